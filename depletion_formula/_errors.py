@@ -1,0 +1,100 @@
+"""The package's exceptions and warning, and the phrases their messages share."""
+
+import difflib
+import inspect
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+
+
+class DepletionError(ValueError):
+    """Base of every error that this package raises on purpose.
+
+    Examples
+    --------
+    >>> import depletion_formula as dpl
+    >>> dpl.datasets.load("atlantis")
+    Traceback (most recent call last):
+    depletion_formula.DepletionError: There is no dataset 'atlantis'. ...
+    """
+
+    __module__ = "depletion_formula"
+
+
+class FormulaError(DepletionError):
+    """A formula that cannot be read, or an option that its model cannot honour."""
+
+    __module__ = "depletion_formula"
+
+
+class DataError(DepletionError):
+    """A column, a value or a file that cannot be used as it is."""
+
+    __module__ = "depletion_formula"
+
+
+class UnitError(DepletionError):
+    """A unit that is unknown, ambiguous, missing or of the wrong kind."""
+
+    __module__ = "depletion_formula"
+
+
+class DepletionWarning(UserWarning):
+    """Something was left out or assumed, and the result stands without it."""
+
+    __module__ = "depletion_formula"
+
+
+def warn(message: str) -> None:
+    """Issue a warning from the user's line, past this package and any ``pipe``."""
+    ours = os.path.dirname(__file__) + os.sep
+    libraries = tuple(f"{os.sep}{name}{os.sep}core" for name in ("pandas", "xarray"))
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None:
+        path = frame.f_code.co_filename
+        if not path.startswith(ours) and not any(part in path for part in libraries):
+            break
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, DepletionWarning, stacklevel=depth)
+
+
+def listing(names: Sequence[object], total: int | None = None, most: int = 3) -> str:
+    """Join the first few of `total` names, and count the rest."""
+    shown = [str(name) for name in names[:most]]
+    rest = (len(names) if total is None else total) - len(shown)
+    return ", ".join(shown) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def counted(count: int, noun: str) -> str:
+    """Give a count with its noun: ``1 row``, ``2 rows``."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(name: object, choices: Iterable[object]) -> str:
+    """Propose the choice nearest to `name`, or else list the choices."""
+    known = {str(choice).casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(str(name).casefold(), known, n=1)
+    if close:
+        return f"Did you mean {known[close[0]]!r}?"
+    if not known:
+        return "There are none to choose from."
+    return f"Choose from {listing([repr(c) for c in known.values()], most=12)}."
+
+
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    """Refuse an argument that is not one of its choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise DepletionError(f"{name} cannot be {value!r}. {suggestion(value, choices)}")
+
+
+def check_level(level: object) -> None:
+    """Refuse a confidence level that is not a probability."""
+    if not isinstance(level, float) or not 0 < level < 1:
+        raise DepletionError(f"level must lie between 0 and 1, such as 0.95; it is {level!r}.")
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    """Refuse an argument that is not a whole number of at least `least`."""
+    index = getattr(value, "__index__", None)
+    if index is None or isinstance(value, bool) or index() < least:
+        raise DepletionError(f"{name} must be a whole number of at least {least}; it is {value!r}.")

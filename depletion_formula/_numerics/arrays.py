@@ -1,0 +1,80 @@
+"""Array types, and small operations down the first axis."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Arrays = dict[str, Array]
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Sum the products down the first axis, without a temporary."""
+    return np.einsum("i...,i...->...", a, b)
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """Divide, with zero where the divisor is zero."""
+    return top / np.where(bottom == 0, np.inf, bottom)
+
+
+def running(values: Array, share: float = 1.0) -> Array:
+    """Total the earlier values, plus `share` of the current one."""
+    before = np.empty(values.shape)
+    before[:1] = 0
+    if values[:1].size > 200:
+        # Adding whole rows is several times faster than NumPy's strided cumsum.
+        for row in range(1, len(values)):
+            np.add(before[row - 1], values[row - 1], out=before[row])
+    else:
+        np.cumsum(values[:-1], axis=0, out=before[1:])
+    if share:
+        before += share * values
+    return before
+
+
+def powers(base: Array, count: int) -> Array:
+    """Give the first `count` powers from the 0th, doubling the rows known each time."""
+    table, known = np.ones((count, len(base))), 1
+    while known < count:
+        more = min(known, count - known)
+        np.multiply(table[:more], base, out=table[known : known + more])
+        base, known = base * base, known + more
+    return table
+
+
+def take(values: Array, at: Array) -> Array:
+    """Select problems by increasing position, without a copy when all are kept."""
+    return values if len(at) == values.shape[-1] else values.take(at, axis=-1)
+
+
+def pick(values: Array, rows: Array) -> Array:
+    """Select one row of each problem."""
+    return np.take_along_axis(values, rows[None], axis=0)[0]
+
+
+def packing(mask: Array) -> Array:
+    """Order each problem's rows so that the marked ones come first."""
+    return np.argsort(~mask, axis=0, kind="stable")
+
+
+def reorder(values: Array, order: Array) -> Array:
+    """Put each problem's rows in an order from `packing`."""
+    return np.take_along_axis(values, np.broadcast_to(order, values.shape), axis=-2)
+
+
+def scatter(values: Array, mask: Array) -> Array:
+    """Spread values over the marked problems; the rest get NaN or False."""
+    if values.shape[-1] == len(mask):
+        return values
+    blank = False if values.dtype == bool else np.nan
+    spread = np.full((*values.shape[:-1], len(mask)), blank)
+    spread[..., mask] = values
+    return spread
+
+
+def ranges(starts: Array, lengths: Array) -> Array:
+    """Concatenate ``arange(start, start + length)`` for every pair."""
+    offsets = np.cumsum(lengths) - lengths
+    return np.repeat(starts - offsets, lengths) + np.arange(lengths.sum())

@@ -1,0 +1,89 @@
+"""Least squares by modified Gram-Schmidt, with a rank for each problem.
+
+Orthogonalising against a constant column is centring, so no sum of squares is
+ever formed from raw values, however large they are.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Array, dot, ratio
+
+# A column that keeps less than this share of its sum of squares repeats earlier ones.
+COLLINEAR = 1e-19
+# Below this share of the response's sum of squares, a part of it is rounding error.
+ROUNDING = 1e-26
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Columns made orthogonal in the order given, and a response projected on them.
+
+    A column that repeats earlier ones has a norm of zero, and takes no part.
+    """
+
+    basis: list[Array]
+    norms: Array  # squared length of each basis vector
+    loadings: Array  # [i, j]: how much of basis vector i is in column j
+    effects: Array  # how much of each basis vector is in the response
+    residual: Array
+    sse: Array
+
+    @property
+    def rank(self) -> Array:
+        """The number of columns that take part."""
+        return (self.norms > 0).sum(axis=0)
+
+    @cached_property
+    def inverse(self) -> Array:
+        """The matrix that turns effects into the columns' coefficients."""
+        inverse = np.zeros_like(self.loadings)
+        for i in reversed(range(len(inverse))):
+            inverse[i, i] = 1
+            inverse[i] -= dot(self.loadings[i, i + 1 :, None], inverse[i + 1 :])
+        return inverse
+
+    @property
+    def coefficients(self) -> Array:
+        """The coefficient of each column."""
+        return (self.inverse * self.effects).sum(axis=1)
+
+    @property
+    def variances(self) -> Array:
+        """The variance of each coefficient, for errors of unit variance."""
+        return ratio(self.inverse**2, self.norms).sum(axis=1)
+
+    @cached_property
+    def orthonormal(self) -> Array:
+        """The basis vectors at unit length."""
+        return ratio(np.stack(self.basis), np.sqrt(self.norms)[:, None])
+
+    @property
+    def leverage(self) -> Array:
+        """The diagonal of the hat matrix."""
+        return dot(self.orthonormal, self.orthonormal)
+
+
+def least_squares(columns: Sequence[Array], response: Array) -> Solution:
+    """Regress `response` on `columns`. Rows that are all zero take no part."""
+    size, shape = len(columns), response.shape[1:]
+    basis: list[Array] = []
+    norms = np.zeros((size + 1, *shape))
+    loadings = np.zeros((size + 1, size + 1, *shape))
+    for j, column in enumerate([*columns, response]):
+        for i, earlier in enumerate(basis):
+            loadings[i, j] = ratio(dot(earlier, column), norms[i])
+            part = loadings[i, j] * earlier
+            column = np.subtract(column, part, out=part)
+        basis.append(column)
+        left = dot(column, column)
+        parts = loadings[:j, j] ** 2 * norms[:j]
+        noise = (left + parts.sum(axis=0)) * (COLLINEAR if j < size else ROUNDING)
+        norms[j] = left * (left > noise)
+    # A flat response must give a slope of exactly zero, not one of 1e-20.
+    effects = loadings[:size, size] * (parts > noise)
+    residual = basis.pop()
+    return Solution(basis, norms[:size], loadings[:size, :size], effects, residual, norms[size])

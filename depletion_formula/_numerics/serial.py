@@ -1,0 +1,113 @@
+"""First-order autocorrelation across gaps: whitening, and estimates of ρ."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .arrays import Array, dot, ratio, take
+from .distributions import t_cdf
+from .search import crossing
+
+MOST_RHO = 0.99  # at 1 the constant column vanishes
+
+
+@dataclass(frozen=True)
+class Whitener:
+    """The map from AR(1) errors to independent ones: ``scale * (e - lag * e_before)``."""
+
+    lag: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, rho: Array, gaps: Array, keep_first: bool) -> Self:
+        """Build it for rows that each lie `gaps` steps after the one before.
+
+        The first row has no gap. Later rows with a gap of zero are padding.
+        """
+        lag = np.where(gaps == 1, rho, 0.0)
+        wide = gaps > 1
+        if wide.any():
+            lag[wide] = np.broadcast_to(rho, gaps.shape)[wide] ** gaps[wide]
+        scale = np.sqrt((1 - rho**2) / (1 - lag**2))
+        scale[1:] *= gaps[1:] > 0
+        scale[0] *= keep_first
+        return cls(lag, scale)
+
+    def __call__(self, values: Array) -> Array:
+        """Whiten one column."""
+        white = values.copy()
+        white[1:] -= self.lag[1:] * values[:-1]
+        return white * self.scale
+
+    @property
+    def log_scale(self) -> Array:
+        """The logarithm of the map's determinant, over the rows that it keeps."""
+        return np.log(np.where(self.scale > 0, self.scale, 1)).sum(axis=0)
+
+
+def durbin_watson(residual: Array, pairs: Array) -> Array:
+    """Compute the statistic over the marked pairs of neighbouring rows."""
+    change = np.diff(residual, axis=0) * pairs
+    return dot(change, change) / dot(residual, residual)
+
+
+def estimate_rho(residual: Array, gaps: Array, from_durbin_watson: bool) -> Array:
+    """Estimate ρ from the pairs of rows that lie closest together."""
+    present = gaps[1:] > 0
+    closest = np.where(present, gaps[1:], np.inf).min(axis=0, initial=np.inf)
+    pairs = gaps[1:] == closest
+    if from_durbin_watson:
+        share = pairs.sum(axis=0) / present.sum(axis=0)
+        lagged = np.nan_to_num(1 - durbin_watson(residual, pairs) / share / 2)
+    else:
+        before = residual[:-1] * pairs
+        lagged = ratio(dot(before, residual[1:]), dot(before, before))
+    # Across an even gap, no ρ gives a negative correlation.
+    lagged = np.where(closest % 2 == 0, np.maximum(lagged, 0), lagged)
+    rho = np.sign(lagged) * np.abs(lagged) ** (1 / closest)
+    return np.clip(rho, -MOST_RHO, MOST_RHO)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A weighted average of t distributions, one for each row of `weights`."""
+
+    weights: Array
+    df: Array
+
+    def mean(self, values: Array) -> Array:
+        """Average over the components."""
+        return dot(self.weights, values)
+
+    def covariance(self, a: Array, b: Array, within: Array | float) -> Array:
+        """Add the covariance between the components to that within them."""
+        return self.mean(within + (a - self.mean(a)) * (b - self.mean(b)))
+
+    def solve(
+        self,
+        statistic: Callable[[Array, Array], Array],
+        probability: float,
+        low: Array,
+        high: Array,
+        guess: Array,
+    ) -> Array:
+        """Find where the averaged probability of a rising statistic reaches a value."""
+
+        def excess(x: Array, at: Array) -> Array:
+            chances = t_cdf(statistic(x, at), self.df[at])
+            return dot(take(self.weights, at), chances) - probability
+
+        return crossing(excess, low, high, guess, tolerance=1e-9)
+
+    def quantile(self, values: Array, se: Array, probability: float, t: Array) -> Array:
+        """Find a quantile, given the same quantile `t` of a single component."""
+        each = values + t * se
+        return self.solve(
+            lambda x, at: (x - take(values, at)) / take(se, at),
+            probability,
+            each.min(axis=0),
+            each.max(axis=0),
+            self.mean(each),
+        )
