@@ -1,0 +1,1 @@
+"""Tables as people keep them: columns by name, numbers and dates as text, files."""

@@ -1,0 +1,159 @@
+"""Find a frame's columns by name, and turn them into checked numbers."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+import pint
+from pandas.api.types import infer_dtype, is_complex_dtype, is_numeric_dtype
+
+from .. import _units as units
+from .._errors import DataError, counted, suggestion
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """A number for each row."""
+
+    values: Any
+    unit: units.Unit | None
+    lowest: float  # NaN if any is missing
+
+
+def _folded(name: object) -> str:
+    return str(name).strip().casefold()
+
+
+def _is_number(value: object) -> bool:
+    return not isinstance(value, str | complex) and hasattr(value, "__float__")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns and named index levels of a frame."""
+
+    frame: pd.DataFrame
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.frame, pd.DataFrame):
+            raise DataError(
+                f"Expected a pandas DataFrame, not a {type(self.frame).__name__}. "
+                "To read a file, use dpl.read(path)."
+            )
+
+    @property
+    def names(self) -> list[Hashable]:
+        """Every name that `series` accepts as it stands."""
+        levels = [name for name in self.frame.index.names if name is not None]
+        return list(dict.fromkeys([*self.frame.columns, *levels]))
+
+    def find(self, name: Hashable) -> Hashable | None:
+        """Give the name itself, or the only one that differs by case or outer space."""
+        names = self.names
+        if name in names:
+            return name
+        alike = [known for known in names if _folded(known) == _folded(name)]
+        return alike[0] if len(alike) == 1 else None
+
+    def absent(self, name: object) -> str:
+        """Say that a column is not there, and what might have been meant."""
+        hint = suggestion(name, self.names)
+        if any(_folded(known).startswith(f"{_folded(name)} [") for known in self.names):
+            hint = "Call .depletion.with_units() first, to read the units in the headers."
+        return f"There is no column {name!r}. {hint}"
+
+    def series(self, name: Hashable) -> pd.Series:
+        """Give a column or an index level, under its own name and a default index."""
+        if not isinstance(name, Hashable):
+            raise DataError(f"Expected a column's name, not a {type(name).__name__}.")
+        found = self.find(name)
+        if found is None:
+            raise DataError(self.absent(name))
+        if found in self.frame.columns:
+            column = self.frame[found]
+        else:
+            column = self.frame.index.get_level_values(found)
+        if isinstance(column, pd.DataFrame):
+            raise DataError(f"Several columns are named {found!r}. Rename all but one.")
+        values = column.to_numpy() if column.dtype == object else column.array
+        return pd.Series(values, name=found, dtype=column.dtype, copy=False)
+
+    def refuse(self, what: str, values: Any, bad: Any, problem: str) -> NoReturn:
+        """Raise for the first of the rows marked `bad`."""
+        rows = np.flatnonzero(bad)
+        value = values.iloc[rows[0]] if isinstance(values, pd.Series) else values[rows[0]]
+        shown = repr(value) if isinstance(value, str) else str(value)
+        more = f" (and in {counted(len(rows) - 1, 'other row')})" if len(rows) > 1 else ""
+        raise DataError(f"{what} is {shown} in row {self.row(rows[0])}{more}: {problem}")
+
+    def row(self, position: int) -> str:
+        """Name a row by its label in the index."""
+        return repr(self.frame.index[position : position + 1].tolist()[0])
+
+    def numeric(self, value: Any, what: str) -> tuple[Any, units.Unit | None]:
+        """Give a column, a quantity or a number as magnitudes and a unit."""
+        if isinstance(value, pint.Quantity):
+            return units.parse(value)
+        if isinstance(value, np.ndarray) and value.dtype.kind in "iuf":
+            return value, None
+        if isinstance(value, list) and not all(map(pd.api.types.is_scalar, value)):
+            raise DataError(f"{what} is a list of columns, where one is needed.")
+        if np.ndim(value) == 0:
+            if not _is_number(value):
+                raise DataError(f"{what} is {value!r}, where a number is needed.")
+            return np.float64(value), None
+        column = value if isinstance(value, pd.Series) else pd.Series(value)
+        if units.unit_of(column) is not None or (
+            is_numeric_dtype(column.dtype) and not is_complex_dtype(column.dtype)
+        ):
+            values = units.magnitudes(column)
+            return values * 1.0 if values.dtype == bool else values, units.unit_of(column)
+        cells = column.astype(object)
+        if infer_dtype(cells) not in ("integer", "floating", "mixed-integer-float", "empty"):
+            self._check_cells(cells, what)
+        return cells.where(cells.notna(), np.nan).to_numpy(dtype=float), None
+
+    def _check_cells(self, cells: pd.Series, what: str) -> None:
+        if any(isinstance(cell, pint.Quantity) for cell in cells):
+            raise DataError(
+                f"{what} holds separate quantities. Make it a column of numbers, and "
+                "give its unit with .depletion.with_units()."
+            )
+        bad = cells.notna() & ~cells.map(_is_number).astype(bool)
+        if bad.any():
+            # Point at the cell that made the column text, if there is one.
+            worse = bad & cells.map(lambda c: not re.fullmatch(r"[-\d.,\s]+", str(c)))
+            self.refuse(
+                what,
+                cells,
+                worse if worse.any() else bad,
+                "that is not a number. Correct it, or read the file with dpl.read(), "
+                "which knows how numbers and blanks are spelled.",
+            )
+
+    def numbers(self, value: Any, what: str, *, signed: bool = False) -> Numbers:
+        """Give a finite or missing number for each row, not negative unless `signed`."""
+        values, unit = self.numeric(value, what)
+        size = len(self.frame)
+        if np.ndim(values) == 0:
+            values = np.full(size, float(values))
+        elif np.shape(values) != (size,):
+            raise DataError(
+                f"{what} has {np.size(values):,} values for {counted(size, 'row')}. "
+                "Give one for each row."
+            )
+        lowest, highest = (values.min(), values.max()) if size else (np.inf, 0)
+        if not (lowest >= 0 and highest < np.inf):
+            bad = np.isinf(values) if signed else np.isinf(values) | (values < 0)
+            if bad.any():
+                need = "finite" if signed else "finite and not negative"
+                cure = "Correct it, or leave it empty if it is unknown."
+                self.refuse(what, values, bad, f"it must be {need}. {cure}")
+        return Numbers(values, unit, float(lowest))
+
+    def amounts(self, name: Hashable) -> Numbers:
+        """Give a column of amounts, such as catch, effort or area."""
+        return self.numbers(self.series(name), f"Column {name!r}")

@@ -1,0 +1,132 @@
+"""Dates written as text. The order of day and month is never guessed."""
+
+import datetime
+import functools
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import pandas as pd
+
+from .._errors import DataError
+
+_ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d.*)?)?")
+_CLOCK = re.compile(r"[\sT,]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*(?:([AaPp])\.?[Mm]\.?)?$")
+_TOKENS = re.compile(r"\d+|[^\W\d_]+")
+_FILLERS = re.compile(
+    r"st|nd|rd|th|of|de|er|[年月日]|(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?"
+)
+# English, French, Spanish, Portuguese, Italian, German, Dutch and Nordic names.
+_MONTHS = (
+    "january janvier enero janeiro gennaio januari",
+    "february fevrier febrero fevereiro febbraio februari",
+    "march mars marzo marco marz mrz maart mrt marts",
+    "april avril abril aprile",
+    "may mai mayo maio maggio mei maj",
+    "june juin junio junho giugno",
+    "july juillet julio julho luglio",
+    "august aout agosto augustus augusti",
+    "september septembre septiembre setembro settembre",
+    "october octobre octubre outubro ottobre oktober",
+    "november novembre noviembre novembro",
+    "december decembre diciembre dezembro dicembre dezember desember",
+)
+
+Reading = datetime.datetime | None
+
+
+@functools.lru_cache(maxsize=256)
+def _month(word: str) -> int | None:
+    plain = unicodedata.normalize("NFKD", word).encode("ascii", "ignore").decode()
+    found = [
+        number
+        for number, names in enumerate(_MONTHS, start=1)
+        if len(plain) >= 3 and any(name.startswith(plain) for name in names.split())
+    ]
+    return found[0] if len(found) == 1 else None
+
+
+def _date(year: str, month: int | str, day: int | str, clock: datetime.timedelta) -> Reading:
+    if len(year) not in (2, 4) or len(str(month)) > 2 or len(str(day)) > 2:
+        return None
+    number = int(year)
+    if len(year) == 2:  # a logbook is not about the future
+        number += 2000 if 2000 + number <= datetime.date.today().year + 1 else 1900
+    if not 1700 <= number <= 2200:
+        return None
+    try:
+        return datetime.datetime(number, int(month), int(day)) + clock
+    except ValueError:
+        return None
+
+
+def readings(text: str) -> tuple[Reading, Reading]:
+    """Read one date with the day first, and with the month first."""
+    clock = datetime.timedelta()
+    if time := _CLOCK.search(text):
+        hour = int(time[1])
+        if time[4]:
+            hour = hour % 12 + 12 * (time[4].lower() == "p")
+        clock = datetime.timedelta(hours=hour, minutes=int(time[2]), seconds=float(time[3] or 0))
+        text = text[: time.start()]
+    tokens = [t for t in _TOKENS.findall(text.lower()) if not _FILLERS.fullmatch(t)]
+    numbers = [token for token in tokens if token.isdecimal()]
+    months = [_month(token) for token in tokens if not token.isdecimal()]
+    only: Reading = None
+    match months, numbers:
+        case [], [a, b, c] if len(a) == 4 or (len(a) == 2 and int(a) > 31):
+            only = _date(a, b, c, clock)
+        case [], [a, b, c]:
+            return _date(c, b, a, clock), _date(c, a, b, clock)
+        case [], [a, b] if 4 in (len(a), len(b)) and not re.search("[., ]", text):
+            only = _date(a, b, 1, clock) if len(a) == 4 else _date(b, a, 1, clock)
+        case [int(month)], [a, b]:
+            day, year = (b, a) if len(a) > 2 or int(a) > 31 else (a, b)
+            only = _date(year, month, day, clock)
+        case [int(month)], [year] if len(year) <= 4 and int(year) > 31:
+            only = _date(year, month, 1, clock)
+    return only, only
+
+
+def is_date(text: str) -> bool:
+    """Tell whether text is a date in either order."""
+    return any(readings(text[:10] if _ISO.fullmatch(text) else text))
+
+
+def parse_dates(
+    texts: Sequence[str], what: str, dayfirst: bool | None = None
+) -> pd.DatetimeIndex | None:
+    """Read distinct texts as dates, all in one order. None if any is not a date."""
+    if len(texts) and all(_ISO.fullmatch(text) for text in texts):
+        offsets = {text[-6:] for text in texts if len(text) > 19 and text[-6] in "+-"}
+        try:
+            return pd.to_datetime(list(texts), format="ISO8601", utc=len(offsets) > 1)
+        except ValueError:
+            return None
+    pairs = []
+    for text in texts:
+        pairs.append(readings(text))
+        if not any(pairs[-1]):
+            return None
+    days, months = ([pair[side] for pair in pairs] for side in (0, 1))
+    if dayfirst is not None:
+        chosen = days if dayfirst else months
+        if None in chosen:
+            raise DataError(
+                f"{what} has {texts[chosen.index(None)]!r}, which is no date with "
+                f"dayfirst={dayfirst}. Correct it, or change dayfirst."
+            )
+        return pd.DatetimeIndex(chosen)
+    if None in days and None in months:
+        raise DataError(
+            f"{what} has the day first in {texts[months.index(None)]!r} and the month "
+            f"first in {texts[days.index(None)]!r}. Write every date the same way."
+        )
+    if None not in days and None not in months and days != months:
+        example = next(t for t, pair in zip(texts, pairs, strict=True) if pair[0] != pair[1])
+        raise DataError(
+            f"{what} is ambiguous: {example!r} could have the day or the month first. "
+            "Say which with dayfirst=True or dayfirst=False in dpl.read() or "
+            "pd.to_datetime()."
+        )
+    return pd.DatetimeIndex(months if None in days else days)

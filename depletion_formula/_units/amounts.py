@@ -1,0 +1,73 @@
+"""Numbers with an optional unit: taken off columns, converted, and put back."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pint
+from pint_pandas import PintArray, PintType
+
+from .._errors import UnitError
+from .application import registry
+from .text import Unit, adopt, label, parse
+
+
+def unit_of(column: Any) -> Unit | None:
+    """Give a column's unit, if it has one."""
+    dtype = getattr(column, "dtype", None)
+    return adopt(dtype.units) if isinstance(dtype, PintType) else None
+
+
+def magnitudes(column: pd.Series) -> Any:
+    """Give a numeric column as a NumPy array, with NaN for what is missing."""
+    values = column.array.data if isinstance(column.dtype, PintType) else column.array
+    if isinstance(values, pd.arrays.NumpyExtensionArray | np.ndarray):
+        return np.asarray(values)
+    return values.to_numpy(dtype=float, na_value=np.nan)
+
+
+def attach(values: Any, unit: Unit | None) -> Any:
+    """Make a column of numbers: a pint one if there is a unit."""
+    if unit is None:
+        return values
+    # NumPy's floats, unlike pandas' nullable ones, keep NaN and infinity as they are.
+    return PintArray(np.array(values, dtype=float), PintType(adopt(unit), "float64"))
+
+
+def convert(values: Any, unit: Unit | None, target: Unit | None, what: str) -> Any:
+    """Express values in another unit. A unit on one side alone is an error."""
+    if unit is None and target is None:
+        return values
+    if unit is None or target is None:
+        has, needs = (f"is in {label(unit)}", "plain numbers")
+        if unit is None:
+            has, needs = "has no unit", f"amounts in {label(target)}"
+        raise UnitError(
+            f"{what} {has}, but is used with {needs}. Give both a unit, as in "
+            ".depletion.with_units(column='kg'), or neither."
+        )
+    if unit == target:
+        return values
+    try:
+        return registry().Quantity(values, unit).m_as(target)
+    except pint.PintError:
+        raise UnitError(
+            f"{what} is in {label(unit)}, which does not convert to {label(target)}. "
+            "Check its unit; numbers become weight only through a mean weight."
+        ) from None
+
+
+def split(amount: Any) -> tuple[Any, Unit | None]:
+    """Separate a number, a quantity, a column or text such as ``"312 ha"``."""
+    if isinstance(amount, str | pint.Quantity):
+        return parse(amount)
+    if isinstance(amount, pd.Series):
+        return magnitudes(amount), unit_of(amount)
+    return amount, None
+
+
+def quotient(top: Unit | None, bottom: Unit | None) -> Unit | None:
+    """Divide two units, either of which may be absent."""
+    if bottom is None:
+        return top
+    return bottom**-1 if top is None else top / bottom

@@ -1,0 +1,86 @@
+"""Units in column headers, as ``catch [kg]`` or ``catch (kg)``."""
+
+import re
+
+from .._errors import UnitError
+from .application import registry
+from .text import AmbiguousUnitError, Unit, label, parse, powers
+
+_HEADER = re.compile(r"(.*\S)\s*(?:\[([^\[\]]+)\]|\(([^()]+)\))\s*", re.DOTALL)
+# pint finds a unit in almost any note: (a) is a year, (est) an exastere. Round
+# brackets hold notes as often as units, so there only these count.
+_EVERYDAY = frozenset(
+    [
+        "gram",
+        "kilogram",
+        "metric_ton",
+        "pound",
+        "ounce",
+        "ton",
+        "long_ton",
+        "millimeter",
+        "centimeter",
+        "meter",
+        "kilometer",
+        "inch",
+        "foot",
+        "fathom",
+        "mile",
+        "nautical_mile",
+        "hectare",
+        "acre",
+        "liter",
+        "second",
+        "minute",
+        "hour",
+        "day",
+        "night",
+        "week",
+        "month",
+        "year",
+        "degree_Celsius",
+        "degree_Fahrenheit",
+        "percent",
+    ]
+)
+_FOOTNOTES = frozenset("abcdef")
+_GEAR = frozenset(
+    f"[{name}]"
+    for name in ["individual", "trap", "hook", "net", "line", "angler", "vessel", "haul"]
+)
+
+
+def with_unit(name: object, unit: Unit | None) -> object:
+    """Write a header."""
+    return name if unit is None else f"{name} [{label(unit)}]"
+
+
+def without_brackets(header: object) -> object:
+    """Give a header without the brackets at its end, whatever they hold."""
+    match = _HEADER.fullmatch(header) if isinstance(header, str) else None
+    return match[1] if match else header
+
+
+def split_header(header: object) -> tuple[str, str] | None:
+    """Separate a header into a name and unit text, if its brackets hold a unit."""
+    match = _HEADER.fullmatch(header) if isinstance(header, str) else None
+    if match is None:
+        return None
+    name, text = match[1], match[2] or match[3]
+    try:
+        _, unit = parse(text)
+    except AmbiguousUnitError as error:
+        raise UnitError(
+            f"Column {header!r}: {error} Name it with units={{{name!r}: ...}} in "
+            "dpl.read(), or change the header."
+        ) from None
+    except UnitError:
+        return None
+    names = [name for name, _ in powers(unit)]
+    if not names or (match[3] and (text in _FOOTNOTES or not all(map(_is_everyday, names)))):
+        return None
+    return name, text
+
+
+def _is_everyday(name: str) -> bool:
+    return name in _EVERYDAY or not _GEAR.isdisjoint(registry().Unit(name).dimensionality)

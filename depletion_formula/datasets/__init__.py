@@ -1,0 +1,113 @@
+"""The tables of three published depletion studies."""
+
+from dataclasses import dataclass
+from importlib.resources import files
+
+import pandas as pd
+
+from .._errors import DepletionError, suggestion
+from .._io.labelling import with_units
+
+__all__ = ["catalog", "load"]
+
+_RALSTON = "Ralston (1986), Fishery Bulletin 84: 927-934"
+_CLARKE = "Clarke and Yoshimoto, NMFS Honolulu Laboratory"
+_POLOVINA = "Polovina and Tagami (1979), NMFS Honolulu Laboratory"
+
+
+@dataclass(frozen=True)
+class _Table:
+    description: str
+    source: str
+    units: dict[str, str]
+
+
+_TABLES = {
+    "alamagan": _Table(
+        "Shrimp at Alamagan Island: 15 days, two kinds of trap",
+        f"{_RALSTON}, Table 1",
+        {"standard": "kg", "pyramid": "kg", "effort": "trap_night"},
+    ),
+    "laysan": _Table(
+        "Slipper lobster at Laysan bank: 34 days, three categories",
+        f"{_CLARKE}, Table 1",
+        {"legal": "lobster", "sublegal": "lobster", "berried": "lobster"} | {"effort": "trap_haul"},
+    ),
+    "lobster_banks": _Table(
+        "Laysan's legal lobster, with both Necker regions from May to December 1977",
+        f"{_CLARKE}, Table 1; {_POLOVINA}, Table 1",
+        {"catch": "lobster", "effort": "trap_night"},
+    ),
+    "necker": _Table(
+        "Spiny lobster at Necker Island: by month, two regions, 1976 to 1979",
+        f"{_POLOVINA}, Table 1",
+        {"catch": "lobster", "effort": "trap_night"},
+    ),
+    "necker_survey": _Table(
+        "Share of legal lobster in research catches at Necker Island",
+        f"{_POLOVINA}, Table 3",
+        {"effort": "trap_night", "percent_legal": "percent"},
+    ),
+    "nwhi_banks": _Table(
+        "Slipper lobster catch rate and area of the Northwestern Hawaiian banks",
+        f"{_CLARKE}, Table 2",
+        {"cpue": "lobster/trap_haul", "area": "km2", "printed_stock": "lobster"},
+    ),
+}
+
+
+def load(name: str, units: bool = False) -> pd.DataFrame:
+    """Load a bundled table, with its dates parsed.
+
+    Parameters
+    ----------
+    name : str
+        One of the names in `catalog`.
+    units : bool, default False
+        Give the measured columns their pint units.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A new copy of the table.
+
+    Examples
+    --------
+    >>> import depletion_formula as dpl
+    >>> dpl.datasets.load("alamagan").head(2)
+            date  standard  pyramid  effort
+    0 1984-01-09     62.52     0.00      20
+    1 1984-01-10     42.30    37.65      18
+    """
+    if name not in _TABLES:
+        raise DepletionError(f"There is no dataset {name!r}. {suggestion(name, _TABLES)}")
+    with files(__name__).joinpath(f"{name}.csv").open("rb") as file:
+        frame = pd.read_csv(file)
+    for column in frame.columns.intersection(["date", "month"]):
+        frame[column] = pd.to_datetime(frame[column], format="ISO8601")
+    return with_units(frame, _TABLES[name].units) if units else frame
+
+
+def catalog() -> pd.DataFrame:
+    """List the bundled tables.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row a table: ``name``, ``description``, ``source`` and ``units``.
+
+    Examples
+    --------
+    >>> import depletion_formula as dpl
+    >>> dpl.datasets.catalog()["name"].tolist()
+    ['alamagan', 'laysan', 'lobster_banks', 'necker', 'necker_survey', 'nwhi_banks']
+    """
+    return pd.DataFrame(
+        {
+            "name": name,
+            "description": table.description,
+            "source": table.source,
+            "units": ", ".join(f"{column}: {unit}" for column, unit in table.units.items()),
+        }
+        for name, table in _TABLES.items()
+    )
