@@ -1,0 +1,1 @@
+"""Formula text into a frozen `Spec`, and its expressions into values."""

@@ -1,0 +1,86 @@
+"""Covariate terms into columns, by patsy."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+from pandas.api.types import infer_dtype
+
+from .._numerics.arrays import Array
+from .evaluate import Scope
+from .expression import Expression
+from .functions import Coded, bare
+from .terms import MOST_COLUMNS, TOO_WIDE, Term
+
+_NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+
+
+def covariate_columns(terms: tuple[Term, ...], scope: Scope) -> tuple[list[str], Array]:
+    """Give the columns' names, and their values: a row a column, NaN where unknown."""
+    size = len(scope.columns.frame)
+    if not terms or not size:
+        return [], np.empty((0, size))
+    factors = {factor.text: factor for term in terms for factor in term}
+    data, levels, unknown = {}, {}, np.zeros(size, dtype=bool)
+    for name, factor in factors.items():
+        data[name], levels[name], missing = _factor(factor, scope)
+        unknown |= missing
+    # patsy's own work doubles with each factor of a term, so look before it starts.
+    width = sum(prod(max(levels[f.text] - 1, 1) for f in term) for term in terms)
+    if width >= MOST_COLUMNS or any(
+        prod(levels[f.text] for f in term) > 2 * MOST_COLUMNS for term in terms
+    ):
+        max(factors.values(), key=lambda factor: levels[factor.text]).fail(TOO_WIDE)
+    wanted = [patsy.Term([patsy.LookupFactor(f.text) for f in term]) for term in terms]
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [[patsy.INTERCEPT, *wanted]], lambda: iter([data]), patsy.EvalEnvironment([])
+        )
+        if len(info.column_names) > MOST_COLUMNS:
+            terms[-1][0].fail(TOO_WIDE)
+        (matrix,) = patsy.build_design_matrices([info], data)
+    except patsy.PatsyError as error:
+        terms[0][0].fail(f"The covariates cannot be coded: {error.message}.")
+    values = np.array(np.asarray(matrix).T[1:], order="C")
+    values[:, unknown] = np.nan
+    return [name.replace("`", "") for name in info.column_names[1:]], values
+
+
+def _factor(factor: Expression, scope: Scope) -> tuple[Any, int, Array]:
+    """Give a factor as patsy takes it, its number of levels, and its missing rows."""
+    value = scope.value(factor)
+    coded = value if isinstance(value, Coded) else Coded(value)
+    if isinstance(coded.values, list):
+        factor.fail("A covariate cannot be a list. Join terms with +.")
+    rows = scope.per_row(bare(coded.values))
+    missing = rows.isna().to_numpy()
+    if coded is not value and infer_dtype(rows) in _NUMERIC:
+        return np.nan_to_num(scope.numbers(factor, signed=True).values), 1, missing
+    if coded is not value and rows.dtype.kind in "mM":
+        factor.fail("Dates are not numbers. Use a column of days, or C() for categories.")
+    codes, seen = pd.factorize(rows, sort=True)
+    if coded is not value and infer_dtype(seen) != "boolean":
+        _refuse_numbers_as_text(factor, scope, rows, seen)
+    levels = seen.tolist()
+    if coded.levels is not None:
+        levels = list(coded.levels)
+        codes = pd.Index(levels).get_indexer(rows)
+        if (stray := (codes < 0) & ~missing).any():
+            scope.columns.refuse(factor.text, rows, stray, "levels= must list it.")
+    if len(levels) < 2:  # constant, so it drops out of every group
+        return np.zeros(len(rows)), 1, missing
+    known = pd.Categorical.from_codes(np.maximum(codes, 0), pd.Index(levels, dtype=object))
+    return patsy.builtins.C(known, coded.contrast), len(levels), missing
+
+
+def _refuse_numbers_as_text(
+    factor: Expression, scope: Scope, rows: pd.Series, seen: pd.Index
+) -> None:
+    """Stop a column of measurements with one typo from turning into categories."""
+    if not isinstance(rows.dtype, pd.CategoricalDtype):
+        numbers = pd.to_numeric(pd.Series(seen, dtype=object), errors="coerce")
+        if numbers.notna().mean() > 0.5:
+            scope.numbers(factor, signed=True)

@@ -1,0 +1,184 @@
+"""Read a formula into a `Spec`: which model, on which expressions."""
+
+import ast
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import FormulaError, suggestion
+from .._models import MODELS
+from .._models.base import Domain, Model
+from .expression import Expression
+from .source import Source
+from .terms import Term, read_terms
+
+_LOGARITHMS = ("log", "log2", "log10", "log1p")
+
+
+@dataclass(frozen=True)
+class Category:
+    """One kind of catch, which is fitted on its own."""
+
+    name: str
+    catch: Expression
+    removals: Expression | None
+
+
+@dataclass(frozen=True)
+class Spec:
+    """Everything that a formula says."""
+
+    text: str
+    model: Model
+    response: Expression | None  # a catch rate, before any logarithm
+    categories: tuple[Category, ...]
+    listed: bool  # the catch was a list, so categories are a key
+    passes: tuple[Expression, ...]  # of the wide form
+    effort: Expression | None
+    options: Mapping[str, Expression]
+    covariates: tuple[Term, ...]
+
+    def expressions(self, covariates: bool = True) -> list[Expression]:
+        """List every expression that will be evaluated on the rows."""
+        found = [self.response, self.effort, *self.options.values()]
+        found += [part for c in self.categories for part in (c.catch, c.removals)]
+        found += [factor for term in self.covariates if covariates for factor in term]
+        return [expression for expression in found if expression is not None]
+
+
+def parse(formula: object, env: Mapping[str, Any]) -> Spec:
+    """Read and check a formula. Nothing in it is evaluated."""
+    source = Source.of(formula)
+    terms = read_terms(source, 0 if source.tilde is None else source.tilde + 1)
+    call = _find_call(source, terms)
+    kind = MODELS[str(call.function)]
+    catch, effort, options = _bind(call, kind)
+    settings = {
+        name: _setting(name, options[name], allowed, env)
+        for name, allowed in kind.settings.items()
+        if name in options
+    }
+    model = kind(**settings)
+    if message := model.conflict(set(options)):
+        call.fail(message)
+    covariates = tuple(term for term in terms if term != (call,))
+    if covariates and (reason := model.refusal("covariates")):
+        covariates[0][0].fail(f"{model.name}() cannot take covariates: {reason}.")
+    wide = catch.function == "passes"
+    if wide and not (model.passes and catch.arguments):
+        catch.fail("passes() lists the passes of removal(), as in passes(first, second).")
+    left = None
+    if source.tilde and source.text[: source.tilde].strip():
+        left = Expression.parse(source, 0, source.tilde)
+    return Spec(
+        text=source.text,
+        model=model,
+        response=left and _response(left, model, catch),
+        categories=_categories(catch, options.pop("removals", None)),
+        listed=catch.is_list,
+        passes=tuple(catch.arguments) if wide else (),
+        effort=effort,
+        options={name: options[name] for name in options if name not in settings},
+        covariates=covariates,
+    )
+
+
+def _find_call(source: Source, terms: list[Term]) -> Expression:
+    calls = [(f, term) for term in terms for f in term if f.function in MODELS]
+    if not calls:
+        tried = [factor for term in terms for factor in term if factor.function]
+        if not tried:
+            message = f"A model must follow the ~. {suggestion('', MODELS)}"
+            raise FormulaError(source.point(message, (source.tilde or -1) + 1, len(source.text)))
+        name, start = str(tried[0].function), tried[0].span[0]
+        message = f"There is no model {name!r}. {suggestion(name, MODELS)}"
+        source.fail(message, start, start + len(name))
+    call, term = calls[-1]
+    if len(term) > 1:
+        call.fail("The model cannot be crossed with a term. Add it with +, or use by=.")
+    if len(calls) > 1:
+        call.fail("A formula has one model. To compare models, give a list of formulas.")
+    return call
+
+
+def _bind(
+    call: Expression, kind: type[Model]
+) -> tuple[Expression, Expression | None, dict[str, Expression]]:
+    """Match a call's arguments to the catch, the effort and the model's options."""
+    required = ("catch",) if kind.passes else ("catch", "effort")
+    usage = f"Write {kind.name}({', '.join(required)}), and name any options."
+    if len(call.arguments) > len(required):
+        call.arguments[len(required)].fail(f"This argument is one too many. {usage}")
+    given = dict(zip(required, call.arguments, strict=False))
+    known = [*kind.columns, *kind.settings]
+    assert isinstance(call.node, ast.Call)
+    for keyword in call.node.keywords:
+        name = str(keyword.arg)
+        start = call.part(ast.copy_location(ast.Name(name), keyword)).span[0]
+        if name in given:
+            call.source.fail(f"{name} is given twice. Remove one.", start, start + len(name))
+        if name not in (*required, *known):
+            message = f"{kind.name}() has no option {name!r}. {suggestion(name, known)}"
+            call.source.fail(message, start, start + len(name))
+        given[name] = call.part(keyword.value)
+    for name in required:
+        if name not in given:
+            call.fail(f"The {name} is missing. {usage}")
+    for name, value in given.items():
+        if value.is_list and name not in ("catch", "removals"):
+            value.fail(f"{name} cannot be a list; only the catch and removals= can.")
+    return given.pop("catch"), given.pop("effort", None), given
+
+
+def _setting(
+    name: str, written: Expression, allowed: tuple[object, ...] | Domain, env: Mapping[str, Any]
+) -> object:
+    """Read an option that is one literal, or one name from `env`."""
+    value = env.get(written.name or "", getattr(written.node, "value", ...))
+    if isinstance(allowed, Domain):
+        number = isinstance(value, int | float) and not isinstance(value, bool)
+        if not (number and value < 1e300 and allowed.contains(np.array(value))):
+            written.fail(f"{name} must be a number {allowed.description}.")
+        return float(value)
+    if not any(type(value) is type(choice) and value == choice for choice in allowed):
+        hint = suggestion(value if isinstance(value, str) else written.text, allowed)
+        written.fail(f"{name} cannot be {written.text}. {hint}")
+    return value
+
+
+def _response(left: Expression, model: Model, catch: Expression) -> Expression | None:
+    """Give the catch rate that the left side stands for, if it is a model's to use."""
+    if model.scale == "catch":
+        names = {"cpue", "catch", (catch.name or catch.text).casefold()}
+        if (left.name or left.text).casefold() not in names:
+            left.fail(
+                f"{model.name}() is fitted to the catch. Put the catch, cpue or nothing "
+                "on the left."
+            )
+        return None
+    if model.scale == "log" and left.function == "log" and len(left.arguments) == 1:
+        left = left.arguments[0]
+    if any(part.function in _LOGARITHMS for part in left.walk()):
+        left.fail(
+            "Write the left side as a catch rate or, for delury() alone, as log(rate). "
+            "No other logarithm gives a stock."
+        )
+    return left
+
+
+def _categories(catch: Expression, removals: Expression | None) -> tuple[Category, ...]:
+    catches = catch.arguments if catch.is_list else [catch]
+    names = [item.name or item.text for item in catches]
+    if not names or len(set(names)) < len(names):
+        catch.fail("List each category once.")
+    if removals is None:
+        return tuple(Category(n, c, None) for n, c in zip(names, catches, strict=True))
+    each = removals.arguments if removals.is_list else [removals]
+    if len(each) != len(catches):
+        removals.fail(
+            f"removals= needs one entry for each catch, {len(catches)} in all. Write 0 "
+            "for a category that was released."
+        )
+    return tuple(map(Category, names, catches, each))

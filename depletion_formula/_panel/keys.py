@@ -1,0 +1,57 @@
+"""Keys for people: at the front of result frames, as names, and looked up."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError, listing, suggestion
+from .._numerics.arrays import Array
+
+
+def keyed(keys: pd.DataFrame, columns: Mapping[Any, Any], owners: Any = None) -> pd.DataFrame:
+    """Make a result frame: the keys of `owners`, or of every group, then `columns`."""
+    for name in keys.columns:
+        if name in columns:
+            raise DataError(
+                f"The key {name!r} has the name of a column of this result. Rename it, "
+                f"as with .rename(columns={{{name!r}: '{name}_id'}})."
+            )
+    if owners is not None:
+        keys = keys.take(owners).reset_index(drop=True)
+    own = {name: column.copy() for name, column in keys.items()}
+    return pd.DataFrame(own | dict(columns), index=keys.index, copy=False)
+
+
+def locate(keys: pd.DataFrame, wanted: object) -> Array:
+    """Find the groups with a key; with several keys, a tuple of the first so many."""
+    values = wanted if isinstance(wanted, tuple) else (wanted,)
+    found = np.full(len(keys), len(values) <= len(keys.columns))
+    for (_, column), value in zip(keys.items(), values, strict=False):
+        same = column.isna() if pd.isna(value) is True else column == value
+        found &= same.to_numpy(dtype=bool, na_value=False)
+    if not found.any():
+        names = describe(keys, np.arange(min(len(keys), 1000)))
+        raise DataError(f"There is no group {wanted!r}. {suggestion(wanted, names)}")
+    return np.flatnonzero(found)
+
+
+def describe(keys: pd.DataFrame, groups: Any) -> list[str]:
+    """Name groups for people."""
+    if not len(keys.columns):
+        return ["all rows"] * len(groups)
+    rows = keys.iloc[groups].astype(object).to_numpy()
+    return [" / ".join(map(show, row)) for row in rows]
+
+
+def show(value: object) -> str:
+    """Write a key or a time briefly."""
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return value.strftime("%Y-%m-%d")
+    return "(missing)" if pd.isna(value) is True else str(value)
+
+
+def name_some(keys: pd.DataFrame, groups: Array) -> str:
+    """Name the first few of some groups, and count the rest."""
+    return listing(describe(keys, groups[:3]), len(groups))
