@@ -1,0 +1,120 @@
+"""A file's bytes, and from any encoding to UTF-8."""
+
+import codecs
+import os
+import re
+from typing import IO, Any
+
+from .._errors import DataError, warn
+
+MOST_BYTES = 2**30
+
+Source = str | os.PathLike[str] | IO[Any]
+
+_MARKS = (
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = [*(f"cp{n}" for n in (*range(1250, 1259), 874, 932, 949, 950)), "gb18030"]
+# What Western European text is made of, beyond ASCII.
+_WESTERN = "ÀÁÂÄÅÆÇÈÉÊÍÎÑÓÔÖØÚÜÞßàáâãäåæçèéêëìíîïðñòóôõöøùúûüýþœ"
+_SIGNS = "\xa0°²µ·×±–—‘’“”…€†‡§©®«»ºª"
+_FOREIGN = re.compile(rf"[^\x00-\x7f{_WESTERN}{_SIGNS}¹³£½]|[{_WESTERN}]{{3}}|[¹³£][^\W\d]")
+
+
+def load(source: Source) -> bytes | str:
+    """Read a path or an open file, unless it is too large."""
+    too_large = DataError(
+        f"The file is over the limit of {MOST_BYTES // 2**30} GiB. Split it, or read it with Dask."
+    )
+    if hasattr(source, "read"):
+        content = source.read(MOST_BYTES + 1)
+    elif isinstance(source, str | os.PathLike):
+        path = os.path.expanduser(source)
+        if os.path.getsize(path) > MOST_BYTES:
+            raise too_large
+        with open(path, "rb") as file:
+            content = file.read() if os.path.isfile(path) else file.read(MOST_BYTES + 1)
+    else:
+        raise DataError(f"Expected a path or an open file, not a {type(source).__name__}.")
+    if len(content) > MOST_BYTES:
+        raise too_large
+    return content
+
+
+def path_of(source: Source) -> str | None:
+    """Give the path of a file that can be read a second time."""
+    if isinstance(source, str | os.PathLike) and os.path.isfile(source):
+        return os.path.abspath(source)
+    return None
+
+
+def to_utf8(content: bytes | str, encoding: str | None) -> bytes:
+    """Recode text, detecting its encoding unless it is given."""
+    if isinstance(content, bytes) and (encoding or not content.isascii() or b"\0" in content):
+        encoding = encoding or _detect(content)
+        try:
+            content = content.decode(encoding)
+        except (UnicodeError, LookupError) as error:
+            raise DataError(
+                f"The file cannot be read as {encoding!r} ({error}). Name the right one "
+                "with encoding=."
+            ) from None
+    if isinstance(content, str):
+        content = content.lstrip("\ufeff").encode(errors="replace")
+    if b"\0" in content:
+        line = _line_at(content, content.index(0))
+        raise DataError(
+            f"This is not a text file or an Excel workbook: line {line} has a NUL byte. Unpack "
+            "it, or save it as CSV or .xlsx; if it is text, name its encoding with encoding=."
+        )
+    return content.removesuffix(b"\x1a")  # the end-of-file mark of DOS
+
+
+def _line_at(content: bytes, position: int) -> int:
+    return content.count(b"\n", 0, position) + 1
+
+
+def _detect(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    start = content[:4096]
+    if b"\0" in start:  # in UTF-16, half of each digit and separator
+        if start.count(0) < len(start) / 8:
+            return "latin-1"  # binary, and refused as such
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        content.decode()
+    except UnicodeDecodeError as error:
+        mended = content.decode(errors="replace")
+        broken = mended.count("\ufffd")
+        if len(mended) - len(mended.encode("ascii", "ignore")) - broken <= 5 * broken:
+            return _code_page(content)
+        raise DataError(
+            f"The file is UTF-8, but line {_line_at(content, error.start)} has a stray byte. "
+            "Retype that line, or name another encoding with encoding=."
+        ) from None
+    return "utf-8"
+
+
+def _code_page(content: bytes) -> str:
+    """Take Western text as such; for anything else, guess, and say so."""
+    from charset_normalizer import from_bytes
+
+    # The digits that make up most of a logbook say nothing about its language.
+    cells = re.split(rb"[,;\t\r\n]+", content)
+    sample = b" ".join(list(dict.fromkeys(c for c in cells if not c.isascii()))[:1000])
+    if not _FOREIGN.search(sample.decode("cp1252", errors="replace")):
+        return "cp1252"
+    best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    encoding = best.encoding if best else "latin-1"
+    warn(
+        f"The file is not UTF-8, and was read as {encoding}, which gives "
+        f"{sample.decode(encoding, errors='replace')[:40]!r}. If that is garbled, name "
+        "its code page with encoding=."
+    )
+    return encoding
