@@ -1,0 +1,1 @@
+"""The thin fronts: functions, and ``.depletion`` on pandas, xarray and Dask objects."""

@@ -1,0 +1,152 @@
+"""`fit` and `model`, as functions."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import FormulaError
+from .._io.columns import Columns
+from .._panel.groups import By
+from .._results import frames
+from .._results.fit import Fit
+from .._results.text import report_failures
+from .request import Request
+
+
+def fit(
+    data: pd.DataFrame,
+    formula: str | Sequence[str],
+    *,
+    by: By = None,
+    time: Hashable | None = None,
+    freq: str | None = None,
+    subset: str | None = None,
+    units: Mapping[Any, Any] | None = None,
+    share_q: By = False,
+    level: float = 0.95,
+    ci: str = "profile",
+    n_boot: int = 2000,
+    seed: int | None = None,
+    env: Mapping[str, Any] | None = None,
+    errors: str = "warn",
+) -> pd.DataFrame:
+    """Estimate the stock and the catchability of every group.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame
+        The logbook. It is never changed.
+    formula : str or list of str
+        Such as ``"cpue ~ leslie(catch, effort)"``. The results of a list are stacked,
+        with a ``formula`` column.
+    by : name or list of names, optional
+        Columns or index levels whose values make the groups.
+    time : column name, optional
+        Orders each group; rows with the same time are pooled into one period.
+        Without it each row is a period, in the order given.
+    freq : str, optional
+        A pandas period alias, such as ``"W"``: pool dates into regular intervals.
+    subset : str, optional
+        A condition such as ``"day > 2"``. Other rows are not fitted, but their catch
+        still counts as removed.
+    units : dict, optional
+        Units by column, as for ``with_units``.
+    share_q : bool, key or list of keys, default False
+        One catchability for all groups, or within each level of these keys.
+    level : float, default 0.95
+        The confidence level.
+    ci : {"profile", "wald", "bootstrap"}, default "profile"
+        How the limits are set.
+    n_boot : int, default 2000
+        The number of bootstrap replicates.
+    seed : int, optional
+        Makes the bootstrap repeatable.
+    env : dict, optional
+        Values and functions that the formula may name.
+    errors : {"warn", "raise", "ignore"}, default "warn"
+        What to do about groups that are left without an estimate.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row a group: the keys, ``model``, ``n0`` and ``q`` each with ``_se``,
+        ``_low`` and ``_high``, ``cpue0``, ``removed``, ``exploitation``, ``n_obs``,
+        ``r_squared``, ``p_value`` and ``status``. pandas does not print the units of
+        pint columns; ``.depletion.strip_units()`` moves them to the headers.
+
+    Raises
+    ------
+    FormulaError, DataError, UnitError
+        With the cause and the cure.
+
+    Examples
+    --------
+    >>> import depletion_formula as dpl
+    >>> banks = dpl.datasets.load("lobster_banks")
+    >>> found = banks.depletion.fit("cpue ~ leslie(catch, effort)", by="bank")
+    >>> found[["bank", "n0", "status"]].round()
+            bank        n0 status
+    0     Laysan  285020.0     ok
+    1   Necker I  167680.0     ok
+    2  Necker II    4025.0   weak
+    """
+    request = Request.of(
+        formula, by, time, freq, subset, units, share_q, level, ci, n_boot, seed, env, errors
+    )
+    return request.estimates(data)
+
+
+def model(
+    data: pd.DataFrame,
+    formula: str,
+    *,
+    by: By = None,
+    time: Hashable | None = None,
+    freq: str | None = None,
+    subset: str | None = None,
+    units: Mapping[Any, Any] | None = None,
+    share_q: By = False,
+    level: float = 0.95,
+    ci: str = "profile",
+    n_boot: int = 2000,
+    seed: int | None = None,
+    env: Mapping[str, Any] | None = None,
+    errors: str = "warn",
+) -> Fit:
+    """Fit one formula to every group, and keep the fit for checks and plots.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame
+        The logbook. The fit keeps a copy.
+    formula : str
+        Such as ``"cpue ~ leslie(catch, effort)"``.
+    by, time, freq, subset, units, share_q, level, ci, n_boot, seed, env, errors
+        As for `fit`.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import depletion_formula as dpl
+    >>> banks = dpl.datasets.load("lobster_banks")
+    >>> fit = banks.depletion.model("cpue ~ leslie(catch, effort)", by="bank")
+    >>> fit.glance()["n_obs"].tolist()
+    [34, 8, 6]
+    """
+    # A Fit is immutable, so it must share no memory with what the caller can change.
+    if isinstance(env, Mapping):
+        copied = np.ndarray | pd.Series | np.generic
+        env = {k: v.copy() if isinstance(getattr(v, "m", v), copied) else v for k, v in env.items()}
+    request = Request.of(
+        formula, by, time, freq, subset, units, share_q, level, ci, n_boot, seed, env, errors
+    )
+    if request.listed:
+        raise FormulaError("model() takes one formula. To compare a list of them, use fit().")
+    (solved,) = request.solve(Columns(data).frame.copy(), keep_rows=True)
+    report_failures(frames.estimates(solved), errors)
+    return Fit(solved)

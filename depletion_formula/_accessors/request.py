@@ -1,0 +1,120 @@
+"""The checked arguments of one call, ready to be run on any frame."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DepletionError, FormulaError, check_choice, check_count, check_level
+from .._formula.expression import Expression
+from .._formula.source import Source
+from .._formula.spec import Spec, parse
+from .._io.labelling import with_units
+from .._models.engine import Inference
+from .._panel.groups import By
+from .._panel.logbook import tabulate
+from .._panel.solved import Solved
+from .._results import frames
+from .._results.text import report_failures
+from .._simulation.logbooks import random_generator
+
+
+@dataclass(frozen=True)
+class Request:
+    """Everything about a fit but the data."""
+
+    specs: tuple[Spec, ...]
+    listed: bool
+    by: By
+    time: Hashable | None
+    freq: str | None
+    subset: str | None
+    units: Mapping[Any, Any]
+    share_q: By
+    inference: Inference
+    env: Mapping[str, Any]
+    errors: str
+
+    @classmethod
+    def of(
+        cls,
+        formula: str | Sequence[str],
+        by: By,
+        time: Hashable | None,
+        freq: str | None,
+        subset: str | None,
+        units: Mapping[Any, Any] | None,
+        share_q: By,
+        level: float,
+        ci: str,
+        n_boot: int,
+        seed: int | None,
+        env: Mapping[str, Any] | None,
+        errors: str,
+    ) -> Self:
+        """Check the arguments, and read the formulas."""
+        check_level(level)
+        check_choice("ci", ci, ("profile", "wald", "bootstrap"))
+        check_choice("errors", errors, ("warn", "raise", "ignore"))
+        # With fewer, the tails hold no replicate and the limits are too narrow.
+        needed = int(np.ceil(2 / (1 - level) - 1.001)) if ci == "bootstrap" else 1
+        check_count("n_boot", n_boot, needed)
+        for name, value in (("units", units), ("env", env)):
+            if not isinstance(value, Mapping | None):
+                raise DepletionError(f"{name} must be a dict by name, not {value!r:.60}.")
+        listed = isinstance(formula, list | tuple)
+        specs = tuple(parse(text, env or {}) for text in (formula if listed else [formula]))
+        if not specs:
+            raise FormulaError("The list of formulas is empty. Give at least one.")
+        # One seed for the call, so that every partition of a Dask frame has the same.
+        entropy = int(random_generator(seed).integers(2**63)) if ci == "bootstrap" else 0
+        inference = Inference(level, ci, int(n_boot), entropy)
+        return cls(
+            specs,
+            listed,
+            by,
+            time,
+            freq,
+            subset,
+            units or {},
+            share_q,
+            inference,
+            env or {},
+            errors,
+        )
+
+    def reads(self, names: Sequence[Hashable], covariates: bool = True) -> list[Hashable]:
+        """Pick the names that the formulas or the subset may read."""
+        read = [part for spec in self.specs for part in spec.expressions(covariates)]
+        if self.subset is not None and covariates:
+            read.append(Expression.parse(Source.of(self.subset, "subset")))
+        wanted = {name.strip().casefold() for part in read for name in part.names}
+        return [name for name in names if str(name).strip().casefold() in wanted]
+
+    def solve(self, frame: pd.DataFrame, keep_rows: bool = False) -> list[Solved]:
+        """Fit each formula."""
+        if self.units:
+            frame = with_units(frame, self.units)
+        fits = []
+        for spec in self.specs:
+            logbook = tabulate(
+                frame,
+                spec,
+                by=self.by,
+                time=self.time,
+                freq=self.freq,
+                subset=self.subset,
+                env=self.env,
+                keep_rows=keep_rows,
+            )
+            fits.append(Solved.of(spec.text, spec.model, logbook, self.inference, self.share_q))
+        return fits
+
+    def estimates(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Give the estimates frame, and report the groups that have none."""
+        fits = self.solve(frame)
+        result = frames.stack(fits) if self.listed else frames.estimates(fits[0])
+        report_failures(result, self.errors)
+        return result

@@ -1,0 +1,78 @@
+"""Does the catch rate follow the model: no bend, no jump, no stray period?"""
+
+import numpy as np
+
+from .._models.local import Local
+from .._numerics.arrays import Array, Arrays, dot, pick, ratio
+from .._numerics.distributions import t_tail, t_two_sided
+from .._numerics.least_squares import least_squares
+from .errors import outcome
+
+
+def _added_t(gain: Array, local: Local) -> Array:
+    """Give the t statistic of one more term that explains ``gain**2`` of the errors."""
+    return gain / np.sqrt(np.maximum(local.solution.sse - gain**2, 0) / (local.df - 1))
+
+
+def curvature(local: Local) -> Arrays:
+    """Test a quadratic term; it is positive if the fall in catch rate levels off."""
+    constant, predictor = local.trace.design[-2:]
+    square = local.prepare(ratio(predictor**2, constant))
+    fit = least_squares([*local.columns, square], local.solution.residual)
+    t = _added_t(fit.effects[-1] * np.sqrt(fit.norms[-1]), local)
+    return outcome(t, t_two_sided(t, local.df - 1), (local.df >= 2) & (fit.norms[-1] > 0))
+
+
+def influence(local: Local, found: Arrays, logarithmic: bool) -> Arrays:
+    """Find the period whose omission moves n0 most, and test it as an outlier.
+
+    The statistic is the relative change in n0. Some period always moves it most, so
+    the p-value is Bonferroni's, for the worst of them all.
+    """
+    fit, spare = local.solution, 1 - local.solution.leverage
+    removable = local.used & (spare > 1e-9)
+    pull = ratio(np.stack(fit.basis), fit.norms[:, None]) * fit.residual / spare
+    intercept, slope = (-dot(row[:, None], pull) for row in fit.inverse[-2:])
+    cpue0 = np.exp(intercept) if logarithmic else 1 + intercept / found["cpue0"]
+    q = 1 - slope / found["q"]
+    change = np.where(q > 0, cpue0 / q - 1, np.inf)
+    row = np.where(removable, np.abs(change), -1).argmax(axis=0)
+    t = _added_t(pick(fit.residual / np.sqrt(spare), row), local)
+    p_value = np.minimum(local.n * t_two_sided(t, local.df - 1), 1)
+    possible = (local.df >= 2) & found["declined"]
+    return outcome(pick(change, row), p_value, possible) | {"row": pick(local.rows, row)}
+
+
+def recruitment(local: Local) -> Arrays:
+    """Find the period from which the catch rate steps up most clearly.
+
+    The p-value allows for the search by Hotelling's tube formula: it adds a term for
+    the length of the path that the candidate steps trace on the unit sphere.
+    """
+
+    def after(values: Array) -> Array:
+        later = np.flip(np.cumsum(np.flip(values, -2), axis=-2), -2)
+        return later - values
+
+    # A step is the constant column from its period on; whitening spares its first row.
+    fit, constant = local.solution, local.columns[-2]
+    first = local.pack(local.trace.design[-2] * local.trace.root_weights)
+    if local.whiten:
+        first = first * local.whiten.scale[local.skipped :]
+    explained = first * fit.orthonormal + after(constant * fit.orthonormal)
+    tail = after(constant**2)
+    length = first**2 + tail - dot(explained, explained)
+    overlap = (first * constant + tail)[1:] - dot(explained[:, :-1], explained[:, 1:])
+
+    rows = np.arange(len(first))[:, None]
+    candidate = (rows >= 2) & (rows <= local.n - 2) & (length > 1e-9 * (first**2 + tail))
+    gain = (first * fit.residual + after(constant * fit.residual)) / np.sqrt(length)
+    row = np.where(candidate, gain, -np.inf).argmax(axis=0)
+    t, df = _added_t(pick(gain, row), local), local.df - 1
+    angles = np.arccos(np.clip(overlap / np.sqrt(length[1:] * length[:-1]), -1, 1))
+    angles = np.where(candidate[:-1], angles, np.pi)  # after a break, assume the worst
+    follows = candidate[1:] & (np.cumsum(candidate, axis=0)[:-1] > 0)
+    path = np.where(follows, angles, 0).sum(axis=0)
+    p_value = t_tail(t, df) + path / (2 * np.pi) * (1 + t**2 / df) ** ((1 - df) / 2)
+    possible = (df >= 2) & candidate.any(axis=0)
+    return outcome(t, np.minimum(p_value, 1), possible) | {"row": pick(local.rows, row)}

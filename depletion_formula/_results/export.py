@@ -1,0 +1,116 @@
+"""Hand a fit over to statsmodels or xarray."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _units as units
+from .._errors import DataError, DepletionError, counted
+from .._models.local import Local
+from .._models.panel import Block
+from .._models.regression import Regression
+from .._numerics.arrays import Arrays
+from .._panel.keys import describe, locate, show
+from .._panel.solved import Solved
+
+_MOST_DUMMIES = 1000
+
+
+def to_statsmodels(solved: Solved, group: object) -> Any:
+    """Refit one group's regression, or under share_q its pool's, with statsmodels."""
+    from statsmodels.regression.linear_model import OLS, WLS
+
+    if not isinstance(solved.model, Regression):
+        raise DepletionError(
+            f"{solved.model.name}() is not a linear regression, so statsmodels has no "
+            "twin of it. Use tidy(), glance() and augment()."
+        )
+    keys = solved.keys
+    chosen = np.arange(len(keys)) if group is None else locate(keys, group)
+    if len(chosen) != 1:
+        example = tuple(keys.iloc[0].tolist()) if len(keys) else ()
+        raise DataError(
+            f"This matches {counted(len(chosen), 'group')}. Name one by its keys, such "
+            f"as {example[0] if len(example) == 1 else example!r}."
+        )
+    if not solved.fitted[chosen[0]]:
+        raise DataError(f"That group has no regression: it is {solved.statuses[chosen[0]]}.")
+    if solved.pools is not None:
+        chosen = np.flatnonzero((solved.pools == solved.pools[chosen[0]]) & solved.fitted)
+    rows = _regression_rows(solved.select(chosen))
+    response, weights = rows.pop("response"), rows.pop("weight")
+    log = solved.model.scale == "log"
+    response = response.rename("log(cpue)" if log else "cpue")
+    if solved.logbook.panel.weights is None or solved.model.timed:
+        return OLS(response, rows, hasconst=True).fit()
+    return WLS(response, rows, weights=weights, hasconst=True).fit()
+
+
+def _regression_rows(solved: Solved) -> pd.DataFrame:
+    """Give the periods used; with ar1, already weighted and whitened."""
+    model, panel = solved.model, solved.logbook.panel
+    names = [*solved.logbook.covariates, "Intercept", "cumulative", "response"]
+
+    def kernel(block: Block, found: Arrays) -> Arrays:
+        local = Local.of(model, block, found)
+        columns = [*local.trace.design, local.trace.observed]
+        if model.timed:
+            columns = [local.unpack(local.prepare(column)) for column in columns]
+        extra = {"weight": block.root_weights**2, "used": local.trace.used}
+        return {str(i): column for i, column in enumerate(columns)} | extra
+
+    cells = panel.map(kernel, solved.found, by_period=True)
+    used, weight = cells.pop("used"), cells.pop("weight")
+    rows = pd.DataFrame(dict(zip(names, cells.values(), strict=True)))
+    shared = rows[["cumulative", "response"]].assign(weight=weight)
+    if panel.size > _MOST_DUMMIES:
+        raise DataError(
+            f"statsmodels would need a dummy for each of {panel.size:,} groups. Use "
+            "tidy() and glance(), or share q among fewer."
+        )
+    own, owners = [], panel.owners
+    for position, label in enumerate(describe(solved.keys, np.arange(panel.size))):
+        kept = np.isfinite(solved.found.get("coef", np.empty((0, panel.size)))[:, position])
+        terms = ["Intercept", *(name for name, k in zip(names, kept, strict=False) if k)]
+        part = rows[terms].mul(owners == position, axis=0)
+        own.append(part if solved.pools is None else part.add_suffix(f"[{label}]"))
+    if solved.pools is None:
+        own = [own[0].iloc[:, :1], shared.pop("cumulative"), own[0].iloc[:, 1:]]
+    return pd.concat([*own, shared], axis="columns")[used]
+
+
+def as_variable(column: pd.Series) -> tuple[Any, dict[str, str]]:
+    """Give a column's values in a form that NetCDF can hold, and its attributes."""
+    unit = units.unit_of(column)
+    if unit is not None:
+        return units.magnitudes(column), {"units": units.label(unit)}
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = pd.Series(np.asarray(column))
+    if column.dtype.kind in "iufmM":
+        return (units.magnitudes(column) if column.dtype.kind in "iuf" else column.array), {}
+    if column.dtype == bool:
+        return column.to_numpy(), {}
+    codes, seen = pd.factorize(column, use_na_sentinel=False)
+    return np.array([show(value) for value in seen], dtype=object)[codes], {}
+
+
+def to_xarray(estimates: pd.DataFrame, keys: list[Any], formula: str) -> Any:
+    """Spread the estimates over a dimension for each key."""
+    import xarray as xr
+
+    coords, codes = {}, []
+    for key in keys:
+        code, seen = pd.factorize(estimates[key], sort=True, use_na_sentinel=False)
+        coords[key] = (key, *as_variable(pd.Series(seen)))
+        codes.append(code)
+    shape = tuple(len(coords[key][1]) for key in keys)
+    complete = len(estimates) == np.prod(shape)
+    variables = {}
+    for name in estimates.columns.drop(keys):
+        values, attrs = as_variable(estimates[name])
+        blank = {"O": "", "i": 0}.get(values.dtype.kind, np.nan)
+        cube = np.full(shape, blank, dtype=values.dtype)
+        cube[tuple(codes)] = values if keys else values[0] if complete else blank
+        variables[name] = (keys, cube, attrs)
+    return xr.Dataset(variables, coords, attrs={"formula": formula})

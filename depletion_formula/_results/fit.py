@@ -1,0 +1,355 @@
+"""`Fit`: the public face of a fitted model."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NoReturn
+
+import pandas as pd
+
+from .._diagnostics.checks import diagnose
+from .._panel.solved import Solved
+from . import export, forecasts, frames, storage, text
+
+
+class Fit:
+    """A depletion model, fitted to every group. `model` makes one.
+
+    It is immutable and can be pickled. Every frame that it gives is a new one, and
+    starts with the key columns.
+
+    Examples
+    --------
+    >>> import depletion_formula as dpl
+    >>> banks = dpl.datasets.load("lobster_banks")
+    >>> banks.depletion.model("cpue ~ leslie(catch, effort)", by="bank")
+    Leslie fit: cpue ~ leslie(catch, effort)
+    3 groups; 95% profile limits
+         bank      n0  n0_low   n0_high         q n_obs status
+       Laysan 285,020 174,863 1,483,320 9.859e-06    34     ok
+     Necker I 167,680 115,459   408,127  2.66e-05     8     ok
+    Necker II   4,025   1,581       inf 0.0004912     6   weak
+    """
+
+    __slots__ = ("_solved",)
+    _solved: Solved
+
+    def __init__(self, solved: Solved) -> None:
+        object.__setattr__(self, "_solved", solved)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("A Fit cannot be changed. Fit again with other arguments.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storage.restore, (Fit, storage.dump(self._solved))
+
+    def __repr__(self) -> str:
+        return text.as_text(self._solved)
+
+    def _repr_html_(self) -> str:
+        return text.as_html(self._solved)
+
+    def estimates(self) -> pd.DataFrame:
+        """Give each group's stock and catchability, as `fit` does.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a group.
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> fit = dpl.datasets.load("laysan").depletion.model("~ leslie(legal, effort)")
+        >>> fit.estimates()[["n0", "n0_low", "n0_high", "status"]].round()
+                 n0    n0_low    n0_high status
+        0  285020.0  174863.0  1483320.0     ok
+        """
+        return frames.estimates(self._solved)
+
+    def tidy(self) -> pd.DataFrame:
+        """Give every parameter, as floats with a text unit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a group and parameter: ``term``, ``estimate``, ``std_error``,
+            ``conf_low``, ``conf_high``, ``statistic``, ``p_value`` and ``unit``.
+            The p-value of ``q`` is the one-sided test of a decline; the others are
+            two-sided, against 1 for ``ratio`` and against 0 otherwise.
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> laysan = dpl.datasets.load("laysan", units=True)
+        >>> laysan.depletion.model("~ leslie(legal, effort)").tidy()[["term", "unit"]]
+            term               unit
+        0     n0            lobster
+        1      q        1/trap_haul
+        2  cpue0  lobster/trap_haul
+        """
+        return frames.tidy(self._solved)
+
+    def glance(self) -> pd.DataFrame:
+        """Give each group's goodness of fit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a group: ``n_obs``, ``df_resid``, ``mse``, ``r_squared``,
+            ``log_likelihood``, ``aic``, and what the model adds.
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> fit = dpl.datasets.load("laysan").depletion.model("~ leslie(legal, effort)")
+        >>> fit.glance()[["n_obs", "df_resid", "r_squared"]].round(3)
+           n_obs  df_resid  r_squared
+        0     34      32.0      0.157
+        """
+        return frames.glance(self._solved)
+
+    def augment(self) -> pd.DataFrame:
+        """Give every period with what the model makes of it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a period: the time, ``catch``, ``effort``, ``cpue``, ``cumulative``,
+            ``fitted``, ``residual``, ``leverage``, ``stock`` at its start, and
+            ``used``. ``fitted`` and ``residual`` are catch rates for Leslie, their
+            logarithms for DeLury, and catches for the other models.
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> fit = dpl.datasets.load("laysan").depletion.model("~ leslie(legal, effort)")
+        >>> fit.augment()[["period", "cpue", "cumulative"]].head(2).round(2)
+           period  cpue  cumulative
+        0       1  1.90      1066.5
+        1       2  1.49      2970.5
+        """
+        return frames.augment(self._solved)
+
+    def predict(self, removed: Any = None) -> pd.DataFrame:
+        """Give the catch rate and the stock that a removal leaves.
+
+        Parameters
+        ----------
+        removed : float, quantity, str or a sequence of floats, optional
+            The total removed since the start; bare numbers are in the unit of the
+            catch. By default, what each group's fishing removed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a group and removal: ``removed``, then ``cpue`` and ``stock``, each
+            with ``_low`` and ``_high``. None is ever negative.
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> fit = dpl.datasets.load("laysan").depletion.model("~ leslie(legal, effort)")
+        >>> fit.predict([0, 100_000])[["removed", "cpue", "stock"]].round(1)
+            removed  cpue     stock
+        0       0.0   2.8  285020.4
+        1  100000.0   1.8  185020.4
+        """
+        return forecasts.predict(self._solved, removed)
+
+    def diagnose(self, grounds: Hashable | None = None, *, ends: float = 0.4) -> pd.DataFrame:
+        """Check the model's assumptions in every group.
+
+        Parameters
+        ----------
+        grounds : column name, optional
+            Where each row was fished. Adds the check that effort did not move.
+        ends : float, default 0.4
+            The share of periods at each end that ``goldfeld_quandt`` compares.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a group and check: ``check``, ``assumption``, ``statistic``,
+            ``p_value``, ``passed`` (missing if it could not be run) and ``advice``.
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> fit = dpl.datasets.load("laysan").depletion.model("~ leslie(legal, effort)")
+        >>> fit.diagnose().query("not passed")["check"].tolist()[:2]
+        ['durbin_watson', 'goldfeld_quandt']
+        """
+        return diagnose(self._solved, grounds, ends)
+
+    def retrospective(self) -> pd.DataFrame:
+        """Give the estimates as they stood after each period.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a period: the time, then the columns of `estimates`.
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> fit = dpl.datasets.load("laysan").depletion.model("~ leslie(legal, effort)")
+        >>> fit.retrospective()[["period", "n0", "status"]].tail(1).round()
+            period        n0 status
+        33      34  285020.0     ok
+        """
+        return frames.retrospective(self._solved)
+
+    def recovery(self, cpue: Any, sd: Any, n: Any) -> pd.DataFrame:
+        """Test whether a later survey differs from the catch rate at the end.
+
+        This is Welch's t test, with the uncertainty of both the survey and the fit.
+
+        Parameters
+        ----------
+        cpue, sd : float, quantity or str
+            The survey's mean catch rate, and its standard deviation between sets.
+            Bare numbers are in the fit's unit. For several groups, give a sequence
+            in their order or a Series indexed by their keys.
+        n : int
+            The number of sets in the survey.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a group: ``cpue_end``, ``cpue_later``, ``change`` with ``_se``,
+            ``_low`` and ``_high``, ``statistic``, ``df``, the two-sided ``p_value``,
+            and ``recovered``, true if the whole interval is above zero.
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> formula = "~ leslie(standard, effort, removals=standard + pyramid)"
+        >>> fit = dpl.datasets.load("alamagan").depletion.model(formula)
+        >>> fit.recovery(1.91, 1.33, 42)[["cpue_end", "p_value", "recovered"]].round(2)
+           cpue_end  p_value  recovered
+        0      1.82      0.8      False
+        """
+        return forecasts.recovery(self._solved, cpue, sd, n)
+
+    def surplus(self, periods: float) -> pd.DataFrame:
+        """Give an open stock's surplus production, for ``allen`` fits.
+
+        Parameters
+        ----------
+        periods : float
+            How many steps ahead, from the end of the data.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a group: ``periods``, ``ratio``, the last ``stock``, and ``surplus``
+            with its profile limits ``surplus_low`` and ``surplus_high``.
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> necker = dpl.datasets.load("necker").query("region == 'I'").iloc[1:]
+        >>> fit = necker.depletion.model("~ allen(catch, effort, ratio=1.0116)")
+        >>> fit.surplus(12)[["stock", "surplus"]].round(-2)
+             stock  surplus
+        0  60000.0   8900.0
+        """
+        return forecasts.surplus(self._solved, periods)
+
+    def summary(self) -> str:
+        """Describe the first 20 groups in words, with units and any failed checks.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> laysan = dpl.datasets.load("laysan", units=True)
+        >>> print(laysan.depletion.model("~ leslie(legal, effort)").summary())
+        Leslie fit: ~ leslie(legal, effort)
+        1 group; 95% profile limits
+        <BLANKLINE>
+        all rows: ok
+          n0       285,020 lobster (174,863 to 1,483,320)
+        ...
+        """
+        return text.summary(self._solved)
+
+    def plot(self, kind: str = "fit", *, groups: Sequence[Any] | Any = None, ax: Any = None) -> Any:
+        """Draw the fit with matplotlib, a panel for each group.
+
+        Parameters
+        ----------
+        kind : str, default "fit"
+            ``"fit"``, ``"residuals"``, ``"catch"``, ``"stock"``, ``"estimates"``,
+            ``"composition"`` or ``"retrospective"``.
+        groups : key or list of keys, optional
+            The groups to draw; a tuple gives several keys of one group. By default
+            the first 24, or the first 60 for ``"estimates"``.
+        ax : matplotlib.axes.Axes or a sequence of them, optional
+            Where to draw: one for each panel.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or numpy.ndarray
+            The axes, or a flat array of them if there are several.
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> banks = dpl.datasets.load("lobster_banks", units=True)
+        >>> fit = banks.depletion.model("~ leslie(catch, effort)", by="bank")
+        >>> fit.plot(groups="Laysan").get_xlabel()
+        'Cumulative catch [lobster]'
+        """
+        from .plots import plot
+
+        return plot(self._solved, kind, groups, ax)
+
+    def to_statsmodels(self, group: Any = None) -> Any:
+        """Give one group's Leslie or DeLury regression as statsmodels' results.
+
+        Parameters
+        ----------
+        group : key or tuple of keys, optional
+            Needed if there are several groups.
+
+        Returns
+        -------
+        statsmodels.regression.linear_model.RegressionResults
+            With the terms ``Intercept``, ``cumulative`` and the centred covariates.
+            With ``ar1``, the transformed regression at the reported ρ; with
+            ``share_q``, the regression of the group's whole pool.
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> fit = dpl.datasets.load("laysan").depletion.model("~ leslie(legal, effort)")
+        >>> print(round(fit.to_statsmodels().tvalues["cumulative"], 2))
+        -2.45
+        """
+        return export.to_statsmodels(self._solved, group)
+
+    def to_xarray(self) -> Any:
+        """Give the estimates with a dimension for each key.
+
+        Returns
+        -------
+        xarray.Dataset
+            Units are in each variable's ``attrs["units"]``. A combination of keys
+            that is not in the data has NaN, and an empty ``status``.
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> banks = dpl.datasets.load("lobster_banks", units=True)
+        >>> n0 = banks.depletion.model("~ leslie(catch, effort)", by="bank").to_xarray().n0
+        >>> n0.dims, n0.attrs
+        (('bank',), {'units': 'lobster'})
+        """
+        solved = self._solved
+        return export.to_xarray(self.estimates(), list(solved.keys.columns), solved.formula)

@@ -1,0 +1,147 @@
+"""What a fit says about later on: the stock left, its recovery and its surplus."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _units as units
+from .._errors import DataError, DepletionError, counted
+from .._numerics.arrays import Array, Arrays
+from .._numerics.distributions import t_critical, t_two_sided, welch_df
+from .._panel.keys import keyed
+from .._panel.solved import Solved
+
+_LIMITS = ("", "_low", "_high")
+
+
+def _amount(value: Any, unit: units.Unit | None, name: str) -> Array:
+    """Read an argument; a bare number is in the unit that the fit itself has."""
+    magnitude, own = units.split(value)
+    try:
+        values = np.atleast_1d(np.asarray(magnitude, dtype=float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim > 1 or not (np.isfinite(values) & (values >= 0)).all():
+        raise DataError(f"{name} must be finite numbers that are not negative, not {value!r:.60}.")
+    return values if own is None else units.convert(values, own, unit, name)
+
+
+@np.errstate(all="ignore")
+def rate_se(found: Arrays, removed: Array) -> Array:
+    """Give the standard error of ``cpue0 - q * removed``."""
+    variance = found["cpue0_se"] ** 2 - 2 * removed * found["covariance"]
+    return np.sqrt(np.maximum(variance + (removed * found["q_se"]) ** 2, 0))
+
+
+@np.errstate(all="ignore")
+def _closed(solved: Solved, removed: Array) -> Arrays:
+    found = solved.found
+    rate = found["cpue0"] - found["q"] * removed
+    t = t_critical(solved.inference.level, solved.model.wald_df(found))
+    reach = t * rate_se(found, removed)
+    rates = {"cpue": rate, "cpue_low": rate - reach, "cpue_high": rate + reach}
+    stocks = {f"stock{part}": found[f"n0{part}"] - removed for part in _LIMITS}
+    return {name: np.maximum(values, 0) for name, values in (rates | stocks).items()}
+
+
+def _open(solved: Solved, periods: float = 0) -> Arrays:
+    level = solved.inference.level
+    return solved.over_fits(
+        lambda block, found: solved.model.outlook(block, found, level, periods), "projecting"
+    )
+
+
+def _at_end(solved: Solved) -> Arrays:
+    return _closed(solved, solved.found["removed"]) if solved.model.closed else _open(solved)
+
+
+def predict(solved: Solved, removed: Any) -> pd.DataFrame:
+    """Give the catch rate and the stock after each removal."""
+    known, owners = solved.logbook.units, None
+    if removed is None:
+        found = _at_end(solved) | {"removed": solved.found["removed"].copy()}
+    elif not solved.model.closed:
+        raise DepletionError(
+            "An open stock depends on when it is fished, not only on how much. Call "
+            "predict() without removed=, for the end of the data."
+        )
+    else:
+        amounts = _amount(removed, known.catch, "removed")
+        owners = np.repeat(np.arange(len(solved.keys)), len(amounts))
+        amounts = np.tile(amounts, len(solved.keys))
+        found = _closed(solved.select(owners), amounts) | {"removed": amounts}
+    unit_of = {"removed": known.catch}
+    unit_of |= {f"cpue{part}": known.rate for part in _LIMITS}
+    unit_of |= {f"stock{part}": known.catch for part in _LIMITS}
+    columns = {name: units.attach(found[name], unit) for name, unit in unit_of.items()}
+    return keyed(solved.keys, columns, owners)
+
+
+def surplus(solved: Solved, periods: float) -> pd.DataFrame:
+    """Give what an open stock adds to itself over some periods."""
+    if solved.model.closed:
+        raise DepletionError(
+            f"{solved.model.name}() fits a closed stock, which has no surplus. Use allen()."
+        )
+    if not isinstance(periods, int | float | np.number) or not 0 < periods < np.inf:
+        raise DepletionError(f"periods must be a number above zero, not {periods!r}.")
+    if np.isnan(solved.found["ratio"][solved.fitted]).any():
+        raise DepletionError(
+            "The ratio changes between periods, so the coming ones are unknown. Give "
+            "ratio=, m= and recruits= as numbers, or leave the ratio to be estimated."
+        )
+    found, unit = _open(solved, periods), solved.logbook.units.catch
+    columns = {
+        "periods": np.full(len(solved.keys), periods),
+        "ratio": solved.found["ratio"].copy(),
+        "stock": units.attach(found["stock"], unit),
+        **{f"surplus{p}": units.attach(found[f"surplus{p}"], unit) for p in _LIMITS},
+    }
+    return keyed(solved.keys, columns)
+
+
+def _for_each_group(solved: Solved, value: Any, unit: units.Unit | None, name: str) -> Array:
+    """Read one value, or one a group: in order, or in a Series indexed by the keys."""
+    keys = solved.keys
+    if isinstance(value, pd.Series) and len(keys.columns):
+        labelled = not isinstance(value.index, pd.RangeIndex) or value.index.name
+        if labelled:
+            index = pd.MultiIndex.from_frame(keys) if keys.shape[1] > 1 else keys.iloc[:, 0]
+            value = value.reindex(index)
+    values = _amount(value, unit, f"{name}, for every group,")
+    if len(values) not in (1, len(keys)):
+        raise DataError(
+            f"{name} has {len(values)} values for {counted(len(keys), 'group')}. Give "
+            "one, or one for each."
+        )
+    return np.broadcast_to(values, len(keys)).copy()
+
+
+def recovery(solved: Solved, cpue: Any, sd: Any, n: Any) -> pd.DataFrame:
+    """Compare a later survey with the catch rate at the end, by Welch's t test."""
+    unit, level = solved.logbook.units.rate, solved.inference.level
+    later, spread = (_for_each_group(solved, v, unit, k) for k, v in (("cpue", cpue), ("sd", sd)))
+    size = _for_each_group(solved, n, None, "n")
+    if (size < 2).any():
+        raise DataError("n must be at least 2: the number of sets behind the survey's sd.")
+    end, fit_df = _at_end(solved), solved.model.wald_df(solved.found)
+    with np.errstate(all="ignore"):
+        end_var = ((end["cpue_high"] - end["cpue"]) / t_critical(level, fit_df)) ** 2
+        later_var = spread**2 / size
+        se = np.sqrt(end_var + later_var)
+        df = welch_df(end_var, fit_df, later_var, size - 1)
+        change, reach = later - end["cpue"], t_critical(level, df) * se
+        statistic = change / se
+    rates = {
+        "cpue_end": end["cpue"],
+        "cpue_later": later,
+        "change": change,
+        "change_se": se,
+        "change_low": change - reach,
+        "change_high": change + reach,
+    }
+    columns = {name: units.attach(values, unit) for name, values in rates.items()}
+    columns |= {"statistic": statistic, "df": df, "p_value": t_two_sided(statistic, df)}
+    columns["recovered"] = pd.arrays.BooleanArray(change > reach, np.isnan(reach))
+    return keyed(solved.keys, columns)

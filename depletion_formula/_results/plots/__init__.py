@@ -1,0 +1,77 @@
+"""Choose the groups and the axes for a plot; `panels` and `overviews` draw it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..._errors import DataError, DepletionError, check_choice, counted, warn
+from ..._numerics.arrays import Array
+from ..._panel.keys import describe, locate
+from ..._panel.solved import Solved
+from . import overviews, panels
+from .style import finish
+
+MOST_PANELS = 24
+MOST_ROWS = 60  # of a forest plot
+
+
+def plot(solved: Solved, kind: str, groups: Any, ax: Any) -> Any:
+    """Draw one kind of plot."""
+    check_choice("kind", kind, [*panels.KINDS, "estimates", "composition"])
+    if groups is not None:
+        wanted = groups if np.ndim(groups) and not isinstance(groups, tuple) else [groups]
+        found = [position for one in wanted for position in locate(solved.keys, one)]
+        solved = solved.select(np.array(list(dict.fromkeys(found)), dtype=int))
+    if solved.keys.shape[0] == 0:
+        raise DataError("There are no groups to draw: the frame had no rows.")
+    everything = np.arange(len(solved.keys))
+    if kind == "estimates":
+        shown = solved.select(np.array(_capped(list(everything), MOST_ROWS)))
+        (axes,) = _axes(ax, 1, height=1.2 + 0.3 * len(shown.keys))
+        overviews.forest(axes, shown)
+        return axes
+
+    facets: list[tuple[str, Array]]
+    draw: Callable[[Axes, Solved], str]
+    if kind == "composition":
+        facets, draw = overviews.wholes(solved), overviews.composition
+    else:
+        names = describe(solved.keys, everything[:MOST_PANELS]) if solved.keys.shape[1] else [""]
+        facets = [(name, np.array([position])) for position, name in enumerate(names)]
+        facets += [("", everything[:0])] * (len(everything) - len(facets))
+        draw = panels.KINDS[kind]
+    facets = _capped(facets, MOST_PANELS)
+    grid = _axes(ax, len(facets))
+    for axes, (name, members) in zip(grid, facets, strict=True):
+        note = draw(axes, solved.select(members))
+        finish(axes, name, note)
+    return grid[0] if len(grid) == 1 else grid
+
+
+def _capped(items: list[Any], most: int) -> list[Any]:
+    if len(items) > most:
+        warn(f"Drawing the first {most} of {len(items):,} groups. Choose others with groups=.")
+    return items[:most]
+
+
+def _axes(given: Any, count: int, height: float | None = None) -> Array:
+    """Give a flat array of axes: the user's, or those of a new figure."""
+    if given is not None:
+        axes = np.ravel(np.array(given, dtype=object))
+        if len(axes) < count or not all(isinstance(one, Axes) for one in axes):
+            raise DepletionError(
+                f"This plot has {counted(count, 'panel')}, so ax= needs that many "
+                "matplotlib axes. Give more, or choose fewer groups with groups=."
+            )
+        return axes[:count]
+    columns = count if count <= 3 else min(math.ceil(math.sqrt(count)), 4)
+    rows = math.ceil(count / columns)
+    size = (6.0, height or 4.0) if count == 1 else (3.8 * columns, 3.0 * rows)
+    _, grid = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
+    for spare in grid.flat[count:]:
+        spare.remove()
+    return grid.ravel()[:count]

@@ -1,0 +1,150 @@
+"""The plots of one group. Each draws on its axes, and returns a note for the title."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ... import _units as units
+from ..._numerics.arrays import Array, Arrays
+from ..._numerics.distributions import t_critical
+from ..._panel.solved import Solved
+from ..forecasts import rate_se
+from ..frames import by_period, hindsight
+from .style import INK, MODEL, STOCK, band, caption, name_axis, points, time_axis, times_of
+
+
+def _name_predictor(axes: Axes, one: Solved) -> None:
+    what = "effort" if one.model.scale == "log" else "catch"
+    name_axis(axes.xaxis, f"Cumulative {what}", one.cumulative_unit)
+
+
+def _over_time(axes: Axes, one: Solved) -> Array:
+    return time_axis(axes, one.logbook.time_name, times_of(one))
+
+
+def fit(axes: Axes, one: Solved) -> str:
+    """Draw catch rate against cumulative fishing, with the line and its band."""
+    periods, log = by_period(one), one.model.scale == "log"
+    x, rate = periods["cumulative"], periods["cpue"]
+    with np.errstate(all="ignore"):
+        points(axes, x, np.log(np.where(rate > 0, rate, np.nan)) if log else rate, periods["used"])
+        if one.fitted[0] and one.model.closed:
+            _line(axes, one, periods)
+        elif one.fitted[0]:
+            axes.plot(x, periods["fitted"] / periods["effort"], color=MODEL)
+    _name_predictor(axes, one)
+    name = "Catch per pass" if one.model.passes else "ln catch rate" if log else "Catch rate"
+    name_axis(axes.yaxis, name, one.logbook.units.rate)
+    axes.set_xlim(left=0)
+    if not log:
+        axes.set_ylim(bottom=0)
+    return caption(one)
+
+
+def _line(axes: Axes, one: Solved, periods: Arrays) -> None:
+    found, log = dict(one.found), one.model.scale == "log"
+    n0, low, high = (found[name][0] for name in ("n0", "n0_low", "n0_high"))
+    last = np.nanmax(periods["cumulative"])
+    to_zero = np.isfinite(n0) and not log
+    # A far upper limit would squeeze the data into a corner; an arrow stands for it.
+    end = 1.06 * (max(min(high, 1.6 * n0), last) if to_zero else last)
+    x = np.linspace(0, end, 200)
+    if log:
+        found["cpue0_se"] = found["cpue0_se"] / found["cpue0"]
+        found["covariance"] = found["covariance"] / found["cpue0"]
+    y = one.model.to_scale(found["cpue0"]) - found["q"] * x
+    reach = t_critical(one.inference.level, one.model.wald_df(found)) * rate_se(found, x)
+    band(axes, x, y - reach, y + reach)
+    fished = x <= last
+    axes.plot(x[fished], y[fished], color=MODEL)
+    if to_zero:
+        beyond = np.array([min(last, n0), n0])
+        axes.plot(beyond, found["cpue0"] - found["q"] * beyond, color=MODEL, linestyle="--")
+        mark: dict[str, Any] = {"color": STOCK, "clip_on": False, "zorder": 4}
+        axes.plot([max(low, 0), min(high, end)], [0, 0], linewidth=2.5, **mark)
+        axes.plot([n0], [0], "D", markersize=6, **mark)
+        axes.plot([max(low, 0)], [0], "|", markersize=10, **mark)
+        axes.plot([min(high, end)], [0], "|" if high <= end else ">", markersize=8, **mark)
+        highest = np.nanmax([*periods["cpue"], min(y[0] + reach[0], 1.5 * y[0])])
+        axes.set_ylim(0, 1.08 * highest)
+    axes.set_xlim(0, end or 1)
+
+
+def residuals(axes: Axes, one: Solved) -> str:
+    """Draw the residuals against cumulative fishing."""
+    periods = by_period(one)
+    axes.axhline(0, color=MODEL, linewidth=1)
+    points(axes, periods["cumulative"], periods["residual"], periods["used"])
+    _name_predictor(axes, one)
+    name = "Residual of ln catch rate" if one.model.scale == "log" else "Residual"
+    name_axis(axes.yaxis, name, one.fitted_unit)
+    return "" if one.fitted[0] else caption(one)
+
+
+def catch(axes: Axes, one: Solved) -> str:
+    """Draw the observed and the predicted catch over time."""
+    periods, time = by_period(one), _over_time(axes, one)
+    predicted = periods["fitted"]
+    if one.model.scale != "catch":
+        predicted = one.model.to_rate(predicted) * periods["effort"]
+    points(axes, time, periods["catch"], periods["used"])
+    (line,) = axes.plot(time, np.maximum(predicted, 0), color=MODEL)
+    axes.legend(
+        [axes.collections[0], line], ["observed", "predicted"], fontsize="small", frameon=False
+    )
+    name_axis(axes.yaxis, "Catch", one.logbook.units.catch)
+    axes.set_ylim(0, 1.2 * axes.get_ylim()[1])
+    return "" if one.fitted[0] else caption(one)
+
+
+def stock(axes: Axes, one: Solved) -> str:
+    """Draw the stock at the start of each period, with a closed stock's limits."""
+    left, time = by_period(one)["stock"], _over_time(axes, one)
+    axes.plot(time, left, color=STOCK, marker="o", markersize=3)
+    high = left
+    if one.model.closed:
+        panel = one.logbook.panel
+        removals = panel.removals[panel.rows]
+        low, high = (
+            np.maximum(one.found[name] - np.cumsum(removals) + removals, 0)
+            for name in ("n0_low", "n0_high")
+        )
+        band(axes, time, low, high, STOCK)
+        left = np.where(np.isnan(left), low, left)
+    _frame_stock(axes, time, left[:1] if one.model.closed else left, high, one.logbook.units.catch)
+    return caption(one)
+
+
+def retrospective(axes: Axes, one: Solved) -> str:
+    """Draw the estimate of n0 as it stood after each period."""
+    found, time = hindsight(one), _over_time(axes, one)
+    band(axes, time, found["n0_low"], found["n0_high"], STOCK)
+    axes.plot(time, found["n0"], color=STOCK, marker="o", markersize=3)
+    axes.plot(time, found["removed"], color=INK, linestyle=":", label="removed so far")
+    axes.legend(fontsize="small", loc="upper right", edgecolor="none")
+    final = np.fmax(np.fmax(found["n0"], found["n0_low"]), found["removed"])[-1:]
+    _frame_stock(axes, time, final, found["n0_high"], one.logbook.units.catch, "n0")
+    return caption(one)
+
+
+def _frame_stock(
+    axes: Axes, time: Array, typical: Array, high: Array, unit: units.Unit, name: str = "Stock"
+) -> None:
+    """Scale the axes to the estimate, not to a limit that may be endless."""
+    size = np.nanmax(typical, initial=0)
+    top = np.clip(np.nanmax(high, initial=0), size, 2.5 * size)
+    axes.set_ylim(0, 1.08 * top or 1)
+    axes.update_datalim([(axes.convert_xunits(time[i]), 0) for i in (0, -1)])  # type: ignore[no-untyped-call]
+    axes.autoscale_view(scaley=False)
+    name_axis(axes.yaxis, name, unit)
+
+
+KINDS: dict[str, Callable[[Axes, Solved], str]] = {
+    "fit": fit,
+    "residuals": residuals,
+    "catch": catch,
+    "stock": stock,
+    "retrospective": retrospective,
+}

@@ -1,0 +1,93 @@
+"""What the plots share: colours, labels, points and the time axis."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from ... import _units as units
+from ..._numerics.arrays import Array
+from ..._panel.solved import Solved
+from ..text import number
+
+# Okabe and Ito's colours, which readers with any colour vision can tell apart.
+INK, MODEL, STOCK = "#222222", "#0072B2", "#D55E00"
+PALETTE = (MODEL, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", STOCK, "#F0E442", "#999999")
+
+
+def _tick(value: float, _: object) -> str:
+    for size, suffix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if abs(value) >= size:
+            return f"{value / size:g}{suffix}"
+    return f"{round(value, 12) + 0.0:g}".replace("-", "−")
+
+
+def name_axis(axis: Any, name: str, unit: units.Unit | None = None) -> None:
+    """Label an axis of amounts. A user's ``$`` is never the start of mathematics."""
+    axis.set_label_text(f"{name} [{units.label(unit)}]" if unit else name, parse_math=False)
+    axis.set_major_formatter(FuncFormatter(_tick))
+    if axis.get_scale() == "linear":
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+
+
+def times_of(solved: Solved) -> pd.Index:
+    """Give the time of every period."""
+    panel = solved.logbook.panel
+    return solved.logbook.time_of(panel.rows, panel.owners)
+
+
+def time_axis(axes: Axes, name: object, times: pd.Index) -> Array:
+    """Set up the x axis for these times, and give their positions on it."""
+    axes.set_xlabel(str(name), parse_math=False)
+    if isinstance(times, pd.PeriodIndex):
+        times = times.to_timestamp()
+    if times.dtype.kind == "M":
+        locator = AutoDateLocator(minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+        return pd.DatetimeIndex(times).tz_localize(None).to_numpy()
+    if times.dtype.kind in "iuf":
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        return times.to_numpy(dtype=float)
+    positions = np.arange(len(times))
+    every = len(times) // 7 + 1
+    axes.set_xticks(positions[::every], [str(t) for t in times[::every]], parse_math=False)
+    return positions
+
+
+def points(axes: Axes, x: Array, y: Array, used: Array) -> None:
+    """Draw the periods: filled if they were fitted, hollow if not."""
+    axes.scatter(x[used], y[used], s=18, color=INK, zorder=3, clip_on=False)
+    if not used.all():
+        axes.scatter(x[~used], y[~used], s=18, facecolors="none", edgecolors=INK, zorder=3)
+
+
+def band(axes: Axes, x: Array, low: Array, high: Array, color: str = MODEL) -> None:
+    """Shade between limits; an infinite one runs off the top."""
+    ceiling = 100 * np.nanmax(np.where(np.isfinite(high), high, low), initial=1)
+    axes.fill_between(x, low, np.minimum(high, ceiling), color=color, alpha=0.15, linewidth=0)
+
+
+def caption(one: Solved) -> str:
+    """Give one group's stock with its limits, and any status other than ok."""
+    n0, low, high = (float(one.found[name][0]) for name in ("n0", "n0_low", "n0_high"))
+    status = one.statuses[0]
+    if np.isnan(n0):
+        return status if np.isnan(low) else f"{status}: n0 above {number(low)}"
+    limits = f"{number(low)} to {number(high).replace('inf', '∞')}"
+    value = f"{number(n0)} {units.label(one.logbook.units.catch)}".strip()
+    return f"n0 {value} ({limits})" + ("" if status == "ok" else f", {status}")
+
+
+def finish(axes: Axes, title: str, note: str) -> None:
+    """Title a panel with its group, and under that a note."""
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.set_title(title, loc="center", fontsize="medium", pad=16 if note else 6, parse_math=False)
+    if note:
+        place: Any = {"xycoords": "axes fraction", "textcoords": "offset points"}
+        axes.annotate(
+            note, (0.5, 1), (0, 4), ha="center", fontsize="small", color="#555555", **place
+        )

@@ -1,0 +1,160 @@
+"""Results as text for people: sensible digits, and units where they can be seen."""
+
+import html
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from .. import _units as units
+from .._diagnostics.checks import diagnose
+from .._errors import DataError, counted, warn
+from .._io.labelling import strip_units
+from .._panel.keys import describe, name_some, show
+from .._panel.solved import Solved
+from . import frames
+
+MOST_GROUPS = 20  # in a summary or a repr
+
+MEANINGS = {
+    "missing_catch": "effort has no catch beside it, so later removals are unknown; "
+    "fill it in, or for a gear that was not set write fillna(column, 0) in the formula",
+    "no_removals": "nothing was taken out",
+    "too_few_periods": "the model needs more periods, or fewer covariates",
+    "no_decline": "the catch rate does not fall, so the stock has only a lower limit",
+    "no_convergence": "the fit has no best value; give the model more, such as ratio= "
+    "in allen(), or use a simpler one",
+    "below_catch": "the estimate is under the catch, so an assumption is broken",
+    "weak": "the decline is too faint to set an upper limit",
+}
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Write a number to a few significant digits, but with all of its whole part."""
+    if math.isnan(value):
+        return "-"
+    if 10 ** (digits - 1) <= abs(value) < 1e12:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:.{digits}g}"
+
+
+def readable(frame: pd.DataFrame, labels: int = 0) -> pd.DataFrame:
+    """Write every cell as text, with units in the headers; `labels` lead it unrounded."""
+    plain = strip_units(frame)
+    return pd.DataFrame(
+        {
+            name: [
+                number(cell) if position >= labels and column.dtype.kind == "f" else show(cell)
+                for cell in column
+            ]
+            for position, (name, column) in enumerate(plain.items())
+        }
+    )
+
+
+def table(frame: pd.DataFrame) -> str:
+    """Lay out a frame of text."""
+    return frame.to_string(index=False) if len(frame) else "(no rows)"
+
+
+def report_failures(estimates: pd.DataFrame, errors: str) -> None:
+    """Warn once, or raise, for the groups that were left without an estimate."""
+    failed = np.flatnonzero(np.isnan(units.magnitudes(estimates["n0"])))
+    if errors == "ignore" or not len(failed):
+        return
+    keys = estimates.iloc[:, : estimates.columns.get_loc("n0")].drop(columns="model")
+    statuses = estimates["status"].to_numpy()[failed]
+    reasons = [
+        f"{name_some(keys, failed[statuses == status])} ({status}: {MEANINGS[status]})"
+        for status in pd.unique(statuses)
+    ]
+    message = f"No estimate for {counted(len(failed), 'group')}: {'; '.join(reasons)}."
+    if errors == "raise":
+        raise DataError(f"{message} Pass errors='warn' to keep the other results.")
+    warn(f"{message} Pass errors='ignore' to rely on the status column.")
+
+
+def _headline(solved: Solved) -> str:
+    inference = solved.inference
+    shared = ", shared q" if solved.pools is not None else ""
+    return (
+        f"{solved.model.title} fit: {solved.formula}\n{counted(len(solved.keys), 'group')}"
+        f"{shared}; {inference.level * 100:g}% {inference.ci} limits"
+    )
+
+
+def _first_groups(solved: Solved) -> tuple[Solved, list[str]]:
+    """Keep the groups that fit on a screen, and say how many more there are."""
+    rest = len(solved.keys) - MOST_GROUPS
+    if rest <= 0:
+        return solved, []
+    note = f"... and {counted(rest, 'more group')}; see estimates() and diagnose()."
+    return solved.select(np.arange(MOST_GROUPS)), [note]
+
+
+def _overview(solved: Solved) -> tuple[pd.DataFrame, list[str]]:
+    shown, note = _first_groups(solved)
+    wanted = [*solved.keys.columns, "n0", "n0_low", "n0_high", "q", "n_obs", "status"]
+    return readable(frames.estimates(shown)[wanted], len(solved.keys.columns)), note
+
+
+def as_text(solved: Solved) -> str:
+    """Give the repr."""
+    overview, note = _overview(solved)
+    return "\n".join([_headline(solved), table(overview), *note])
+
+
+def as_html(solved: Solved) -> str:
+    """Give the notebook's repr, with all of the user's text escaped."""
+    overview, note = _overview(solved)
+    above = html.escape(_headline(solved)).replace("\n", "<br>")
+    cells = overview.to_html(index=False, escape=True, border=0)
+    return f'<div class="tex2jax_ignore mathjax_ignore"><p>{above}</p>{cells}{"".join(note)}</div>'
+
+
+class Summary(str):
+    """Text that shows as it prints, at a prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summary(solved: Solved) -> Summary:
+    """Describe each group, with the checks that it failed."""
+    shown, note = _first_groups(solved)
+    parts = [_headline(solved)]
+    for position, name in enumerate(describe(shown.keys, np.arange(len(shown.keys)))):
+        one = shown.select(np.array([position])).without_keys()
+        parts.append("\n  ".join([f"{name}: {one.statuses[0]}", *_lines(one)]))
+    return Summary("\n\n".join(parts + note))
+
+
+def _lines(one: Solved) -> Iterator[str]:
+    status = one.statuses[0]
+    if status in MEANINGS:
+        yield f"{MEANINGS[status][0].upper()}{MEANINGS[status][1:]}."
+    if not one.fitted[0]:
+        return
+    terms = frames.tidy(one)
+    width = max(len("removed"), *map(len, terms["term"])) + 2
+    for row in terms.itertuples():
+        unit = row.unit.replace("1/", "per ", 1) if row.unit.startswith("1/") else row.unit
+        value = f"{number(row.estimate)} {unit}".strip()
+        limits = f" ({number(row.conf_low)} to {number(row.conf_high)})"
+        yield f"{row.term:{width}}{value}{'' if math.isnan(row.conf_low) else limits}"
+    names = ("removed", "exploitation", "n_obs", "r_squared", "p_value")
+    found = {name: float(one.found[name][0]) for name in names}
+    removed = f"{number(found['removed'])} {units.label(one.logbook.units.catch)}".strip()
+    share = "" if np.isnan(found["exploitation"]) else f", {found['exploitation']:.1%} of n0"
+    yield f"{'removed':{width}}{removed}{share}"
+    yield (
+        f"{'fit':{width}}{counted(int(found['n_obs']), 'period')}, r² "
+        f"{number(found['r_squared'], 3)}, p {number(found['p_value'], 2)} for a decline"
+    )
+    checks = diagnose(one, None, 0.4)
+    failed = checks[~checks["passed"].fillna(True)]
+    for check in failed.itertuples():
+        yield f"Failed {check.check}. {check.advice}"
+    if failed.empty:
+        yield f"Passed the {counted(int(checks['passed'].count()), 'check')} that could be run."

@@ -1,0 +1,1 @@
+"""Experiments with a known truth, and plans made from them."""

@@ -1,0 +1,121 @@
+"""How long must an experiment run?"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _units as units
+from .._errors import DepletionError, check_count, check_level
+from .._formula.spec import parse
+from .._models.engine import Inference, estimate
+from .._panel.logbook import tabulate
+from .logbooks import simulate
+
+
+def plan(
+    n0: Any,
+    q: Any,
+    effort: Any,
+    *,
+    periods: int | Iterable[int] | None = None,
+    precision: float = 0.25,
+    formula: str = "cpue ~ leslie(catch, effort)",
+    noise: str = "lognormal",
+    sigma: float | None = None,
+    rho: float = 0.0,
+    replicates: int = 1000,
+    level: float = 0.95,
+    seed: int | None = None,
+) -> pd.DataFrame:
+    """Find how long to fish for a wanted precision, by simulating each duration.
+
+    Parameters
+    ----------
+    n0, q : float, quantity or str
+        Your best guesses at the stock and its catchability.
+    effort : float, quantity, str or a sequence
+        The effort in each period.
+    periods : int or a sequence of them, optional
+        The longest duration, or the durations to try. By default up to 30 periods,
+        or as many as `effort` has.
+    precision : float, default 0.25
+        The wanted half-width of the interval, as a share of n0.
+    formula : str, default "cpue ~ leslie(catch, effort)"
+        The analysis that you intend, in terms of ``catch`` and ``effort``.
+    noise, sigma, rho
+        As in `simulate`. The default is lognormal, since real catches vary more
+        than binomial ones.
+    replicates : int, default 1000
+        The number of simulated experiments.
+    level : float, default 0.95
+        The confidence level.
+    seed : int, optional
+        Makes the result repeatable.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row a duration: ``periods``; the total ``effort``; the expected
+        ``exploitation``; ``p_bounded``, the chance of a finite upper limit;
+        ``precision``, the median half-width over n0; and ``p_precise``, the chance of
+        reaching the precision wanted.
+
+    Examples
+    --------
+    >>> import depletion_formula as dpl
+    >>> days = dpl.plan(5000, 0.002, 20, periods=[5, 30], seed=1)
+    >>> days[["periods", "exploitation", "p_bounded"]].round(1)
+       periods  exploitation  p_bounded
+    0        5           0.2        0.1
+    1       30           0.7        1.0
+    """
+    check_level(level)
+    if not (isinstance(precision, int | float) and precision > 0):
+        raise DepletionError(f"precision must be a share above 0, such as 0.25, not {precision!r}.")
+    spec = parse(formula, {})
+    if spec.listed or spec.passes:
+        raise DepletionError("Plan for one catch at a time, as in '~ leslie(catch, effort)'.")
+    amounts, _ = units.split(effort)
+    given = len(amounts) if np.ndim(amounts) else None
+    if not isinstance(periods, Iterable):
+        longest = (given or 30) if periods is None else periods
+        check_count("periods", longest, spec.model.fewest_periods)
+        periods = range(spec.model.fewest_periods, longest + 1)
+    durations = np.array(list(periods))
+    for duration in durations.tolist() or [None]:
+        check_count("Each duration in periods", duration, 1)
+    if given is not None and durations.max() > given:
+        raise DepletionError(f"effort covers {given} periods; give one for each, or one for all.")
+
+    log = simulate(
+        n0,
+        q,
+        effort,
+        periods=given or int(durations.max()),
+        replicates=replicates,
+        noise=noise,
+        sigma=sigma,
+        rho=rho,
+        seed=seed,
+    )
+    panel = tabulate(log, spec, by="replicate").panel
+    # Each duration is the start of the same long experiments.
+    starts, lengths = (np.tile(panel.starts, len(durations)), np.repeat(durations, replicates))
+    found = estimate(spec.model, replace(panel, starts=starts, lengths=lengths), Inference(level))
+    truth = units.magnitudes(log["true_stock"])[0]
+    width = ((found["n0_high"] - found["n0_low"]) / (2 * truth)).reshape(len(durations), -1)
+    width = np.where(np.isnan(width), np.inf, width)
+    spent = np.cumsum(units.magnitudes(log["effort"])[: durations.max()])[durations - 1]
+    return pd.DataFrame(
+        {
+            "periods": durations,
+            "effort": units.attach(spent, units.unit_of(log["effort"])),
+            "exploitation": found["removed"].reshape(width.shape).mean(axis=1) / truth,
+            "p_bounded": np.isfinite(width).mean(axis=1),
+            "precision": np.quantile(width, 0.5, axis=1, method="higher"),
+            "p_precise": (width <= precision).mean(axis=1),
+        }
+    )

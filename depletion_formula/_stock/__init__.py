@@ -1,0 +1,1 @@
+"""From one fitted stock to a whole fishery, and the field checks beside a fit."""

@@ -1,0 +1,81 @@
+"""What the verbs share: reading an amount, adding columns, and grouped sums."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _units as units
+from .._errors import DataError, UnitError, counted, warn
+from .._io.columns import Columns, Numbers
+from .._numerics.arrays import Array
+
+
+def amount(columns: Columns, value: Any, name: str) -> Numbers:
+    """Read a column's name, a number, a quantity, a Series or text such as "312 ha"."""
+    if isinstance(value, str):
+        if columns.find(value) is not None:
+            return columns.amounts(value)
+        if not any(character.isdigit() for character in value[:2]):
+            raise DataError(f"For {name}: {columns.absent(value)}")
+        value = units.registry().Quantity(*units.parse(value))
+    elif isinstance(value, pd.Series) and not value.index.equals(columns.frame.index):
+        if not (value.index.is_unique and columns.frame.index.isin(value.index).all()):
+            raise DataError(f"{name} does not have the frame's index. Merge it in as a column.")
+        value = value.reindex(columns.frame.index)
+    return columns.numbers(value, name)
+
+
+def check_kind(numbers: Numbers, dimension: str, name: str, example: str) -> None:
+    """Refuse a unit of the wrong kind."""
+    if numbers.unit is not None and not units.registry().Quantity(1, numbers.unit).check(dimension):
+        raise UnitError(f"{name} is in {units.label(numbers.unit)}. Give it like {example!r}.")
+
+
+def extended(frame: pd.DataFrame, added: Mapping[str, Any]) -> pd.DataFrame:
+    """Add columns to a copy of the frame, never over one of the user's."""
+    if taken := [name for name in added if name in frame.columns]:
+        raise DataError(f"The frame already has a column {taken[0]!r}. Rename or drop it.")
+    return frame.assign(**added)
+
+
+def warn_left_out(rows: Array, why: str) -> None:
+    """Say how many rows could not be used."""
+    if rows.any():
+        warn(f"Left out: {counted(int(rows.sum()), 'row')} {why}. Complete or drop them.")
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Sums and moments of values that each belong to one of `size` cells."""
+
+    codes: Array
+    size: int
+
+    @property
+    def count(self) -> Array:
+        """The number of values in each cell."""
+        return np.bincount(self.codes, minlength=self.size)
+
+    def total(self, values: Array) -> Array:
+        """Sum each cell."""
+        return np.bincount(self.codes, values, minlength=self.size).astype(float)
+
+    def mean(self, values: Array) -> Array:
+        """Average each cell."""
+        return self.total(values) / self.count
+
+    def variance(self, values: Array) -> Array:
+        """Give each cell's sample variance."""
+        spread = self.total((values - self.mean(values)[self.codes]) ** 2)
+        return np.where(self.count > 1, spread / (self.count - 1), np.nan)
+
+
+def with_limits(
+    name: str, parts: tuple[Array, Array, Array, Array], unit: units.Unit | None = None
+) -> dict[str, Any]:
+    """Name an estimate, its standard error and its two limits."""
+    suffixes = ("", "_se", "_low", "_high")
+    return {name + s: units.attach(v, unit) for s, v in zip(suffixes, parts, strict=True)}

@@ -1,0 +1,198 @@
+"""What body lengths say: has size shifted, and how fast do animals die?"""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from .. import _units as units
+from .._errors import DataError, check_level, warn
+from .._io.columns import Columns, Numbers
+from .._io.times import rank_times
+from .._numerics.arrays import Array
+from .._numerics.distributions import t_critical, welch_df
+from .._panel.groups import By, group
+from .._panel.keys import keyed, name_some
+from .common import Cells, amount, warn_left_out, with_limits
+
+
+def _sample_order(columns: Columns, sample: Hashable) -> tuple[Array, pd.Index]:
+    """Order samples in time; labels such as "before" and "after" keep the rows' order."""
+    column = columns.series(sample)
+    codes, labels = pd.factorize(column)
+    words = all(isinstance(label, str) and label[:1].isalpha() for label in labels)
+    if words and not getattr(column.dtype, "ordered", False):
+        try:
+            return rank_times(columns, column)
+        except DataError:
+            return codes, labels
+    return rank_times(columns, column)
+
+
+def size_shift(
+    data: pd.DataFrame, length: Hashable, sample: Hashable, by: By = None, *, level: float = 0.95
+) -> pd.DataFrame:
+    """Test whether body size changed between samples, and say which way.
+
+    A catch rate in weight can fall because animals got smaller, not fewer.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame
+        A row an animal.
+    length : column name
+        Its size.
+    sample : column name
+        Its sample: a number, a date, an ordered category, or a label, taken in
+        order of first appearance.
+    by : column name or list of them, optional
+        The keys of the groups.
+    level : float, default 0.95
+        The confidence level.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row a group: ``mean_first``, ``mean_last``; their difference ``shift`` with
+        Welch's ``_se``, ``_low`` and ``_high``; the analysis of variance of all
+        samples as ``statistic``, ``df_between``, ``df_within`` and ``p_value``;
+        ``direction`` (``"larger"``, ``"smaller"`` or ``"none"``, by the limits of the
+        shift); and ``n_obs``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import depletion_formula as dpl
+    >>> shrimp = pd.DataFrame({"day": [1, 1, 1, 9, 9, 9], "mm": [35, 36, 37, 40, 41, 42]})
+    >>> shrimp.depletion.size_shift("mm", "day")[["shift", "statistic", "direction"]]
+       shift  statistic direction
+    0    5.0       37.5    larger
+    """
+    check_level(level)
+    columns = Columns(data)
+    sizes, groups = columns.amounts(length), group(columns, by)
+    ranks, labels = _sample_order(columns, sample)
+    kept = (ranks >= 0) & ~np.isnan(sizes.values)
+    warn_left_out(~kept, "without a length or a sample")
+    values, size, width = sizes.values[kept], len(groups.keys), max(len(labels), 1)
+    pairs, codes = np.unique(groups.codes[kept] * width + ranks[kept], return_inverse=True)
+    samples, animals = Cells(codes, len(pairs)), Cells(groups.codes[kept], size)
+    owners = Cells(pairs // width, size)
+    with np.errstate(all="ignore"):
+        means, n = samples.mean(values), samples.count
+        between = owners.total(n * (means - animals.mean(values)[owners.codes]) ** 2)
+        within = animals.total((values - means[codes]) ** 2)
+        dfs = np.maximum(owners.count - 1, 0), animals.count - owners.count
+        statistic = np.where(dfs[0] > 0, between / dfs[0] / (within / dfs[1]), np.nan)
+        ends = np.cumsum(owners.count)
+        first, last = (np.where(dfs[0] > 0, at, -1) for at in (ends - owners.count, ends - 1))
+        means, variance, n = (
+            np.append(v, np.nan) for v in (means, samples.variance(values) / n, n)
+        )
+        shift, se = (means[last] - means[first], np.sqrt(variance[first] + variance[last]))
+        df = welch_df(variance[first], n[first] - 1, variance[last], n[last] - 1)
+        reach = t_critical(level, df) * se
+    return keyed(
+        groups.keys,
+        {
+            "mean_first": units.attach(means[first], sizes.unit),
+            "mean_last": units.attach(means[last], sizes.unit),
+            **with_limits("shift", (shift, se, shift - reach, shift + reach), sizes.unit),
+            "statistic": statistic,
+            "df_between": dfs[0],
+            "df_within": dfs[1],
+            "p_value": scipy.special.fdtrc(*dfs, statistic),
+            "direction": np.select([shift > reach, shift < -reach], ["larger", "smaller"], "none"),
+            "n_obs": animals.count,
+        },
+    )
+
+
+def z_over_k(
+    data: pd.DataFrame,
+    length: Hashable,
+    cutoff: Any,
+    l_inf: Any = None,
+    by: By = None,
+    *,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """Estimate total mortality over the growth coefficient, from lengths.
+
+    With `l_inf` this is Beverton and Holt's (1956) estimator; without it, Powell's
+    (1979), from the mean and the variance. Both assume steady recruitment and
+    mortality, and von Bertalanffy growth.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame
+        A row an animal.
+    length : column name
+        Its size.
+    cutoff : float, quantity, str or column name
+        The size above which the gear takes all sizes alike, such as ``"30 mm"``.
+    l_inf : float, quantity, str or column name, optional
+        The asymptotic size.
+    by : column name or list of them, optional
+        The keys of the groups.
+    level : float, default 0.95
+        The confidence level.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row a group: ``z_over_k`` with ``_se``, ``_low`` and ``_high``;
+        ``mean_length``, ``l_inf`` as given or implied, and ``n_obs`` above the cutoff.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import depletion_formula as dpl
+    >>> shrimp = pd.DataFrame({"mm": [28, 32, 35, 38]})
+    >>> shrimp.depletion.z_over_k("mm", 30, l_inf=45)[["z_over_k", "n_obs"]]
+       z_over_k  n_obs
+    0       2.0      3
+    """
+    check_level(level)
+    columns = Columns(data)
+    sizes, groups = columns.amounts(length), group(columns, by)
+    warn_left_out(np.isnan(sizes.values), "without a length")
+    least = _size(columns, cutoff, "cutoff", sizes)
+    above = sizes.values > least
+    cells, excess = (Cells(groups.codes[above], len(groups.keys)), (sizes.values - least)[above])
+    with np.errstate(all="ignore"):
+        n, mean, variance = cells.count, cells.mean(excess), cells.variance(excess)
+        t, start = t_critical(level, n - 1), cells.mean(least[above])
+        # Limits are set on a statistic that is nearly normal, and carried over.
+        if l_inf is None:
+            c, m, v = variance / mean**2, mean[cells.codes], variance[cells.codes]
+            effect = ((excess - m) ** 2 - 2 * v * (excess - m) / m) / m**2
+            spread = np.sqrt(cells.variance(effect) / n)
+            bounds = c * np.exp(np.array([[0], [-1], [1]]) * np.nan_to_num(t * spread / c))
+            found = np.where(bounds < 1, 2 * bounds / (1 - bounds), np.inf)
+            se = 2 * spread / (1 - c) ** 2
+        else:
+            room = cells.mean(_size(columns, l_inf, "l_inf", sizes)[above]) - start
+            spread = np.sqrt(variance / n)
+            bounds = mean - np.array([[0], [-1], [1]]) * np.nan_to_num(t * spread)
+            found = np.where(bounds > 0, room / bounds - 1, np.inf)
+            se = room * spread / mean**2
+        valid = np.isfinite(found[0]) & (found[0] > 0)
+        ratio, se = np.where(valid, [found[0], se], np.nan)
+        low, high = np.where(np.isnan(se), np.nan, np.maximum(found[1:], 0))
+    if not valid.all():
+        warn(
+            f"No Z/K for {name_some(groups.keys, np.flatnonzero(~valid))}: too few lengths "
+            "above the cutoff, too wide a spread, or a mean past l_inf. Check both sizes."
+        )
+    lengths = {"mean_length": start + mean, "l_inf": start + mean * (1 + ratio)}
+    result = with_limits("z_over_k", (ratio, se, low, high))
+    result |= {name: units.attach(values, sizes.unit) for name, values in lengths.items()}
+    return keyed(groups.keys, result | {"n_obs": n})
+
+
+def _size(columns: Columns, value: Any, name: str, like: Numbers) -> Array:
+    size = amount(columns, value, name)
+    return units.convert(size.values, size.unit, like.unit, name)

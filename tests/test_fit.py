@@ -1,0 +1,195 @@
+"""The Fit object, and every model against every option and method."""
+
+import contextlib
+import inspect
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+import depletion_formula as dpl
+from tests.support import FORMULAS, LESLIE, NUMBERS, ROOT, bare, logbook
+
+TABLES = ["estimates", "tidy", "glance", "augment", "predict", "diagnose", "retrospective"]
+
+
+def test_a_fit_is_immutable_and_shares_nothing(banks):
+    log = banks.astype({"catch": float})
+    fit = log.depletion.model(LESLIE, by="bank")
+    before = {name: getattr(fit, name)().copy() for name in TABLES}
+    log.loc[:, "catch"] = 1.0
+    for name in TABLES:
+        table = getattr(fit, name)()
+        table.iloc[0] = table.iloc[-1]
+    for name in TABLES:
+        assert_frame_equal(getattr(fit, name)(), before[name])
+    with pytest.raises(AttributeError, match="cannot be changed"):
+        fit.level = 0.5
+
+
+def test_a_pickle_needs_nothing_from_env(banks):
+    fit = banks.depletion.model(
+        "~ leslie(same(catch), effort)",
+        by="bank",
+        units={"catch": "lobster"},
+        env={"same": lambda x: x},
+    )
+    again = pickle.loads(pickle.dumps(fit))
+    for name in TABLES:
+        assert_frame_equal(
+            getattr(again, name)().depletion.strip_units(),
+            getattr(fit, name)().depletion.strip_units(),
+        )
+
+
+def test_fits_stored_in_format_1_open_whole():
+    fits = pd.read_pickle(ROOT / "tests" / "reference" / "fit-format-1.pickle")
+    assert {fit.estimates().model[0] for fit in fits} == {
+        "leslie",
+        "delury",
+        "allen",
+        "gould_pollock",
+        "removal",
+    }
+    assert_allclose(
+        fits[0].estimates().depletion.strip_units()["n0 [lobster]"],
+        [285_020.40, 167_680.29, 4_024.76],
+        atol=0.005,
+    )
+    for fit in fits:
+        assert len(fit.augment()) == 48
+        assert fit.diagnose(grounds="bank").check.iloc[-1] == "grounds"
+        assert "Laysan" in fit.summary()
+
+
+@pytest.mark.parametrize("formula", [*FORMULAS, "~ removal(floor(catch))"])
+def test_retrospective_is_a_refit_after_each_period(formula):
+    log = logbook((9, 7))
+    found = log.depletion.model(formula, by="bank", time="day", errors="ignore").retrospective()
+    assert found.columns[:3].tolist() == ["bank", "day", "model"]
+    for day in (2, 5, 7):
+        expected = log.query(f"day <= {day}").depletion.fit(formula, by="bank", errors="ignore")
+        assert_allclose(found.query(f"day == {day}")[NUMBERS], expected[NUMBERS], rtol=1e-5)
+
+
+def test_augment_has_the_contracts_columns(banks):
+    periods = banks.depletion.model(LESLIE, by="bank", time="date").augment()
+    assert periods.columns.tolist() == [
+        "bank",
+        "date",
+        "catch",
+        "effort",
+        "cpue",
+        "cumulative",
+        "fitted",
+        "residual",
+        "leverage",
+        "stock",
+        "used",
+    ]
+    assert_allclose(periods.stock[:2], [285_020.40, 285_020.40 - 2133], atol=0.005)
+
+
+def test_reprs_are_short_and_escape_the_users_text(banks):
+    fit = banks.assign(bank="<b>" + banks.bank).depletion.model(
+        f"{LESLIE} + I(effort<900)", by="bank", errors="ignore"
+    )
+    assert "&lt;b&gt;Laysan" in fit._repr_html_()
+    assert "<b>" not in fit._repr_html_()
+    assert "effort&lt;900" in fit._repr_html_()
+    many = logbook([8] * 30).depletion.model(LESLIE, by="bank")
+    assert all(
+        "10 more groups" in text for text in (repr(many), many.summary(), many._repr_html_())
+    )
+
+
+def test_to_statsmodels_needs_one_group(banks):
+    fit = banks.depletion.model(LESLIE, by="bank")
+    assert fit.to_statsmodels("Necker I").nobs == 8
+    with pytest.raises(dpl.DataError, match="such as 'Laysan'"):
+        fit.to_statsmodels()
+    with pytest.raises(dpl.DataError, match="Did you mean 'Laysan'"):
+        fit.to_statsmodels("Laysen")
+
+
+def test_the_accessor_and_the_functions_have_one_signature(banks):
+    for name in ("fit", "model"):
+        method, function = (
+            inspect.signature(getattr(owner, name)) for owner in (banks.depletion, dpl)
+        )
+        assert list(method.parameters.values()) == list(function.parameters.values())[1:]
+
+
+MODELS = {
+    "leslie": "leslie(catch, effort{})",
+    "delury": "delury(catch, effort{})",
+    "leslie ar1": "leslie(catch, effort, ar1=True{})",
+    "delury ar1": "delury(catch, effort, ar1='durbin-watson'{})",
+    "allen": "allen(catch, effort{})",
+    "allen fixed": "allen(catch, effort, m=0.01{})",
+    "gould_pollock": "gould_pollock(catch, effort{})",
+    "removal": "removal(catch{})",
+    "removal schnute": "removal(catch, method='schnute'{})",
+}
+# An option, as text inside the call, text after it, or arguments; and who refuses it.
+OPTIONS = {
+    "plain": ("", "", {}, ()),
+    "removals": (", removals=catch * 2", "", {}, ("removal",)),
+    "cumulative": (", cumulative='start'", "", {}, ("allen", "gould", "removal")),
+    "weights": (", weights=effort", "", {}, ("gould", "removal")),
+    "covariates": ("", " + temp + C(moon)", {}, ("allen", "removal")),
+    "categories": ("", "", {}, ()),
+    "freq": ("", "", {"time": "date", "freq": "2D"}, ()),
+    "subset": ("", "", {"subset": "day != 3"}, ("removal",)),
+    "units": ("", "", {"units": {"catch": "fish", "effort": "hook"}}, ()),
+    "share_q": ("", "", {"share_q": True}, ("ar1", "allen", "gould", "removal")),
+    "wald": ("", "", {"ci": "wald", "level": 0.9}, ()),
+    "bootstrap": ("", "", {"ci": "bootstrap", "n_boot": 50, "seed": 0}, ("ar1",)),
+}
+
+
+@pytest.mark.parametrize("option", OPTIONS)
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_option_and_method(model, option):
+    log = logbook((16, 15, 1, 14), seed=1, noise=0.02).assign(
+        catch=lambda d: d.catch.round(), other=lambda d: d.catch + 5
+    )
+    log.loc[log.bank == 3, "catch"] = (log.effort * (1 + log.day / 20)).round()  # rising
+    log["date"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(log.day, "D")
+    inside, after, arguments, refusers = OPTIONS[option]
+    formula = "~ " + MODELS[model].format(inside) + after
+    if option == "categories":
+        formula = formula.replace("(catch", "([catch, other]")
+    if any(word in model for word in refusers):
+        with pytest.raises(dpl.FormulaError, match=r"no option|cannot take|cannot honour"):
+            log.depletion.model(formula, by="bank", **arguments)
+        return
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        fit = log.depletion.model(formula, by="bank", errors="ignore", **arguments)
+        assert np.isfinite(bare(fit.estimates()).n0[0])
+        first = (0, "catch") if option == "categories" else 0
+        calls = {name: getattr(fit, name) for name in [*TABLES, "summary", "to_xarray"]}
+        calls |= {
+            "predict at": lambda: fit.predict(100),
+            "grounds": lambda: fit.diagnose("moon"),
+            "recovery": lambda: fit.recovery(3, 1, 20),
+            "surplus": lambda: fit.surplus(3),
+            "to_statsmodels": lambda: fit.to_statsmodels(first).params,
+            "pickle": lambda: repr(pickle.loads(pickle.dumps(fit))),
+        }
+        kinds = ["fit", "residuals", "catch", "stock", "estimates", "composition", "retrospective"]
+        # Plots read only what the tables do, so a few options cover every kind.
+        for kind in kinds if option in ("units", "freq") else kinds[:1]:
+            calls[f"plot {kind}"] = lambda kind=kind: np.ravel(fit.plot(kind))
+        refused = {"predict at"} if "allen" in model else {"surplus"}
+        refused |= set() if "leslie" in model or "delury" in model else {"to_statsmodels"}
+        refused |= {"retrospective"} if option == "share_q" else set()
+        for name, call in calls.items():
+            with pytest.raises(dpl.DepletionError) if name in refused else contextlib.nullcontext():
+                result = call()
+                assert len(result)
+                assert not isinstance(result, pd.DataFrame) or result.columns[0] == "bank"

@@ -1,0 +1,83 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import depletion_formula as dpl
+from tests.support import LESLIE, SHRIMP, logbook
+
+KINDS = ["fit", "residuals", "catch", "stock", "estimates", "composition", "retrospective"]
+
+
+def test_the_line_is_carried_to_the_stock(alamagan):
+    axes = alamagan.depletion.model(SHRIMP).plot()
+    assert (axes.get_xlabel(), axes.get_ylabel()) == (
+        "Cumulative catch [kg]",
+        "Catch rate [kg/trap_night]",
+    )
+    assert_allclose(axes.lines[0].get_xydata()[0], [0, 3.333358], atol=1e-6)
+    assert_allclose(axes.lines[1].get_xydata()[-1], [1712.5496, 0], atol=1e-4)
+    assert "1,149 to 6,004" in axes.texts[0].get_text()
+
+
+def test_delury_draws_the_logarithm_on_effort(alamagan):
+    axes = alamagan.depletion.model("~ delury(standard, effort)").plot()
+    assert axes.get_xlabel() == "Cumulative effort [trap_night]"
+    assert_allclose(axes.collections[0].get_offsets()[0], [10, np.log(62.52 / 20)])
+
+
+def test_unused_points_are_hollow():
+    filled, hollow, _ = logbook().depletion.model(LESLIE, subset="day > 2").plot().collections
+    assert (len(filled.get_offsets()), len(hollow.get_offsets())) == (10, 2)
+    assert len(hollow.get_facecolors()) == 0
+
+
+def test_an_unbounded_limit_is_an_arrow(banks):
+    axes = banks.depletion.model(LESLIE, by="bank").plot("estimates")
+    (arrows,) = (line for line in axes.lines if line.get_marker() == ">")
+    assert list(arrows.get_ydata()) == [2]
+
+
+def test_composition_is_each_categorys_share(laysan):
+    axes = laysan.depletion.model("~ leslie([legal, sublegal, berried], effort)").plot(
+        "composition"
+    )
+    assert [text.get_text() for text in axes.get_legend().get_texts()] == [
+        "berried",
+        "sublegal",
+        "legal",
+    ]
+    assert (
+        np.isclose(axes.collections[0].get_paths()[0].vertices, [1, 2133 / 4133]).all(axis=1).any()
+    )
+    with pytest.raises(dpl.DepletionError, match="needs categories"):
+        laysan.depletion.model("~ leslie(legal, effort)").plot("composition")
+
+
+def test_facets_are_capped_and_can_be_chosen():
+    fit = logbook([8] * 30).depletion.model(LESLIE, by="bank")
+    with pytest.warns(dpl.DepletionWarning, match="first 24 of 30.*groups="):
+        assert len(fit.plot()) == 24
+    own = plt.subplots(2)[1]
+    assert list(fit.plot(groups=[29, 3], ax=own)) == list(own)
+    assert [axes.get_title() for axes in own] == ["29", "3"]
+    with pytest.raises(dpl.DepletionError, match="2 panels"):
+        fit.plot(groups=[1, 2], ax=own[0])
+    with pytest.raises(dpl.DepletionError, match="Did you mean 'residuals'"):
+        fit.plot("resid")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_dollars_stay_text_and_a_failed_group_is_drawn(kind):
+    name = r"$\nonsense{$"  # fails to draw if it is read as mathematics
+    log = (
+        logbook((10, 10, 1))
+        .assign(bank=lambda d: name + d.bank.astype(str))
+        .rename(columns={"day": name})
+    )
+    log.loc[3, "catch"] = np.nan
+    figure = np.ravel(
+        log.depletion.model(LESLIE, by="bank", time=name, errors="ignore").plot(kind)
+    )[0].figure
+    figure.canvas.draw()
+    assert any(name in text.get_text() for text in figure.findobj(plt.Text))

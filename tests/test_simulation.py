@@ -1,0 +1,83 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import depletion_formula as dpl
+from tests.support import LESLIE
+
+
+def test_a_seed_repeats_the_logbook():
+    a, b, c = (dpl.simulate(500, 0.01, [10, 20, 30], replicates=4, seed=s) for s in (1, 1, 2))
+    pd.testing.assert_frame_equal(a, b)
+    assert not a.equals(c)
+    assert a.columns.tolist() == ["replicate", "period", "catch", "effort", "true_stock"]
+
+
+def test_binomial_catches_have_the_binomials_moments():
+    first = dpl.simulate(1000, 0.5, 1, periods=1, replicates=20_000, seed=0).catch
+    p = 1 - np.exp(-0.5)
+    assert_allclose([first.mean(), first.var()], [1000 * p, 1000 * p * (1 - p)], rtol=0.03)
+
+
+def test_lognormal_noise_has_its_sigma_and_rho():
+    log = dpl.simulate(
+        1e6, 0.01, 1, periods=2, replicates=20_000, noise="lognormal", sigma=0.3, rho=0.6, seed=0
+    )
+    errors = np.log(-np.log1p(-log.catch / log.true_stock)).to_numpy().reshape(-1, 2)
+    assert_allclose([*errors.std(axis=0), np.corrcoef(errors.T)[0, 1]], [0.3, 0.3, 0.6], rtol=0.03)
+
+
+def test_faults_act_as_stated():
+    log = dpl.simulate(
+        1000,
+        np.log(2),
+        1,
+        periods=3,
+        noise="none",
+        m=np.log(1.25),
+        recruits={1: 0.5},
+        reporting={2: 0.5},
+    )
+    assert_allclose(log[["true_stock", "catch"]].T, [[1000, 800, 320], [500, 200, 160]])
+    drifting = dpl.simulate(1000, np.log(2), 1, periods=2, noise="none", q_trend=np.log(2))
+    assert_allclose(drifting.catch, [500, 375])
+
+
+def test_units_go_through_to_the_fit():
+    log = dpl.simulate("2 tonne", 0.001, "100 trap-nights", periods=6, noise="none")
+    assert_allclose(log.depletion.fit(LESLIE).n0.iloc[0].m_as("kg"), 2000)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"periods": None}, "how long"),
+        ({"n0": 10.5}, "whole animals"),
+        ({"q": -1}, "not negative"),
+        ({"rho": 0.5}, "lognormal"),
+        ({"recruits": {9: 0.1}}, "outside 1 to 5"),
+        ({"effort": [1, 2]}, "5 of them"),
+    ],
+)
+def test_bad_settings(options, message):
+    with pytest.raises(dpl.DepletionError, match=message):
+        dpl.simulate(**{"n0": 100, "q": 0.1, "effort": 1, "periods": 5} | options)
+
+
+def test_a_plan_summarises_fits_of_each_duration():
+    plan = dpl.plan(5000, 0.002, 20, periods=20, seed=0).set_index("periods")
+    assert plan.index.tolist() == list(range(3, 21))
+    assert_allclose(plan.exploitation, 1 - np.exp(-0.04 * plan.index), rtol=0.02)
+    log = dpl.simulate(5000, 0.002, 20, periods=15, replicates=4000, noise="lognormal", seed=1)
+    found = log.depletion.fit(LESLIE, by="replicate", errors="ignore")
+    assert_allclose(plan.p_bounded[15], np.isfinite(found.n0_high).mean(), atol=0.04)
+    assert_allclose(
+        plan.precision[15], ((found.n0_high - found.n0_low) / 10_000).median(), rtol=0.1
+    )
+
+
+def test_a_plan_for_passes():
+    plan = dpl.plan(200, 0.5, 1, periods=4, formula="~ removal(catch)", noise="binomial", seed=0)
+    assert plan.periods.tolist() == [2, 3, 4]
+    assert plan.precision.is_monotonic_decreasing
