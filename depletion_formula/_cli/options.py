@@ -1,0 +1,151 @@
+"""The command's arguments."""
+
+import argparse
+from typing import NoReturn
+
+FORMATS = ("table", "csv", "json")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"depletion: {message}. See '{self.prog} --help'.\n")
+
+
+def _names(text: str) -> list[str]:
+    return text.split(",")
+
+
+def _pairs(text: str) -> list[tuple[str, str]]:
+    pairs = [part.rpartition("=") for part in text.split(",")]
+    if not all(name and value for name, _, value in pairs):
+        raise argparse.ArgumentTypeError(f"write {text!r} as NAME=VALUE")
+    return [(name.strip(), value) for name, _, value in pairs]
+
+
+def _numbers(text: str) -> list[tuple[str, float]]:
+    try:
+        return [(name, float(value)) for name, value in _pairs(text)]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write {text!r} as NAME=NUMBER") from None
+
+
+def parser() -> argparse.ArgumentParser:
+    """Build the parser."""
+    top = _Parser(
+        prog="depletion",
+        description="Estimate stock size and catchability from falling catch rates.",
+        epilog='example: depletion fit lobster_banks "cpue ~ leslie(catch, effort)" --by bank',
+    )
+    commands = top.add_subparsers(dest="command", required=True)
+    for name, about, formulas in (
+        ("fit", "estimate every group's stock and catchability", "+"),
+        ("diagnose", "check every group's assumptions", 1),
+    ):
+        command = commands.add_parser(name, help=about, description=about.capitalize())
+        command.add_argument("file", help="CSV, TSV or Excel file, bundled dataset, or - for stdin")
+        command.add_argument(
+            "formula", nargs=formulas, help='such as "cpue ~ leslie(catch, effort)"'
+        )
+        if name == "diagnose":
+            command.add_argument("--grounds", metavar="COLUMN", help="where each row was fished")
+        _add_fitting(command)
+        _add_output(command)
+        _add_reading(command)
+    return top
+
+
+def _add_fitting(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("fitting").add_argument
+    add(
+        "--by",
+        action="extend",
+        type=_names,
+        metavar="KEY[,KEY]",
+        help="columns that make the groups",
+    )
+    add("--time", metavar="COLUMN", help="orders each group, and pools rows of one time")
+    add("--freq", help="pool dates into intervals, such as W or M")
+    add("--subset", metavar="CONDITION", help='fit only these rows, such as "day > 2"')
+    add("--units", action="extend", type=_pairs, metavar="COLUMN=UNIT", help="such as catch=kg")
+    add(
+        "--share-q",
+        nargs="?",
+        type=_names,
+        const=True,
+        default=False,
+        metavar="KEY",
+        help="one q for all groups, or within each level of KEY",
+    )
+    add("--level", type=float, default=0.95, help="confidence level (default 0.95)")
+    add(
+        "--ci",
+        choices=("profile", "wald", "bootstrap"),
+        default="profile",
+        help="kind of limits (default profile)",
+    )
+    add("--n-boot", type=int, default=2000, metavar="N", help="bootstrap replicates (default 2000)")
+    add("--seed", type=int, help="makes the bootstrap repeatable")
+    add(
+        "--env",
+        action="extend",
+        type=_numbers,
+        metavar="NAME=NUMBER",
+        help="a name for the formula",
+    )
+    add(
+        "--errors",
+        choices=("warn", "raise", "ignore"),
+        default="warn",
+        help="for groups without an estimate (default warn)",
+    )
+
+
+def _add_output(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("output").add_argument
+    add("--format", choices=FORMATS, help="default: table, or by the extension of --output")
+    add("--output", "-o", metavar="FILE", help="write to a .csv, .tsv, .json, .xlsx or .txt file")
+    add("--plot", metavar="FILE", help="draw the fit to a .png, .pdf or .svg file")
+    add(
+        "--plot-kind",
+        default="fit",
+        metavar="KIND",
+        help="fit, residuals, catch, stock, estimates, composition or retrospective",
+    )
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reading, where the file leaves it open").add_argument
+    add("--sheet", help="sheet of a workbook, by name")
+    add("--encoding", help="such as cp1250")
+    add(
+        "--sep",
+        type=lambda text: "\t" if text in ("tab", r"\t") else text,
+        help="character between cells, or tab",
+    )
+    add("--decimal", metavar="MARK", help="decimal mark: . or ,")
+    add("--thousands", metavar="MARK", help="mark between thousands: . or ,")
+    add("--header", type=int, metavar="ROW", help="row of the column names, from 0")
+    add("--footer", type=int, metavar="N", help="rows to drop from the end; 0 keeps all")
+    add("--dayfirst", action="store_const", const=True, help="1/9/84 is 1 September")
+    add(
+        "--monthfirst",
+        action="store_const",
+        const=False,
+        dest="dayfirst",
+        help="1/9/84 is 9 January",
+    )
+    add(
+        "--missing",
+        action="extend",
+        type=_names,
+        metavar="TEXT[,TEXT]",
+        help="what stands for no value",
+    )
+    add(
+        "--text",
+        action="extend",
+        type=_names,
+        default=[],
+        metavar="COLUMN",
+        help="keep a column as written",
+    )

@@ -1,0 +1,164 @@
+import io
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import depletion_formula as dpl
+from depletion_formula._cli import main
+from tests.support import LESLIE
+
+BANKS = ["fit", "lobster_banks", LESLIE, "--by", "bank"]
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch, banks):
+    monkeypatch.chdir(tmp_path)
+    banks.replace({"Laysan": "=1+1", "Necker I": "-x"}).to_csv("log.csv", index=False)
+
+    def run(*arguments):
+        try:
+            status = main(arguments)
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_the_module_reads_standard_input(banks):
+    command = [sys.executable, "-m", "depletion_formula", "fit", "-", LESLIE, "--by", "bank"]
+    done = subprocess.run(
+        command, input=banks.to_csv(index=False), capture_output=True, text=True, check=True
+    )
+    assert "285,020" in done.stdout
+
+
+def test_the_table_has_units_and_sensible_digits(run):
+    status, out, err = run(*BANKS, "--time", "date")
+    assert (status, err) == (0, "")
+    assert "n0 [lobster]" in out
+    assert out.splitlines()[1].split() == [
+        "Laysan",
+        "285,020",
+        "174,863",
+        "1,483,320",
+        "9.859e-06",
+        "0.297",
+        "34",
+        "ok",
+    ]
+
+
+def test_options_reach_the_fit(run, banks):
+    formula = "~ leslie(catch * k, effort)"
+    flags = [
+        "--by=bank",
+        "--time=date",
+        "--freq=2D",
+        "--subset=effort>60",
+        "--units=catch=kg",
+        "--share-q",
+        "--level=0.8",
+        "--ci=wald",
+        "--env=k=2",
+    ]
+    _, out, _ = run("fit", "log.csv", formula, *flags, "--format=csv")
+    options = {
+        "time": "date",
+        "freq": "2D",
+        "subset": "effort>60",
+        "share_q": True,
+        "level": 0.8,
+        "ci": "wald",
+        "env": {"k": 2},
+    }
+    expected = banks.depletion.fit(formula, by="bank", **options)
+    assert_allclose(sorted(pd.read_csv(io.StringIO(out))["n0_low [kg]"]), sorted(expected.n0_low))
+
+
+def test_json_is_valid_with_unbounded_and_missing_values(run):
+    _, out, err = run(
+        *BANKS,
+        "--subset",
+        "effort < 1200 and date > '1977-11-15' or effort < 600",
+        "--format",
+        "json",
+    )
+    assert "too_few_periods" in err
+    records = json.loads(out, parse_constant=pytest.fail)
+    assert (records[1]["n0"], records[2]["n0_high"]) == (None, "Infinity")
+    assert records[0]["units"]["q"] == "1/trap_night"
+
+
+def test_diagnose_gives_advice_for_what_failed(run):
+    status, out, _ = run("diagnose", *BANKS[1:], "--grounds", "bank")
+    assert status == 0
+    assert "Laysan / durbin_watson: Errors come in streaks" in out
+
+
+def test_labels_stay_text_in_spreadsheets(run):
+    for name in ("out.csv", "out.xlsx"):
+        assert run("fit", "log.csv", LESLIE, "--by", "bank", "--output", name) == (0, "", "")
+        back = dpl.read(name)
+        assert back.bank.tolist() == ["-x", "=1+1", "Necker II"]
+        assert (back.n0_high[2], back.q_low[2] < 0) == (np.inf, True)
+    assert pd.read_csv("out.csv").bank.tolist() == ["'-x", "'=1+1", "Necker II"]
+    assert openpyxl.load_workbook("out.xlsx").active["A3"].data_type == "s"
+
+
+def test_a_plot(run, tmp_path):
+    assert run(*BANKS, "--plot", "fit.png", "--plot-kind", "estimates")[0] == 0
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "log.csv", "~ leslie(cach, effort)"], ">>cach<<"),
+        (["fit", "nothing.csv", LESLIE], "no file or dataset"),
+        (["fit", "lobster_bank", LESLIE], "Did you mean 'lobster_banks'"),
+        (["fit", ".", LESLIE], "directory"),
+        (["fit", "log.csv"], "formula"),
+        (["fit", "log.csv", LESLIE, "--freq", "W"], "--time"),
+        (["fit", "dates.csv", LESLIE], "--dayfirst or --monthfirst"),
+        (["fit", "log.csv", LESLIE, "--output", "./log.csv"], "overwrite"),
+        (["fit", "log.csv", LESLIE, "--output", "link.csv"], "overwrite"),
+        ([*BANKS, "--output", "out.doc"], "format"),
+        ([*BANKS, "--output", "kept.csv", "--plot", "absent/fit.png"], "Cannot write"),
+        ([*BANKS, "--output", "kept.csv", "--plot", "fit.doc"], ".png"),
+    ],
+)
+def test_an_error_is_short_and_writes_nothing(run, tmp_path, arguments, message):
+    (tmp_path / "link.csv").symlink_to("log.csv")
+    (tmp_path / "kept.csv").write_text("earlier results")
+    (tmp_path / "dates.csv").write_text("date,catch\n1/2/84,1")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    status, out, err = run(*arguments)
+    assert (status != 0, out) == (True, "")
+    assert message in err
+    assert len(err.splitlines()) <= 2
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_csv_is_utf8_in_any_locale(run, banks):
+    banks.assign(bank="Île").to_csv("log.csv", index=False)
+    command = [
+        sys.executable,
+        "-m",
+        "depletion_formula",
+        "fit",
+        "log.csv",
+        *BANKS[2:],
+        "--format=csv",
+    ]
+    done = subprocess.run(
+        command, env=os.environ | {"PYTHONIOENCODING": "ascii"}, capture_output=True
+    )
+    assert "Île".encode() in done.stdout
