@@ -1,0 +1,191 @@
+"""``.depletion`` on Dask frames: shuffle by key, then the same engine in each partition."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dask.dataframe.extensions import make_array_nonempty, make_scalar, register_dataframe_accessor
+from pint import Quantity
+from pint_pandas import PintArray, PintType
+
+from .. import _units
+from .._errors import DataError, DepletionError
+from .._io import labelling
+from .._io.columns import Columns
+from .._panel.groups import By, group, key_names
+from .._results.text import report_failures
+from .request import Request
+
+
+def register() -> None:
+    """Add the accessor, and teach Dask to describe pint columns."""
+    register_dataframe_accessor("depletion")(PartitionedAccessor)
+    make_array_nonempty.register(PintType)(lambda dtype: PintArray(np.ones(2), dtype))
+    make_scalar.register(Quantity)(lambda value: value)
+
+
+class PartitionedAccessor:
+    """The verbs of ``.depletion`` on a Dask DataFrame. All are lazy."""
+
+    def __init__(self, frame: Any) -> None:
+        self._frame = frame
+
+    def fit(
+        self,
+        formula: str | Sequence[str],
+        *,
+        by: By = None,
+        time: Hashable | None = None,
+        freq: str | None = None,
+        subset: str | None = None,
+        units: Mapping[Any, Any] | None = None,
+        share_q: By = False,
+        level: float = 0.95,
+        ci: str = "profile",
+        n_boot: int = 2000,
+        seed: int | None = None,
+        env: Mapping[str, Any] | None = None,
+        errors: str = "warn",
+    ) -> Any:
+        """Estimate every group, lazily. Computing it gives what pandas would.
+
+        Parameters
+        ----------
+        formula, by, freq, subset, units, level, ci, n_boot, seed, env, errors
+            As for `depletion_formula.fit`, but nothing may have a value for each row.
+        time : column name
+            Required, since a shuffle loses the order of the rows.
+        share_q : key or list of keys, optional
+            One catchability within each level. ``True`` is refused.
+
+        Returns
+        -------
+        dask.dataframe.DataFrame
+            The estimates, in one partition.
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> import dask.dataframe as dd
+        >>> import depletion_formula.dask
+        >>> banks = dd.from_pandas(dpl.datasets.load("lobster_banks"), npartitions=3)
+        >>> lazy = banks.depletion.fit("~ leslie(catch, effort)", by="bank", time="date")
+        >>> lazy.compute()["n0"].round().tolist()
+        [285020.0, 167680.0, 4025.0]
+        """
+        request = Request.of(
+            formula, by, time, freq, subset, units, share_q, level, ci, n_boot, seed, env, errors
+        )
+        _check(request)
+        frame = self._frame
+        if frame.index.name is not None and frame.index.name not in frame.columns:
+            frame = frame.reset_index()
+        meta = request.estimates(frame._meta)  # also raises now what would fail later
+        known = Columns(frame._meta)
+        keys = [known.series(name).name for name in key_names(by)]
+        kept = [*keys, *([time] if time is not None else []), *request.units]
+        wanted = {known.find(name) for name in kept} | set(request.reads(known.names))
+        frame = frame[[name for name in frame.columns if name in wanted]]
+
+        # A shuffle goes through Arrow, which has no pint columns: units travel as text.
+        if request.units:
+            frame = frame.map_partitions(
+                labelling.with_units,
+                request.units,
+                meta=labelling.with_units(frame._meta, request.units),
+            )
+        found = {name: _units.unit_of(column) for name, column in frame._meta.items()}
+        labels = {name: _units.label(unit) for name, unit in found.items() if unit is not None}
+        if labels:
+            frame = frame.map_partitions(
+                labelling.drop_units, meta=labelling.drop_units(frame._meta)
+            )
+        together = [known.find(name) for name in key_names(share_q)] if share_q else keys
+        together = [name for name in together if name in keys]
+        frame = (
+            frame.shuffle(on=together, ignore_index=True)
+            if together
+            else frame.repartition(npartitions=1)
+        )
+        quiet = replace(request, units=labels, errors="ignore")
+        parts = frame.map_partitions(_Task(quiet).fit, meta=meta, enforce_metadata=False)
+        return parts.repartition(npartitions=1).map_partitions(
+            _Task(request).collect, meta=meta, enforce_metadata=False
+        )
+
+    def with_units(self, /, **columns: Any) -> Any:
+        """Give columns their units, as on a pandas frame, but one unit a column.
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> import dask.dataframe as dd
+        >>> import depletion_formula.dask
+        >>> banks = dd.from_pandas(dpl.datasets.load("lobster_banks"), npartitions=3)
+        >>> banks.depletion.with_units(catch="lobster").dtypes["catch"]
+        pint[lobster][float64]
+        """
+        label = labelling.with_units if columns else labelling.from_headers
+        meta = label(self._frame._meta, columns)
+        return self._frame.map_partitions(label, columns, meta=meta, enforce_metadata=False)
+
+    def strip_units(self) -> Any:
+        """Turn pint columns into floats, as on a pandas frame; Parquet needs this.
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> import dask.dataframe as dd
+        >>> import depletion_formula.dask
+        >>> banks = dd.from_pandas(dpl.datasets.load("lobster_banks", units=True), npartitions=3)
+        >>> list(banks.depletion.strip_units().columns)
+        ['bank', 'date', 'catch [lobster]', 'effort [trap_night]']
+        """
+        meta = labelling.strip_units(self._frame._meta)
+        return self._frame.map_partitions(labelling.strip_units, meta=meta)
+
+
+def _check(request: Request) -> None:
+    wide = all(spec.passes for spec in request.specs)
+    if request.time is None and not (wide and request.by is not None):
+        raise DataError(
+            "A shuffle loses the order of the rows, so a Dask frame needs time= to name "
+            "the column that orders them; passes() needs by= instead."
+        )
+    if request.share_q is True:
+        raise DepletionError(
+            "share_q=True needs every group in one place. Share q within a key, as in "
+            "share_q='region', or compute() the frame and fit it with pandas."
+        )
+    for name, value in {**request.env, **request.units}.items():
+        if isinstance(getattr(value, "magnitude", value), np.ndarray | pd.Series):
+            raise DepletionError(
+                f"{name!r} has a value for each row, which a shuffle cannot follow. Make "
+                "it a column of the frame."
+            )
+
+
+class _Task:
+    """A request, wrapped so that Dask does not look inside it for collections."""
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+
+    def fit(self, part: pd.DataFrame) -> pd.DataFrame:
+        """Fit the groups of one partition."""
+        return self.request.estimates(part)
+
+    def collect(self, estimates: pd.DataFrame) -> pd.DataFrame:
+        """Put all the groups in pandas' order, and report those without an estimate."""
+        request = self.request
+        keys = list(estimates.columns[: estimates.columns.get_loc("model")])
+        order = estimates[keys]
+        if request.listed:
+            texts = list(dict.fromkeys(spec.text for spec in request.specs))
+            order.insert(0, "formula", pd.Categorical(estimates["formula"], texts))
+        groups = group(Columns(order), list(order.columns), quiet=True)
+        estimates = estimates.take(groups.sort(np.arange(len(estimates)))).reset_index(drop=True)
+        report_failures(estimates, request.errors)
+        return estimates

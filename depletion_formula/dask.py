@@ -1,0 +1,12 @@
+"""Importing this module registers ``.depletion`` on Dask DataFrames."""
+
+try:
+    from ._accessors.partitioned import register as _register
+except ImportError as error:
+    raise ImportError(
+        "Dask frames need the extra 'dask': install depletion-formula[dask]."
+    ) from error
+
+__all__: list[str] = []
+
+_register()

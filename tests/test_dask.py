@@ -1,0 +1,117 @@
+"""Dask frames, on a real cluster of two processes."""
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from pandas.testing import assert_frame_equal
+
+import depletion_formula as dpl
+import depletion_formula.dask
+from tests.support import LESLIE, logbook
+
+UNITS = {"catch": "kg", "effort": "trap-nights"}
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "threads_per_worker": 1,
+        "processes": True,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def log():
+    log = logbook([12, 1, 9] * 10).assign(
+        region=lambda d: d.bank % 4, bank=lambda d: "b" + d.bank.astype(str)
+    )
+    log.loc[log.bank == "b3", "moon"] = "eclipse"  # a level that most partitions lack
+    log.loc[log.bank == "b6", "bank"] = None
+    return log.sample(frac=1, random_state=0).reset_index(drop=True)
+
+
+@pytest.fixture(scope="module")
+def stored(log, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("parquet")
+    dd.from_pandas(log, npartitions=5).to_parquet(folder)
+    return dd.read_parquet(folder)
+
+
+@pytest.fixture
+def here():
+    with dask.config.set({"scheduler": "sync", "dataframe.shuffle.method": "tasks"}):
+        yield
+
+
+def assert_same(found, expected):
+    found, expected = (f.depletion.strip_units() for f in (found, expected))
+    texts = [name for name, dtype in expected.dtypes.items() if dtype.kind == "O"]
+    assert_frame_equal(
+        *(f.astype(dict.fromkeys(texts, "string")) for f in (found, expected)), rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (LESLIE, {"by": "bank", "units": UNITS}),
+        (
+            [f"{LESLIE} + C(moon)", "~ gould_pollock(catch, effort)"],
+            {"by": "bank", "subset": "temp > 17"},
+        ),
+        ("~ delury([catch, temp], effort)", {"by": ["region", "bank"], "share_q": "region"}),
+        (LESLIE, {"by": "bank", "ci": "bootstrap", "n_boot": 100, "seed": 3}),
+        (LESLIE, {}),
+    ],
+)
+def test_results_equal_pandas(client, log, stored, formula, options):
+    lazy = stored.depletion.fit(formula, time="day", errors="ignore", **options)
+    assert_same(lazy.compute(), log.depletion.fit(formula, time="day", errors="ignore", **options))
+
+
+def test_pint_columns_in_and_parquet_out(client, log, stored, tmp_path):
+    lazy = stored.depletion.with_units(**UNITS).depletion.fit(
+        LESLIE, by="bank", time="day", errors="ignore"
+    )
+    lazy.depletion.strip_units().to_parquet(tmp_path)
+    expected = log.depletion.fit(LESLIE, by="bank", time="day", units=UNITS, errors="ignore")
+    assert_same(dd.read_parquet(tmp_path).depletion.with_units().compute(), expected)
+
+
+def test_it_is_lazy_and_reports_failures_once_computed(stored, here):
+    def refuse(*args, **kwargs):
+        raise AssertionError("computed too early")
+
+    with dask.config.set(scheduler=refuse):
+        lazy = stored.depletion.fit(LESLIE, by="bank", time="day")
+    with pytest.warns(dpl.DepletionWarning, match="10 groups") as caught:
+        lazy.compute()
+    assert [warning.category for warning in caught].count(dpl.DepletionWarning) == 1
+
+
+def test_passes_in_wide_form(here):
+    wide = pd.DataFrame({"site": [3, 1, 2], "a": [50, 40, 30], "b": [20, 10, 12]})
+    formula = "~ removal(passes(a, b))"
+    found = dd.from_pandas(wide, npartitions=2).depletion.fit(formula, by="site").compute()
+    assert_same(found, wide.depletion.fit(formula, by="site"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"time": None}, "needs time="),
+        ({"share_q": True}, "one place"),
+        ({"env": {"w": np.ones(3)}}, "each row"),
+        ({"by": "bnk"}, "Did you mean 'bank'"),
+    ],
+)
+def test_refusals_come_before_any_work(stored, options, message):
+    with pytest.raises(dpl.DepletionError, match=message):
+        stored.depletion.fit(LESLIE, **{"by": "bank", "time": "day"} | options)
