@@ -1,0 +1,261 @@
+"""Speed as ratios to peers in the same run. Run: python -m tests.benchmarks.speed
+
+Prints the table of docs/performance.md. Words after the command choose sections.
+"""
+
+import subprocess
+import sys
+import tempfile
+import timeit
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy import optimize, stats
+from statsmodels.sandbox.stats.runs import runstest_1samp
+from statsmodels.stats.diagnostic import het_goldfeldquandt
+from statsmodels.stats.stattools import durbin_watson
+
+import depletion_formula as dpl
+from tests.support import LESLIE, allen_catch, midpoint
+
+
+def seconds(work, repeat=5):
+    work()  # imports and caches are not the subject
+    return min(timeit.repeat(work, number=1, repeat=repeat))
+
+
+def logbook(groups, periods, sigma=0.2):
+    rng = np.random.default_rng(0)
+    effort = rng.uniform(50, 150, (groups, periods))
+    hazard = 0.7 / (100 * periods) * effort * rng.lognormal(0, sigma, effort.shape)
+    catch = -np.diff(10_000 * np.exp(-hazard.cumsum(axis=1)), prepend=10_000)
+    bank = np.repeat(np.arange(groups), periods)
+    return pd.DataFrame({"bank": bank, "catch": catch.ravel(), "effort": effort.ravel()})
+
+
+def fitting(log, formula=LESLIE, **options):
+    return lambda: log.depletion.fit(formula, by="bank", errors="ignore", **options)
+
+
+def summing(log):
+    return lambda: log.groupby("bank")[log.columns.intersection(["catch", "effort"])].sum()
+
+
+def per_group(log, work, count):
+    """Time a peer that loops, on a few of the groups."""
+    few = log[log.bank < count].groupby("bank")[["catch", "effort"]]
+    return seconds(lambda: few.apply(work), 2) / count
+
+
+def ols(part):
+    data = pd.DataFrame({"cpue": part.catch / part.effort, "k": midpoint(part.catch)})
+    return smf.ols("cpue ~ k", data).fit()
+
+
+def at_most(work, ours, peer, name, target):
+    return (
+        work,
+        ours,
+        f"{ours / peer:.2f} × {name}",
+        f"at most {target} ×" if target else "",
+        not target or ours / peer <= target,
+    )
+
+
+def faster(work, ours, peer, name, target):
+    return (
+        work,
+        ours,
+        f"{peer / ours:,.{int(peer < 10 * ours)}f} × faster than {name}",
+        f"at least {target:,} ×" if target else "",
+        not target or peer / ours >= target,
+    )
+
+
+def leslie():
+    log = logbook(100_000, 20)
+    base, name = seconds(fitting(log), 9), "Leslie, 100,000 groups of 20"
+    yield at_most(name, base, seconds(summing(log), 9), "`groupby.sum`", 8)
+    yield faster("the same", base, 100_000 * per_group(log, ols, 200), "`groupby.apply(ols)`", 1000)
+    mixed = log.assign(bank="bank " + log.bank.astype(str), day=log.index % 20).sample(
+        frac=1, random_state=0
+    )
+    peer = seconds(lambda: mixed.sort_values(["bank", "day"]), 3) + seconds(summing(mixed), 3)
+    yield at_most(
+        "with text keys, shuffled, `time=`",
+        seconds(fitting(mixed, time="day"), 3),
+        peer,
+        "`sort_values` and sum",
+        1.5,
+    )
+    labelled = log.depletion.with_units(catch="kg", effort="trap_night")
+    yield at_most(
+        "with pint columns", seconds(fitting(labelled), 9), seconds(fitting(log), 9), "without", 1.2
+    )
+    uneven = pd.concat([logbook(100_000, 10), logbook(1, 1_000_000).assign(bank=100_000)])
+    yield at_most(
+        "one group of 1,000,000 among 100,000 of 10",
+        seconds(fitting(uneven)),
+        base,
+        "even groups",
+        2,
+    )
+    yield at_most(
+        "DeLury, 100,000 groups of 20",
+        seconds(fitting(log, "~ delury(catch, effort)"), 3),
+        base,
+        "Leslie",
+        10,
+    )
+    one = logbook(1, 34)
+    data = pd.DataFrame({"cpue": one.catch / one.effort, "k": midpoint(one.catch)})
+    peer = seconds(lambda: smf.ols("cpue ~ k", data).fit(), 200)
+    yield faster(
+        "Leslie, one group of 34",
+        seconds(lambda: one.depletion.fit(LESLIE), 200),
+        peer,
+        "`ols(...).fit()`",
+        1,
+    )
+    large = logbook(1_000_000, 20)
+    yield at_most("Leslie, 20 million rows", seconds(fitting(large), 3), base, "2 million", 13)
+    tracemalloc.start()
+    fitting(large)()
+    extra = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    _, _, *figures = at_most("", extra, large.memory_usage().sum(), "the input", 3)
+    yield "its extra memory", None, *figures
+
+
+def models():
+    log = logbook(10_000, 20).assign(temp=lambda d: np.sin(d.index))
+    loop = per_group(log, ols, 200)
+    for name, formula, options, groups in [
+        (
+            "Leslie with weights and a covariate",
+            "~ leslie(catch, effort, weights=effort) + temp",
+            {},
+            10_000,
+        ),
+        ("Leslie, `share_q=True`", LESLIE, {"share_q": True}, 10_000),
+        (
+            "Leslie, `ar1='prais-winsten'`",
+            "~ leslie(catch, effort, ar1='prais-winsten')",
+            {},
+            10_000,
+        ),
+        ("Leslie, `ar1=True`", "~ leslie(catch, effort, ar1=True)", {}, 10_000),
+        ("DeLury, `ar1=True`", "~ delury(catch, effort, ar1=True)", {}, 10_000),
+        ("Gould-Pollock", "~ gould_pollock(catch, effort)", {}, 10_000),
+        ("Allen, ratio known", "~ allen(catch, effort, ratio=1.01)", {}, 10_000),
+        ("Leslie, 2,000 bootstrap replicates", LESLIE, {"ci": "bootstrap"}, 500),
+    ]:
+        ours = seconds(fitting(log[log.bank < groups], formula, **options), 2)
+        yield faster(
+            f"{name}, {groups:,} groups of 20", ours, groups * loop, "`groupby.apply(ols)`", None
+        )
+
+
+def allen():
+    def scipy_fit(part):
+        catch, effort = part.catch.to_numpy(), part.effort.to_numpy()
+        start = [2 * catch.sum(), 0.7 / effort.sum(), 1]
+        return optimize.least_squares(
+            lambda x: allen_catch(*x, catch, effort)[0] - catch, start, method="lm"
+        ).x[0]
+
+    # With more noise SciPy wanders for hundreds of steps, which would flatter us.
+    log = logbook(2000, 24, sigma=0.01)
+    ours, peer = (
+        seconds(fitting(log, "~ allen(catch, effort)")),
+        2000 * per_group(log, scipy_fit, 100),
+    )
+    yield faster(
+        "Allen, ratio estimated, 2,000 groups of 24", ours, peer, "a `least_squares` loop", 20
+    )
+
+
+def removal():
+    rng = np.random.default_rng(0)
+    left, p, passes = (rng.integers(50, 1000, 100_000), rng.uniform(0.2, 0.7, 100_000), [])
+    for _ in range(3):
+        passes.append(rng.binomial(left, p))
+        left = left - passes[-1]
+    log = pd.DataFrame({"bank": np.repeat(np.arange(100_000), 3), "catch": np.ravel(passes, "F")})
+    peer = seconds(summing(log), 15)
+    for method in ("carle-strub", "moran", "schnute"):
+        ours = seconds(fitting(log, f"~ removal(catch, method={method!r})"), 3)
+        yield at_most(
+            f"`{method}`, 100,000 experiments of 3 passes", ours, peer, "`groupby.sum`", 100
+        )
+
+
+def diagnose():
+    def checks(part):
+        y, k = (part.catch / part.effort).to_numpy(), midpoint(part.catch)
+        x = sm.add_constant(k)
+        fit = sm.OLS(y, x).fit()
+        steps = [
+            sm.OLS(y, np.column_stack([x, np.arange(20) >= t])).fit().tvalues[-1]
+            for t in range(2, 19)
+        ]
+        return (
+            fit.pvalues[1],
+            durbin_watson(fit.resid),
+            het_goldfeldquandt(y, x, split=8, drop=4, alternative="two-sided"),
+            stats.spearmanr(np.abs(fit.resid), k),
+            runstest_1samp(fit.resid, 0),
+            sm.OLS(y, np.column_stack([x, k**2])).fit().pvalues[-1],
+            fit.get_influence().dfbeta,
+            max(steps),
+        )
+
+    log = logbook(10_000, 20)
+    fit = log.depletion.model(LESLIE, by="bank", errors="ignore")
+    yield faster(
+        "`diagnose()`, 10,000 groups of 20",
+        seconds(fit.diagnose),
+        10_000 * per_group(log, checks, 50),
+        "a statsmodels loop",
+        50,
+    )
+
+
+def reading():
+    log = logbook(100_000, 20).round(2)
+    log = log.assign(bank="bank " + log.bank.astype(str), effort=log.effort.round().astype(int))
+    log.insert(1, "date", np.tile(pd.date_range("2020", periods=20).astype(str), 100_000))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "log.csv"
+        log.to_csv(path, index=False)
+        ours, peer = (seconds(lambda: dpl.read(path), 3), seconds(lambda: pd.read_csv(path), 3))
+    yield at_most("`read`, 2 million rows", ours, peer, "`read_csv`", 2)
+
+
+def importing():
+    ours, peer = (
+        seconds(
+            lambda name=name: subprocess.run([sys.executable, "-c", f"import {name}"], check=True),
+            7,
+        )
+        for name in ("depletion_formula", "pandas")
+    )
+    yield at_most("`import depletion_formula`", ours, peer, "`import pandas`", 2)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", FutureWarning)
+    print("| work | time | ratio | target |\n|---|---|---|---|")
+    for section in (leslie, models, allen, removal, diagnose, reading, importing):
+        if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            for work, time, ratio, target, met in section():
+                shown = "" if time is None else f"{1000 * time:,.{int(time < 0.01)}f} ms"
+                print(
+                    f"| {work} | {shown} | {ratio} | {target}{'' if met else ': **missed**'} |",
+                    flush=True,
+                )
