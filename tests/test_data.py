@@ -187,6 +187,7 @@ def test_freq_pools_as_resample_does(freq, alias):
         lambda d: d.astype("timestamp[s][pyarrow]"),
         lambda d: (d - d.min()).dt.days.astype(str),
         lambda d: d - d.min(),
+        lambda d: (d - d.min()).dt.days.map(lambda i: f"{i // 2 + 1}:{i % 2 * 30:02}"),
     ],
 )
 def test_times_in_any_form(laysan, spell):

@@ -102,3 +102,8 @@ def test_sparse_series(catch, status):
     row = only(series(catch).depletion.fit(FORMULA, errors="ignore"))
     assert row.status == status
     assert row.n0_low >= sum(catch) or status == "no_convergence"
+
+
+def test_a_covariate_that_follows_effort_leaves_no_estimate(log):
+    found = log.assign(effort=1).depletion.fit(f"{FORMULA} + day", errors="ignore")
+    assert only(found).status == "too_few_periods"

@@ -51,6 +51,7 @@ def test_unit_text(text, amount, unit):
         ("lobstr", "'lobster'"),
         ("9**9**9", "Cannot read"),
         ("kg/", "incomplete"),
+        ("1000s", "Cannot read"),
         (3, "not a unit"),
     ],
 )
@@ -88,7 +89,7 @@ def test_units_in_units_out(alamagan):
     assert "1,713 kg" in fit.summary()
     assert "n0 [kg]" in repr(fit)
     assert_frame_equal(bare(fit.predict("0.5 tonne")), bare(fit.predict(500)))
-    assert_frame_equal(bare(fit.predict(Q(500_000, "g"))), bare(fit.predict(500)))
+    assert_frame_equal(bare(fit.predict([Q(500_000, "g")])), bare(fit.predict(500)))
 
 
 def test_a_result_survives_query_merge_concat_and_files(banks, tmp_path):
@@ -157,6 +158,8 @@ def test_formulas_stack_in_the_first_ones_units(alamagan):
     log = alamagan.assign(pounds=alamagan.standard.pint.to("lb"))
     found = bare(log.depletion.fit(["~ leslie(standard, effort)", "~ leslie(pounds, effort)"]))
     assert_allclose(found.n0[0], found.n0[1])
+    with pytest.raises(dpl.UnitError, match=r"stack their tidy\(\)"):
+        log.depletion.fit(["~ leslie(standard, effort)", "~ leslie(standard, 1)"])
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,12 @@ def _read(columns: Columns, column: pd.Series, codes: Any, texts: list[str]) -> 
     what = f"Column {column.name!r}"
     filled = [text for text in texts if text]
     numeric = [bool(re.fullmatch(r"-?\d{1,15}(\.\d+)?", text)) for text in filled]
-    values = pd.to_numeric(pd.Index(filled)) if all(numeric) else parse_dates(filled, what)
+    if all(numeric):
+        values = pd.to_numeric(pd.Index(filled))
+    elif all(re.fullmatch(r"\d\d?(:[0-5]\d){1,2}", text) for text in filled):  # times of day
+        values = pd.to_timedelta([text + ":00" * (2 - text.count(":")) for text in filled])
+    else:
+        values = parse_dates(filled, what)
     if values is None:
         # Blame the odd one out: a word among numbers, or anything among dates.
         odd = [

@@ -148,7 +148,7 @@ class GouldPollock(Model):
         rank = kept.sum(axis=0) + 2
         df = block.used.sum(axis=0) - rank
         dispersion = np.where(miss > 0, miss / expected, 0).sum(axis=0) / df
-        t = t_critical(level, df)
+        t, later = t_critical(level, df), dot(chain.catch, running(block.used, 0))
         # Through the gradients of q, n0 and cpue0 in (ln q, n0):
         loading, (own, stock) = (information.loadings[-2, -1], dispersion / information.norms[-2:])
         q_var = q**2 * (own + loading**2 * stock)
@@ -169,9 +169,9 @@ class GouldPollock(Model):
             "r_squared": r_squared(chain.catch, miss.sum(axis=0), block.root_weights),
             "log_likelihood": log_likelihood,
             "aic": 2 * (rank - 1 - log_likelihood),
-            "identified": df > 0,
+            "identified": (df > 0) & _separable(block, chain),
             # A catch in the first period alone has no finite q, and no dispersion.
-            "converged": (dot(chain.catch, running(block.used, 0)) > 0) & np.isfinite(dispersion),
+            "converged": (later > 0) & np.isfinite(dispersion),
         }
         if len(coef):
             variance = np.where(kept, information.variances[:-2] * dispersion, np.nan)
@@ -214,6 +214,13 @@ class GouldPollock(Model):
         catch = np.maximum(copies.catch, 0)
         others = (block.removals - block.catch).take(draws.groups(block.size), axis=-1)
         return replace(copies, catch=catch, removals=np.maximum(catch + others, 0))
+
+
+def _separable(block: Block, chain: _Chain) -> Array:
+    """Tell whether a decline can be told from the covariates, as it cannot from time."""
+    used = 1.0 * block.used
+    columns = [*chain.covariates * used, used, running(block.effort, 0.5) * used]
+    return least_squares(columns, used).norms[-1] > 0
 
 
 def _profile(chain: _Chain, depth: Array, found: Arrays, t: Array) -> Arrays:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._errors import DataError, DepletionError
+from .._errors import DataError, DepletionError, UnitError
 from .._models.engine import estimate
 from .._models.local import Local
 from .._models.panel import Block
@@ -49,10 +49,16 @@ def stack(fits: list[Solved]) -> pd.DataFrame:
     for solved, frame in zip(fits[1:], frames[1:], strict=True):
         for name in frame.columns.difference(solved.keys.columns):
             unit, target = units.unit_of(frame[name]), units.unit_of(frames[0][name])
-            if unit is not None or target is not None:
-                what = f"To stack these formulas: {name} of {solved.formula!r}"
-                values = units.convert(units.magnitudes(frame[name]), unit, target, what)
-                frame[name] = units.attach(values, target)
+            if unit is None and target is None:
+                continue
+            if unit is None or target is None or not unit.is_compatible_with(target):
+                raise UnitError(
+                    f"{solved.formula!r} gives {name} in {units.label(unit) or 'plain numbers'}, "
+                    f"and the first formula in {units.label(target) or 'plain numbers'}. Fit "
+                    "each with model(), and stack their tidy() tables."
+                )
+            values = units.convert(units.magnitudes(frame[name]), unit, target, name)
+            frame[name] = units.attach(values, target)
     order = max(frames, key=lambda frame: len(frame.columns)).columns
     return pd.concat(frames, ignore_index=True)[order]
 

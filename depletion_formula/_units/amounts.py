@@ -59,6 +59,10 @@ def convert(values: Any, unit: Unit | None, target: Unit | None, what: str) -> A
 
 def split(amount: Any) -> tuple[Any, Unit | None]:
     """Separate a number, a quantity, a column or text such as ``"312 ha"``."""
+    if isinstance(amount, list | tuple) and any(isinstance(a, pint.Quantity) for a in amount):
+        parts = [split(one) for one in amount]
+        unit = parts[0][1]
+        return np.array([convert(*part, unit, "One of the amounts") for part in parts]), unit
     if isinstance(amount, str | pint.Quantity):
         return parse(amount)
     if isinstance(amount, pd.Series):

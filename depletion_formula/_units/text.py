@@ -53,7 +53,9 @@ _COMMON = [
     "trap_haul",
 ]
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁻–−", "01234---")
-_NUMBER = re.compile(r"\s*(\d{1,3}(?:,\d{3})+(?:\.\d+)?|\d*\.?\d+(?:[eE][-+]?\d+)?)(?![\d,.])")
+_NUMBER = re.compile(
+    r"\s*(\d{1,3}(?:,\d{3})+(?:\.\d+)?|\d*\.?\d+(?:[eE][-+]?\d+)?)(?![\d,.]|'?s\b)"
+)
 _WORD = re.compile(r"[-\s*·×]*((?:[^\W\d]|[°%#])+)\.?(?:(?:\s*(?:\^|\*\*)\s*)?(-?\d)(?!\d))?")
 _MULTIPLES = {"hundred": 100, "thousand": 1000, "thousands": 1000, "million": 1e6}
 
