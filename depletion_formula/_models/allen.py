@@ -56,8 +56,8 @@ class Allen(Model):
         """Fit each group, searching for the ratio unless it is given."""
         stock, n = Stock.of(block), block.used.sum(axis=0)
         free = not block.inputs
-        best = search(stock) if free else None
-        found = {"ratio": np.exp(best.log_ratio) if best else _given_ratio(block)}
+        searched = search(stock) if free else None
+        found = {"ratio": np.exp(searched.log_ratio) if searched else _given_ratio(block)}
         growth = _growth(block, found)
         section = stock.section(growth[:-1], growth[-1], np.log(found["ratio"]))
         design = [c * block.root_weights for c in _design(block, growth, section.line)]
@@ -73,15 +73,15 @@ class Allen(Model):
             "identified": (df > 0) & np.isfinite(section.line.slope_var),
             "floor": section.supplied,
         }
-        if best is None:
+        if searched is None:
             return found
         spread = np.sqrt(np.where(local.norms[0] > 0, local.variances[0] * mse, np.inf))
         # With constant effort, a change in q makes up for any change in the ratio.
         distinct = local.rank == 3
-        found |= {"ratio_se": found["ratio"] * spread, "converged": best.interior & distinct}
+        found |= {"ratio_se": found["ratio"] * spread, "converged": searched.interior & distinct}
         if t is None:
             return found
-        region = Region(best, t, df)
+        region = Region(searched, t, df)
         found["least"] = block.removals[0]
         found["ratio_low"], found["ratio_high"] = region.ratio_limits
         found["q_low"], found["q_high"] = region.extent(Section.q_limits)
@@ -90,7 +90,7 @@ class Allen(Model):
         found["n0_low"] = np.where(np.isinf(found["ratio_high"]), np.nan, low)
         bounded = (found["q_low"] > 0) & (found["ratio_low"] > 0)
         found["n0_high"] = np.where(bounded, high, np.inf)
-        gain = df * (best.flat_sse() / region.centre.declining_sse - 1)
+        gain = df * (searched.flat_sse() / region.centre.declining_sse - 1)
         found["p_value"] = t_tail(np.sqrt(np.fmax(gain, 0)), df)
         return found
 
