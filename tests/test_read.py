@@ -339,3 +339,17 @@ def test_a_long_file_with_a_total_or_a_broken_line():
         )
     with pytest.raises(dpl.DataError, match="Line 1002"):
         read(LONG + "12;2;133;4\n12;3;4")
+
+
+@pytest.mark.parametrize("pad", ["", " "])
+@pytest.mark.parametrize("above", ["", "Survey of 1986\n\n"])
+def test_a_long_file_reads_as_a_short_one(tmp_path, pad, above):
+    rows = [f"b{i // 40},{pad}{i % 28 + 1}/2/84,{pad}{i},{pad}{i / 8}" for i in range(30_000)]
+    rows += [' "b, late" ,1/3/84,5,', ",1/3/84,6,1.5", "b1 ,2/3/84,7,1"]
+    header = "bank,date,catch,effort\n"
+    for last in (-3, None):
+        (tmp_path / "log.csv").write_text(above + header + "\n".join(rows[:last]))
+        found = dpl.read(tmp_path / "log.csv")
+        short = read(header + "\n".join(rows[-50:last]), dayfirst=True)
+        assert_frame_equal(found.iloc[29_953:].reset_index(drop=True), short)
+        assert found.bank.nunique() == (750 if last else 751)

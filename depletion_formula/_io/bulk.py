@@ -4,10 +4,10 @@ pandas is left to read as numbers only the columns that can mean nothing else. A
 others come back as text, and go the same way as those of any small file.
 """
 
-import io
 import re
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from .cells import Cells, Column, Row
+from .decoding import Text
 from .numerals import Spelling
 
 _INTEGER = re.compile(r"-?(0|[1-9]\d{0,14})")
@@ -24,44 +25,49 @@ _WORDS = re.compile(r"(?!\s*(?:true|false)\s*$).*([^\W\de]{2}|\d[-/]\d)", re.I)
 
 @dataclass(frozen=True)
 class Body:
-    """The records of a file: its bytes from `offset` on."""
+    """The records of a text: what follows its first `lines`, or `offset` bytes."""
 
-    content: bytes
+    text: Text
+    lines: int
     offset: int
     sep: str
-    path: str | None  # of a file with one line before them, which pandas reads faster
+    padded: bool  # spaces follow the separators; skipping them slows pandas by a third
 
     def parse(self, width: int, texts: Sequence[int], **options: Any) -> pd.DataFrame:
         """Read the records, with some columns as text."""
-        buffer = io.BytesIO(self.content)
-        buffer.seek(self.offset)
-        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+        # pandas can read in parallel, but only from a path.
+        by_path = isinstance(self.text.source, str) and self.lines == 1
+        quiet = warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning)
+        with self.text.open() as file, quiet:
+            file.seek(self.offset)
             return pd.read_csv(
-                self.path or buffer,
-                skiprows=1 if self.path else 0,
+                self.text.source if by_path else file,
+                skiprows=int(by_path),
                 compression=None,
                 sep=self.sep,
                 names=range(width),
                 index_col=False,
                 keep_default_na=False,
                 na_values=[""],
-                skipinitialspace=True,
+                skipinitialspace=self.padded,
                 dtype=dict.fromkeys(texts, str) or None,
                 **options,
             )
 
     def has_leading_zero(self) -> bool:
         """Tell whether any cell is a code such as 007."""
-        data, sep = np.frombuffer(self.content, np.uint8), self.sep.encode()
-        code = re.compile(rb'[%s\r\n" ]0\d+(?![^%s\r\n" ])' % (re.escape(sep), re.escape(sep)))
-        for start in range(max(self.offset - 1, 0), len(data), 2**17):
-            # Arrays rule out most stretches twenty times faster than the pattern can.
-            part = data[start : start + 2**17 + 2]
-            before, digit = part[:-2], part[2:] - ord("0") < 10
-            opens = (before <= ord(",")) | (before == sep[-1])
-            if (opens & (part[1:-1] == ord("0")) & digit).any() and code.search(
-                self.content, start, start + 2**17 + 100
-            ):
+        sep = self.sep.encode()
+        edge = re.escape(sep) + rb'\r\n" '
+        code = re.compile(rb"(?<![^%s])0\d+(?![^%s])" % (edge, edge))
+        for piece in self.text.pieces():
+            # Arrays rule out most pieces twenty times faster than the pattern can.
+            data = np.frombuffer(piece, np.uint8)
+            starts = data[:-2] <= ord(",")
+            if sep[-1] > ord(","):
+                starts |= data[:-2] == sep[-1]
+            starts &= data[1:-1] == ord("0")
+            suspect = starts.any() and (starts & (data[2:] - ord("0") < 10)).any()
+            if code.search(piece) if suspect else code.match(piece):
                 return True
         return False
 
@@ -79,18 +85,25 @@ def _expected(cells: Sequence[str], plain: bool) -> str:
 def read_at_speed(body: Body, head: Sequence[Row], plain: Sequence[bool]) -> list[Column]:
     """Read every record, judging by the first ones which columns are numbers."""
     kinds = list(map(_expected, zip(*head, strict=True), plain))
-    if "i" in kinds and body.has_leading_zero():
-        kinds = [kind.replace("i", "") for kind in kinds]
-    table = body.parse(len(plain), [i for i, kind in enumerate(kinds) if not kind])
-    # Further down, a column of integers may turn out to hold 2.133, or a word.
-    if again := [i for i, kind in enumerate(kinds) if kind and table[i].dtype.kind != kind]:
-        table[again] = body.parse(len(plain), again, usecols=again)
-    columns = [
-        Cells.of_texts(column) if column.dtype.kind == "O" else np.array(column)
-        for _, column in table.items()
-    ]
-    if b'"' in body.content:
-        texts = "".join(cell for c in columns for cell in getattr(c, "distinct", ()))
-        if "\n" in texts or "\r" in texts:
-            raise ValueError("a cell of several lines may be a quote left open")
-    return columns
+    # The search for codes and the coding of text both let other threads run.
+    with ThreadPoolExecutor() as pool:
+        coded = pool.submit(lambda: "i" in kinds and body.has_leading_zero())
+        table = body.parse(len(plain), [i for i, kind in enumerate(kinds) if not kind])
+        # Further down, a column of integers may turn out to hold 2.133, 007 or a word.
+        again = [
+            i
+            for i, kind in enumerate(kinds)
+            if kind and (table[i].dtype.kind != kind or (kind == "i" and coded.result()))
+        ]
+        if again:
+            table[again] = body.parse(len(plain), again, usecols=again)
+        return list(pool.map(_column, (column for _, column in table.items())))
+
+
+def _column(column: pd.Series) -> Column:
+    if column.dtype.kind != "O":
+        return np.array(column)
+    cells = Cells.of_texts(column)
+    if any(mark in cells.joined for mark in '\r\n"') and re.search('[\r\n]|\0"', cells.joined):
+        raise ValueError("a quote may have been left open, or come after a space")
+    return cells

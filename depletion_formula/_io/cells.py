@@ -7,10 +7,12 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from .dates import is_date
 from .numerals import is_number
@@ -57,6 +59,8 @@ _GUARDED = re.compile(r"""="(.*)"|'([-=+@].*)""", re.DOTALL)
 _BLANKS = " \t\r\n\xa0\u202f\u2009\u200b\u3000\ufeff"
 _NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 
+SAMPLE = 200  # rows from which a table's layout and its columns' kinds are decided
+
 Row = Sequence[Any]
 
 
@@ -84,7 +88,8 @@ def clean(cell: Any) -> Any:
     return cell
 
 
-def kind_of(cell: Any, missing: Collection[str]) -> Kind:
+@lru_cache(maxsize=1024)
+def kind_of(cell: Any, missing: frozenset[str]) -> Kind:
     """Classify a cleaned cell."""
     if isinstance(cell, datetime.date):
         return Kind.DATE
@@ -114,6 +119,19 @@ def usual_kind(kinds: Iterable[Kind]) -> Kind:
     )
 
 
+def _factorize(column: pd.Series) -> tuple[Any, pd.Index]:
+    """Code a column; if its cells come in runs, as banks do, by the first of each."""
+
+    def changes(values: Any) -> Any:
+        return np.append(True, values[1:] != values[:-1])
+
+    if column.dtype == object or changes(column.array[:SAMPLE]).mean() > 0.2:
+        return pd.factorize(column)
+    starts = np.flatnonzero(changes(column.array))
+    codes, distinct = pd.factorize(column.take(starts))
+    return np.repeat(codes, np.diff(starts, append=len(column))), distinct
+
+
 @dataclass(frozen=True)
 class Cells:
     """A column as its distinct cells and a code for each row, so each is read once."""
@@ -131,17 +149,28 @@ class Cells:
     @classmethod
     def of_texts(cls, column: pd.Series) -> Self:
         """Take a column that pandas has read. Raises TypeError unless it is all text."""
-        codes, distinct = pd.factorize(column)
-        texts = distinct.tolist()
-        joined = "\0".join(["", *texts, ""])
+        codes, distinct = _factorize(column)
+        cells = cls(codes, distinct.tolist(), column)
+        if infer_dtype(distinct) not in ("string", "empty"):
+            raise TypeError("pandas has read some of the cells as numbers")
+        joined = cells.joined
         # Searching all the text at once clears most columns of any need to trim.
-        edges = [f"\0{mark}" for mark in _BLANKS + "='\0" if mark in joined]
+        edges = [f"\0{mark}" for mark in _BLANKS + "='" if mark in joined]
         edges += [f"{mark}\0" for mark in _BLANKS if mark in joined]
-        tidy = joined.isascii() and not any(edge in joined for edge in edges)
-        cells = texts if tidy else [clean(text) for text in texts]
+        if not joined.isascii() or any(edge in joined for edge in edges):
+            cells = cls(codes, [clean(text) for text in cells.distinct])
         if codes.min(initial=0) < 0:
-            codes, cells = np.where(codes < 0, len(cells), codes), [*cells, ""]
-        return cls(codes, cells, column if tidy else None)
+            codes = np.where(codes < 0, len(cells.distinct), codes)
+            cells = cls(codes, [*cells.distinct, ""], cells.original)
+        return cells
+
+    @cached_property
+    def joined(self) -> str:
+        """All the text, with a NUL either side of each cell, to be searched at once."""
+        texts = self.distinct
+        if self.original is None:
+            texts = [cell for cell in texts if isinstance(cell, str)]
+        return "\0".join(["", *texts, ""])
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -151,9 +180,9 @@ class Cells:
         codes, kept = pd.factorize(self.codes[rows])
         return type(self)(codes, [self.distinct[code] for code in kept])
 
-    def holding(self, cells: Collection[Any]) -> Any:
-        """Mark the rows that hold any of these cells."""
-        if not any(cell in self.distinct for cell in cells):
+    def holding(self, cells: Collection[str]) -> Any:
+        """Mark the rows that hold any of these texts."""
+        if not any(f"\0{cell}\0" in self.joined for cell in cells):
             return np.zeros(len(self), dtype=bool)
         return np.array([cell in cells for cell in self.distinct])[self.codes]
 
@@ -174,3 +203,15 @@ def is_blank(column: Column) -> Any:
     if isinstance(column, Cells):
         return column.holding({""})
     return np.isnan(column)
+
+
+def column_kind(column: Column, missing: frozenset[str]) -> Kind:
+    """Judge a column by rows from all along it."""
+    if not isinstance(column, Cells):
+        return Kind.NUMBER
+    codes = column.codes[:: len(column) // SAMPLE + 1]
+    kinds = {code: kind_of(column.distinct[code], missing) for code in np.unique(codes)}
+    kind = usual_kind(kinds[code] for code in codes)
+    if kind is Kind.EMPTY:  # a sparse column, whose few values those rows missed
+        return usual_kind(kind_of(cell, missing) for cell in column.distinct[:SAMPLE])
+    return kind

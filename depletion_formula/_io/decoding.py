@@ -1,9 +1,12 @@
 """A file's bytes, and from any encoding to UTF-8."""
 
 import codecs
+import io
 import os
 import re
-from typing import IO, Any
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import IO, Any, Self
 
 from .._errors import DataError, warn
 
@@ -45,14 +48,36 @@ def load(source: Source) -> bytes | str:
     return content
 
 
-def path_of(source: Source) -> str | None:
-    """Give the path of a file that can be read a second time."""
-    if isinstance(source, str | os.PathLike) and os.path.isfile(source):
-        return os.path.abspath(source)
-    return None
+@dataclass(frozen=True)
+class Text:
+    """UTF-8 text: in a file, if that needs no recoding, or else in memory."""
+
+    source: str | bytes
+
+    @classmethod
+    def of_plain_file(cls, source: Source) -> Self | None:
+        """Take a file as it lies if it is all UTF-8, as large ones mostly are."""
+        if not (isinstance(source, str | os.PathLike) and os.path.isfile(source)):
+            return None
+        if os.path.getsize(source) > MOST_BYTES:
+            return None
+        text = cls(os.path.abspath(source))
+        return text if all(map(_is_plain, text.pieces())) else None
+
+    def open(self) -> IO[bytes]:
+        """Start reading it."""
+        return (
+            io.BytesIO(self.source) if isinstance(self.source, bytes) else open(self.source, "rb")
+        )
+
+    def pieces(self) -> Iterator[bytes]:
+        """Give it in pieces that stay in the cache, each ending with a line."""
+        with self.open() as file:
+            while piece := file.read(2**18):
+                yield piece + file.readline(2**18)
 
 
-def to_utf8(content: bytes | str, encoding: str | None) -> bytes:
+def to_utf8(content: bytes | str, encoding: str | None) -> Text:
     """Recode text, detecting its encoding unless it is given."""
     if isinstance(content, bytes) and (encoding or not content.isascii() or b"\0" in content):
         encoding = encoding or _detect(content)
@@ -71,7 +96,13 @@ def to_utf8(content: bytes | str, encoding: str | None) -> bytes:
             f"This is not a text file or an Excel workbook: line {line} has a NUL byte. Unpack "
             "it, or save it as CSV or .xlsx; if it is text, name its encoding with encoding=."
         )
-    return content.removesuffix(b"\x1a")  # the end-of-file mark of DOS
+    return Text(content.removesuffix(b"\x1a"))  # the end-of-file mark of DOS
+
+
+def _is_plain(piece: bytes) -> bool:
+    if b"\0" in piece or piece.endswith(b"\x1a") or piece.startswith(codecs.BOM_UTF8):
+        return False
+    return piece.isascii() or "\ufffd" not in piece.decode(errors="replace")
 
 
 def _line_at(content: bytes, position: int) -> int:

@@ -11,8 +11,8 @@ from typing import Any
 
 from .._errors import DataError
 from .bulk import Body, read_at_speed
-from .cells import Cells, Column, Row
-from .heading import SAMPLE
+from .cells import SAMPLE, Cells, Column, Row
+from .decoding import Text
 
 MOST_COLUMNS = 2000
 
@@ -28,78 +28,81 @@ def transpose(rows: Sequence[Row]) -> list[Column]:
 
 
 class Delimited:
-    """UTF-8 text with a separator between its cells, and a file that holds just that."""
+    """Text with a separator between its cells."""
 
-    def __init__(self, content: bytes, sep: str | None, path: str | None) -> None:
-        declared = re.match(rb'"?sep=(.)"?[\r\n]', content)  # Excel's hint
-        if declared:
-            content, sep = (content[declared.end() - 1 :], sep or declared[1].decode("latin-1"))
-        self.content, self.path = content, None if declared else path
+    def __init__(self, text: Text, sep: str | None) -> None:
+        with text.open() as file:
+            if declared := re.match(rb'"?sep=(.)"?[\r\n]', file.read(8)):  # Excel's hint
+                file.seek(declared.end() - 1)
+                text, sep = Text(file.read()), sep or declared[1].decode("latin-1")
+        self.text = text
         self.sep = sep or self._sniff()
-        self.sample = list(islice(self._rows(self.sep), SAMPLE))
+        self.sample = list(islice(self._rows(), SAMPLE))
 
-    def _reader(self, sep: str) -> Any:
-        text = io.TextIOWrapper(io.BytesIO(self.content), encoding="utf-8", newline="")
-        return csv.reader(text, delimiter=sep, skipinitialspace=True)
+    @contextlib.contextmanager
+    def _reader(self, sep: str) -> Iterator[Any]:
+        with io.TextIOWrapper(self.text.open(), encoding="utf-8", newline="") as lines:
+            yield csv.reader(lines, delimiter=sep, skipinitialspace=True)
 
-    def _rows(self, sep: str) -> Iterator[list[str]]:
-        reader, line = self._reader(sep), 1
-        try:
-            for row in reader:
-                # A quote that is never closed would swallow the records after it.
-                if reader.line_num > line and any(_holds_records(c, sep, row) for c in row):
-                    raise csv.Error("a quote is not closed")
-                line = reader.line_num + 1
-                yield row
-        except csv.Error as error:
-            raise DataError(f"Line {line} cannot be read: {error}. Check its quotes.") from None
+    def _rows(self) -> Iterator[list[str]]:
+        line = 1
+        with self._reader(self.sep) as reader:
+            try:
+                for row in reader:
+                    # A quote that is never closed would swallow the records after it.
+                    if reader.line_num > line and _holds_records(row, self.sep):
+                        raise csv.Error("a quote is not closed")
+                    line = reader.line_num + 1
+                    yield row
+            except csv.Error as error:
+                raise DataError(f"Line {line} cannot be read: {error}. Check its quotes.") from None
 
     def _sniff(self) -> str:
         """Choose the separator that gives the most rows one width."""
 
         def agreement(sep: str) -> int:
-            try:
-                widths = Counter(len(row) for row in islice(self._reader(sep), SAMPLE))
-            except csv.Error:
-                return 0
+            widths: Counter[int] = Counter()
+            with self._reader(sep) as reader, contextlib.suppress(csv.Error):
+                widths.update(map(len, islice(reader, SAMPLE)))
             return max((count for width, count in widths.items() if width > 1), default=0)
 
         scores = {sep: agreement(sep) for sep in "\t;|,"}
-        # Commas are in numbers and notes too, so any rival that comes close wins.
         best = max(scores.values())
         if best == 0:
             return " " if agreement(" ") > 2 else ","
+        # Commas are in numbers and notes too, so any rival that comes close wins.
         rival = max("\t;|", key=scores.__getitem__)
         return rival if scores[rival] >= min(max(0.6 * best, 2), best) else ","
 
     def line_of(self, start: int, width: int) -> int:
         """Find the first line from row `start` on with a cell past `width`."""
-        reader = self._reader(self.sep)
-        rows = islice(reader, start, None)
-        return next(reader.line_num for row in rows if any(map(str.strip, row[width:])))
+        with self._reader(self.sep) as reader:
+            rows = islice(reader, start, None)
+            return next(reader.line_num for row in rows if any(map(str.strip, row[width:])))
 
     def columns(self, start: int, width: int, plain: Sequence[bool]) -> list[Column]:
         """Give the columns from row `start` on. Those marked `plain` may be numbers."""
         head = [row for row in self.sample[start:] if row]
-        if len(self.sample) == SAMPLE and all(len(row) == width for row in head):
+        if len(self.sample) == SAMPLE and head and all(len(row) == width for row in head):
             # Anything that pandas cannot read, the careful reader below explains.
             with contextlib.suppress(ValueError, OverflowError, TypeError):
                 return read_at_speed(self._body(start), head, plain)
-        return transpose(list(islice(self._rows(self.sep), start, None)))
+        return transpose(list(islice(self._rows(), start, None)))
 
     def _body(self, start: int) -> Body:
-        reader = self._reader(self.sep)
-        list(islice(reader, start))
-        lines = rb"(?:[^\r\n]*(?:\r\n?|\n)){%d}" % reader.line_num
-        above = re.match(lines, self.content)
-        assert above is not None
-        return Body(
-            self.content, above.end(), self.sep, self.path if reader.line_num == 1 else None
-        )
+        with self._reader(self.sep) as reader:
+            list(islice(reader, start))
+        first = next(self.text.pieces())
+        above = first.splitlines(keepends=True)[: reader.line_num + 1]
+        if len(above) <= reader.line_num:
+            raise ValueError("the lines above the records are unusually long")
+        offset = sum(map(len, above[:-1]))
+        padded = self.sep == " " or f"{self.sep} ".encode() in first[offset:]
+        return Body(self.text, reader.line_num, offset, self.sep, padded)
 
 
-def _holds_records(cell: str, sep: str, row: list[str]) -> bool:
-    lines = cell.splitlines()[1:]
-    return any(
-        line.count(sep) >= max(len(row) - 1, 1) and re.search(r"\d\W\d", line) for line in lines
-    )
+def _holds_records(row: list[str], sep: str) -> bool:
+    """Tell whether the later lines of a row's cells look like records themselves."""
+    lines = (line for cell in row for line in cell.splitlines()[1:])
+    least = max(len(row) - 1, 1)
+    return any(line.count(sep) >= least and re.search(r"\d\W\d", line) for line in lines)

@@ -1,7 +1,7 @@
 """Find the rows of a table that are not records: totals, footnotes and blanks."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from .numerals import to_number
 # Words for a total: those that may come with others, and those that stand alone.
 _LONG = ("total", "totaux", "totaal", "summe", "gesamt", "итого", "合計")
 _SHORT = ("sum", "suma", "summa", "soma", "somme", "all", "overall", "mean", "average")
+_STEMS = {word[:4] for word in _LONG} | {f"\0{word[:3]}" for word in _SHORT}
 _WORD = f"(?:sub|grand)?[- ]?(?:{'|'.join(_LONG)})[set]?"
 _TOTAL = re.compile(rf"(?:{_WORD}\b.{{0,25}}|.{{1,40}} {_WORD}|{'|'.join(_SHORT)})\W*", re.I)
 _NOTE = re.compile(r"[*†‡#¹²³]|\(?(?:source|note|remark)s?\b|.*: ", re.I)
@@ -31,7 +32,7 @@ def drop_blank_rows(columns: list[Column], names: Sequence[str]) -> list[Column]
 
 
 def drop_footing(
-    columns: list[Column], usual: Sequence[Kind], footer: int | None, missing: Collection[str]
+    columns: list[Column], usual: Sequence[Kind], footer: int | None, missing: frozenset[str]
 ) -> list[Column]:
     """Drop the last `footer` rows, or else the totals and footnotes, with a warning."""
     size = len(columns[0])
@@ -58,12 +59,11 @@ def _without(columns: list[Column], rows: Any) -> list[Column]:
     return [column[~rows] for column in columns] if rows.any() else columns
 
 
-def _total_labels(cells: list[Any]) -> set[str]:
-    # One search of all the text together clears nearly every column.
-    everything = "\0".join([cell for cell in cells if type(cell) is str]).lower()
-    if not any(word in everything for word in _LONG + _SHORT):
+def _total_labels(column: Cells) -> set[str]:
+    everything = column.joined.lower()
+    if not any(word in everything for word in _STEMS):
         return set()
-    return {cell for cell in cells if isinstance(cell, str) and _TOTAL.fullmatch(cell)}
+    return {cell for cell in column.distinct if isinstance(cell, str) and _TOTAL.fullmatch(cell)}
 
 
 def _labelled_totals(columns: list[Column], usual: Sequence[Kind]) -> Any:
@@ -71,7 +71,7 @@ def _labelled_totals(columns: list[Column], usual: Sequence[Kind]) -> Any:
     measured = False  # past the first column of numbers, text is a remark
     for column, kind in zip(columns, usual, strict=True):
         if isinstance(column, Cells):
-            labels = _total_labels(column.distinct)
+            labels = _total_labels(column)
             rows = column.holding(labels)
             if kind is Kind.TEXT and labels:
                 # A bank called "Total Bay" comes back, in rows as complete as any.
@@ -85,7 +85,7 @@ def _labelled_totals(columns: list[Column], usual: Sequence[Kind]) -> Any:
 
 
 def _is_note(
-    columns: list[Column], usual: Sequence[Kind], row: int, missing: Collection[str]
+    columns: list[Column], usual: Sequence[Kind], row: int, missing: frozenset[str]
 ) -> bool:
     cells = [cell_at(column, row) for column in columns]
     typed = [
@@ -103,7 +103,7 @@ def _is_note(
 
 
 def _is_sum(
-    columns: list[Column], usual: Sequence[Kind], row: int, kept: Any, missing: Collection[str]
+    columns: list[Column], usual: Sequence[Kind], row: int, kept: Any, missing: frozenset[str]
 ) -> bool:
     """Tell whether the last row adds up the others, under any label or none."""
     lead_column, lead_kind = next(

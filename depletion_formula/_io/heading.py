@@ -1,14 +1,12 @@
 """Find a table's header among the titles and notes above it."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
 from .._errors import DataError, UnitError
 from .._units.headers import split_header
 from .cells import Kind, Row, as_text, clean, kind_of, usual_kind
-
-SAMPLE = 200  # rows from which the layout is decided
 
 
 @dataclass(frozen=True)
@@ -19,7 +17,7 @@ class Heading:
     start: int
 
 
-def find_heading(sample: Sequence[Row], header: int | None, missing: Collection[str]) -> Heading:
+def find_heading(sample: Sequence[Row], header: int | None, missing: frozenset[str]) -> Heading:
     """Take the fullest row of words above the data, unless `header` names a row."""
     rows = [[clean(cell) for cell in row] for row in sample]
     kinds = [[kind_of(cell, missing) for cell in row] for row in rows]

@@ -3,18 +3,17 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from .._errors import DataError, DepletionError, check_count, suggestion
-from . import labelling, values
-from .cells import MISSING, Cells, Column, Kind, is_blank, kind_of, usual_kind
+from . import labelling
+from .cells import MISSING, SAMPLE, Cells, column_kind, is_blank
 from .columns import Columns
-from .decoding import Source, load, path_of, to_utf8
+from .decoding import Source, Text, load, to_utf8
 from .delimited import Delimited, transpose
 from .footing import drop_blank_rows, drop_footing
-from .heading import SAMPLE, find_heading
-from .numerals import decimal_marks
+from .heading import find_heading
+from .values import Style, to_frame
 from .workbook import is_workbook, read_sheet
 
 
@@ -87,63 +86,47 @@ def read(
     1    2         NaN
     """
     decimal = _check(sep, decimal, thousands, header, footer)
-    blanks = MISSING if missing is None else {str(m).casefold() for m in _listed(missing)}
-    content, table = load(path_or_buffer), None
-    if is_workbook(content):
-        assert isinstance(content, bytes)
-        rows = read_sheet(content, sheet)
-    elif sheet is not None:
-        raise DataError("sheet= is for workbooks, and this is a text file. Leave it out.")
-    else:
-        recoded = to_utf8(content, encoding)
-        table = Delimited(recoded, sep, path_of(path_or_buffer) if recoded is content else None)
-        rows = list(table.sample)
-    heading = find_heading(rows[:SAMPLE], header, blanks)
-    names, width = heading.names, len(heading.names)
-    verbatim = _positions(names, _listed(text))
-    if table is None:
-        columns = transpose(rows[heading.start :])
-    else:
+    blanks = MISSING if missing is None else frozenset(str(m).casefold() for m in _listed(missing))
+    table = _open(path_or_buffer, sheet, encoding, sep)
+    delimited = isinstance(table, Delimited)
+    heading = find_heading(table.sample if delimited else table[:SAMPLE], header, blanks)
+    width, verbatim = len(heading.names), _positions(heading.names, _listed(text))
+    if delimited:
         natural = decimal != "," and missing is None
         plain = [natural and position not in verbatim for position in range(width)]
         columns = table.columns(heading.start, width, plain)
+    else:
+        columns = transpose(table[heading.start :])
     size = len(columns[0]) if columns else 0
     columns += [Cells.of([""] * size) for _ in range(width - len(columns))]
-    names = names + [""] * (len(columns) - width)
+    names = heading.names + [""] * (len(columns) - width)
 
     columns = drop_blank_rows(columns, names)
-    columns = drop_footing(columns, [_kind(c, blanks) for c in columns], footer, blanks)
-    if table is not None and not all(is_blank(column).all() for column in columns[width:]):
+    columns = drop_footing(columns, [column_kind(c, blanks) for c in columns], footer, blanks)
+    if delimited and not all(is_blank(column).all() for column in columns[width:]):
         raise DataError(
             f"Line {table.line_of(heading.start, width)} has more cells than the header's "
             f"{width}. Put quotes round any number or text that holds a {table.sep!r}, "
             "or name the header's row with header=."
         )
-    found = {}
-    for position, (column, name) in enumerate(zip(columns, names, strict=True)):
-        if name or not is_blank(column).all():
-            kind = Kind.TEXT if position in verbatim else _kind(column, blanks)
-            if kind in (Kind.NUMBER, Kind.EMPTY) and values.is_code(column, name):
-                kind = Kind.TEXT
-            found[position] = column, name or f"column_{position + 1}", kind
-    numeric = {
-        i: (name, values.spelling(c)) for i, (c, name, k) in found.items() if k is Kind.NUMBER
-    }
-    commas = table is not None and table.sep == ","
-    marks = dict(zip(numeric, decimal_marks(list(numeric.values()), decimal, commas), strict=True))
-    frame = pd.DataFrame(
-        {
-            i: values.convert(*part, marks.get(i, "."), dayfirst, blanks)
-            for i, part in found.items()
-        },
-        copy=False,
-    )
-    frame.columns = pd.Index([name for _, name, _ in found.values()])
-    return (
-        labelling.from_headers(frame, units if isinstance(units, Mapping) else {})
-        if units
-        else frame
-    )
+    style = Style(decimal, delimited and table.sep == ",", dayfirst, blanks)
+    frame = to_frame(columns, names, verbatim, style)
+    if not units:
+        return frame
+    return labelling.from_headers(frame, units if isinstance(units, Mapping) else {})
+
+
+def _open(source: Source, sheet: str | int | None, encoding: str | None, sep: str | None) -> Any:
+    """Give a text file as `Delimited`, and a workbook's sheet as its rows."""
+    text = None if encoding else Text.of_plain_file(source)
+    if text is None:
+        content = load(source)
+        if isinstance(content, bytes) and is_workbook(content):
+            return read_sheet(content, sheet)
+        text = to_utf8(content, encoding)
+    if sheet is not None:
+        raise DataError("sheet= is for workbooks, and this is a text file. Leave it out.")
+    return Delimited(text, sep)
 
 
 def _listed(names: Collection[str]) -> list[str]:
@@ -179,15 +162,3 @@ def _positions(names: list[str], wanted: list[str]) -> set[int]:
             raise DataError(f"text= names no column: {name!r}. {suggestion(name, names)}")
     found = {known.find(name) for name in wanted}
     return {position for position, name in enumerate(names) if name in found}
-
-
-def _kind(column: Column, missing: Collection[str]) -> Kind:
-    """Judge a column by rows from all along it."""
-    if not isinstance(column, Cells):
-        return Kind.NUMBER
-    codes = column.codes[:: len(column) // SAMPLE + 1]
-    kinds = {code: kind_of(column.distinct[code], missing) for code in np.unique(codes)}
-    kind = usual_kind(kinds[code] for code in codes)
-    if kind is Kind.EMPTY:  # a sparse column, whose few values those rows missed
-        return usual_kind(kind_of(cell, missing) for cell in column.distinct[:SAMPLE])
-    return kind

@@ -2,16 +2,16 @@
 
 import datetime
 import re
-from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._errors import warn
-from .cells import Cells, Column, Kind, as_text
+from .cells import Cells, Column, Kind, as_text, column_kind, is_blank
 from .dates import is_date, parse_dates
-from .numerals import Spelling, is_number, to_number
+from .numerals import Spelling, decimal_marks, is_number, to_number
 
 # Digits that name a thing: a number would lose their zeros, or their last places.
 _CODE = re.compile(r"0\d+|\d{16,}")
@@ -19,12 +19,22 @@ _LABEL = re.compile(r"(\w*[_ ])?(bank|site|station|region|zone|stock|vessel|code
 _DATE = re.compile(r"(.*[_ ])?(date|datum|dato|fecha)([_ ].*)?", re.I)
 
 
-def _values(column: Cells, missing: Collection[str]) -> list[Any]:
+@dataclass(frozen=True)
+class Style:
+    """What is known of how a file's values are written."""
+
+    decimal: str | None
+    comma_separated: bool
+    dayfirst: bool | None
+    missing: frozenset[str]
+
+
+def _values(column: Cells, missing: frozenset[str]) -> list[Any]:
     """Give the distinct cells, with None for those that mean "missing"."""
     return [None if c == "" or as_text(c).casefold() in missing else c for c in column.distinct]
 
 
-def is_code(column: Column, name: str) -> bool:
+def _is_code(column: Column, name: str) -> bool:
     """Tell whether a column holds names, though they look like numbers or blanks."""
     if not isinstance(column, Cells):
         return False
@@ -34,7 +44,7 @@ def is_code(column: Column, name: str) -> bool:
     return any(map(_CODE.fullmatch, texts))
 
 
-def spelling(column: Column) -> Spelling:
+def _spelling(column: Column) -> Spelling:
     """Look at how a column of numbers is written."""
     if isinstance(column, Cells):
         return Spelling.of(
@@ -43,7 +53,7 @@ def spelling(column: Column) -> Spelling:
     return Spelling({".": "0.5"} if column.dtype.kind == "f" else {})
 
 
-def as_texts(column: Cells) -> Any:
+def _as_texts(column: Cells) -> Any:
     """Keep cells as they were written; only an empty one is missing."""
     if column.original is not None:
         return column.original.array
@@ -51,7 +61,7 @@ def as_texts(column: Cells) -> Any:
     return pd.Index(texts).take(column.codes)
 
 
-def as_numbers(column: Column, name: str, decimal: str, missing: Collection[str]) -> Any:
+def _as_numbers(column: Column, name: str, decimal: str, missing: frozenset[str]) -> Any:
     """Read numbers; whole ones without gaps are integers."""
     if isinstance(column, Cells):
         cells = _values(column, missing)
@@ -80,7 +90,7 @@ def _dates_as_numbers(values: Any) -> Any:
     return values
 
 
-def as_dates(column: Cells, name: str, dayfirst: bool | None, missing: Collection[str]) -> Any:
+def _as_dates(column: Cells, name: str, dayfirst: bool | None, missing: frozenset[str]) -> Any:
     """Read dates, whether they are text, a workbook's own, or some of each."""
     cells = [c.isoformat() if isinstance(c, datetime.date) else c for c in _values(column, missing)]
     texts = [as_text(cell) for cell in cells if cell is not None]
@@ -98,20 +108,31 @@ def _kept_as_text(column: Cells, name: str, cell: Any, wanted: str) -> pd.Index:
         f"Column {name!r} stays text, because {as_text(cell)!r} is not {wanted}. Correct "
         f"it, list it in missing=, or accept the column with text=[{name!r}]."
     )
-    return as_texts(column)
+    return _as_texts(column)
 
 
-def convert(
-    column: Column,
-    name: str,
-    kind: Kind,
-    decimal: str,
-    dayfirst: bool | None,
-    missing: Collection[str],
-) -> Any:
-    """Read a column as the kind that most of its cells are."""
-    if kind is Kind.TEXT:
-        return as_texts(column)
-    if kind is Kind.DATE:
-        return as_dates(column, name, dayfirst, missing)
-    return as_numbers(column, name, decimal, missing)
+def to_frame(
+    columns: list[Column], names: list[str], verbatim: set[int], style: Style
+) -> pd.DataFrame:
+    """Read each column as the kind that most of its cells are, but the `verbatim` as text."""
+    kinds: dict[int, Kind] = {}
+    for i, (column, name) in enumerate(zip(columns, names, strict=True)):
+        if name or not is_blank(column).all():
+            kinds[i] = Kind.TEXT if i in verbatim else column_kind(column, style.missing)
+            if kinds[i] in (Kind.NUMBER, Kind.EMPTY) and _is_code(column, name):
+                kinds[i] = Kind.TEXT
+    names = [name or f"column_{i + 1}" for i, name in enumerate(names)]
+    numeric = [i for i, kind in kinds.items() if kind in (Kind.NUMBER, Kind.EMPTY)]
+    spellings = [(names[i], _spelling(columns[i])) for i in numeric]
+    marks = iter(decimal_marks(spellings, style.decimal, style.comma_separated))
+    found = {}
+    for i, kind in kinds.items():
+        if kind is Kind.TEXT:
+            found[i] = _as_texts(columns[i])
+        elif kind is Kind.DATE:
+            found[i] = _as_dates(columns[i], names[i], style.dayfirst, style.missing)
+        else:
+            found[i] = _as_numbers(columns[i], names[i], next(marks), style.missing)
+    frame = pd.DataFrame(found, copy=False)
+    frame.columns = pd.Index([names[i] for i in kinds])
+    return frame

@@ -17,9 +17,9 @@ _SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]{1,7})(\d{1,10})["'][^>]*(?<!/)>""")
 
 
-def is_workbook(content: bytes | str) -> bool:
+def is_workbook(content: bytes) -> bool:
     """Tell by the first bytes, since an extension may lie."""
-    return isinstance(content, bytes) and content.startswith(_SIGNATURES)
+    return content.startswith(_SIGNATURES)
 
 
 def read_sheet(content: bytes, sheet: str | int | None) -> list[Row]:

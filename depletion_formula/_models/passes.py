@@ -103,7 +103,7 @@ class Passes:
         stages += escapes * np.log1p(-np.minimum(p, 1 - 1e-16))
         return self._arrangements(n) + stages.sum(axis=0)
 
-    def best(self, guess: Array | None = None) -> Array:
+    def best(self, guess: Array | None = None, tolerance: float = 1e-9) -> Array:
         """Find the most likely stock, which may be infinite."""
         total = self.total
         # The likelihood approaches its limit as lean / N.
@@ -121,7 +121,7 @@ class Passes:
             return slope * n * n
 
         ones = np.ones(len(total))
-        share = crossing(rise, _ENDLESS * ones, ones, guess, 1e-10, -lean)
+        share = crossing(rise, _ENDLESS * ones, ones, guess, tolerance, -lean)
         return np.where(finite, total / share, np.inf)
 
     def peak(self, best: Array) -> Array:

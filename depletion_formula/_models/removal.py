@@ -109,8 +109,8 @@ class Removal(Model):
             found["n0_se"] = one * two * np.sqrt(one + two) / (one - two) ** 2
         found["n0_low"], found["n0_high"] = model.stock_limits(best, z, found["n0_se"])
         steady_best = best
-        if steady is not model:
-            found["q_first"], steady_best = (first / n0, steady.best(_rough_share(steady)))
+        if steady is not model:  # only the height of its peak is used, so roughly will do
+            found["q_first"], steady_best = (first / n0, steady.best(_rough_share(steady), 1e-4))
         q_low, q_high = steady.probability_limits(steady_best, z, found["q_se"])
         unknown = steady.total == 0  # the later passes met no animals
         return found | {
