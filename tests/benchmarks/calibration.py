@@ -1,6 +1,6 @@
 """How often do the intervals hold? Run: python -m tests.benchmarks.calibration
 
-Prints the tables of docs/calibration.md; with --cells, every cell as CSV.
+Prints the tables of docs/calibration.md. --cells FILE also saves every cell as CSV.
 """
 
 import argparse
@@ -80,25 +80,22 @@ def study(replicates):
 
 
 def table(cells):
-    def span(values):
-        return f"{100 * values.min():.1f}–{100 * values.max():.1f}"
+    """Give each figure's range over the cells of a model and a noise, in percent."""
+    columns = {
+        "coverage": ("profile_coverage", 1),
+        "Wald coverage": ("wald_coverage", 1),
+        "bias": ("bias", 0),
+        "width": ("profile_width", 0),
+        "Wald width": ("wald_width", 0),
+    }
 
-    def share(values, sign=""):
-        middle = values.quantile(0.5, "higher")
-        return f"{middle:{sign}.0%}" if np.isfinite(middle) else "∞"
+    def span(values, digits):
+        ends = (round(100 * end, digits) + 0.0 for end in (values.min(), values.max()))
+        return " to ".join(f"{end:,.{digits}f}".replace("inf", "∞") for end in ends)
 
-    lines = [
-        "| model | noise | coverage % | Wald coverage % | bias | width | Wald width |",
-        "|---|---|---|---|---|---|---|",
-    ]
+    lines = [f"| model | noise | {' | '.join(columns)} |", "|---" * 7 + "|"]
     for (model, noise), part in cells.groupby(["model", "noise"], sort=False):
-        figures = [
-            span(part.profile_coverage),
-            span(part.wald_coverage),
-            share(part.bias, "+"),
-            share(part.profile_width),
-            share(part.wald_width),
-        ]
+        figures = [span(part[name], digits) for name, digits in columns.values()]
         lines.append(f"| {' | '.join([model, noise, *figures])} |")
     return "\n".join(lines)
 

@@ -1,0 +1,26 @@
+import shutil
+from pathlib import Path
+
+import jupytext
+
+project = "depletion-formula"
+extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc"]
+exclude_patterns = ["_build"]
+html_theme = "furo"
+myst_heading_anchors = 3
+nb_execution_mode = "force"
+nb_execution_raise_on_error = True
+nb_execution_timeout = 120
+numpydoc_show_class_members = False
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+add_module_names = False
+
+# The tutorials are scripts; Sphinx runs and shows them as notebooks.
+here = Path(__file__).parent
+shutil.rmtree(here / "tutorials", ignore_errors=True)
+(here / "tutorials").mkdir()
+for script in (here.parent / "tutorials").glob("*.py"):
+    notebook = jupytext.read(script)
+    notebook.metadata["kernelspec"] = {"name": "python3", "display_name": "Python 3"}
+    jupytext.write(notebook, here / "tutorials" / f"{script.stem}.ipynb")

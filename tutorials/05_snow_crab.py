@@ -1,0 +1,71 @@
+# %% [markdown]
+# # A snow crab season (simulated)
+#
+# **These data are simulated.** They show a fault that Bailey (1983) describes: crab moult into the
+# legal stock during the season, and the catch rate jumps. The true stock starts at 400,000 crab,
+# and recruits make up 35% of it after the eighth week.
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+import depletion_formula as dpl
+
+rng = np.random.default_rng(1)
+trips = dpl.simulate(
+    n0="400000 crab",
+    q=2.2e-5,
+    effort=rng.integers(150, 300, size=14 * 14),  # two trips a day for 14 weeks
+    sigma=0.25,
+    recruits={8 * 14: 0.35},
+    seed=1,
+).assign(
+    date=lambda d: pd.Timestamp("2024-05-06") + pd.to_timedelta((d["period"] - 1) // 2, "D"),
+    square=lambda d: rng.choice(["north", "middle", "south"], len(d)),
+)
+trips = trips.depletion.with_units(effort="trap hauls")
+print(trips[["date", "square", "catch", "effort"]].depletion.strip_units().head(3))
+
+# %% [markdown]
+# ## Pool the trips by week, and check
+
+# %%
+formula = "cpue ~ leslie(catch, effort)"
+season = trips.depletion.model(formula, time="date", freq="W")
+print(season)
+checks = season.diagnose(grounds="square").set_index("check")
+print(checks.loc[["recruitment", "grounds"], ["p_value", "passed"]])
+print(checks.loc["recruitment", "advice"])
+
+# %% [markdown]
+# The fleet kept to its grounds, but the stock was not closed, and the estimate is far too high.
+#
+# ## Deal with the moult
+#
+# Either fit the weeks before it, or, if sampling has measured the recruits' share, enter that in
+# the last week before the jump and use the whole season.
+
+# %%
+before = trips.depletion.model(formula, time="date", freq="W", subset="date < '2024-07-01'")
+moult = trips.assign(moult=0.35 * trips["date"].between("2024-06-24", "2024-06-30"))
+whole = moult.depletion.model("catch ~ allen(catch, effort, recruits=moult)", time="date", freq="W")
+print(before, whole, sep="\n\n")
+
+_, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
+before.plot(ax=left)
+whole.plot("stock", ax=right)
+plt.show()
+
+# %% [markdown]
+# `subset` leaves the later weeks out of the regression, but still counts their catch as removed.
+#
+# ## Cross-check with tags
+#
+# Say 2,000 crab were tagged before the season, and the first four weeks' catch was searched.
+
+# %%
+caught = int(trips.query("date < '2024-06-03'")["catch"].sum().magnitude)
+recaptured = rng.hypergeometric(2000, 400_000 - 2000, caught)
+both = whole.estimates().depletion.petersen(marked=2000, caught=caught, recaptured=recaptured)
+print(both[["n0", "petersen", "petersen_low", "petersen_high"]].depletion.strip_units().round())
