@@ -115,3 +115,12 @@ def test_passes_in_wide_form(here):
 def test_refusals_come_before_any_work(stored, options, message):
     with pytest.raises(dpl.DepletionError, match=message):
         stored.depletion.fit(LESLIE, **{"by": "bank", "time": "day"} | options)
+
+
+def test_a_pandas_frame_with_pint_columns(log, here):
+    labelled, options = (
+        log.depletion.with_units(**UNITS),
+        {"by": "bank", "time": "day", "errors": "ignore"},
+    )
+    lazy = dd.from_pandas(labelled, npartitions=3).depletion.fit(LESLIE, **options)
+    assert_same(lazy.compute(), labelled.depletion.fit(LESLIE, **options))

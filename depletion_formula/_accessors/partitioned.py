@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from dask.dataframe.extensions import make_array_nonempty, make_scalar, register_dataframe_accessor
+from dask.tokenize import normalize_token
 from pint import Quantity
 from pint_pandas import PintArray, PintType
 
@@ -24,6 +25,10 @@ def register() -> None:
     register_dataframe_accessor("depletion")(PartitionedAccessor)
     make_array_nonempty.register(PintType)(lambda dtype: PintArray(np.ones(2), dtype))
     make_scalar.register(Quantity)(lambda value: value)
+    # Left to itself, Dask hashes a pint column one quantity at a time, and warns.
+    normalize_token.register(PintArray)(
+        lambda array: (str(array.dtype), normalize_token(_units.magnitudes(pd.Series(array))))
+    )
 
 
 class PartitionedAccessor:
