@@ -1,7 +1,6 @@
 """The right side of a formula: the model's call and the covariate terms, by patsy."""
 
 import ast
-import tokenize
 from math import comb
 from typing import Any
 
@@ -29,7 +28,8 @@ def read_terms(source: Source, start: int) -> list[Term]:
         source.fail("A model must follow the ~, as in leslie(catch, effort).", start - 1)
     try:
         tree = parse_formula(code.strip())
-    except (patsy.PatsyError, tokenize.TokenError, SyntaxError, UnicodeError) as error:
+    # From Python 3.12 the tokeniser has errors that patsy meets with an assertion.
+    except (patsy.PatsyError, AssertionError, SyntaxError, UnicodeError) as error:
         origin = getattr(error, "origin", None)
         source.fail(
             f"This cannot be read: {getattr(error, 'message', 'check its symbols')}.",
