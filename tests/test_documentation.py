@@ -35,7 +35,7 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def check_session(text, names, title):
+def check_examples(text, names, title):
     # A page shows a blank line of output as it is.
     text = re.sub(r"\n\n(?!\s*>>>)", "\n<BLANKLINE>\n", text) if title.endswith(".md") else text
     test = doctest.DocTestParser().get_doctest(text, names, title, None, 0)
@@ -51,7 +51,7 @@ def test_page(page):
     names, text = {"dpl": dpl, "pd": pd, "__name__": __name__}, page.read_text(encoding="utf-8")
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         if language == "pycon":
-            check_session(block, names, page.name)
+            check_examples(block, names, page.name)
         elif language == "python":
             exec(block, names)
         for command in re.findall(r"(?:\$ |bin/)depletion (.*)", block):
@@ -62,7 +62,7 @@ def test_page(page):
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_docstring(name):
-    check_session(inspect.getdoc(PUBLIC[name]), {}, name)
+    check_examples(inspect.getdoc(PUBLIC[name]), {}, name)
 
 
 @pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

@@ -158,7 +158,7 @@ def _estimates(data: xr.Dataset, request: Request, dim: Hashable) -> pd.DataFram
     names = request.reads(list(data.variables))
     columns = {name: flat(data.variables[name]) for name in names if name not in sizes}
     for name in sizes:
-        index, codes = (data.get_index(name), flat(xr.Variable(name, np.arange(sizes[name]))))
+        index, codes = (data.get_index(name), flat(xr.Variable([name], np.arange(sizes[name]))))
         if name == dim:
             columns[name] = index.take(codes)
         elif index.is_unique and not index.hasnans and not isinstance(index, pd.MultiIndex):
