@@ -11,6 +11,7 @@ from .._errors import DepletionError, FormulaError, check_choice, check_count, c
 from .._formula.expression import Expression
 from .._formula.source import Source
 from .._formula.spec import Spec, parse
+from .._io.columns import folded
 from .._io.labelling import with_units
 from .._models.engine import Inference
 from .._panel.groups import By
@@ -90,8 +91,8 @@ class Request:
         read = [part for spec in self.specs for part in spec.expressions(covariates)]
         if self.subset is not None and covariates:
             read.append(Expression.parse(Source.of(self.subset, "subset")))
-        wanted = {name.strip().casefold() for part in read for name in part.names}
-        return [name for name in names if str(name).strip().casefold() in wanted]
+        wanted = {folded(name) for part in read for name in part.names}
+        return [name for name in names if folded(name) in wanted]
 
     def solve(self, frame: pd.DataFrame, keep_rows: bool = False) -> list[Solved]:
         """Fit each formula."""

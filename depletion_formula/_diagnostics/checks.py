@@ -17,6 +17,7 @@ from .grounds import grounds as check_grounds
 
 ALPHA = 0.05
 LEAST_EXPLOITATION = 0.25
+ENDS = 0.4  # the share of periods at each end that goldfeld_quandt compares
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ _EXACT = "Not checked: the fit is exact, and leaves no errors to test."
 _SHORT = "Not checked: the series is too short; it needs more periods."
 
 
-def diagnose(solved: Solved, grounds: Hashable | None, ends: float) -> pd.DataFrame:
+def diagnose(solved: Solved, grounds: Hashable | None = None, ends: float = ENDS) -> pd.DataFrame:
     """Run every check that applies to the model."""
     if not (isinstance(ends, float) and 0 < ends <= 0.5):
         raise DepletionError(f"ends must be a share above 0 and at most 0.5, not {ends!r}.")

@@ -58,7 +58,7 @@ def _factor(factor: Expression, scope: Scope) -> tuple[Any, int, Array]:
     rows = scope.per_row(bare(coded.values))
     missing = rows.isna().to_numpy()
     if coded is not value and infer_dtype(rows) in _NUMERIC:
-        return np.nan_to_num(scope.numbers(factor, signed=True).values), 1, missing
+        return np.nan_to_num(scope.checked(value, factor, signed=True).values), 1, missing
     if coded is not value and rows.dtype.kind in "mM":
         factor.fail("Dates are not numbers. Use a column of days, or C() for categories.")
     codes, seen = pd.factorize(rows, sort=True)
@@ -83,4 +83,4 @@ def _refuse_numbers_as_text(
     if not isinstance(rows.dtype, pd.CategoricalDtype):
         numbers = pd.to_numeric(pd.Series(seen, dtype=object), errors="coerce")
         if numbers.notna().mean() > 0.5:
-            scope.numbers(factor, signed=True)
+            scope.checked(rows, factor, signed=True)

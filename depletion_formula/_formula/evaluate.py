@@ -17,7 +17,7 @@ import pint
 from pandas.api.types import infer_dtype, is_bool_dtype, is_numeric_dtype
 
 from .. import _units as units
-from .._errors import DataError, DepletionError, UnitError, suggestion
+from .._errors import DepletionError, UnitError, suggestion
 from .._io.columns import Columns, Numbers
 from .._io.times import rank_times
 from .expression import Expression
@@ -38,7 +38,11 @@ class Scope:
 
     def numbers(self, expression: Expression, *, signed: bool = False) -> Numbers:
         """Evaluate to a checked number for each row."""
-        return self.columns.numbers(self.value(expression), _what(expression), signed=signed)
+        return self.checked(self.value(expression), expression, signed=signed)
+
+    def checked(self, value: Any, expression: Expression, *, signed: bool = False) -> Numbers:
+        """Check what an expression has already been evaluated to."""
+        return self.columns.numbers(value, _what(expression), signed=signed)
 
     def mask(self, expression: Expression) -> Any:
         """Evaluate to true or false for each row; unknown is false."""
@@ -103,15 +107,11 @@ class Scope:
             return units.registry().Quantity(*units.parse(value))
         if not isinstance(value, pd.Series):
             return value
-        index = self.columns.frame.index
-        if not value.index.equals(index):
-            if not (value.index.is_unique and index.isin(value.index).all()):
-                raise DataError(
-                    f"{name!r} in env does not have the frame's index. Align it, or "
-                    "pass its values as an array."
-                )
-            value = value.reindex(index)
-        return _as_value(value.reset_index(drop=True))
+        problem = (
+            f"{name!r} in env does not have the frame's index. Align it, or "
+            "pass its values as an array."
+        )
+        return _as_value(self.columns.aligned(value, problem).reset_index(drop=True))
 
     def _call(self, expression: Expression) -> Any:
         assert isinstance(expression.node, ast.Call)

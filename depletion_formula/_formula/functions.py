@@ -65,6 +65,7 @@ NUMERIC: dict[str, Callable[..., Any]] = {
         for name in ("log", "log2", "log10", "log1p", "exp", "sin", "cos", "sqrt")
     },
     "abs": abs,
+    # Wrapped, because NumPy would take a second argument as an array to overwrite.
     "floor": lambda values: np.floor(values),
     "ceil": lambda values: np.ceil(values),
     "minimum": _paired(np.minimum),

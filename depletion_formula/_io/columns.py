@@ -23,7 +23,8 @@ class Numbers:
     lowest: float  # NaN if any is missing
 
 
-def _folded(name: object) -> str:
+def folded(name: object) -> str:
+    """Give the form in which names that differ by case or outer space are equal."""
     return str(name).strip().casefold()
 
 
@@ -55,13 +56,13 @@ class Columns:
         names = self.names
         if name in names:
             return name
-        alike = [known for known in names if _folded(known) == _folded(name)]
+        alike = [known for known in names if folded(known) == folded(name)]
         return alike[0] if len(alike) == 1 else None
 
     def absent(self, name: object) -> str:
         """Say that a column is not there, and what might have been meant."""
         hint = suggestion(name, self.names)
-        if any(_folded(known).startswith(f"{_folded(name)} [") for known in self.names):
+        if any(folded(known).startswith(f"{folded(name)} [") for known in self.names):
             hint = "Call .depletion.with_units() first, to read the units in the headers."
         return f"There is no column {name!r}. {hint}"
 
@@ -80,6 +81,15 @@ class Columns:
             raise DataError(f"Several columns are named {found!r}. Rename all but one.")
         values = column.to_numpy() if column.dtype == object else column.array
         return pd.Series(values, name=found, dtype=column.dtype, copy=False)
+
+    def aligned(self, values: pd.Series, problem: str) -> pd.Series:
+        """Put a Series in the order of the rows, or raise `problem` if it lacks any."""
+        index = self.frame.index
+        if values.index.equals(index):
+            return values
+        if not (values.index.is_unique and index.isin(values.index).all()):
+            raise DataError(problem)
+        return values.reindex(index)
 
     def refuse(self, what: str, values: Any, bad: Any, problem: str) -> NoReturn:
         """Raise for the first of the rows marked `bad`."""

@@ -37,7 +37,6 @@ class Allen(Model):
     }
     refusals: ClassVar = {
         "covariates": "it has none; use leslie() or gould_pollock() for them",
-        "share_q": "only leslie() and delury() can share q",
     }
     extras: ClassVar = ("ratio",)
 
@@ -63,8 +62,7 @@ class Allen(Model):
         design = [c * block.root_weights for c in _design(block, growth, section.line)]
         local = least_squares(design, stock.catch)
         sse = section.declining_sse if free else section.sse
-        log_scale = np.log(block.root_weights + ~block.used).sum(axis=0)
-        found |= gaussian_fit(sse, n, np.full(block.size, 2 + free), log_scale)
+        found |= gaussian_fit(sse, n, np.full(block.size, 2 + free), block.log_scale)
         df, mse = found["df_resid"], found["mse"]
         t = None if level is None else t_critical(level, df)
         line = Line.of(local).scaled(mse).moved(section.line.at(0), section.line.slope)

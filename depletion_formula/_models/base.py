@@ -53,7 +53,7 @@ class Model(ABC):
     # Options that take an expression over the rows, and those that take a literal.
     columns: ClassVar[Mapping[str, Domain]] = {}
     settings: ClassVar[Mapping[str, tuple[object, ...] | Domain]] = {}
-    # Which of covariates, subset, share_q and bootstrap it cannot honour, and why.
+    # Which of covariates, subset and bootstrap it cannot honour, and why.
     refusals: ClassVar[Mapping[str, str]] = {}
     # Its rows are passes of equal effort, and its catches are counts.
     passes: ClassVar[bool] = False
@@ -84,6 +84,8 @@ class Model(ABC):
 
     def refusal(self, feature: str) -> str | None:
         """Say why a feature cannot be honoured, or nothing if it can."""
+        if feature == "share_q":  # a model that can share q says so itself
+            return "only leslie() and delury() can share q"
         return self.refusals.get(feature)
 
     def conflict(self, options: set[str]) -> str | None:
@@ -186,6 +188,11 @@ def read_covariates(solution: Solution) -> Arrays:
 def closed_stock(block: Block, found: Arrays) -> Array:
     """Give a closed stock's size at the start of each period."""
     return np.maximum(found["n0"] - block.removed_before, 0)
+
+
+def pearson_weights(block: Block, expected: Array) -> Array:
+    """Give the root weights of catches whose variance is their expected value."""
+    return np.where(block.used & (expected > 0), expected**-0.5, 0)
 
 
 def r_squared(observed: Array, sse: Array, root_weights: Array) -> Array:

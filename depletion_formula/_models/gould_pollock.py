@@ -9,7 +9,7 @@ import scipy
 from .._numerics.arrays import Array, Arrays, dot, running
 from .._numerics.distributions import t_critical
 from .._numerics.least_squares import least_squares
-from .base import NOT_NEGATIVE, Model, Trace, closed_stock, r_squared, term
+from .base import NOT_NEGATIVE, Model, Trace, closed_stock, pearson_weights, r_squared, term
 from .chain import SHALLOWEST, Chain, profile
 from .draws import Draws
 from .panel import Block
@@ -23,7 +23,6 @@ class GouldPollock(Model):
     title: ClassVar = "Gould-Pollock"
     scale: ClassVar = "catch"
     columns: ClassVar = {"removals": NOT_NEGATIVE}
-    refusals: ClassVar = {"share_q": "only leslie() and delury() can share q"}
     extras: ClassVar = ("deviance", "dispersion")
 
     def estimate(self, block: Block, level: float | None) -> Arrays:
@@ -96,7 +95,7 @@ class GouldPollock(Model):
             fitted=fitted,
             stock=closed_stock(block, found),
             used=block.used,
-            root_weights=np.where(block.used & (fitted > 0), fitted**-0.5, 0),
+            root_weights=pearson_weights(block, fitted),
             design=[
                 *(fitted * (own * x - q * running(fished * x, 0)) for x in covariates),
                 reach,

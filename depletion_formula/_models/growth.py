@@ -123,11 +123,6 @@ class Search:
         """The fit at the best ratio."""
         return self.stock.try_ratio(self.log_ratio, np.arange(len(self.log_ratio)))
 
-    @cached_property
-    def least_sse(self) -> Array:
-        """Its sum of squares."""
-        return self.best.declining_sse
-
     def flat_sse(self) -> Array:
         """Find the least sum of squares if fishing had no effect on the stock."""
         values = np.stack([section.flat_sse for section in self.sections])

@@ -55,6 +55,13 @@ class Block:
         """The removals before each period."""
         return running(self.removals, 0)
 
+    @property
+    def log_scale(self) -> Array:
+        """What the weights add to each group's log-likelihood."""
+        if not self.weighted:
+            return np.zeros(self.size)
+        return np.log(self.root_weights + ~self.used).sum(axis=0)
+
     def centred_covariates(self) -> list[Array]:
         """Centre each covariate on its weighted mean over the periods used."""
         if not len(self.covariates):

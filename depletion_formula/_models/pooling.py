@@ -38,5 +38,5 @@ def share_slope(sums: Arrays, pools: Array) -> Arrays:
     if "coef" in sums:
         per_slope = sums["coef_per_slope"]
         shared["coef"] = sums["coef"] + per_slope * (slope - own_slope)
-        shared["coef_var"] = sums["coef_var"] - sums["coef_var_of_slope"] + per_slope**2 / sxx
+        shared["coef_var"] = sums["coef_var"] - ratio(per_slope**2, own_sxx) + per_slope**2 / sxx
     return shared

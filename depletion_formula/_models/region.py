@@ -34,13 +34,18 @@ class Region:
     df: Array
 
     @cached_property
+    def _deviance(self) -> Array:
+        """The restricted deviance along the search's grid."""
+        return np.stack([section.restricted(self.df) for section in self.search.sections])
+
+    @cached_property
     def _restricted(self) -> tuple[Array, Array, Array]:
         """Give the region's centre, the least restricted deviance, and who disagrees."""
         search, stock = self.search, self.search.stock
         ratio, least = minimise(
             lambda x, at: stock.try_ratio(x, at).restricted(self.df[at]),
             search.grid,
-            np.stack([section.restricted(self.df) for section in search.sections]),
+            self._deviance,
             tolerance=2e-4,
         )
         disputed = search.best.restricted(self.df) > least + DISAGREEMENT
@@ -59,7 +64,7 @@ class Region:
     def _bound(self, section: Section, at: Array) -> Array:
         """Give the largest sum of squares that is allowed at a section's ratio."""
         _, least, disputed = self._restricted
-        df, sse = self.df[at], self.search.least_sse[at]
+        df, sse = self.df[at], self.search.best.declining_sse[at]
         if disputed[at].any():
             own = section.declining_sse * np.exp((least[at] - section.restricted(df)) / (df + 1))
             sse = np.fmax(sse, own * disputed[at])
@@ -71,8 +76,7 @@ class Region:
         search, (centre, least, _) = self.search, self._restricted
         everything = np.arange(len(centre))
         inside = np.stack([s.declining_sse <= self._bound(s, everything) for s in search.sections])
-        deviance = np.stack([section.restricted(self.df) for section in search.sections])
-        credible = inside & (deviance <= least + 2 * self.t**2)
+        credible = inside & (self._deviance <= least + 2 * self.t**2)
 
         def excess(x: Array, at: Array) -> Array:
             section = search.stock.try_ratio(x, at)

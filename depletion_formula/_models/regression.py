@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._numerics.arrays import Array, Arrays, ratio, running
+from .._numerics.arrays import Array, Arrays, running
 from .._numerics.distributions import gaussian_fit, t_critical
 from .._numerics.least_squares import Solution, least_squares
 from .._numerics.line import Line
@@ -156,13 +156,10 @@ def _sums(block: Block, solution: Solution, columns: list[Array], response: Arra
         "syy": solution.sse + slope**2 * sxx,
         "n": n,
         "rank": solution.rank,
-        "log_scale": np.zeros(block.size),
+        "log_scale": block.log_scale,
     }
-    if block.weighted:
-        sums["log_scale"] = np.log(block.root_weights + ~block.used).sum(axis=0)
     if len(columns) > 2:
         sums |= read_covariates(solution)
         sums["syy"] = least_squares([columns[-2]], response).sse
         sums["coef_per_slope"] = solution.inverse[:-2, -1]
-        sums["coef_var_of_slope"] = ratio(sums["coef_per_slope"] ** 2, sxx)
     return sums

@@ -9,7 +9,7 @@ import scipy
 from .._numerics.arrays import Array, Arrays
 from .._numerics.distributions import z_critical
 from .._numerics.search import first_integer
-from .base import POSITIVE, Model, Trace, closed_stock, r_squared
+from .base import POSITIVE, Model, Trace, closed_stock, pearson_weights, r_squared
 from .draws import Draws
 from .panel import Block
 from .passes import Passes
@@ -36,7 +36,6 @@ class Removal(Model):
     refusals: ClassVar = {
         "covariates": "every pass has the same q; use gould_pollock() for covariates",
         "subset": "it needs every pass; filter the frame, or use gould_pollock()",
-        "share_q": "only leslie() and delury() can share q",
     }
     extras: ClassVar = ("q_first",)
 
@@ -152,9 +151,8 @@ class Removal(Model):
         reach = p * np.cumprod(np.concatenate([np.ones_like(p[:1]), 1 - p[:-1]]), axis=0)
         # Without a decline, the best that the model can do is equal catches.
         mean = (block.catch * block.used).sum(axis=0) / block.used.sum(axis=0)
-        fitted = np.where(found["q"] > 0, found["n0"] * reach, mean)
-        if "q_first" in found:
-            fitted = np.where(np.isnan(found["n0"]), mean, found["n0"] * reach)
+        stocked = ~np.isnan(found["n0"]) if "q_first" in found else found["q"] > 0
+        fitted = np.where(stocked, found["n0"] * reach, mean)
         number = np.arange(len(p))[:, None]
         own_first = [fitted * (number == 0)] if "q_first" in found else []
         return Trace(
@@ -163,7 +161,7 @@ class Removal(Model):
             fitted=fitted,
             stock=closed_stock(block, found),
             used=block.used,
-            root_weights=np.where(block.used & (fitted > 0), fitted**-0.5, 0),
+            root_weights=pearson_weights(block, fitted),
             design=[*own_first, fitted, fitted * number],
         )
 

@@ -50,6 +50,11 @@ def to_statsmodels(solved: Solved, group: object) -> Any:
 def _regression_rows(solved: Solved) -> pd.DataFrame:
     """Give the periods used; with ar1, already weighted and whitened."""
     model, panel = solved.model, solved.logbook.panel
+    if panel.size > _MOST_DUMMIES:
+        raise DataError(
+            f"statsmodels would need a dummy for each of {panel.size:,} groups. Use "
+            "tidy() and glance(), or share q among fewer."
+        )
     names = [*solved.logbook.covariates, "Intercept", "cumulative", "response"]
 
     def kernel(block: Block, found: Arrays) -> Arrays:
@@ -64,11 +69,6 @@ def _regression_rows(solved: Solved) -> pd.DataFrame:
     used, weight = cells.pop("used"), cells.pop("weight")
     rows = pd.DataFrame(dict(zip(names, cells.values(), strict=True)))
     shared = rows[["cumulative", "response"]].assign(weight=weight)
-    if panel.size > _MOST_DUMMIES:
-        raise DataError(
-            f"statsmodels would need a dummy for each of {panel.size:,} groups. Use "
-            "tidy() and glance(), or share q among fewer."
-        )
     own, owners = [], panel.owners
     for position, label in enumerate(describe(solved.keys, np.arange(panel.size))):
         kept = np.isfinite(solved.found.get("coef", np.empty((0, panel.size)))[:, position])
@@ -105,12 +105,12 @@ def to_xarray(estimates: pd.DataFrame, keys: list[Any], formula: str) -> Any:
         coords[key] = (key, *as_variable(pd.Series(seen)))
         codes.append(code)
     shape = tuple(len(coords[key][1]) for key in keys)
-    complete = len(estimates) == np.prod(shape)
     variables = {}
     for name in estimates.columns.drop(keys):
         values, attrs = as_variable(estimates[name])
         blank = {"O": "", "i": 0}.get(values.dtype.kind, np.nan)
         cube = np.full(shape, blank, dtype=values.dtype)
-        cube[tuple(codes)] = values if keys else values[0] if complete else blank
+        if len(values):
+            cube[tuple(codes)] = values if keys else values[0]
         variables[name] = (keys, cube, attrs)
     return xr.Dataset(variables, coords, attrs={"formula": formula})

@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 import pandas as pd
 
-from .._diagnostics.checks import diagnose
+from .._diagnostics.checks import ENDS, diagnose
 from .._panel.solved import Solved
 from . import export, forecasts, frames, storage, text
 
@@ -158,7 +158,7 @@ class Fit:
         """
         return forecasts.predict(self._solved, removed)
 
-    def diagnose(self, grounds: Hashable | None = None, *, ends: float = 0.4) -> pd.DataFrame:
+    def diagnose(self, grounds: Hashable | None = None, *, ends: float = ENDS) -> pd.DataFrame:
         """Check the model's assumptions in every group.
 
         Parameters

@@ -11,6 +11,7 @@ from .._numerics.arrays import Array, Arrays
 from .._numerics.distributions import t_critical, t_two_sided, welch_df
 from .._panel.keys import keyed
 from .._panel.solved import Solved
+from .._stock.common import with_limits
 
 _LIMITS = ("", "_low", "_high")
 
@@ -133,15 +134,11 @@ def recovery(solved: Solved, cpue: Any, sd: Any, n: Any) -> pd.DataFrame:
         df = welch_df(end_var, fit_df, later_var, size - 1)
         change, reach = later - end["cpue"], t_critical(level, df) * se
         statistic = change / se
-    rates = {
-        "cpue_end": end["cpue"],
-        "cpue_later": later,
-        "change": change,
-        "change_se": se,
-        "change_low": change - reach,
-        "change_high": change + reach,
+    columns = {
+        "cpue_end": units.attach(end["cpue"], unit),
+        "cpue_later": units.attach(later, unit),
+        **with_limits("change", (change, se, change - reach, change + reach), unit),
     }
-    columns = {name: units.attach(values, unit) for name, values in rates.items()}
     columns |= {"statistic": statistic, "df": df, "p_value": t_two_sided(statistic, df)}
     columns["recovered"] = pd.arrays.BooleanArray(change > reach, np.isnan(reach))
     return keyed(solved.keys, columns)

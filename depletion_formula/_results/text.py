@@ -152,7 +152,7 @@ def _lines(one: Solved) -> Iterator[str]:
         f"{'fit':{width}}{counted(int(found['n_obs']), 'period')}, r² "
         f"{number(found['r_squared'], 3)}, p {number(found['p_value'], 2)} for a decline"
     )
-    checks = diagnose(one, None, 0.4)
+    checks = diagnose(one)
     failed = checks[~checks["passed"].fillna(True)]
     for check in failed.itertuples():
         yield f"Failed {check.check}. {check.advice}"

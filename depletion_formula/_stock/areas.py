@@ -67,12 +67,13 @@ def density(data: pd.DataFrame, area: Any, mean_weight: Any = None) -> pd.DataFr
             added = {}
         elif data["area"].dtype.kind in "iuf":
             units.convert(0, units.unit_of(data["area"]), size.unit, "Column 'area'")
+    weight = None if mean_weight is None else amount(columns, mean_weight, "mean_weight")
     for part in ("", "_se", "_low", "_high"):
         stock, unit = _result(columns, f"n0{part}", "fit()")
         if unit is not None and size.unit is None:
             units.convert(size.values, None, unit, "The area")
-        if mean_weight is not None:
-            stock, unit = _reweigh(stock, unit, amount(columns, mean_weight, "mean_weight"))
+        if weight is not None:
+            stock, unit = _reweigh(stock, unit, weight)
         added[f"density{part}"] = units.attach(stock / size.values, units.quotient(unit, size.unit))
     return extended(data, added)
 
@@ -149,6 +150,8 @@ def extrapolate(
     if (shares > 1).any():
         columns.refuse("fraction", shares, shares > 1, "it is a share, from 0 to 1.")
     scale = scale * shares
+    if cpue is not None:
+        rate, unit = _rate(sources, amount(columns, cpue, "cpue"))
     added = {}
     with np.errstate(all="ignore"):
         for part, opposite in (("", ""), ("_low", "_high"), ("_high", "_low")):
@@ -157,7 +160,6 @@ def extrapolate(
                 stock = per_area[source] * scale
                 unit = unit and area_unit and unit * area_unit
             else:
-                rate, unit = _rate(sources, amount(columns, cpue, "cpue"))
                 q, _ = _result(sources, f"q{opposite}", "fit()")
                 stock = rate / q[source] * scale / fished[source]
                 stock = np.where(q[source] <= 0, np.inf if part == "_high" else np.nan, stock)

@@ -21,10 +21,9 @@ def amount(columns: Columns, value: Any, name: str) -> Numbers:
         if not any(character.isdigit() for character in value[:2]):
             raise DataError(f"For {name}: {columns.absent(value)}")
         value = units.registry().Quantity(*units.parse(value))
-    elif isinstance(value, pd.Series) and not value.index.equals(columns.frame.index):
-        if not (value.index.is_unique and columns.frame.index.isin(value.index).all()):
-            raise DataError(f"{name} does not have the frame's index. Merge it in as a column.")
-        value = value.reindex(columns.frame.index)
+    elif isinstance(value, pd.Series):
+        problem = f"{name} does not have the frame's index. Merge it in as a column."
+        value = columns.aligned(value, problem)
     return columns.numbers(value, name)
 
 

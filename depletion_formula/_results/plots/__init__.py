@@ -28,34 +28,30 @@ def plot(solved: Solved, kind: str, groups: Any, ax: Any) -> Any:
         solved = solved.select(np.array(list(dict.fromkeys(found)), dtype=int))
     if solved.keys.shape[0] == 0:
         raise DataError("There are no groups to draw: the frame had no rows.")
-    everything = np.arange(len(solved.keys))
     if kind == "estimates":
-        shown = solved.select(np.array(_capped(list(everything), MOST_ROWS)))
+        shown = solved.select(_capped(len(solved.keys), MOST_ROWS))
         (axes,) = _axes(ax, 1, height=1.2 + 0.3 * len(shown.keys))
         overviews.forest(axes, shown)
         return axes
 
-    facets: list[tuple[str, Array]]
+    members: list[Array] | Array
     draw: Callable[[Axes, Solved], str]
     if kind == "composition":
-        facets, draw = overviews.wholes(solved), overviews.composition
+        (keys, members), draw = overviews.wholes(solved), overviews.composition
     else:
-        names = describe(solved.keys, everything[:MOST_PANELS]) if solved.keys.shape[1] else [""]
-        facets = [(name, np.array([position])) for position, name in enumerate(names)]
-        facets += [("", everything[:0])] * (len(everything) - len(facets))
-        draw = panels.KINDS[kind]
-    facets = _capped(facets, MOST_PANELS)
-    grid = _axes(ax, len(facets))
-    for axes, (name, members) in zip(grid, facets, strict=True):
-        note = draw(axes, solved.select(members))
+        keys, members, draw = solved.keys, np.arange(len(solved.keys))[:, None], panels.KINDS[kind]
+    names = describe(keys, _capped(len(keys), MOST_PANELS)) if keys.shape[1] else [""]
+    grid = _axes(ax, len(names))
+    for axes, name, groups_in_panel in zip(grid, names, members, strict=False):
+        note = draw(axes, solved.select(groups_in_panel))
         finish(axes, name, note)
     return grid[0] if len(grid) == 1 else grid
 
 
-def _capped(items: list[Any], most: int) -> list[Any]:
-    if len(items) > most:
-        warn(f"Drawing the first {most} of {len(items):,} groups. Choose others with groups=.")
-    return items[:most]
+def _capped(count: int, most: int) -> Array:
+    if count > most:
+        warn(f"Drawing the first {most} of {count:,} groups. Choose others with groups=.")
+    return np.arange(min(count, most))
 
 
 def _axes(given: Any, count: int, height: float | None = None) -> Array:

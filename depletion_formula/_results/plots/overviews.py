@@ -39,7 +39,7 @@ def forest(axes: Axes, solved: Solved) -> None:
     finish(axes, "", f"{solved.inference.level * 100:g}% {solved.inference.ci} limits")
 
 
-def wholes(solved: Solved) -> list[tuple[str, Array]]:
+def wholes(solved: Solved) -> tuple[pd.DataFrame, list[Array]]:
     """Gather the groups that differ in their last key alone: the category."""
     if not len(solved.keys.columns):
         raise DepletionError(
@@ -47,9 +47,7 @@ def wholes(solved: Solved) -> list[tuple[str, Array]]:
             "effort), or name their column last in by=."
         )
     outer = group(Columns(solved.keys), list(solved.keys.columns[:-1]), quiet=True)
-    members = np.split(outer.sort(np.arange(len(solved.keys))), outer.starts[1:])
-    names = describe(outer.keys, np.arange(len(members))) if outer.keys.shape[1] else [""]
-    return list(zip(names, members, strict=True))
+    return outer.keys, np.split(outer.sort(np.arange(len(solved.keys))), outer.starts[1:])
 
 
 def composition(axes: Axes, solved: Solved) -> str:
