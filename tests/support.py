@@ -9,6 +9,8 @@ ROOT = Path(__file__).parent.parent
 LESLIE = "cpue ~ leslie(catch, effort)"
 SHRIMP = "cpue ~ leslie(standard, effort, removals=standard + pyramid)"
 NUMBERS = ["n0", "n0_se", "n0_low", "n0_high", "q", "q_se", "q_low", "q_high"]
+TABLES = ["estimates", "tidy", "glance", "augment", "predict", "diagnose", "retrospective"]
+KINDS = ["fit", "residuals", "catch", "stock", "estimates", "composition", "retrospective"]
 FORMULAS = [
     LESLIE,
     "~ delury(catch, effort)",
@@ -35,6 +37,11 @@ def only(frame):
     """Give the one row of a result, as plain numbers."""
     assert len(frame) == 1
     return bare(frame).iloc[0]
+
+
+def refuse_to_compute(*args, **kwargs):
+    """Stand in for Dask's scheduler where work must stay lazy."""
+    raise AssertionError("computed too early")
 
 
 def logbook(lengths=(12,), seed=0, noise=0.1):

@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 
 import depletion_formula as dpl
 import depletion_formula.dask
-from tests.support import LESLIE, logbook
+from tests.support import LESLIE, logbook, refuse_to_compute
 
 UNITS = {"catch": "kg", "effort": "trap-nights"}
 
@@ -86,10 +86,7 @@ def test_pint_columns_in_and_parquet_out(client, log, stored, tmp_path):
 
 
 def test_it_is_lazy_and_reports_failures_once_computed(stored, here):
-    def refuse(*args, **kwargs):
-        raise AssertionError("computed too early")
-
-    with dask.config.set(scheduler=refuse):
+    with dask.config.set(scheduler=refuse_to_compute):
         lazy = stored.depletion.fit(LESLIE, by="bank", time="day")
     with pytest.warns(dpl.DepletionWarning, match="10 groups") as caught:
         lazy.compute()

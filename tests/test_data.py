@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import depletion_formula as dpl
-from tests.support import FORMULAS, LESLIE, NUMBERS, bare, logbook, only, series
+from tests.support import FORMULAS, LESLIE, NUMBERS, TABLES, bare, logbook, only, series
 
 COLUMNS = [
     "model",
@@ -125,15 +125,7 @@ def test_a_key_may_take_a_name_that_only_another_result_has(banks):
 def test_an_empty_frame(banks, formula, options):
     fit = banks.iloc[:0].depletion.model(formula, **options)
     assert fit.estimates().columns[-16:].tolist() == COLUMNS
-    for method in (
-        "estimates",
-        "tidy",
-        "glance",
-        "augment",
-        "predict",
-        "diagnose",
-        "retrospective",
-    ):
+    for method in TABLES:
         assert getattr(fit, method)().empty
     assert "0 groups" in repr(fit)
 

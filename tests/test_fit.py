@@ -12,9 +12,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import depletion_formula as dpl
-from tests.support import FORMULAS, LESLIE, NUMBERS, ROOT, bare, logbook
-
-TABLES = ["estimates", "tidy", "glance", "augment", "predict", "diagnose", "retrospective"]
+from tests.support import FORMULAS, KINDS, LESLIE, NUMBERS, ROOT, TABLES, bare, logbook
 
 
 def test_a_fit_is_immutable_and_shares_nothing(banks):
@@ -181,9 +179,8 @@ def test_every_model_option_and_method(model, option):
             "to_statsmodels": lambda: fit.to_statsmodels(first).params,
             "pickle": lambda: repr(pickle.loads(pickle.dumps(fit))),
         }
-        kinds = ["fit", "residuals", "catch", "stock", "estimates", "composition", "retrospective"]
         # Plots read only what the tables do, so a few options cover every kind.
-        for kind in kinds if option in ("units", "freq") else kinds[:1]:
+        for kind in KINDS if option in ("units", "freq") else KINDS[:1]:
             calls[f"plot {kind}"] = lambda kind=kind: np.ravel(fit.plot(kind))
         refused = {"predict at"} if "allen" in model else {"surplus"}
         refused |= set() if "leslie" in model or "delury" in model else {"to_statsmodels"}

@@ -4,9 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import depletion_formula as dpl
-from tests.support import LESLIE, SHRIMP, logbook
-
-KINDS = ["fit", "residuals", "catch", "stock", "estimates", "composition", "retrospective"]
+from tests.support import KINDS, LESLIE, SHRIMP, logbook
 
 
 def test_the_line_is_carried_to_the_stock(alamagan):

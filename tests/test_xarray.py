@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import depletion_formula as dpl
 import depletion_formula.xarray
-from tests.support import LESLIE, NUMBERS, logbook
+from tests.support import LESLIE, NUMBERS, logbook, refuse_to_compute
 
 
 @pytest.fixture
@@ -49,11 +49,8 @@ def rows(found):
     ],
 )
 def test_results_equal_pandas(log, cube, chunks, formula, options):
-    def refuse(*args, **kwargs):
-        raise AssertionError("computed too early")
-
     data = cube.chunk(chunks) if chunks else cube
-    with dask.config.set(scheduler=refuse):
+    with dask.config.set(scheduler=refuse_to_compute):
         found = data.depletion.fit(formula, dim="day", **options)
     assert bool(found.chunks) == bool(chunks)
     assert (found.bank.values.tolist(), found.depth.values.tolist()) == (["z", "a"], [10, 20])
