@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import depletion_formula as dpl
-from tests.support import FORMULAS, KINDS, LESLIE, NUMBERS, ROOT, TABLES, bare, logbook
+from tests.support import FORMULAS, KINDS, LESLIE, NUMBERS, TABLES, bare, logbook
 
 
 def test_a_fit_is_immutable_and_shares_nothing(banks):
@@ -42,26 +42,6 @@ def test_a_pickle_needs_nothing_from_env(banks):
             getattr(again, name)().depletion.strip_units(),
             getattr(fit, name)().depletion.strip_units(),
         )
-
-
-def test_fits_stored_in_format_1_open_whole():
-    fits = pd.read_pickle(ROOT / "tests" / "reference" / "fit-format-1.pickle")
-    assert {fit.estimates().model[0] for fit in fits} == {
-        "leslie",
-        "delury",
-        "allen",
-        "gould_pollock",
-        "removal",
-    }
-    assert_allclose(
-        fits[0].estimates().depletion.strip_units()["n0 [lobster]"],
-        [285_020.40, 167_680.29, 4_024.76],
-        atol=0.005,
-    )
-    for fit in fits:
-        assert len(fit.augment()) == 48
-        assert fit.diagnose(grounds="bank").check.iloc[-1] == "grounds"
-        assert "Laysan" in fit.summary()
 
 
 @pytest.mark.parametrize("formula", [*FORMULAS, "~ removal(floor(catch))"])

@@ -1,0 +1,182 @@
+"""Write down what a release offers, for later ones to be held to.
+
+Run it once, on the released commit and at the lowest declared versions, since a
+pickle opens in a later pandas but not in an earlier one:
+
+    python -m tests.release.record COMMIT
+"""
+
+import argparse
+import inspect
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+
+import depletion_formula as dpl
+import depletion_formula.dask
+import depletion_formula.xarray
+from depletion_formula._cli.options import parser
+from tests.support import LESLIE, TABLES, logbook
+
+HERE = Path(__file__).parent
+UNITS = {"catch": "lobster", "other": "lobster", "effort": "trap_night"}
+DATED = {"by": "bank", "time": "date"}
+FITS = {
+    "leslie": (LESLIE, {"by": "bank"}),
+    "leslie, no keys": (LESLIE, {"subset": "bank == 'a'"}),
+    "leslie, units and covariates": (
+        "~ leslie(catch, effort, weights=effort) + temp + C(moon)",
+        DATED | {"units": UNITS},
+    ),
+    "leslie, categories": (
+        "~ leslie([catch, other], effort, removals=[catch, 0])",
+        DATED | {"units": UNITS, "freq": "2D"},
+    ),
+    "leslie, share_q": ("~ leslie(catch, effort) + temp", DATED | {"share_q": True}),
+    "leslie, ar1": ("~ leslie(catch, effort, ar1=True) + temp", DATED | {"freq": "D"}),
+    "leslie, bootstrap": (LESLIE, DATED | {"ci": "bootstrap", "n_boot": 99, "seed": 1}),
+    "delury, a given rate": (
+        "I(other / effort) ~ delury(catch, effort, cumulative='start')",
+        DATED | {"ci": "wald", "level": 0.9},
+    ),
+    "delury, share_q by key": (
+        "~ delury(catch, effort)",
+        {"by": ["region", "bank"], "share_q": "region", "units": UNITS},
+    ),
+    "delury, ar1": ("~ delury(catch, effort, ar1='cochrane-orcutt')", DATED | {"units": UNITS}),
+    "allen": ("~ allen(catch, effort)", DATED | {"units": UNITS}),
+    "allen, wald": ("~ allen(catch, effort)", DATED | {"ci": "wald"}),
+    "allen, known ratio": ("~ allen([catch, other], effort, ratio=1.01)", DATED | {"freq": "2D"}),
+    "allen, a moult": ("~ allen(catch, effort, m=0.01, recruits=(day == 4) * 0.1)", DATED),
+    "gould_pollock": ("~ gould_pollock(catch, effort) + temp", DATED | {"units": UNITS}),
+    "gould_pollock, categories": (
+        "~ gould_pollock([catch, other], effort)",
+        DATED | {"freq": "2D", "subset": "day != 3"},
+    ),
+    "removal": ("~ removal([catch, other], alpha=2)", DATED | {"units": UNITS, "freq": "4D"}),
+    "removal, schnute": ("~ removal(catch, method='schnute')", {"by": "bank", "time": "day"}),
+    "removal, wide": ("~ removal(passes(catch, other), method='seber2')", {"by": ["bank", "day"]}),
+}
+
+
+def season():
+    """Make a logbook with sound groups, and one for each way to fail."""
+    log = logbook((12, 11, 2, 8, 5, 5), seed=1, noise=0.03)
+    log["bank"] = np.array(list("abcdef"))[log.bank]
+    log["catch"] = log.catch.round()
+    log.loc[log.bank == "d", "catch"] = (log.effort * (1 + log.day / 5)).round()
+    log.loc[log.bank == "e", "catch"] = 0
+    log.loc[(log.bank == "f") & (log.day == 2), "catch"] = np.nan
+    return log.assign(
+        other=log.catch // 3,
+        region=np.where(log.bank < "d", "north", "south"),
+        date=pd.Timestamp("2020-06-01") + pd.to_timedelta(log.day, "D"),
+    )
+
+
+def as_lists(frame):
+    """Give a table in built-in types, with its units in the headers."""
+    return {
+        name: column.tolist() if column.dtype.kind in "if" else [str(cell) for cell in column]
+        for name, column in frame.depletion.strip_units().items()
+    }
+
+
+def tables(fit):
+    """Give every table that a fit has."""
+    calls = {name: getattr(fit, name) for name in TABLES}
+    calls |= {
+        "grounds": lambda: fit.diagnose("moon"),
+        "recovery": lambda: fit.recovery(3, 1, 20),
+        "surplus": lambda: fit.surplus(3),
+    }
+    found = {}
+    for name, call in calls.items():
+        try:
+            found[name] = as_lists(call())
+        except dpl.DepletionError:  # this model has no such table
+            continue
+    return found
+
+
+def signatures():
+    """Give the name, kind and default of every public function's parameters."""
+    frame = pd.DataFrame({"a": [1]})
+    owners = {
+        "dpl": dpl,
+        "datasets": dpl.datasets,
+        "Fit": dpl.Fit,
+        "DataFrame.depletion": frame.depletion,
+        "Dataset.depletion": frame.to_xarray().depletion,
+        "dask.depletion": dd.from_pandas(frame, npartitions=1).depletion,
+    }
+    return {
+        f"{title}.{name}": [
+            f"{p.name} {p.kind.name}" + ("" if p.default is p.empty else f" = {p.default!r}")
+            for p in inspect.signature(getattr(owner, name)).parameters.values()
+        ]
+        for title, owner in owners.items()
+        for name in getattr(owner, "__all__", dir(owner))
+        if not name.startswith("_") and inspect.isroutine(getattr(owner, name))
+    }
+
+
+def classes():
+    """Give what each public class can be caught or checked as."""
+    found = {name: getattr(dpl, name) for name in dpl.__all__}
+    return {
+        name: [base.__name__ for base in kind.__mro__]
+        for name, kind in found.items()
+        if inspect.isclass(kind)
+    }
+
+
+def flags():
+    """Give each command's options, with their defaults."""
+    (commands,) = (a for a in parser()._actions if isinstance(a, argparse._SubParsersAction))
+    return {
+        name: [f"{flag} = {a.default!r}" for a in command._actions for flag in a.option_strings]
+        for name, command in commands.choices.items()
+    }
+
+
+def columns():
+    """Give the columns of the verbs other than a fit's own tables."""
+    log = season().query("bank < 'c'")
+    verbs, estimates = log.depletion, log.depletion.fit(LESLIE, by="bank")
+    density = estimates.depletion.density(5)
+    cube = log.set_index(["bank", "day"])[["catch", "effort"]].to_xarray()
+    results = {
+        "fit": estimates,
+        "fit, a list": verbs.fit([LESLIE, "~ delury(catch, effort)"], by="bank"),
+        "Dataset.fit": cube.depletion.fit(LESLIE, dim="day"),
+        "density": density,
+        "extrapolate": density.head(1).depletion.extrapolate(pd.DataFrame({"area": [9]})),
+        "trend": verbs.trend("catch", "effort", "date", "bank"),
+        "fishing_power": verbs.fishing_power("catch", "effort", "moon", "new"),
+        "size_shift": verbs.size_shift("temp", "bank"),
+        "z_over_k": verbs.z_over_k("temp", 15, 30),
+        "petersen": estimates[["bank"]].depletion.petersen(20, 30, 5),
+        "simulate": dpl.simulate(100, 0.1, 1, periods=3),
+        "plan": dpl.plan(100, 0.1, 1, periods=4, replicates=5),
+        "catalog": dpl.datasets.catalog(),
+        **{f"load {name}": dpl.datasets.load(name) for name in dpl.datasets.catalog()["name"]},
+    }
+    return {name: list(result) for name, result in results.items()}
+
+
+if __name__ == "__main__":
+    folder = HERE / sys.argv[1]
+    folder.mkdir()  # fails if it exists: a record is never written twice
+    interface = {part.__name__: part() for part in (signatures, classes, flags, columns)}
+    (folder / "interface.json").write_text(json.dumps(interface, indent=1) + "\n")
+    stored = {}
+    for name, (formula, options) in FITS.items():
+        fit = dpl.model(season(), formula, errors="ignore", **options)
+        stored[name] = {"call": (formula, options), "fit": fit, "tables": tables(fit)}
+    (folder / "fits.pickle").write_bytes(pickle.dumps({"data": season(), "fits": stored}))

@@ -1,0 +1,67 @@
+"""What a release stored opens whole, and what it fitted is fitted alike."""
+
+import pickle
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import depletion_formula as dpl
+from tests.release import record
+from tests.support import ROOT
+
+RECORDS = {path.parent.name: pd.read_pickle(path) for path in record.HERE.glob("*/fits.pickle")}
+each_fit = pytest.mark.parametrize(
+    ("release", "name"),
+    [(release, name) for release in RECORDS for name in RECORDS[release]["fits"]],
+)
+
+
+def assert_same(found, expected):
+    for title, table in expected.items():
+        assert list(found[title]) == list(table), title
+        for name, values in table.items():
+            where = f"{title}: {name}"
+            if isinstance(values[0], str):
+                assert found[title][name] == values, where
+            else:  # a search's last digits differ between versions of NumPy
+                assert_allclose(found[title][name], values, rtol=1e-4, atol=1e-7, err_msg=where)
+
+
+@each_fit
+def test_a_stored_fit_gives_the_tables_that_it_gave_then(release, name):
+    stored = RECORDS[release]["fits"][name]
+    fit = stored["fit"]
+    assert_same(record.tables(fit), stored["tables"])
+    assert stored["call"][0] in fit.summary()
+    again = pickle.loads(pickle.dumps(fit))
+    assert_same(record.tables(again), stored["tables"])
+
+
+@each_fit
+@pytest.mark.filterwarnings("ignore:Left out of the fit")
+def test_the_same_call_gives_the_same_tables(release, name):
+    stored = RECORDS[release]["fits"][name]
+    formula, options = stored["call"]
+    fit = dpl.model(RECORDS[release]["data"], formula, errors="ignore", **options)
+    assert_same(record.tables(fit), stored["tables"])
+
+
+def test_the_published_banks_open_from_format_1():
+    fits = pd.read_pickle(ROOT / "tests" / "reference" / "fit-format-1.pickle")
+    assert {fit.estimates().model[0] for fit in fits} == {
+        "leslie",
+        "delury",
+        "allen",
+        "gould_pollock",
+        "removal",
+    }
+    assert_allclose(
+        fits[0].estimates().depletion.strip_units()["n0 [lobster]"],
+        [285_020.40, 167_680.29, 4_024.76],
+        atol=0.005,
+    )
+    for fit in fits:
+        assert len(fit.augment()) == 48
+        assert fit.diagnose(grounds="bank").check.iloc[-1] == "grounds"
+        assert "Laysan" in fit.summary()
