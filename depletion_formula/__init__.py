@@ -20,7 +20,7 @@ from ._errors import DataError, DepletionError, DepletionWarning, FormulaError, 
 if _TYPE_CHECKING:
     from . import datasets
     from ._accessors.functions import fit, model
-    from ._io.reading import read
+    from ._files.reading import read
     from ._results.fit import Fit
     from ._simulation.logbooks import simulate
     from ._simulation.planning import plan
@@ -48,7 +48,7 @@ _HOMES = {
     "fit": "_accessors.functions",
     "model": "_accessors.functions",
     "plan": "_simulation.planning",
-    "read": "_io.reading",
+    "read": "_files.reading",
     "simulate": "_simulation.logbooks",
 }
 

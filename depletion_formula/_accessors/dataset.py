@@ -11,8 +11,8 @@ import xarray as xr
 
 from .. import _units as units
 from .._errors import DataError, FormulaError, UnitError, suggestion
-from .._panel.groups import By, key_names
 from .._results.export import as_variable
+from .._table.groups import By, key_names
 from .request import Request
 
 

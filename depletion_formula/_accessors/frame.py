@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from .._io import labelling
-from .._panel.groups import By
 from .._results.fit import Fit
 from .._stock import areas, lengths, rates, tagging
+from .._table import labelling
+from .._table.groups import By
 from . import functions
 
 Method = TypeVar("Method", bound=Callable[..., Any])

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from .._errors import FormulaError
-from .._io.columns import Columns
-from .._panel.groups import By
 from .._results import frames
 from .._results.fit import Fit
 from .._results.text import report_failures
+from .._table.columns import Columns
+from .._table.groups import By
 from .request import Request
 
 

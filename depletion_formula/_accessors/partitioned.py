@@ -13,10 +13,10 @@ from pint_pandas import PintArray, PintType
 
 from .. import _units
 from .._errors import DataError, DepletionError
-from .._io import labelling
-from .._io.columns import Columns
-from .._panel.groups import By, group, key_names
 from .._results.text import report_failures
+from .._table import labelling
+from .._table.columns import Columns
+from .._table.groups import By, group, key_names
 from .request import Request
 
 

@@ -7,19 +7,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._engine.run import Inference
 from .._errors import DepletionError, FormulaError, check_choice, check_count, check_level
 from .._formula.expression import Expression
 from .._formula.source import Source
 from .._formula.spec import Spec, parse
-from .._io.columns import folded
-from .._io.labelling import with_units
-from .._models.engine import Inference
-from .._panel.groups import By
-from .._panel.logbook import tabulate
-from .._panel.solved import Solved
+from .._logbook.solved import Solved
+from .._logbook.tabulate import tabulate
 from .._results import frames
 from .._results.text import report_failures
 from .._simulation.logbooks import random_generator
+from .._table.columns import folded
+from .._table.groups import By
+from .._table.labelling import with_units
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ import pandas as pd
 from .. import datasets
 from .._accessors.functions import fit, model
 from .._errors import DataError, DepletionError, DepletionWarning, suggestion
-from .._io import writing
-from .._io.reading import read
+from .._files import writing
+from .._files.reading import read
 from .._results import text
 from .._results.fit import Fit
 from .options import parser

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .._engine.linearised import Linearised
+from .._engine.panel import Block
 from .._errors import DepletionError
-from .._models.local import Local
-from .._models.panel import Block
+from .._logbook.solved import Solved
 from .._numerics.arrays import Array, Arrays
-from .._panel.keys import keyed, show
-from .._panel.solved import Solved
-from . import errors, passes, shape
+from .._table.keys import keyed, show
+from . import capture, errors, shape
 from .grounds import grounds as check_grounds
 
 ALPHA = 0.05
@@ -133,11 +133,11 @@ def _batched(solved: Solved, ends: float) -> dict[str, Arrays]:
     def kernel(block: Block, found: Arrays) -> Arrays:
         if model.passes:
             tests = {
-                "goodness_of_fit": passes.goodness_of_fit(block, found),
-                "first_pass": passes.first_pass(block),
+                "goodness_of_fit": capture.goodness_of_fit(block, found),
+                "first_pass": capture.first_pass(block),
             }
         else:
-            local = Local.of(model, block, found)
+            local = Linearised.of(model, block, found)
             tests = {
                 "durbin_watson": errors.durbin_watson(local),
                 "goldfeld_quandt": errors.goldfeld_quandt(local, ends),

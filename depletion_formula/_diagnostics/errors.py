@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from .._models.local import Local
+from .._engine.linearised import Linearised
 from .._numerics import serial
 from .._numerics.arrays import Array, Arrays, dot
 from .._numerics.distributions import beta_cdf, t_two_sided
@@ -18,7 +18,7 @@ def outcome(statistic: Array, p_value: Array, possible: Array) -> Arrays:
     return {"statistic": statistic + blank, "p_value": p_value + blank}
 
 
-def durbin_watson(local: Local) -> Arrays:
+def durbin_watson(local: Linearised) -> Arrays:
     """Test for positive autocorrelation.
 
     The p-value is from the beta distribution with the statistic's exact mean and
@@ -36,7 +36,7 @@ def durbin_watson(local: Local) -> Arrays:
     return outcome(statistic, beta_cdf(statistic / 4, trace / df / 4, variance / 16), df >= 3)
 
 
-def goldfeld_quandt(local: Local, ends: float) -> Arrays:
+def goldfeld_quandt(local: Linearised, ends: float) -> Arrays:
     """Compare the variances of separate fits to the last and the first periods."""
     rows = np.arange(len(local.used))[:, None]
     count = np.minimum(np.floor(ends * local.n + 0.5), local.n // 2)
@@ -50,7 +50,7 @@ def goldfeld_quandt(local: Local, ends: float) -> Arrays:
     return outcome(statistic, 2 * tail, np.minimum(*dfs) >= 1)
 
 
-def spearman(local: Local) -> Arrays:
+def spearman(local: Linearised) -> Arrays:
     """Correlate the ranks of the absolute residual and of the predictor."""
     a, b = (
         (scipy.stats.rankdata(np.where(local.used, v, np.inf), axis=0) - (local.n + 1) / 2)
@@ -63,7 +63,7 @@ def spearman(local: Local) -> Arrays:
     return outcome(r, t_two_sided(t, df), local.df >= 8)
 
 
-def runs(local: Local) -> Arrays:
+def runs(local: Linearised) -> Arrays:
     """Count the runs of residuals of one sign.
 
     The statistic is their plain z score. The p-value is exact for a short series,

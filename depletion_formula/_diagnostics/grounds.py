@@ -7,10 +7,10 @@ import pandas as pd
 import scipy
 
 from .._errors import DepletionError
-from .._io.columns import Columns
+from .._logbook.tabulate import Logbook
 from .._numerics.arrays import Array, Arrays, ratio
 from .._numerics.distributions import beta_cdf
-from .._panel.logbook import Logbook
+from .._table.columns import Columns
 from .errors import outcome
 
 

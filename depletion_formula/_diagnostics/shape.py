@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from .._models.local import Local
+from .._engine.linearised import Linearised
 from .._numerics.arrays import Array, Arrays, dot, pick, ratio
 from .._numerics.distributions import t_tail, t_two_sided
 from .._numerics.least_squares import least_squares
 from .errors import outcome
 
 
-def _added_t(gain: Array, local: Local) -> Array:
+def _added_t(gain: Array, local: Linearised) -> Array:
     """Give the t statistic of one more term that explains ``gain**2`` of the errors."""
     return gain / np.sqrt(np.maximum(local.solution.sse - gain**2, 0) / (local.df - 1))
 
 
-def curvature(local: Local) -> Arrays:
+def curvature(local: Linearised) -> Arrays:
     """Test a quadratic term; it is positive if the fall in catch rate levels off."""
     constant, predictor = local.trace.design[-2:]
     square = local.prepare(ratio(predictor**2, constant))
@@ -23,7 +23,7 @@ def curvature(local: Local) -> Arrays:
     return outcome(t, t_two_sided(t, local.df - 1), (local.df >= 2) & (fit.norms[-1] > 0))
 
 
-def influence(local: Local, found: Arrays, logarithmic: bool) -> Arrays:
+def influence(local: Linearised, found: Arrays, logarithmic: bool) -> Arrays:
     """Find the period whose omission moves n0 most, and test it as an outlier.
 
     The statistic is the relative change in n0. Some period always moves it most, so
@@ -43,7 +43,7 @@ def influence(local: Local, found: Arrays, logarithmic: bool) -> Arrays:
     return outcome(pick(change, row), p_value, possible) | {"row": pick(local.rows, row)}
 
 
-def recruitment(local: Local) -> Arrays:
+def recruitment(local: Linearised) -> Arrays:
     """Find the period from which the catch rate steps up most clearly.
 
     The p-value allows for the search by Hotelling's tube formula: it adds a term for

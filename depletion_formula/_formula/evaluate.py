@@ -18,8 +18,8 @@ from pandas.api.types import infer_dtype, is_bool_dtype, is_numeric_dtype
 
 from .. import _units as units
 from .._errors import DepletionError, UnitError, suggestion
-from .._io.columns import Columns, Numbers
-from .._io.times import rank_times
+from .._table.columns import Columns, Numbers
+from .._table.times import rank_times
 from .expression import Expression
 from .functions import ARITHMETIC, COMPARISONS, FUNCTIONS, NUMERIC, bare
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.model import Domain, Model
 from .._errors import suggestion
 from .._models import MODELS
-from .._models.base import Domain, Model
 from .expression import Expression
 from .source import Source
 from .terms import Term, read_terms

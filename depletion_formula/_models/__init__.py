@@ -1,11 +1,11 @@
-"""The estimators, one a file, behind the protocol in `base`."""
+"""The estimators, a folder a family, behind the protocol in `_engine.model`."""
 
-from .allen import Allen
-from .base import Model
-from .delury import DeLury
-from .gould_pollock import GouldPollock
-from .leslie import Leslie
-from .removal import Removal
+from .._engine.model import Model
+from .allen.model import Allen
+from .gould_pollock.model import GouldPollock
+from .regression.delury import DeLury
+from .regression.leslie import Leslie
+from .removal.model import Removal
 
 MODELS: dict[str, type[Model]] = {
     model.name: model for model in (Leslie, DeLury, Allen, GouldPollock, Removal)

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
+from .._engine.linearised import Linearised
+from .._engine.panel import Block
 from .._errors import DataError, DepletionError, counted
-from .._models.local import Local
-from .._models.panel import Block
-from .._models.regression import Regression
+from .._logbook.solved import Solved
+from .._models.regression.base import Regression
 from .._numerics.arrays import Arrays
-from .._panel.keys import describe, locate, show
-from .._panel.solved import Solved
+from .._table.keys import describe, locate, show
 
 _MOST_DUMMIES = 1000
 
@@ -58,7 +58,7 @@ def _regression_rows(solved: Solved) -> pd.DataFrame:
     names = [*solved.logbook.covariates, "Intercept", "cumulative", "response"]
 
     def kernel(block: Block, found: Arrays) -> Arrays:
-        local = Local.of(model, block, found)
+        local = Linearised.of(model, block, found)
         columns = [*local.trace.design, local.trace.observed]
         if model.timed:
             columns = [local.unpack(local.prepare(column)) for column in columns]

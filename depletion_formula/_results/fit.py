@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import pandas as pd
 
 from .._diagnostics.checks import ENDS, diagnose
-from .._panel.solved import Solved
+from .._logbook.solved import Solved
 from . import export, forecasts, frames, storage, text
 
 

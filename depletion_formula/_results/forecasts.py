@@ -7,11 +7,11 @@ import pandas as pd
 
 from .. import _units as units
 from .._errors import DataError, DepletionError, counted
+from .._logbook.solved import Solved
 from .._numerics.arrays import Array, Arrays
 from .._numerics.distributions import t_critical, t_two_sided, welch_df
-from .._panel.keys import keyed
-from .._panel.solved import Solved
 from .._stock.common import with_limits
+from .._table.keys import keyed
 
 _LIMITS = ("", "_low", "_high")
 

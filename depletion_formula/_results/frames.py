@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
+from .._engine.linearised import Linearised
+from .._engine.panel import Block
+from .._engine.run import estimate
 from .._errors import DataError, DepletionError, UnitError
-from .._models.engine import estimate
-from .._models.local import Local
-from .._models.panel import Block
+from .._logbook.solved import Solved
 from .._numerics.arrays import Array, Arrays
 from .._numerics.distributions import t_critical, t_two_sided
-from .._panel.keys import keyed
-from .._panel.solved import Solved
+from .._table.keys import keyed
 
 _PARTS = ("", "_se", "_low", "_high")
 
@@ -119,7 +119,7 @@ def by_period(solved: Solved) -> Arrays:
     model = solved.model
 
     def kernel(block: Block, found: Arrays) -> Arrays:
-        local = Local.of(model, block, found)
+        local = Linearised.of(model, block, found)
         trace, fit = local.trace, local.solution
         # Under share_q, a group bears only its share of the slope.
         spared = (1 - found.get("slope_share", 1)) * fit.orthonormal[-1] ** 2

@@ -10,14 +10,14 @@ from dataclasses import asdict
 from typing import Any
 
 from .. import _units as units
+from .._engine.panel import Panel
+from .._engine.run import Inference
 from .._errors import DepletionError
-from .._io.labelling import drop_units
+from .._logbook.rows import Units
+from .._logbook.solved import Solved
+from .._logbook.tabulate import Logbook, Origin
 from .._models import MODELS
-from .._models.engine import Inference
-from .._models.panel import Panel
-from .._panel.logbook import Logbook, Origin
-from .._panel.rows import Units
-from .._panel.solved import Solved
+from .._table.labelling import drop_units
 
 FORMAT = 1
 

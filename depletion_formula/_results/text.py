@@ -10,9 +10,9 @@ import pandas as pd
 from .. import _units as units
 from .._diagnostics.checks import diagnose
 from .._errors import DataError, counted, warn
-from .._io.labelling import strip_units
-from .._panel.keys import describe, name_some, show
-from .._panel.solved import Solved
+from .._logbook.solved import Solved
+from .._table.keys import describe, name_some, show
+from .._table.labelling import strip_units
 from . import frames
 
 MOST_GROUPS = 20  # in a summary or a repr

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
+from .._engine.run import Inference, estimate
 from .._errors import DepletionError, check_count, check_level
 from .._formula.spec import parse
-from .._models.engine import Inference, estimate
-from .._panel.logbook import tabulate
+from .._logbook.tabulate import tabulate
 from .logbooks import simulate
 
 

@@ -8,10 +8,10 @@ import pandas as pd
 
 from .. import _units as units
 from .._errors import DataError, UnitError, counted
-from .._io.columns import Columns, Numbers
 from .._numerics.arrays import Array
-from .._panel.groups import group, key_names
-from .._panel.keys import name_some
+from .._table.columns import Columns, Numbers
+from .._table.groups import group, key_names
+from .._table.keys import name_some
 from .common import amount, check_kind, extended
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from .. import _units as units
 from .._errors import DataError, UnitError, counted, warn
-from .._io.columns import Columns, Numbers
 from .._numerics.arrays import Array
+from .._table.columns import Columns, Numbers
 
 
 def amount(columns: Columns, value: Any, name: str) -> Numbers:

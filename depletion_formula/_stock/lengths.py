@@ -9,12 +9,12 @@ import scipy
 
 from .. import _units as units
 from .._errors import DataError, check_level, warn
-from .._io.columns import Columns, Numbers
-from .._io.times import rank_times
 from .._numerics.arrays import Array
 from .._numerics.distributions import t_critical, welch_df
-from .._panel.groups import By, group
-from .._panel.keys import keyed, name_some
+from .._table.columns import Columns, Numbers
+from .._table.groups import By, group
+from .._table.keys import keyed, name_some
+from .._table.times import rank_times
 from .common import Cells, amount, warn_left_out, with_limits
 
 

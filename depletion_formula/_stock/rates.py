@@ -8,13 +8,13 @@ import pandas as pd
 
 from .. import _units as units
 from .._errors import DataError, check_level, suggestion, warn
-from .._io.columns import Columns, Numbers
-from .._io.times import as_dates, as_numbers
 from .._numerics.arrays import Array
 from .._numerics.distributions import t_critical, t_two_sided, welch_df
-from .._panel.groups import By, group, key_names
-from .._panel.keys import keyed, name_some
-from .._panel.periods import arrange
+from .._table.columns import Columns, Numbers
+from .._table.groups import By, group, key_names
+from .._table.keys import keyed, name_some
+from .._table.periods import arrange
+from .._table.times import as_dates, as_numbers
 from .common import Cells, warn_left_out, with_limits
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import scipy
 
 from .._errors import check_level
-from .._io.columns import Columns
+from .._table.columns import Columns
 from .common import amount, check_kind, extended, with_limits
 
 

@@ -6,7 +6,7 @@ from importlib.resources import files
 import pandas as pd
 
 from .._errors import DepletionError, suggestion
-from .._io.labelling import with_units
+from .._table.labelling import with_units
 
 __all__ = ["catalog", "load"]
 

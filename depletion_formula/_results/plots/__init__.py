@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..._errors import DataError, DepletionError, check_choice, counted, warn
+from ..._logbook.solved import Solved
 from ..._numerics.arrays import Array
-from ..._panel.keys import describe, locate
-from ..._panel.solved import Solved
+from ..._table.keys import describe, locate
 from . import overviews, panels
 from .style import finish
 

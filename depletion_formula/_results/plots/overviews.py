@@ -6,11 +6,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, PercentFormatter
 
 from ..._errors import DepletionError
-from ..._io.columns import Columns
+from ..._logbook.solved import Solved
 from ..._numerics.arrays import Array
-from ..._panel.groups import group
-from ..._panel.keys import describe
-from ..._panel.solved import Solved
+from ..._table.columns import Columns
+from ..._table.groups import group
+from ..._table.keys import describe
 from .style import PALETTE, STOCK, finish, name_axis, time_axis, times_of
 
 

@@ -9,8 +9,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ... import _units as units
+from ..._logbook.solved import Solved
 from ..._numerics.arrays import Array
-from ..._panel.solved import Solved
 from ..text import number
 
 # Okabe and Ito's colours, which readers with any colour vision can tell apart.

@@ -1,0 +1,29 @@
+"""Is the chance of capture the same in every pass?"""
+
+import numpy as np
+import scipy
+
+from .._engine.panel import Block
+from .._models.removal.likelihood import Passes
+from .._numerics.arrays import Arrays, ratio
+from .errors import outcome
+
+
+def goodness_of_fit(block: Block, found: Arrays) -> Arrays:
+    """Compare the passes that share q with their expected shares, by Pearson's χ²."""
+    number = np.arange(len(block.used))[:, None] - ("q_first" in found)
+    passes = block.used & (number >= 0)
+    catch, shares = (block.catch * passes, (1 - found["q"]) ** np.maximum(number, 0) * passes)
+    expected = ratio(shares * catch.sum(axis=0), shares.sum(axis=0))
+    statistic = ratio((catch - expected) ** 2, expected).sum(axis=0)
+    df = passes.sum(axis=0) - 2
+    return outcome(statistic, scipy.special.chdtrc(df, statistic), df >= 1)
+
+
+def first_pass(block: Block) -> Arrays:
+    """Test Schnute's model against Moran's, by their likelihood ratio."""
+    catch = block.catch * block.used
+    schnute, moran = (Passes.of(catch, block.used, own) for own in (True, False))
+    gain = schnute.peak(schnute.best()) - moran.peak(moran.best())
+    statistic = 2 * np.maximum(gain, 0)
+    return outcome(statistic, scipy.special.chdtrc(1, statistic), block.used.sum(axis=0) >= 3)

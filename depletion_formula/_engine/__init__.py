@@ -1,0 +1,1 @@
+"""What every estimator shares: its input, its result, and how it is run and judged."""

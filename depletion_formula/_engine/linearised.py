@@ -1,0 +1,88 @@
+"""Any fitted model as a linear regression with independent errors of equal variance.
+
+That is exact for Leslie and DeLury, and holds to first order for the others. It is
+what leverage and the checks of residuals are computed from.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from .._numerics.arrays import Array, Arrays, packing, reorder
+from .._numerics.least_squares import Solution, least_squares
+from .._numerics.serial import Whitener
+from .model import Model, Trace
+from .panel import Block
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """The periods used, moved to the front, weighted and whitened."""
+
+    trace: Trace
+    order: Array
+    whiten: Whitener | None
+    skipped: int  # leading periods that serve only as a lag
+
+    @classmethod
+    def of(cls, model: Model, block: Block, found: Arrays) -> Self:
+        """Linearise a fit."""
+        order, whiten = packing(block.used), None
+        if "rho" in found:
+            whiten = Whitener.of(found["rho"], block.gaps(order), keep_first=True)
+        skipped = min(model.drops_first, len(order) - 1)
+        return cls(model.trace(block, found), order, whiten, skipped)
+
+    def pack(self, values: Array) -> Array:
+        """Move a value for each period into the rows of this regression."""
+        return reorder(values, self.order)[self.skipped :]
+
+    def unpack(self, values: Array) -> Array:
+        """Undo `pack`, with NaN for the periods not used."""
+        cells = np.full(self.order.shape, np.nan)
+        np.put_along_axis(cells, self.rows, np.where(self.used, values, np.nan), axis=0)
+        return cells
+
+    def prepare(self, values: Array) -> Array:
+        """Weight, pack and whiten a column."""
+        root = self.trace.root_weights
+        packed = reorder(np.where(root > 0, values * root, 0), self.order)
+        return (self.whiten(packed) if self.whiten else packed)[self.skipped :]
+
+    @property
+    def rows(self) -> Array:
+        """The period behind each row."""
+        return self.order[self.skipped :]
+
+    @cached_property
+    def used(self) -> Array:
+        """Which rows are periods."""
+        return self.pack(self.trace.used)
+
+    @cached_property
+    def n(self) -> Array:
+        """The number of periods."""
+        return self.used.sum(axis=0)
+
+    @cached_property
+    def columns(self) -> list[Array]:
+        """The design."""
+        return [self.prepare(column) for column in self.trace.design]
+
+    @cached_property
+    def solution(self) -> Solution:
+        """The fit's residuals, regressed on the design."""
+        return least_squares(self.columns, self.prepare(self.trace.observed - self.trace.fitted))
+
+    @property
+    def df(self) -> Array:
+        """The residual degrees of freedom."""
+        return self.n - self.solution.rank
+
+    @property
+    def exact(self) -> Array:
+        """Whether the residuals are only the error of rounding, or of a search."""
+        size = (self.prepare(self.trace.observed) ** 2).sum(axis=0)
+        return self.solution.sse <= 1e-16 * size

@@ -1,0 +1,267 @@
+"""What every model reads: the periods of many groups, as plain arrays.
+
+A `Panel` keeps groups end to end. Models see it as `Block`s: rectangles with a row
+a period and a column a group, small enough to stay in the processor's cache.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from .._numerics.arrays import Array, Arrays, dot, ranges, ratio, reorder, running
+from .._progress import progress
+
+CELLS = 2**16  # in a block, unless one group alone has more
+
+
+@dataclass(frozen=True)
+class Block:
+    """Groups of about the same length, padded with unfished periods."""
+
+    lengths: Array
+    catch: Array
+    effort: Array
+    removals: Array
+    rate: Array  # zero where it is unknown
+    used: Array
+    root_weights: Array  # zero where a period is not used
+    weighted: bool
+    step: Array | None  # elapsed intervals; None when every row is one step
+    covariates: Array
+    inputs: dict[str, Array | float]
+
+    @property
+    def size(self) -> int:
+        """The number of groups."""
+        return len(self.lengths)
+
+    @property
+    def present(self) -> Array:
+        """Where a cell is a period, not padding."""
+        return np.arange(len(self.used))[:, None] < self.lengths
+
+    @property
+    def elapsed(self) -> Array:
+        """Steps since each group's first period. Time stands still in the padding."""
+        rows = np.minimum(np.arange(len(self.used))[:, None], self.lengths - 1)
+        if self.step is None:
+            return rows
+        return np.take_along_axis(self.step, rows, axis=0) - self.step[0]
+
+    @property
+    def removed_before(self) -> Array:
+        """The removals before each period."""
+        return running(self.removals, 0)
+
+    @property
+    def log_scale(self) -> Array:
+        """What the weights add to each group's log-likelihood."""
+        if not self.weighted:
+            return np.zeros(self.size)
+        return np.log(self.root_weights + ~self.used).sum(axis=0)
+
+    def gaps(self, order: Array) -> Array:
+        """Give the steps from each period used to the one before, once they are packed."""
+        elapsed = reorder(self.elapsed, order)
+        return np.diff(elapsed, axis=0, prepend=elapsed[:1]) * reorder(self.used, order)
+
+    def centred_covariates(self) -> list[Array]:
+        """Centre each covariate on its weighted mean over the periods used."""
+        if not len(self.covariates):
+            return []
+        weights = self.root_weights**2
+        total = weights.sum(axis=0)
+        columns = []
+        for values in self.covariates:
+            known = np.nan_to_num(values)
+            mean = ratio(dot(weights, known), total)
+            centred = np.where(np.isnan(values), 0, known - mean)
+            # Centring a constant leaves rounding error, which must not be fitted.
+            varies = dot(weights, centred**2) > 1e-26 * total * mean**2
+            columns.append(centred * varies)
+        return columns
+
+    def take(self, at: Array) -> Self:
+        """Select groups, or repeat them, by position."""
+
+        def select(values: object) -> object:
+            if isinstance(values, dict):
+                return {name: select(value) for name, value in values.items()}
+            return values.take(at, axis=-1) if isinstance(values, np.ndarray) else values
+
+        return replace(self, **{k: select(v) for k, v in vars(self).items()})  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a block's cells lie in the panel."""
+
+    groups: Array
+    starts: Array
+    lengths: Array
+
+    @property
+    def height(self) -> int:
+        """The number of rows."""
+        return int(self.lengths.max(initial=1))
+
+    def reader(self) -> Callable[[Array], Array]:
+        """Make the function that lays a column of the panel out as a rectangle."""
+        height, size = self.height, len(self.groups)
+        if size and (self.lengths == height).all() and (np.diff(self.starts) == height).all():
+            span = slice(self.starts[0], self.starts[0] + height * size)
+
+            def read(values: Array) -> Array:
+                rows = values[..., span].reshape(*values.shape[:-1], size, height)
+                return np.ascontiguousarray(rows.swapaxes(-1, -2))
+
+            return read
+        rows = np.arange(height)[:, None]
+        index, padding = self.starts + rows, rows >= self.lengths
+
+        def gather(values: Array) -> Array:
+            cells = values.take(index, axis=-1, mode="clip")
+            cells[..., padding] = 0
+            return cells
+
+        return gather
+
+
+def size_class(lengths: Array) -> Array:
+    """Round lengths up to 4, 5, 6 or 7 times a power of two: under 25% of padding."""
+    spare = np.maximum(np.frexp(lengths)[1] - 3, 0)
+    return -(-lengths >> spare) << spare
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Validated, ordered and pooled periods, without units.
+
+    Groups are given by start and length, so they can overlap or be selected without
+    a copy. Unknown catch and effort are zero; an unknown removal is NaN.
+    """
+
+    starts: Array
+    lengths: Array
+    catch: Array
+    effort: Array
+    removals: Array
+    used: Array
+    covariates: Array  # a row a covariate
+    rate: Array | None = None  # None: catch over effort
+    weights: Array | None = None
+    step: Array | None = None
+    inputs: dict[str, Array | float] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        """The number of groups."""
+        return len(self.starts)
+
+    @property
+    def rows(self) -> Array:
+        """The position of every period, group by group."""
+        return ranges(self.starts, self.lengths)
+
+    @property
+    def owners(self) -> Array:
+        """The group of each of `rows`."""
+        return np.repeat(np.arange(self.size), self.lengths)
+
+    def select(self, groups: Array) -> Self:
+        """Keep some groups."""
+        return replace(self, starts=self.starts[groups], lengths=self.lengths[groups])
+
+    def prefixes(self) -> Self:
+        """Make a group of each group's first period, of its first two, and so on."""
+        starts = self.starts[self.owners]
+        return replace(self, starts=starts, lengths=self.rows - starts + 1)
+
+    def layouts(self, cells: int = CELLS) -> Iterator[Layout]:
+        """Split the groups into blocks; no groups still make one, empty, block."""
+        classes = size_class(self.lengths)
+        order = np.argsort(classes, kind="stable")
+        for members in np.split(order, np.flatnonzero(np.diff(classes[order])) + 1):
+            # Least squares keeps a square matrix for each group.
+            each = classes[members[:1]].sum() + len(self.covariates) ** 2 // 16
+            width = max(cells // max(int(each), 1), 1)
+            for first in range(0, max(len(members), 1), width):
+                groups = members[first : first + width]
+                yield Layout(groups, self.starts[groups], self.lengths[groups])
+
+    def block(self, layout: Layout) -> Block:
+        """Gather one block."""
+        read = layout.reader()
+        catch = read(self.catch).astype(float, copy=False)
+        effort = read(self.effort).astype(float, copy=False)
+        used = read(self.used)
+        if self.rate is not None:
+            rate = read(self.rate)
+        else:
+            rate = catch / effort if used.all() else ratio(catch, effort)
+        root_weights = used.astype(float)
+        if self.weights is not None:
+            root_weights *= np.sqrt(read(self.weights))
+        return Block(
+            lengths=layout.lengths,
+            catch=catch,
+            effort=effort,
+            removals=catch if self.removals is self.catch else 1.0 * read(self.removals),
+            rate=rate,
+            used=used,
+            root_weights=root_weights,
+            weighted=self.weights is not None,
+            step=None if self.step is None else read(self.step),
+            covariates=read(self.covariates),
+            inputs={
+                name: read(value) if isinstance(value, np.ndarray) else value
+                for name, value in self.inputs.items()
+            },
+        )
+
+    def totals(self) -> tuple[Array, Array]:
+        """Give each group's removals, and the number of its periods in use."""
+        removed, used = np.empty(self.size), self.lengths.copy()
+        complete = self.used.all()
+        for layout in self.layouts():
+            read = layout.reader()
+            removed[layout.groups] = read(self.removals).sum(axis=0, dtype=float)
+            if not complete:
+                used[layout.groups] = read(self.used).sum(axis=0)
+        return removed, used
+
+    def map(
+        self,
+        kernel: Callable[[Block, Arrays], Arrays],
+        known: Arrays | None = None,
+        *,
+        by_period: bool = False,
+        cells: int = CELLS,
+        label: str = "fitting",
+    ) -> Arrays:
+        """Run `kernel` on every block, with its groups' share of what is `known`.
+
+        It returns a value for each group or, `by_period`, for each cell; those come
+        back in the order of `rows`.
+        """
+        results: Arrays = {}
+        offsets = np.cumsum(self.lengths) - self.lengths
+        size = int(self.lengths.sum()) if by_period else self.size
+        with progress(self.size, label) as advance, np.errstate(all="ignore"):
+            for layout in self.layouts(cells):
+                block, groups = self.block(layout), layout.groups
+                share = {k: v[..., groups] for k, v in (known or {}).items()}
+                found = kernel(block, share)
+                where = groups
+                if by_period:
+                    present = block.present.T
+                    found = {name: v.T[present] for name, v in found.items()}
+                    where = ranges(offsets[groups], layout.lengths)
+                for name, values in found.items():
+                    if name not in results:
+                        results[name] = np.empty((*values.shape[:-1], size), values.dtype)
+                    results[name][..., where] = values
+                advance(len(groups))
+        return results

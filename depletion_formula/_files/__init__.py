@@ -1,0 +1,1 @@
+"""File formats: tables read as people save them, and results written out."""

@@ -1,0 +1,217 @@
+"""What one cell of a table holds, and a column of cells by its distinct values."""
+
+import datetime
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property, lru_cache
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from .._table.dates import is_date
+from .numerals import is_number
+
+MISSING = frozenset(
+    [
+        "-",
+        "--",
+        "---",
+        "–",
+        "—",
+        "−",
+        ".",
+        "..",
+        "...",
+        "…",
+        "?",
+        "na",
+        "n/a",
+        "n.a.",
+        "n.a",
+        "nan",
+        "nf",
+        "nd",
+        "n/d",
+        "n.d.",
+        "nr",
+        "null",
+        "none",
+        "missing",
+        "<na>",
+        "#n/a",
+        "#na",
+        "#value!",
+        "#div/0!",
+        "#ref!",
+        "#num!",
+        "#null!",
+        "#name?",
+    ]
+)
+# A spreadsheet's two ways to keep a cell as text.
+_GUARDED = re.compile(r"""="(.*)"|'([-=+@].*)""", re.DOTALL)
+_BLANKS = " \t\r\n\xa0\u202f\u2009\u200b\u3000\ufeff"
+_NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
+
+SAMPLE = 200  # rows from which a table's layout and its columns' kinds are decided
+
+Row = Sequence[Any]
+
+
+class Kind(Enum):
+    """What a cell holds."""
+
+    EMPTY = auto()
+    MISSING = auto()
+    NUMBER = auto()
+    DATE = auto()
+    TEXT = auto()
+
+
+def clean(cell: Any) -> Any:
+    """Trim text. Numbers and dates, which only a workbook has, stay as they are."""
+    if not isinstance(cell, str):
+        return cell
+    cell = cell.strip(_BLANKS)
+    if not cell.isascii():
+        # An accent has two spellings that look the same, and a digit has a wide twin.
+        narrow = cell.translate(_NARROW)
+        cell = narrow if narrow.isascii() else unicodedata.normalize("NFC", cell)
+    if cell[:1] in "='" and (guarded := _GUARDED.fullmatch(cell)):
+        return guarded[1] or guarded[2] or ""
+    return cell
+
+
+@lru_cache(maxsize=1024)
+def kind_of(cell: Any, missing: frozenset[str]) -> Kind:
+    """Classify a cleaned cell."""
+    if isinstance(cell, datetime.date):
+        return Kind.DATE
+    if cell == "":
+        return Kind.EMPTY
+    if as_text(cell).casefold() in missing:
+        return Kind.MISSING
+    if not isinstance(cell, str) or is_number(cell):
+        return Kind.NUMBER
+    return Kind.DATE if len(cell) < 60 and is_date(cell) else Kind.TEXT
+
+
+def as_text(cell: Any) -> str:
+    """Write a cell as a spreadsheet shows it."""
+    return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+
+
+def usual_kind(kinds: Iterable[Kind]) -> Kind:
+    """Give the commonest kind of value among cells."""
+    counts: Counter[Kind] = Counter(
+        kind for kind in kinds if kind not in (Kind.EMPTY, Kind.MISSING)
+    )
+    return (
+        max([Kind.NUMBER, Kind.DATE, Kind.TEXT], key=lambda kind: counts[kind])
+        if counts
+        else Kind.EMPTY
+    )
+
+
+def _factorize(column: pd.Series) -> tuple[Any, pd.Index]:
+    """Code a column; if its cells come in runs, as banks do, by the first of each."""
+
+    def changes(values: Any) -> Any:
+        return np.append(True, values[1:] != values[:-1])
+
+    if column.dtype == object or changes(column.array[:SAMPLE]).mean() > 0.2:
+        return pd.factorize(column)
+    starts = np.flatnonzero(changes(column.array))
+    codes, distinct = pd.factorize(column.take(starts))
+    return np.repeat(codes, np.diff(starts, append=len(column))), distinct
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A column as its distinct cells and a code for each row, so each is read once."""
+
+    codes: Any
+    distinct: list[Any]
+    original: Any = None  # pandas' own text column, for as long as nothing has changed
+
+    @classmethod
+    def of(cls, values: Sequence[Any]) -> Self:
+        """Take any cells."""
+        codes, distinct = pd.factorize(np.array(values, dtype=object))
+        return cls(codes, [clean(cell) for cell in distinct.tolist()])
+
+    @classmethod
+    def of_texts(cls, column: pd.Series) -> Self:
+        """Take a column that pandas has read. Raises TypeError unless it is all text."""
+        codes, distinct = _factorize(column)
+        cells = cls(codes, distinct.tolist(), column)
+        if infer_dtype(distinct) not in ("string", "empty"):
+            raise TypeError("pandas has read some of the cells as numbers")
+        joined = cells.joined
+        # Searching all the text at once clears most columns of any need to trim.
+        edges = [f"\0{mark}" for mark in _BLANKS + "='" if mark in joined]
+        edges += [f"{mark}\0" for mark in _BLANKS if mark in joined]
+        if not joined.isascii() or any(edge in joined for edge in edges):
+            cells = cls(codes, [clean(text) for text in cells.distinct])
+        if codes.min(initial=0) < 0:
+            codes = np.where(codes < 0, len(cells.distinct), codes)
+            cells = cls(codes, [*cells.distinct, ""], cells.original)
+        return cells
+
+    @cached_property
+    def joined(self) -> str:
+        """All the text, with a NUL either side of each cell, to be searched at once."""
+        texts = self.distinct
+        if self.original is None:
+            texts = [cell for cell in texts if isinstance(cell, str)]
+        return "\0".join(["", *texts, ""])
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Any) -> Self:
+        """Keep the rows that a mask marks."""
+        codes, kept = pd.factorize(self.codes[rows])
+        return type(self)(codes, [self.distinct[code] for code in kept])
+
+    def holding(self, cells: Collection[str]) -> Any:
+        """Mark the rows that hold any of these texts."""
+        if not any(f"\0{cell}\0" in self.joined for cell in cells):
+            return np.zeros(len(self), dtype=bool)
+        return np.array([cell in cells for cell in self.distinct])[self.codes]
+
+
+# A column that was plainly numeric has been read as numbers already.
+Column = Any
+
+
+def cell_at(column: Column, row: int) -> Any:
+    """Give one cell."""
+    if isinstance(column, Cells):
+        return column.distinct[column.codes[row]]
+    return "" if np.isnan(column[row]) else float(column[row])
+
+
+def is_blank(column: Column) -> Any:
+    """Mark a column's empty cells."""
+    if isinstance(column, Cells):
+        return column.holding({""})
+    return np.isnan(column)
+
+
+def column_kind(column: Column, missing: frozenset[str]) -> Kind:
+    """Judge a column by rows from all along it."""
+    if not isinstance(column, Cells):
+        return Kind.NUMBER
+    codes = column.codes[:: len(column) // SAMPLE + 1]
+    kinds = {code: kind_of(column.distinct[code], missing) for code in np.unique(codes)}
+    kind = usual_kind(kinds[code] for code in codes)
+    if kind is Kind.EMPTY:  # a sparse column, whose few values those rows missed
+        return usual_kind(kind_of(cell, missing) for cell in column.distinct[:SAMPLE])
+    return kind

@@ -1,0 +1,67 @@
+"""Passes of equal effort: the wide form, and which passes were fished."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from .._engine.model import Model
+from .._engine.panel import Panel
+from .._errors import DataError, warn
+from .._formula.evaluate import Scope
+from .._formula.spec import Spec
+from .._table.groups import By, group
+from .._table.keys import name_some
+from .rows import Units, check_counts, in_unit
+
+
+def from_wide(spec: Spec, scope: Scope, by: By) -> tuple[pd.DataFrame, Panel, Units]:
+    """Make each row an experiment, named by its keys or else by the frame's index."""
+    counts = [scope.numbers(written) for written in spec.passes]
+    unit = counts[0].unit
+    for position, written in enumerate(spec.passes):
+        check_counts(counts[position], written, scope)
+        counts[position] = in_unit(counts[position], unit, written)
+    table = np.array([count.values for count in counts], dtype=float)
+    index = scope.columns.frame.index
+    if by is None:
+        keys = index.to_frame(index=False)
+        if index.names == [None]:
+            keys.columns = ["row"]
+    else:
+        groups = group(scope.columns, by)
+        keys, table = groups.keys, groups.sort(table)
+        if len(repeated := np.flatnonzero(groups.lengths > 1)):
+            raise DataError(
+                "With passes() each row is one experiment, but several rows are "
+                f"{name_some(keys, repeated)}. Add the keys that tell them apart "
+                "to by=, or sum them first."
+            )
+    removals = table.T.ravel()
+    known = ~np.isnan(removals)
+    starts, lengths = np.arange(len(keys)) * len(table), np.full(len(keys), len(table))
+    none = np.empty((0, len(removals)))
+    panel = Panel(starts, lengths, np.nan_to_num(removals), 1.0 * known, removals, known, none)
+    return keys, panel, Units(unit, None, unit)
+
+
+def as_passes(panel: Panel, model: Model, keys: pd.DataFrame) -> Panel:
+    """End each experiment at its last catch, and at the passes the method can use."""
+    panel = replace(panel, effort=1.0 * panel.used)
+    if panel.used.all() and model.most_periods is None:
+        return panel
+    rows, owners = panel.rows, panel.owners
+    number = rows - panel.starts[owners] + 1
+    fished = np.zeros(panel.size, dtype=int)
+    np.maximum.at(fished, owners, number * panel.used[rows])
+    # A blank before the last catch is a missing catch; one after it is no pass at all.
+    removals, used = panel.removals.astype(float), panel.used.copy()
+    removals[rows[number > fished[owners]]] = 0
+    if model.most_periods and len(longer := np.flatnonzero(fished > model.most_periods)):
+        used[rows[number > model.most_periods]] = False
+        warn(
+            f"This method uses the first {model.most_periods} passes only, and "
+            f"{name_some(keys, longer)} had more. Their catch "
+            "counts as removed; method='carle-strub' uses every pass."
+        )
+    return replace(panel, lengths=np.maximum(fished, 1), removals=removals, used=used)

@@ -1,0 +1,152 @@
+"""Evaluate a formula on the rows, and decide what each row is good for."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .. import _units as units
+from .._errors import UnitError
+from .._formula.evaluate import Scope
+from .._formula.expression import Expression
+from .._formula.spec import Category, Spec
+from .._numerics.arrays import Array
+from .._table.columns import Numbers
+
+
+@dataclass(frozen=True)
+class Units:
+    """The units of the catch, the effort and the catch rate."""
+
+    catch: units.Unit | None = None
+    effort: units.Unit | None = None
+    rate: units.Unit | None = None
+
+    @property
+    def q(self) -> units.Unit | None:
+        """The unit of catchability."""
+        unit = units.quotient(self.rate, self.catch)
+        return None if unit is None or not unit.dimensionality else unit
+
+
+@dataclass
+class Rows:
+    """One category's numbers, a value a row, in the frame's order."""
+
+    catch: Array
+    effort: Array
+    removals: Array  # NaN where unknown
+    units: Units
+    rate: Array | None = None
+    usable: Array | None = None  # None if every row is
+    left_out: dict[str, Array] = field(default_factory=dict)
+
+    def keep(self, rows: Array, reason: str | None = None) -> None:
+        """Leave the other rows out of the fit; with a reason, the user is told."""
+        usable = np.ones(len(rows), dtype=bool) if self.usable is None else self.usable
+        if reason is not None and (dropped := usable & ~rows).any():
+            self.left_out[reason] = dropped
+        self.usable = usable & rows
+
+
+def with_cpue(scope: Scope, spec: Spec, category: Category) -> Scope:
+    """Let ``cpue`` mean catch over effort, unless the user has defined it."""
+
+    def cpue() -> Any:
+        catch = scope.numbers(category.catch)
+        effort = scope.numbers(spec.effort) if spec.effort else Numbers(1.0, None, 1)
+        rate = catch.values / np.where(effort.values > 0, effort.values, np.nan)
+        unit = units.quotient(catch.unit, effort.unit)
+        return rate if unit is None else units.registry().Quantity(rate, unit)
+
+    return replace(scope, derived={"cpue": cpue})
+
+
+def measure(
+    spec: Spec, category: Category, scope: Scope, subset: Expression | None, like: Units | None
+) -> Rows:
+    """Evaluate one category, in the units of those before it if there are any."""
+    scope = with_cpue(scope, spec, category)
+    catch = scope.numbers(category.catch)
+    if like is not None:
+        catch = in_unit(catch, like.catch, category.catch)
+    if spec.effort is None:
+        check_counts(catch, category.catch, scope)
+        known = ~np.isnan(catch.values)
+        found = Units(catch.unit, None, catch.unit)
+        return Rows(np.nan_to_num(catch.values), 1.0 * known, catch.values, found, None, known)
+
+    effort = scope.numbers(spec.effort)
+    removals = catch
+    if category.removals is not None:
+        removals = in_unit(scope.numbers(category.removals), catch.unit, category.removals)
+    found = Units(catch.unit, effort.unit, units.quotient(catch.unit, effort.unit))
+    rows = Rows(catch.values, effort.values, removals.values, found)
+    if subset is not None:
+        rows.keep(scope.mask(subset))
+    if not (effort.lowest > 0 and catch.lowest >= 0 and removals.lowest >= 0):
+        _settle_blanks(rows, scope, category)
+    if spec.response is not None and _is_given(spec.response, scope):
+        _take_response(rows, spec, scope)
+    return rows
+
+
+def in_unit(numbers: Numbers, unit: units.Unit | None, written: Expression) -> Numbers:
+    """Convert; nothing at all is the same in any unit."""
+    if numbers.unit is None and not written.names and not numbers.values.any():
+        return numbers
+    values = units.convert(numbers.values, numbers.unit, unit, written.text)
+    return Numbers(values, unit, numbers.lowest)
+
+
+def check_counts(catch: Numbers, written: Expression, scope: Scope) -> None:
+    """Refuse weights and fractions where a likelihood needs animals."""
+    cure = "For weights, or unequal effort, use gould_pollock(catch, effort)."
+    if catch.unit is not None and "[mass]" in catch.unit.dimensionality:
+        unit = units.label(catch.unit)
+        raise UnitError(f"removal() needs counts, and {written.text} is in {unit}. {cure}")
+    if catch.values.dtype.kind == "f" and (broken := np.floor(catch.values) < catch.values).any():
+        problem = f"removal() needs whole counts. {cure}"
+        scope.columns.refuse(written.text, catch.values, broken, problem)
+
+
+def _settle_blanks(rows: Rows, scope: Scope, category: Category) -> None:
+    """Apply the rules for rows that lack a catch or an effort."""
+    fished, counted = rows.effort > 0, ~np.isnan(rows.catch)
+    # An unknown removal is none only if the row shows no sign of fishing by any gear.
+    active = fished | (rows.catch > 0)
+    for part in category.removals.walk() if category.removals else ():
+        if part.name is not None and scope.columns.find(part.name) is not None:
+            column = scope.columns.series(part.name)
+            if column.dtype.kind in "iuf" or units.unit_of(column) is not None:
+                active |= units.magnitudes(column) > 0
+    rows.removals = np.where(np.isnan(rows.removals) & ~active, 0, rows.removals)
+    rows.keep(fished | ~(rows.catch > 0), "a catch with missing or zero effort")
+    rows.keep(fished & ~np.isnan(rows.removals))
+    rows.keep(counted, "removals but no catch")
+    rows.catch, rows.effort = np.nan_to_num(rows.catch), np.nan_to_num(rows.effort)
+
+
+def _is_given(response: Expression, scope: Scope) -> bool:
+    name = response.name
+    return name is None or name.casefold() != "cpue" or scope.has(name)
+
+
+def _take_response(rows: Rows, spec: Spec, scope: Scope) -> None:
+    assert spec.response is not None
+    if spec.listed and any(scope.has(name) for name in spec.response.names):
+        spec.response.fail(
+            "One catch rate cannot serve several categories. Leave the left side empty."
+        )
+    # Catch over no effort is infinite, on rows that are left out already.
+    values, unit = scope.columns.numeric(scope.value(spec.response), spec.response.text)
+    if rows.usable is not None and np.shape(values) == rows.usable.shape:
+        values = np.where(np.isinf(values) & ~rows.usable, np.nan, values)
+    rate = scope.columns.numbers(values, f"The response {spec.response.text}").values
+    expected = rows.units.rate
+    if unit is not None and expected is not None and unit.is_compatible_with(expected):
+        rate = units.convert(rate, unit, expected, spec.response.text)
+    elif unit is not None:
+        rows.units = replace(rows.units, rate=unit)
+    rows.keep(~np.isnan(rate), "a missing response")
+    rows.rate = np.nan_to_num(rate.astype(float))

@@ -1,0 +1,114 @@
+"""A logbook with a model fitted to it: what every result is made from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from .. import _units as units
+from .._engine.model import Model
+from .._engine.panel import Block
+from .._engine.run import Inference, Status, estimate, has_fit
+from .._errors import DataError, DepletionError, suggestion
+from .._numerics.arrays import Array, Arrays, scatter
+from .._table.columns import Columns
+from .._table.groups import By, group, key_names
+from .tabulate import Logbook
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A value for each group under every name in `found`, without units."""
+
+    formula: str
+    model: Model
+    logbook: Logbook
+    inference: Inference
+    found: Arrays
+    pools: Array | None
+
+    @classmethod
+    def of(
+        cls, formula: str, model: Model, logbook: Logbook, inference: Inference, share_q: By
+    ) -> Self:
+        """Fit the model."""
+        pools = _pools(logbook.keys, share_q)
+        if pools is not None:
+            model.require("share_q")
+        if inference.ci == "bootstrap":
+            model.require("bootstrap")
+            if pools is not None:
+                raise DepletionError(
+                    "The bootstrap resamples each group alone, so it cannot honour "
+                    "share_q. Use ci='profile', which is exact for a shared q."
+                )
+        found = estimate(model, logbook.panel, inference, pools)
+        return cls(formula, model, logbook, inference, found, pools)
+
+    @property
+    def keys(self) -> pd.DataFrame:
+        """The keys, a row a group."""
+        return self.logbook.keys
+
+    @property
+    def fitted(self) -> Array:
+        """Which groups have a fit."""
+        return has_fit(self.found["status"])
+
+    @property
+    def statuses(self) -> pd.Index:
+        """Each group's status, as text."""
+        return pd.Index([status.name for status in Status]).take(self.found["status"])
+
+    @property
+    def fitted_unit(self) -> units.Unit | None:
+        """The unit of the scale on which the model was fitted."""
+        known = self.logbook.units
+        return {"rate": known.rate, "catch": known.catch, "log": None}[self.model.scale]
+
+    @property
+    def cumulative_unit(self) -> units.Unit | None:
+        """The unit of the predictor."""
+        known = self.logbook.units
+        return known.effort if self.model.scale == "log" else known.catch
+
+    def select(self, groups: Array) -> Self:
+        """Keep some groups."""
+        logbook = replace(
+            self.logbook,
+            panel=self.logbook.panel.select(groups),
+            keys=self.keys.iloc[groups].reset_index(drop=True),
+        )
+        return replace(
+            self,
+            logbook=logbook,
+            found={name: values[..., groups] for name, values in self.found.items()},
+            pools=None if self.pools is None else self.pools[groups],
+        )
+
+    def without_keys(self) -> Self:
+        """Drop the keys, so that no name of the user's can meet one of ours."""
+        return replace(self, logbook=replace(self.logbook, keys=self.keys[[]]))
+
+    def over_fits(self, kernel: Callable[[Block, Arrays], Arrays], label: str) -> Arrays:
+        """Run a kernel on the groups that have a fit; the others get NaN."""
+        fitted = self.fitted
+        known = {name: values[..., fitted] for name, values in self.found.items()}
+        results = self.logbook.panel.select(fitted).map(kernel, known, label=label)
+        return {name: scatter(values, fitted) for name, values in results.items()}
+
+
+def _pools(keys: pd.DataFrame, share_q: By) -> Array | None:
+    """Give each group the number of the pool whose q it shares."""
+    if isinstance(share_q, bool | np.bool_) or share_q is None:
+        return np.zeros(len(keys), dtype=np.intp) if share_q else None
+    columns = Columns(keys)
+    for name in key_names(share_q):
+        if columns.find(name) is None:
+            raise DataError(
+                f"share_q={name!r} must be True, or among the keys in by=. "
+                f"{suggestion(name, keys.columns)}"
+            )
+    return group(columns, share_q, quiet=True).codes

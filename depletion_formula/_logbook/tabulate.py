@@ -1,0 +1,160 @@
+"""Build the `Panel` for a formula, with the labels that lead back to the frame."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._engine.panel import Panel
+from .._errors import DataError, FormulaError, counted, listing, warn
+from .._formula.design import covariate_columns
+from .._formula.evaluate import Scope
+from .._formula.expression import Expression
+from .._formula.source import Source
+from .._formula.spec import Spec
+from .._numerics.arrays import Array
+from .._table.columns import Columns
+from .._table.groups import By
+from .._table.keys import name_some
+from .._table.periods import Periods, arrange
+from .passes import as_passes, from_wide
+from .rows import Rows, Units, measure
+from .totals import pool
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The frame's own rows, for checks that need a column outside the formula."""
+
+    frame: pd.DataFrame
+    period: Array  # of each row, among the first category's periods
+    effort: Array
+    periods: int  # in one category
+
+
+@dataclass(frozen=True)
+class Logbook:
+    """A panel and its labels."""
+
+    panel: Panel
+    keys: pd.DataFrame  # a row a group
+    units: Units
+    covariates: list[str]
+    time_name: Hashable = "period"
+    times: pd.Index | None = None
+    time_ranks: Array | None = None
+    origin: Origin | None = None
+
+    def time_of(self, rows: Array, owners: Array) -> pd.Index:
+        """Give the times of periods, by their position in the panel and their group."""
+        if self.times is None or self.time_ranks is None:
+            return pd.Index(rows - self.panel.starts[owners] + 1)
+        return self.times.take(self.time_ranks[rows % max(len(self.time_ranks), 1)])
+
+
+def tabulate(
+    frame: pd.DataFrame,
+    spec: Spec,
+    *,
+    by: By,
+    time: Hashable | None = None,
+    freq: str | None = None,
+    subset: str | None = None,
+    env: Mapping[str, Any] | None = None,
+    keep_rows: bool = False,
+) -> Logbook:
+    """Check, sort and pool a frame's rows as a formula asks."""
+    scope, model = Scope(Columns(frame), env or {}), spec.model
+    condition = None
+    if subset is not None:
+        model.require("subset")
+        condition = Expression.parse(Source.of(subset, "subset"))
+    if spec.passes:
+        if time is not None or freq is not None:
+            raise FormulaError("passes() gives the order of the passes; drop time= and freq=.")
+        keys, panel, found = from_wide(spec, scope, by)
+        return Logbook(as_passes(panel, model, keys), keys, found, [])
+
+    measured: list[Rows] = []
+    for category in spec.categories:
+        like = measured[0].units if measured else None
+        measured.append(measure(spec, category, scope, condition, like))
+    names, covariates = covariate_columns(spec.covariates, scope)
+    periods = arrange(scope.columns, by, time, freq, _fished(measured))
+    panels = [
+        pool(spec, category, scope, rows, covariates, periods)
+        for category, rows in zip(spec.categories, measured, strict=True)
+    ]
+    keys, panel = periods.groups.keys, panels[0]
+    _warn_of_rows_left_out(measured, scope.columns)
+    if model.timed:
+        _warn_of_uneven_time(periods)
+    if spec.listed:
+        keys, panel = _stack(keys, panels, [category.name for category in spec.categories])
+    if model.passes:
+        panel = as_passes(panel, model, keys)
+    origin = None
+    if keep_rows:
+        period = periods.groups.unsort(periods.of_rows)
+        origin = Origin(frame, period, measured[0].effort, periods.size)
+    labels = periods.name, periods.times, periods.ranks
+    return Logbook(panel, keys, measured[0].units, names, *labels, origin)
+
+
+def _fished(measured: list[Rows]) -> Array | None:
+    """Mark the rows that record any fishing, or give None if they all do."""
+    if all(rows.usable is None for rows in measured):
+        return None
+    signs = [(rows.effort > 0) | (rows.catch > 0) | (rows.removals > 0) for rows in measured]
+    return np.any(signs, axis=0)
+
+
+def _stack(keys: pd.DataFrame, panels: list[Panel], names: list[str]) -> tuple[pd.DataFrame, Panel]:
+    """Lay the categories' periods end to end, with categories as the last key."""
+    if "category" in keys.columns:
+        raise DataError("A list of catches adds the key 'category'. Rename your own column.")
+    first, count = panels[0], len(panels)
+
+    def joined(parts: list[Any]) -> Any:
+        return np.concatenate(parts, axis=-1) if np.ndim(parts[0]) else parts[0]
+
+    fields = [name for name in vars(first) if name not in ("starts", "lengths", "inputs")]
+    panel = replace(
+        first,
+        starts=(first.starts[:, None] + len(first.used) * np.arange(count)).ravel(),
+        lengths=np.repeat(first.lengths, count),
+        inputs={name: joined([p.inputs[name] for p in panels]) for name in first.inputs},
+        **{name: joined([getattr(p, name) for p in panels]) for name in fields},
+    )
+    category = pd.Categorical.from_codes(np.tile(np.arange(count), len(keys)), names)
+    keys = keys.take(np.repeat(np.arange(len(keys)), count)).reset_index(drop=True)
+    return keys.assign(category=category), panel
+
+
+def _warn_of_rows_left_out(measured: list[Rows], columns: Columns) -> None:
+    marked: dict[str, Array] = {}
+    for rows in measured:
+        for reason, mask in rows.left_out.items():
+            marked[reason] = marked.get(reason, False) | mask
+    parts = []
+    for reason, mask in marked.items():
+        found = np.flatnonzero(mask)
+        labels = listing([columns.row(row) for row in found[:3]], len(found))
+        parts.append(f"{counted(len(found), 'row')} with {reason} (index {labels})")
+    if parts:
+        warn(
+            f"Left out of the fit, with any catch still counted as removed: "
+            f"{'; '.join(parts)}. Correct such rows, or exclude them with subset=."
+        )
+
+
+def _warn_of_uneven_time(periods: Periods) -> None:
+    if len(uneven := periods.uneven):
+        names = name_some(periods.groups.keys, uneven)
+        warn(
+            f"{periods.name!r} is unevenly spaced in {names}, yet each period counts as "
+            "one step. To count the time between them, pool dates with freq=, or add an "
+            "empty row for each unfished period."
+        )

@@ -1,0 +1,129 @@
+"""Pool rows into periods, and put the model's options beside them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _units as units
+from .._engine.model import Domain
+from .._engine.panel import Panel
+from .._errors import UnitError
+from .._formula.evaluate import Scope
+from .._formula.expression import Expression
+from .._formula.functions import bare
+from .._formula.spec import Category, Spec
+from .._numerics.arrays import Array, ratio
+from .._table.columns import Columns
+from .._table.periods import Periods
+from .rows import Rows, with_cpue
+
+
+def pool(
+    spec: Spec, category: Category, scope: Scope, rows: Rows, covariates: Array, periods: Periods
+) -> Panel:
+    """Give one category's periods. Rows that it leaves out are noted in `rows`."""
+    sort, total = periods.groups.sort, periods.total
+    pooled = periods.first_rows is not None
+    if len(covariates):
+        rows.keep(~np.isnan(covariates[0]), "a missing covariate")
+    written = spec.options.get("weights")
+    of_totals = written is not None and pooled and _reads_totals(written, spec, category)
+    weights = None
+    if written is not None and not of_totals:
+        weights = with_cpue(scope, spec, category).numbers(written).values
+        rows.keep(~np.isnan(weights), "a missing weight")
+
+    catch, effort = sort(rows.catch), sort(rows.effort)
+    removals = catch if rows.removals is rows.catch else sort(rows.removals)
+    rate = None if rows.rate is None else sort(rows.rate)
+    covariates = sort(covariates)
+    used = np.ones(len(catch), dtype=bool) if rows.usable is None else sort(rows.usable)
+    counts: Any = 1.0
+    if pooled:
+        counts = _counting(used, effort, periods)
+        shares = effort * counts
+        catch, effort, removals = total(catch * counts), total(shares), total(removals)
+        rate = None if rate is None else ratio(total(rate * shares), effort)
+        covariates = ratio(total(np.where(counts, covariates, 0) * shares), effort)
+        used = total(used) > 0
+    if written is not None:
+        if weights is None:
+            weights = _on_totals(written, scope, periods, counts, used)
+        else:
+            weights = total(np.nan_to_num(sort(weights)) * counts)
+        used = used & (weights > 0)
+    if spec.model.scale == "log":
+        empty = used & ((catch if rate is None else rate) == 0)
+        if empty.any():
+            zero = periods.groups.unsort(empty[periods.of_rows])
+            rows.keep(~zero, "a zero catch, which has no logarithm")
+            used = used & ~empty
+    inputs = {
+        name: _input(name, written, spec.model.columns[name], scope, periods)
+        for name, written in spec.options.items()
+        if name != "weights"
+    }
+    return Panel(
+        starts=periods.starts,
+        lengths=periods.lengths,
+        catch=catch,
+        effort=effort,
+        removals=removals,
+        used=used,
+        covariates=covariates,
+        rate=rate,
+        weights=weights,
+        step=periods.step,
+        inputs=inputs,
+    )
+
+
+def _counting(usable: Array, effort: Array, periods: Periods) -> Array:
+    """Mark the rows behind each period's catch rate: the best kind that it has."""
+    kind = usable.astype(np.int8) + (effort > 0)
+    assert periods.first_rows is not None
+    return kind == np.maximum.reduceat(kind, periods.first_rows)[periods.of_rows]
+
+
+def _reads_totals(weights: Expression, spec: Spec, category: Category) -> bool:
+    """Tell whether weights depend on catch and effort alone, as ``effort**2`` does."""
+    amounts = [category.catch, spec.effort]
+    known = {name.casefold() for amount in amounts if amount for name in amount.names}
+    return {name.casefold() for name in weights.names} <= known
+
+
+def _on_totals(
+    weights: Expression, scope: Scope, periods: Periods, counts: Array, used: Array
+) -> Array:
+    """Evaluate weights on each period's totals."""
+    totals = {}
+    for part in weights.walk():
+        if part.name is not None and np.ndim(bare(scope.value(part))):
+            values = periods.groups.sort(np.nan_to_num(scope.numbers(part).values))
+            totals[part.name] = np.where(used, periods.total(values * counts), np.nan)
+    frame = pd.DataFrame(totals, index=pd.RangeIndex(periods.size))
+    return np.nan_to_num(replace(scope, columns=Columns(frame)).numbers(weights).values)
+
+
+def _input(
+    name: str, written: Expression, domain: Domain, scope: Scope, periods: Periods
+) -> Array | float:
+    """Evaluate an option that is one number, or one for each period."""
+    value = scope.value(written)
+    values, unit = scope.columns.numeric(value, name)
+    if unit is not None:
+        if unit.dimensionality:
+            raise UnitError(f"{name} is a plain number for one period; remove its unit.")
+        values = units.convert(values, unit, units.registry().dimensionless, name)
+    if np.ndim(values) == 0:
+        if not (np.isfinite(values) and domain.contains(values)):
+            written.fail(f"{name} must be {domain.description}.")
+        return float(values)
+    values = scope.columns.numbers(values, name, signed=True).values
+    if (bad := ~domain.contains(values)).any():
+        cure = f"For blanks, write {name}=fillna({written.text}, ...)."
+        scope.columns.refuse(name, values, bad, f"it must be {domain.description}. {cure}")
+    values = periods.groups.sort(values)
+    return periods.total(values) / periods.total(np.ones(len(values)))

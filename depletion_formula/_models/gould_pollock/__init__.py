@@ -1,0 +1,1 @@
+"""Gould and Pollock's model, with its likelihood."""

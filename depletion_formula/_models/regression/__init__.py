@@ -1,0 +1,1 @@
+"""Leslie and DeLury, with autocorrelation and a shared slope."""

@@ -1,0 +1,107 @@
+"""DeLury (1947): the logarithm of catch rate falls in a line with cumulative effort."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ..._engine.model import read_line
+from ..._engine.panel import Block
+from ..._numerics.arrays import Array, Arrays, ratio, take
+from ..._numerics.line import Line
+from ..._numerics.search import minimise, scan
+from .base import Regression
+
+
+@dataclass(frozen=True)
+class DeLury(Regression):
+    """``ln U = ln(q n0) - q F``."""
+
+    name: ClassVar = "delury"
+    title: ClassVar = "DeLury"
+    scale: ClassVar = "log"
+
+    def to_scale(self, rate: Array) -> Array:
+        """Take the logarithm; a period without a rate is not used, and gets zero."""
+        return np.log(rate + (rate == 0))
+
+    def to_rate(self, value: Array) -> Array:
+        """Undo the logarithm."""
+        return np.exp(value)
+
+    def fishing(self, block: Block) -> Array:
+        """Accumulate the effort that the removals stand for.
+
+        That is the effort itself, unless something was removed without it: by other
+        gear, or on a day whose effort is unknown. Such removals count as the effort
+        that would have taken them at the latest catch rate.
+        """
+        removals, effort = block.removals, block.effort
+        catch = np.where(effort > 0, block.catch, 0)
+        if np.array_equal(removals, catch):
+            return effort
+        rows = np.where(catch > 0, np.arange(len(catch))[:, None], -1)
+        latest = np.maximum.accumulate(rows, axis=0)
+        latest = np.where(latest < 0, (catch > 0).argmax(axis=0), latest)
+        cost = np.take_along_axis(ratio(effort, catch), latest, axis=0)
+        return effort + (removals - catch) * cost
+
+    def read(self, line: Line, t: Array | None, df: Array) -> Arrays:
+        """Read the stock off the line, with profile limits."""
+        found = read_line(line, t, df)
+        q, cpue0 = found["q"], np.exp(found["cpue0"])
+        found |= {
+            "n0": cpue0 / q,
+            "n0_se": cpue0 / q * line.se(1 / q),
+            "cpue0": cpue0,
+            "cpue0_se": cpue0 * found["cpue0_se"],
+            "cpue0_low": np.exp(found["cpue0_low"]),
+            "cpue0_high": np.exp(found["cpue0_high"]),
+            "covariance": cpue0 * found["covariance"],
+        }
+        if t is not None:
+            bounded = found["q_low"] > 0
+            found["n0_low"] = _extreme(line, t, -1)
+            found["n0_high"] = np.where(bounded, _extreme(line, t, 1), np.inf)
+        return found
+
+    def evidence(self, line: Line, n0: Array) -> Array:
+        """Give the signed root of the rise in the sum of squares at `n0`."""
+        fitted_q, offset = -line.slope, line.level - np.log(n0)
+        least = np.full(offset.shape, np.inf)
+        # Lines for this stock lie on a curve, which may pass the fit on either side.
+        for log_q in (offset, np.log(np.maximum(fitted_q, np.sqrt(line.slope_var)))):
+            for _ in range(10):
+                q = np.exp(log_q)
+                lean = line.centre * q
+                level_miss, q_miss = offset - log_q + lean, q - fitted_q
+                a, b = level_miss / line.level_var, q_miss / line.slope_var
+                least = np.fmin(least, a * level_miss + b * q_miss)
+                first = (lean - 1) ** 2 / line.level_var + q**2 / line.slope_var
+                curvature = np.maximum(first + a * lean + b * q, first / 2)
+                log_q = log_q - np.clip((a * (lean - 1) + b * q) / curvature, -1, 1)
+        larger = (fitted_q <= 0) | (np.exp(line.at(0)) > fitted_q * n0)
+        return np.where(larger, 1, -1) * np.sqrt(least)
+
+    def least_stock(self, line: Line, removed: Array) -> Array:
+        """Go far below the catch, since effort alone does not bound the stock."""
+        return removed / 1000
+
+
+def _extreme(line: Line, t: Array, sign: int) -> Array:
+    """Find the largest (1) or smallest (-1) stock on the line's confidence ellipse."""
+    q_reach, level_reach = t * np.sqrt(line.slope_var), t * np.sqrt(line.level_var)
+    parts = np.stack([-line.slope, q_reach, level_reach, line.centre])
+
+    def objective(angle: Array, at: Array) -> Array:
+        fitted_q, q_reach, level_reach, centre = take(parts, at)
+        cosine = np.cos(angle)
+        q = fitted_q + q_reach * cosine
+        value = sign * (np.log(q) - q * centre) - level_reach * np.sqrt(1 - cosine**2)
+        return np.where(q > 0, value, np.inf)
+
+    # Only the part of the ellipse with a positive q holds a stock.
+    arc = np.arccos(np.clip(np.nan_to_num(line.slope / q_reach), -1, 1))
+    grid = np.linspace(0, 1, 9)[:, None] * arc
+    _, lowest = minimise(objective, grid, scan(objective, grid), tolerance=1e-6)
+    return np.exp(line.level - sign * lowest)

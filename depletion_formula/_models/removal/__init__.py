@@ -1,0 +1,1 @@
+"""The methods for passes of equal effort, with their likelihood."""

@@ -1,0 +1,162 @@
+"""The likelihood of catches from passes of equal effort (Moran 1951, Schnute 1983).
+
+It is written so that no two terms of the size of N cancel, which keeps it exact
+for counts in the millions and for the huge stocks that an unbounded limit tries.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy
+
+from ..._numerics.arrays import Array, dot, take
+from ..._numerics.search import crossing
+
+_ENDLESS = 1e-10  # a share caught that stands for a stock without bound
+
+
+def _stirling_error(z: Array) -> Array:
+    """Give what Stirling's formula misses of ``ln Γ(z)``."""
+    inverse = 1 / z
+    square = inverse * inverse
+    error = inverse * (1 / 12 - square * (1 / 360 - square / 1260))
+    small = np.flatnonzero(z < 30)
+    if not len(small):
+        return error
+    z = z[small]
+    stirling = (z - 0.5) * np.log(z) - z + np.log(2 * np.pi) / 2
+    error[small] = scipy.special.gammaln(z) - stirling
+    return error
+
+
+def _digamma_error(z: Array) -> Array:
+    """Give ``ψ(z) - ln z``."""
+    inverse = 1 / z
+    square = inverse * inverse
+    error = -inverse / 2 - square * (1 / 12 - square * (1 / 120 - square / 252))
+    small = np.flatnonzero(z < 30)
+    error[small] = scipy.special.digamma(z[small]) - np.log(z[small])
+    return error
+
+
+@dataclass(frozen=True)
+class Passes:
+    """Experiments reduced to their sufficient statistics.
+
+    Each row is a stage with a capture probability of its own: one for Moran's
+    model, and for Schnute's the first pass and then the rest.
+    """
+
+    caught: Array  # T
+    passes: Array  # k
+    gone: Array  # X: summed over a stage's passes, the animals already removed
+
+    @classmethod
+    def of(cls, catch: Array, used: Array, own_first: bool = False) -> Self:
+        """Reduce the passes used to one stage, or to the first pass and the rest."""
+        first = np.arange(len(used))[:, None] == 0
+        stages = [used & first, used & ~first] if own_first else [used]
+        before = np.cumsum(catch, axis=0) - catch
+        masks = np.stack(stages, axis=1).astype(float)
+        return cls(dot(masks, catch[:, None]), masks.sum(axis=0), dot(masks, before[:, None]))
+
+    @property
+    def total(self) -> Array:
+        """The whole catch."""
+        return self.caught.sum(axis=0)
+
+    def take(self, at: Array) -> Self:
+        """Select experiments."""
+        return type(self)(*(take(values, at) for values in vars(self).values()))
+
+    def distinct(self) -> tuple[Array, Array]:
+        """Give an experiment of each distinct kind, and the kind of every experiment."""
+        key: Array = np.zeros(len(self.total))
+        for row in np.concatenate(list(vars(self).values())):
+            key = key * (row.max(initial=0) + 1) + row
+        if key.max(initial=0) >= 2**53:  # too large to be exact, and unlikely to repeat
+            key = np.arange(len(key), dtype=float)
+        return np.unique(key, return_index=True, return_inverse=True)[1:]
+
+    def probability(self, n: Array) -> Array:
+        """Give each stage's best capture probability for a stock of `n`."""
+        trials = self.passes * n - self.gone
+        return self.caught / np.maximum(trials, np.maximum(self.caught, 1e-300))
+
+    def _arrangements(self, n: Array) -> Array:
+        """Give ``ln(n! / (n - T)! / (n + 1)^T)``."""
+        total = self.total
+        start, left = n + 1, n - total + 1
+        return (
+            (left - 0.5) * np.log1p(total / left)
+            - total
+            + (_stirling_error(start) - _stirling_error(left))
+        )
+
+    def log_likelihood(self, n: Array, p: Array | None = None) -> Array:
+        """Give it at the best probabilities or at `p`, less ``ln Π catch!``."""
+        p = self.probability(n) if p is None else p
+        escapes = np.maximum(self.passes * n - self.gone - self.caught, 0)
+        # The floors turn 0 × log 0 into 0.
+        stages = self.caught * np.log(np.maximum(p * (n + 1), 1e-300))
+        stages += escapes * np.log1p(-np.minimum(p, 1 - 1e-16))
+        return self._arrangements(n) + stages.sum(axis=0)
+
+    def best(self, guess: Array | None = None, tolerance: float = 1e-9) -> Array:
+        """Find the most likely stock, which may be infinite."""
+        total = self.total
+        # The likelihood approaches its limit as lean / N.
+        spent = self.caught * (2 * self.gone + self.caught) / self.passes
+        lean = (spent.sum(axis=0) - total * (total - 1)) / 2
+        finite = lean > 1e-12 * total**2
+
+        def rise(share: Array, at: Array) -> Array:
+            part = self.take(at)
+            n = total[at] / share
+            left = n - total[at] + 1
+            escape = np.log1p(-np.minimum(part.probability(n), 1 - 1e-16))
+            slope = np.log1p(total[at] / left) + dot(part.passes, escape)
+            slope += _digamma_error(n + 1) - _digamma_error(left)
+            return slope * n * n
+
+        ones = np.ones(len(total))
+        share = crossing(rise, _ENDLESS * ones, ones, guess, tolerance, -lean)
+        return np.where(finite, total / share, np.inf)
+
+    def peak(self, best: Array) -> Array:
+        """Give the log-likelihood at the most likely stock, finite or not."""
+        return self.log_likelihood(np.minimum(best, self.total / _ENDLESS))
+
+    def stock_limits(self, best: Array, z: float, se: Array) -> tuple[Array, Array]:
+        """Give the profile limits: never under the catch, infinite without a bound."""
+        total, peak = self.total, self.peak(best)
+
+        def excess(share: Array, at: Array) -> Array:
+            drop = peak[at] - self.take(at).log_likelihood(total[at] / share)
+            return np.sqrt(2 * np.maximum(drop, 0)) - z
+
+        ones = np.ones(len(total))
+        share = np.maximum(total / best, _ENDLESS)
+        reach = z * se / best * share
+        low = crossing(excess, share, ones, share + reach, 1e-7, -z)
+        high = crossing(excess, share, _ENDLESS * ones, share - reach, 1e-7, -z)
+        return total / low, np.where(high > _ENDLESS, total / high, np.inf)
+
+    def probability_limits(self, best: Array, z: float, se: Array) -> tuple[Array, Array]:
+        """Give the profile limits of a single stage's capture probability."""
+        total, peak = self.total, self.peak(best)
+
+        def excess(p: Array, at: Array) -> Array:
+            part = self.take(at)
+            # The best stock for p, to within a hundredth of an animal or at the catch.
+            caught = -np.expm1(part.passes[0] * np.log1p(-p))
+            n = np.maximum(total[at] / caught - 0.5, total[at])
+            drop = peak[at] - part.log_likelihood(n, p[None])
+            return np.sqrt(2 * np.maximum(drop, 0)) - z
+
+        ones = np.ones(len(total))
+        p = np.maximum(self.probability(best)[0], _ENDLESS)
+        low = crossing(excess, p, _ENDLESS * ones, p - z * se, 1e-5, -z)
+        high = crossing(excess, p, ones, p + z * se, 1e-5, -z)
+        return np.where(low > _ENDLESS, low, 0), high

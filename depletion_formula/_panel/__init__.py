@@ -1,1 +1,0 @@
-"""A frame and a `Spec` into a `Panel`: checked, sorted, pooled and free of units."""

@@ -1,0 +1,140 @@
+"""Sort rows into groups by their keys, once, and not at all if they are in order."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from .. import _units as units
+from .._errors import DataError, listing, warn
+from .._numerics.arrays import Array
+from .columns import Columns
+
+By = Hashable | Sequence[Hashable] | None
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Where each group lies once the rows are sorted."""
+
+    keys: pd.DataFrame  # a row a group
+    order: Array | None  # None if the rows are sorted already
+    starts: Array
+    size: int  # the number of rows
+
+    @property
+    def lengths(self) -> Array:
+        """The number of rows in each group."""
+        return np.diff(self.starts, append=self.size)
+
+    @property
+    def codes(self) -> Array:
+        """The group of each row, in the rows' own order."""
+        return self.unsort(np.repeat(np.arange(len(self.starts)), self.lengths))
+
+    def sort(self, values: Array) -> Array:
+        """Put a value for each row in the sorted order."""
+        return values if self.order is None else values.take(self.order, axis=-1)
+
+    def unsort(self, values: Array) -> Array:
+        """Undo `sort`."""
+        if self.order is None:
+            return values
+        original = np.empty_like(values)
+        original[self.order] = values
+        return original
+
+
+def key_names(by: By) -> list[Any]:
+    """Give one name, or several, as a list."""
+    if by is None:
+        return []
+    return list(by) if isinstance(by, list | tuple | pd.Index | np.ndarray) else [by]
+
+
+def group(
+    columns: Columns, by: By, within: tuple[Array, int] | None = None, quiet: bool = False
+) -> Groups:
+    """Sort by keys, then by ranks `within` each group; ties keep their order.
+
+    Keys that look alike draw a warning, unless `quiet`.
+    """
+    keys = [columns.series(name) for name in key_names(by)]
+    if len({key.name for key in keys}) < len(keys):
+        raise DataError(f"by={by!r} names a column twice. Name each key once.")
+    size = len(columns.frame)
+    ranked = [_rank(key, quiet) for key in keys]
+    codes, span = _combine(ranked) if keys else (np.zeros(size, dtype=np.int8), 1)
+    order = _order(*(_combine([(codes, span), within]) if within else (codes, span)))
+    if order is not None:
+        codes = codes.take(order)
+    starts = run_starts(codes)
+    first = starts if order is None else order[starts]
+    table = {key.name: key.take(first).reset_index(drop=True) for key in keys}
+    return Groups(pd.DataFrame(table, index=pd.RangeIndex(len(starts))), order, starts, size)
+
+
+def run_starts(codes: Array) -> Array:
+    """Find where each run of equal values starts."""
+    changes = np.flatnonzero(codes[1:] != codes[:-1]) + 1
+    return np.concatenate([np.zeros(min(len(codes), 1), dtype=np.intp), changes])
+
+
+def _rank(key: pd.Series, quiet: bool) -> tuple[Array, int]:
+    """Give whole numbers that sort as the key does, and a bound on them."""
+    if isinstance(key.dtype, np.dtype) and key.dtype.kind == "i" and len(key):
+        values = key.to_numpy()
+        if values.min() >= 0 and (span := int(values.max()) + 1) < 2**31:
+            return values, span  # no hashing needed
+    try:
+        plain = key if units.unit_of(key) is None else units.magnitudes(key)
+        codes, seen = pd.factorize(plain, sort=True)
+    except TypeError as error:
+        raise DataError(
+            f"The values of key {key.name!r} cannot be sorted ({error}). Make them all "
+            "one type, as with .astype(str)."
+        ) from None
+    if not quiet:
+        categorical = isinstance(key.dtype, pd.CategoricalDtype)
+        _warn_of_lookalikes(key.name, pd.Index(np.asarray(seen)) if categorical else seen)
+    return np.where(codes < 0, len(seen), codes), len(seen) + 1
+
+
+def _warn_of_lookalikes(name: Hashable, seen: Any) -> None:
+    if infer_dtype(seen) not in ("string", "mixed-integer"):
+        return
+    folded = pd.Index(seen).astype(str).str.strip().str.lower()
+    if not folded.is_unique:
+        alike = seen[folded == folded[folded.duplicated()][0]]
+        warn(
+            f"Key {name!r} has values that differ only by case or surrounding space: "
+            f"{listing([repr(value) for value in alike])}. They are separate groups; if "
+            "they are one, tidy the column with .str.strip().str.title()."
+        )
+
+
+def _combine(ranked: list[tuple[Array, int]]) -> tuple[Array, int]:
+    codes, span = ranked[0]
+    for more, width in ranked[1:]:
+        if span * width >= 2**62:
+            seen, codes = np.unique(codes, return_inverse=True)
+            span = len(seen)
+        codes, span = codes.astype(np.int64) * width + more, span * width
+    return codes, span
+
+
+def _order(codes: Array, span: int) -> Array | None:
+    if (codes[1:] >= codes[:-1]).all():
+        return None
+    bits = len(codes).bit_length()
+    if span << bits >= 2**63:
+        return np.argsort(codes, kind="stable")
+    # With the row number in the low bits, a plain sort is a stable argsort, and faster.
+    packed = codes.astype(np.int64) << bits
+    packed |= np.arange(len(codes))
+    packed.sort()
+    packed &= (1 << bits) - 1
+    return packed

@@ -1,0 +1,113 @@
+"""Order each group's rows in time, and find the rows that make up each period."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError, DepletionError
+from .._numerics.arrays import Array
+from .columns import Columns
+from .groups import By, Groups, group
+from .times import as_dates, as_numbers, rank_times
+
+
+@dataclass(frozen=True)
+class Periods:
+    """The periods of every group, end to end."""
+
+    groups: Groups
+    starts: Array  # each group's first period
+    size: int
+    first_rows: Array | None = None  # in sorted rows; None if each row is a period
+    name: Hashable = "period"
+    times: pd.Index | None = None  # the distinct times; None if periods are numbered
+    ranks: Array | None = None  # each period's place in `times`
+    step: Array | None = None
+
+    @property
+    def lengths(self) -> Array:
+        """The number of periods in each group."""
+        return np.diff(self.starts, append=self.size)
+
+    @property
+    def of_rows(self) -> Array:
+        """The period of each sorted row."""
+        if self.first_rows is None:
+            return np.arange(self.size)
+        return np.repeat(np.arange(self.size), np.diff(self.first_rows, append=self.groups.size))
+
+    def total(self, values: Array) -> Array:
+        """Sum sorted rows by period."""
+        if self.first_rows is None:
+            return values
+        return np.add.reduceat(values, self.first_rows, axis=-1, dtype=float)
+
+    @property
+    def uneven(self) -> Array:
+        """The groups whose times are not evenly spaced; months count as even."""
+        if self.times is None or self.ranks is None or self.step is not None or not self.size:
+            return np.empty(0, dtype=int)
+        gaps = np.diff(as_numbers(self.times)[self.ranks], prepend=np.nan)
+        gaps[self.starts] = np.nan
+        longest, shortest = (f.reduceat(gaps, self.starts) for f in (np.fmax, np.fmin))
+        return np.flatnonzero(longest > 1.15 * shortest)
+
+
+def arrange(
+    columns: Columns, by: By, time: Hashable | None, freq: str | None, fished: Array | None
+) -> Periods:
+    """Group and order the rows. Only a row that was not `fished` may lack a time."""
+    if time is None:
+        if freq is not None:
+            raise DepletionError("freq pools by date, so it needs time= to name the dates.")
+        groups = group(columns, by)
+        return Periods(groups, groups.starts, groups.size)
+    column = columns.series(time)
+    ranks, times = rank_times(columns, column)
+    if (undated := ranks < 0).any():
+        lost = undated if fished is None or not len(times) else undated & fished
+        if lost.any():
+            problem = "its catch has no place in time. Fill it in, or drop the row."
+            columns.refuse(f"Column {column.name!r}", column, lost, problem)
+        ranks = np.where(undated, len(times), ranks)
+    groups = group(columns, by, (ranks, len(times) + 1))
+    ranks = groups.sort(ranks)
+    if undated.any():
+        # Blank rows sort last, and vanish into their group's last period.
+        dated = np.where(ranks < len(times), np.arange(len(ranks)), 0)
+        ranks = np.minimum(ranks[np.maximum.accumulate(dated)], len(times) - 1)
+    step = None
+    if freq is not None:
+        step, ranks, times = _intervals(as_dates(times, column.name, "freq"), ranks, groups, freq)
+    new = np.ones(groups.size, dtype=bool)
+    new[1:] = ranks[1:] != ranks[:-1]
+    new[groups.starts] = True
+    if new.all():
+        return Periods(groups, groups.starts, groups.size, None, column.name, times, ranks, step)
+    first = np.flatnonzero(new)
+    starts = np.searchsorted(first, groups.starts)
+    step = None if step is None else step[first]
+    return Periods(groups, starts, len(first), first, column.name, times, ranks[first], step)
+
+
+def _intervals(
+    dates: pd.DatetimeIndex, ranks: Array, groups: Groups, freq: str
+) -> tuple[Array, Array, pd.Index]:
+    """Put rows in calendar intervals; those of several units start with each group."""
+    match = re.fullmatch(r"([1-9]\d{0,5})?(\D.*)", freq) if isinstance(freq, str) else None
+    try:
+        if match is None:
+            raise ValueError(freq)
+        calendar = dates.to_period(re.sub(r"^([MQY])[ES]$", r"\1", match[2]))
+    except (ValueError, AttributeError):
+        raise DataError(
+            f"freq cannot be {freq!r}. Give a pandas period alias: 'D', 'W', '2W', 'M', 'Y'."
+        ) from None
+    multiple, ordinals = int(match[1] or 1), calendar.asi8[ranks]
+    first = np.repeat(ordinals[groups.starts], groups.lengths)
+    step = (ordinals - first) // multiple
+    ranks, starts = pd.factorize(first + step * multiple, sort=True)
+    return (step, ranks, pd.PeriodIndex.from_ordinals(starts, freq=calendar.freq).to_timestamp())
