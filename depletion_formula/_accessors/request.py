@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .._engine.run import Inference
+from .._engine.limits import Inference
 from .._errors import DepletionError, FormulaError, check_choice, check_count, check_level
 from .._formula.expression import Expression
 from .._formula.source import Source

@@ -3,17 +3,18 @@
 import numpy as np
 import scipy
 
+from .._engine.estimate import Estimate
 from .._engine.panel import Block
 from .._models.removal.likelihood import Passes
 from .._numerics.arrays import Arrays, ratio
 from .errors import outcome
 
 
-def goodness_of_fit(block: Block, found: Arrays) -> Arrays:
+def goodness_of_fit(block: Block, found: Estimate) -> Arrays:
     """Compare the passes that share q with their expected shares, by Pearson's χ²."""
-    number = np.arange(len(block.used))[:, None] - ("q_first" in found)
+    number = np.arange(len(block.used))[:, None] - ("q_first" in found.own)
     passes = block.used & (number >= 0)
-    catch, shares = (block.catch * passes, (1 - found["q"]) ** np.maximum(number, 0) * passes)
+    catch, shares = (block.catch * passes, (1 - found.q.value) ** np.maximum(number, 0) * passes)
     expected = ratio(shares * catch.sum(axis=0), shares.sum(axis=0))
     statistic = ratio((catch - expected) ** 2, expected).sum(axis=0)
     df = passes.sum(axis=0) - 2

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .._engine.estimate import Estimate
 from .._engine.linearised import Linearised
 from .._engine.panel import Block
 from .._errors import DepletionError
@@ -101,12 +102,11 @@ def diagnose(solved: Solved, grounds: Hashable | None = None, ends: float = ENDS
     found = solved.found
     with np.errstate(all="ignore"):
         results = _batched(solved, ends)
-        fall = np.where(found["q"] == 0, 0, -found["q"] / found["q_se"])
-        results["decline"] = {"statistic": fall, "p_value": found["p_value"]}
-        results["exploitation"] = {"statistic": found["exploitation"]}
-        if solved.pools is not None:
-            parts = ("statistic", "p_value")
-            results["shared_q"] = {part: found[f"shared_q_{part}"] for part in parts}
+        fall = np.where(found.q.value == 0, 0, -found.q.value / found.q.se)
+        results["decline"] = {"statistic": fall, "p_value": found.p_value}
+        results["exploitation"] = {"statistic": found.exploitation}
+        if (sharing := found.sharing) is not None:
+            results["shared_q"] = {"statistic": sharing.statistic, "p_value": sharing.p_value}
         if grounds is not None:
             results["grounds"] = check_grounds(solved.logbook, grounds)
     names = [name for name in CHECKS if name in results]
@@ -130,7 +130,7 @@ def _batched(solved: Solved, ends: float) -> dict[str, Arrays]:
     """Run the checks that read each group's periods."""
     model = solved.model
 
-    def kernel(block: Block, found: Arrays) -> Arrays:
+    def kernel(block: Block, found: Estimate) -> dict[str, Arrays]:
         if model.passes:
             tests = {
                 "goodness_of_fit": capture.goodness_of_fit(block, found),
@@ -149,13 +149,9 @@ def _batched(solved: Solved, ends: float) -> dict[str, Arrays]:
             }
             exact = local.exact & (local.df > 0)
             tests = {name: test | {"exact": exact} for name, test in tests.items()}
-        return {f"{name} {part}": v for name, test in tests.items() for part, v in test.items()}
+        return tests
 
-    results: dict[str, Arrays] = {}
-    for key, values in solved.over_fits(kernel, "checking").items():
-        name, part = key.split()
-        results.setdefault(name, {})[part] = values
-    return results
+    return solved.over_fits(kernel, "checking")
 
 
 def _verdict(name: str, result: Arrays, solved: Solved) -> tuple[Array, Array, Array, Array]:
@@ -167,11 +163,11 @@ def _verdict(name: str, result: Arrays, solved: Solved) -> tuple[Array, Array, A
     passed, tested = p_value >= ALPHA, ~np.isnan(p_value)
     overdrawn = np.zeros(len(passed), dtype=bool)
     if name == "decline":
-        passed = (p_value < ALPHA) & found["declined"]
+        passed = (p_value < ALPHA) & found.declined
     elif name == "exploitation":
         overdrawn = solved.statuses == "below_catch"
         passed, tested = (statistic >= LEAST_EXPLOITATION) & ~overdrawn, solved.fitted
-    no_estimate = ~solved.fitted | ((name == "influence") & ~found["declined"])
+    no_estimate = ~solved.fitted | ((name == "influence") & ~found.declined)
     cases = [~tested & no_estimate, exact, ~tested, overdrawn, ~passed]
     texts = [_NO_FIT, _EXACT, _SHORT, _OVERDRAWN, check.failed, check.passed]
     choice = np.select(cases, list(range(len(cases))), len(cases))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._engine.estimate import Estimate
 from .._engine.linearised import Linearised
 from .._numerics.arrays import Array, Arrays, dot, pick, ratio
 from .._numerics.distributions import t_tail, t_two_sided
@@ -23,7 +24,7 @@ def curvature(local: Linearised) -> Arrays:
     return outcome(t, t_two_sided(t, local.df - 1), (local.df >= 2) & (fit.norms[-1] > 0))
 
 
-def influence(local: Linearised, found: Arrays, logarithmic: bool) -> Arrays:
+def influence(local: Linearised, found: Estimate, logarithmic: bool) -> Arrays:
     """Find the period whose omission moves n0 most, and test it as an outlier.
 
     The statistic is the relative change in n0. Some period always moves it most, so
@@ -33,13 +34,13 @@ def influence(local: Linearised, found: Arrays, logarithmic: bool) -> Arrays:
     removable = local.used & (spare > 1e-9)
     pull = ratio(np.stack(fit.basis), fit.norms[:, None]) * fit.residual / spare
     intercept, slope = (-dot(row[:, None], pull) for row in fit.inverse[-2:])
-    cpue0 = np.exp(intercept) if logarithmic else 1 + intercept / found["cpue0"]
-    q = 1 - slope / found["q"]
+    cpue0 = np.exp(intercept) if logarithmic else 1 + intercept / found.cpue0.value
+    q = 1 - slope / found.q.value
     change = np.where(q > 0, cpue0 / q - 1, np.inf)
     row = np.where(removable, np.abs(change), -1).argmax(axis=0)
     t = _added_t(pick(fit.residual / np.sqrt(spare), row), local)
     p_value = np.minimum(local.n * t_two_sided(t, local.df - 1), 1)
-    possible = (local.df >= 2) & found["declined"]
+    possible = (local.df >= 2) & found.declined
     return outcome(pick(change, row), p_value, possible) | {"row": pick(local.rows, row)}
 
 

@@ -10,9 +10,10 @@ from typing import Self
 
 import numpy as np
 
-from .._numerics.arrays import Array, Arrays, packing, reorder
+from .._numerics.arrays import Array, packing, reorder
 from .._numerics.least_squares import Solution, least_squares
 from .._numerics.serial import Whitener
+from .estimate import Estimate
 from .model import Model, Trace
 from .panel import Block
 
@@ -27,13 +28,13 @@ class Linearised:
     skipped: int  # leading periods that serve only as a lag
 
     @classmethod
-    def of(cls, model: Model, block: Block, found: Arrays) -> Self:
+    def of(cls, model: Model, block: Block, found: Estimate) -> Self:
         """Linearise a fit."""
-        order, whiten = packing(block.used), None
-        if "rho" in found:
-            whiten = Whitener.of(found["rho"], block.gaps(order), keep_first=True)
+        trace, order, whiten = model.trace(block, found), packing(block.used), None
+        if trace.rho is not None:
+            whiten = Whitener.of(trace.rho, block.gaps(order), keep_first=True)
         skipped = min(model.drops_first, len(order) - 1)
-        return cls(model.trace(block, found), order, whiten, skipped)
+        return cls(trace, order, whiten, skipped)
 
     def pack(self, values: Array) -> Array:
         """Move a value for each period into the rows of this regression."""

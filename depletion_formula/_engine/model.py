@@ -1,4 +1,4 @@
-"""The protocol behind every estimator: a `Block` in, arrays out."""
+"""The protocol behind every estimator: a `Block` in, an `Estimate` out."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -9,10 +9,8 @@ import numpy as np
 
 from .._errors import FormulaError
 from .._numerics.arrays import Array, Arrays
-from .._numerics.distributions import t_tail
-from .._numerics.least_squares import Solution
-from .._numerics.line import Line
 from .draws import Draws
+from .estimate import Estimate, Point
 from .panel import Block, Panel
 
 Scale = Literal["rate", "log", "catch"]
@@ -42,6 +40,7 @@ class Trace:
     root_weights: Array
     # Derivatives of `fitted`: by any further terms, then the intercept, then -q.
     design: list[Array]
+    rho: Array | None = None  # of errors that were taken to be autocorrelated
 
 
 class Model(ABC):
@@ -59,8 +58,10 @@ class Model(ABC):
     passes: ClassVar[bool] = False
     # Nothing but removals changes its stock.
     closed: ClassVar[bool] = True
-    # What `glance` shows for it beyond the common columns.
-    extras: ClassVar[tuple[str, ...]] = ()
+    # The parameters that it may add, each with the value that it is tested against.
+    terms: ClassVar[Mapping[str, float]] = {}
+    # The measures of fit that it may add.
+    statistics: ClassVar[tuple[str, ...]] = ()
 
     @property
     def fewest_periods(self) -> int:
@@ -98,26 +99,26 @@ class Model(ABC):
             raise FormulaError(f"{self.name}() cannot honour {feature}: {reason}.")
 
     @abstractmethod
-    def estimate(self, block: Block, level: float | None) -> Arrays:
-        """Fit each group, with profile limits unless `level` is None.
-
-        Returns ``n0``, ``q`` and ``cpue0``, each with ``_se``, ``_low`` and ``_high``;
-        ``covariance`` (of cpue0 and q), ``p_value``, ``df_resid``, ``mse``,
-        ``r_squared``, ``log_likelihood``, ``aic``, and ``identified``. Optional:
-        ``declined`` (default ``q > 0``), ``converged``, ``floor`` (the least stock
-        that supplies the catch), ``least`` (the least lower limit, by default the
-        floor), ``n_obs``, and ``coef`` with ``coef_se``.
-        """
+    def estimate(self, block: Block, level: float) -> Estimate:
+        """Fit each group, with profile limits."""
 
     @abstractmethod
-    def trace(self, block: Block, found: Arrays) -> Trace:
+    def trace(self, block: Block, found: Estimate) -> Trace:
         """Follow the fit that `estimate` found through the periods."""
 
-    def estimate_shared(self, panel: Panel, pools: Array, level: float) -> Arrays:
+    def refit(self, block: Block) -> Point:
+        """Fit bootstrap replicates. Override it to skip the work of the limits."""
+        return self.estimate(block, 0.95).point
+
+    def inferred(self, panel: Panel) -> tuple[str, ...]:
+        """Name those of its own terms that get Wald or bootstrap limits, as n0 does."""
+        return ()
+
+    def estimate_shared(self, panel: Panel, pools: Array, level: float) -> Estimate:
         """Fit with one q in each pool of groups."""
         raise NotImplementedError
 
-    def outlook(self, block: Block, found: Arrays, level: float, periods: float) -> Arrays:
+    def outlook(self, block: Block, found: Estimate, level: float, periods: float) -> Arrays:
         """Give an open stock's last ``stock`` and ``cpue``, and its ``surplus``."""
         raise NotImplementedError
 
@@ -129,75 +130,18 @@ class Model(ABC):
         """Undo `to_scale`."""
         return value
 
-    def wald_df(self, found: Arrays) -> Array:
+    def wald_df(self, found: Estimate) -> Array:
         """Give the degrees of freedom of Wald limits."""
-        return found["df_resid"]
+        return found.goodness.df_resid
 
-    def resample(self, block: Block, found: Arrays, draws: Draws) -> Block:
+    def resample(self, block: Block, found: Estimate, draws: Draws) -> Block:
         """Make bootstrap replicates: the fit plus resampled residuals."""
         trace = self.trace(block, found)
         noise = draws.residuals(
-            trace.observed - trace.fitted, trace.root_weights, found["df_resid"]
+            trace.observed - trace.fitted, trace.root_weights, found.goodness.df_resid
         )
         copies = block.take(draws.groups(block.size))
         values = trace.fitted.take(draws.groups(block.size), axis=-1) + noise
         if self.scale == "catch":
             return replace(copies, catch=np.where(copies.used, values, copies.catch))
         return replace(copies, rate=self.to_rate(values))
-
-
-def term(name: str, estimate: Array, se: Array, t: Array) -> Arrays:
-    """Name an estimate, its standard error and its symmetric limits."""
-    return {
-        name: estimate,
-        f"{name}_se": se,
-        f"{name}_low": estimate - t * se,
-        f"{name}_high": estimate + t * se,
-    }
-
-
-def read_line(line: Line, t: Array | None, df: Array) -> Arrays:
-    """Read a stock off the line of catch rate on removals: ``rate = cpue0 - q K``.
-
-    Without `t`, as in a bootstrap, the limits and the costly test are left out.
-    """
-    q, n0 = 0.0 - line.slope, line.zero
-    p_value = np.full(q.shape, np.nan) if t is None else t_tail(line.fall, df)
-    t = np.full(1, np.nan) if t is None else t
-    low, high = line.zero_limits(t)
-    return {
-        "n0": n0,
-        "n0_se": line.se(n0) / q,
-        "n0_low": low,
-        "n0_high": high,
-        **term("q", q, np.sqrt(line.slope_var), t),
-        **term("cpue0", line.at(0), line.se(0), t),
-        "covariance": line.centre * line.slope_var,
-        "p_value": p_value,
-    }
-
-
-def read_covariates(solution: Solution) -> Arrays:
-    """Give the covariates' coefficients, with variances for errors of unit variance."""
-    if len(solution.norms) == 2:
-        return {}
-    blank = np.where(solution.norms[:-2] > 0, 0, np.nan)
-    return {"coef": solution.coefficients[:-2] + blank, "coef_var": solution.variances[:-2] + blank}
-
-
-def closed_stock(block: Block, found: Arrays) -> Array:
-    """Give a closed stock's size at the start of each period."""
-    return np.maximum(found["n0"] - block.removed_before, 0)
-
-
-def pearson_weights(block: Block, expected: Array) -> Array:
-    """Give the root weights of catches whose variance is their expected value."""
-    return np.where(block.used & (expected > 0), expected**-0.5, 0)
-
-
-def r_squared(observed: Array, sse: Array, root_weights: Array) -> Array:
-    """Give the share of the weighted variance about the mean that a fit explains."""
-    weights = root_weights**2
-    mean = (weights * observed).sum(axis=0) / weights.sum(axis=0)
-    total = (weights * (observed - mean) ** 2).sum(axis=0)
-    return np.where(total > 0, 1 - sse / total, np.nan)

@@ -6,14 +6,19 @@ a period and a column a group, small enough to stay in the processor's cache.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Self
+from functools import partial
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from .._numerics.arrays import Array, Arrays, dot, ranges, ratio, reorder, running
+from .._numerics.arrays import Array, dot, ranges, ratio, reorder, running
+from .._numerics.records import map_arrays, select
 from .._progress import progress
 
 CELLS = 2**16  # in a block, unless one group alone has more
+
+Known = TypeVar("Known")
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,11 @@ class Block:
         return running(self.removals, 0)
 
     @property
+    def removed(self) -> Array:
+        """Each group's removals."""
+        return self.removals.sum(axis=0)
+
+    @property
     def log_scale(self) -> Array:
         """What the weights add to each group's log-likelihood."""
         if not self.weighted:
@@ -85,13 +95,7 @@ class Block:
 
     def take(self, at: Array) -> Self:
         """Select groups, or repeat them, by position."""
-
-        def select(values: object) -> object:
-            if isinstance(values, dict):
-                return {name: select(value) for name, value in values.items()}
-            return values.take(at, axis=-1) if isinstance(values, np.ndarray) else values
-
-        return replace(self, **{k: select(v) for k, v in vars(self).items()})  # type: ignore[arg-type]
+        return map_arrays(lambda values: values.take(at, axis=-1), self)
 
 
 @dataclass(frozen=True)
@@ -234,34 +238,38 @@ class Panel:
 
     def map(
         self,
-        kernel: Callable[[Block, Arrays], Arrays],
-        known: Arrays | None = None,
+        kernel: Callable[[Block, Known], Found],
+        known: Known,
         *,
         by_period: bool = False,
         cells: int = CELLS,
         label: str = "fitting",
-    ) -> Arrays:
+    ) -> Found:
         """Run `kernel` on every block, with its groups' share of what is `known`.
 
-        It returns a value for each group or, `by_period`, for each cell; those come
-        back in the order of `rows`.
+        It returns a record with a value for each group or, `by_period`, for each cell;
+        those come back in the order of `rows`.
         """
-        results: Arrays = {}
+        results: Any = None
         offsets = np.cumsum(self.lengths) - self.lengths
         size = int(self.lengths.sum()) if by_period else self.size
         with progress(self.size, label) as advance, np.errstate(all="ignore"):
             for layout in self.layouts(cells):
                 block, groups = self.block(layout), layout.groups
-                share = {k: v[..., groups] for k, v in (known or {}).items()}
-                found = kernel(block, share)
-                where = groups
+                found, where = kernel(block, select(known, groups)), groups
                 if by_period:
-                    present = block.present.T
-                    found = {name: v.T[present] for name, v in found.items()}
+                    found = map_arrays(partial(_by_period, block.present.T), found)
                     where = ranges(offsets[groups], layout.lengths)
-                for name, values in found.items():
-                    if name not in results:
-                        results[name] = np.empty((*values.shape[:-1], size), values.dtype)
-                    results[name][..., where] = values
+                if results is None:
+                    results = map_arrays(lambda v: np.empty((*v.shape[:-1], size), v.dtype), found)
+                map_arrays(partial(_fill, where), results, found)
                 advance(len(groups))
         return results
+
+
+def _by_period(present: Array, cells: Array) -> Array:
+    return cells.T[present]
+
+
+def _fill(where: Array, whole: Array, part: Array) -> None:
+    whole[..., where] = part

@@ -8,11 +8,15 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
+from .._engine.estimate import Estimate, Outcome
+from .._engine.limits import Inference
 from .._engine.model import Model
-from .._engine.panel import Block
-from .._engine.run import Inference, Status, estimate, has_fit
+from .._engine.panel import Block, Found
+from .._engine.run import estimate
+from .._engine.status import Status, has_fit
 from .._errors import DataError, DepletionError, suggestion
-from .._numerics.arrays import Array, Arrays, scatter
+from .._numerics.arrays import Array, scatter
+from .._numerics.records import map_arrays, select
 from .._table.columns import Columns
 from .._table.groups import By, group, key_names
 from .tabulate import Logbook
@@ -20,13 +24,13 @@ from .tabulate import Logbook
 
 @dataclass(frozen=True)
 class Solved:
-    """A value for each group under every name in `found`, without units."""
+    """What was found for each group, without units."""
 
     formula: str
     model: Model
     logbook: Logbook
     inference: Inference
-    found: Arrays
+    found: Outcome
     pools: Array | None
 
     @classmethod
@@ -55,12 +59,12 @@ class Solved:
     @property
     def fitted(self) -> Array:
         """Which groups have a fit."""
-        return has_fit(self.found["status"])
+        return has_fit(self.found.status)
 
     @property
     def statuses(self) -> pd.Index:
         """Each group's status, as text."""
-        return pd.Index([status.name for status in Status]).take(self.found["status"])
+        return pd.Index([status.name for status in Status]).take(self.found.status)
 
     @property
     def fitted_unit(self) -> units.Unit | None:
@@ -84,7 +88,7 @@ class Solved:
         return replace(
             self,
             logbook=logbook,
-            found={name: values[..., groups] for name, values in self.found.items()},
+            found=select(self.found, groups),
             pools=None if self.pools is None else self.pools[groups],
         )
 
@@ -92,12 +96,12 @@ class Solved:
         """Drop the keys, so that no name of the user's can meet one of ours."""
         return replace(self, logbook=replace(self.logbook, keys=self.keys[[]]))
 
-    def over_fits(self, kernel: Callable[[Block, Arrays], Arrays], label: str) -> Arrays:
+    def over_fits(self, kernel: Callable[[Block, Estimate], Found], label: str) -> Found:
         """Run a kernel on the groups that have a fit; the others get NaN."""
         fitted = self.fitted
-        known = {name: values[..., fitted] for name, values in self.found.items()}
+        known = select(self.found, fitted)
         results = self.logbook.panel.select(fitted).map(kernel, known, label=label)
-        return {name: scatter(values, fitted) for name, values in results.items()}
+        return map_arrays(lambda values: scatter(values, fitted), results)
 
 
 def _pools(keys: pd.DataFrame, share_q: By) -> Array | None:

@@ -57,14 +57,3 @@ def beta_cdf(x: Array, mean: Array, variance: Array) -> Array:
     """Give the distribution function of the beta with that mean and variance."""
     size = mean * (1 - mean) / variance - 1
     return scipy.special.betainc(mean * size, (1 - mean) * size, np.clip(x, 0, 1))
-
-
-def gaussian_fit(sse: Array, n: Array, rank: Array, log_scale: Array) -> dict[str, Array]:
-    """Summarise a least-squares fit whose rows were scaled by ``exp(log_scale)``."""
-    log_likelihood = log_scale - n / 2 * (np.log(2 * np.pi * sse / n) + 1)
-    return {
-        "df_resid": n - rank,
-        "mse": sse / (n - rank),
-        "log_likelihood": log_likelihood,
-        "aic": 2 * (rank - log_likelihood),
-    }

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
+from .._engine.estimate import Estimate
 from .._engine.linearised import Linearised
 from .._engine.panel import Block
 from .._errors import DataError, DepletionError, counted
@@ -57,7 +58,7 @@ def _regression_rows(solved: Solved) -> pd.DataFrame:
         )
     names = [*solved.logbook.covariates, "Intercept", "cumulative", "response"]
 
-    def kernel(block: Block, found: Arrays) -> Arrays:
+    def kernel(block: Block, found: Estimate) -> Arrays:
         local = Linearised.of(model, block, found)
         columns = [*local.trace.design, local.trace.observed]
         if model.timed:
@@ -71,7 +72,7 @@ def _regression_rows(solved: Solved) -> pd.DataFrame:
     shared = rows[["cumulative", "response"]].assign(weight=weight)
     own, owners = [], panel.owners
     for position, label in enumerate(describe(solved.keys, np.arange(panel.size))):
-        kept = np.isfinite(solved.found.get("coef", np.empty((0, panel.size)))[:, position])
+        kept = [np.isfinite(coef[position]) for coef in solved.found.coef]
         terms = ["Intercept", *(name for name, k in zip(names, kept, strict=False) if k)]
         part = rows[terms].mul(owners == position, axis=0)
         own.append(part if solved.pools is None else part.add_suffix(f"[{label}]"))

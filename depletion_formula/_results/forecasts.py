@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
+from .._engine.estimate import Estimate
 from .._errors import DataError, DepletionError, counted
 from .._logbook.solved import Solved
 from .._numerics.arrays import Array, Arrays
@@ -29,20 +30,24 @@ def _amount(value: Any, unit: units.Unit | None, name: str) -> Array:
 
 
 @np.errstate(all="ignore")
-def rate_se(found: Arrays, removed: Array) -> Array:
+def rate_se(found: Estimate, removed: Array) -> Array:
     """Give the standard error of ``cpue0 - q * removed``."""
-    variance = found["cpue0_se"] ** 2 - 2 * removed * found["covariance"]
-    return np.sqrt(np.maximum(variance + (removed * found["q_se"]) ** 2, 0))
+    variance = found.cpue0.se**2 - 2 * removed * found.covariance
+    return np.sqrt(np.maximum(variance + (removed * found.q.se) ** 2, 0))
 
 
 @np.errstate(all="ignore")
 def _closed(solved: Solved, removed: Array) -> Arrays:
-    found = solved.found
-    rate = found["cpue0"] - found["q"] * removed
+    found, n0 = solved.found, solved.found.n0
+    rate = found.cpue0.value - found.q.value * removed
     t = t_critical(solved.inference.level, solved.model.wald_df(found))
     reach = t * rate_se(found, removed)
     rates = {"cpue": rate, "cpue_low": rate - reach, "cpue_high": rate + reach}
-    stocks = {f"stock{part}": found[f"n0{part}"] - removed for part in _LIMITS}
+    stocks = {
+        "stock": n0.value - removed,
+        "stock_low": n0.low - removed,
+        "stock_high": n0.high - removed,
+    }
     return {name: np.maximum(values, 0) for name, values in (rates | stocks).items()}
 
 
@@ -54,14 +59,14 @@ def _open(solved: Solved, periods: float = 0) -> Arrays:
 
 
 def _at_end(solved: Solved) -> Arrays:
-    return _closed(solved, solved.found["removed"]) if solved.model.closed else _open(solved)
+    return _closed(solved, solved.found.removed) if solved.model.closed else _open(solved)
 
 
 def predict(solved: Solved, removed: Any) -> pd.DataFrame:
     """Give the catch rate and the stock after each removal."""
     known, owners = solved.logbook.units, None
     if removed is None:
-        found = _at_end(solved) | {"removed": solved.found["removed"].copy()}
+        found = _at_end(solved) | {"removed": solved.found.removed.copy()}
     elif not solved.model.closed:
         raise DepletionError(
             "An open stock depends on when it is fished, not only on how much. Call "
@@ -87,7 +92,7 @@ def surplus(solved: Solved, periods: float) -> pd.DataFrame:
         )
     if not isinstance(periods, int | float | np.number) or not 0 < periods < np.inf:
         raise DepletionError(f"periods must be a number above zero, not {periods!r}.")
-    if np.isnan(solved.found["ratio"][solved.fitted]).any():
+    if np.isnan(solved.found.own["ratio"].value[solved.fitted]).any():
         raise DepletionError(
             "The ratio changes between periods, so the coming ones are unknown. Give "
             "ratio=, m= and recruits= as numbers, or leave the ratio to be estimated."
@@ -95,7 +100,7 @@ def surplus(solved: Solved, periods: float) -> pd.DataFrame:
     found, unit = _open(solved, periods), solved.logbook.units.catch
     columns = {
         "periods": np.full(len(solved.keys), periods),
-        "ratio": solved.found["ratio"].copy(),
+        "ratio": solved.found.own["ratio"].value.copy(),
         "stock": units.attach(found["stock"], unit),
         **{f"surplus{p}": units.attach(found[f"surplus{p}"], unit) for p in _LIMITS},
     }

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
+from .._engine.estimate import Estimate, Outcome, Term
 from .._engine.linearised import Linearised
 from .._engine.panel import Block
 from .._engine.run import estimate
@@ -14,9 +15,9 @@ from .._errors import DataError, DepletionError, UnitError
 from .._logbook.solved import Solved
 from .._numerics.arrays import Array, Arrays
 from .._numerics.distributions import t_critical, t_two_sided
+from .._numerics.records import map_arrays
+from .._stock.common import with_limits
 from .._table.keys import keyed
-
-_PARTS = ("", "_se", "_low", "_high")
 
 
 def repeated(text: str, count: int) -> pd.Index:
@@ -25,15 +26,18 @@ def repeated(text: str, count: int) -> pd.Index:
 
 
 def _estimate_columns(solved: Solved, formula: bool = False) -> dict[str, Any]:
-    found, known, size = solved.found, solved.logbook.units, len(solved.found["n0"])
-    unit_of = {f"n0{part}": known.catch for part in _PARTS}
-    unit_of |= {f"q{part}": known.q for part in _PARTS}
-    unit_of |= {"cpue0": known.rate, "removed": known.catch}
-    unit_of |= dict.fromkeys(("exploitation", "n_obs", "r_squared", "p_value"))
+    found, known, size = solved.found, solved.logbook.units, len(solved.found.status)
     return {
         "model": repeated(solved.model.name, size),
         **({"formula": repeated(solved.formula, size)} if formula else {}),
-        **{name: units.attach(found[name].copy(), unit) for name, unit in unit_of.items()},
+        **with_limits("n0", map_arrays(np.copy, found.n0.parts), known.catch),
+        **with_limits("q", map_arrays(np.copy, found.q.parts), known.q),
+        "cpue0": units.attach(found.cpue0.value.copy(), known.rate),
+        "removed": units.attach(found.removed.copy(), known.catch),
+        "exploitation": found.exploitation,
+        "n_obs": found.n_obs.copy(),
+        "r_squared": found.goodness.r_squared.copy(),
+        "p_value": found.p_value.copy(),
         "status": solved.statuses,
     }
 
@@ -66,30 +70,27 @@ def stack(fits: list[Solved]) -> pd.DataFrame:
 def tidy(solved: Solved) -> pd.DataFrame:
     """Give a row for each parameter of each group."""
     found, known = solved.found, solved.logbook.units
-    df, blank = solved.model.wald_df(found), np.full(len(solved.keys), np.nan)
+    df, size = solved.model.wald_df(found), len(solved.keys)
     terms: list[tuple[str, str, list[Array]]] = []
 
-    def add(name: str, unit: Any, parts: list[Array], null: float = 0) -> None:
-        statistic = (parts[0] - null) / parts[1]
-        p_value = found["p_value"] if name == "q" else t_two_sided(statistic, df)
-        terms.append((name, units.label(unit), [*parts, statistic, p_value]))
-
-    def reported(name: str) -> list[Array]:
-        return [found.get(name + part, blank) for part in _PARTS]
+    def add(name: str, unit: Any, term: Term, null: float = 0) -> None:
+        statistic = (term.value - null) / term.se
+        p_value = found.p_value if name == "q" else t_two_sided(statistic, df)
+        terms.append((name, units.label(unit), [*term.parts, statistic, p_value]))
 
     with np.errstate(all="ignore"):
-        add("n0", known.catch, reported("n0"), null=np.nan)
-        add("q", known.q, reported("q"))
-        add("cpue0", known.rate, reported("cpue0"))
+        add("n0", known.catch, found.n0, null=np.nan)
+        add("q", known.q, found.q)
+        add("cpue0", known.rate, found.cpue0)
         t = t_critical(solved.inference.level, df)
-        for row, name in enumerate(solved.logbook.covariates):
-            coef, se = found["coef"][row], found["coef_se"][row]
-            add(name, None, [coef, se, coef - t * se, coef + t * se])
-        for name, null in (("rho", 0), ("ratio", 1), ("q_first", 0)):
-            if name in found:
-                add(name, None, reported(name), null)
+        for name, coef, se in zip(
+            solved.logbook.covariates, found.coef, found.coef_se, strict=True
+        ):
+            add(name, None, Term.symmetric(coef, se, t))
+        for name, term in found.own.items():
+            add(name, None, term, solved.model.terms[name])
     names, labels, values = zip(*terms, strict=True)
-    which = np.tile(np.arange(len(terms)), len(blank))
+    which = np.tile(np.arange(len(terms)), size)
     headers = ("estimate", "std_error", "conf_low", "conf_high", "statistic", "p_value")
     table = np.array(values).transpose(1, 2, 0).reshape(len(headers), len(which))
     columns = {
@@ -97,17 +98,23 @@ def tidy(solved: Solved) -> pd.DataFrame:
         **dict(zip(headers, table, strict=True)),
         "unit": pd.Index(labels).take(which),
     }
-    return keyed(solved.keys, columns, np.repeat(np.arange(len(blank)), len(terms)))
+    return keyed(solved.keys, columns, np.repeat(np.arange(size), len(terms)))
 
 
 def glance(solved: Solved) -> pd.DataFrame:
     """Give each group's goodness of fit."""
-    names = ("n_obs", "df_resid", "mse", "r_squared", "log_likelihood", "aic")
-    columns = {
-        name: solved.found[name].astype(int if name == "n_obs" else float)
-        for name in (*names, *solved.model.extras)
-        if name in solved.found
+    found, goodness = solved.found, solved.found.goodness
+    measures = {
+        "df_resid": goodness.df_resid,
+        "mse": goodness.mse,
+        "r_squared": goodness.r_squared,
+        "log_likelihood": goodness.log_likelihood,
+        "aic": goodness.aic,
+        **found.point.own,
+        **found.statistics,
     }
+    columns = {"n_obs": found.n_obs.astype(int)}
+    columns |= {name: values.astype(float) for name, values in measures.items()}
     # Weights give the errors a scale of their own, which has no name.
     if solved.fitted_unit is not None and solved.logbook.panel.weights is None:
         columns["mse"] = units.attach(columns["mse"], solved.fitted_unit**2)
@@ -118,11 +125,11 @@ def by_period(solved: Solved) -> Arrays:
     """Follow every group's fit through its periods."""
     model = solved.model
 
-    def kernel(block: Block, found: Arrays) -> Arrays:
+    def kernel(block: Block, found: Estimate) -> Arrays:
         local = Linearised.of(model, block, found)
         trace, fit = local.trace, local.solution
         # Under share_q, a group bears only its share of the slope.
-        spared = (1 - found.get("slope_share", 1)) * fit.orthonormal[-1] ** 2
+        spared = (1 - (found.sharing.share if found.sharing else 1)) * fit.orthonormal[-1] ** 2
         rate = np.where(block.effort > 0, block.rate, np.nan)
         lacks_catch = np.isnan(block.removals)
         rate = np.where(~block.used & (block.rate == 0) & (block.catch > 0), np.nan, rate)
@@ -137,7 +144,7 @@ def by_period(solved: Solved) -> Arrays:
             "cumulative": trace.cumulative,
             "fitted": fitted,
             "residual": observed - fitted,
-            "leverage": local.unpack(fit.leverage - spared) + 0 * found["q"],
+            "leverage": local.unpack(fit.leverage - spared) + 0 * found.q.value,
             "stock": trace.stock,
             "used": trace.used,
         }
@@ -174,7 +181,7 @@ def augment(solved: Solved) -> pd.DataFrame:
     return _with_time(solved, {n: units.attach(v, unit_of.get(n)) for n, v in columns})
 
 
-def hindsight(solved: Solved) -> Arrays:
+def hindsight(solved: Solved) -> Outcome:
     """Refit each group as it stood after each of its periods."""
     if solved.pools is not None:
         raise DepletionError(

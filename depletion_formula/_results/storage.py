@@ -1,17 +1,22 @@
 """The pickled form of a `Fit`.
 
-It holds built-in types, NumPy arrays and pandas objects, and names nothing of this
-package but `Fit` and `restore`, so the classes behind a fit are free to change. To change
-the layout, raise `FORMAT` and have `restore` upgrade the older ones; the tests
-keep a file of each. Pickles name this module and that function, so both must stay.
+It holds built-in types, NumPy arrays and pandas objects under the names written out
+here, and names nothing of this package but `Fit` and `restore`. So the classes behind a
+fit are free to change. To store something else, raise `FORMAT` and have `restore`
+upgrade the older ones; the tests keep files of each. Pickles name this module and
+that function, so both must stay.
 """
 
-from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from .. import _units as units
+from .._engine.estimate import Goodness, Outcome, Sharing, Term
+from .._engine.limits import Inference
+from .._engine.model import Model
 from .._engine.panel import Panel
-from .._engine.run import Inference
+from .._engine.status import Status
 from .._errors import DepletionError
 from .._logbook.rows import Units
 from .._logbook.solved import Solved
@@ -21,40 +26,203 @@ from .._table.labelling import drop_units
 
 FORMAT = 1
 
+State = dict[str, Any]
 
-def dump(solved: Solved) -> dict[str, Any]:
+# A status is stored as its place here. Add new ones at the end.
+_STATUSES = (
+    Status.missing_catch,
+    Status.no_removals,
+    Status.too_few_periods,
+    Status.no_decline,
+    Status.no_convergence,
+    Status.below_catch,
+    Status.weak,
+    Status.ok,
+)
+_SUFFIXES = ("", "_se", "_low", "_high")
+
+
+def dump(solved: Solved) -> State:
     """Flatten a fit."""
-    logbook, origin = solved.logbook, solved.logbook.origin
+    model, inference = solved.model, solved.inference
     return {
         "format": FORMAT,
         "formula": solved.formula,
-        "model": solved.model.name,
-        "settings": dict(vars(solved.model)),
-        "inference": asdict(solved.inference),
-        "found": solved.found,
-        "pools": solved.pools,
-        "logbook": vars(logbook)
-        | {
-            "panel": dict(vars(logbook.panel)),
-            "units": {name: units.label(unit) for name, unit in vars(logbook.units).items()},
-            "origin": origin and vars(origin) | {"frame": drop_units(origin.frame)},
+        "model": model.name,
+        # Settings, like a model's own terms and inputs, go by their public names.
+        "settings": {name: getattr(model, name) for name in model.settings},
+        "inference": {
+            "level": inference.level,
+            "ci": inference.ci,
+            "n_boot": inference.n_boot,
+            "seed": inference.seed,
         },
+        "found": _dump_outcome(solved.found),
+        "pools": solved.pools,
+        "logbook": _dump_logbook(solved.logbook),
     }
 
 
-def restore(kind: type, state: dict[str, Any]) -> Any:
+def restore(kind: type, state: State) -> Any:
     """Rebuild a fit from any format up to this release's."""
     if state["format"] > FORMAT:
         raise DepletionError(
             f"This fit was stored in format {state['format']} by a later release of "
             "depletion-formula. Upgrade to open it."
         )
-    stored = state["logbook"]
-    parts = {
-        "panel": Panel(**stored["panel"]),
-        "units": Units(**{k: units.parse(v)[1] if v else None for k, v in stored["units"].items()}),
-        "origin": stored["origin"] and Origin(**stored["origin"]),
+    model, limits = MODELS[state["model"]](**state["settings"]), state["inference"]
+    solved = Solved(
+        formula=state["formula"],
+        model=model,
+        logbook=_restore_logbook(state["logbook"]),
+        inference=Inference(
+            level=limits["level"], ci=limits["ci"], n_boot=limits["n_boot"], seed=limits["seed"]
+        ),
+        found=_restore_outcome(state["found"], model),
+        pools=state["pools"],
+    )
+    return kind(solved)
+
+
+def _dump_outcome(found: Outcome) -> State:
+    terms = {"n0": found.n0, "q": found.q, "cpue0": found.cpue0} | found.own
+    state = {
+        name + suffix: values
+        for name, term in terms.items()
+        for suffix, values in zip(_SUFFIXES, term.parts, strict=True)
     }
-    model = MODELS[state["model"]](**state["settings"])
-    logbook, inference = Logbook(**stored | parts), Inference(**state["inference"])
-    return kind(Solved(state["formula"], model, logbook, inference, state["found"], state["pools"]))
+    state |= found.statistics | {
+        "covariance": found.covariance,
+        "p_value": found.p_value,
+        "df_resid": found.goodness.df_resid,
+        "mse": found.goodness.mse,
+        "r_squared": found.goodness.r_squared,
+        "log_likelihood": found.goodness.log_likelihood,
+        "aic": found.goodness.aic,
+        "n_obs": found.n_obs,
+        "identified": found.identified,
+        "declined": found.declined,
+        "converged": found.converged,
+        "floor": found.floor,
+        "least": found.least,
+        "removed": found.removed,
+        "exploitation": found.exploitation,
+        "status": np.array([_STATUSES.index(status) for status in Status], np.int8)[found.status],
+    }
+    if found.coef:
+        state |= {"coef": np.stack(found.coef), "coef_se": np.stack(found.coef_se)}
+    if found.sharing:
+        state["slope_share"] = found.sharing.share
+        state["shared_q_statistic"] = found.sharing.statistic
+        state["shared_q_p_value"] = found.sharing.p_value
+    return state
+
+
+def _restore_outcome(state: State, model: Model) -> Outcome:
+    def term(name: str) -> Term:
+        blank = np.full(len(state[name]), np.nan)
+        return Term(*(state.get(name + suffix, blank) for suffix in _SUFFIXES))
+
+    sharing = None
+    if "slope_share" in state:
+        sharing = Sharing(
+            share=state["slope_share"],
+            statistic=state["shared_q_statistic"],
+            p_value=state["shared_q_p_value"],
+        )
+    return Outcome(
+        n0=term("n0"),
+        q=term("q"),
+        cpue0=term("cpue0"),
+        covariance=state["covariance"],
+        p_value=state["p_value"],
+        goodness=Goodness(
+            df_resid=state["df_resid"],
+            mse=state["mse"],
+            r_squared=state["r_squared"],
+            log_likelihood=state["log_likelihood"],
+            aic=state["aic"],
+        ),
+        n_obs=state["n_obs"],
+        identified=state["identified"],
+        declined=state["declined"],
+        converged=state["converged"],
+        floor=state["floor"],
+        least=state["least" if "least" in state else "floor"],
+        coef=tuple(state.get("coef", ())),
+        coef_se=tuple(state.get("coef_se", ())),
+        own={name: term(name) for name in model.terms if name in state},
+        statistics={name: state[name] for name in model.statistics if name in state},
+        sharing=sharing,
+        removed=state["removed"],
+        status=np.array(_STATUSES, np.int8)[state["status"]],
+    )
+
+
+def _dump_logbook(logbook: Logbook) -> State:
+    panel, known, origin = logbook.panel, logbook.units, logbook.origin
+    return {
+        "panel": {
+            "starts": panel.starts,
+            "lengths": panel.lengths,
+            "catch": panel.catch,
+            "effort": panel.effort,
+            "removals": panel.removals,
+            "used": panel.used,
+            "covariates": panel.covariates,
+            "rate": panel.rate,
+            "weights": panel.weights,
+            "step": panel.step,
+            "inputs": panel.inputs,
+        },
+        "keys": logbook.keys,
+        "units": {
+            "catch": units.label(known.catch),
+            "effort": units.label(known.effort),
+            "rate": units.label(known.rate),
+        },
+        "covariates": logbook.covariates,
+        "time_name": logbook.time_name,
+        "times": logbook.times,
+        "time_ranks": logbook.time_ranks,
+        "origin": origin
+        and {
+            "frame": drop_units(origin.frame),
+            "period": origin.period,
+            "effort": origin.effort,
+            "periods": origin.periods,
+        },
+    }
+
+
+def _restore_logbook(state: State) -> Logbook:
+    panel, origin = state["panel"], state["origin"]
+    known = {name: units.parse(text)[1] if text else None for name, text in state["units"].items()}
+    return Logbook(
+        panel=Panel(
+            starts=panel["starts"],
+            lengths=panel["lengths"],
+            catch=panel["catch"],
+            effort=panel["effort"],
+            removals=panel["removals"],
+            used=panel["used"],
+            covariates=panel["covariates"],
+            rate=panel["rate"],
+            weights=panel["weights"],
+            step=panel["step"],
+            inputs=panel["inputs"],
+        ),
+        keys=state["keys"],
+        units=Units(catch=known["catch"], effort=known["effort"], rate=known["rate"]),
+        covariates=state["covariates"],
+        time_name=state["time_name"],
+        times=state["times"],
+        time_ranks=state["time_ranks"],
+        origin=origin
+        and Origin(
+            frame=origin["frame"],
+            period=origin["period"],
+            effort=origin["effort"],
+            periods=origin["periods"],
+        ),
+    )

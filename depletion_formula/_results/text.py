@@ -143,14 +143,13 @@ def _lines(one: Solved) -> Iterator[str]:
         value = f"{number(row.estimate)} {unit}".strip()
         limits = f" ({number(row.conf_low)} to {number(row.conf_high)})"
         yield f"{row.term:{width}}{value}{'' if math.isnan(row.conf_low) else limits}"
-    names = ("removed", "exploitation", "n_obs", "r_squared", "p_value")
-    found = {name: float(one.found[name][0]) for name in names}
-    removed = f"{number(found['removed'])} {units.label(one.logbook.units.catch)}".strip()
-    share = "" if np.isnan(found["exploitation"]) else f", {found['exploitation']:.1%} of n0"
+    found = one.found
+    removed = f"{number(found.removed[0])} {units.label(one.logbook.units.catch)}".strip()
+    share = "" if np.isnan(taken := found.exploitation[0]) else f", {taken:.1%} of n0"
     yield f"{'removed':{width}}{removed}{share}"
     yield (
-        f"{'fit':{width}}{counted(int(found['n_obs']), 'period')}, r² "
-        f"{number(found['r_squared'], 3)}, p {number(found['p_value'], 2)} for a decline"
+        f"{'fit':{width}}{counted(found.n_obs[0], 'period')}, r² "
+        f"{number(found.goodness.r_squared[0], 3)}, p {number(found.p_value[0], 2)} for a decline"
     )
     checks = diagnose(one)
     failed = checks[~checks["passed"].fillna(True)]

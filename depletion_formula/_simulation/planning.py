@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._engine.run import Inference, estimate
+from .._engine.limits import Inference
+from .._engine.run import estimate
 from .._errors import DepletionError, check_count, check_level
 from .._formula.spec import parse
 from .._logbook.tabulate import tabulate
@@ -106,14 +107,14 @@ def plan(
     starts, lengths = (np.tile(panel.starts, len(durations)), np.repeat(durations, replicates))
     found = estimate(spec.model, replace(panel, starts=starts, lengths=lengths), Inference(level))
     truth = units.magnitudes(log["true_stock"])[0]
-    width = ((found["n0_high"] - found["n0_low"]) / (2 * truth)).reshape(len(durations), -1)
+    width = ((found.n0.high - found.n0.low) / (2 * truth)).reshape(len(durations), -1)
     width = np.where(np.isnan(width), np.inf, width)
     spent = np.cumsum(units.magnitudes(log["effort"])[: durations.max()])[durations - 1]
     return pd.DataFrame(
         {
             "periods": durations,
             "effort": units.attach(spent, units.unit_of(log["effort"])),
-            "exploitation": found["removed"].reshape(width.shape).mean(axis=1) / truth,
+            "exploitation": found.removed.reshape(width.shape).mean(axis=1) / truth,
             "p_bounded": np.isfinite(width).mean(axis=1),
             "precision": np.quantile(width, 0.5, axis=1, method="higher"),
             "p_precise": (width <= precision).mean(axis=1),

@@ -1,5 +1,6 @@
 """What a release stored opens whole, and what it fitted is fitted alike."""
 
+import io
 import pickle
 
 import pandas as pd
@@ -8,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import depletion_formula as dpl
 from tests.release import record
-from tests.support import ROOT
+from tests.support import LESLIE, ROOT
 
 RECORDS = {path.parent.name: pd.read_pickle(path) for path in record.HERE.glob("*/fits.pickle")}
 each_fit = pytest.mark.parametrize(
@@ -65,3 +66,32 @@ def test_the_published_banks_open_from_format_1():
         assert len(fit.augment()) == 48
         assert fit.diagnose(grounds="bank").check.iloc[-1] == "grounds"
         assert "Laysan" in fit.summary()
+
+
+class Opened(pickle.Unpickler):
+    """Stop short of `restore`, and note what of the package a pickle names."""
+
+    def __init__(self, fit):
+        super().__init__(io.BytesIO(pickle.dumps(fit)))
+        self.ours = set()
+
+    def find_class(self, module, name):
+        if not module.startswith("depletion_formula"):
+            return super().find_class(module, name)
+        self.ours.add(f"{module}.{name}")
+        return lambda kind, state: state
+
+
+def test_a_pickle_names_only_fit_and_restore(banks):
+    opened = Opened(banks.depletion.model(LESLIE, by="bank", units={"catch": "lobster"}))
+    assert opened.load()["formula"] == LESLIE
+    assert opened.ours == {
+        "depletion_formula._results.storage.restore",
+        "depletion_formula._results.fit.Fit",
+    }
+
+
+def test_a_later_format_is_refused(banks):
+    restore, (kind, state) = banks.depletion.model(LESLIE, by="bank").__reduce__()
+    with pytest.raises(dpl.DepletionError, match="Upgrade"):
+        restore(kind, state | {"format": state["format"] + 1})

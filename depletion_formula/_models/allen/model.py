@@ -5,18 +5,20 @@ Leslie regression. So a known ratio has a closed form, and an unknown one needs 
 search in one dimension only.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from ..._engine.model import NOT_NEGATIVE, POSITIVE, Domain, Model, Trace, r_squared, read_line
-from ..._engine.panel import Block
+from ..._engine.estimate import Estimate, Goodness, Point, Term
+from ..._engine.model import NOT_NEGATIVE, POSITIVE, Domain, Model, Trace
+from ..._engine.panel import Block, Panel
+from ..._engine.parts import r_squared, read_line
 from ..._numerics.arrays import Array, Arrays, running
-from ..._numerics.distributions import gaussian_fit, t_critical, t_tail
+from ..._numerics.distributions import t_critical, t_tail
 from ..._numerics.least_squares import least_squares
 from ..._numerics.line import Line
-from .growth import Section, Stock, search
+from .growth import Search, Section, Stock, search
 from .region import Region
 
 
@@ -38,7 +40,7 @@ class Allen(Model):
     refusals: ClassVar = {
         "covariates": "it has none; use leslie() or gould_pollock() for them",
     }
-    extras: ClassVar = ("ratio",)
+    terms: ClassVar = {"ratio": 1}
 
     @property
     def timed(self) -> bool:
@@ -51,80 +53,53 @@ class Allen(Model):
             return "Give ratio=, or its parts m= and recruits=, but not both."
         return None
 
-    def estimate(self, block: Block, level: float | None) -> Arrays:
-        """Fit each group, searching for the ratio unless it is given."""
-        stock, n = Stock.of(block), block.used.sum(axis=0)
-        free = not block.inputs
-        searched = search(stock) if free else None
-        found = {"ratio": np.exp(searched.log_ratio) if searched else _given_ratio(block)}
-        growth = _growth(block, found)
-        section = stock.section(growth[:-1], growth[-1], np.log(found["ratio"]))
-        design = [c * block.root_weights for c in _design(block, growth, section.line)]
-        local = least_squares(design, stock.catch)
-        sse = section.declining_sse if free else section.sse
-        found |= gaussian_fit(sse, n, np.full(block.size, 2 + free), block.log_scale)
-        df, mse = found["df_resid"], found["mse"]
-        t = None if level is None else t_critical(level, df)
-        line = Line.of(local).scaled(mse).moved(section.line.at(0), section.line.slope)
-        found |= read_line(line, t, df) | {
-            "r_squared": r_squared(block.catch, sse, block.root_weights),
-            "identified": (df > 0) & np.isfinite(section.line.slope_var),
-            "floor": section.supplied,
-        }
-        if searched is None:
-            return found
-        spread = np.sqrt(np.where(local.norms[0] > 0, local.variances[0] * mse, np.inf))
-        # With constant effort, a change in q makes up for any change in the ratio.
-        distinct = local.rank == 3
-        found |= {"ratio_se": found["ratio"] * spread, "converged": searched.interior & distinct}
-        if t is None:
-            return found
-        region = Region(searched, t, df)
-        found["least"] = block.removals[0]
-        found["ratio_low"], found["ratio_high"] = region.ratio_limits
-        found["q_low"], found["q_high"] = region.extent(Section.q_limits)
-        low, high = region.extent(Section.stock_limits)
-        # Where the search's range cuts the region short, the data set no limit.
-        found["n0_low"] = np.where(np.isinf(found["ratio_high"]), np.nan, low)
-        bounded = (found["q_low"] > 0) & (found["ratio_low"] > 0)
-        found["n0_high"] = np.where(bounded, high, np.inf)
-        gain = df * (searched.flat_sse() / region.centre.declining_sse - 1)
-        found["p_value"] = t_tail(np.sqrt(np.fmax(gain, 0)), df)
-        return found
+    def inferred(self, panel: Panel) -> tuple[str, ...]:
+        """Give the ratio limits only if it is estimated."""
+        return () if panel.inputs else ("ratio",)
 
-    def trace(self, block: Block, found: Arrays) -> Trace:
+    def estimate(self, block: Block, level: float) -> Estimate:
+        """Fit each group, searching for the ratio unless it is given."""
+        stock = Stock.of(block)
+        if block.inputs:
+            return _fit(block, stock, None, level)
+        searched = search(stock)
+        return _profiled(block, _fit(block, stock, searched, level), searched, level)
+
+    def refit(self, block: Block) -> Point:
+        """Fit without limits."""
+        stock = Stock.of(block)
+        return _fit(block, stock, None if block.inputs else search(stock), None).point
+
+    def trace(self, block: Block, found: Estimate) -> Trace:
         """Follow the stock through the periods."""
-        growth = _growth(block, found)
-        zeros = np.zeros(block.size)
-        line = Line(zeros, found["cpue0"], -found["q"], zeros, zeros)
-        design = _design(block, growth, line)
-        left = found["n0"] - running(block.removals / growth[:-1], 0)
+        growth = _growth(block, found.own["ratio"].value)
+        cpue0, q, zeros = found.cpue0.value, found.q.value, np.zeros(block.size)
+        design = _design(block, growth, Line(zeros, cpue0, -q, zeros, zeros))
+        left = found.n0.value - running(block.removals / growth[:-1], 0)
         return Trace(
             cumulative=running(block.removals, 0.5),
             observed=block.catch,
-            fitted=found["cpue0"] * design[-2] - found["q"] * design[-1],
+            fitted=cpue0 * design[-2] - q * design[-1],
             stock=np.maximum(left * growth[:-1], 0),
             used=block.used,
             root_weights=block.root_weights,
             design=design,
         )
 
-    def outlook(self, block: Block, found: Arrays, level: float, periods: float) -> Arrays:
+    def outlook(self, block: Block, found: Estimate, level: float, periods: float) -> Arrays:
         """Give the stock and catch rate after the last period, and the surplus."""
-        stock = Stock.of(block)
-        growth = _growth(block, found)
-        section = stock.section(growth[:-1], growth[-1], np.log(found["ratio"]))
-        t = t_critical(level, found["df_resid"])
-        region: Region | None = None
-        if not block.inputs:
-            region = Region(search(stock), t, found["df_resid"])
+        stock, ratio, df = Stock.of(block), found.own["ratio"].value, found.goodness.df_resid
+        growth = _growth(block, ratio)
+        section = stock.section(growth[:-1], growth[-1], np.log(ratio))
+        t = t_critical(level, df)
+        region = None if block.inputs else Region(search(stock), t, df)
 
         def surplus(section: Section, t: Array) -> tuple[Array, Array]:
             gain = np.expm1(periods * section.log_ratio)
             ends = np.where(gain == 0, 0, gain * np.stack(section.end_limits(t)))
             return ends.min(axis=0), ends.max(axis=0)
 
-        end = np.maximum(section.growth * (found["n0"] - section.supplied), 0)
+        end = np.maximum(section.growth * (found.n0.value - section.supplied), 0)
         results = {
             "stock": end,
             "cpue": np.maximum(section.growth * section.line.at(section.supplied), 0),
@@ -136,11 +111,70 @@ class Allen(Model):
             ("surplus", surplus),
         ):
             results[f"{name}_low"], results[f"{name}_high"] = (
-                region.extent(limits) if region else limits(section, t * np.sqrt(found["mse"]))
+                region.extent(limits)
+                if region
+                else limits(section, t * np.sqrt(found.goodness.mse))
             )
-        unbounded = np.isinf(found["n0_high"])
+        unbounded = np.isinf(found.n0.high)
         results["stock_high"] = np.where(unbounded, np.inf, results["stock_high"])
         return results
+
+
+def _fit(block: Block, stock: Stock, searched: Search | None, level: float | None) -> Estimate:
+    """Fit at the ratio that was searched for or given, with limits as if it were known."""
+    ratio = Term.bare(np.exp(searched.log_ratio) if searched else _given_ratio(block))
+    growth, n = _growth(block, ratio.value), block.used.sum(axis=0)
+    section = stock.section(growth[:-1], growth[-1], np.log(ratio.value))
+    design = [c * block.root_weights for c in _design(block, growth, section.line)]
+    local = least_squares(design, stock.catch)
+    sse = section.declining_sse if searched else section.sse
+    explained = r_squared(block.catch, sse, block.root_weights)
+    goodness = Goodness.gaussian(sse, n, np.full_like(n, len(design)), block.log_scale, explained)
+    df, mse = goodness.df_resid, goodness.mse
+    line = Line.of(local).scaled(mse).moved(section.line.at(0), section.line.slope)
+    reading = read_line(line, None if level is None else t_critical(level, df), df)
+    declined, converged = reading.q.value > 0, np.ones(block.size, dtype=bool)
+    if searched:
+        spread = np.sqrt(np.where(local.norms[0] > 0, local.variances[0] * mse, np.inf))
+        ratio = replace(ratio, se=ratio.value * spread)
+        # With constant effort, a change in q makes up for any change in the ratio.
+        converged = searched.interior & (local.rank == 3)
+    return Estimate(
+        n0=reading.n0.only(declined),
+        q=reading.q,
+        cpue0=reading.cpue0,
+        covariance=reading.covariance,
+        p_value=reading.p_value,
+        goodness=goodness,
+        n_obs=n,
+        identified=(df > 0) & np.isfinite(section.line.slope_var),
+        declined=declined,
+        converged=converged,
+        floor=section.supplied,
+        least=section.supplied,
+        own={"ratio": ratio},
+    )
+
+
+def _profiled(block: Block, found: Estimate, searched: Search, level: float) -> Estimate:
+    """Widen the limits to every ratio that the data allow."""
+    df = found.goodness.df_resid
+    region = Region(searched, t_critical(level, df), df)
+    ratio = found.own["ratio"].within(*region.ratio_limits)
+    q = found.q.within(*region.extent(Section.q_limits))
+    low, high = region.extent(Section.stock_limits)
+    # Where the search's range cuts the region short, the data set no limit.
+    low = np.where(np.isinf(ratio.high), np.nan, low)
+    high = np.where((q.low > 0) & (ratio.low > 0), high, np.inf)
+    gain = df * (searched.flat_sse() / region.centre.declining_sse - 1)
+    return replace(
+        found,
+        n0=found.n0.within(low, high),
+        q=q,
+        p_value=t_tail(np.sqrt(np.fmax(gain, 0)), df),
+        least=block.removals[0],
+        own={"ratio": ratio},
+    )
 
 
 def _log_ratios(block: Block) -> tuple[Array, Array]:
@@ -162,12 +196,12 @@ def _given_ratio(block: Block) -> Array:
     return np.where(constant, np.exp(logs[0]), np.nan)
 
 
-def _growth(block: Block, found: Arrays) -> Array:
+def _growth(block: Block, ratio: Array) -> Array:
     """Give the growth up to each period's start, and lastly to the end of the data."""
     elapsed = block.elapsed
     steps = np.concatenate([elapsed + ~block.present, elapsed[-1:] + 1])
     if not block.inputs:
-        return found["ratio"] ** steps
+        return ratio**steps
     every, once = _log_ratios(block)
     logs = np.diff(steps, axis=0) * every + once
     return np.exp(running(np.concatenate([logs, logs[:1]]), 0))

@@ -11,8 +11,7 @@ import numpy as np
 import scipy
 
 from ..._engine.panel import Block
-from ..._numerics.arrays import Array, Arrays, dot, ratio, take
-from ..._numerics.distributions import t_tail
+from ..._numerics.arrays import Array, dot, ratio, take
 from ..._numerics.least_squares import Solution, least_squares
 from ..._numerics.search import crossing, fixed_point
 
@@ -118,11 +117,21 @@ class Chain:
         return 2 * (caught + escaped).sum(axis=0)
 
 
-def profile(chain: Chain, depth: Array, found: Arrays, t: Array) -> Arrays:
-    """Find where the deviance has risen by t² times the dispersion."""
-    least, q = found["deviance"], found["q"]
+@dataclass(frozen=True)
+class Profile:
+    """The limits of n0 and q, and the t statistic for a decline."""
+
+    n0: tuple[Array, Array]
+    q: tuple[Array, Array]
+    fall: Array
+
+
+def profile(
+    chain: Chain, depth: Array, q: Array, q_se: Array, least: Array, dispersion: Array, t: Array
+) -> Profile:
+    """Find where the deviance has risen from `least` by t² times the dispersion."""
     # An exact fit has no dispersion, but its deviance still has rounding error.
-    dispersion = np.maximum(found["dispersion"], 1e-14 * chain.taken)
+    dispersion = np.maximum(dispersion, 1e-14 * chain.taken)
 
     def root(deviance: Array, at: Array) -> Array:
         return np.sqrt(np.maximum(deviance - least[at], 0) / dispersion[at])
@@ -137,17 +146,17 @@ def profile(chain: Chain, depth: Array, found: Arrays, t: Array) -> Arrays:
     shallow, deep = np.full(len(q), SHALLOWEST), np.full(len(q), _DEEPEST)
     start = np.maximum(depth, shallow)
     effort = chain.effort.sum(axis=0)
-    tiny, reach = 2 * shallow / effort, np.fmin(t * found["q_se"] * effort, 100)
+    tiny, reach = 2 * shallow / effort, np.fmin(t * q_se * effort, 100)
     deepest = crossing(by_depth, start, deep, start + reach, 1e-8)
     shallowest = crossing(by_depth, start, shallow, start - reach, 1e-8)
     low, high = -chain.taken / np.expm1(-np.stack([deepest, shallowest]))
     flat = root(chain.deviance(shallow), np.arange(len(q)))
-    return {
-        "n0_low": np.where(deepest > shallow, low, np.nan),
-        "n0_high": np.where(shallowest > shallow, high, np.inf),
-        "q_low": crossing(
-            by_q, q, np.minimum(q, _STEEPEST_RISE / effort), q - reach / effort, 1e-7, -t
+    lowest, highest = np.minimum(q, _STEEPEST_RISE / effort), q + (deep + 10 * reach) / effort
+    return Profile(
+        n0=(np.where(deepest > shallow, low, np.nan), np.where(shallowest > shallow, high, np.inf)),
+        q=(
+            crossing(by_q, q, lowest, q - reach / effort, 1e-7, -t),
+            crossing(by_q, q, highest, q + reach / effort, 1e-7, -t),
         ),
-        "q_high": crossing(by_q, q, q + (deep + 10 * reach) / effort, q + reach / effort, 1e-7, -t),
-        "p_value": t_tail(np.sign(q) * flat, found["df_resid"]),
-    }
+        fall=np.sign(q) * flat,
+    )

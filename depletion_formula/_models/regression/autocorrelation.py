@@ -1,18 +1,20 @@
 """Regressions with AR(1) errors: at one estimate of ρ, or averaged over ρ."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
 
-from ..._engine.model import read_covariates, term
+from ..._engine.estimate import Estimate, Term
 from ..._engine.panel import Block
-from ..._numerics.arrays import Array, Arrays, packing, reorder, take
+from ..._engine.parts import Reading
+from ..._numerics.arrays import Array, packing, reorder, take
 from ..._numerics.distributions import t_critical, t_tail
 from ..._numerics.least_squares import ROUNDING, Solution, least_squares
 from ..._numerics.line import Line
 from ..._numerics.search import fixed_point
-from ..._numerics.serial import Mixture, Whitener, durbin_watson, estimate_rho
+from ..._numerics.serial import Mixture, Whitener, estimate_rho
+from .sums import read_covariates
 
 GRID = np.linspace(-0.95, 0.95, 20)
 
@@ -20,7 +22,7 @@ GRID = np.linspace(-0.95, 0.95, 20)
 class Reader(Protocol):
     """The part of a regression model that turns lines into stocks."""
 
-    def read(self, line: Line, t: Array | None, df: Array) -> Arrays:
+    def read(self, line: Line, t: Array | None, df: Array) -> Reading:
         """Read the stock off the line."""
 
     def evidence(self, line: Line, n0: Array) -> Array:
@@ -77,15 +79,10 @@ class Series:
         return fixed_point(update, rho, tolerance=1e-10, most_steps=1000)
 
 
-def describe(rho: Array, solution: Solution, whiten: Whitener, df: Array, level: float) -> Arrays:
-    """Report ρ with its large-sample limits, and the correlation that is left."""
-    found = term("rho", rho, np.sqrt((1 - rho**2) / df), t_critical(level, df))
-    kept = whiten.scale > 0
-    return found | {
-        "rho_low": np.maximum(found["rho_low"], -1),
-        "rho_high": np.minimum(found["rho_high"], 1),
-        "durbin_watson": durbin_watson(solution.residual, kept[1:] & kept[:-1]),
-    }
+def describe_rho(rho: Array, df: Array, level: float) -> Term:
+    """Give ρ its large-sample limits."""
+    term = Term.symmetric(rho, np.sqrt((1 - rho**2) / df), t_critical(level, df))
+    return term.within(np.maximum(term.low, -1), np.minimum(term.high, 1))
 
 
 @dataclass(frozen=True)
@@ -94,7 +91,8 @@ class Average:
 
     mixture: Mixture
     lines: Line
-    covariates: Arrays
+    coef: Array
+    coef_var: Array
 
     @classmethod
     def of(cls, series: Series) -> Self:
@@ -110,14 +108,13 @@ class Average:
             log_det = np.log(np.where(solution.norms > 0, solution.norms, 1)).sum(axis=0)
             log_weights.append(whiten.log_scale - (log_det + df * np.log(sse)) / 2)
             lines.append(list(vars(Line.of(solution).scaled(sse / df)).values()))
-            if found := read_covariates(solution):
-                covariates.append([found["coef"], found["coef_var"] * sse / df])
+            coef, coef_var = read_covariates(solution)
+            covariates.append([coef, coef_var * sse / df])
         weights = np.exp(log_weights - np.max(log_weights, axis=0))
-        stacked = np.array(covariates).swapaxes(0, 1) if covariates else ()
         return cls(
             Mixture(weights / weights.sum(axis=0), df),
             Line(*np.array(lines).swapaxes(0, 1)),
-            dict(zip(("coef", "coef_var"), stacked, strict=False)),
+            *np.array(covariates).swapaxes(0, 1),
         )
 
     @property
@@ -125,7 +122,7 @@ class Average:
         """The weighted mean of ρ."""
         return GRID @ self.mixture.weights
 
-    def estimates(self, model: Reader, block: Block, level: float) -> Arrays:
+    def revise(self, found: Estimate, model: Reader, level: float) -> Estimate:
         """Give each quantity's median and limits under the averaged distribution."""
         mixture, lines, df = self.mixture, self.lines, self.mixture.df
         t, tail = t_critical(level, df), (1 - level) / 2
@@ -136,45 +133,45 @@ class Average:
         level_var = mixture.covariance(lines.at(centre), lines.at(centre), lines.se(centre) ** 2)
         median_q = mixture.quantile(q, q_se, 0.5, np.zeros(1))
         summary = Line(centre, mixture.mean(lines.at(centre)), -median_q, level_var, slope_var)
-        rough = model.read(summary, t, df)
+        rough = model.read(summary, t, df).n0
 
         # The search is over removed / n0, in which an unbounded stock is just zero.
-        removed = block.removals.sum(axis=0)
-        nothing = np.full(block.size, 1e-12)
+        removed = found.floor
+        nothing = np.full(len(removed), 1e-12)
         most = removed / model.least_stock(summary, removed)
 
-        def stock(probability: float, near: str) -> Array:
+        def stock(probability: float, near: Array) -> Array:
             share = mixture.solve(
                 lambda x, at: model.evidence(lines.take(at), removed[at] / x),
                 probability,
                 nothing,
                 most,
-                removed / rough[near],
+                removed / near,
             )
             return np.where(share == nothing, np.inf, removed / share)
 
-        n0 = stock(0.5, "n0")
+        n0 = stock(0.5, rough.value)
         declined = np.isfinite(n0) & (median_q > 0)
         # The line that is reported passes through the stock that is reported.
         intercept = np.where(declined, model.to_scale(median_q * n0), summary.at(0))
-        found = model.read(summary.moved(intercept, -median_q), None, df)
-        found |= {
-            "declined": declined,
-            "n0_low": stock(1 - tail, "n0_low"),
-            "n0_high": stock(tail, "n0_high"),
-            "p_value": np.minimum(mixture.mean(t_tail(lines.fall, df)), 1),
-        }
-        for side, probability, sign in (("low", tail, -1), ("high", 1 - tail, 1)):
-            found[f"q_{side}"] = mixture.quantile(q, q_se, probability, sign * t)
-            found[f"cpue0_{side}"] = model.to_rate(
-                mixture.quantile(start, start_se, probability, sign * t)
-            )
-            reached = mixture.weights.cumsum(axis=0) >= probability
-            found[f"rho_{side}"] = GRID[reached.argmax(axis=0)]
-        found["rho_se"] = np.sqrt(mixture.covariance(GRID[:, None], GRID[:, None], 0))
-        if self.covariates:
-            coef, within = self.covariates["coef"], self.covariates["coef_var"]
-            each = Mixture(mixture.weights[:, None], df)
-            found["coef"] = each.mean(coef)
-            found["coef_se"] = np.sqrt(each.covariance(coef, coef, within))
-        return found
+        reading = model.read(summary.moved(intercept, -median_q), None, df)
+        limits = stock(1 - tail, rough.low), stock(tail, rough.high)
+
+        sides = (tail, -t), (1 - tail, t)
+        rates = (model.to_rate(mixture.quantile(start, start_se, *side)) for side in sides)
+        reached = mixture.weights.cumsum(axis=0)
+        rho_low, rho_high = (GRID[(reached >= chance).argmax(axis=0)] for chance, _ in sides)
+        rho_se = np.sqrt(mixture.covariance(GRID[:, None], GRID[:, None], 0))
+        each = Mixture(mixture.weights[:, None], df)
+        return replace(
+            found,
+            n0=reading.n0.only(declined).within(*limits),
+            q=reading.q.within(*(mixture.quantile(q, q_se, *side) for side in sides)),
+            cpue0=reading.cpue0.within(*rates),
+            covariance=reading.covariance,
+            p_value=np.minimum(mixture.mean(t_tail(lines.fall, df)), 1),
+            declined=declined,
+            coef=tuple(each.mean(self.coef)),
+            coef_se=tuple(np.sqrt(each.covariance(self.coef, self.coef, self.coef_var))),
+            own={"rho": Term(self.rho, rho_se, rho_low, rho_high)},
+        )

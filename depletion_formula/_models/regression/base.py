@@ -1,19 +1,22 @@
 """What Leslie and DeLury share: a line through catch rate and cumulative fishing."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from ..._engine.model import NOT_NEGATIVE, Model, Trace, closed_stock, read_covariates
+from ..._engine.estimate import Estimate, Goodness, Point
+from ..._engine.model import NOT_NEGATIVE, Model, Trace
 from ..._engine.panel import Block, Panel
-from ..._numerics.arrays import Array, Arrays, running
-from ..._numerics.distributions import gaussian_fit, t_critical
-from ..._numerics.least_squares import Solution, least_squares
+from ..._engine.parts import Reading, closed_stock
+from ..._numerics.arrays import Array, running
+from ..._numerics.distributions import t_critical
+from ..._numerics.least_squares import least_squares
 from ..._numerics.line import Line
-from . import autocorrelation
-from .shared_slope import share_slope
+from ..._numerics.serial import durbin_watson
+from .autocorrelation import Average, Series, describe_rho
+from .sums import Sums
 
 
 @dataclass(frozen=True)
@@ -28,14 +31,15 @@ class Regression(Model):
         "cumulative": ("midpoint", "start"),
         "ar1": (True, False, "cochrane-orcutt", "prais-winsten", "durbin-watson"),
     }
-    extras: ClassVar = ("rho", "durbin_watson")
+    terms: ClassVar = {"rho": 0}
+    statistics: ClassVar = ("durbin_watson",)
 
     @abstractmethod
     def fishing(self, block: Block) -> Array:
         """Give what each period adds to the predictor."""
 
     @abstractmethod
-    def read(self, line: Line, t: Array | None, df: Array) -> Arrays:
+    def read(self, line: Line, t: Array | None, df: Array) -> Reading:
         """Read the stock off the line, with profile limits unless `t` is None."""
 
     @abstractmethod
@@ -69,29 +73,32 @@ class Regression(Model):
         share = 0.5 if self.cumulative == "midpoint" else 0.0
         return [*block.centred_covariates(), np.ones(1), running(self.fishing(block), share)]
 
-    def estimate(self, block: Block, level: float | None) -> Arrays:
+    def estimate(self, block: Block, level: float) -> Estimate:
         """Fit each group."""
         if not self.ar1:
             return self._conclude(self._ordinary(block), level)
-        series = autocorrelation.Series.of(block, *self._weighted(block))
+        series = Series.of(block, *self._weighted(block))
         if self.ar1 is True:
-            average = autocorrelation.Average.of(series)
+            average = Average.of(series)
             # The fit at the mean ρ supplies the goodness of fit.
-            found = self._serial(block, series, average.rho, None)
-            return found | average.estimates(self, block, level or 0.95)
+            return average.revise(self._serial(block, series, average.rho, None), self, level)
         rho, settled = series.estimate_rho(str(self.ar1))
-        return self._serial(block, series, rho, level) | {"converged": settled}
+        return replace(self._serial(block, series, rho, level), converged=settled)
 
-    def estimate_shared(self, panel: Panel, pools: Array, level: float) -> Arrays:
+    def refit(self, block: Block) -> Point:
+        """Fit without limits."""
+        return self._conclude(self._ordinary(block), None).point
+
+    def estimate_shared(self, panel: Panel, pools: Array, level: float) -> Estimate:
         """Fit with one slope in each pool, from each group's own sums."""
-        sums = panel.map(lambda block, _: self._ordinary(block))
-        return self._conclude(share_slope(sums, pools), level)
+        sums = panel.map(lambda block, _: self._ordinary(block), None)
+        return self._conclude(sums.shared(pools), level)
 
-    def trace(self, block: Block, found: Arrays) -> Trace:
+    def trace(self, block: Block, found: Estimate) -> Trace:
         """Follow the fitted line through the periods."""
         design = [np.broadcast_to(c, block.used.shape) for c in self.design(block)]
-        fitted = self.to_scale(found["cpue0"]) - found["q"] * design[-1]
-        for column, coef in zip(design, found.get("coef", ()), strict=False):
+        fitted = self.to_scale(found.cpue0.value) - found.q.value * design[-1]
+        for column, coef in zip(design, found.coef, strict=False):
             fitted = fitted + column * np.nan_to_num(coef)
         return Trace(
             cumulative=design[-1],
@@ -101,65 +108,54 @@ class Regression(Model):
             used=block.used & (running(block.used, 0) >= self.drops_first),
             root_weights=block.root_weights,
             design=design,
+            rho=found.own["rho"].value if self.ar1 else None,
         )
 
     def _weighted(self, block: Block) -> tuple[list[Array], Array]:
         root = block.root_weights
         return [c * root for c in self.design(block)], self.to_scale(block.rate) * root
 
-    def _ordinary(self, block: Block) -> Arrays:
+    def _ordinary(self, block: Block) -> Sums:
         columns, response = self._weighted(block)
-        return _sums(block, least_squares(columns, response), columns, response)
+        return Sums.of(block, least_squares(columns, response), columns[-2], response)
 
-    def _serial(
-        self, block: Block, series: autocorrelation.Series, rho: Array, level: float | None
-    ) -> Arrays:
+    def _serial(self, block: Block, series: Series, rho: Array, level: float | None) -> Estimate:
         whiten = series.whitener(rho, keep_first=not self.drops_first)
         columns, response = [whiten(c) for c in series.columns], whiten(series.response)
         solution = least_squares(columns, response)
-        sums = _sums(block, solution, columns, response)
-        sums["n"] = sums["n_obs"] = sums["n"] - self.drops_first
-        sums["log_scale"] = sums["log_scale"] + whiten.log_scale
+        sums = Sums.of(block, solution, columns[-2], response)
+        n, log_scale = sums.n - self.drops_first, sums.log_scale + whiten.log_scale
         if self.drops_first:
-            sums["log_scale"] -= np.log(series.columns[-2][0])
-        return self._conclude(sums, level) | autocorrelation.describe(
-            rho, solution, whiten, sums["n"] - sums["rank"], level or 0.95
+            log_scale -= np.log(series.columns[-2][0])
+        found = self._conclude(replace(sums, n=n, n_obs=n, log_scale=log_scale), level)
+        kept = whiten.scale > 0
+        return replace(
+            found,
+            own={"rho": describe_rho(rho, found.goodness.df_resid, level or 0.95)},
+            statistics={"durbin_watson": durbin_watson(solution.residual, kept[1:] & kept[:-1])},
         )
 
-    def _conclude(self, sums: Arrays, level: float | None) -> Arrays:
-        fit = gaussian_fit(sums["sse"], sums["n"], sums["rank"], sums["log_scale"])
-        df, mse = fit["df_resid"], fit["mse"]
-        line = Line(
-            sums["centre"], sums["level"], sums["slope"], 1 / sums["weight"], 1 / sums["sxx"]
-        )
+    def _conclude(self, sums: Sums, level: float | None) -> Estimate:
+        explained = 1 - sums.sse / sums.syy
+        goodness = Goodness.gaussian(sums.sse, sums.n, sums.rank, sums.log_scale, explained)
+        df, mse = goodness.df_resid, goodness.mse
         t = None if level is None else t_critical(level, df)
-        found = fit | self.read(line.scaled(mse), t, df)
-        found["r_squared"] = 1 - sums["sse"] / sums["syy"]
-        found["identified"] = (df > 0) & (sums["sxx"] > 0)
-        if "coef" in sums:
-            found |= {"coef": sums["coef"], "coef_se": np.sqrt(sums["coef_var"] * mse)}
-        kept = ("n_obs", "slope_share", "shared_q_statistic", "shared_q_p_value")
-        return found | {name: sums[name] for name in kept if name in sums}
-
-
-def _sums(block: Block, solution: Solution, columns: list[Array], response: Array) -> Arrays:
-    """Reduce each group's regression to the numbers that inference needs."""
-    (level, slope), (weight, sxx) = solution.effects[-2:], solution.norms[-2:]
-    n = block.used.sum(axis=0)
-    sums = {
-        "centre": solution.loadings[-2, -1],
-        "level": level,
-        "slope": slope,
-        "weight": weight,
-        "sxx": sxx,
-        "sse": solution.sse,
-        "syy": solution.sse + slope**2 * sxx,
-        "n": n,
-        "rank": solution.rank,
-        "log_scale": block.log_scale,
-    }
-    if len(columns) > 2:
-        sums |= read_covariates(solution)
-        sums["syy"] = least_squares([columns[-2]], response).sse
-        sums["coef_per_slope"] = solution.inverse[:-2, -1]
-    return sums
+        reading = self.read(sums.line.scaled(mse), t, df)
+        declined = reading.q.value > 0
+        return Estimate(
+            n0=reading.n0.only(declined),
+            q=reading.q,
+            cpue0=reading.cpue0,
+            covariance=reading.covariance,
+            p_value=reading.p_value,
+            goodness=goodness,
+            n_obs=sums.n_obs,
+            identified=(df > 0) & (sums.sxx > 0),
+            declined=declined,
+            converged=np.ones_like(declined),
+            floor=sums.removed,
+            least=sums.removed,
+            coef=tuple(sums.coef),
+            coef_se=tuple(np.sqrt(sums.coef_var * mse)),
+            sharing=sums.sharing,
+        )

@@ -1,13 +1,14 @@
 """DeLury (1947): the logarithm of catch rate falls in a line with cumulative effort."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from ..._engine.model import read_line
+from ..._engine.estimate import Term
 from ..._engine.panel import Block
-from ..._numerics.arrays import Array, Arrays, ratio, take
+from ..._engine.parts import Reading, read_line
+from ..._numerics.arrays import Array, ratio, take
 from ..._numerics.line import Line
 from ..._numerics.search import minimise, scan
 from .base import Regression
@@ -46,24 +47,17 @@ class DeLury(Regression):
         cost = np.take_along_axis(ratio(effort, catch), latest, axis=0)
         return effort + (removals - catch) * cost
 
-    def read(self, line: Line, t: Array | None, df: Array) -> Arrays:
+    def read(self, line: Line, t: Array | None, df: Array) -> Reading:
         """Read the stock off the line, with profile limits."""
         found = read_line(line, t, df)
-        q, cpue0 = found["q"], np.exp(found["cpue0"])
-        found |= {
-            "n0": cpue0 / q,
-            "n0_se": cpue0 / q * line.se(1 / q),
-            "cpue0": cpue0,
-            "cpue0_se": cpue0 * found["cpue0_se"],
-            "cpue0_low": np.exp(found["cpue0_low"]),
-            "cpue0_high": np.exp(found["cpue0_high"]),
-            "covariance": cpue0 * found["covariance"],
-        }
+        q, start = found.q.value, found.cpue0
+        cpue0 = np.exp(start.value)
+        n0 = replace(found.n0, value=cpue0 / q, se=cpue0 / q * line.se(1 / q))
         if t is not None:
-            bounded = found["q_low"] > 0
-            found["n0_low"] = _extreme(line, t, -1)
-            found["n0_high"] = np.where(bounded, _extreme(line, t, 1), np.inf)
-        return found
+            bounded = found.q.low > 0
+            n0 = n0.within(_extreme(line, t, -1), np.where(bounded, _extreme(line, t, 1), np.inf))
+        rate = Term(cpue0, cpue0 * start.se, np.exp(start.low), np.exp(start.high))
+        return replace(found, n0=n0, cpue0=rate, covariance=cpue0 * found.covariance)
 
     def evidence(self, line: Line, n0: Array) -> Array:
         """Give the signed root of the rise in the sum of squares at `n0`."""

@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..._engine.model import read_line
 from ..._engine.panel import Block
-from ..._numerics.arrays import Array, Arrays
+from ..._engine.parts import Reading, read_line
+from ..._numerics.arrays import Array
 from ..._numerics.line import Line
 from .base import Regression
 
@@ -24,7 +24,7 @@ class Leslie(Regression):
         """Accumulate removals."""
         return block.removals
 
-    def read(self, line: Line, t: Array | None, df: Array) -> Arrays:
+    def read(self, line: Line, t: Array | None, df: Array) -> Reading:
         """Read the stock off the line, with Fieller's limits."""
         return read_line(line, t, df)
 

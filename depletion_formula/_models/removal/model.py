@@ -7,17 +7,27 @@ import numpy as np
 import scipy
 
 from ..._engine.draws import Draws
-from ..._engine.model import POSITIVE, Model, Trace, closed_stock, pearson_weights, r_squared
+from ..._engine.estimate import Estimate, Goodness, Point, Term
+from ..._engine.model import POSITIVE, Model, Trace
 from ..._engine.panel import Block
-from ..._numerics.arrays import Array, Arrays
+from ..._engine.parts import Reading, closed_stock, pearson_weights, r_squared
+from ..._numerics.arrays import Array
 from ..._numerics.distributions import z_critical
-from ..._numerics.search import first_integer
+from ..._numerics.records import select
 from .likelihood import Passes
+from .methods import METHODS, PASSES_NEEDED, errors, stock
 
-_PASSES_NEEDED = {"seber2": 2, "robson-regier": 2, "seber3": 3}
-METHODS = ("carle-strub", "zippin", "moran", "schnute", "burnham", *_PASSES_NEEDED)
-# The integer methods stop at a strict inequality, which a tie must not satisfy.
-_TIE = 4 * np.finfo(float).eps
+
+@dataclass(frozen=True)
+class _Solution:
+    """All that depends on an experiment's sufficient statistics alone."""
+
+    point: Point
+    whole: Passes  # every pass as one stage
+    model: Passes  # the likelihood
+    steady: Passes  # the passes that share q
+    best: Array  # the most likely stock
+    fall: Array
 
 
 @dataclass(frozen=True)
@@ -37,17 +47,17 @@ class Removal(Model):
         "covariates": "every pass has the same q; use gould_pollock() for covariates",
         "subset": "it needs every pass; filter the frame, or use gould_pollock()",
     }
-    extras: ClassVar = ("q_first",)
+    terms: ClassVar = {"q_first": 0}
 
     @property
     def fewest_periods(self) -> int:
         """Two passes, or three where the first has a probability of its own."""
-        return _PASSES_NEEDED.get(self.method, 3 if self.method == "schnute" else 2)
+        return PASSES_NEEDED.get(self.method, 3 if self.method == "schnute" else 2)
 
     @property
     def most_periods(self) -> int | None:
         """The closed forms are for a fixed number of passes."""
-        return _PASSES_NEEDED.get(self.method)
+        return PASSES_NEEDED.get(self.method)
 
     def conflict(self, options: set[str]) -> str | None:
         """Refuse a prior for a method that has none."""
@@ -55,106 +65,101 @@ class Removal(Model):
             return "alpha= and beta= are the prior of method='carle-strub' alone."
         return None
 
-    def wald_df(self, found: Arrays) -> Array:
+    def wald_df(self, found: Estimate) -> Array:
         """Follow FSA: t for Burnham's method, the normal for the rest."""
         if self.method == "burnham":
-            return found["n0"] - 1
-        return np.full(len(found["n0"]), np.inf)
+            return found.n0.value - 1
+        return np.full(len(found.n0.value), np.inf)
 
-    def estimate(self, block: Block, level: float | None) -> Arrays:
+    def refit(self, block: Block) -> Point:
+        """Fit without limits."""
+        catch, used, which = self._distinct(block)
+        return select(self._solve(catch, used).point, which)
+
+    def estimate(self, block: Block, level: float) -> Estimate:
         """Fit each experiment."""
-        catch = block.catch * block.used
-        model = Passes.of(catch, block.used, own_first=self.method == "schnute")
-        # Surveys repeat the same few totals, and each needs solving only once.
-        first, which = model.distinct()
-        solved = self._solve(catch.take(first, -1), block.used.take(first, -1), level)
-        found = {name: values[which] for name, values in solved.items()}
-        if level is None:
-            return found
-        sse = (((catch - self.trace(block, found).fitted) * block.used) ** 2).sum(axis=0)
-        rank = 1 + len(model.caught)
-        df = block.used.sum(axis=0) - rank
-        found["log_likelihood"] -= scipy.special.gammaln(catch + 1).sum(axis=0)
-        return found | {
-            "df_resid": df,
-            "mse": np.where(df > 0, sse / df, np.nan),
-            "r_squared": r_squared(catch, sse, block.root_weights),
-            "aic": 2 * (rank - found["log_likelihood"]),
-            "identified": np.ones(block.size, dtype=bool),
-        }
+        kinds, used, which = self._distinct(block)
+        solved = self._solve(kinds, used)
+        n0 = solved.point.n0
+        peak = solved.model.peak(np.where(np.isnan(n0), solved.best, n0))
+        reading = self._read(solved, kinds[0], z_critical(level))
+        point, reading, peak = select((solved.point, reading, peak), which)
+        catch, n = block.catch * block.used, block.used.sum(axis=0)
+        sse = (((catch - _expected(block, point)) * block.used) ** 2).sum(axis=0)
+        rank = 1 + len(solved.model.caught)
+        log_likelihood = peak - scipy.special.gammaln(catch + 1).sum(axis=0)
+        return Estimate(
+            n0=reading.n0,
+            q=reading.q,
+            cpue0=reading.cpue0,
+            covariance=reading.covariance,
+            p_value=reading.p_value,
+            goodness=Goodness(
+                df_resid=n - rank,
+                mse=np.where(n > rank, sse / (n - rank), np.nan),
+                r_squared=r_squared(catch, sse, block.root_weights),
+                log_likelihood=log_likelihood,
+                aic=2 * (rank - log_likelihood),
+            ),
+            n_obs=n,
+            identified=np.ones_like(point.declined),
+            declined=point.declined,
+            converged=np.ones_like(point.declined),
+            floor=block.removed,
+            least=block.removed,
+            own={name: Term.bare(value) for name, value in point.own.items()},
+        )
 
-    def _solve(self, catch: Array, used: Array, level: float | None) -> Arrays:
-        """Give all that depends on the sufficient statistics alone."""
-        whole = Passes.of(catch, used)
-        model = steady = whole  # the likelihood, and the passes that share q
+    def _distinct(self, block: Block) -> tuple[Array, Array, Array]:
+        """Give the catches and passes of each kind of experiment, and each one's kind."""
+        # Surveys repeat the same few totals, and each needs solving only once.
+        catch = block.catch * block.used
+        first, which = Passes.of(catch, block.used, self.method == "schnute").distinct()
+        return catch.take(first, -1), block.used.take(first, -1), which
+
+    def _solve(self, catch: Array, used: Array) -> _Solution:
+        whole = model = steady = Passes.of(catch, used)
         if self.method == "schnute":
             model = Passes.of(catch, used, own_first=True)
             steady = Passes.of(catch[1:], used[1:])
-        first, fall = (whole.total - steady.total, np.maximum(_fall(whole), _fall(steady)))
+        fall = np.maximum(_fall(whole), _fall(steady))
         best = model.best(_rough_share(whole))
         declined = (fall > 0) & np.isfinite(best)
-        n0 = self._stock(whole, catch, np.where(declined, best, np.nan))
+        prior = self.alpha, self.beta
+        n0 = stock(self.method, whole, catch, np.where(declined, best, np.nan), prior)
         q = np.nan_to_num(model.probability(n0)[-1])
-        one, two = catch[0], whole.total - catch[0]
         if self.method == "robson-regier":
-            q = np.where(declined, 1 - two / (one + 1), 0)
-        found = {"n0": n0, "q": q, "cpue0": q * n0, "declined": declined}
-        if level is None:
-            return found
+            q = np.where(declined, 1 - (whole.total - catch[0]) / (catch[0] + 1), 0)
+        own = {} if steady is model else {"q_first": catch[0] / n0}
+        return _Solution(Point(n0, q, q * n0, declined, own), whole, model, steady, best, fall)
 
-        z = z_critical(level)
-        found |= _errors(n0, q, first, steady.passes[0])
+    def _read(self, solved: _Solution, one: Array, z: float) -> Reading:
+        """Give the errors and the limits; `one` is the first pass's catch."""
+        point, steady, total = solved.point, solved.steady, solved.whole.total
+        n0, q, cpue0 = point.n0, point.q, point.cpue0
+        n0_se, q_se, rate_se, covariance = errors(n0, q, total - steady.total, steady.passes[0])
         if self.most_periods == 2:
-            found["n0_se"] = one * two * np.sqrt(one + two) / (one - two) ** 2
-        found["n0_low"], found["n0_high"] = model.stock_limits(best, z, found["n0_se"])
-        steady_best = best
-        if steady is not model:  # only the height of its peak is used, so roughly will do
-            found["q_first"], steady_best = (first / n0, steady.best(_rough_share(steady), 1e-4))
-        q_low, q_high = steady.probability_limits(steady_best, z, found["q_se"])
+            two = total - one
+            n0_se = one * two * np.sqrt(total) / (one - two) ** 2
+        steady_best = solved.best
+        if steady is not solved.model:  # only the height of its peak is used, so roughly will do
+            steady_best = steady.best(_rough_share(steady), 1e-4)
+        low, high = steady.probability_limits(steady_best, z, q_se)
         unknown = steady.total == 0  # the later passes met no animals
-        return found | {
-            "q_low": np.where(unknown, 0, np.fmin(q_low, q)),
-            "q_high": np.where(unknown, 1, np.fmax(q_high, q)),
-            "cpue0_low": np.maximum(found["cpue0"] - z * found["cpue0_se"], 0),
-            "cpue0_high": found["cpue0"] + z * found["cpue0_se"],
-            "p_value": scipy.special.ndtr(-fall),
-            "log_likelihood": model.peak(np.where(np.isnan(n0), best, n0)),
-        }
+        low, high = np.where(unknown, 0, np.fmin(low, q)), np.where(unknown, 1, np.fmax(high, q))
+        return Reading(
+            n0=Term(n0, n0_se, *solved.model.stock_limits(solved.best, z, n0_se)),
+            q=Term(q, q_se, low, high),
+            cpue0=Term(cpue0, rate_se, np.maximum(cpue0 - z * rate_se, 0), cpue0 + z * rate_se),
+            covariance=covariance,
+            p_value=scipy.special.ndtr(-solved.fall),
+        )
 
-    def _stock(self, whole: Passes, catch: Array, best: Array) -> Array:
-        """Apply the method, given the most likely stock (NaN without a decline)."""
-        total, x = whole.total, whole.gone[0]
-        one, two = catch[0], total - catch[0]
-        blank = 0 * best
-        match self.method:
-            case "carle-strub":
-                return _carle_strub(whole, best, self.alpha, self.beta)
-            case "zippin":
-                return _zippin(whole, best)
-            case "burnham":
-                down = np.floor(best)
-                return down + (whole.log_likelihood(down + 1) > whole.log_likelihood(down))
-            case "seber2":
-                return one**2 / (one - two) + blank
-            case "robson-regier":
-                return (one**2 - two) / (one - two) + blank
-            case "seber3":
-                root = np.sqrt(total**2 + 6 * x * total - 3 * x**2)
-                top = 6 * x**2 - 3 * x * total - total**2 + total * root
-                return top / (18 * (x - total)) + blank
-        return best
-
-    def trace(self, block: Block, found: Arrays) -> Trace:
-        """Give the expected catch of each pass."""
-        p = np.tile(found["q"], (len(block.used), 1))
-        p[0] = found.get("q_first", p[0])
-        reach = p * np.cumprod(np.concatenate([np.ones_like(p[:1]), 1 - p[:-1]]), axis=0)
-        # Without a decline, the best that the model can do is equal catches.
-        mean = (block.catch * block.used).sum(axis=0) / block.used.sum(axis=0)
-        stocked = ~np.isnan(found["n0"]) if "q_first" in found else found["q"] > 0
-        fitted = np.where(stocked, found["n0"] * reach, mean)
-        number = np.arange(len(p))[:, None]
-        own_first = [fitted * (number == 0)] if "q_first" in found else []
+    def trace(self, block: Block, found: Estimate) -> Trace:
+        """Follow the expected catch through the passes."""
+        fitted = _expected(block, found.point)
+        number = np.arange(len(fitted))[:, None]
+        own_first = [fitted * (number == 0)] if self.method == "schnute" else []
         return Trace(
             cumulative=block.removed_before,
             observed=block.catch,
@@ -165,16 +170,28 @@ class Removal(Model):
             design=[*own_first, fitted, fitted * number],
         )
 
-    def resample(self, block: Block, found: Arrays, draws: Draws) -> Block:
+    def resample(self, block: Block, found: Estimate, draws: Draws) -> Block:
         """Fish the estimated stock again, with binomial catches."""
         groups = draws.groups(block.size)
         copies = block.take(groups)
-        left, catch = np.round(found["n0"])[groups], draws.uniform(block.size)
+        left, catch = np.round(found.n0.value)[groups], draws.uniform(block.size)
+        first = found.own.get("q_first", found.q)
         for row, chance in enumerate(catch):
-            p = found.get("q_first" if row == 0 else "q", found["q"])[groups]
+            p = (found.q if row else first).value[groups]
             catch[row] = scipy.stats.binom.ppf(chance, left, p * copies.used[row])
             left = left - catch[row]
         return replace(copies, catch=catch, removals=catch)
+
+
+def _expected(block: Block, point: Point) -> Array:
+    """Give the expected catch of each pass."""
+    p = np.tile(point.q, (len(block.used), 1))
+    p[0] = point.own.get("q_first", p[0])
+    reach = p * np.cumprod(np.concatenate([np.ones_like(p[:1]), 1 - p[:-1]]), axis=0)
+    # Without a decline, the best that the model can do is equal catches.
+    mean = (block.catch * block.used).sum(axis=0) / block.used.sum(axis=0)
+    stocked = ~np.isnan(point.n0) if "q_first" in point.own else point.q > 0
+    return np.where(stocked, point.n0 * reach, mean)
 
 
 def _fall(passes: Passes) -> Array:
@@ -188,49 +205,3 @@ def _rough_share(passes: Passes) -> Array:
     total, k, x = passes.total, passes.passes[0], passes.gone[0]
     earliness = 2 * x / ((k - 1) * total) - 1
     return 1 - ((1 - earliness) / (1 + earliness)) ** (3 * k / (k + 1))
-
-
-def _carle_strub(whole: Passes, best: Array, alpha: float, beta: float) -> Array:
-    """Maximise the likelihood weighted by a beta prior on q (Carle and Strub 1978)."""
-    total, k, x = whole.total, whole.passes[0], whole.gone[0]
-
-    def past_peak(n: Array, at: Array) -> Array:
-        gain = np.log1p(total[at] / (n - total[at] + 1))
-        trials = k[at] * n - x[at] - total[at] + beta
-        loss = sum(
-            (i < k[at]) * np.log1p((total[at] + alpha) / (trials + i))
-            for i in range(int(k.max(initial=0)))
-        )
-        return gain * (1 + _TIE) < loss
-
-    return first_integer(past_peak, total, np.floor(np.fmax(best, total)))
-
-
-def _zippin(whole: Passes, best: Array) -> Array:
-    """Solve Zippin's (1956) equation in the integers."""
-    total, k, x = whole.total, whole.passes[0], whole.gone[0]
-
-    def past_peak(n: Array, at: Array) -> Array:
-        gain = np.log1p(total[at] / (n - total[at] + 0.5))
-        loss = k[at] * np.log1p(total[at] / (k[at] * n - x[at] - total[at]))
-        return (gain * (1 + _TIE) < loss) | np.isnan(best[at])
-
-    return first_integer(past_peak, total, np.ceil(np.fmax(best, total))) + 0 * best
-
-
-def _errors(n0: Array, p: Array, first: Array, k: Array) -> Arrays:
-    """Give large-sample errors, for `k` passes after `first` animals were taken."""
-    n, miss = n0 - first, 1 - p
-    escape = miss**k
-    information = (1 - escape) ** 2 - (k * p) ** 2 * miss ** (k - 1)
-    # For a tiny p those two terms cancel, and their series takes over.
-    information = np.where(k * p < 1e-3, k**2 * (k**2 - 1) * p**4 / 12, information)
-    n_var = n * escape * (1 - escape) / information
-    p_var = p**2 * miss * (1 - escape) / (n * information)
-    both = -k * p**2 * escape / information
-    return {
-        "n0_se": np.sqrt(np.where(n == 0, 0, n_var)),
-        "q_se": np.sqrt(np.where(n == 0, 0, p_var)),
-        "cpue0_se": np.sqrt(np.maximum(p**2 * n_var + 2 * p * n0 * both + n0**2 * p_var, 0)),
-        "covariance": p * both + n0 * p_var,
-    }

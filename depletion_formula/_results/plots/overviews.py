@@ -16,7 +16,7 @@ from .style import PALETTE, STOCK, finish, name_axis, time_axis, times_of
 
 def forest(axes: Axes, solved: Solved) -> None:
     """Draw each group's n0 with its limits; an arrow is a limit without bound."""
-    n0, low, high = (solved.found[name] for name in ("n0", "n0_low", "n0_high"))
+    n0, _, low, high = solved.found.n0.parts
     known = np.concatenate([n0, low, high])
     known = known[np.isfinite(known)]
     rows, left, right = np.arange(len(n0)), 0.0, 1.0

@@ -1,6 +1,7 @@
 """The plots of one group. Each draws on its axes, and returns a note for the title."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,24 +45,24 @@ def fit(axes: Axes, one: Solved) -> str:
 
 
 def _line(axes: Axes, one: Solved, periods: Arrays) -> None:
-    found, log = dict(one.found), one.model.scale == "log"
-    n0, low, high = (found[name][0] for name in ("n0", "n0_low", "n0_high"))
+    found, log = one.found, one.model.scale == "log"
+    n0, _, low, high = (part[0] for part in found.n0.parts)
     last = np.nanmax(periods["cumulative"])
     to_zero = np.isfinite(n0) and not log
     # A far upper limit would squeeze the data into a corner; an arrow stands for it.
     end = 1.06 * (max(min(high, 1.6 * n0), last) if to_zero else last)
     x = np.linspace(0, end, 200)
     if log:
-        found["cpue0_se"] = found["cpue0_se"] / found["cpue0"]
-        found["covariance"] = found["covariance"] / found["cpue0"]
-    y = one.model.to_scale(found["cpue0"]) - found["q"] * x
+        relative = replace(found.cpue0, se=found.cpue0.se / found.cpue0.value)
+        found = replace(found, cpue0=relative, covariance=found.covariance / relative.value)
+    y = one.model.to_scale(found.cpue0.value) - found.q.value * x
     reach = t_critical(one.inference.level, one.model.wald_df(found)) * rate_se(found, x)
     band(axes, x, y - reach, y + reach)
     fished = x <= last
     axes.plot(x[fished], y[fished], color=MODEL)
     if to_zero:
         beyond = np.array([min(last, n0), n0])
-        axes.plot(beyond, found["cpue0"] - found["q"] * beyond, color=MODEL, linestyle="--")
+        axes.plot(beyond, found.cpue0.value - found.q.value * beyond, color=MODEL, linestyle="--")
         mark: dict[str, Any] = {"color": STOCK, "clip_on": False, "zorder": 4}
         axes.plot([max(low, 0), min(high, end)], [0, 0], linewidth=2.5, **mark)
         axes.plot([n0], [0], "D", markersize=6, **mark)
@@ -108,8 +109,8 @@ def stock(axes: Axes, one: Solved) -> str:
         panel = one.logbook.panel
         removals = panel.removals[panel.rows]
         low, high = (
-            np.maximum(one.found[name] - np.cumsum(removals) + removals, 0)
-            for name in ("n0_low", "n0_high")
+            np.maximum(limit - np.cumsum(removals) + removals, 0)
+            for limit in (one.found.n0.low, one.found.n0.high)
         )
         band(axes, time, low, high, STOCK)
         left = np.where(np.isnan(left), low, left)
@@ -120,12 +121,12 @@ def stock(axes: Axes, one: Solved) -> str:
 def retrospective(axes: Axes, one: Solved) -> str:
     """Draw the estimate of n0 as it stood after each period."""
     found, time = hindsight(one), _over_time(axes, one)
-    band(axes, time, found["n0_low"], found["n0_high"], STOCK)
-    axes.plot(time, found["n0"], color=STOCK, marker="o", markersize=3)
-    axes.plot(time, found["removed"], color=INK, linestyle=":", label="removed so far")
+    band(axes, time, found.n0.low, found.n0.high, STOCK)
+    axes.plot(time, found.n0.value, color=STOCK, marker="o", markersize=3)
+    axes.plot(time, found.removed, color=INK, linestyle=":", label="removed so far")
     axes.legend(fontsize="small", loc="upper right", edgecolor="none")
-    final = np.fmax(np.fmax(found["n0"], found["n0_low"]), found["removed"])[-1:]
-    _frame_stock(axes, time, final, found["n0_high"], one.logbook.units.catch, "n0")
+    final = np.fmax(np.fmax(found.n0.value, found.n0.low), found.removed)[-1:]
+    _frame_stock(axes, time, final, found.n0.high, one.logbook.units.catch, "n0")
     return caption(one)
 
 

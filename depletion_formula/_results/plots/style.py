@@ -73,7 +73,7 @@ def band(axes: Axes, x: Array, low: Array, high: Array, color: str = MODEL) -> N
 
 def caption(one: Solved) -> str:
     """Give one group's stock with its limits, and any status other than ok."""
-    n0, low, high = (float(one.found[name][0]) for name in ("n0", "n0_low", "n0_high"))
+    n0, _, low, high = (float(part[0]) for part in one.found.n0.parts)
     status = one.statuses[0]
     if np.isnan(n0):
         return status if np.isnan(low) else f"{status}: n0 above {number(low)}"

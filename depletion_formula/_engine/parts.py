@@ -1,0 +1,57 @@
+"""The parts of an estimate that several models work out alike."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._numerics.arrays import Array
+from .._numerics.distributions import t_tail
+from .._numerics.line import Line
+from .estimate import Estimate, Term
+from .panel import Block
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a fitted line says of a stock."""
+
+    n0: Term
+    q: Term
+    cpue0: Term
+    covariance: Array
+    p_value: Array
+
+
+def read_line(line: Line, t: Array | None, df: Array) -> Reading:
+    """Read a stock off the line of catch rate on removals: ``rate = cpue0 - q K``.
+
+    Without `t`, as in a bootstrap, the limits and the costly test are left out.
+    """
+    q, n0 = 0.0 - line.slope, line.zero
+    p_value = np.full(q.shape, np.nan) if t is None else t_tail(line.fall, df)
+    t = np.full(1, np.nan) if t is None else t
+    return Reading(
+        n0=Term(n0, line.se(n0) / q, *line.zero_limits(t)),
+        q=Term.symmetric(q, np.sqrt(line.slope_var), t),
+        cpue0=Term.symmetric(line.at(0), line.se(0), t),
+        covariance=line.centre * line.slope_var,
+        p_value=p_value,
+    )
+
+
+def closed_stock(block: Block, found: Estimate) -> Array:
+    """Give a closed stock's size at the start of each period."""
+    return np.maximum(found.n0.value - block.removed_before, 0)
+
+
+def pearson_weights(block: Block, expected: Array) -> Array:
+    """Give the root weights of catches whose variance is their expected value."""
+    return np.where(block.used & (expected > 0), expected**-0.5, 0)
+
+
+def r_squared(observed: Array, sse: Array, root_weights: Array) -> Array:
+    """Give the share of the weighted variance about the mean that a fit explains."""
+    weights = root_weights**2
+    mean = (weights * observed).sum(axis=0) / weights.sum(axis=0)
+    total = (weights * (observed - mean) ** 2).sum(axis=0)
+    return np.where(total > 0, 1 - sse / total, np.nan)

@@ -1,0 +1,46 @@
+"""Judge each group's estimate."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from .._numerics.arrays import Array
+from .estimate import Estimate
+
+
+class Status(IntEnum):
+    """What became of a group. The first that applies is the one reported."""
+
+    missing_catch = 0
+    no_removals = 1
+    too_few_periods = 2
+    no_decline = 3
+    no_convergence = 4
+    below_catch = 5
+    weak = 6
+    ok = 7
+
+
+def below(stock: Array, floor: Array) -> Array:
+    """Mark the stocks that could not have supplied their catch."""
+    # An exact fit that empties the stock must not trip over its last digit.
+    return stock < floor * (1 - 1e-9)
+
+
+def judge(found: Estimate, removed: Array) -> Array:
+    """Give each group's status."""
+    applies = {
+        Status.missing_catch: np.isnan(removed),
+        Status.no_removals: removed == 0,
+        Status.too_few_periods: ~found.identified,
+        Status.no_decline: ~found.declined & ~np.isnan(found.q.value),
+        Status.no_convergence: ~(found.converged & np.isfinite(found.n0.value)),
+        Status.below_catch: below(found.n0.value, found.floor),
+        Status.weak: ~np.isfinite(found.n0.high),
+    }
+    return np.select(list(applies.values()), list(applies), Status.ok).astype(np.int8)
+
+
+def has_fit(status: Array) -> Array:
+    """Mark the groups to which a model was fitted, whether or not it declines."""
+    return (status == Status.no_decline) | (status > Status.no_convergence)

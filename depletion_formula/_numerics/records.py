@@ -1,0 +1,33 @@
+"""Records of arrays: dataclasses, dicts and tuples, nested to any depth."""
+
+from collections.abc import Callable
+from dataclasses import is_dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .arrays import Array
+
+Record = TypeVar("Record")
+
+
+def map_arrays(function: Callable[..., Any], record: Record, *alike: Any) -> Record:
+    """Rebuild a record with `function` of each array, and of its twins in `alike`.
+
+    Whatever is not an array is kept as it is.
+    """
+    found: Any = record
+    if isinstance(record, np.ndarray):
+        found = function(record, *alike)
+    elif isinstance(record, dict):
+        found = {k: map_arrays(function, v, *(a[k] for a in alike)) for k, v in record.items()}
+    elif isinstance(record, tuple):
+        found = tuple(map_arrays(function, *parts) for parts in zip(record, *alike, strict=True))
+    elif is_dataclass(type(found)):
+        found = type(found)(**map_arrays(function, vars(record), *map(vars, alike)))
+    return found
+
+
+def select(record: Record, problems: Array) -> Record:
+    """Keep some problems, by position or by a mask."""
+    return map_arrays(lambda values: values[..., problems], record)
