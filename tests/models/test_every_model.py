@@ -1,0 +1,153 @@
+"""What every registered model must do, with each of its settings.
+
+Nothing here names a model: one that is added to `MODELS` is checked at once.
+"""
+
+import pickle
+from dataclasses import fields
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+import depletion_formula as dpl
+from depletion_formula._engine.estimate import Estimate
+from depletion_formula._formula.spec import parse
+from depletion_formula._logbook.tabulate import tabulate
+from depletion_formula._models import MODELS
+from depletion_formula._numerics.records import map_arrays
+from tests.support import KINDS, NUMBERS, TABLES, bare
+
+
+def variants():
+    for name, kind in MODELS.items():
+        call = f"~ {name}(catch{'' if kind.passes else ', effort'}"
+        yield f"{call})"
+        for option, choices in kind.settings.items():
+            for choice in choices if isinstance(choices, tuple) else ():
+                if choice != getattr(kind(), option):
+                    yield f"{call}, {option}={choice!r})"
+
+
+@pytest.fixture(params=list(variants()))
+def formula(request):
+    return request.param
+
+
+@pytest.fixture
+def model(formula):
+    return parse(formula, {}).model
+
+
+@pytest.fixture
+def log(model):
+    """Fish stocks of a million with little noise: three that fall, and one that rises.
+
+    Each period takes little, since some models only approximate a period's own depletion.
+    An estimated ratio magnifies noise some twentyfold.
+    """
+    rng, parts = np.random.default_rng(0), []
+    for bank, (n, sign) in enumerate([(32, 1), (30, 1), (48, 1), (32, -1)]):
+        n = model.most_periods or n
+        effort = np.ones(n) if model.passes else rng.choice([0.2, 1.0, 3.0], n)
+        hazard = sign * effort / effort.sum() * rng.lognormal(0, 1e-4, n)
+        catch = np.abs(np.diff(1e6 * np.exp(-np.cumsum(hazard)), prepend=1e6)).round()
+        parts.append(pd.DataFrame({"bank": bank, "catch": catch, "effort": effort}))
+    return pd.concat(parts, ignore_index=True)
+
+
+def fit(log, formula, **options):
+    return log.depletion.fit(formula, by="bank", errors="ignore", **options)
+
+
+def test_its_fields_are_its_settings(model):
+    assert {field.name for field in fields(model)} == set(model.settings)
+    assert MODELS[model.name] is type(model)
+
+
+def test_it_gives_a_value_for_each_group_and_changes_nothing(log, formula, model):
+    panel = tabulate(log, parse(formula, {}), by="bank").panel
+    for layout in panel.layouts():
+        block = panel.block(layout)
+        map_arrays(lambda values: values.setflags(write=False), block)
+        with np.errstate(all="ignore"):
+            found = model.estimate(block, 0.95)
+            trace = model.trace(block, found)
+        assert type(found) is Estimate
+        shapes = set()
+        map_arrays(lambda values, shapes=shapes: shapes.add(values.shape), found)
+        assert shapes == {(block.size,)}
+        assert set(found.own) <= set(model.terms)
+        assert set(model.inferred(panel)) <= set(found.own)
+        assert set(found.statistics) <= set(model.statistics)
+        assert not (found.n0.value < 0).any()
+        assert {cells.shape for cells in (trace.fitted, *trace.design)} == {block.used.shape}
+        if not model.refusal("bootstrap"):
+            with np.errstate(all="ignore"):
+                again = model.refit(block)
+            assert_allclose(again.q, found.q.value)
+            assert_allclose(again.n0[again.declined], found.n0.value[found.declined])
+
+
+def test_it_finds_a_known_stock_within_ordered_limits(log, formula, model):
+    found = fit(log, formula).head(3)
+    # Counting fishing to a period's start is known to be a few percent off.
+    assert_allclose(found.n0, 1e6, rtol=0.15 if "'start'" in formula else 0.02)
+    assert (found.status == "ok").all()
+    for name in ("n0", "q"):
+        assert (found[f"{name}_low"] <= found[name]).all()
+        assert (found[name] <= found[f"{name}_high"]).all()
+    wider = fit(log, formula, level=0.99).head(3)
+    assert (wider.n0_low <= found.n0_low).all()
+    assert (wider.n0_high > found.n0_high).all()
+
+
+def test_a_rising_catch_rate_is_never_ok(log, formula):
+    rising = fit(log, formula).iloc[-1]
+    assert rising.status != "ok"
+    assert not np.isfinite(rising.n0_high)
+
+
+def test_a_group_does_not_depend_on_its_neighbours(log, formula):
+    together, alone = fit(log, formula), fit(log.query("bank == 1"), formula)
+    assert_allclose(together[NUMBERS].iloc[[1]], alone[NUMBERS], rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::depletion_formula.DepletionWarning")
+def test_bad_groups_get_a_status_and_no_rows_an_empty_frame(log, formula):
+    bad = pd.DataFrame({"bank": [7, 8, 8, 9, 9, 9], "catch": [5, 0, 0, 5, None, 3], "effort": 1})
+    found = fit(pd.concat([log, bad]), formula)
+    assert found.status[-3:].tolist() == ["too_few_periods", "no_removals", "missing_catch"]
+    assert list(fit(log.head(0), formula)) == list(found)
+
+
+@pytest.mark.parametrize("ci", ["wald", "bootstrap"])
+def test_other_limits_are_given_or_refused(log, formula, model, ci):
+    if model.refusal(ci):
+        with pytest.raises(dpl.FormulaError, match="cannot honour"):
+            fit(log, formula, ci=ci)
+        return
+    found = fit(log, formula, ci=ci, n_boot=99, seed=0).head(3)
+    assert_allclose(found.n0, fit(log, formula).n0[:3])
+    assert ((found.n0_low < found.n0) & (found.n0 < found.n0_high)).all()
+
+
+def test_units_and_every_table_survive_a_pickle(log, formula):
+    units = {"catch": "fish", "effort": "hook"}
+    fitted = log.depletion.model(formula, by="bank", units=units, errors="ignore")
+    again = pickle.loads(pickle.dumps(fitted))
+    assert str(again.estimates().n0.pint.units) == "fish"
+    assert again.summary() == fitted.summary()
+    for name in TABLES:
+        assert_frame_equal(bare(getattr(again, name)()), bare(getattr(fitted, name)()))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_plot_draws_something(name):
+    log = dpl.simulate(500, 0.1, [1, 2] * 4, replicates=2, seed=1)
+    formula = next(text for text in variants() if text.startswith(f"~ {name}("))
+    fitted = log.depletion.model(formula, by="replicate", errors="ignore")
+    for kind in KINDS:
+        assert all(axes.has_data() for axes in np.ravel(fitted.plot(kind)))
