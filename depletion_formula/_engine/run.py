@@ -25,6 +25,9 @@ def estimate(
             found = chosen.map(lambda block, _: model.estimate(block, inference.level), None)
         else:
             found = model.estimate_shared(chosen, pools[viable], inference.level)
+        # Summed in another block, the removals can differ in their last digit.
+        same = np.abs(found.least / removed[viable] - 1) < 1e-12
+        found = replace(found, least=np.where(same, removed[viable], found.least))
         found = set_limits(model, chosen, found, inference)
     if not viable.all():
         found = map_arrays(lambda values: scatter(values, viable), found)

@@ -65,10 +65,9 @@ def dump(solved: Solved) -> State:
 
 def restore(kind: type, state: State) -> Any:
     """Rebuild a fit from any format up to this release's."""
-    if state["format"] > FORMAT:
+    if state["format"] > FORMAT or state["model"] not in MODELS:
         raise DepletionError(
-            f"This fit was stored in format {state['format']} by a later release of "
-            "depletion-formula. Upgrade to open it."
+            "This fit was stored by a later release of depletion-formula. Upgrade to open it."
         )
     model, limits = MODELS[state["model"]](**state["settings"]), state["inference"]
     solved = Solved(

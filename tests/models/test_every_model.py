@@ -94,7 +94,7 @@ def test_it_gives_a_value_for_each_group_and_changes_nothing(log, formula, model
 def test_it_finds_a_known_stock_within_ordered_limits(log, formula, model):
     found = fit(log, formula).head(3)
     # Counting fishing to a period's start is known to be a few percent off.
-    assert_allclose(found.n0, 1e6, rtol=0.15 if "'start'" in formula else 0.02)
+    assert_allclose(found.n0, 1e6, rtol=0.15 if vars(model).get("cumulative") == "start" else 0.02)
     assert (found.status == "ok").all()
     for name in ("n0", "q"):
         assert (found[f"{name}_low"] <= found[name]).all()
@@ -132,6 +132,16 @@ def test_other_limits_are_given_or_refused(log, formula, model, ci):
     found = fit(log, formula, ci=ci, n_boot=99, seed=0).head(3)
     assert_allclose(found.n0, fit(log, formula).n0[:3])
     assert ((found.n0_low < found.n0) & (found.n0 < found.n0_high)).all()
+
+
+def test_a_covariate_is_fitted_or_refused(log, formula, model):
+    log = log.assign(x=np.sin(log.index))
+    if model.refusal("covariates"):
+        with pytest.raises(dpl.FormulaError, match="cannot take covariates"):
+            fit(log, f"{formula} + x")
+        return
+    terms = log.depletion.model(f"{formula} + x", by="bank", errors="ignore").tidy()
+    assert np.isfinite(terms.query("term == 'x' and bank < 3").estimate).sum() == 3
 
 
 def test_units_and_every_table_survive_a_pickle(log, formula):

@@ -91,7 +91,8 @@ def test_a_pickle_names_only_fit_and_restore(banks):
     }
 
 
-def test_a_later_format_is_refused(banks):
+def test_a_later_format_or_model_is_refused(banks):
     restore, (kind, state) = banks.depletion.model(LESLIE, by="bank").__reduce__()
-    with pytest.raises(dpl.DepletionError, match="Upgrade"):
-        restore(kind, state | {"format": state["format"] + 1})
+    for later in ({"format": state["format"] + 1}, {"model": "unborn"}):
+        with pytest.raises(dpl.DepletionError, match="Upgrade"):
+            restore(kind, state | later)
