@@ -111,6 +111,13 @@ class Layout:
         """The number of rows."""
         return int(self.lengths.max(initial=1))
 
+    @property
+    def place(self) -> Array | slice:
+        """Its groups; as a slice if they lie together, which is quicker to fill."""
+        groups = self.groups
+        together = len(groups) and groups[-1] - groups[0] + 1 == len(groups)
+        return slice(groups[0], groups[-1] + 1) if together else groups
+
     def reader(self) -> Callable[[Array], Array]:
         """Make the function that lays a column of the panel out as a rectangle."""
         height, size = self.height, len(self.groups)
@@ -256,7 +263,7 @@ class Panel:
         with progress(self.size, label) as advance, np.errstate(all="ignore"):
             for layout in self.layouts(cells):
                 block, groups = self.block(layout), layout.groups
-                found, where = kernel(block, select(known, groups)), groups
+                found, where = kernel(block, select(known, groups)), layout.place
                 if by_period:
                     found = map_arrays(partial(_by_period, block.present.T), found)
                     where = ranges(offsets[groups], layout.lengths)
@@ -271,5 +278,5 @@ def _by_period(present: Array, cells: Array) -> Array:
     return cells.T[present]
 
 
-def _fill(where: Array, whole: Array, part: Array) -> None:
+def _fill(where: Array | slice, whole: Array, part: Array) -> None:
     whole[..., where] = part
