@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 ROOT = Path(__file__).parent.parent
 LESLIE = "cpue ~ leslie(catch, effort)"
@@ -22,6 +23,8 @@ FORMULAS = [
     "~ allen(catch, effort, ratio=1.01)",
     "~ gould_pollock(catch, effort)",
 ]
+# For experiments that are of different lengths on purpose.
+UNEQUAL_PASSES = pytest.mark.filterwarnings("ignore:Some groups end at an earlier pass")
 
 
 def reference(name):

@@ -1,47 +1,83 @@
 # %% [markdown]
 # # An electrofishing survey, and planning the next
 #
-# Each reach is fished three times with equal effort. The counts are made up, to show the kinds of
-# row that a survey brings.
+# A field crew brings back two tables: a row for each fish, and a row for each pass. These are made
+# up. Nobody wrote down a catch of nothing, so the Weir and the Spring's later passes have no fish
+# rows at all, and only the first ten fish of a kind in each pass were weighed.
 
 # %%
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 
 import depletion_formula as dpl
 
-survey = pd.DataFrame(
+caught = {
+    ("Ford", "trout"): [77, 45, 14],
+    ("Ford", "salmon"): [20, 15],
+    ("Gorge", "trout"): [23, 13, 14],
+    ("Mill", "trout"): [58, 21],
+    ("Mill", "salmon"): [12, 3],
+    ("Spring", "trout"): [4],
+}
+rng = np.random.default_rng(1)
+fish = pd.DataFrame(
     [
-        ("Ford", 77, 45, 14),
-        ("Gorge", 23, 13, 14),
-        ("Mill", 58, 21, None),
-        ("Pool", 9, 7, 21),
-        ("Spring", 4, 0, 0),
-        ("Weir", 0, 0, 0),
+        (reach, f"Pass {number}", species, rng.lognormal(3, 0.4) if one < 10 else None)
+        for (reach, species), counts in caught.items()
+        for number, count in enumerate(counts, start=1)
+        for one in range(count)
     ],
-    columns=["reach", "first", "second", "third"],
-)
+    columns=["reach", "pass", "species", "weight"],
+).depletion.with_units(weight="g")
+
+reaches = [
+    ("Ford", 3, 410),
+    ("Gorge", 3, 150),
+    ("Mill", 2, 260),
+    ("Spring", 3, 45),
+    ("Weir", 3, 90),
+]
+effort = pd.DataFrame(
+    [(reach, n + 1, area) for reach, passes, area in reaches for n in range(passes)],
+    columns=["reach", "pass", "area"],
+).depletion.with_units(area="m2")
+print(fish.head(3).depletion.strip_units().round(1))
+print(effort.head(3).depletion.strip_units())
 
 # %% [markdown]
-# ## Every reach at once
+# ## Count the fish, zeros included
 #
-# The Weir has no fish and so no estimate; `errors="ignore"` leaves that to the status column.
+# The effort table says what was fished. The Ford's salmon get their empty third pass, without which
+# their estimate would be half as high again.
 
 # %%
-fit = survey.depletion.model("~ removal(passes(first, second, third))", by="reach", errors="ignore")
+counts = fish.depletion.tally("reach", "pass", by="species", fished=effort, weight="weight")
+print(counts.head(6).depletion.strip_units().round(1).to_string())
+
+# %% [markdown]
+# ## Every reach and species at once
+
+# %%
+fit = counts.depletion.model(
+    "~ removal(catch)",
+    by=["reach", "species"],
+    time="pass",
+    keep=["area", "mean_weight", "mean_weight_se"],
+)
 print(fit)
 fit.plot("estimates")
 plt.show()
 
 # %% [markdown]
-# No lower limit is under the number caught. The Pool's catches rose: its `n0` comes from the prior
-# of the default method, Carle-Strub, and only its lower limit means anything.
+# No lower limit is under the number caught. Where nothing was caught, `n0` is 0, so that a mean
+# over reaches counts the empty ones; nothing sets an upper limit there.
 #
 # ## Was capture as likely in every pass?
 
 # %%
-checks = fit.diagnose().query("check == 'goodness_of_fit'")
-print(checks[["reach", "p_value", "passed"]])
+checks = fit.diagnose().query("check == 'goodness_of_fit'").dropna()
+print(checks[["reach", "species", "p_value", "passed"]])
 
 # %% [markdown]
 # ## How many passes next time?
@@ -63,3 +99,15 @@ days = dpl.plan("1700 kg", 0.002, "20 trap-nights", periods=45, sigma=0.25, seed
 print(days.query("p_precise >= 0.8").head(1).depletion.strip_units().round(2).to_string())
 days.plot(x="periods", y=["p_bounded", "p_precise"], xlabel="days", ylabel="chance")
 plt.show()
+
+# %% [markdown]
+# ## The report: fish and grams per 100 m²
+
+# %%
+report = (
+    fit.estimates()
+    .depletion.density("area", per="100 m2")
+    .depletion.biomass("mean_weight", se="mean_weight_se")
+)
+wanted = ["reach", "species", "density", "density_low", "density_high", "biomass_density"]
+print(report[wanted].depletion.strip_units().round(1).to_string())

@@ -13,7 +13,7 @@ from .. import _units as units
 from .._errors import DataError, FormulaError, UnitError, suggestion
 from .._results.export import as_variable
 from .._table.groups import By, key_names
-from .request import Request
+from .request import Request, arguments
 
 
 class DatasetAccessor:
@@ -37,6 +37,7 @@ class DatasetAccessor:
         seed: int | None = None,
         env: Mapping[str, Any] | None = None,
         errors: str = "warn",
+        keep: By = None,
     ) -> xr.Dataset:
         """Fit along one dimension, with every other as a grouping.
 
@@ -50,7 +51,7 @@ class DatasetAccessor:
             Such as ``"cpue ~ leslie(catch, effort)"``.
         dim : str
             The dimension of the periods. Its coordinate, if any, is their time.
-        freq, subset, units, share_q, level, ci, n_boot, seed, env, errors
+        freq, subset, units, share_q, level, ci, n_boot, seed, env, errors, keep
             As for `depletion_formula.fit`; `share_q` names dimensions.
 
         Returns
@@ -69,9 +70,7 @@ class DatasetAccessor:
         if dim not in self._dataset.dims:
             raise DataError(f"There is no dimension {dim!r}. {suggestion(dim, self._dataset.dims)}")
         time = dim if dim in self._dataset.coords else None
-        request = Request.of(
-            formula, None, time, freq, subset, units, share_q, level, ci, n_boot, seed, env, errors
-        )
+        request = Request.of(by=None, **arguments(locals(), "dim"))
         if request.listed or request.specs[0].passes:
             raise FormulaError(
                 "A Dataset takes one formula, with its periods or passes along dim. To "
@@ -195,7 +194,7 @@ def _as_dataset(
         sizes["category"] = len(spec.categories)
         coords["category"] = xr.DataArray([c.name for c in spec.categories], dims="category")
     variables = {}
-    for name in estimates.columns.drop(list(sizes)):
+    for name in estimates.columns.drop([*sizes, *coords], errors="ignore"):
         values, attrs = as_variable(estimates[name])
         if lazy:
             import dask.array

@@ -7,10 +7,12 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from .._results.fit import Fit
-from .._stock import areas, lengths, rates, tagging
+from .._stock import areas, lengths, rates, tagging, weights
+from .._survey.tally import tally
 from .._table import labelling
 from .._table.groups import By
 from . import functions
+from .request import arguments
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -48,8 +50,9 @@ class FrameAccessor:
         seed: int | None = None,
         env: Mapping[str, Any] | None = None,
         errors: str = "warn",
+        keep: By = None,
     ) -> pd.DataFrame:
-        return functions.fit(self._frame, **_arguments(locals()))
+        return functions.fit(self._frame, **arguments(locals()))
 
     @_documented_as(functions.model)
     def model(
@@ -68,8 +71,9 @@ class FrameAccessor:
         seed: int | None = None,
         env: Mapping[str, Any] | None = None,
         errors: str = "warn",
+        keep: By = None,
     ) -> Fit:
-        return functions.model(self._frame, **_arguments(locals()))
+        return functions.model(self._frame, **arguments(locals()))
 
     def with_units(self, /, **columns: Any) -> pd.DataFrame:
         """Give columns their units.
@@ -122,9 +126,26 @@ class FrameAccessor:
         """
         return labelling.strip_units(self._frame)
 
+    @_documented_as(tally)
+    def tally(
+        self,
+        visit: By,
+        time: Hashable,
+        *,
+        by: By = None,
+        count: Hashable | None = None,
+        fished: int | str | pd.DataFrame | None = None,
+        weight: Hashable | None = None,
+    ) -> pd.DataFrame:
+        return tally(self._frame, **arguments(locals()))
+
     @_documented_as(areas.density)
-    def density(self, area: Any, mean_weight: Any = None) -> pd.DataFrame:
-        return areas.density(self._frame, area, mean_weight)
+    def density(self, area: Any, mean_weight: Any = None, *, per: Any = None) -> pd.DataFrame:
+        return areas.density(self._frame, area, mean_weight, per=per)
+
+    @_documented_as(weights.biomass)
+    def biomass(self, mean_weight: Any, se: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        return weights.biomass(self._frame, mean_weight, se, level=level)
 
     @_documented_as(areas.extrapolate)
     def extrapolate(
@@ -185,8 +206,3 @@ class FrameAccessor:
         self, marked: Any, caught: Any, recaptured: Any, *, level: float = 0.95
     ) -> pd.DataFrame:
         return tagging.petersen(self._frame, marked, caught, recaptured, level=level)
-
-
-def _arguments(names: dict[str, Any]) -> dict[str, Any]:
-    """Pass a method's arguments on by name."""
-    return {name: value for name, value in names.items() if name != "self"}

@@ -12,7 +12,7 @@ from .._results.fit import Fit
 from .._results.text import report_failures
 from .._table.columns import Columns
 from .._table.groups import By
-from .request import Request
+from .request import Request, arguments
 
 
 def fit(
@@ -31,6 +31,7 @@ def fit(
     seed: int | None = None,
     env: Mapping[str, Any] | None = None,
     errors: str = "warn",
+    keep: By = None,
 ) -> pd.DataFrame:
     """Estimate the stock and the catchability of every group.
 
@@ -67,6 +68,9 @@ def fit(
         Values and functions that the formula may name.
     errors : {"warn", "raise", "ignore"}, default "warn"
         What to do about groups that are left without an estimate.
+    keep : column name or list of them, optional
+        Columns with one value in each group, such as its area, to carry into the
+        estimates after ``status``. Blanks are passed over.
 
     Returns
     -------
@@ -92,9 +96,7 @@ def fit(
     1   Necker I  167680.0     ok
     2  Necker II    4025.0   weak
     """
-    request = Request.of(
-        formula, by, time, freq, subset, units, share_q, level, ci, n_boot, seed, env, errors
-    )
+    request = Request.of(**arguments(locals(), "data"))
     return request.estimates(data)
 
 
@@ -114,6 +116,7 @@ def model(
     seed: int | None = None,
     env: Mapping[str, Any] | None = None,
     errors: str = "warn",
+    keep: By = None,
 ) -> Fit:
     """Fit one formula to every group, and keep the fit for checks and plots.
 
@@ -123,7 +126,7 @@ def model(
         The logbook. The fit keeps a copy.
     formula : str
         Such as ``"cpue ~ leslie(catch, effort)"``.
-    by, time, freq, subset, units, share_q, level, ci, n_boot, seed, env, errors
+    by, time, freq, subset, units, share_q, level, ci, n_boot, seed, env, errors, keep
         As for `fit`.
 
     Returns
@@ -140,13 +143,15 @@ def model(
     """
     # A Fit is immutable, so it must share no memory with what the caller can change.
     if isinstance(env, Mapping):
-        copied = np.ndarray | pd.Series | np.generic
-        env = {k: v.copy() if isinstance(getattr(v, "m", v), copied) else v for k, v in env.items()}
-    request = Request.of(
-        formula, by, time, freq, subset, units, share_q, level, ci, n_boot, seed, env, errors
-    )
+        env = {name: _copied(value) for name, value in env.items()}
+    request = Request.of(**arguments(locals(), "data"))
     if request.listed:
         raise FormulaError("model() takes one formula. To compare a list of them, use fit().")
     (solved,) = request.solve(Columns(data).frame.copy(), keep_rows=True)
     report_failures(frames.estimates(solved), errors)
     return Fit(solved)
+
+
+def _copied(value: Any) -> Any:
+    mutable = isinstance(getattr(value, "m", value), np.ndarray | pd.Series | np.generic)
+    return value.copy() if mutable else value

@@ -13,11 +13,12 @@ from pint_pandas import PintArray, PintType
 
 from .. import _units
 from .._errors import DataError, DepletionError
+from .._logbook.absent import Survey
 from .._results.text import report_failures
 from .._table import labelling
 from .._table.columns import Columns
 from .._table.groups import By, group, key_names
-from .request import Request
+from .request import Request, arguments
 
 
 def register() -> None:
@@ -53,12 +54,13 @@ class PartitionedAccessor:
         seed: int | None = None,
         env: Mapping[str, Any] | None = None,
         errors: str = "warn",
+        keep: By = None,
     ) -> Any:
         """Estimate every group, lazily. Computing it gives what pandas would.
 
         Parameters
         ----------
-        formula, by, freq, subset, units, level, ci, n_boot, seed, env, errors
+        formula, by, freq, subset, units, level, ci, n_boot, seed, env, errors, keep
             As for `depletion_formula.fit`, but nothing may have a value for each row.
         time : column name
             Required, since a shuffle loses the order of the rows.
@@ -80,9 +82,7 @@ class PartitionedAccessor:
         >>> lazy.compute()["n0"].round().tolist()
         [285020.0, 167680.0, 4025.0]
         """
-        request = Request.of(
-            formula, by, time, freq, subset, units, share_q, level, ci, n_boot, seed, env, errors
-        )
+        request = Request.of(**arguments(locals()))
         _check(request)
         frame = self._frame
         if frame.index.name is not None and frame.index.name not in frame.columns:
@@ -101,8 +101,7 @@ class PartitionedAccessor:
                 request.units,
                 meta=labelling.with_units(frame._meta, request.units),
             )
-        found = {name: _units.unit_of(column) for name, column in frame._meta.items()}
-        labels = {name: _units.label(unit) for name, unit in found.items() if unit is not None}
+        labels = labelling.unit_labels(frame._meta)
         if labels:
             frame = frame.map_partitions(
                 labelling.drop_units, meta=labelling.drop_units(frame._meta)
@@ -114,8 +113,14 @@ class PartitionedAccessor:
             if together
             else frame.repartition(npartitions=1)
         )
-        quiet = replace(request, units=labels, errors="ignore")
-        parts = frame.map_partitions(_Task(quiet).fit, meta=meta, enforce_metadata=False)
+        task, survey = _Task(replace(request, units=labels, errors="ignore")), []
+        if time is not None and any(spec.model.passes for spec in request.specs):
+            # Whether a group lacks its first pass depends on where the others start.
+            seen = frame.map_partitions(task.survey, meta=task.survey(frame._meta))
+            survey = [seen.repartition(npartitions=1)]
+        parts = frame.map_partitions(
+            task.fit, *survey, meta=meta, enforce_metadata=False, align_dataframes=False
+        )
         return parts.repartition(npartitions=1).map_partitions(
             _Task(request).collect, meta=meta, enforce_metadata=False
         )
@@ -178,9 +183,14 @@ class _Task:
     def __init__(self, request: Request) -> None:
         self.request = request
 
-    def fit(self, part: pd.DataFrame) -> pd.DataFrame:
-        """Fit the groups of one partition."""
-        return self.request.estimates(part)
+    def survey(self, part: pd.DataFrame) -> pd.DataFrame:
+        """See how the passes of one partition were recorded."""
+        return pd.DataFrame(vars(self.request.survey(part)), dtype=np.int64)
+
+    def fit(self, part: pd.DataFrame, seen: pd.DataFrame | None = None) -> pd.DataFrame:
+        """Fit the groups of one partition, given what was `seen` in them all."""
+        survey = None if seen is None else Survey(*seen.to_numpy().T)
+        return self.request.estimates(part, survey)
 
     def collect(self, estimates: pd.DataFrame) -> pd.DataFrame:
         """Put all the groups in pandas' order, and report those without an estimate."""

@@ -9,17 +9,25 @@ import pandas as pd
 
 from .._engine.limits import Inference
 from .._errors import DepletionError, FormulaError, check_choice, check_count, check_level
+from .._formula.evaluate import Scope
 from .._formula.expression import Expression
 from .._formula.source import Source
 from .._formula.spec import Spec, parse
+from .._logbook.absent import Survey
 from .._logbook.solved import Solved
 from .._logbook.tabulate import tabulate
 from .._results import frames
 from .._results.text import report_failures
 from .._simulation.logbooks import random_generator
-from .._table.columns import folded
-from .._table.groups import By
+from .._table.columns import Columns, folded
+from .._table.groups import By, key_names
 from .._table.labelling import with_units
+from .._table.periods import arrange
+
+
+def arguments(names: Mapping[str, Any], *others: str) -> dict[str, Any]:
+    """Pass a front's own arguments on by name, but for `self` and some `others`."""
+    return {name: value for name, value in names.items() if name not in ("self", *others)}
 
 
 @dataclass(frozen=True)
@@ -37,11 +45,13 @@ class Request:
     inference: Inference
     env: Mapping[str, Any]
     errors: str
+    keep: By
 
     @classmethod
     def of(
         cls,
         formula: str | Sequence[str],
+        *,
         by: By,
         time: Hashable | None,
         freq: str | None,
@@ -54,6 +64,7 @@ class Request:
         seed: int | None,
         env: Mapping[str, Any] | None,
         errors: str,
+        keep: By,
     ) -> Self:
         """Check the arguments, and read the formulas."""
         check_level(level)
@@ -84,17 +95,29 @@ class Request:
             inference,
             env or {},
             errors,
+            keep,
         )
 
     def reads(self, names: Sequence[Hashable], covariates: bool = True) -> list[Hashable]:
-        """Pick the names that the formulas or the subset may read."""
+        """Pick the names that the formulas or the subset may read, and those to keep."""
         read = [part for spec in self.specs for part in spec.expressions(covariates)]
         if self.subset is not None and covariates:
             read.append(Expression.parse(Source.of(self.subset, "subset")))
         wanted = {folded(name) for part in read for name in part.names}
+        wanted |= {folded(name) for name in key_names(self.keep) if covariates}
         return [name for name in names if folded(name) in wanted]
 
-    def solve(self, frame: pd.DataFrame, keep_rows: bool = False) -> list[Solved]:
+    def survey(self, frame: pd.DataFrame) -> Survey:
+        """See how a frame's passes were recorded, without a fit or a warning."""
+        scope, undated = Scope(Columns(frame), self.env), np.zeros(len(frame), dtype=bool)
+        periods = arrange(scope.columns, self.by, self.time, self.freq, undated, quiet=True)
+        written = [c.catch for spec in self.specs if spec.model.passes for c in spec.categories]
+        catches = [scope.numbers(catch).values for catch in written]
+        return Survey.of(scope.columns.series(self.time), periods, catches)
+
+    def solve(
+        self, frame: pd.DataFrame, keep_rows: bool = False, survey: Survey | None = None
+    ) -> list[Solved]:
         """Fit each formula."""
         if self.units:
             frame = with_units(frame, self.units)
@@ -108,14 +131,16 @@ class Request:
                 freq=self.freq,
                 subset=self.subset,
                 env=self.env,
+                keep=self.keep,
                 keep_rows=keep_rows,
+                survey=survey,
             )
             fits.append(Solved.of(spec.text, spec.model, logbook, self.inference, self.share_q))
         return fits
 
-    def estimates(self, frame: pd.DataFrame) -> pd.DataFrame:
+    def estimates(self, frame: pd.DataFrame, survey: Survey | None = None) -> pd.DataFrame:
         """Give the estimates frame, and report the groups that have none."""
-        fits = self.solve(frame)
+        fits = self.solve(frame, survey=survey)
         result = frames.stack(fits) if self.listed else frames.estimates(fits[0])
         report_failures(result, self.errors)
         return result

@@ -17,9 +17,15 @@ from .._accessors.functions import fit, model
 from .._errors import DataError, DepletionError, DepletionWarning, suggestion
 from .._files import writing
 from .._files.reading import read
-from .._results import text
 from .._results.fit import Fit
+from .._stock.areas import density
+from .._stock.arguments import columns_in
+from .._stock.weights import biomass
+from .._survey.tally import tally
+from .._table.columns import Columns
+from .._table.labelling import with_units
 from .options import parser
+from .rendering import render
 
 _READING = [
     "sheet",
@@ -34,8 +40,10 @@ _READING = [
     "text",
 ]
 _FITTING = ["by", "time", "freq", "subset", "share_q", "level", "ci", "n_boot", "seed", "errors"]
+_TALLYING = ["visit", "time", "by", "count", "fished", "weight"]
+# These describe the main file's layout, and say nothing of an effort table beside it.
+_OF_ONE_FILE: dict[str, object] = {"sheet": None, "header": None, "footer": None, "text": []}
 _EXTENSIONS = {".csv": "csv", ".tsv": "tsv", ".json": "json", ".xlsx": "xlsx", ".txt": "table"}
-_BRIEF = ["formula", "n0", "n0_low", "n0_high", "q", "exploitation", "n_obs", "status"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -43,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Data are UTF-8 anywhere; a table is for the terminal, whatever that can show.
-        encoding = "utf-8" if options.format == "csv" else None
+        encoding = "utf-8" if (options.format or options.usual_format) == "csv" else None
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -67,10 +75,11 @@ def _say(message: str) -> int:
     """Put a message on standard error, in the command's own terms."""
     message, *pointer = message.split("\n    ")
     message = re.sub(r" in dpl\.read\(\)( or pd\.to_datetime\(\))?", "", message)
+    message = message.replace(".depletion.tally()", "'depletion tally'")
     message = message.replace("dayfirst=True", "--dayfirst").replace(
         "dayfirst=False", "--monthfirst"
     )
-    names = "|".join([*_READING, *_FITTING])
+    names = "|".join([*_READING, *_FITTING, *_TALLYING, "keep", "per"])
     message = re.sub(
         rf"\b({names})=(?:\[(.*?)\]|(?=(['\w]?)))",
         lambda m: f"--{m[1].replace('_', '-')}{' ' if m[2] or m[3] else ''}{m[2] or ''}",
@@ -87,32 +96,65 @@ def _run(options: Namespace) -> str:
     """Do the work, and give what is to be printed."""
     kind = _format(options)
     _protect(options)
-    frame = _load(options)
-    arguments = {name: getattr(options, name) for name in _FITTING}
-    arguments |= {"units": dict(options.units or ()), "env": dict(options.env or ())}
-    formula = options.formula[0] if len(options.formula) == 1 else options.formula
-    files = {}
-    if options.command == "fit" and not options.plot:
-        result = fit(frame, formula, **arguments)
-    elif isinstance(formula, list):
-        raise DepletionError("--plot draws one formula. Run each on its own.")
+    frame, files = _load(options.file, options), {}
+    if options.command == "tally":
+        result = _tally(frame, options)
     else:
-        fitted = model(frame, formula, **arguments)
-        result = (
-            fitted.estimates() if options.command == "fit" else fitted.diagnose(options.grounds)
-        )
-        if options.plot:
+        result, fitted = _fit(frame, options)
+        if fitted is not None and options.plot:
             files[Path(options.plot)] = _picture(fitted, options)
-    content = _render(result, kind)
+    kept = [Columns(result).find(name) for name in getattr(options, "keep", None) or ()]
+    content = render(result, kind, options.command, kept)
     if options.output:
         files[Path(options.output)] = content if isinstance(content, bytes) else content.encode()
     writing.save(files)
     return "" if options.output else str(content)
 
 
+def _tally(frame: pd.DataFrame, options: Namespace) -> pd.DataFrame:
+    fished, given = options.fished, dict(options.units or ())
+    if fished is not None and fished.isdecimal():
+        fished = int(fished)
+    elif fished is not None and Columns(frame).find(fished) is None:
+        if not Path(fished).expanduser().exists():
+            raise DataError(f"--fished names no number or file. {Columns(frame).absent(fished)}")
+        fished = _load(fished, Namespace(**vars(options) | _OF_ONE_FILE))
+        own = {name: unit for name, unit in given.items() if Columns(fished).find(name)}
+        fished = with_units(fished, own)
+        given = {n: unit for n, unit in given.items() if n not in own or Columns(frame).find(n)}
+    arguments = {name: getattr(options, name) for name in _TALLYING}
+    return tally(with_units(frame, given), **arguments | {"fished": fished})
+
+
+def _fit(frame: pd.DataFrame, options: Namespace) -> tuple[pd.DataFrame, Fit | None]:
+    """Give the estimates or the checks, and the fit if more than estimates are wanted."""
+    arguments = {name: getattr(options, name) for name in _FITTING}
+    arguments |= {"units": dict(options.units or ()), "env": dict(options.env or ())}
+    formula = options.formula[0] if len(options.formula) == 1 else options.formula
+    if options.command == "diagnose":
+        fitted = model(frame, formula, **arguments)
+        return fitted.diagnose(options.grounds), fitted
+    if options.per and not options.area:
+        raise DepletionError("--per scales a density. Give --area as well.")
+    if options.mean_weight_se and not options.mean_weight:
+        raise DepletionError("--mean-weight-se needs --mean-weight.")
+    sizes = [text for text in (options.area, options.mean_weight, options.mean_weight_se) if text]
+    needed = [name for text in sizes for name in columns_in(Columns(frame), text)]
+    arguments["keep"] = [*(options.keep or ()), *needed]
+    if options.plot and isinstance(formula, list):
+        raise DepletionError("--plot draws one formula. Run each on its own.")
+    drawn = model(frame, formula, **arguments) if options.plot else None
+    result = fit(frame, formula, **arguments) if drawn is None else drawn.estimates()
+    if options.area:
+        result = density(result, options.area, per=options.per)
+    if options.mean_weight:
+        result = biomass(result, options.mean_weight, options.mean_weight_se, level=options.level)
+    return result, drawn
+
+
 def _format(options: Namespace) -> str:
     if not options.output:
-        return options.format or "table"
+        return options.format or options.usual_format
     implied = _EXTENSIONS.get(Path(options.output).suffix.lower())
     if implied == "xlsx" and options.format:
         raise DepletionError("An .xlsx file is a workbook. Leave out --format.")
@@ -126,7 +168,8 @@ def _format(options: Namespace) -> str:
 
 def _protect(options: Namespace) -> None:
     """Never write over the input, by whatever name or link."""
-    seen = [Path(options.file).expanduser()]
+    inputs = options.file, getattr(options, "fished", None)
+    seen = [Path(name).expanduser() for name in inputs if name]
     for path in (Path(name) for name in (options.output, options.plot) if name):
         for other in seen:
             both = path.exists() and other.exists()
@@ -135,8 +178,8 @@ def _protect(options: Namespace) -> None:
         seen.append(path)
 
 
-def _load(options: Namespace) -> pd.DataFrame:
-    name, bundled = options.file, datasets.catalog()["name"].tolist()
+def _load(name: str, options: Namespace) -> pd.DataFrame:
+    bundled = datasets.catalog()["name"].tolist()
     if name in bundled and not Path(name).is_file():
         return datasets.load(name, units=True)
     if name != "-" and not Path(name).expanduser().exists():
@@ -144,30 +187,6 @@ def _load(options: Namespace) -> pd.DataFrame:
         raise DataError(f"There is no file or dataset {name!r}. {hint}")
     reading = {key: getattr(options, key) for key in _READING}
     return read(sys.stdin.buffer if name == "-" else name, **reading)
-
-
-def _render(result: pd.DataFrame, kind: str) -> str | bytes:
-    match kind:
-        case "csv" | "tsv":
-            return writing.to_csv(result, "," if kind == "csv" else "\t")
-        case "json":
-            return writing.to_json(result)
-        case "xlsx":
-            return writing.to_xlsx(result)
-    columns = list(result.columns)
-    if "status" in columns[-1:]:
-        keys = columns[: columns.index("model")]
-        brief = result[[*keys, *(name for name in _BRIEF if name in columns)]]
-        return text.table(text.readable(brief, len(keys))) + "\n"
-    # Advice is too long for a column, and matters only where a check failed.
-    keys = columns[: columns.index("check")]
-    shown = text.readable(result.drop(columns=["assumption", "advice"]), len(keys))
-    shown["passed"] = shown["passed"].map({"True": "yes", "False": "NO"}).fillna("not run")
-    advice = [
-        f"{' / '.join(shown.iloc[row, : len(keys) + 1])}: {result['advice'].iloc[row]}"
-        for row in shown.index[shown["passed"] == "NO"]
-    ]
-    return "\n".join([text.table(shown), *[""] * bool(advice), *advice]) + "\n"
 
 
 def _picture(fitted: Fit, options: Namespace) -> bytes:

@@ -1,8 +1,9 @@
 """The command's arguments."""
 
 import argparse
-from typing import NoReturn
+from typing import Any, NoReturn
 
+_FILE = "CSV, TSV or Excel file, bundled dataset, or - for stdin"
 FORMATS = ("table", "csv", "json")
 
 
@@ -29,6 +30,15 @@ def _numbers(text: str) -> list[tuple[str, float]]:
         raise argparse.ArgumentTypeError(f"write {text!r} as NAME=NUMBER") from None
 
 
+_KEYS: dict[str, Any] = {"action": "extend", "type": _names, "metavar": "KEY[,KEY]"}
+_COLUMNS: dict[str, Any] = _KEYS | {"metavar": "COLUMN[,COLUMN]"}
+_UNITS: dict[str, Any] = _KEYS | {
+    "type": _pairs,
+    "metavar": "COLUMN=UNIT",
+    "help": "such as catch=kg",
+}
+
+
 def parser() -> argparse.ArgumentParser:
     """Build the parser."""
     top = _Parser(
@@ -42,31 +52,53 @@ def parser() -> argparse.ArgumentParser:
         ("diagnose", "check every group's assumptions", 1),
     ):
         command = commands.add_parser(name, help=about, description=about.capitalize())
-        command.add_argument("file", help="CSV, TSV or Excel file, bundled dataset, or - for stdin")
+        command.add_argument("file", help=_FILE)
         command.add_argument(
             "formula", nargs=formulas, help='such as "cpue ~ leslie(catch, effort)"'
         )
         if name == "diagnose":
             command.add_argument("--grounds", metavar="COLUMN", help="where each row was fished")
         _add_fitting(command)
-        _add_output(command)
+        if name == "fit":
+            _add_stock(command)
+        _add_output(command, "table", plots=True)
         _add_reading(command)
+    about = "count each visit's catch by category and pass, zeros included"
+    command = commands.add_parser("tally", help=about, description=about.capitalize())
+    command.add_argument("file", help=_FILE)
+    _add_tally(command)
+    _add_output(command, "csv", plots=False)
+    _add_reading(command)
     return top
+
+
+def _add_tally(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("tallying").add_argument
+    add("--visit", **_KEYS, help="columns that make one occasion")
+    add("--time", required=True, metavar="COLUMN", help="the pass or the date")
+    add("--by", **_KEYS, help="the categories, such as species")
+    add("--count", metavar="COLUMN", help="what to add up (default: a row is one animal)")
+    add("--fished", metavar="WHAT", help="a number of passes, its column, or an effort table")
+    add("--weight", metavar="COLUMN", help="each animal's weight")
+    add("--units", **_UNITS)
+
+
+def _add_stock(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("after the fit").add_argument
+    add("--keep", **_COLUMNS, help="carry into the estimates")
+    add("--area", help='adds densities: a column, "length * width" or "312 ha"')
+    add("--per", metavar="UNIT", help='what a density is for, such as "100 m2" or km')
+    add("--mean-weight", metavar="WEIGHT", help='adds biomass: a column, or such as "28 g"')
+    add("--mean-weight-se", metavar="SE", help="its standard error")
 
 
 def _add_fitting(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("fitting").add_argument
-    add(
-        "--by",
-        action="extend",
-        type=_names,
-        metavar="KEY[,KEY]",
-        help="columns that make the groups",
-    )
+    add("--by", **_KEYS, help="columns that make the groups")
     add("--time", metavar="COLUMN", help="orders each group, and pools rows of one time")
     add("--freq", help="pool dates into intervals, such as W or M")
     add("--subset", metavar="CONDITION", help='fit only these rows, such as "day > 2"')
-    add("--units", action="extend", type=_pairs, metavar="COLUMN=UNIT", help="such as catch=kg")
+    add("--units", **_UNITS)
     add(
         "--share-q",
         nargs="?",
@@ -100,10 +132,13 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_output(command: argparse.ArgumentParser) -> None:
+def _add_output(command: argparse.ArgumentParser, usual: str, plots: bool) -> None:
     add = command.add_argument_group("output").add_argument
-    add("--format", choices=FORMATS, help="default: table, or by the extension of --output")
+    add("--format", choices=FORMATS, help=f"default: {usual}, or by the extension of --output")
     add("--output", "-o", metavar="FILE", help="write to a .csv, .tsv, .json, .xlsx or .txt file")
+    command.set_defaults(usual_format=usual, plot=None)
+    if not plots:
+        return
     add("--plot", metavar="FILE", help="draw the fit to a .png, .pdf or .svg file")
     add(
         "--plot-kind",

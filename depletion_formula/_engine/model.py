@@ -1,5 +1,6 @@
 """The protocol behind every estimator: a `Block` in, an `Estimate` out."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -58,6 +59,8 @@ class Model(ABC):
     passes: ClassVar[bool] = False
     # Nothing but removals changes its stock.
     closed: ClassVar[bool] = True
+    # Its n0 for a group that was fished and gave nothing.
+    stock_without_catch: ClassVar[float] = math.nan
     # The parameters that it may add, each with the value that it is tested against.
     terms: ClassVar[Mapping[str, float]] = {}
     # The measures of fit that it may add.

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._numerics.arrays import Array, scatter
 from .._numerics.records import map_arrays
-from .estimate import Outcome
+from .estimate import Outcome, Term
 from .limits import Inference, set_limits
 from .model import Model
 from .panel import Panel
@@ -35,4 +35,9 @@ def estimate(
     n_obs = np.where(viable, found.n_obs, n_used).astype(np.int64)
     if not (fitted := has_fit(status)).all():
         found = map_arrays(lambda v: v if v.dtype == bool else np.where(fitted, v, np.nan), found)
+        empty, stock = (removed == 0) & (n_used > 0), model.stock_without_catch
+        # Nothing tells how catchable an empty site's animals are, so nothing bounds them.
+        nothing = stock, np.nan, stock, stock + np.inf
+        parts = (np.where(empty, *pair) for pair in zip(nothing, found.n0.parts, strict=True))
+        found = replace(found, n0=Term(*parts))
     return Outcome(**vars(replace(found, n_obs=n_obs)), removed=removed, status=status)

@@ -10,9 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from .. import _units as units
 from .._errors import DataError
-from .._table.labelling import strip_units
+from .._table.labelling import strip_units, unit_labels
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -45,10 +44,10 @@ def _records(frame: pd.DataFrame, infinity: str) -> list[list[Any]]:
 
 def to_json(frame: pd.DataFrame) -> str:
     """Write a list of records. JSON has no infinity, so that is the text "Infinity"."""
-    found = {str(name): units.unit_of(column) for name, column in frame.items()}
-    labels = {name: units.label(unit) for name, unit in found.items() if unit is not None}
+    frame = frame.rename(columns=str)
+    labels = unit_labels(frame)
     records = [
-        dict(zip(found, row, strict=True)) | ({"units": labels} if labels else {})
+        dict(zip(frame.columns, row, strict=True)) | ({"units": labels} if labels else {})
         for row in _records(frame, "Infinity")
     ]
     return json.dumps(records, indent=2, allow_nan=False, default=str) + "\n"

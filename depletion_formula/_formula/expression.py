@@ -94,6 +94,16 @@ class Expression:
                 return name
         return None
 
+    def as_name(self) -> Self:
+        """Take a whole number or a text as a name; anything else stays as it is."""
+        match self.node:
+            case ast.Constant(int(name) | str(name)):
+                call = ast.Call(ast.Name("Q"), [ast.Constant(str(name))], [])
+                for node in (call, *call.args):
+                    ast.copy_location(node, self.node)
+                return self.part(call)
+        return self
+
     @property
     def function(self) -> str | None:
         """The function that it calls, if it is a call; ``np.log`` is ``log``."""

@@ -42,7 +42,7 @@ class Spec:
 
     def expressions(self, covariates: bool = True) -> list[Expression]:
         """List every expression that will be evaluated on the rows."""
-        found = [self.response, self.effort, *self.options.values()]
+        found = [self.response, self.effort, *self.passes, *self.options.values()]
         found += [part for c in self.categories for part in (c.catch, c.removals)]
         found += [factor for term in self.covariates if covariates for factor in term]
         return [expression for expression in found if expression is not None]
@@ -78,7 +78,7 @@ def parse(formula: object, env: Mapping[str, Any]) -> Spec:
         response=left and _response(left, model, catch),
         categories=_categories(catch, options.pop("removals", None)),
         listed=catch.is_list,
-        passes=tuple(catch.arguments) if wide else (),
+        passes=_passes(catch) if wide else (),
         effort=effort,
         options={name: options[name] for name in options if name not in settings},
         covariates=covariates,
@@ -166,6 +166,16 @@ def _response(left: Expression, model: Model, catch: Expression) -> Expression |
             "No other logarithm gives a stock."
         )
     return left
+
+
+def _passes(call: Expression) -> tuple[Expression, ...]:
+    """List the passes. A number or a text among them is a column's name."""
+    passes = tuple(argument.as_name() for argument in call.arguments)
+    names = [written.name or written.text for written in passes]
+    for position, written in enumerate(passes):
+        if names[position] in names[:position]:
+            written.fail("This pass is listed twice. Name each one once.")
+    return passes
 
 
 def _categories(catch: Expression, removals: Expression | None) -> tuple[Category, ...]:

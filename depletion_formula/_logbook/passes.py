@@ -9,14 +9,20 @@ from .._engine.model import Model
 from .._engine.panel import Panel
 from .._errors import DataError, warn
 from .._formula.evaluate import Scope
+from .._formula.expression import Expression
+from .._formula.functions import bare
 from .._formula.spec import Spec
-from .._table.groups import By, group
+from .._table.groups import By, Groups, group
 from .._table.keys import name_some
+from .absent import warn_of_missing_zeros
 from .rows import Units, check_counts, in_unit
 
 
-def from_wide(spec: Spec, scope: Scope, by: By) -> tuple[pd.DataFrame, Panel, Units]:
+def from_wide(spec: Spec, scope: Scope, by: By) -> tuple[Groups, Panel, Units]:
     """Make each row an experiment, named by its keys or else by the frame's index."""
+    for written in spec.passes:
+        if _is_constant(written, scope):
+            written.fail("A pass must be a column. This is the same number for every row.")
     counts = [scope.numbers(written) for written in spec.passes]
     unit = counts[0].unit
     for position, written in enumerate(spec.passes):
@@ -28,6 +34,7 @@ def from_wide(spec: Spec, scope: Scope, by: By) -> tuple[pd.DataFrame, Panel, Un
         keys = index.to_frame(index=False)
         if index.names == [None]:
             keys.columns = ["row"]
+        groups = Groups(keys, None, np.arange(len(keys)), len(keys))
     else:
         groups = group(scope.columns, by)
         keys, table = groups.keys, groups.sort(table)
@@ -37,12 +44,29 @@ def from_wide(spec: Spec, scope: Scope, by: By) -> tuple[pd.DataFrame, Panel, Un
                 f"{name_some(keys, repeated)}. Add the keys that tell them apart "
                 "to by=, or sum them first."
             )
+    if all((written.name or "").isdecimal() for written in spec.passes) and not (table == 0).any():
+        # Such columns come from a pivot, which leaves a blank where nothing was caught.
+        warn_of_missing_zeros(np.isnan(table[-1]), keys)
     removals = table.T.ravel()
     known = ~np.isnan(removals)
     starts, lengths = np.arange(len(keys)) * len(table), np.full(len(keys), len(table))
     none = np.empty((0, len(removals)))
     panel = Panel(starts, lengths, np.nan_to_num(removals), 1.0 * known, removals, known, none)
-    return keys, panel, Units(unit, None, unit)
+    return groups, panel, Units(unit, None, unit)
+
+
+def _is_constant(written: Expression, scope: Scope) -> bool:
+    return not any(np.ndim(bare(scope.value(part))) for part in written.walk() if part.name)
+
+
+def refuse_constant_catch(spec: Spec, scope: Scope) -> None:
+    """Stop a row a fish from being taken for a row a pass."""
+    for category in spec.categories:
+        if _is_constant(category.catch, scope):
+            category.catch.fail(
+                "This makes each row a pass with the same catch. If each row is a fish, "
+                "count them by pass first, with .depletion.tally()."
+            )
 
 
 def as_passes(panel: Panel, model: Model, keys: pd.DataFrame) -> Panel:

@@ -80,10 +80,12 @@ class Solved:
 
     def select(self, groups: Array) -> Self:
         """Keep some groups."""
+        kept = self.logbook.kept
         logbook = replace(
             self.logbook,
             panel=self.logbook.panel.select(groups),
             keys=self.keys.iloc[groups].reset_index(drop=True),
+            kept=None if kept is None else kept.iloc[groups].reset_index(drop=True),
         )
         return replace(
             self,
@@ -94,7 +96,7 @@ class Solved:
 
     def without_keys(self) -> Self:
         """Drop the keys, so that no name of the user's can meet one of ours."""
-        return replace(self, logbook=replace(self.logbook, keys=self.keys[[]]))
+        return replace(self, logbook=replace(self.logbook, keys=self.keys[[]], kept=None))
 
     def over_fits(self, kernel: Callable[[Block, Estimate], Found], label: str) -> Found:
         """Run a kernel on the groups that have a fit; the others get NaN."""

@@ -16,10 +16,13 @@ from .._formula.source import Source
 from .._formula.spec import Spec
 from .._numerics.arrays import Array
 from .._table.columns import Columns
-from .._table.groups import By
+from .._table.groups import By, Groups, key_names
 from .._table.keys import name_some
+from .._table.order import warn_of_disorder
 from .._table.periods import Periods, arrange
-from .passes import as_passes, from_wide
+from .absent import Survey, complete
+from .keep import kept_columns
+from .passes import as_passes, from_wide, refuse_constant_catch
 from .rows import Rows, Units, measure
 from .totals import pool
 
@@ -46,6 +49,7 @@ class Logbook:
     times: pd.Index | None = None
     time_ranks: Array | None = None
     origin: Origin | None = None
+    kept: pd.DataFrame | None = None  # a row a group
 
     def time_of(self, rows: Array, owners: Array) -> pd.Index:
         """Give the times of periods, by their position in the panel and their group."""
@@ -63,9 +67,14 @@ def tabulate(
     freq: str | None = None,
     subset: str | None = None,
     env: Mapping[str, Any] | None = None,
+    keep: By = None,
     keep_rows: bool = False,
+    survey: Survey | None = None,
 ) -> Logbook:
-    """Check, sort and pool a frame's rows as a formula asks."""
+    """Check, sort and pool a frame's rows as a formula asks.
+
+    If the frame is part of a table, `survey` is of the whole.
+    """
     scope, model = Scope(Columns(frame), env or {}), spec.model
     condition = None
     if subset is not None:
@@ -74,8 +83,11 @@ def tabulate(
     if spec.passes:
         if time is not None or freq is not None:
             raise FormulaError("passes() gives the order of the passes; drop time= and freq=.")
-        keys, panel, found = from_wide(spec, scope, by)
-        return Logbook(as_passes(panel, model, keys), keys, found, [])
+        groups, panel, found = from_wide(spec, scope, by)
+        keys, kept = groups.keys, _kept(scope.columns, keep, groups)
+        return Logbook(as_passes(panel, model, keys), keys, found, [], kept=kept)
+    if model.passes and time is None:
+        refuse_constant_catch(spec, scope)
 
     measured: list[Rows] = []
     for category in spec.categories:
@@ -87,20 +99,36 @@ def tabulate(
         pool(spec, category, scope, rows, covariates, periods)
         for category, rows in zip(spec.categories, measured, strict=True)
     ]
-    keys, panel = periods.groups.keys, panels[0]
+    keys, kept = periods.groups.keys, _kept(scope.columns, keep, periods.groups)
+    period = periods.groups.unsort(periods.of_rows) if keep_rows else None
     _warn_of_rows_left_out(measured, scope.columns)
+    if time is None:
+        amounts = {name for part in spec.expressions(covariates=False) for name in part.names}
+        warn_of_disorder(scope.columns, periods.groups, amounts, model.passes)
     if model.timed:
         _warn_of_uneven_time(periods)
+    if model.passes:
+        column = None if time is None else scope.columns.series(time)
+        if completed := complete(column, periods, [rows.removals for rows in measured], survey):
+            periods, panels = completed.periods, list(map(completed.spread, panels))
+            period = None if period is None else completed.places[period]
+    panel = panels[0]
     if spec.listed:
         keys, panel = _stack(keys, panels, [category.name for category in spec.categories])
+        kept = None if kept is None else _repeated(kept, len(panels))
     if model.passes:
         panel = as_passes(panel, model, keys)
-    origin = None
-    if keep_rows:
-        period = periods.groups.unsort(periods.of_rows)
-        origin = Origin(frame, period, measured[0].effort, periods.size)
+    origin = None if period is None else Origin(frame, period, measured[0].effort, periods.size)
     labels = periods.name, periods.times, periods.ranks
-    return Logbook(panel, keys, measured[0].units, names, *labels, origin)
+    return Logbook(panel, keys, measured[0].units, names, *labels, origin, kept)
+
+
+def _kept(columns: Columns, keep: By, groups: Groups) -> pd.DataFrame | None:
+    return kept_columns(columns, keep, groups.keys, groups.codes) if key_names(keep) else None
+
+
+def _repeated(frame: pd.DataFrame, count: int) -> pd.DataFrame:
+    return frame.take(np.repeat(np.arange(len(frame)), count)).reset_index(drop=True)
 
 
 def _fished(measured: list[Rows]) -> Array | None:
@@ -129,8 +157,7 @@ def _stack(keys: pd.DataFrame, panels: list[Panel], names: list[str]) -> tuple[p
         **{name: joined([getattr(p, name) for p in panels]) for name in fields},
     )
     category = pd.Categorical.from_codes(np.tile(np.arange(count), len(keys)), names)
-    keys = keys.take(np.repeat(np.arange(len(keys)), count)).reset_index(drop=True)
-    return keys.assign(category=category), panel
+    return _repeated(keys, count).assign(category=category), panel
 
 
 def _warn_of_rows_left_out(measured: list[Rows], columns: Columns) -> None:

@@ -12,6 +12,8 @@ from .._logbook.solved import Solved
 from .._numerics.arrays import Array, Arrays
 from .._numerics.distributions import t_critical, t_two_sided, welch_df
 from .._stock.common import with_limits
+from .._table.alignment import by_key, warn_of_position
+from .._table.columns import Columns
 from .._table.keys import keyed
 
 _LIMITS = ("", "_low", "_high")
@@ -110,11 +112,14 @@ def surplus(solved: Solved, periods: float) -> pd.DataFrame:
 def _for_each_group(solved: Solved, value: Any, unit: units.Unit | None, name: str) -> Array:
     """Read one value, or one a group: in order, or in a Series indexed by the keys."""
     keys = solved.keys
-    if isinstance(value, pd.Series) and len(keys.columns):
-        labelled = not isinstance(value.index, pd.RangeIndex) or value.index.name
-        if labelled:
-            index = pd.MultiIndex.from_frame(keys) if keys.shape[1] > 1 else keys.iloc[:, 0]
-            value = value.reindex(index)
+    if isinstance(value, pd.Series | dict) and len(keys.columns):
+        given = pd.Series(value)
+        value = by_key(given, Columns(keys), list(keys.columns), name)
+        if value is None:
+            if given.index.dtype.kind not in "iu" or given.index.name is not None:
+                raise DataError(f"The index of {name} does not hold the groups' keys. Make it so.")
+            value = given
+            warn_of_position(given, name, ", or give a list in the groups' order")
     values = _amount(value, unit, f"{name}, for every group,")
     if len(values) not in (1, len(keys)):
         raise DataError(

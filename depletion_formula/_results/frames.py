@@ -44,7 +44,14 @@ def _estimate_columns(solved: Solved, formula: bool = False) -> dict[str, Any]:
 
 def estimates(solved: Solved, formula: bool = False) -> pd.DataFrame:
     """Give a row for each group."""
-    return keyed(solved.keys, _estimate_columns(solved, formula))
+    columns, kept = _estimate_columns(solved, formula), solved.logbook.kept
+    for name, column in () if kept is None else kept.items():
+        if name in columns:
+            raise DataError(
+                f"keep= names {name!r}, and the estimates have such a column. Rename it."
+            )
+        columns[name] = column.copy()
+    return keyed(solved.keys, columns)
 
 
 def stack(fits: list[Solved]) -> pd.DataFrame:

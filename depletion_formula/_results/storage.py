@@ -10,6 +10,7 @@ that function, so both must stay.
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .. import _units as units
 from .._engine.estimate import Goodness, Outcome, Sharing, Term
@@ -22,9 +23,9 @@ from .._logbook.rows import Units
 from .._logbook.solved import Solved
 from .._logbook.tabulate import Logbook, Origin
 from .._models import MODELS
-from .._table.labelling import drop_units
+from .._table.labelling import drop_units, unit_labels, with_units
 
-FORMAT = 1
+FORMAT = 2  # format 1 had no kept columns
 
 State = dict[str, Any]
 
@@ -175,6 +176,7 @@ def _dump_logbook(logbook: Logbook) -> State:
             "inputs": panel.inputs,
         },
         "keys": logbook.keys,
+        "kept": None if logbook.kept is None else _dump_frame(logbook.kept),
         "units": {
             "catch": units.label(known.catch),
             "effort": units.label(known.effort),
@@ -212,6 +214,7 @@ def _restore_logbook(state: State) -> Logbook:
             inputs=panel["inputs"],
         ),
         keys=state["keys"],
+        kept=None if state.get("kept") is None else _restore_frame(state["kept"]),
         units=Units(catch=known["catch"], effort=known["effort"], rate=known["rate"]),
         covariates=state["covariates"],
         time_name=state["time_name"],
@@ -225,3 +228,11 @@ def _restore_logbook(state: State) -> Logbook:
             periods=origin["periods"],
         ),
     )
+
+
+def _dump_frame(frame: pd.DataFrame) -> State:
+    return {"frame": drop_units(frame), "units": unit_labels(frame)}
+
+
+def _restore_frame(state: State) -> pd.DataFrame:
+    return with_units(state["frame"], state["units"])

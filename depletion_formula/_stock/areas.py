@@ -7,45 +7,47 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._errors import DataError, UnitError, counted
+from .._errors import DataError, UnitError, counted, warn
 from .._numerics.arrays import Array
 from .._table.columns import Columns, Numbers
 from .._table.groups import group, key_names
 from .._table.keys import name_some
-from .common import amount, check_kind, extended
-
-
-def _result(columns: Columns, name: str, made_by: str) -> tuple[Array, units.Unit | None]:
-    """Read a column of an earlier verb's result."""
-    if columns.find(name) is None:
-        raise DataError(f"This needs the result of {made_by}. {columns.absent(name)}")
-    return columns.numeric(columns.series(name), f"Column {name!r}")
+from .arguments import above_zero, amount, name_rows, result, warn_of_no_decline
+from .common import check_kind, extended
+from .weights import reweigh, split_density, weight_of
 
 
 def _area(columns: Columns, area: Any) -> Numbers:
     size = amount(columns, area, "area")
-    check_kind(size, "[area]", "area", "312 ha")
+    if size.unit is None or dict(size.unit.dimensionality) != {"[length]": 1}:
+        check_kind(size, "[area]", "area", "312 ha")
     return size
 
 
-def density(data: pd.DataFrame, area: Any, mean_weight: Any = None) -> pd.DataFrame:
+def density(
+    data: pd.DataFrame, area: Any, mean_weight: Any = None, *, per: Any = None
+) -> pd.DataFrame:
     """Divide each estimate of n0 by the area fished.
 
     Parameters
     ----------
     data : pandas.DataFrame
         The result of `fit`.
-    area : column name, quantity, str or float
-        The area fished, such as ``"312 ha"``. It needs a unit if n0 has one.
+    area : column name, expression, quantity, str, float or pandas.Series
+        The area or the length fished, such as ``"312 ha"`` or ``"length * width"``. It
+        needs a unit if n0 has one. A Series is matched by the keys in its index.
     mean_weight : column name, quantity or str, optional
         The weight of one animal, such as ``"28 g"``. It turns a stock in weight
         into numbers, and one in numbers into weight.
+    per : str or quantity, optional
+        The area or length that the density is for, such as ``"100 m2"`` or ``"km"``.
 
     Returns
     -------
     pandas.DataFrame
         The estimates, with ``area``, ``density``, ``density_se``, ``density_low`` and
-        ``density_high``. The area and the mean weight are taken as exact.
+        ``density_high``. The area and the mean weight are taken as exact. A row
+        whose area is blank or zero is NaN, with a warning.
 
     Examples
     --------
@@ -59,40 +61,59 @@ def density(data: pd.DataFrame, area: Any, mean_weight: Any = None) -> pd.DataFr
     """
     columns = Columns(data)
     size = _area(columns, area)
-    if (size.values == 0).any():
-        columns.refuse("area", size.values, size.values == 0, "it must be above zero.")
-    added = {"area": units.attach(size.values.astype(float), size.unit)}
-    if "area" in data.columns:
-        if isinstance(area, str) and columns.find(area) == "area":
-            added = {}
-        elif data["area"].dtype.kind in "iuf":
-            units.convert(0, units.unit_of(data["area"]), size.unit, "Column 'area'")
-    weight = None if mean_weight is None else amount(columns, mean_weight, "mean_weight")
+    _, stock_unit = result(columns, "n0", "fit()")
+    if stock_unit is not None and size.unit is None:
+        units.convert(size.values, None, stock_unit, "The area")
+    extent = above_zero(columns, size, area, "area", np.ones(len(data), dtype=bool))
+    extent, extent_unit = (
+        (extent, size.unit) if per is None else _counted_in(per, extent, size.unit)
+    )
+    added = {} if _is_held(columns, size) else {"area": units.attach(1.0 * size.values, size.unit)}
+    weight = None if mean_weight is None else weight_of(columns, mean_weight)
     for part in ("", "_se", "_low", "_high"):
-        stock, unit = _result(columns, f"n0{part}", "fit()")
-        if unit is not None and size.unit is None:
-            units.convert(size.values, None, unit, "The area")
+        stock, unit = result(columns, f"n0{part}", "fit()")
         if weight is not None:
-            stock, unit = _reweigh(stock, unit, weight)
-        added[f"density{part}"] = units.attach(stock / size.values, units.quotient(unit, size.unit))
-    return extended(data, added)
+            stock, unit = reweigh(stock, unit, weight)
+        added[f"density{part}"] = units.attach(stock / extent, units.quotient(unit, extent_unit))
+    if {"biomass", "biomass_se", "biomass_low", "biomass_high"} <= set(columns.names):
+        mass, unit = result(columns, "biomass", "biomass()")
+        if (unit is None or extent_unit is not None) and "biomass_density" not in columns.names:
+            added["biomass_density"] = units.attach(
+                mass / extent, units.quotient(unit, extent_unit)
+            )
+    found = extended(data, added)
+    warn_of_no_decline(columns)
+    return found
 
 
-def _reweigh(stock: Array, unit: units.Unit | None, weight: Numbers) -> tuple[Array, units.Unit]:
-    """Turn weight into numbers, or numbers into weight."""
-    one = units.registry().individual
-    if unit is None or weight.unit is None or (weight.values == 0).any():
+def _is_held(columns: Columns, size: Numbers) -> bool:
+    """Tell whether the frame's own column ``area`` is this area."""
+    if "area" not in columns.frame.columns:
+        return False
+    column = columns.series("area")
+    if column.dtype.kind not in "iuf" and units.unit_of(column) is None:
+        return False
+    if units.unit_of(column) is None:
+        units.convert(0, None, size.unit, "Column 'area'")
+    same = np.array_equal(units.magnitudes(column), size.values, equal_nan=True)
+    return same and units.label(units.unit_of(column)) == units.label(size.unit)
+
+
+def _counted_in(per: Any, extent: Array, unit: units.Unit | None) -> tuple[Array, units.Unit]:
+    """Express areas as so many of `per`."""
+    factor, base = units.parse(per)
+    if unit is None:
         raise UnitError(
-            "mean_weight needs a stock with a unit, and a weight above zero with one too. "
-            "Fit with units={'catch': 'kg'}, and give it like '28 g'."
+            f"per={per!r} needs an area with a unit. Give it one, as with "
+            ".depletion.with_units(area='m2') or units={'area': 'm2'} in the fit."
         )
-    each = weight.unit
-    if "[individual]" in each.dimensionality:  # such as g/shrimp
-        each = units.registry().Quantity(1, each * one).to_reduced_units().units
-    check_kind(Numbers(weight.values, each, 0), "[mass]", "mean_weight", "28 g")
-    if unit.is_compatible_with(one):
-        return units.convert(stock, unit, one, "n0") * weight.values, each
-    return units.convert(stock, unit, each, "n0") / weight.values, one
+    if not base.is_compatible_with(unit) or not 0 < factor < np.inf:
+        raise UnitError(
+            f"The area is in {units.label(unit)}, which is no multiple of per={per!r}. Give "
+            "an area with an area, as 'length * width', and a length with a length."
+        )
+    lot = units.multiple(factor, base)
+    return units.convert(extent, unit, lot, "The area"), lot
 
 
 def extrapolate(
@@ -141,7 +162,7 @@ def extrapolate(
     Name: stock, dtype: float64
     """
     sources, columns = Columns(data), Columns(targets)
-    fished, area_unit = _result(sources, "area", "density()")
+    fished, area_unit = result(sources, "area", "density()")
     source = _match(sources, columns, on)
     size, share = _area(columns, area), amount(columns, fraction, "fraction")
     scale = units.convert(size.values, size.unit, area_unit, "The targets' area")
@@ -150,17 +171,21 @@ def extrapolate(
     if (shares > 1).any():
         columns.refuse("fraction", shares, shares > 1, "it is a share, from 0 to 1.")
     scale = scale * shares
+    if (blank := np.isnan(scale)).any():
+        warn(f"The area or fraction is blank in {name_rows(columns, blank)}, so no stock is given.")
+    warn_of_no_decline(sources, np.isin(np.arange(len(data)), source))
+    fished = np.where(fished == 0, np.nan, fished)
     if cpue is not None:
         rate, unit = _rate(sources, amount(columns, cpue, "cpue"))
     added = {}
     with np.errstate(all="ignore"):
         for part, opposite in (("", ""), ("_low", "_high"), ("_high", "_low")):
             if cpue is None:
-                per_area, unit = _result(sources, f"density{part}", "density()")
-                stock = per_area[source] * scale
-                unit = unit and area_unit and unit * area_unit
+                per_area, unit = result(sources, f"density{part}", "density()")
+                unit, ground = (None, None) if area_unit is None else split_density(unit)
+                stock = per_area[source] * units.convert(scale, area_unit, ground, "The area")
             else:
-                q, _ = _result(sources, f"q{opposite}", "fit()")
+                q, _ = result(sources, f"q{opposite}", "fit()")
                 stock = rate / q[source] * scale / fished[source]
                 stock = np.where(q[source] <= 0, np.inf if part == "_high" else np.nan, stock)
             added[f"stock{part}"] = units.attach(
@@ -171,9 +196,9 @@ def extrapolate(
 
 def _rate(sources: Columns, cpue: Numbers) -> tuple[Array, units.Unit | None]:
     """Put the targets' catch rate in the fit's units; also give the stock's unit."""
-    _, expected = _result(sources, "cpue0", "fit()")
+    _, expected = result(sources, "cpue0", "fit()")
     rate = units.convert(cpue.values, cpue.unit, expected, "The targets' cpue")
-    return rate, _result(sources, "n0", "fit()")[1]
+    return rate, result(sources, "n0", "fit()")[1]
 
 
 def _match(sources: Columns, targets: Columns, on: Any) -> Array:

@@ -1,4 +1,4 @@
-"""What the verbs share: reading an amount, adding columns, and grouped sums."""
+"""What the verbs share: checking a unit, adding columns, and grouped sums."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,21 +10,7 @@ import pandas as pd
 from .. import _units as units
 from .._errors import DataError, UnitError, counted, warn
 from .._numerics.arrays import Array
-from .._table.columns import Columns, Numbers
-
-
-def amount(columns: Columns, value: Any, name: str) -> Numbers:
-    """Read a column's name, a number, a quantity, a Series or text such as "312 ha"."""
-    if isinstance(value, str):
-        if columns.find(value) is not None:
-            return columns.amounts(value)
-        if not any(character.isdigit() for character in value[:2]):
-            raise DataError(f"For {name}: {columns.absent(value)}")
-        value = units.registry().Quantity(*units.parse(value))
-    elif isinstance(value, pd.Series):
-        problem = f"{name} does not have the frame's index. Merge it in as a column."
-        value = columns.aligned(value, problem)
-    return columns.numbers(value, name)
+from .._table.columns import Numbers
 
 
 def check_kind(numbers: Numbers, dimension: str, name: str, example: str) -> None:

@@ -12,10 +12,11 @@ from .._errors import DataError, check_level, warn
 from .._numerics.arrays import Array
 from .._numerics.distributions import t_critical, welch_df
 from .._table.columns import Columns, Numbers
-from .._table.groups import By, group
+from .._table.groups import By, group, key_names
 from .._table.keys import keyed, name_some
 from .._table.times import rank_times
-from .common import Cells, amount, warn_left_out, with_limits
+from .arguments import amount
+from .common import Cells, warn_left_out, with_limits
 
 
 def _sample_order(columns: Columns, sample: Hashable) -> tuple[Array, pd.Index]:
@@ -159,7 +160,7 @@ def z_over_k(
     columns = Columns(data)
     sizes, groups = columns.amounts(length), group(columns, by)
     warn_left_out(np.isnan(sizes.values), "without a length")
-    least = _size(columns, cutoff, "cutoff", sizes)
+    least = _size(columns, cutoff, "cutoff", sizes, by)
     above = sizes.values > least
     cells, excess = (Cells(groups.codes[above], len(groups.keys)), (sizes.values - least)[above])
     with np.errstate(all="ignore"):
@@ -174,7 +175,7 @@ def z_over_k(
             found = np.where(bounds < 1, 2 * bounds / (1 - bounds), np.inf)
             se = 2 * spread / (1 - c) ** 2
         else:
-            room = cells.mean(_size(columns, l_inf, "l_inf", sizes)[above]) - start
+            room = cells.mean(_size(columns, l_inf, "l_inf", sizes, by)[above]) - start
             spread = np.sqrt(variance / n)
             bounds = mean - np.array([[0], [-1], [1]]) * np.nan_to_num(t * spread)
             found = np.where(bounds > 0, room / bounds - 1, np.inf)
@@ -193,6 +194,6 @@ def z_over_k(
     return keyed(groups.keys, result | {"n_obs": n})
 
 
-def _size(columns: Columns, value: Any, name: str, like: Numbers) -> Array:
-    size = amount(columns, value, name)
+def _size(columns: Columns, value: Any, name: str, like: Numbers, by: By) -> Array:
+    size = amount(columns, value, name, key_names(by))
     return units.convert(size.values, size.unit, like.unit, name)

@@ -8,7 +8,8 @@ import scipy
 
 from .._errors import check_level
 from .._table.columns import Columns
-from .common import amount, check_kind, extended, with_limits
+from .arguments import amount
+from .common import check_kind, extended, with_limits
 
 
 def petersen(

@@ -25,6 +25,8 @@ class Numbers:
 
 def folded(name: object) -> str:
     """Give the form in which names that differ by case or outer space are equal."""
+    if isinstance(name, float) and name.is_integer():  # as a pivot names its columns
+        name = int(name)
     return str(name).strip().casefold()
 
 

@@ -62,19 +62,51 @@ def group(
 
     Keys that look alike draw a warning, unless `quiet`.
     """
-    keys = [columns.series(name) for name in key_names(by)]
-    if len({key.name for key in keys}) < len(keys):
-        raise DataError(f"by={by!r} names a column twice. Name each key once.")
-    size = len(columns.frame)
-    ranked = [_rank(key, quiet) for key in keys]
-    codes, span = _combine(ranked) if keys else (np.zeros(size, dtype=np.int8), 1)
+    keys, codes, span = _coded(columns, by, quiet)
     order = _order(*(_combine([(codes, span), within]) if within else (codes, span)))
     if order is not None:
         codes = codes.take(order)
     starts = run_starts(codes)
     first = starts if order is None else order[starts]
-    table = {key.name: key.take(first).reset_index(drop=True) for key in keys}
-    return Groups(pd.DataFrame(table, index=pd.RangeIndex(len(starts))), order, starts, size)
+    return Groups(_table(keys, first), order, starts, len(codes))
+
+
+def number(columns: Columns, by: By, quiet: bool = False) -> tuple[Array, pd.DataFrame]:
+    """Give each row's group and the sorted keys, as `group` would, but sort no rows."""
+    keys, codes, span = _coded(columns, by, quiet)
+    codes, seen = compress(codes, span)
+    return codes, _table(keys, any_row(codes, len(seen)))
+
+
+def compress(codes: Array, span: int) -> tuple[Array, Array]:
+    """Give each code its rank among the distinct ones, and list those."""
+    if span > 4 * len(codes):
+        return pd.factorize(codes, sort=True)
+    seen = np.zeros(span, dtype=bool)
+    seen[codes] = True
+    return (np.cumsum(seen) - 1)[codes], np.flatnonzero(seen)
+
+
+def any_row(codes: Array, size: int, among: Array | None = None) -> Array:
+    """Give a row with each code, or -1 if there is none `among` those marked."""
+    rows = np.arange(len(codes)) if among is None else np.flatnonzero(among)
+    found = np.full(size, -1)
+    found[codes if among is None else codes[rows]] = rows
+    return found
+
+
+def _coded(columns: Columns, by: By, quiet: bool) -> tuple[list[pd.Series], Array, int]:
+    keys = [columns.series(name) for name in key_names(by)]
+    if len({key.name for key in keys}) < len(keys):
+        raise DataError(f"by={by!r} names a column twice. Name each key once.")
+    if not keys:
+        return keys, np.zeros(len(columns.frame), dtype=np.int8), 1
+    return keys, *_combine([_rank(key, quiet) for key in keys])
+
+
+def _table(keys: list[pd.Series], rows: Array) -> pd.DataFrame:
+    table = {key.name: key.take(rows).reset_index(drop=True) for key in keys}
+    return pd.DataFrame(table, index=pd.RangeIndex(len(rows)))
 
 
 def run_starts(codes: Array) -> Array:

@@ -1,5 +1,6 @@
 """Keys for people: at the front of result frames, as names, and looked up."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,8 @@ import pandas as pd
 
 from .._errors import DataError, listing, suggestion
 from .._numerics.arrays import Array
+from .columns import Columns
+from .times import rank_times
 
 
 def keyed(keys: pd.DataFrame, columns: Mapping[Any, Any], owners: Any = None) -> pd.DataFrame:
@@ -35,6 +38,29 @@ def locate(keys: pd.DataFrame, wanted: object) -> Array:
         names = describe(keys, np.arange(min(len(keys), 1000)))
         raise DataError(f"There is no group {wanted!r}. {suggestion(wanted, names)}")
     return np.flatnonzero(found)
+
+
+def match(known: pd.DataFrame, wanted: pd.DataFrame) -> Array:
+    """Find each wanted row among distinct ones, column by column; -1 if it is not there."""
+    codes = np.zeros(len(known) + len(wanted), dtype=np.int64)
+    for (_, ours), (_, theirs) in zip(known.items(), wanted.items(), strict=True):
+        if ours.dtype != theirs.dtype:
+            ours, theirs = _in_common(ours, theirs), _in_common(theirs, ours)
+        more, seen = pd.factorize(pd.concat([ours, theirs]))
+        codes = pd.factorize(codes * (len(seen) + 1) + more + 1)[0]
+    rows = np.full(len(codes), -1)
+    rows[codes[: len(known)]] = np.arange(len(known))
+    return rows[codes[len(known) :]]
+
+
+def _in_common(column: pd.Series, other: pd.Series) -> pd.Series:
+    """Read text as the dates or numbers that the other table has for the same key."""
+    if column.dtype.kind == "O" and other.dtype.kind in "Miuf":
+        with contextlib.suppress(DataError):
+            ranks, times = rank_times(Columns(column.to_frame()), column)
+            if len(times) == column.nunique():  # no two labels became one
+                column = pd.Series(times.array).reindex(ranks)
+    return column.astype(object)
 
 
 def describe(keys: pd.DataFrame, groups: Any) -> list[str]:

@@ -75,7 +75,9 @@ def from_headers(frame: pd.DataFrame, given: Mapping[Any, Any] | None = None) ->
         if header in given or (short in given and short not in frame.columns):
             found[header] = short, given.pop(header if header in given else short)
         elif is_numeric_dtype(dtype) and (parts := split_header(header)):
-            found[header] = parts
+            # Other multiples are multiplied out, but a density is read as it was written.
+            own = units.as_labelled(parts[1]) if "density" in parts[0] else None
+            found[header] = parts if own is None else (parts[0], own)
     # Of "catch (kg)" beside "catch (lb)", neither can have the short name.
     taken = Counter([*frame.columns, *(name for name, _ in found.values())])
     names = {header: name for header, (name, _) in found.items() if taken[name] == 1}
@@ -85,6 +87,12 @@ def from_headers(frame: pd.DataFrame, given: Mapping[Any, Any] | None = None) ->
         if wanted or given
         else frame.assign()
     )
+
+
+def unit_labels(frame: pd.DataFrame) -> dict[Any, str]:
+    """Give the unit of each column that has one, as text."""
+    found = {name: units.unit_of(column) for name, column in frame.items()}
+    return {name: units.label(unit) for name, unit in found.items() if unit is not None}
 
 
 def drop_units(frame: pd.DataFrame) -> pd.DataFrame:

@@ -57,13 +57,18 @@ class Periods:
 
 
 def arrange(
-    columns: Columns, by: By, time: Hashable | None, freq: str | None, fished: Array | None
+    columns: Columns,
+    by: By,
+    time: Hashable | None,
+    freq: str | None,
+    fished: Array | None,
+    quiet: bool = False,
 ) -> Periods:
     """Group and order the rows. Only a row that was not `fished` may lack a time."""
     if time is None:
         if freq is not None:
             raise DepletionError("freq pools by date, so it needs time= to name the dates.")
-        groups = group(columns, by)
+        groups = group(columns, by, quiet=quiet)
         return Periods(groups, groups.starts, groups.size)
     column = columns.series(time)
     ranks, times = rank_times(columns, column)
@@ -73,7 +78,7 @@ def arrange(
             problem = "its catch has no place in time. Fill it in, or drop the row."
             columns.refuse(f"Column {column.name!r}", column, lost, problem)
         ranks = np.where(undated, len(times), ranks)
-    groups = group(columns, by, (ranks, len(times) + 1))
+    groups = group(columns, by, (ranks, len(times) + 1), quiet)
     ranks = groups.sort(ranks)
     if undated.any():
         # Blank rows sort last, and vanish into their group's last period.

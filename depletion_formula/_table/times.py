@@ -12,12 +12,13 @@ from .. import _units as units
 from .._errors import DataError
 from .columns import Columns
 from .dates import is_date, parse_dates
+from .ordinals import read_ordinal, read_ordinals
 
 
 def rank_times(columns: Columns, column: pd.Series) -> tuple[Any, pd.Index]:
     """Give each row's rank, or -1 without a time, and the times in order.
 
-    Text is read as numbers or dates, never sorted as text.
+    Text is read as numbers, dates or numbered labels, never sorted as text.
     """
     if units.unit_of(column) is not None:
         column = pd.Series(units.magnitudes(column), name=column.name)
@@ -48,8 +49,13 @@ def _read(columns: Columns, column: pd.Series, codes: Any, texts: list[str]) -> 
         values = pd.to_timedelta([text + ":00" * (2 - text.count(":")) for text in filled])
     else:
         values = parse_dates(filled, what)
+    if values is None and not any(map(is_date, filled)) and (counted := read_ordinals(filled)):
+        values = pd.Index(counted[1])
     if values is None:
         # Blame the odd one out: a word among numbers, or anything among dates.
+        numbered = [bool(read_ordinal(text)) for text in filled]
+        if not any(map(is_date, filled)) and not all(numbered):
+            numeric = [a or b for a, b in zip(numeric, numbered, strict=True)]
         odd = [
             text
             for text, number in zip(filled, numeric, strict=True)
@@ -59,8 +65,8 @@ def _read(columns: Columns, column: pd.Series, codes: Any, texts: list[str]) -> 
             what,
             column,
             codes == texts.index((odd or filled)[0]),
-            "that is not a number or a full date, so it cannot order the rows. Correct "
-            "it, or make the column an ordered Categorical.",
+            "that is not a number or a full date, nor a label such as 'Pass 2' among its like, "
+            "so it cannot order the rows. Correct it, or make the column an ordered Categorical.",
         )
     return pd.Index(
         pd.Series(values, index=np.flatnonzero([bool(t) for t in texts])).reindex(range(len(texts)))

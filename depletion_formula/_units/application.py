@@ -8,6 +8,8 @@ import pint
 from pint.registry import LazyRegistry
 from pint_pandas import PintType
 
+from .multiples import teach
+
 _prepared: Any = None
 _lock = threading.Lock()
 
@@ -31,6 +33,7 @@ def _define(target: Any) -> None:
         # A name that the user has defined keeps the user's meaning.
         if "=" in line and not target.parse_unit_name(line.split()[0]):
             target.define(line)
+    teach(target)
 
 
 def install() -> None:

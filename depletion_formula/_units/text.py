@@ -7,6 +7,7 @@ import pint
 
 from .._errors import UnitError, suggestion
 from .application import registry
+from .multiples import name_of, parts_of
 
 Unit = Any  # pint's Unit, whose class depends on the registry
 
@@ -158,9 +159,32 @@ def label(unit: Unit | None) -> str:
     top: list[str] = []
     bottom: list[str] = []
     for name, power in powers(unit):
-        symbol = _PLAIN.get(name) or registry().get_symbol(name)
-        if symbol in _SPELLINGS or symbol in _AMBIGUOUS:
-            symbol = name
-        symbol += "" if abs(power) == 1 else f"^{abs(power):g}"
-        (top if power > 0 else bottom).append(symbol)
+        (top if power > 0 else bottom).append(_symbol(name, abs(power)))
     return "/".join(["*".join(top) or "1", *bottom])
+
+
+def _symbol(name: str, power: float) -> str:
+    if parts := parts_of(name):
+        return f"{parts[0] ** power:.12g} {_symbol(parts[1], parts[2] * power)}"
+    symbol = _PLAIN.get(name) or registry().get_symbol(name)
+    if symbol in _SPELLINGS or symbol in _AMBIGUOUS:
+        symbol = name
+    return symbol + ("" if power == 1 else f"^{power:g}")
+
+
+def multiple(factor: float, unit: Unit) -> Unit:
+    """Give the unit that is so many of a length or an area, such as 100 m²."""
+    if factor == 1:
+        return unit
+    if len(parts := powers(unit)) != 1:
+        raise UnitError(f"Write a multiple of one unit, such as '100 m2', not of {label(unit)}.")
+    return registry().Unit(name_of(factor, parts[0][0], int(parts[0][1])))
+
+
+def as_labelled(text: str) -> Unit | None:
+    """Give the unit over a multiple whose label this is, as ``fish/100 m^2`` is."""
+    top, _, bottom = text.rpartition("/")
+    if not (top and re.fullmatch(r"[\d.]+ \w+(\^2)?", bottom)):
+        return None
+    unit = parse(top)[1] / multiple(*parse(bottom))
+    return unit if label(unit) == text else None

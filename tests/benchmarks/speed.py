@@ -195,6 +195,26 @@ def removal():
         )
 
 
+def tally():
+    rng, size = np.random.default_rng(0), 2_000_000
+    site = rng.integers(0, 20_000, size)
+    fish = pd.DataFrame(
+        {
+            "site": "site " + pd.Series(site).astype(str),
+            "species": pd.Index(["trout", "salmon", "eel", "loach"]).take(rng.integers(0, 4, size)),
+            "pass": rng.choice([1, 2, 3], size, p=[0.6, 0.3, 0.1]),
+            "area": 100.0 + site % 50,
+            "mm": rng.integers(40, 300, size),
+            "grams": rng.lognormal(3, 0.5, size),
+        }
+    )
+    peer = seconds(lambda: fish.groupby(["site", "species", "pass"]).size())
+    ours = seconds(
+        lambda: fish.depletion.tally("site", "pass", by="species", fished=3, weight="grams")
+    )
+    yield at_most("`tally`, 2 million fish with weights", ours, peer, "`groupby.size`", 5)
+
+
 def diagnose():
     def checks(part):
         y, k = (part.catch / part.effort).to_numpy(), midpoint(part.catch)
@@ -251,7 +271,7 @@ def importing():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", FutureWarning)
     print("| work | time | ratio | target |\n|---|---|---|---|")
-    for section in (leslie, models, allen, removal, diagnose, reading, importing):
+    for section in (leslie, models, allen, removal, tally, diagnose, reading, importing):
         if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
             for work, time, ratio, target, met in section():
                 shown = "" if time is None else f"{1000 * time:,.{int(time < 0.01)}f} ms"

@@ -162,3 +162,21 @@ def test_csv_is_utf8_in_any_locale(run, banks):
         command, env=os.environ | {"PYTHONIOENCODING": "ascii"}, capture_output=True
     )
     assert "Île".encode() in done.stdout
+
+
+def test_a_tally_pipes_into_a_fit(run, monkeypatch):
+    passes = ["Pass 1"] * 20 + ["Pass 2"] * 15
+    pd.DataFrame({"site": "x", "pass": passes, "weight (g)": 10}).to_csv("fish.csv", index=False)
+    effort = pd.DataFrame({"site": list("xxxyy"), "pass": [1, 2, 3, 1, 2], "area": 50, "crew": "A"})
+    effort.to_csv("effort.csv", index=False)
+    options = "--visit site --time pass --fished effort.csv --weight weight --units area=m2"
+    status, tallied, err = run("tally", "fish.csv", *options.split())
+    assert (status, err) == (0, "")
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(tallied.encode())))
+    options = "--by site --time pass --keep crew --area area --mean-weight mean_weight --format csv"
+    status, out, err = run("fit", "-", "~ removal(catch)", *options.split(), "--per", "100 m2")
+    assert (status, err) == (0, "")
+    found = pd.read_csv(io.StringIO(out))
+    assert found["density [1/100 m^2]"].tolist() == [72, 0]
+    assert found["biomass_density [g/100 m^2]"].tolist() == [720, 0]
+    assert found["crew"].tolist() == ["A", "A"]

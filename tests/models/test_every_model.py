@@ -18,7 +18,9 @@ from depletion_formula._formula.spec import parse
 from depletion_formula._logbook.tabulate import tabulate
 from depletion_formula._models import MODELS
 from depletion_formula._numerics.records import map_arrays
-from tests.support import KINDS, NUMBERS, TABLES, bare
+from tests.support import KINDS, NUMBERS, TABLES, UNEQUAL_PASSES, bare
+
+pytestmark = UNEQUAL_PASSES
 
 
 def variants():

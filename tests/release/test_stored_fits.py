@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from itertools import compress
 
 import pandas as pd
 import pytest
@@ -18,9 +19,18 @@ each_fit = pytest.mark.parametrize(
 )
 
 
-def assert_same(found, expected):
+def without_bank(table, bank):
+    kept = [name != bank for name in table["bank"]]
+    return {name: list(compress(values, kept)) for name, values in table.items()}
+
+
+def assert_same(found, expected, corrected=()):
+    """Compare tables. In those `corrected`, the empty bank's n0 was NaN, and is now 0."""
+    found = dict(found)
     for title, table in expected.items():
         assert list(found[title]) == list(table), title
+        if title in corrected:
+            found[title], table = without_bank(found[title], "e"), without_bank(table, "e")
         for name, values in table.items():
             where = f"{title}: {name}"
             if isinstance(values[0], str):
@@ -32,20 +42,21 @@ def assert_same(found, expected):
 @each_fit
 def test_a_stored_fit_gives_the_tables_that_it_gave_then(release, name):
     stored = RECORDS[release]["fits"][name]
-    fit = stored["fit"]
-    assert_same(record.tables(fit), stored["tables"])
+    fit, refitted = stored["fit"], ["retrospective"] * name.startswith("removal")
+    assert_same(record.tables(fit), stored["tables"], refitted)
     assert stored["call"][0] in fit.summary()
     again = pickle.loads(pickle.dumps(fit))
-    assert_same(record.tables(again), stored["tables"])
+    assert_same(record.tables(again), stored["tables"], refitted)
 
 
 @each_fit
-@pytest.mark.filterwarnings("ignore:Left out of the fit")
+@pytest.mark.filterwarnings("ignore:Left out of the fit", "ignore:.*runs out of order")
 def test_the_same_call_gives_the_same_tables(release, name):
     stored = RECORDS[release]["fits"][name]
     formula, options = stored["call"]
     fit = dpl.model(RECORDS[release]["data"], formula, errors="ignore", **options)
-    assert_same(record.tables(fit), stored["tables"])
+    corrected = ["estimates", "tidy", "augment", "predict", "retrospective"]
+    assert_same(record.tables(fit), stored["tables"], corrected * name.startswith("removal"))
 
 
 def test_the_published_banks_open_from_format_1():

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import depletion_formula as dpl
-from tests.support import FORMULAS, KINDS, LESLIE, NUMBERS, TABLES, bare, logbook
+from tests.support import FORMULAS, KINDS, LESLIE, NUMBERS, TABLES, UNEQUAL_PASSES, bare, logbook
 
 
 def test_a_fit_is_immutable_and_shares_nothing(banks):
@@ -44,6 +44,7 @@ def test_a_pickle_needs_nothing_from_env(banks):
         )
 
 
+@UNEQUAL_PASSES
 @pytest.mark.parametrize("formula", [*FORMULAS, "~ removal(floor(catch))"])
 def test_retrospective_is_a_refit_after_each_period(formula):
     log = logbook((9, 7))
@@ -130,6 +131,7 @@ OPTIONS = {
 }
 
 
+@UNEQUAL_PASSES
 @pytest.mark.parametrize("option", OPTIONS)
 @pytest.mark.parametrize("model", MODELS)
 def test_every_model_option_and_method(model, option):

@@ -42,10 +42,12 @@ class Removal(Model):
     title: ClassVar = "Removal"
     scale: ClassVar = "catch"
     passes: ClassVar = True
+    stock_without_catch: ClassVar = 0.0
     settings: ClassVar = {"method": METHODS, "alpha": POSITIVE, "beta": POSITIVE}
     refusals: ClassVar = {
         "covariates": "every pass has the same q; use gould_pollock() for covariates",
-        "subset": "it needs every pass; filter the frame, or use gould_pollock()",
+        "subset": "it needs every pass; to drop rows that are no passes, filter the frame "
+        "first, as with .query(), or to leave a pass out use gould_pollock()",
     }
     terms: ClassVar = {"q_first": 0}
 

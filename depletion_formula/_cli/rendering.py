@@ -1,0 +1,39 @@
+"""A result in the format that was asked for."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from .._files import writing
+from .._results import text
+
+_BRIEF = ["formula", "n0", "n0_low", "n0_high", "q", "exploitation", "n_obs", "status"]
+_AFTER = ["density", "density_low", "density_high", "biomass", "biomass_density"]
+
+
+def render(result: pd.DataFrame, kind: str, command: str, kept: Sequence[object]) -> str | bytes:
+    """Write a command's result. A table has the main columns, and those `kept`."""
+    match kind:
+        case "csv" | "tsv":
+            return writing.to_csv(result, "," if kind == "csv" else "\t")
+        case "json":
+            return writing.to_json(result)
+        case "xlsx":
+            return writing.to_xlsx(result)
+    columns = list(result.columns)
+    if command == "tally":
+        return text.table(text.readable(result, columns.index("catch"))) + "\n"
+    if command == "fit":
+        keys = columns[: columns.index("model")]
+        wanted = dict.fromkeys([*keys, *_BRIEF, *kept, *_AFTER])
+        brief = result[[name for name in wanted if name in columns]]
+        return text.table(text.readable(brief, len(keys))) + "\n"
+    # Advice is too long for a column, and matters only where a check failed.
+    keys = columns[: columns.index("check")]
+    shown = text.readable(result.drop(columns=["assumption", "advice"]), len(keys))
+    shown["passed"] = shown["passed"].map({"True": "yes", "False": "NO"}).fillna("not run")
+    advice = [
+        f"{' / '.join(shown.iloc[row, : len(keys) + 1])}: {result['advice'].iloc[row]}"
+        for row in shown.index[shown["passed"] == "NO"]
+    ]
+    return "\n".join([text.table(shown), *[""] * bool(advice), *advice]) + "\n"

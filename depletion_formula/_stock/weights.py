@@ -1,0 +1,160 @@
+"""Between a stock in numbers and a stock in weight."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _units as units
+from .._errors import UnitError, check_level, warn
+from .._numerics.arrays import Array
+from .._numerics.distributions import z_critical
+from .._table.columns import Columns, Numbers
+from .arguments import above_zero, amount, name_rows, result, warn_of_no_decline
+from .common import check_kind, extended, with_limits
+
+
+def biomass(
+    data: pd.DataFrame, mean_weight: Any, se: Any = None, *, level: float = 0.95
+) -> pd.DataFrame:
+    """Multiply each estimate of n0, in numbers, by the mean weight of its animals.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame
+        The result of `fit` or `density`.
+    mean_weight : column name, quantity, str, float or pandas.Series
+        The weight of one animal, such as ``"28 g"``. It needs a unit if n0 has one. A
+        Series is matched by the keys in its index.
+    se : column name, quantity, str, float or pandas.Series, optional
+        Its standard error. Without it, the mean weight is taken as exact.
+    level : float, default 0.95
+        The confidence level of the fit, at which `se` widens its limits.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The estimates, with ``biomass``, ``biomass_se``, ``biomass_low`` and
+        ``biomass_high``, and ``biomass_density`` if they have a density. A stock of
+        zero weighs nothing, though it has no mean weight.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import depletion_formula as dpl
+    >>> found = pd.DataFrame({"catch": [115, 56, 34]}).depletion.fit("~ removal(catch)")
+    >>> found.depletion.biomass("20 g")[["n0", "biomass"]].depletion.strip_units()
+          n0  biomass [g]
+    0  239.0       4780.0
+    """
+    check_level(level)
+    columns = Columns(data)
+    n0, n0_se, low, high = (_animals(columns, f"n0{p}") for p in ("", "_se", "_low", "_high"))
+    weight = weight_of(columns, mean_weight)
+    each, stock_unit = weight.values, result(columns, "n0", "fit()")[1]
+    if weight.unit is None:
+        units.convert(each, None, stock_unit, "mean_weight")
+    spread = np.zeros(len(data))
+    if se is not None:
+        given = amount(columns, se, "se")
+        spread = units.convert(given.values, _mass(given.unit), weight.unit, "se")
+        if (blank := np.isnan(spread) & ~np.isnan(each) & (n0 != 0)).any():
+            warn(
+                f"se is blank in {name_rows(columns, blank)}, as it is if one animal was "
+                "weighed, so the biomass has no limits there. Fill it in, or leave out se=."
+            )
+    with np.errstate(all="ignore"):
+        reach = z_critical(level) * spread / each
+        parts = (
+            _times(n0, each),
+            np.hypot(n0_se * each, n0 * spread),
+            _times(low, each * _widening(n0 / low, reach) ** -1),
+            np.where(np.isinf(high), high, high * each * _widening(high / n0, reach)),
+        )
+    added = with_limits("biomass", parts, weight.unit)
+    if "density" in columns.names:
+        added["biomass_density"] = _per_area(columns, weight)
+    found = extended(data, added)
+    warn_of_no_decline(columns)
+    return found
+
+
+def _animals(columns: Columns, name: str) -> Array:
+    values, unit = result(columns, name, "fit()")
+    if unit is None:
+        return values
+    if not unit.is_compatible_with(one := units.registry().individual):
+        raise UnitError(
+            f"biomass() needs a stock in numbers, and n0 is in {units.label(unit)}. A stock in "
+            "weight is its own biomass."
+        )
+    return units.convert(values, unit, one, name)
+
+
+def _times(animals: Array, weight: Array) -> Array:
+    return np.where(animals == 0, 0, animals * weight)
+
+
+def _widening(factor: Array, reach: Array) -> Array:
+    """Give how much further a limit lies once the weight's `reach` is added to its own.
+
+    The two add in quadrature on the log scale, which keeps the skew of n0's limits.
+    """
+    own = np.nan_to_num(np.log(factor), nan=0, posinf=0)
+    return np.exp(np.hypot(own, reach) - own)
+
+
+def _per_area(columns: Columns, weight: Numbers) -> Any:
+    density, unit = result(columns, "density", "density()")
+    if unit is None and weight.unit is None:
+        return _times(density, weight.values)
+    top, ground = split_density(unit)
+    if ground is None:
+        raise UnitError(
+            "The density has no unit of area, so a weight over it would have a wrong one. "
+            "Give the area a unit, as with units={'area': 'm2'} in the fit."
+        )
+    if top is not None and "[mass]" in top.dimensionality:  # weighed already
+        return units.attach(density, unit)
+    return units.attach(_times(density, weight.values), units.quotient(weight.unit, ground))
+
+
+def split_density(unit: units.Unit | None) -> tuple[units.Unit | None, units.Unit | None]:
+    """Separate a density's unit into those of the stock and of the ground."""
+    top = ground = None
+    for name, power in units.powers(unit) if unit is not None else ():
+        part = units.registry().Unit(name)
+        if set(part.dimensionality) == {"[length]"}:
+            ground = units.quotient(ground, part**power)
+        else:
+            top = units.quotient(top, part**-power)
+    return top, ground
+
+
+def _mass(unit: units.Unit | None) -> units.Unit | None:
+    """Take the animal out of a unit such as g/shrimp."""
+    if unit is None or "[individual]" not in unit.dimensionality:
+        return unit
+    return units.registry().Quantity(1, unit * units.registry().individual).to_reduced_units().units
+
+
+def weight_of(columns: Columns, mean_weight: Any) -> Numbers:
+    """Read the mean weight of each row, which a stock of zero does without."""
+    weight = amount(columns, mean_weight, "mean_weight")
+    weight = Numbers(weight.values, _mass(weight.unit), 0)
+    check_kind(weight, "[mass]", "mean_weight", "28 g")
+    needed = result(columns, "n0", "fit()")[0] > 0
+    return Numbers(above_zero(columns, weight, mean_weight, "mean_weight", needed), weight.unit, 0)
+
+
+def reweigh(stock: Array, unit: units.Unit | None, weight: Numbers) -> tuple[Array, units.Unit]:
+    """Turn weight into numbers, or numbers into weight."""
+    one = units.registry().individual
+    if unit is None or weight.unit is None:
+        raise UnitError(
+            "mean_weight needs a stock with a unit, and a weight with one too. Fit with "
+            "units={'catch': 'kg'}, and give it like '28 g'; or for counts, use biomass()."
+        )
+    if unit.is_compatible_with(one):
+        return _times(units.convert(stock, unit, one, "n0"), weight.values), weight.unit
+    return units.convert(stock, unit, weight.unit, "n0") / weight.values, one

@@ -1,0 +1,54 @@
+"""Columns that have one value within each group of rows."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from .. import _units as units
+from .._numerics.arrays import Array
+from .groups import any_row
+
+
+def taken(column: pd.Series, rows: Array) -> pd.Series:
+    """Select rows by position, with a blank for -1, and keep the unit."""
+    if (unit := units.unit_of(column)) is not None:
+        values = np.append(units.magnitudes(column), np.nan)[rows]
+        return pd.Series(units.attach(values, unit), name=column.name)
+    values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+    return pd.Series(pd.api.extensions.take(values, rows, allow_fill=True), name=column.name)
+
+
+@dataclass(frozen=True)
+class Constant:
+    """A value for each group, and the rows that hold another. Blanks are passed over."""
+
+    values: pd.Series
+    clashes: Array
+
+    @classmethod
+    def of(cls, column: pd.Series, codes: Array, size: int) -> Self:
+        """Reduce a column, given each row's group."""
+        if units.unit_of(column) is not None or column.dtype.kind in "iuf":
+            cells = units.magnitudes(column)
+            known = cells == cells
+        else:
+            try:
+                cells = pd.factorize(column)[0]
+            except TypeError:  # lists and the like
+                cells = pd.factorize(column.map(repr, na_action="ignore"))[0]
+            known = cells >= 0
+        rows = any_row(codes, size, None if known.all() else known)
+        same = cells == cells[rows][codes] if len(cells) else known
+        return cls(taken(column, rows), np.flatnonzero(known & ~same))
+
+    @classmethod
+    def if_any(cls, column: pd.Series, codes: Array, size: int) -> pd.Series | None:
+        """Give a value for each group, or None if some group has two."""
+        # A column of lengths gives itself away at once, and need not be read to its end.
+        for rows in (slice(20_000), slice(None))[len(codes) <= 20_000 :]:
+            found = cls.of(column.iloc[rows], codes[rows], size)
+            if len(found.clashes):
+                return None
+        return found.values
