@@ -1,14 +1,17 @@
 """Passes that have no row, because nobody writes down a catch of nothing."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from .. import _units as units
 from .._engine.panel import Panel
 from .._errors import warn
 from .._numerics.arrays import Array, ranges
+from .._table.columns import Columns
 from .._table.keys import name_some
 from .._table.numbering import Spans, subject, whole_numbers
 from .._table.periods import Periods
@@ -43,12 +46,17 @@ class Survey:
 
 
 def complete(
-    column: pd.Series | None, periods: Periods, catches: list[Array], whole: Survey | None
+    columns: Columns,
+    time: Hashable | None,
+    periods: Periods,
+    catches: list[Array],
+    whole: Survey | None,
 ) -> "Completed | None":
     """Find the absent passes that can be known, and warn of those that cannot.
 
     A part of a table brings the survey of the `whole`.
     """
+    column = None if time is None else columns.series(time)
     own = Survey.of(column, periods, catches)
     whole, first, completed = whole or own, None, None
     if column is not None and (numbers := numbers_of(column, periods)) is not None:
@@ -57,8 +65,31 @@ def complete(
         completed = Completed.of(column, periods, numbers, first)
     if not whole.zero.any():
         ends, furthest = (own.rows, whole.rows) if first is None else (own.high, whole.high)
-        warn_of_missing_zeros(ends < furthest.max(initial=0), periods.groups.keys)
+        short = ends < furthest.max(initial=0)
+        if short.any() and not _is_stated(columns, ends[periods.groups.codes]):
+            warn_of_missing_zeros(short, periods.groups.keys)
+    # Single fish, or batches of them, have no reason to come in equal numbers of rows.
+    if periods.first_rows is not None and periods.step is None and np.mean(catches[0] == 1) < 0.5:
+        _warn_of_uneven_pooling(periods)
     return completed
+
+
+def _is_stated(columns: Columns, ends: Array) -> bool:
+    """Tell whether a column gives each row's last pass, and so shows that none is lost."""
+    numeric = (column for _, column in columns.frame.items() if column.dtype.kind in "iuf")
+    return any(np.array_equal(units.magnitudes(column), ends) for column in numeric)
+
+
+def _warn_of_uneven_pooling(periods: Periods) -> None:
+    rows = periods.total(np.ones(periods.groups.size))
+    fewer = rows[periods.starts + periods.lengths - 1] < rows[periods.starts]
+    if fewer.any():
+        warn(
+            "Rows of one pass were added up, and the last pass has fewer than the first in "
+            f"{name_some(periods.groups.keys, np.flatnonzero(fewer))}. That is right if the "
+            "others caught nothing. If they are sites that had fewer passes, n0 is too low: "
+            "add the site to by=."
+        )
 
 
 @dataclass(frozen=True)

@@ -108,8 +108,8 @@ def tabulate(
     if model.timed:
         _warn_of_uneven_time(periods)
     if model.passes:
-        column = None if time is None else scope.columns.series(time)
-        if completed := complete(column, periods, [rows.removals for rows in measured], survey):
+        catches = [rows.removals for rows in measured]
+        if completed := complete(scope.columns, time, periods, catches, survey):
             periods, panels = completed.periods, list(map(completed.spread, panels))
             period = None if period is None else completed.places[period]
     panel = panels[0]

@@ -12,7 +12,7 @@ from .._logbook.solved import Solved
 from .._numerics.arrays import Array, Arrays
 from .._numerics.distributions import t_critical, t_two_sided, welch_df
 from .._stock.common import with_limits
-from .._table.alignment import by_key, warn_of_position
+from .._table.alignment import as_series, by_key, warn_of_position
 from .._table.columns import Columns
 from .._table.keys import keyed
 
@@ -113,7 +113,7 @@ def _for_each_group(solved: Solved, value: Any, unit: units.Unit | None, name: s
     """Read one value, or one a group: in order, or in a Series indexed by the keys."""
     keys = solved.keys
     if isinstance(value, pd.Series | dict) and len(keys.columns):
-        given = pd.Series(value)
+        given = as_series(value)
         value = by_key(given, Columns(keys), list(keys.columns), name)
         if value is None:
             if given.index.dtype.kind not in "iu" or given.index.name is not None:

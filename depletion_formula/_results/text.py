@@ -18,7 +18,7 @@ from . import frames
 MOST_GROUPS = 20  # in a summary or a repr
 
 MEANINGS = {
-    "missing_catch": "effort has no catch beside it, so later removals are unknown; "
+    "missing_catch": "a period that was fished has a blank catch, so later removals are unknown; "
     "fill it in, or for a gear that was not set write fillna(column, 0) in the formula",
     "no_removals": "nothing was taken out",
     "too_few_periods": "the model needs more periods, or fewer covariates",

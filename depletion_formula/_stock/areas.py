@@ -91,12 +91,15 @@ def _is_held(columns: Columns, size: Numbers) -> bool:
     if "area" not in columns.frame.columns:
         return False
     column = columns.series("area")
-    if column.dtype.kind not in "iuf" and units.unit_of(column) is None:
-        return False
-    if units.unit_of(column) is None:
-        units.convert(0, None, size.unit, "Column 'area'")
-    same = np.array_equal(units.magnitudes(column), size.values, equal_nan=True)
-    return same and units.label(units.unit_of(column)) == units.label(size.unit)
+    unit = units.unit_of(column)
+    if unit is not None or column.dtype.kind in "iuf":
+        same = np.array_equal(units.magnitudes(column), size.values, equal_nan=True)
+        if same and units.label(unit) == units.label(size.unit):
+            return True
+    raise (UnitError if unit is None and size.unit is not None else DataError)(
+        "density() adds a column 'area', and the frame's own has no unit, or another area. "
+        "Give it this one's unit with .depletion.with_units(), or rename it."
+    )
 
 
 def _counted_in(per: Any, extent: Array, unit: units.Unit | None) -> tuple[Array, units.Unit]:

@@ -13,7 +13,7 @@ from .._formula.evaluate import Scope
 from .._formula.expression import Expression
 from .._formula.source import Source
 from .._numerics.arrays import Array
-from .._table.alignment import by_key, warn_of_position
+from .._table.alignment import as_series, by_key, warn_of_position
 from .._table.columns import Columns, Numbers
 from .._table.keys import name_some
 
@@ -69,7 +69,7 @@ def amount(columns: Columns, value: Any, name: str, keys: Sequence[Hashable] = (
             return numbers
         value = units.registry().Quantity(*units.parse(value))
     elif isinstance(value, pd.Series | dict):
-        value = _aligned(columns, pd.Series(value), name, keys)
+        value = _aligned(columns, as_series(value), name, keys)
     return columns.numbers(value, name)
 
 
@@ -106,7 +106,7 @@ def _evaluated(columns: Columns, text: str, name: str) -> Numbers | None:
 
 def _aligned(columns: Columns, values: pd.Series, name: str, keys: Sequence[Hashable]) -> pd.Series:
     frame = columns.frame
-    same = values.index.equals(frame.index)
+    same = values.index.equals(frame.index) and values.index.names == frame.index.names
     if same and any(values.equals(column) for _, column in frame.items()):
         return values
     estimates = "n0" in columns.names

@@ -1,38 +1,98 @@
 """Signs that a tally is not the one that was meant."""
 
-import re
 from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._errors import counted, warn
+from .._errors import counted, listing, warn
 from .._numerics.arrays import Array
+from .._table import names
 from .._table.columns import Columns
-from .._table.keys import name_some
+from .._table.constants import Constant
+from .._table.keys import name_some, show
 from .schedule import Schedule
-
-_COUNT = re.compile(
-    r"n|no|num|number|qty|quantity|abundance|(?!.*pass).*(count|catch|caught)s?|(n|no|num)(of)?fish"
-)
 
 
 def _is_numeric(column: pd.Series) -> bool:
     return column.dtype.kind in "iuf" or units.unit_of(column) is not None
 
 
-def warn_of_counts(columns: Columns, others: list[Hashable]) -> None:
+def warn_of_counts(columns: Columns, others: list[Hashable], catch: Array) -> None:
     """Warn if rows are taken for single animals, though a column seems to count them."""
-    for name in others:
-        if _COUNT.fullmatch(re.sub(r"[\W_]", "", str(name).lower())):
-            column = columns.series(name)
-            values = units.magnitudes(column) if _is_numeric(column) else np.ones(1)
-            if ((values != 1) & ~np.isnan(values)).any():
+    # Fish seldom come one to a pass throughout.
+    single = catch.max(initial=0) == 1 and catch.sum() >= max(3, 0.8 * len(catch))
+    for name in sorted(others, key=lambda name: not names.names_counts(name)):
+        if (single or names.names_counts(name)) and _is_numeric(column := columns.series(name)):
+            values = units.magnitudes(column)
+            if ((values != 1) & (values % 1 == 0)).any():
                 warn(
                     f"Each row was counted as one animal, though there is a column {name!r}. "
                     f"To add it up, pass count={name!r}; if it is something else, drop it."
                 )
+                return
+
+
+def warn_of_blank_counts(plan: Schedule, catch: Array, fished: Array) -> None:
+    """Warn of a blank count in a pass that is known to have been `fished`."""
+    if (blank := np.isnan(catch).any(axis=0) & fished).any():
+        warn(
+            f"A blank count leaves the catch of a fished pass unknown in "
+            f"{name_some(plan.keys, np.unique(plan.visit[blank]))}, and fit() takes a blank "
+            "last pass as not fished. Fill it in, with 0 if nothing was caught."
+        )
+
+
+def warn_of_merged_visits(columns: Columns, varying: list[Hashable], plan: Schedule) -> None:
+    """Warn if a period's rows are of several sites, boats or years."""
+    inside = plan.of_rows >= 0
+    for name in filter(names.names_occasions, varying):
+        column = columns.series(name)[inside]
+        if names.calendar_part(name) and not plan.numbered:
+            continue  # a date of landing, say, beside the date of fishing
+        if column.dtype.kind == "M":
+            column = column.dt.normalize()
+        if Constant.if_any(column, plan.of_rows[inside], len(plan.visit)) is None:
+            warn(
+                f"{name!r} differs within one visit and period. Those catches were added up, "
+                f"but no area or effort was. If they are apart, add {name!r} to visit=."
+            )
+            return
+
+
+def warn_of_repeated_effort(
+    carried: Mapping[Hashable, pd.Series], plan: Schedule, cells: Array
+) -> None:
+    """Warn if several catches of a day were added up beside an effort that was not."""
+    efforts = [name for name in carried if names.names_effort(name) and name not in plan.joined]
+    if efforts and np.bincount(cells).max(initial=0) > 1:
+        warn(
+            f"Some periods have several rows of one category. Their catches were added up, but "
+            f"{efforts[0]!r} was taken once. If each row has its own, add the boat or the trip "
+            "to visit=; if not, give the effort in fished=."
+        )
+
+
+def warn_of_other_passes(
+    plan: Schedule, carried: Mapping[Hashable, pd.Series], total: Array
+) -> None:
+    """Warn if the table itself speaks against the passes that were taken as fished."""
+    lengths = np.bincount(plan.visit)[plan.visit]
+    for name in filter(names.names_pass_count, carried):
+        given = units.magnitudes(carried[name]) if _is_numeric(carried[name]) else lengths
+        if (other := np.abs(given - lengths) > 0).any():
+            warn(
+                f"{name!r} is not the number of passes that were taken as fished in "
+                f"{name_some(plan.keys, np.unique(plan.visit[other]))}. To go by it, pass "
+                f"fished={name!r}."
+            )
+    first = np.diff(plan.visit, prepend=-1) > 0
+    if total.sum() >= 20 and not total[first].any():
+        warn(
+            f"No visit has a catch in pass {show(plan.time.iloc[0])}, which counts as fished "
+            "and empty. If the passes start later, list them in a frame in fished=."
+        )
 
 
 def warn_of_blank_animals(
@@ -47,8 +107,8 @@ def warn_of_blank_animals(
         warn(
             f"Counted as one animal each: {counted(len(blank), 'row')} alone in a period and "
             f"with no {varying[0]!r}, such as row {columns.row(blank[0])}. If they only record "
-            "that nothing was caught, give count= a column that is 0 there, or name in by= "
-            "one that is blank."
+            "that nothing was caught, give count= a column that is 0 there, or leave every "
+            "column of by= blank."
         )
 
 
@@ -79,13 +139,22 @@ def warn_of_idle_passes(
 ) -> None:
     """Warn of passes that are listed with no effort, as a reshaped wide table has them."""
     for name, column in columns.items():
-        if _is_numeric(column):
+        if _is_numeric(column) or column.dtype.kind == "b":
             values = units.magnitudes(column)
             idle = ~(values > 0) if name in plan.joined else values == 0
-            fished = np.bincount(plan.visit, ~idle, len(plan.keys))[plan.visit] > 0
-            if (idle & fished).any() and not (total[idle & fished] > 0).any():
+            if not names.names_effort(name):  # a depth may well be missing for a whole visit
+                idle &= np.bincount(plan.visit, ~idle, len(plan.keys))[plan.visit] > 0
+            if idle.any() and not (total[idle] > 0).any():
                 warn(
                     f"{name!r} is zero or blank only in passes without a catch "
-                    f"({name_some(plan.keys, np.unique(plan.visit[idle & fished]))}), and these "
+                    f"({name_some(plan.keys, np.unique(plan.visit[idle]))}), and these "
                     "count as fished and empty. If they were not fished, drop their rows first."
                 )
+
+
+def warn_of_no_fish(labels: pd.Series) -> None:
+    """Say which labels were taken to record an empty period."""
+    warn(
+        f"Rows marked {listing([repr(label) for label in labels.unique()])} were taken to mean "
+        "that nothing was caught. Make them blank to say so, or rename a real category."
+    )

@@ -170,7 +170,8 @@ def _from_table(recorded: Recorded, table: pd.DataFrame) -> Schedule:
     for name in (*names, recorded.time.name):
         if columns.find(name) is None:
             raise DataError(
-                f"fished= needs a row for each visit and period. {columns.absent(name)}"
+                f"fished= needs a row for each visit and period, and has no column {name!r}. "
+                "Name it as the records do; if each pass has a column, melt them first."
             )
     listed = Recorded.of(columns, names, recorded.time.name)
     if (listed.rank < 0).any():

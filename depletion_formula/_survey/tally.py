@@ -1,5 +1,6 @@
 """Count the catch of every visit, category and period."""
 
+import re
 from collections.abc import Hashable
 from typing import Any, NoReturn
 
@@ -15,6 +16,8 @@ from .._table.groups import By, compress, key_names, number
 from .._table.keys import describe, keyed, show
 from . import doubts
 from .schedule import MOST_ROWS, Recorded, Schedule, TooLargeError, schedule
+
+_NO_FISH = re.compile(r"no[ _-]?(fish|catch)([ _]caught)?|nfc|none|nil|nothing", re.IGNORECASE)
 
 
 def tally(
@@ -94,12 +97,12 @@ def tally(
     periods, kinds, visits = len(plan.visit), len(categories), len(plan.keys)
     inside: Any = slice(None) if (plan.of_rows >= 0).all() else plan.of_rows >= 0
     cells = category[inside] * periods + plan.of_rows[inside]
-    catch = np.bincount(cells, amounts[inside], kinds * periods)[: kinds * periods]
-    total = np.nansum(catch.reshape(kinds, periods), axis=0)
+    table = np.bincount(cells, amounts[inside], kinds * periods).reshape(kinds, periods)
+    total = np.bincount(plan.of_rows[inside], np.nan_to_num(amounts[inside]), periods)
     lengths = np.bincount(plan.visit, minlength=visits)
     period = ranges(np.repeat(np.cumsum(lengths) - lengths, kinds), np.repeat(lengths, kinds))
     kind = np.repeat(np.tile(np.arange(kinds), visits), np.repeat(lengths, kinds))
-    catch = catch[kind * periods + period]
+    catch = table[kind, period]
     if count is None or (caught.values.dtype.kind in "iu" and caught.unit is None):
         catch = catch.astype(np.int64)
 
@@ -114,16 +117,19 @@ def tally(
     carried = _carried(columns, others, plan, inside)
 
     varying = [name for name in (*measures, *others) if name not in carried]
+    doubts.warn_of_merged_visits(columns, varying, plan)
     if count is None:
-        doubts.warn_of_counts(columns, others)
-        if key_names(by):
-            doubts.warn_of_unnamed(columns, marker, plan, total)
-        else:
-            doubts.warn_of_blank_animals(columns, varying, plan, amounts)
+        doubts.warn_of_counts(columns, others, catch)
+        doubts.warn_of_unnamed(columns, marker, plan, total)
+        doubts.warn_of_blank_animals(columns, key_names(by)[:1] or varying, plan, amounts)
+    elif not plan.numbered:
+        doubts.warn_of_repeated_effort(carried, plan, cells[amounts[inside] > 0])
     if plan.numbered:
         if fished is None and (amounts > 0).all():
             doubts.warn_of_early_ends(plan)
+        doubts.warn_of_blank_counts(plan, table, (total > 0) | (fished is not None))
         doubts.warn_of_idle_passes(plan, carried, total)
+        doubts.warn_of_other_passes(plan, carried, total)
 
     front = pd.concat(
         [
@@ -156,16 +162,20 @@ def _categories(
 ) -> tuple[Array, pd.DataFrame, Array]:
     """Give each row's category, the categories, and the rows that only record fishing."""
     codes, keys = number(columns, by)
-    blank = keys.isna() | keys.astype(object).eq("")
     if not len(keys.columns):
         return codes, pd.DataFrame(index=range(1)), np.zeros(len(codes), dtype=bool)
-    marker = blank.all(axis="columns").to_numpy()[codes]
+    texts = keys.astype(object).map(lambda label: str(label).strip())
+    nothing = texts.map(lambda text: bool(_NO_FISH.fullmatch(text))).to_numpy(dtype=bool)
+    blank = (keys.isna() | texts.eq("")).to_numpy(dtype=bool)
+    marker = ((blank | nothing).all(axis=1) | nothing[:, 0])[codes]
     if not marker.any():
         return codes, keys, marker
     if not single:
         marker &= ~(caught.values > 0)
     elif weights is not None:
         marker &= np.isnan(weights.values)
+    if single and (said := nothing & np.isin(np.arange(len(keys)), codes[marker])[:, None]).any():
+        doubts.warn_of_no_fish(pd.Series(texts.to_numpy()[said]))
     kept = np.zeros(len(codes), dtype=np.intp)  # a marker adds nothing to the first
     kept[~marker], seen = compress(codes[~marker], len(keys))
     if not len(seen):  # nothing was caught anywhere, but the periods still get their rows

@@ -1,6 +1,7 @@
 """A Series of values for groups, matched to rows by its keys and not by its order."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,16 @@ from .keys import match, name_some
 def is_positional(index: pd.Index) -> bool:
     """Tell whether an index only counts its rows."""
     return index.name is None and index.equals(pd.RangeIndex(len(index)))
+
+
+def as_series(values: pd.Series | dict[Any, Any]) -> pd.Series:
+    """Take a dict's keys for keys, even if they happen to count from 0."""
+    series = pd.Series(values)
+    return (
+        series.rename_axis("key")
+        if isinstance(values, dict) and series.index.nlevels == 1
+        else series
+    )
 
 
 def by_key(

@@ -8,7 +8,8 @@ import pandas as pd
 
 from .. import _units as units
 from .._numerics.arrays import Array
-from .ordinals import calendar_part, names_passes, read_ordinals
+from .names import calendar_part, names_passes
+from .ordinals import read_ordinals
 
 MOST_PASSES = 10  # that are believed without a row for most of them
 

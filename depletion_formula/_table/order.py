@@ -13,7 +13,7 @@ from .columns import Columns, folded
 from .dates import parse_dates
 from .groups import Groups
 from .keys import name_some
-from .ordinals import CALENDAR, calendar_part, names_passes
+from .names import CALENDAR, calendar_part, names_passes
 from .times import as_numbers, rank_times
 
 

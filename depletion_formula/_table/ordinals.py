@@ -3,45 +3,13 @@
 import re
 from collections.abc import Sequence
 
+from .names import FILLERS, names_passes
+
 _WORDS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth", "ninth")
 _UNITS = ("", "i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix")
 _ROMAN = {"x" * (n // 10) + _UNITS[n % 10]: n for n in range(1, 40)}
 _SPELLED = _ROMAN | {word: n for n, word in enumerate(_WORDS, start=1)}
 _TOKENS = re.compile(r"(\d{1,6})(?:st|nd|rd|th|ere|er|re|e|º|ª|°)?(?![^\W_])|(\d+)|([^\W\d_]+)")
-_FILLERS = ("no", "nr", "num", "number")
-
-_PASS = re.compile(
-    r"(?!(n|no|num|number|total|max)(of)?(ef)?(pass|sweep)|bypass|compass)"
-    r"(.*(pass|passage|pasada|sweep|durchgang)|(ef|fishing|shock)?run|removal|occasion)"
-    r"(no|nr|num|number|id)?"
-)
-# From the coarsest to the finest.
-CALENDAR = {
-    "date": "date|datum|dato|fecha|datetime|timestamp",
-    "year": "year|yr",
-    "month": "month|mon|mo",
-    "week": "week|wk",
-    "day": "day|doy|jday|yday|julian|night",
-}
-
-
-def _words(name: object) -> list[str]:
-    return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+", str(name))]
-
-
-def names_passes(name: object) -> bool:
-    """Tell whether a name is one for the number of a pass, as ``EFPass`` is."""
-    return bool(_PASS.fullmatch("".join(_words(name))))
-
-
-def calendar_part(name: object) -> str | None:
-    """Give the part of the calendar that a name stands for, if any."""
-    words = [word for word in _words(name) if word not in _FILLERS]
-    # A date may be said anywhere, but "vessel_day" and "day_length" are no days.
-    if any(re.fullmatch(CALENDAR["date"], word) for word in words):
-        return "date"
-    whole = re.sub(r"^(fishing|julian|sample|survey|stat|iso)(?=.)|(of|in)\w+$", "", "".join(words))
-    return next((part for part, spelled in CALENDAR.items() if re.fullmatch(spelled, whole)), None)
 
 
 def read_ordinal(text: str) -> tuple[str, int] | None:
@@ -51,7 +19,7 @@ def read_ordinal(text: str) -> tuple[str, int] | None:
     numbers = numbers or [token for token in tokens if token in _SPELLED]
     if len(numbers) != 1 or len(numbers[0]) > 9 or re.search(r"(?<![^\W\d])-\d", text):
         return None
-    stem = " ".join(token for token in tokens if token not in (numbers[0], *_FILLERS))
+    stem = " ".join(token for token in tokens if token not in (numbers[0], *FILLERS))
     return stem, _SPELLED.get(numbers[0]) or int(numbers[0])
 
 

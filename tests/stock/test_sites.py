@@ -85,6 +85,11 @@ def test_numbered_sites_are_matched_by_number(sites):
         assert_allclose(found.depletion.density(area).density, PER_M2)
 
 
+def test_a_dict_is_never_matched_by_position(sites):
+    found = sites.assign(site=[3, 1, 2]).depletion.fit(REMOVAL, by="site")
+    assert_allclose(found.depletion.density({0: 9, 1: 200, 2: 400, 3: 100}).density, PER_M2)
+
+
 def test_a_series_without_keys_draws_a_warning_unless_it_is_a_column(sites, found):
     with pytest.warns(dpl.DepletionWarning, match="by position.*keep="):
         found.depletion.density(sites.area)

@@ -75,7 +75,7 @@ def test_zeros_order_and_splitting_never_change_an_estimate(sites, seed):
 
 
 def test_each_way_to_say_what_was_fished():
-    table = counts(("x", "a", 2, 4), ("y", "b", 1, 3), passes=[3, 2])
+    table = counts(("x", "a", 2, 4), ("y", "b", 1, 3), k=[3, 2])
     expected = {
         ("x", "a"): [0, 4, 0],
         ("x", "b"): [0, 0, 0],
@@ -86,7 +86,7 @@ def test_each_way_to_say_what_was_fished():
     def tally(frame=table, **options):
         return catches(frame.depletion.tally("site", "pass", by="species", count="n", **options))
 
-    assert tally(fished="passes") == expected
+    assert tally(fished="k") == expected
     assert tally(fished=3)["y", "b"] == [3, 0, 0]
     markers = counts(("x", None, 3, None), ("y", None, 2, 0))
     assert tally(pd.concat([table, markers])) == expected
@@ -167,6 +167,15 @@ def test_a_visit_without_a_pass_or_a_fish_is_kept():
     assert catches(found) == {("x", "a"): [1, 1], ("y", "a"): [0]}
 
 
+def test_no_fish_is_no_species():
+    fish = pd.DataFrame(
+        {"site": list("xxyy"), "pass": [1, 2, 1, 2], "species": ["a", "a", "No fish", " "]}
+    )
+    with pytest.warns(dpl.DepletionWarning, match="'No fish'"):
+        found = fish.depletion.tally("site", "pass", by="species")
+    assert catches(found) == {("x", "a"): [1, 1], ("y", "a"): [0, 0]}
+
+
 def test_no_rows(table):
     found = table.head(0).depletion.tally("site", "pass", by="species", count="n")
     assert (len(found), list(found)) == (0, ["site", "species", "pass", "catch"])
@@ -179,6 +188,25 @@ EFFORT = pd.DataFrame({"site": "x", "pass": [1, 2, 3, 4], "seconds": [90, 80, 70
     ("change", "options", "message"),
     [
         (lambda t: t, {}, "count='n'"),
+        (lambda t: t.rename(columns={"n": "Stück"}), {}, "count='Stück'"),
+        (lambda t: t.assign(n=[30, 12, None, 20, 15]), {"count": "n", "fished": 3}, "blank count"),
+        (lambda t: t.assign(year=[2020] * 3 + [2021] * 2), {"count": "n"}, "add 'year' to visit"),
+        (lambda t: t.assign(n_passes=4), {"count": "n"}, "fished='n_passes'"),
+        (
+            lambda t: t.assign(**{"pass": t["pass"] + 1}),
+            {"count": "n"},
+            "No visit has a catch in pass 1",
+        ),
+        (
+            lambda t: t.assign(hours=8, **{"pass": pd.to_datetime(t["pass"], unit="D")}),
+            {"count": "n", "by": None},
+            "'hours' was taken once",
+        ),
+        (
+            lambda t: t,
+            {"count": "n", "fished": EFFORT.assign(site=list("xxxy"), seconds=[9, 8, 7, None])},
+            "'seconds' is zero or blank",
+        ),
         (lambda t: t, {"count": "n", "fished": EFFORT}, "'seconds' is zero or blank"),
         (lambda t: t.assign(g=[0, 5, 5, 5, 5]), {"count": "n", "weight": "g"}, "not weighed"),
         (lambda t: single(t).replace("b", None), {}, "Not counted: 35 rows"),

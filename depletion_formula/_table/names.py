@@ -1,0 +1,97 @@
+"""What a column's name says that it holds. Used only to choose between readings."""
+
+import re
+
+FILLERS = ("no", "nr", "num", "number")
+_PASS = re.compile(
+    r"(?!(n|no|num|number|total|max)(of)?(ef)?(pass|sweep)|bypass|compass)"
+    r"(.*(pass|passage|pasada|sweep|durchgang)|(ef|fishing|shock)?run|removal|occasion)"
+    r"(no|nr|num|number|id)?"
+)
+# From the coarsest to the finest.
+CALENDAR = {
+    "date": "date|datum|dato|fecha|datetime|timestamp",
+    "year": "year|yr",
+    "month": "month|mon|mo",
+    "week": "week|wk",
+    "day": "day|doy|jday|yday|julian|night",
+}
+
+
+_LABELS = (
+    "bank|site|station|region|zone|stock|reach|plot|transect|rect|rectangle|square|grid"
+    "|river|stream|lake|location|stratum|ground|code|id|tag|sample|species|gear|fleet|port"
+)
+_PLATFORMS = "vessel|boat|trip|skipper|fisher"
+_EFFORTS = (
+    "effort|hours?|hrs|minutes|mins|seconds|secs?|soak|duration|traps|pots|hooks|nets|hauls|tows"
+)
+_AMOUNTS = (
+    "catch|bycatch|caught|landings?|landed|discards?|cpue|count|total|weight|wt|kg|lbs?|tonnes|n"
+    "|length|width|depth|area|temp|temperature|mean|legal|percent|removals"
+)
+_COUNTS = (
+    r"n|no|num|number|qty|quantity|abundance|total|freq|frequency|anzahl|antal|aantal|nombre"
+    r"|(?!.*pass)(.*(count|catch|caught)s?|countof.*)|(n|no|num)(of)?fish"
+)
+
+
+def _words(name: object) -> list[str]:
+    return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+", str(name))]
+
+
+def names_passes(name: object) -> bool:
+    """Tell whether a name is one for the number of a pass, as ``EFPass`` is."""
+    return bool(_PASS.fullmatch("".join(_words(name))))
+
+
+def calendar_part(name: object) -> str | None:
+    """Give the part of the calendar that a name stands for, if any."""
+    words = [word for word in _words(name) if word not in FILLERS]
+    # A date may be said anywhere, but "vessel_day" and "day_length" are no days.
+    if any(re.fullmatch(CALENDAR["date"], word) for word in words):
+        return "date"
+    whole = re.sub(r"^(fishing|julian|sample|survey|stat|iso)(?=.)|(of|in)\w+$", "", "".join(words))
+    return next((part for part, spelled in CALENDAR.items() if re.fullmatch(spelled, whole)), None)
+
+
+def _has_word(name: object, words: str) -> bool:
+    return any(re.fullmatch(words, word) for word in _words(name))
+
+
+def _ends_in(name: object, words: str) -> bool:
+    found = [word for word in _words(name) if word not in (*FILLERS, "name")]
+    return bool(found and re.fullmatch(words, found[-1]))
+
+
+def names_labels(name: object) -> bool:
+    """Tell whether a name is one for places, boats or codes, as ``site_no`` is."""
+    return _ends_in(name, f"{_LABELS}|{_PLATFORMS}") and not _has_word(name, "per|catch|n")
+
+
+def names_occasions(name: object) -> bool:
+    """Tell whether a name is one for where, when or by whom the fishing was done."""
+    words = [word for word in _words(name) if word not in (*FILLERS, "id", "name", "code")]
+    places = f"site|station|reach|bank|{_PLATFORMS}"
+    return _ends_in(" ".join(words), places) or calendar_part(name) in ("date", "year")
+
+
+def names_effort(name: object) -> bool:
+    """Tell whether a name is one for effort."""
+    return _has_word(name, _EFFORTS)
+
+
+def names_amounts(name: object) -> bool:
+    """Tell whether a name is one for something that is counted or measured."""
+    return _has_word(name, f"{_AMOUNTS}|{_EFFORTS}") and not names_labels(name)
+
+
+def names_counts(name: object) -> bool:
+    """Tell whether a name is one for a number of animals."""
+    return bool(re.fullmatch(_COUNTS, "".join(_words(name))))
+
+
+def names_pass_count(name: object) -> bool:
+    """Tell whether a name is one for how many passes were fished, as ``n_passes`` is."""
+    spelled = r"((n|no|num|number|total)(of)?)?(ef)?(passes|runs|sweeps)|npass|.*(pass|run)count"
+    return bool(re.fullmatch(spelled, "".join(_words(name))))
