@@ -1,11 +1,13 @@
 """``.depletion`` on Dask frames: shuffle by key, then the same engine in each partition."""
 
+import copyreg
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from dask.dataframe.dispatch import make_meta_dispatch
 from dask.dataframe.extensions import make_array_nonempty, make_scalar, register_dataframe_accessor
 from dask.tokenize import normalize_token
 from pint import Quantity
@@ -18,6 +20,7 @@ from .._results.text import report_failures
 from .._table import labelling
 from .._table.columns import Columns
 from .._table.groups import By, group, key_names
+from .portable import Portable, reduce_dtype
 from .request import Request, arguments
 
 
@@ -25,6 +28,8 @@ def register() -> None:
     """Add the accessor, and teach Dask to describe pint columns."""
     register_dataframe_accessor("depletion")(PartitionedAccessor)
     make_array_nonempty.register(PintType)(lambda dtype: PintArray(np.ones(2), dtype))
+    make_meta_dispatch.register(Quantity)(lambda value, index=None: value)
+    copyreg.pickle(PintType, reduce_dtype)
     make_scalar.register(Quantity)(lambda value: value)
     # Left to itself, Dask hashes a pint column one quantity at a time, and warns.
     normalize_token.register(PintArray)(
@@ -96,11 +101,8 @@ class PartitionedAccessor:
 
         # A shuffle goes through Arrow, which has no pint columns: units travel as text.
         if request.units:
-            frame = frame.map_partitions(
-                labelling.with_units,
-                request.units,
-                meta=labelling.with_units(frame._meta, request.units),
-            )
+            label = _Task(request).label
+            frame = frame.map_partitions(label, meta=label(frame._meta), enforce_metadata=False)
         labels = labelling.unit_labels(frame._meta)
         if labels:
             frame = frame.map_partitions(
@@ -113,7 +115,7 @@ class PartitionedAccessor:
             if together
             else frame.repartition(npartitions=1)
         )
-        task, survey = _Task(replace(request, units=labels, errors="ignore")), []
+        task, survey = _Task(replace(request, units=labels, errors="ignore", partial=True)), []
         if time is not None and any(spec.model.passes for spec in request.specs):
             # Whether a group lacks its first pass depends on where the others start.
             seen = frame.map_partitions(task.survey, meta=task.survey(frame._meta))
@@ -170,31 +172,36 @@ def _check(request: Request) -> None:
             "share_q='region', or compute() the frame and fit it with pandas."
         )
     for name, value in {**request.env, **request.units}.items():
-        if isinstance(getattr(value, "magnitude", value), np.ndarray | pd.Series):
+        amount = getattr(value, "magnitude", value)
+        if isinstance(amount, np.ndarray | pd.Series) and amount.ndim:
             raise DepletionError(
                 f"{name!r} has a value for each row, which a shuffle cannot follow. Make "
                 "it a column of the frame."
             )
 
 
-class _Task:
-    """A request, wrapped so that Dask does not look inside it for collections."""
+class _Task(Portable[Request]):
+    """A request, as the work of each step."""
 
-    def __init__(self, request: Request) -> None:
-        self.request = request
+    def __init__(self, request: Request, used: list[Any] | None = None) -> None:
+        super().__init__(request, request.units_used() if used is None else used)
+
+    def label(self, part: pd.DataFrame) -> pd.DataFrame:
+        """Give one partition the units asked for."""
+        return labelling.with_units(part, self.content.units)
 
     def survey(self, part: pd.DataFrame) -> pd.DataFrame:
         """See how the passes of one partition were recorded."""
-        return pd.DataFrame(vars(self.request.survey(part)), dtype=np.int64)
+        return pd.DataFrame(vars(self.content.survey(part)), dtype=np.int64)
 
     def fit(self, part: pd.DataFrame, seen: pd.DataFrame | None = None) -> pd.DataFrame:
         """Fit the groups of one partition, given what was `seen` in them all."""
         survey = None if seen is None else Survey(*seen.to_numpy().T)
-        return self.request.estimates(part, survey)
+        return self.content.estimates(part, survey)
 
     def collect(self, estimates: pd.DataFrame) -> pd.DataFrame:
         """Put all the groups in pandas' order, and report those without an estimate."""
-        request = self.request
+        request = self.content
         keys = list(estimates.columns[: estimates.columns.get_loc("model")])
         order = estimates[keys]
         if request.listed:

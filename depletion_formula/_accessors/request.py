@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import pint
 
 from .._engine.limits import Inference
 from .._errors import DepletionError, FormulaError, check_choice, check_count, check_level
@@ -23,6 +24,7 @@ from .._table.columns import Columns, folded
 from .._table.groups import By, key_names
 from .._table.labelling import with_units
 from .._table.periods import arrange
+from .._units import parse as parse_amount
 
 
 def arguments(names: Mapping[str, Any], *others: str) -> dict[str, Any]:
@@ -46,6 +48,7 @@ class Request:
     env: Mapping[str, Any]
     errors: str
     keep: By
+    partial: bool = False  # it will be run on a table part by part
 
     @classmethod
     def of(
@@ -107,6 +110,14 @@ class Request:
         wanted |= {folded(name) for name in key_names(self.keep) if covariates}
         return [name for name in names if folded(name) in wanted]
 
+    def units_used(self) -> list[Any]:
+        """List the units that it names."""
+        given = [
+            *self.units.values(),
+            *(v for v in self.env.values() if isinstance(v, pint.Quantity)),
+        ]
+        return [parse_amount(unit)[1] for unit in given]
+
     def survey(self, frame: pd.DataFrame) -> Survey:
         """See how a frame's passes were recorded, without a fit or a warning."""
         scope, undated = Scope(Columns(frame), self.env), np.zeros(len(frame), dtype=bool)
@@ -133,6 +144,7 @@ class Request:
                 env=self.env,
                 keep=self.keep,
                 keep_rows=keep_rows,
+                partial=self.partial,
                 survey=survey,
             )
             fits.append(Solved.of(spec.text, spec.model, logbook, self.inference, self.share_q))

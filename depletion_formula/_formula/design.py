@@ -10,9 +10,11 @@ import patsy.builtins
 from pandas.api.types import infer_dtype
 
 from .._numerics.arrays import Array
+from .._table.times import plain
+from .arithmetic import bare
 from .evaluate import Scope
 from .expression import Expression
-from .functions import Coded, bare
+from .functions import Coded
 from .terms import MOST_COLUMNS, TOO_WIDE, Term
 
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
@@ -55,7 +57,13 @@ def _factor(factor: Expression, scope: Scope) -> tuple[Any, int, Array]:
     coded = value if isinstance(value, Coded) else Coded(value)
     if isinstance(coded.values, list):
         factor.fail("A covariate cannot be a list. Join terms with +.")
+    if np.ndim(bare(coded.values)) > 1:
+        factor.fail("This gives several columns. Compute each as a column of the frame first.")
+    if not (coded.contrast is None or hasattr(coded.contrast, "code_without_intercept")):
+        factor.fail("The coding must be Treatment or Sum, as in C(moon, Treatment('new')).")
     rows = scope.per_row(bare(coded.values))
+    if isinstance(rows.dtype, pd.ArrowDtype):
+        rows = plain(rows)
     missing = rows.isna().to_numpy()
     if coded is not value and infer_dtype(rows) in _NUMERIC:
         return np.nan_to_num(scope.checked(value, factor, signed=True).values), 1, missing
@@ -73,7 +81,8 @@ def _factor(factor: Expression, scope: Scope) -> tuple[Any, int, Array]:
     if len(levels) < 2:  # constant, so it drops out of every group
         return np.zeros(len(rows)), 1, missing
     known = pd.Categorical.from_codes(np.maximum(codes, 0), pd.Index(levels, dtype=object))
-    return patsy.builtins.C(known, coded.contrast), len(levels), missing
+    # No estimate depends on the coding, and a part of a table may lack the reference.
+    return patsy.builtins.C(known, None if scope.partial else coded.contrast), len(levels), missing
 
 
 def _refuse_numbers_as_text(

@@ -19,9 +19,10 @@ from pandas.api.types import infer_dtype, is_bool_dtype, is_numeric_dtype
 from .. import _units as units
 from .._errors import DepletionError, UnitError, suggestion
 from .._table.columns import Columns, Numbers
-from .._table.times import rank_times
+from .arithmetic import Chain, bare, degrees
+from .compare import compare
 from .expression import Expression
-from .functions import ARITHMETIC, COMPARISONS, FUNCTIONS, NUMERIC, bare
+from .functions import FUNCTIONS, NUMERIC
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Scope:
     columns: Columns
     env: Mapping[str, Any]
     derived: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
+    partial: bool = False  # the rows are some groups of a larger table
 
     def has(self, name: str) -> bool:
         """Tell whether the user has given a name a meaning."""
@@ -42,7 +44,7 @@ class Scope:
 
     def checked(self, value: Any, expression: Expression, *, signed: bool = False) -> Numbers:
         """Check what an expression has already been evaluated to."""
-        return self.columns.numbers(value, _what(expression), signed=signed)
+        return self.columns.numbers(degrees(value), _what(expression), signed=signed)
 
     def mask(self, expression: Expression) -> Any:
         """Evaluate to true or false for each row; unknown is false."""
@@ -79,13 +81,18 @@ class Scope:
             case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
                 return ~self._truth(part(operand))
             case ast.UnaryOp(sign, operand):
-                return self._number(part(operand)) * (-1 if isinstance(sign, ast.USub) else 1)
+                value = self._number(part(operand))
+                return degrees(value) * -1 if isinstance(sign, ast.USub) else value
             case ast.BoolOp(both, operands):
                 combine = operator.and_ if isinstance(both, ast.And) else operator.or_
                 return reduce(combine, (self._truth(part(node)) for node in operands))
             case ast.Compare(first, tests, others):
                 values = [self.value(part(node)) for node in (first, *others)]
-                return reduce(operator.and_, map(self._compare, tests, values, values[1:]))
+                pairs = zip(tests, values, values[1:], strict=False)
+                size = len(self.columns.frame)
+                return reduce(
+                    operator.and_, (compare(type(t).__name__, a, b, size) for t, a, b in pairs)
+                )
             case ast.BinOp():
                 return self._chain(expression)
         return self._call(expression)
@@ -97,14 +104,15 @@ class Scope:
             return _as_value(self.columns.series(name))
         if name.casefold() in self.derived:
             return self.derived[name.casefold()]()
-        if name == "Sum":
+        if name in ("Sum", "Treatment"):
             return FUNCTIONS[name]
         expression.fail(self.columns.absent(name))
 
     def _admit(self, value: Any, name: str) -> Any:
         """Bring a value from the user's own code into line with the rows."""
         if isinstance(value, pint.Quantity):
-            return units.registry().Quantity(*units.parse(value))
+            amount, unit = units.parse(value)
+            return units.registry().Quantity(np.asarray(amount)[()], unit)
         if not isinstance(value, pd.Series):
             return value
         problem = (
@@ -122,7 +130,12 @@ class Scope:
             expression.part(expression.node.func).fail(
                 f"A formula has no function {name!r}. {hint} Pass your own in env=."
             )
-        read = self._number if name in NUMERIC and not own else self.value
+
+        def read(argument: Expression) -> Any:
+            if own:
+                return degrees(self.value(argument))
+            return self._number(argument) if name in NUMERIC else self.value(argument)
+
         result = (self.env if own else FUNCTIONS)[name](
             *map(read, expression.arguments),
             **{str(k.arg): read(expression.part(k.value)) for k in expression.node.keywords},
@@ -135,16 +148,17 @@ class Scope:
         while isinstance(node, ast.BinOp):
             links.append(node)
             node = node.left
-        value = self.value(expression.part(node))
+        chain = Chain(self.value(expression.part(node)))
         for link in reversed(links):
             left, right = expression.part(link.left), expression.part(link.right)
             if isinstance(link.op, ast.BitAnd | ast.BitOr):
                 combine = operator.and_ if isinstance(link.op, ast.BitAnd) else operator.or_
-                value = combine(self._as_truth(value, left), self._truth(right))
+                chain = Chain(combine(self._as_truth(chain.result, left), self._truth(right)))
             else:
-                apply = ARITHMETIC[type(link.op).__name__]
-                value = apply(self._as_number(value, left), self._number(right))
-        return value
+                if link is links[-1] or isinstance(chain.result, pd.Series):
+                    chain = Chain(self._as_number(chain.result, left))
+                chain.apply(type(link.op).__name__, self._number(right))
+        return chain.result
 
     def _number(self, expression: Expression) -> Any:
         return self._as_number(self.value(expression), expression)
@@ -171,31 +185,6 @@ class Scope:
         """Give a value for each row."""
         return pd.Series(value, index=pd.RangeIndex(len(self.columns.frame)))
 
-    def _compare(self, test: ast.cmpop, left: Any, right: Any) -> pd.Series:
-        if isinstance(left, pint.Quantity) and np.ndim(bare(right)):
-            if not isinstance(right, list):
-                right = units.registry().Quantity(right).m_as(left.units)
-        elif isinstance(right, pint.Quantity) and (
-            isinstance(left, pint.Quantity) or np.ndim(left)
-        ):
-            left = units.registry().Quantity(left).m_as(right.units)
-        rows = self.per_row(bare(left))
-        if isinstance(test, ast.In | ast.NotIn):
-            wanted = pd.to_datetime(right) if rows.dtype.kind == "M" else list(right)
-            return rows.isin(wanted).astype("boolean") ^ isinstance(test, ast.NotIn)
-        right = bare(right)
-        if not isinstance(test, ast.Eq | ast.NotEq):
-            rows, right = self._ordered(rows), self._ordered(right)
-        result = COMPARISONS[type(test).__name__](rows, right).astype("boolean")
-        return result.mask(rows.isna() | pd.isna(right))
-
-    def _ordered(self, value: Any) -> Any:
-        """Read dates that are held as text, so that they are not compared as text."""
-        if not isinstance(value, pd.Series) or value.dtype.kind != "O":
-            return value
-        ranks, times = rank_times(self.columns, value)
-        return pd.Series(times.array).reindex(ranks).reset_index(drop=True)
-
 
 def _what(expression: Expression) -> str:
     name = expression.name
@@ -205,10 +194,7 @@ def _what(expression: Expression) -> str:
 def _as_value(column: pd.Series) -> Any:
     unit = units.unit_of(column)
     if unit is not None:
-        # Degrees Celsius cannot be squared or multiplied; as a covariate they must be.
-        offset = units.registry().Quantity(0.0, unit).to_base_units().magnitude != 0
-        values = units.magnitudes(column)
-        return values if offset else units.registry().Quantity(values, unit)
+        return units.registry().Quantity(units.magnitudes(column), unit)
     if is_numeric_dtype(column.dtype) and column.dtype.kind in "iuf":
         return units.magnitudes(column)
     return column

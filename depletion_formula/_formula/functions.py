@@ -1,6 +1,5 @@
-"""The functions that any formula may call, and the arithmetic they share."""
+"""The functions that any formula may call."""
 
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-import pint
 
-from .. import _units as units
+from .arithmetic import bare, degrees, on_one_scale, share
 
 
 @dataclass(frozen=True)
@@ -22,26 +20,15 @@ class Coded:
     levels: Any = None
 
 
-def bare(value: Any) -> Any:
-    """Drop a unit."""
-    return value.magnitude if isinstance(value, pint.Quantity) else value
-
-
-def in_step(a: Any, b: Any) -> tuple[Any, Any]:
-    """Let a bare number take the unit of the amounts that it is set against."""
-
-    def match(value: Any, other: Any) -> Any:
-        if isinstance(other, pint.Quantity) and isinstance(value, int | float | np.number):
-            return units.registry().Quantity(value, other.units)
-        return value
-
-    return match(a, b), match(b, a)
-
-
 def _where(condition: Any, yes: Any, no: Any) -> Any:
     unknown = pd.isna(condition)
-    chosen = np.where(np.where(unknown, False, condition).astype(bool), *in_step(yes, no))
-    return chosen * np.where(unknown, np.nan, 1) if np.any(unknown) else chosen
+    chosen = np.where(unknown, False, condition).astype(bool)
+    blank = np.where(unknown, np.nan, 1)
+
+    def choose(a: Any, b: Any) -> Any:
+        return np.where(chosen, a, b) * blank if np.any(unknown) else np.where(chosen, a, b)
+
+    return on_one_scale(choose, yes, no)
 
 
 def _fillna(values: Any, value: Any) -> Any:
@@ -55,19 +42,21 @@ def _unitless(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def _paired(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    return lambda a, b: function(*in_step(a, b))
+    return lambda a, b: on_one_scale(function, a, b)
 
 
 # These take numbers; text among their arguments is the data's fault.
 NUMERIC: dict[str, Callable[..., Any]] = {
     **{
         name: _unitless(getattr(np, name))
-        for name in ("log", "log2", "log10", "log1p", "exp", "sin", "cos", "sqrt")
+        for name in ("log", "log2", "log10", "sin", "cos", "sqrt")
     },
-    "abs": abs,
+    "exp": lambda values: np.exp(bare(share(values))),
+    "log1p": lambda values: np.log1p(bare(share(values))),
+    "abs": lambda values: abs(degrees(values)),
     # Wrapped, because NumPy would take a second argument as an array to overwrite.
-    "floor": lambda values: np.floor(values),
-    "ceil": lambda values: np.ceil(values),
+    "floor": lambda values: np.floor(degrees(values)),
+    "ceil": lambda values: np.ceil(degrees(values)),
     "minimum": _paired(np.minimum),
     "maximum": _paired(np.maximum),
 }
@@ -82,23 +71,4 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "C": Coded,
     "Treatment": patsy.Treatment,
     "Sum": patsy.Sum,
-}
-
-ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
-    "Add": _paired(operator.add),
-    "Sub": _paired(operator.sub),
-    "Mult": operator.mul,
-    "Div": operator.truediv,
-    "FloorDiv": _paired(operator.floordiv),
-    "Mod": _paired(operator.mod),
-    "Pow": operator.pow,
-}
-
-COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
-    "Eq": operator.eq,
-    "NotEq": operator.ne,
-    "Lt": operator.lt,
-    "LtE": operator.le,
-    "Gt": operator.gt,
-    "GtE": operator.ge,
 }

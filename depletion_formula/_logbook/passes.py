@@ -8,9 +8,9 @@ import pandas as pd
 from .._engine.model import Model
 from .._engine.panel import Panel
 from .._errors import DataError, warn
+from .._formula.arithmetic import bare
 from .._formula.evaluate import Scope
 from .._formula.expression import Expression
-from .._formula.functions import bare
 from .._formula.spec import Spec
 from .._table.groups import By, Groups, group
 from .._table.keys import name_some

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _units as units
-from .._errors import UnitError
+from .._errors import UnitError, warn
 from .._formula.evaluate import Scope
 from .._formula.expression import Expression
 from .._formula.spec import Category, Spec
@@ -143,10 +143,40 @@ def _take_response(rows: Rows, spec: Spec, scope: Scope) -> None:
     if rows.usable is not None and np.shape(values) == rows.usable.shape:
         values = np.where(np.isinf(values) & ~rows.usable, np.nan, values)
     rate = scope.columns.numbers(values, f"The response {spec.response.text}").values
-    expected = rows.units.rate
-    if unit is not None and expected is not None and unit.is_compatible_with(expected):
-        rate = units.convert(rate, unit, expected, spec.response.text)
-    elif unit is not None:
-        rows.units = replace(rows.units, rate=unit)
+    if unit is not None:
+        target = _rate_unit(unit, rows.units, spec)
+        rate = units.convert(rate, unit, target, spec.response.text)
+        rows.units = replace(rows.units, rate=target)
+    if spec.model.scale == "log":
+        _warn_of_another_scale(rate, rows, spec.response)
     rows.keep(~np.isnan(rate), "a missing response")
     rows.rate = np.nan_to_num(rate.astype(float))
+
+
+def _rate_unit(given: units.Unit, known: Units, spec: Spec) -> units.Unit:
+    """Give a catch rate the catch's and the effort's own units, as far as they have any."""
+    if known.rate is not None and given.is_compatible_with(known.rate):
+        return known.rate
+    parts = [units.registry().Unit(name) ** power for name, power in units.powers(given)]
+    top = next((p for p in parts if units.powers(p)[0][1] > 0), units.registry().dimensionless)
+    catch, effort = known.catch or top, known.effort or top / given
+    if given.is_compatible_with(catch / effort):
+        return catch / effort
+    if spec.model.scale == "log":  # Leslie's stock needs only an index; DeLury's is rate over q
+        raise UnitError(
+            f"The response is in {units.label(given)}, and catch over effort in "
+            f"{units.label(catch / effort)}. {spec.model.name}() needs them to convert; leave "
+            "the left side empty, or use leslie()."
+        )
+    return given
+
+
+def _warn_of_another_scale(rate: Array, rows: Rows, response: Expression) -> None:
+    """Warn of a rate that is not catch over effort, where the stock scales with it."""
+    both = (rate > 0) & (rows.catch > 0) & (rows.effort > 0)
+    factor = np.median(rate[both] * rows.effort[both] / rows.catch[both]) if both.any() else 1
+    if not 2 / 3 < factor < 3 / 2:
+        warn(
+            f"{response.text} is about {factor:.3g} times catch over effort, and n0 scales with "
+            "it. If it is in another unit, give it that unit, or leave the left side empty."
+        )

@@ -69,13 +69,14 @@ def tabulate(
     env: Mapping[str, Any] | None = None,
     keep: By = None,
     keep_rows: bool = False,
+    partial: bool = False,
     survey: Survey | None = None,
 ) -> Logbook:
     """Check, sort and pool a frame's rows as a formula asks.
 
-    If the frame is part of a table, `survey` is of the whole.
+    If the frame is `partial`, some groups of a table, any `survey` is of the whole.
     """
-    scope, model = Scope(Columns(frame), env or {}), spec.model
+    scope, model = Scope(Columns(frame), env or {}, partial=partial), spec.model
     condition = None
     if subset is not None:
         model.require("subset")
@@ -94,7 +95,7 @@ def tabulate(
         like = measured[0].units if measured else None
         measured.append(measure(spec, category, scope, condition, like))
     names, covariates = covariate_columns(spec.covariates, scope)
-    periods = arrange(scope.columns, by, time, freq, _fished(measured))
+    periods = arrange(scope.columns, by, time, freq, _fished(measured), shuffled=partial)
     panels = [
         pool(spec, category, scope, rows, covariates, periods)
         for category, rows in zip(spec.categories, measured, strict=True)

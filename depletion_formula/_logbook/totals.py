@@ -10,9 +10,9 @@ from .. import _units as units
 from .._engine.model import Domain
 from .._engine.panel import Panel
 from .._errors import UnitError
+from .._formula.arithmetic import bare
 from .._formula.evaluate import Scope
 from .._formula.expression import Expression
-from .._formula.functions import bare
 from .._formula.spec import Category, Spec
 from .._numerics.arrays import Array, ratio
 from .._table.columns import Columns

@@ -39,8 +39,7 @@ def to_statsmodels(solved: Solved, group: object) -> Any:
         raise DataError(f"That group has no regression: it is {solved.statuses[chosen[0]]}.")
     if solved.pools is not None:
         chosen = np.flatnonzero((solved.pools == solved.pools[chosen[0]]) & solved.fitted)
-    rows = _regression_rows(solved.select(chosen))
-    response, weights = rows.pop("response"), rows.pop("weight")
+    rows, response, weights = _regression_rows(solved.select(chosen))
     log = solved.model.scale == "log"
     response = response.rename("log(cpue)" if log else "cpue")
     if solved.logbook.panel.weights is None or solved.model.timed:
@@ -48,15 +47,19 @@ def to_statsmodels(solved: Solved, group: object) -> Any:
     return WLS(response, rows, weights=weights, hasconst=True).fit()
 
 
-def _regression_rows(solved: Solved) -> pd.DataFrame:
-    """Give the periods used; with ar1, already weighted and whitened."""
+def _regression_rows(solved: Solved) -> tuple[pd.DataFrame, pd.Series, pd.Series]:
+    """Give the design, response and weights of the periods used.
+
+    With ar1 they are already weighted and whitened.
+    """
     model, panel = solved.model, solved.logbook.panel
     if panel.size > _MOST_DUMMIES:
         raise DataError(
             f"statsmodels would need a dummy for each of {panel.size:,} groups. Use "
             "tidy() and glance(), or share q among fewer."
         )
-    names = [*solved.logbook.covariates, "Intercept", "cumulative", "response"]
+    ours = ["Intercept", "cumulative"]
+    names = [f"Q({n!r})" if n in ours else n for n in solved.logbook.covariates]
 
     def kernel(block: Block, found: Estimate) -> Arrays:
         local = Linearised.of(model, block, found)
@@ -68,8 +71,9 @@ def _regression_rows(solved: Solved) -> pd.DataFrame:
 
     cells = panel.map(kernel, solved.found, by_period=True)
     used, weight = cells.pop("used"), cells.pop("weight")
-    rows = pd.DataFrame(dict(zip(names, cells.values(), strict=True)))
-    shared = rows[["cumulative", "response"]].assign(weight=weight)
+    *design, response = cells.values()
+    rows = pd.DataFrame(dict(zip([*names, *ours], design, strict=True)))
+    shared = rows[["cumulative"]]
     own, owners = [], panel.owners
     for position, label in enumerate(describe(solved.keys, np.arange(panel.size))):
         kept = [np.isfinite(coef[position]) for coef in solved.found.coef]
@@ -78,7 +82,8 @@ def _regression_rows(solved: Solved) -> pd.DataFrame:
         own.append(part if solved.pools is None else part.add_suffix(f"[{label}]"))
     if solved.pools is None:
         own = [own[0].iloc[:, :1], shared.pop("cumulative"), own[0].iloc[:, 1:]]
-    return pd.concat([*own, shared], axis="columns")[used]
+    table = pd.concat([*own, shared], axis="columns")
+    return table[used], pd.Series(response)[used], pd.Series(weight)[used]
 
 
 def as_variable(column: pd.Series) -> tuple[Any, dict[str, str]]:

@@ -82,7 +82,7 @@ def tidy(solved: Solved) -> pd.DataFrame:
 
     def add(name: str, unit: Any, term: Term, null: float = 0) -> None:
         statistic = (term.value - null) / term.se
-        p_value = found.p_value if name == "q" else t_two_sided(statistic, df)
+        p_value = found.p_value if term is found.q else t_two_sided(statistic, df)
         terms.append((name, units.label(unit), [*term.parts, statistic, p_value]))
 
     with np.errstate(all="ignore"):

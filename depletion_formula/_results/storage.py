@@ -25,7 +25,7 @@ from .._logbook.tabulate import Logbook, Origin
 from .._models import MODELS
 from .._table.labelling import drop_units, unit_labels, with_units
 
-FORMAT = 2  # format 1 had no kept columns
+FORMAT = 2  # format 1 had no kept columns, and no definitions of units
 
 State = dict[str, Any]
 
@@ -60,6 +60,7 @@ def dump(solved: Solved) -> State:
         },
         "found": _dump_outcome(solved.found),
         "pools": solved.pools,
+        "definitions": units.definitions(_units_of(solved.logbook)),
         "logbook": _dump_logbook(solved.logbook),
     }
 
@@ -70,6 +71,7 @@ def restore(kind: type, state: State) -> Any:
         raise DepletionError(
             "This fit was stored by a later release of depletion-formula. Upgrade to open it."
         )
+    units.define(state.get("definitions", {}))
     model, limits = MODELS[state["model"]](**state["settings"]), state["inference"]
     solved = Solved(
         formula=state["formula"],
@@ -82,6 +84,16 @@ def restore(kind: type, state: State) -> Any:
         pools=state["pools"],
     )
     return kind(solved)
+
+
+def _units_of(logbook: Logbook) -> list[units.Unit | None]:
+    kept = [] if logbook.kept is None else [column for _, column in logbook.kept.items()]
+    return [
+        logbook.units.catch,
+        logbook.units.effort,
+        logbook.units.rate,
+        *map(units.unit_of, kept),
+    ]
 
 
 def _dump_outcome(found: Outcome) -> State:

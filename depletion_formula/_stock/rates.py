@@ -34,6 +34,8 @@ def _clock(times: pd.Index, name: Hashable) -> tuple[Array, str | None]:
     dates = as_dates(times, name, "trend")
     if not (dates.is_month_start.all() or dates.is_month_end.all()):
         return as_numbers(dates), "day"
+    if dates.normalize().has_duplicates:  # several times on one such day
+        return 24 * as_numbers(dates), "hour"
     if dates.month.nunique() == 1:
         return dates.year.to_numpy(dtype=float), "year"
     return (12 * dates.year + dates.month).to_numpy(dtype=float), "month"
@@ -58,7 +60,8 @@ def trend(
         The amounts.
     time : column name
         Numbers or dates; rows with the same time are pooled. Dates count in days,
-        or in months or years if they all start or all end one.
+        or in months or years if they all start or all end one, unless such a day has
+        several times; then in hours. ``per`` says which.
     by : column name or list of them, optional
         The keys of the groups.
     level : float, default 0.95

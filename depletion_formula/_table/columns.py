@@ -12,6 +12,29 @@ from pandas.api.types import infer_dtype, is_complex_dtype, is_numeric_dtype
 
 from .. import _units as units
 from .._errors import DataError, counted, suggestion
+from .calendar import clock_hours
+
+# Why a column of amounts may be text, from the most telling sign to the least.
+_CAUSES = (
+    (
+        r"\d+:[0-5]\d",
+        "that may be hours and minutes, or minutes and seconds. Give the unit of its first "
+        "part, 'hour' or 'min', in units=.",
+    ),
+    (r"=.*", "that is a formula without a saved value. Open the workbook, and save it again."),
+    (
+        r"(?s).*[^-\d.,\s].*|[-.,\s]*",
+        "that is not a number. Correct it or, if it stands for none, list it in missing= in "
+        "dpl.read().",
+    ),
+    (r"0\d+", "its leading zero makes the column one of codes. Write it without."),
+    (
+        r".*[.,].*",
+        "that is text, not a number. Name the decimal mark with decimal= in dpl.read(), and "
+        "write every number one way.",
+    ),
+    (r"(?s).*", "that is text, not a number. Convert the column with pd.to_numeric()."),
+)
 
 
 @dataclass(frozen=True)
@@ -27,11 +50,22 @@ def folded(name: object) -> str:
     """Give the form in which names that differ by case or outer space are equal."""
     if isinstance(name, float) and name.is_integer():  # as a pivot names its columns
         name = int(name)
-    return str(name).strip().casefold()
+    return str(name).replace("\xa0", " ").strip().casefold()
 
 
 def _is_number(value: object) -> bool:
     return not isinstance(value, str | complex) and hasattr(value, "__float__")
+
+
+def durations(column: pd.Series, fields: int = 2) -> Any:
+    """Read text such as ``1:30`` in the unit of its first field; None if any is not that."""
+    pattern = rf"\d+(:[0-5]\d){{{fields - 1},2}}(\.\d+)?"
+    if column.dtype.kind != "O" or not re.fullmatch(pattern, str(next(iter(column.dropna()), ""))):
+        return None
+    codes, texts = pd.factorize(column)
+    if not all(re.fullmatch(pattern, str(text)) for text in texts):
+        return None
+    return np.array([*(clock_hours(str(text)) for text in texts), np.nan], dtype=float)[codes]
 
 
 @dataclass(frozen=True)
@@ -123,7 +157,11 @@ class Columns:
         ):
             values = units.magnitudes(column)
             return values * 1.0 if values.dtype == bool else values, units.unit_of(column)
+        if column.dtype.kind == "m":
+            return units.magnitudes(column / pd.Timedelta(hours=1)), units.registry().hour
         cells = column.astype(object)
+        if (hours := durations(cells, fields=3)) is not None:
+            return hours, units.registry().hour
         if infer_dtype(cells) not in ("integer", "floating", "mixed-integer-float", "empty"):
             self._check_cells(cells, what)
         return cells.where(cells.notna(), np.nan).to_numpy(dtype=float), None
@@ -137,14 +175,10 @@ class Columns:
         bad = cells.notna() & ~cells.map(_is_number).astype(bool)
         if bad.any():
             # Point at the cell that made the column text, if there is one.
-            worse = bad & cells.map(lambda c: not re.fullmatch(r"[-\d.,\s]+", str(c)))
-            self.refuse(
-                what,
-                cells,
-                worse if worse.any() else bad,
-                "that is not a number. Correct it, or read the file with dpl.read(), "
-                "which knows how numbers and blanks are spelled.",
-            )
+            texts = cells.map(str)
+            for pattern, problem in _CAUSES:
+                if (marked := bad & texts.str.fullmatch(pattern)).any():
+                    self.refuse(what, cells, marked, problem)
 
     def numbers(self, value: Any, what: str, *, signed: bool = False) -> Numbers:
         """Give a finite or missing number for each row, not negative unless `signed`."""

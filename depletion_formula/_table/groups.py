@@ -122,6 +122,8 @@ def _rank(key: pd.Series, quiet: bool) -> tuple[Array, int]:
         if values.min() >= 0 and (span := int(values.max()) + 1) < 2**31:
             return values, span  # no hashing needed
     try:
+        if isinstance(key.dtype, pd.ArrowDtype) and hasattr(key.dtype.pyarrow_dtype, "index_type"):
+            key = key.astype(object)  # Arrow cannot sort a dictionary
         plain = key if units.unit_of(key) is None else units.magnitudes(key)
         codes, seen = pd.factorize(plain, sort=True)
     except TypeError as error:
@@ -138,7 +140,7 @@ def _rank(key: pd.Series, quiet: bool) -> tuple[Array, int]:
 def _warn_of_lookalikes(name: Hashable, seen: Any) -> None:
     if infer_dtype(seen) not in ("string", "mixed-integer"):
         return
-    folded = pd.Index(seen).astype(str).str.strip().str.lower()
+    folded = pd.Index(seen).astype(str).str.replace("\xa0", " ").str.strip().str.lower()
     if not folded.is_unique:
         alike = seen[folded == folded[folded.duplicated()][0]]
         warn(

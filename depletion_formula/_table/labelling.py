@@ -10,8 +10,8 @@ from pandas.api.types import is_numeric_dtype
 
 from .. import _units as units
 from .._errors import DataError, UnitError
-from .._units.headers import split_header, with_unit, without_brackets
-from .columns import Columns
+from .._units.headers import split_header, with_unit, without_brackets, without_unit
+from .columns import Columns, durations, folded
 
 
 def with_units(frame: pd.DataFrame, wanted: Mapping[Any, Any]) -> pd.DataFrame:
@@ -22,17 +22,23 @@ def with_units(frame: pd.DataFrame, wanted: Mapping[Any, Any]) -> pd.DataFrame:
         column = columns.series(name)
         if column.name not in frame.columns:
             raise DataError(f"{name!r} is in the index. Call reset_index() first.")
-        values, own = columns.numeric(column, f"Column {name!r}")
+        values, own = durations(column) if _is_time(unit) else None, None
+        if values is None or ":" in str(column.dropna().iloc[0]).partition(":")[2]:
+            values, own = columns.numeric(column, f"Column {name!r}")
         if isinstance(unit, pd.Series):
             values, target = _from_row_units(columns, column, values, own, unit)
         else:
-            factor, target = units.parse(unit)
+            factor, target = units.parse_unit(unit, name)
             if own is not None:
                 values = units.convert(values * 1.0, own, target, f"Column {name!r}")
             elif factor != 1:
                 values = values * factor
         result[column.name] = units.attach(values, target)
     return result
+
+
+def _is_time(unit: Any) -> bool:
+    return not isinstance(unit, pd.Series) and units.parse(unit)[1].is_compatible_with("hour")
 
 
 def _from_row_units(
@@ -52,7 +58,7 @@ def _from_row_units(
         columns.refuse(what, values, bare, "it has no unit. Fill in that row's unit.")
     if not len(texts):
         raise UnitError(f"No row of {column.name!r} has a unit. Give one as text.")
-    parsed = [units.parse(text) for text in texts]
+    parsed = [units.parse_unit(text) for text in texts]
     counts = pd.Series(np.bincount(codes[codes >= 0]))
     same = counts.groupby([str(unit) for _, unit in parsed], sort=False).transform("sum")
     target = parsed[int(same.to_numpy().argmax())][1]
@@ -70,23 +76,32 @@ def from_headers(frame: pd.DataFrame, given: Mapping[Any, Any] | None = None) ->
     A unit `given` for a column, under either name, takes the place of its header's.
     """
     given, found = dict(given or {}), {}
-    for header, dtype in frame.dtypes.items():
+    for header, column in frame.items():
         short = without_brackets(header)
-        if header in given or (short in given and short not in frame.columns):
-            found[header] = short, given.pop(header if header in given else short)
-        elif is_numeric_dtype(dtype) and (parts := split_header(header)):
+        names = [header] if short in frame.columns else [header, short]
+        if keys := [key for key in given if folded(key) in map(folded, names)]:
+            found[header] = short, given.pop(keys[0])
+        elif _holds_amounts(column) and (parts := split_header(header)):
+            if not (is_numeric_dtype(column.dtype) or _is_time(parts[1])):
+                continue
             # Other multiples are multiplied out, but a density is read as it was written.
             own = units.as_labelled(parts[1]) if "density" in parts[0] else None
             found[header] = parts if own is None else (parts[0], own)
     # Of "catch (kg)" beside "catch (lb)", neither can have the short name.
     taken = Counter([*frame.columns, *(name for name, _ in found.values())])
-    names = {header: name for header, (name, _) in found.items() if taken[name] == 1}
+    renamed = {header: name for header, (name, _) in found.items() if taken[name] == 1}
     wanted = {header: text for header, (_, text) in found.items()}
     return (
-        with_units(frame, wanted | given).rename(columns=names)
+        with_units(frame, wanted | given).rename(columns=renamed)
         if wanted or given
         else frame.assign()
     )
+
+
+def _holds_amounts(column: pd.Series) -> bool:
+    if is_numeric_dtype(column.dtype):
+        return column.dtype.kind != "b"
+    return durations(column.head(200)) is not None and durations(column) is not None
 
 
 def unit_labels(frame: pd.DataFrame) -> dict[Any, str]:
@@ -108,6 +123,5 @@ def strip_units(frame: pd.DataFrame) -> pd.DataFrame:
         if unit is not None:
             result.isetitem(position, units.magnitudes(column).astype(float))
         # A header that kept its unit, to stay distinct, does not get it twice.
-        parts = split_header(name) if unit is not None else None
-        headers.append(with_unit(parts[0] if parts else name, unit))
+        headers.append(with_unit(name if unit is None else without_unit(name), unit))
     return result.set_axis(headers, axis="columns")

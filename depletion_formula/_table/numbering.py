@@ -8,8 +8,10 @@ import pandas as pd
 
 from .. import _units as units
 from .._numerics.arrays import Array
+from .calendar import read_calendar
 from .names import calendar_part, names_passes
 from .ordinals import read_ordinals
+from .times import plain
 
 MOST_PASSES = 10  # that are believed without a row for most of them
 
@@ -28,7 +30,10 @@ def whole_numbers(times: pd.Index) -> Array | None:
 def subject(column: pd.Series) -> str:
     """Say what a column counts: "pass", "calendar", or "" if nothing tells."""
     known = column.head(1000).dropna()
-    counted = read_ordinals([str(known.iloc[0])]) if len(known) else None
+    first = [str(value).strip() for value in plain(known.head(1))]
+    counted = read_ordinals(first)
+    if first and read_calendar(first, ""):
+        return "calendar"
     for name in (counted[0] if counted else "", column.name):
         if names_passes(name):
             return "pass"

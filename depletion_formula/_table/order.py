@@ -1,4 +1,4 @@
-"""Do the rows run in time, when nothing was named to order them?"""
+"""Do the order of the rows and their times agree?"""
 
 import contextlib
 from collections.abc import Collection, Hashable, Iterator
@@ -9,11 +9,13 @@ import pandas as pd
 from .. import _units as units
 from .._errors import DataError, warn
 from .._numerics.arrays import Array
+from .calendar import Times
 from .columns import Columns, folded
 from .dates import parse_dates
 from .groups import Groups
 from .keys import name_some
 from .names import CALENDAR, calendar_part, names_passes
+from .numbering import MOST_PASSES, whole_numbers
 from .times import as_numbers, rank_times
 
 
@@ -49,6 +51,42 @@ def warn_of_disorder(
                 "by= tells the experiments apart."
             )
             return
+
+
+def warn_of_wrap(
+    name: Hashable, groups: Groups, ranks: Array, times: Times, shuffled: bool
+) -> None:
+    """Warn if sorting by time seems to have moved the end of a series to its start.
+
+    That happens past midnight or New Year, when the times do not say which day or year.
+    The order of rows that Dask has `shuffled` says nothing.
+    """
+    if names_passes(name) or not groups.size or (groups.order is None and times.cycle is None):
+        return
+    numbers = whole_numbers(times.values)
+    if times.cycle is None and numbers is not None and numbers[-1] <= MOST_PASSES:
+        return  # nothing comes round so soon
+    first, last = groups.starts, groups.starts + groups.lengths - 1
+    wrapped = np.zeros(len(first), dtype=bool)
+    if groups.order is not None and not shuffled:
+        back = np.diff(groups.order, prepend=0) < 0
+        back[first] = False
+        turns = np.add.reduceat(back, first, dtype=np.intp)
+        wrapped = (turns == 1) & (groups.order[last] < groups.order[first]) & (groups.lengths > 2)
+        # Among shuffled rows, a few short groups look like that by chance.
+        wrapped &= 2 * wrapped.sum() >= ((turns > 0) & (groups.lengths > 2)).sum()
+    if times.cycle is not None:
+        clock = as_numbers(times.values)[ranks]
+        gaps = np.diff(clock, prepend=0)
+        gaps[first] = 0
+        widest = np.maximum.reduceat(gaps, first)
+        wrapped |= widest > 1.5 * (times.cycle - (clock[last] - clock[first]))
+    if wrapped.any():
+        warn(
+            f"{name!r} seems to start again, as at midnight or New Year, in "
+            f"{name_some(groups.keys, np.flatnonzero(wrapped))}, and sorting by it puts the later "
+            "rows first. If so, give full dates, or leave out time= to keep the rows' order."
+        )
 
 
 def _faults(

@@ -11,7 +11,8 @@ from .._errors import DataError, DepletionError
 from .._numerics.arrays import Array
 from .columns import Columns
 from .groups import By, Groups, group
-from .times import as_dates, as_numbers, rank_times
+from .order import warn_of_wrap
+from .times import as_dates, as_numbers, read_column
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,7 @@ def arrange(
     freq: str | None,
     fished: Array | None,
     quiet: bool = False,
+    shuffled: bool = False,
 ) -> Periods:
     """Group and order the rows. Only a row that was not `fished` may lack a time."""
     if time is None:
@@ -71,7 +73,8 @@ def arrange(
         groups = group(columns, by, quiet=quiet)
         return Periods(groups, groups.starts, groups.size)
     column = columns.series(time)
-    ranks, times = rank_times(columns, column)
+    ranks, read = read_column(columns, column)
+    times = read.values
     if (undated := ranks < 0).any():
         lost = undated if fished is None or not len(times) else undated & fished
         if lost.any():
@@ -80,6 +83,8 @@ def arrange(
         ranks = np.where(undated, len(times), ranks)
     groups = group(columns, by, (ranks, len(times) + 1), quiet)
     ranks = groups.sort(ranks)
+    if not quiet and not undated.any():
+        warn_of_wrap(column.name, groups, ranks, read, shuffled)
     if undated.any():
         # Blank rows sort last, and vanish into their group's last period.
         dated = np.where(ranks < len(times), np.arange(len(ranks)), 0)
@@ -98,20 +103,30 @@ def arrange(
     return Periods(groups, starts, len(first), first, column.name, times, ranks[first], step)
 
 
+def _step(freq: str) -> tuple[int, str]:
+    """Split an alias into a whole multiple and its unit; ``1.5D`` is 36 hours."""
+    if match := re.fullmatch(r"([1-9]\d{0,5})? ?([A-Za-z][-A-Za-z]*)", freq):
+        return int(match[1] or 1), match[2]
+    length = pd.Timedelta(freq)
+    for unit in ("D", "h", "min", "s"):
+        multiple, rest = divmod(length, pd.Timedelta(1, unit))
+        if multiple > 0 and not rest:
+            return multiple, unit
+    raise ValueError(freq)
+
+
 def _intervals(
     dates: pd.DatetimeIndex, ranks: Array, groups: Groups, freq: str
 ) -> tuple[Array, Array, pd.Index]:
     """Put rows in calendar intervals; those of several units start with each group."""
-    match = re.fullmatch(r"([1-9]\d{0,5})?(\D.*)", freq) if isinstance(freq, str) else None
     try:
-        if match is None:
-            raise ValueError(freq)
-        calendar = dates.to_period(re.sub(r"^([MQY])[ES]$", r"\1", match[2]))
-    except (ValueError, AttributeError):
+        multiple, unit = _step(freq)
+        calendar = dates.to_period(re.sub(r"^([MQY])[ES]$", r"\1", unit))
+    except (ValueError, AttributeError, TypeError, OverflowError):
         raise DataError(
             f"freq cannot be {freq!r}. Give a pandas period alias: 'D', 'W', '2W', 'M', 'Y'."
         ) from None
-    multiple, ordinals = int(match[1] or 1), calendar.asi8[ranks]
+    ordinals = calendar.asi8[ranks]
     first = np.repeat(ordinals[groups.starts], groups.lengths)
     step = (ordinals - first) // multiple
     ranks, starts = pd.factorize(first + step * multiple, sort=True)

@@ -1,8 +1,9 @@
 """A column that orders rows, as ranks and the distinct times they stand for."""
 
-import datetime
 import re
-from typing import Any
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -10,66 +11,110 @@ from pandas.api.types import infer_dtype, is_numeric_dtype
 
 from .. import _units as units
 from .._errors import DataError
+from .calendar import Times, day_and_month, read_calendar
 from .columns import Columns
 from .dates import is_date, parse_dates
-from .ordinals import read_ordinal, read_ordinals
+from .names import calendar_part
+from .ordinals import read_ordinals
+
+_NUMBER = re.compile(r"-?\d{1,15}(\.\d+)?")
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """Undo the ways of storing a column that hide what its values are."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        if dtype.ordered and dtype.categories.dtype.kind == "O":
+            return column  # labels whose order the user has set
+        values = dtype.categories.array.take(column.cat.codes.to_numpy(), allow_fill=True)
+        return plain(pd.Series(values, column.index, name=column.name))
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind not in "iufbU":
+        column = column.astype(object).where(column.notna(), None)
+    if column.dtype != object:
+        return column
+    kind = infer_dtype(column)
+    if kind == "bytes":
+        return column.str.decode("utf-8", errors="replace")
+    if kind in ("date", "datetime", "time"):
+        codes, seen = pd.factorize(column)
+        texts = [value.isoformat() for value in seen]
+        found = read_times(texts, column.name)
+        if found is not None:
+            values = found.values.array.take(codes, allow_fill=True)
+            return pd.Series(values, column.index, name=column.name)
+    if kind in ("decimal", "mixed-integer-float", "integer", "floating"):
+        return pd.to_numeric(column)
+    return pd.to_timedelta(column) if kind == "timedelta" else column
+
+
+def read_times(texts: Sequence[str], name: object) -> Times | None:
+    """Read distinct texts as times of one kind; None if they are not all of one."""
+    what = f"Column {name!r}"
+    if calendar_part(name) == "date" and (days := day_and_month(texts, what)):
+        return days
+    if all(map(_NUMBER.fullmatch, texts)):
+        numbers = pd.to_numeric(pd.Index(texts))
+        # 01 is 1, but 1.10 beside 1.1 is the tenth of something.
+        spelled = pd.Series(texts).str.lstrip("0").str.replace(r"\.0+$", "", regex=True)
+        return Times(numbers) if spelled.nunique() == numbers.nunique() else None
+    if found := read_calendar(texts, what):
+        return found
+    if (dates := parse_dates(texts, what)) is not None:
+        return Times(dates)
+    counted = None if any(map(is_date, texts)) else read_ordinals(texts)
+    return Times(pd.Index(counted[1])) if counted else None
 
 
 def rank_times(columns: Columns, column: pd.Series) -> tuple[Any, pd.Index]:
     """Give each row's rank, or -1 without a time, and the times in order.
 
-    Text is read as numbers, dates or numbered labels, never sorted as text.
+    Text is read for the times that it spells, never sorted as text.
     """
+    ranks, times = read_column(columns, column)
+    return ranks, times.values
+
+
+def read_column(columns: Columns, column: pd.Series) -> tuple[Any, Times]:
+    """Do as `rank_times` does, and say whether the times come round again."""
     if units.unit_of(column) is not None:
         column = pd.Series(units.magnitudes(column), name=column.name)
-    categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    codes, found = pd.factorize(column)
+    codes, distinct = pd.factorize(column)
+    found, cycle = pd.Index(plain(pd.Series(distinct, name=column.name))).rename(None), None
     if found.dtype.kind == "f" and np.isinf(found).any():
         problem = "a time must be finite. Correct it."
         columns.refuse(f"Column {column.name!r}", column, column.isin([np.inf, -np.inf]), problem)
-    if categorical and not column.dtype.ordered:
-        found = pd.Index(np.asarray(found))
-    kind = infer_dtype(found)
-    if kind in ("string", "mixed", "mixed-integer") and len(found):
-        texts = [str(value).strip() for value in found]
-        found = _read(columns, column, codes, texts)
-    elif kind in ("date", "datetime") or isinstance(next(iter(found), 0), datetime.date):
-        found = pd.DatetimeIndex(list(found) if found.dtype.kind != "M" else found)
+    if infer_dtype(found) in ("string", "mixed", "mixed-integer") and len(found):
+        texts = [" ".join(str(value).split()) for value in found]
+        filled = np.flatnonzero([bool(text) for text in texts])
+        read = read_times([texts[i] for i in filled], column.name)
+        if read is None:
+            _refuse(columns, column, codes, texts)
+        found = pd.Index(pd.Series(read.values, index=filled).reindex(range(len(texts))))
+        cycle = read.cycle
     ranks, times = pd.factorize(found, sort=True)
-    return np.append(ranks, -1)[codes], times
+    return np.append(ranks, -1)[codes], Times(times, cycle)
 
 
-def _read(columns: Columns, column: pd.Series, codes: Any, texts: list[str]) -> pd.Index:
-    what = f"Column {column.name!r}"
-    filled = [text for text in texts if text]
-    numeric = [bool(re.fullmatch(r"-?\d{1,15}(\.\d+)?", text)) for text in filled]
-    if all(numeric):
-        values = pd.to_numeric(pd.Index(filled))
-    elif all(re.fullmatch(r"\d\d?(:[0-5]\d){1,2}", text) for text in filled):  # times of day
-        values = pd.to_timedelta([text + ":00" * (2 - text.count(":")) for text in filled])
-    else:
-        values = parse_dates(filled, what)
-    if values is None and not any(map(is_date, filled)) and (counted := read_ordinals(filled)):
-        values = pd.Index(counted[1])
-    if values is None:
-        # Blame the odd one out: a word among numbers, or anything among dates.
-        numbered = [bool(read_ordinal(text)) for text in filled]
-        if not any(map(is_date, filled)) and not all(numbered):
-            numeric = [a or b for a, b in zip(numeric, numbered, strict=True)]
-        odd = [
-            text
-            for text, number in zip(filled, numeric, strict=True)
-            if not (number if 2 * sum(numeric) > len(numeric) else is_date(text))
-        ] or [text for text in filled if parse_dates([text], what) is None]
-        columns.refuse(
-            what,
-            column,
-            codes == texts.index((odd or filled)[0]),
-            "that is not a number or a full date, nor a label such as 'Pass 2' among its like, "
-            "so it cannot order the rows. Correct it, or make the column an ordered Categorical.",
-        )
-    return pd.Index(
-        pd.Series(values, index=np.flatnonzero([bool(t) for t in texts])).reindex(range(len(texts)))
+def _refuse(columns: Columns, column: pd.Series, codes: Any, texts: list[str]) -> NoReturn:
+    """Blame the odd one out: a text that is no time, or else one of the rarest kind."""
+
+    def kind(text: str) -> object:
+        try:
+            found = read_times([text], "")
+        except DataError:  # a date, in one order or another
+            return "M"
+        return found and found.values.dtype.kind.replace("f", "i")
+
+    kinds = {text: kind(text) for text in texts[:2000] if text}
+    counts = Counter(kinds.values())
+    strange = [text for text in kinds if kinds[text] is None]
+    odd = strange[0] if strange else min(reversed(kinds), key=lambda text: counts[kinds[text]])
+    columns.refuse(
+        f"Column {column.name!r}",
+        column,
+        codes == texts.index(odd),
+        "that is not a number or a full date, nor a label such as 'Pass 2' among its like, "
+        "so it cannot order the rows. Correct it, or make the column an ordered Categorical.",
     )
 
 

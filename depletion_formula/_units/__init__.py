@@ -2,18 +2,22 @@
 
 from .amounts import attach, convert, magnitudes, quotient, split, unit_of
 from .application import install, registry
-from .text import Unit, as_labelled, label, multiple, parse, powers
+from .portable import define, definitions
+from .text import Unit, as_labelled, label, multiple, parse, parse_unit, powers
 
 __all__ = [
     "Unit",
     "as_labelled",
     "attach",
     "convert",
+    "define",
+    "definitions",
     "install",
     "label",
     "magnitudes",
     "multiple",
     "parse",
+    "parse_unit",
     "powers",
     "quotient",
     "registry",

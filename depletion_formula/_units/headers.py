@@ -4,7 +4,7 @@ import re
 
 from .._errors import UnitError
 from .application import registry
-from .text import AmbiguousUnitError, Unit, label, parse, powers
+from .text import AmbiguousUnitError, Unit, label, parse_unit, powers
 
 _HEADER = re.compile(r"(.*\S)\s*(?:\[([^\[\]]+)\]|\(([^()]+)\))\s*", re.DOTALL)
 # pint finds a unit in almost any note: (a) is a year, (est) an exastere. Round
@@ -14,6 +14,7 @@ _EVERYDAY = frozenset(
         "gram",
         "kilogram",
         "metric_ton",
+        "kilometric_ton",
         "pound",
         "ounce",
         "ton",
@@ -61,6 +62,14 @@ def without_brackets(header: object) -> object:
     return match[1] if match else header
 
 
+def without_unit(header: object) -> object:
+    """Give a header without a unit at its end, even one that is ambiguous."""
+    try:
+        return header if split_header(header) is None else without_brackets(header)
+    except UnitError:
+        return without_brackets(header)
+
+
 def split_header(header: object) -> tuple[str, str] | None:
     """Separate a header into a name and unit text, if its brackets hold a unit."""
     match = _HEADER.fullmatch(header) if isinstance(header, str) else None
@@ -68,7 +77,7 @@ def split_header(header: object) -> tuple[str, str] | None:
         return None
     name, text = match[1], match[2] or match[3]
     try:
-        _, unit = parse(text)
+        factor, unit = parse_unit(text, name)
     except AmbiguousUnitError as error:
         raise UnitError(
             f"Column {header!r}: {error} Name it with units={{{name!r}: ...}} in "
@@ -77,7 +86,12 @@ def split_header(header: object) -> tuple[str, str] | None:
     except UnitError:
         return None
     names = [name for name, _ in powers(unit)]
-    if not names or (match[3] and (text in _FOOTNOTES or not all(map(_is_everyday, names)))):
+    is_year = 1900 < factor < 2100 and not text.startswith("2,")
+    if (
+        not names
+        or is_year
+        or (match[3] and (text in _FOOTNOTES or not all(map(_is_everyday, names))))
+    ):
         return None
     return name, text
 

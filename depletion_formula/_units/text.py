@@ -1,6 +1,8 @@
 """Units as fisheries people write them, read and written."""
 
+import contextlib
 import re
+from functools import lru_cache
 from typing import Any
 
 import pint
@@ -16,6 +18,7 @@ _SPELLINGS = {
     "MT": "metric_ton",
     "T": "metric_ton",
     "metric_tonne": "metric_ton",
+    "kt": "kilometric_ton",
     "%": "percent",
     **dict.fromkeys(("n", "N", "no", "No", "nos", "number", "numbers", "#"), "individual"),
 }
@@ -53,12 +56,25 @@ _COMMON = [
     "trap_night",
     "trap_haul",
 ]
-_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁻–−", "01234---")
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻–−", "0123456789---")
 _NUMBER = re.compile(
     r"\s*(\d{1,3}(?:,\d{3})+(?:\.\d+)?|\d*\.?\d+(?:[eE][-+]?\d+)?)(?![\d,.]|'?s\b)"
 )
-_WORD = re.compile(r"[-\s*·×]*((?:[^\W\d]|[°%#])+)\.?(?:(?:\s*(?:\^|\*\*)\s*)?(-?\d)(?!\d))?")
-_MULTIPLES = {"hundred": 100, "thousand": 1000, "thousands": 1000, "million": 1e6}
+_POWER = r"(?:\s*(?:\^|\*\*)\s*(-?\d{1,2}(?:\.\d+)?)|(-?\d))?(?!\d)"
+_WORD = re.compile(rf"[-\s*·×]*((?:[^\W\d]|[°%#])+)\.?{_POWER}")
+# Some of pint's own names hold digits or signs, as those of its constants do.
+_NAME = re.compile(rf"[-\s*·×]*([^\W\d]\w*){_POWER}")
+_MULTIPLES = {"hundred": 100, "thousand": 1000, "million": 1e6}
+# Powers of ten as tables write them: 10³, x1000, 1 000, '000 and 000s.
+_TENS = re.compile(
+    r"""(?<![^\s*·×,]) (?:[x×*]\s*)?
+    (?: 10 \s* (?:\^|\*\*) \s* (-?\d\d?)
+      | ( (?:1?0*['’]?|10{0,2}[,\ ]) 000 (?:[,.'’\ ]000)* | (?<=[x×*])10+ | (?<=[x×*]\ )10+ ) )
+    (?![\d,.]?\d)
+    (?: ['’]?s\b(?=\s*\S) | (?!['’]?s\b) )  # 1000s alone could be seconds
+    """,
+    re.VERBOSE,
+)
 
 
 class AmbiguousUnitError(UnitError):
@@ -77,7 +93,8 @@ def parse(text: object) -> tuple[float, Unit]:
         return 1.0, adopt(text)
     if not isinstance(text, str) or not text.strip() or len(text) > 200:
         raise UnitError(f"{text!r:.60} is not a unit. Write one as text, such as 'kg'.")
-    plain = re.sub(r"[()]", " ", text.translate(_SUPERSCRIPTS)).strip()
+    plain = re.sub(r"(?<=\d)(?=[⁰¹²³⁴⁵⁶⁷⁸⁹⁻])", "^", text).translate(_SUPERSCRIPTS)
+    plain = re.sub(r"[()]", " ", plain).strip()
     top, *bottom = re.split(r"/|\bper\b", plain)
     factor, unit = _product(top, text)
     for part in bottom:
@@ -88,20 +105,38 @@ def parse(text: object) -> tuple[float, Unit]:
     return factor, unit
 
 
+def parse_unit(text: object, column: object = "") -> tuple[float, Unit]:
+    """Read the unit of a column, in which any number is a multiplier."""
+    if isinstance(text, str):
+        text = re.sub(r"(?<![\d.])1((?:\.000)+)(?!\d)", lambda m: "1" + m[1].replace(".", ""), text)
+        if text.strip() == "kt" and re.search("speed|wind|current", str(column), re.IGNORECASE):
+            text = "knot"
+    factor, unit = parse(text)
+    if not factor > 0:
+        raise UnitError(f"The unit {text!r} would multiply by zero. Write it like '1000 kg'.")
+    return factor, unit
+
+
 def _product(part: str, text: str) -> tuple[float, Unit]:
     factor, position, part = 1.0, 0, part.strip()
+    if tens := _TENS.search(part):
+        factor = 10.0 ** int(tens[1] or tens[2].count("0"))
+        part = f"{part[: tens.start()]} {part[tens.end() :]}".strip(" ,")
     if number := _NUMBER.match(part):
-        factor, position = float(number[1].replace(",", "")), number.end()
-    words: list[tuple[str, int]] = []
+        factor, position = factor * float(number[1].replace(",", "")), number.end()
+    words: list[tuple[str, float]] = []
     square = 1
-    while word := _WORD.match(part, position):
+    while word := _next_word(part, position):
         name, position = word[1], word.end()
-        if name.lower() in _MULTIPLES:
-            factor *= _MULTIPLES[name.lower()]
+        if (stem := name.lower().removesuffix("s")) in _MULTIPLES:
+            factor *= _MULTIPLES[stem]
         elif name.lower() in ("sq", "square"):
             square = 2
-        elif name != "of":
-            words.append((name, int(word[2] or 1) * square))
+        elif name not in ("of", "x") and (
+            name != "in" or not part[position:].strip()[:1].isalpha()
+        ):
+            power = float(word[2] or word[3] or 1) * square
+            words.append((name, int(power) if power.is_integer() else power))
     if position < len(part):
         raise UnitError(
             f"Cannot read {text!r} as a unit. Write it like 'kg/trap-night', "
@@ -116,6 +151,17 @@ def _product(part: str, text: str) -> tuple[float, Unit]:
     for name, power in words:
         unit = unit * _known(name, text) ** power
     return factor, unit
+
+
+def _next_word(part: str, position: int) -> re.Match[str] | None:
+    whole = _NAME.match(part, position)
+    if whole and not whole[1].replace("_", "").isalpha() and _is_own_name(whole[1]):
+        return whole
+    return _WORD.match(part, position)
+
+
+def _is_own_name(name: str) -> bool:
+    return any(prefix + unit == name for prefix, unit, _ in registry().parse_unit_name(name))
 
 
 def _lookup(name: str) -> Unit | None:
@@ -166,10 +212,19 @@ def label(unit: Unit | None) -> str:
 def _symbol(name: str, power: float) -> str:
     if parts := parts_of(name):
         return f"{parts[0] ** power:.12g} {_symbol(parts[1], parts[2] * power)}"
-    symbol = _PLAIN.get(name) or registry().get_symbol(name)
-    if symbol in _SPELLINGS or symbol in _AMBIGUOUS:
-        symbol = name
-    return symbol + ("" if power == 1 else f"^{power:g}")
+    return _short_name(registry(), name) + ("" if power == 1 else f"^{power:g}")
+
+
+@lru_cache(maxsize=1024)
+def _short_name(known: Any, name: str) -> str:
+    """Give a unit's symbol, unless that would be read back as another unit."""
+    symbol = _PLAIN.get(name) or known.get_symbol(name)
+    spellings = [] if symbol in _SPELLINGS else [symbol]
+    for spelling in (*spellings, name):
+        with contextlib.suppress(UnitError):
+            if parse(spelling) == (1, known.Unit(name)):
+                return str(spelling)
+    return name
 
 
 def multiple(factor: float, unit: Unit) -> Unit:

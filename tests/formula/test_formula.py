@@ -173,6 +173,7 @@ def test_limits_are_refused_at_once(log, formula, message):
         log.depletion.fit(formula)
 
 
+@pytest.mark.filterwarnings("ignore:.*times catch over effort")
 def test_mangled_formulas_raise_only_our_errors(log):
     rng = np.random.default_rng(0)
     text = (

@@ -1,0 +1,194 @@
+"""Between a Dataset's arrays and the long frame that a fit takes."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pint
+import xarray as xr
+
+from .. import _units as units
+from .._errors import DataError, UnitError
+from .._logbook.absent import warn_of_missing_zeros
+from .._results.export import as_variable
+from .._table.columns import Columns, folded
+from .._table.groups import key_names
+from .._table.periods import arrange
+from .._table.times import rank_times
+from .request import Request
+
+
+@dataclass(frozen=True)
+class Cube:
+    """How to fit the blocks of one Dataset.
+
+    A block holds plain arrays: what the formula reads, coordinates among it, under
+    names that no dimension has; and for each dimension, the positions along it.
+    """
+
+    request: Request
+    dim: Hashable
+    labels: dict[Hashable, pd.Index]  # along each dimension
+    names: dict[str, Hashable]  # the user's, for each variable of a block
+
+    @classmethod
+    def of(cls, dataset: xr.Dataset, request: Request, dim: Hashable) -> tuple[Self, xr.Dataset]:
+        """Keep what the formula reads, and move its units into the request."""
+        wanted = request.reads(list(dict.fromkeys([*dataset.variables, *dataset.dims])))
+        variables, found = {}, {}
+        for name in wanted:
+            variables[name], unit = _plain(dataset[name].variable)
+            if unit is not None and name != dim:
+                found[name] = unit
+        used = {along for variable in variables.values() for along in variable.dims}
+        if dim not in used:
+            raise DataError(
+                f"Nothing in the formula varies along {dim!r}. Name the periods' dimension."
+            )
+        if isinstance(getattr(dataset.xindexes.get(dim), "index", None), pd.MultiIndex):
+            raise DataError(f"{dim!r} is stacked, so it has no one order. Unstack it first.")
+        known = Columns(pd.DataFrame(columns=list(dataset.variables)))
+        given = {known.find(name) or name: unit for name, unit in request.units.items()}
+        for name, unit in list(found.items()):
+            try:
+                factor, own = units.parse_unit(unit, name)
+            except UnitError:
+                # A covariate's unit never reaches a result, so it need not be one we know.
+                if name in request.reads(wanted, covariates=False) and name not in given:
+                    raise
+                del found[name]
+                continue
+            if name in given:  # as on a frame, a variable that has a unit is converted
+                given[name] = target = units.parse_unit(given[name], name)[1]
+                amount = units.convert(factor, own, target, f"Variable {name!r}")
+                variables[name] = variables[name] * amount
+        found |= {n: unit for n, unit in given.items() if n in wanted or n not in known.names}
+        order = [along for variable in variables.values() for along in variable.dims]
+        dims = [along for along in dict.fromkeys([*order, *dataset.dims]) if along in used]
+        labels = {along: _labels(dataset, along) for along in dims}
+        names = {f" variable {number}": name for number, name in enumerate(variables)}
+        data = xr.Dataset(
+            {own: variables[name] for own, name in names.items()},
+            {along: np.arange(dataset.sizes[along]) for along in dims},
+        )
+        keys = [_key(along) for along in dims if along != dim]
+        request = replace(
+            request, by=keys, units=found, time=dim if dim in dataset.coords else None
+        )
+        if not isinstance(request.share_q, bool | np.bool_ | None):
+            shared = {folded(name): name for name in key_names(request.share_q)}
+            shared |= {folded(key): key for key in keys if folded(key) in shared}
+            request = replace(request, share_q=list(shared.values()))
+        return cls(request, dim, labels, names), data
+
+    def check_order(self) -> None:
+        """Warn, as a fit of the whole would, if the times seem to start again."""
+        if self.request.time is not None:
+            times = Columns(self.labels[self.dim].to_frame(index=False, name=self.dim))
+            arrange(times, None, self.dim, None, np.zeros(len(times.frame), dtype=bool))
+
+    @property
+    def keys(self) -> list[Hashable]:
+        """The dimensions that make the groups."""
+        return [along for along in self.labels if along != self.dim]
+
+    def fit(self, block: xr.Dataset) -> xr.Dataset:
+        """Fit one block."""
+        return self.shaped(self.estimates(block), block, lazy=False)
+
+    def estimates(self, block: xr.Dataset, unread: Iterable[Hashable] = ()) -> pd.DataFrame:
+        """Lay the arrays out as a long frame, already in order, and fit that.
+
+        A block of no rows may bring the names of `unread` variables, for an error to suggest.
+        """
+        sizes = {along: block.sizes[along] for along in (*self.keys, self.dim)}
+
+        def flat(variable: Any) -> Any:
+            return variable.set_dims(sizes).transpose(*sizes).to_numpy().ravel()
+
+        columns = {name: flat(block.variables[own]) for own, name in self.names.items()}
+        for along, labels in self.labels.items():
+            codes = flat(block.variables[along].to_base_variable())
+            if along == self.dim:
+                columns[along] = labels.take(codes)
+            elif labels.is_unique and not labels.hasnans:
+                # Categories sort as they stand, so results come back in the array's order.
+                columns[_key(along)] = pd.Categorical.from_codes(codes, labels, ordered=True)
+            else:
+                columns[_key(along)] = codes
+        frame = pd.DataFrame({name: np.empty(0) for name in unread} | columns, copy=False)
+        if len(frame):
+            self._pad(frame, block)
+        return self.request.estimates(frame)
+
+    def _pad(self, frame: pd.DataFrame, block: xr.Dataset) -> None:
+        """End an effort that several series share where each one's catch ends."""
+        spec, times = self.request.specs[0], self.labels[self.dim].to_series(name=self.dim)
+        ranks = {folded(name): block[own].ndim for own, name in self.names.items()}
+        written = {folded(name) for category in spec.categories for name in category.catch.names}
+        catches = [name for name in self.names.values() if folded(name) in written]
+        if not catches:
+            return
+        order = np.argsort(rank_times(Columns(times.to_frame()), times)[0], kind="stable")
+        recorded = frame[catches].notna().any(axis="columns").to_numpy().reshape(-1, len(order))
+        ahead = np.empty_like(recorded)
+        ahead[:, order[::-1]] = np.logical_or.accumulate(recorded[:, order[::-1]], axis=1)
+        if spec.effort is None:
+            # An array made from a table has NaN wherever that table had no row.
+            if not (frame[catches] == 0).any(axis=None):
+                keys = frame[key_names(self.request.by)].iloc[:: len(order)]
+                warn_of_missing_zeros(ahead.any(axis=1) & ~ahead.all(axis=1), keys)
+            return
+        efforts = {folded(name) for name in spec.effort.names}
+        for name in self.names.values():
+            if folded(name) in efforts and ranks[folded(name)] < max(
+                ranks[folded(c)] for c in catches
+            ):
+                frame[name] = frame[name].where(ahead.ravel())
+
+    def shaped(self, estimates: pd.DataFrame, block: xr.Dataset, lazy: bool) -> xr.Dataset:
+        """Shape the estimates like the data; if `lazy`, only promise them in its chunks."""
+        spec, sizes = self.request.specs[0], {along: block.sizes[along] for along in self.keys}
+        coords: dict[Hashable, Any] = {along: block[along] for along in self.keys}
+        if spec.listed:
+            sizes["category"] = len(spec.categories)
+            coords["category"] = [category.name for category in spec.categories]
+        variables = {}
+        for name in estimates.columns[len(sizes) :].difference(list(sizes), sort=False):
+            values, attrs = as_variable(estimates[name])
+            if lazy:
+                import dask.array
+
+                chunks = [block.chunksizes.get(key, size) for key, size in sizes.items()]
+                values = dask.array.empty(
+                    tuple(sizes.values()), dtype=values.dtype, chunks=tuple(chunks)
+                )
+            elif len(values) != np.prod(list(sizes.values())):
+                raise DataError(f"The dimension {self.dim!r} is empty, so there is nothing to fit.")
+            variables[name] = (list(sizes), values.reshape(tuple(sizes.values())), attrs)
+        return xr.Dataset(variables, coords, attrs={"formula": spec.text})
+
+
+def _key(dim: Hashable) -> str:
+    """Name a dimension's groups apart from its coordinate, which a formula may read."""
+    return f"{dim} "
+
+
+def _plain(variable: xr.Variable) -> tuple[xr.Variable, Any]:
+    """Separate a variable from its unit, in whichever way it has one."""
+    unit, values = variable.attrs.get("units"), variable.data
+    if isinstance(values, pint.Quantity):
+        unit, values = values.units, values.magnitude
+    plain = xr.Variable(variable.dims, values)
+    return plain, None if str(unit) in ("None", "", "1") or plain.dtype.kind not in "iuf" else unit
+
+
+def _labels(dataset: xr.Dataset, dim: Hashable) -> pd.Index:
+    if dim not in dataset.coords:
+        return pd.RangeIndex(dataset.sizes[dim])
+    variable = dataset.variables[dim]
+    if isinstance(variable, xr.IndexVariable):
+        return variable.to_index().to_flat_index()
+    return pd.Index(_plain(variable)[0].to_numpy())

@@ -1,0 +1,210 @@
+"""Comparisons. Two sides of different kinds are converted or refused, never just unequal."""
+
+import contextlib
+import operator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pint
+from pandas.api.types import infer_dtype
+
+from .. import _units as units
+from .._errors import DataError, warn
+from .._table.columns import Columns
+from .._table.dates import parse_dates
+from .._table.times import plain, rank_times
+from .arithmetic import bare, is_temperature
+
+_TESTS = {
+    "Eq": operator.eq,
+    "NotEq": operator.ne,
+    "Lt": operator.lt,
+    "LtE": operator.le,
+    "Gt": operator.gt,
+    "GtE": operator.ge,
+}
+_TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "1"), 1.0)
+_TRUTHS |= dict.fromkeys(("false", "f", "no", "n", "0"), 0.0)
+# Of two kinds, the later is converted to the earlier.
+_KINDS = ("dates", "durations", "true or false", "numbers", "text")
+
+
+def compare(test: str, left: Any, right: Any, size: int) -> pd.Series:
+    """Compare for each of `size` rows; the result is missing where either side is."""
+    if test in ("In", "NotIn"):
+        return _among(left, right, size) ^ (test == "NotIn")
+    if left is None or right is None:
+        raise ValueError("nothing equals None; test for blanks with isna()")
+    if isinstance(right, list):
+        raise ValueError("a list can only follow 'in'")
+    a, b = _in_common(*_on_one_scale(left, right), ordering=test not in ("Eq", "NotEq"))
+    a, b = (
+        v if len(v) == size else v.take(np.zeros(size, int)).reset_index(drop=True) for v in (a, b)
+    )
+    return _TESTS[test](a, b).astype("boolean").mask(a.isna() | b.isna())
+
+
+def _among(left: Any, right: Any, size: int) -> pd.Series:
+    if not np.ndim(bare(left)) and isinstance(right, pd.Series):
+        raise ValueError("write the column first, as in moon in ['full', 'new']")
+    # Python reads ('full') as one text, whose letters are not what was meant.
+    several = isinstance(right, list | set | frozenset | range) or np.ndim(bare(right))
+    kinds: dict[object, list[Any]] = {}
+    for item in list(right) if several else [right]:
+        rows, item = _on_one_scale(left, item)
+        kinds.setdefault(type(item.iloc[0]), []).append(item)
+    found = np.zeros(size, dtype=bool)
+    for items in kinds.values():
+        a, b = _in_common(rows, pd.concat(items, ignore_index=True), ordering=False)
+        found |= a.isin(b.dropna()).to_numpy(dtype=bool)
+        found |= rows.isna().to_numpy() & b.isna().any()
+    return pd.Series(found, dtype="boolean")
+
+
+def _on_one_scale(left: Any, right: Any) -> tuple[pd.Series, pd.Series]:
+    """Give both sides without units. A written number is in the unit of the other side."""
+    sides = [_as_quantity(left, right), _as_quantity(right, left)]
+    amounts = [side for side in sides if isinstance(side, pint.Quantity)]
+    for position, side in enumerate(sides):
+        if isinstance(side, pint.Quantity):
+            sides[position] = side.m_as(amounts[0].units)
+        elif amounts and np.ndim(side) and not is_temperature(amounts[0]):
+            sides[position] = units.registry().Quantity(np.asarray(side)).m_as(amounts[0].units)
+    return _as_series(sides[0]), _as_series(sides[1])
+
+
+def _as_quantity(value: Any, other: Any) -> Any:
+    """Read a duration, or text such as '5 kg', that is set against an amount."""
+    if not isinstance(other, pint.Quantity):
+        return value
+    if isinstance(value, str) and value[:1].isdigit():
+        factor, unit = units.parse(value)
+        return units.registry().Quantity(factor, unit) if units.powers(unit) else factor
+    if getattr(getattr(value, "dtype", None), "kind", "") == "m":
+        return units.registry().Quantity(np.asarray(value / pd.Timedelta(hours=1)), "hour")
+    return value
+
+
+def _as_series(value: Any) -> pd.Series:
+    if not isinstance(value, pd.Series):
+        value = pd.Series(
+            np.atleast_1d(value) if isinstance(value, np.ndarray) or np.ndim(value) else [value]
+        )
+    return plain(value)
+
+
+def _kind(values: pd.Series) -> str:
+    if values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype):
+        return "dates"
+    if values.dtype.kind == "b" or (values.dtype == object and infer_dtype(values) == "boolean"):
+        return "true or false"
+    return {"m": "durations", **dict.fromkeys("iuf", "numbers")}.get(values.dtype.kind, "text")
+
+
+def _in_common(a: pd.Series, b: pd.Series, ordering: bool) -> tuple[pd.Series, pd.Series]:
+    """Convert one side to the other's kind."""
+    if a.isna().all() or b.isna().all():
+        return a.isna().astype(float).mask(a.isna()), b.isna().astype(float).mask(b.isna())
+    first, second = _kind(a), _kind(b)
+    if _KINDS.index(first) > _KINDS.index(second):
+        b, a = _in_common(b, a, ordering)
+        return a, b
+    match first, second:
+        case "text", "text":
+            return _texts(a, b, ordering)
+        case "dates", "dates" | "text":
+            return _dates(a, b, ordering)
+        case "true or false", "text":
+            truths = b.astype(object).map(lambda v: _TRUTHS.get(str(v).strip().lower(), np.nan))
+            if truths.notna().equals(b.notna()):
+                return _floats(a), truths
+        case "true or false", _:
+            return _floats(a), _floats(b)
+        case "numbers", "text":
+            numbers = pd.to_numeric(b.astype(object), errors="coerce")
+            # Sites 1, 2 and 2b can be told from 2, though not put in order with it.
+            if numbers.notna().any() and not ordering:
+                return a, numbers.where(numbers.notna() | b.isna(), np.inf)
+            if (read := _read(b)) is not None and read.dtype.kind in "iuf":
+                return a, read
+        case "durations", "text":
+            if (read := _read(b)) is not None and read.dtype.kind == "m":
+                return a, read
+            return a, pd.to_timedelta(b)
+        case _ if first == second:
+            return a, b
+    shown = (f"{_kind(side)} such as {side.dropna().tolist()[0]!r}" for side in (a, b))
+    raise ValueError(
+        f"{' and '.join(shown)} cannot be compared. Write both sides as one kind, and a date "
+        "in quotes, as '2023-06-05'"
+    )
+
+
+def _floats(values: pd.Series) -> pd.Series:
+    return values.astype("Float64").astype(float)
+
+
+def _read(texts: pd.Series) -> pd.Series | None:
+    """Read text for the times or numbers that it spells, if it all does."""
+    with contextlib.suppress(DataError):
+        ranks, times = rank_times(Columns(texts.to_frame()), texts)
+        return pd.Series(times.array.take(ranks, allow_fill=True))
+    return None
+
+
+def _texts(a: pd.Series, b: pd.Series, ordering: bool) -> tuple[pd.Series, pd.Series]:
+    """Compare labels as they are, but times by what they mean."""
+    for side in (a, b):
+        if ordering and isinstance(side.dtype, pd.CategoricalDtype):
+            levels = side.dtype.categories
+            if not pd.concat([a, b]).dropna().isin(levels).all():
+                raise ValueError(f"the categories have an order only among {list(levels)}")
+            a, b = (pd.Series(levels.get_indexer(v.astype(object))).mask(v.isna()) for v in (a, b))
+            return a, b
+    a, b = a.astype(object), b.astype(object)
+    both = pd.concat([a, b], ignore_index=True).rename(a.name if len(a) >= len(b) else b.name)
+    read = _read(both)
+    if ordering and read is None:
+        rank_times(Columns(both.to_frame()), both)  # which says why
+    if read is not None and (ordering or read.dtype.kind in "mM"):
+        sides = read[: len(a)], read[len(a) :].reset_index(drop=True)
+        return _dates(*sides, ordering) if read.dtype.kind == "M" else sides
+    a, b = (side.map(str, na_action="ignore") for side in (a, b))
+    _warn_of_near_misses(*sorted((a, b), key=len))
+    return a, b
+
+
+def _warn_of_near_misses(written: pd.Series, column: pd.Series) -> None:
+    labels = column.dropna().unique()
+    for text in written.dropna().unique() if len(written) < len(column) else ():
+        key = text.strip().casefold()
+        near = [label for label in labels if label != text and label.strip().casefold() == key]
+        if near and not written.isin(near).any():
+            warn(f"{text!r} does not match {near[0]!r}, as case and spaces count. Tidy either.")
+
+
+def _dates(a: pd.Series, b: pd.Series, ordering: bool) -> tuple[pd.Series, pd.Series]:
+    """Put dates on one calendar; a time without a zone is a local one."""
+    if _kind(b) == "text":
+        codes, texts = pd.factorize(b.astype(object))
+        dates = parse_dates([str(text).strip() for text in texts], "A date in the comparison")
+        if dates is None and isinstance(a.dtype, pd.PeriodDtype):
+            dates = pd.PeriodIndex(texts, freq=a.dtype.freq)
+        if dates is None and all(str(text).isdecimal() for text in texts):
+            dates = pd.to_datetime(texts.astype(str), format="ISO8601")
+        if dates is None:
+            raise ValueError(f"{texts[0]!r} is not a full date. Write one as '2023-06-05'")
+        b = pd.Series(dates.array.take(codes, allow_fill=True))
+    sides = [a, b]
+    periods = [side.dtype.freq for side in sides if isinstance(side.dtype, pd.PeriodDtype)]
+    sides = [s.dt.to_timestamp() if isinstance(s.dtype, pd.PeriodDtype) else s for s in sides]
+    zones = [side.dt.tz for side in sides if side.dt.tz is not None]
+    if len(zones) == 2 and not periods:
+        return sides[0], sides[1].dt.tz_convert(zones[0])
+    sides = [side.dt.tz_localize(None).dt.as_unit("us") for side in sides]
+    if periods:
+        sides = [side.dt.to_period(periods[0]) for side in sides]
+    elif not ordering and any(s.dropna().equals(s.dropna().dt.normalize()) for s in sides):
+        sides = [side.dt.normalize() for side in sides]  # a haul at noon was on that date
+    return sides[0], sides[1]
