@@ -97,7 +97,8 @@ class DatasetAccessor:
                 cube.request.units_used(),
             )
             found = xr.map_blocks(_fit_block, data, args=[task], template=template)
-        return found.drop_vars([*cube.keys, *coords], errors="ignore").assign_coords(coords)
+        found = found.drop_vars([*cube.keys, *coords], errors="ignore")
+        return found.assign_coords(coords).unify_chunks()
 
     def _coords(self, cube: Cube, estimates: pd.DataFrame) -> xr.Coordinates:
         """Give the coordinates that the result keeps."""

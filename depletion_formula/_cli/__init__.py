@@ -2,7 +2,6 @@
 
 import io
 import os
-import re
 import sys
 import warnings
 from argparse import Namespace
@@ -12,11 +11,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .. import datasets
 from .._accessors.functions import fit, model
-from .._errors import DataError, DepletionError, DepletionWarning, suggestion
+from .._errors import DataError, DepletionError, DepletionWarning
 from .._files import writing
-from .._files.reading import read
 from .._results.fit import Fit
 from .._stock.areas import density
 from .._stock.arguments import columns_in
@@ -24,79 +21,64 @@ from .._stock.weights import biomass
 from .._survey.tally import tally
 from .._table.columns import Columns
 from .._table.labelling import with_units
+from .messages import say
 from .options import parser
 from .rendering import render
+from .streams import is_standard_output, load, protect
 
-_READING = [
-    "sheet",
-    "encoding",
-    "sep",
-    "decimal",
-    "thousands",
-    "header",
-    "footer",
-    "dayfirst",
-    "missing",
-    "text",
-]
 _FITTING = ["by", "time", "freq", "subset", "share_q", "level", "ci", "n_boot", "seed", "errors"]
 _TALLYING = ["visit", "time", "by", "count", "fished", "weight"]
-# These describe the main file's layout, and say nothing of an effort table beside it.
-_OF_ONE_FILE: dict[str, object] = {"sheet": None, "header": None, "footer": None, "text": []}
 _EXTENSIONS = {".csv": "csv", ".tsv": "tsv", ".json": "json", ".xlsx": "xlsx", ".txt": "table"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit status."""
     options = parser().parse_args(argv)
+    locate, status = None, 0
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DepletionWarning)
+        try:
+            kind = _format(options)
+            protect(options)
+            table = load(options.file, options)
+            locate = table.locate
+            printed = _run(table.frame, kind, options)
+        except DepletionError as error:
+            status, printed = 1, str(error)
+        except OSError as error:
+            status, printed = (
+                1,
+                f"{error.filename or options.file}: {error.strerror}. Check the path.",
+            )
+        except KeyboardInterrupt:
+            return 130
+    # What the reader doubted is often why the fit failed.
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        say(f"warning: {message}", locate)
+    if status:
+        say(str(printed), locate)
+    else:
+        _print(printed, kind)
+    return status
+
+
+def _print(content: str | bytes, kind: str) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Data are UTF-8 anywhere; a table is for the terminal, whatever that can show.
-        encoding = "utf-8" if (options.format or options.usual_format) == "csv" else None
-        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+        sys.stdout.reconfigure(
+            encoding=None if kind == "table" else "utf-8", errors="backslashreplace"
+        )
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", DepletionWarning)
-            printed = _run(options)
-        for message in dict.fromkeys(str(warning.message) for warning in caught):
-            _say(f"warning: {message}")
-        print(printed, end="", flush=True)
+        if isinstance(content, bytes):
+            sys.stdout.buffer.write(content)
+        print(content if isinstance(content, str) else "", end="", flush=True)
     except BrokenPipeError:  # as after "| head"; keep Python's exit from complaining too
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except DepletionError as error:
-        return _say(str(error))
-    except OSError as error:
-        return _say(f"{error.filename or options.file}: {error.strerror}. Check the path.")
-    except KeyboardInterrupt:
-        return 130
-    return 0
 
 
-def _say(message: str) -> int:
-    """Put a message on standard error, in the command's own terms."""
-    message, *pointer = message.split("\n    ")
-    message = re.sub(r" in dpl\.read\(\)( or pd\.to_datetime\(\))?", "", message)
-    message = message.replace(".depletion.tally()", "'depletion tally'")
-    message = message.replace("dayfirst=True", "--dayfirst").replace(
-        "dayfirst=False", "--monthfirst"
-    )
-    names = "|".join([*_READING, *_FITTING, *_TALLYING, "keep", "per"])
-    message = re.sub(
-        rf"\b({names})=(?:\[(.*?)\]|(?=(['\w]?)))",
-        lambda m: f"--{m[1].replace('_', '-')}{' ' if m[2] or m[3] else ''}{m[2] or ''}",
-        message,
-    )
-    if len(pointer) == 2:  # one line in place of the text and its caret
-        shown, start, end = pointer[0], pointer[1].find("^"), len(pointer[1])
-        message += f"\n  {shown[:start]}>>{shown[start:end]}<<{shown[end:]}"
-    print(f"depletion: {message}", file=sys.stderr)
-    return 1
-
-
-def _run(options: Namespace) -> str:
+def _run(frame: pd.DataFrame, kind: str, options: Namespace) -> str | bytes:
     """Do the work, and give what is to be printed."""
-    kind = _format(options)
-    _protect(options)
-    frame, files = _load(options.file, options), {}
+    files = {}
     if options.command == "tally":
         result = _tally(frame, options)
     else:
@@ -105,10 +87,10 @@ def _run(options: Namespace) -> str:
             files[Path(options.plot)] = _picture(fitted, options)
     kept = [Columns(result).find(name) for name in getattr(options, "keep", None) or ()]
     content = render(result, kind, options.command, kept)
-    if options.output:
+    if not (printing := is_standard_output(options.output)):
         files[Path(options.output)] = content if isinstance(content, bytes) else content.encode()
     writing.save(files)
-    return "" if options.output else str(content)
+    return content if printing else ""
 
 
 def _tally(frame: pd.DataFrame, options: Namespace) -> pd.DataFrame:
@@ -118,7 +100,7 @@ def _tally(frame: pd.DataFrame, options: Namespace) -> pd.DataFrame:
     elif fished is not None and Columns(frame).find(fished) is None:
         if not Path(fished).expanduser().exists():
             raise DataError(f"--fished names no number or file. {Columns(frame).absent(fished)}")
-        fished = _load(fished, Namespace(**vars(options) | _OF_ONE_FILE))
+        fished = load(fished, options, main=False).frame
         own = {name: unit for name, unit in given.items() if Columns(fished).find(name)}
         fished = with_units(fished, own)
         given = {n: unit for n, unit in given.items() if n not in own or Columns(frame).find(n)}
@@ -153,9 +135,11 @@ def _fit(frame: pd.DataFrame, options: Namespace) -> tuple[pd.DataFrame, Fit | N
 
 
 def _format(options: Namespace) -> str:
-    if not options.output:
-        return options.format or options.usual_format
-    implied = _EXTENSIONS.get(Path(options.output).suffix.lower())
+    implied = _EXTENSIONS.get(Path(options.output or "").suffix.lower())
+    if not implied and (
+        is_standard_output(options.output) or writing.is_stream(Path(options.output))
+    ):
+        return str(options.format or options.usual_format)
     if implied == "xlsx" and options.format:
         raise DepletionError("An .xlsx file is a workbook. Leave out --format.")
     if not (options.format or implied):
@@ -164,29 +148,6 @@ def _format(options: Namespace) -> str:
             f"{', '.join(_EXTENSIONS)}, or give --format."
         )
     return str(options.format or implied)
-
-
-def _protect(options: Namespace) -> None:
-    """Never write over the input, by whatever name or link."""
-    inputs = options.file, getattr(options, "fished", None)
-    seen = [Path(name).expanduser() for name in inputs if name]
-    for path in (Path(name) for name in (options.output, options.plot) if name):
-        for other in seen:
-            both = path.exists() and other.exists()
-            if path.samefile(other) if both else path.resolve() == other.resolve():
-                raise DataError(f"Writing {path} would overwrite {other}. Choose another name.")
-        seen.append(path)
-
-
-def _load(name: str, options: Namespace) -> pd.DataFrame:
-    bundled = datasets.catalog()["name"].tolist()
-    if name in bundled and not Path(name).is_file():
-        return datasets.load(name, units=True)
-    if name != "-" and not Path(name).expanduser().exists():
-        hint = "Check the path." if Path(name).suffix else suggestion(name, bundled)
-        raise DataError(f"There is no file or dataset {name!r}. {hint}")
-    reading = {key: getattr(options, key) for key in _READING}
-    return read(sys.stdin.buffer if name == "-" else name, **reading)
 
 
 def _picture(fitted: Fit, options: Namespace) -> bytes:

@@ -3,7 +3,9 @@
 import argparse
 from typing import Any, NoReturn
 
-_FILE = "CSV, TSV or Excel file, bundled dataset, or - for stdin"
+from .. import __version__
+
+_FILE = "file, pattern in quotes, bundled dataset, or - for standard input"
 FORMATS = ("table", "csv", "json")
 
 
@@ -46,6 +48,7 @@ def parser() -> argparse.ArgumentParser:
         description="Estimate stock size and catchability from falling catch rates.",
         epilog='example: depletion fit lobster_banks "cpue ~ leslie(catch, effort)" --by bank',
     )
+    top.add_argument("--version", action="version", version=f"depletion {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
     for name, about, formulas in (
         ("fit", "estimate every group's stock and catchability", "+"),
@@ -135,7 +138,12 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
 def _add_output(command: argparse.ArgumentParser, usual: str, plots: bool) -> None:
     add = command.add_argument_group("output").add_argument
     add("--format", choices=FORMATS, help=f"default: {usual}, or by the extension of --output")
-    add("--output", "-o", metavar="FILE", help="write to a .csv, .tsv, .json, .xlsx or .txt file")
+    add(
+        "--output",
+        "-o",
+        metavar="FILE",
+        help="write to a .csv, .tsv, .json, .xlsx or .txt file, or - to print",
+    )
     command.set_defaults(usual_format=usual, plot=None)
     if not plots:
         return
@@ -150,7 +158,9 @@ def _add_output(command: argparse.ArgumentParser, usual: str, plots: bool) -> No
 
 def _add_reading(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("reading, where the file leaves it open").add_argument
-    add("--sheet", help="sheet of a workbook, by name")
+    add("--sheet", action="append", help="sheet of a workbook; repeat it, or give '*', to stack")
+    add("--fill", **_COLUMNS, help="fill blanks from above")
+    add("--no-fill", action="store_const", const=False, dest="fill", help="fill no blanks")
     add("--encoding", help="such as cp1250")
     add(
         "--sep",

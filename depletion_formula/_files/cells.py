@@ -64,6 +64,24 @@ SAMPLE = 200  # rows from which a table's layout and its columns' kinds are deci
 Row = Sequence[Any]
 
 
+@dataclass(frozen=True)
+class Percent:
+    """A workbook's cell that shows as a percent."""
+
+    shown: float
+
+    def __str__(self) -> str:
+        return f"{self.shown:.12g}%"
+
+
+@dataclass(frozen=True)
+class Merged:
+    """A workbook's cell that lies under a number merged down over it."""
+
+    def __str__(self) -> str:
+        return ""
+
+
 class Kind(Enum):
     """What a cell holds."""
 
@@ -80,7 +98,8 @@ def clean(cell: Any) -> Any:
         return cell
     cell = cell.strip(_BLANKS)
     if not cell.isascii():
-        # An accent has two spellings that look the same, and a digit has a wide twin.
+        # An accent has two spellings that look the same, as a space and a digit do.
+        cell = cell.replace("\xa0", " ").replace("\u202f", " ")
         narrow = cell.translate(_NARROW)
         cell = narrow if narrow.isascii() else unicodedata.normalize("NFC", cell)
     if cell[:1] in "='" and (guarded := _GUARDED.fullmatch(cell)):
@@ -93,11 +112,11 @@ def kind_of(cell: Any, missing: frozenset[str]) -> Kind:
     """Classify a cleaned cell."""
     if isinstance(cell, datetime.date):
         return Kind.DATE
-    if cell == "":
+    if cell == "" or isinstance(cell, Merged):
         return Kind.EMPTY
     if as_text(cell).casefold() in missing:
         return Kind.MISSING
-    if not isinstance(cell, str) or is_number(cell):
+    if not isinstance(cell, str) or is_number(cell.removesuffix("%").rstrip()):
         return Kind.NUMBER
     return Kind.DATE if len(cell) < 60 and is_date(cell) else Kind.TEXT
 
@@ -117,6 +136,11 @@ def usual_kind(kinds: Iterable[Kind]) -> Kind:
         if counts
         else Kind.EMPTY
     )
+
+
+def may_hold(text: str, part: str) -> bool:
+    """Rule a part out of a long text by its letters, which are far quicker to look for."""
+    return all(letter in text for letter in part)
 
 
 def _factorize(column: pd.Series) -> tuple[Any, pd.Index]:
@@ -176,13 +200,13 @@ class Cells:
         return len(self.codes)
 
     def __getitem__(self, rows: Any) -> Self:
-        """Keep the rows that a mask marks."""
+        """Keep the rows that a mask marks, or take them by position."""
         codes, kept = pd.factorize(self.codes[rows])
         return type(self)(codes, [self.distinct[code] for code in kept])
 
     def holding(self, cells: Collection[str]) -> Any:
         """Mark the rows that hold any of these texts."""
-        if not any(f"\0{cell}\0" in self.joined for cell in cells):
+        if not any(may_hold(self.joined, cell) and cell in self.distinct for cell in cells):
             return np.zeros(len(self), dtype=bool)
         return np.array([cell in cells for cell in self.distinct])[self.codes]
 

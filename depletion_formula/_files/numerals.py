@@ -72,34 +72,33 @@ class Spelling:
         return "." if "," in (self.doubtful or "") else ","
 
 
-def decimal_marks(
-    spellings: Sequence[tuple[str, Spelling]], given: str | None, comma_separated: bool
-) -> list[str]:
-    """Decide each column's mark: from the column, else from the file, else refuse."""
-    proven = {mark for _, spelling in spellings for mark in spelling.proofs}
-    implied = {spelling.if_grouped for _, spelling in spellings if spelling.grouped}
+def marks_of_file(spellings: Sequence[Spelling], comma_separated: bool) -> set[str]:
+    """Give the decimal marks that a file's columns point to; one settles the doubtful."""
+    proven = {mark for spelling in spellings for mark in spelling.proofs}
+    implied = {spelling.if_grouped for spelling in spellings if spelling.grouped}
     # Commas between cells go with decimal points, unless the numbers say otherwise.
-    of_file = proven or (implied | {"."} if comma_separated else implied)
-    marks = []
-    for name, spelling in spellings:
-        own = set(spelling.proofs)
-        if given is not None and own - {given}:
-            raise DataError(
-                f"Column {name!r} has {spelling.proofs[_OTHER[given]]!r}, which is no number "
-                f"with decimal={given!r}. Correct it, or change decimal=."
-            )
-        if len(own) > 1:
-            raise DataError(
-                f"Column {name!r} has both {spelling.proofs['.']!r} and "
-                f"{spelling.proofs[',']!r}. Write its numbers with one decimal mark, or "
-                f"keep it as it is with text=[{name!r}]."
-            )
-        choices = {given} if given else own or (of_file if spelling.doubtful else {"."})
-        if len(choices) != 1:
-            readings = [to_number(str(spelling.doubtful), mark) for mark in _OTHER]
-            raise DataError(
-                f"Column {name!r} is ambiguous: {spelling.doubtful!r} is {readings[0]:g} "
-                f"with decimal='.' and {readings[1]:g} with decimal=','. Pass one of them."
-            )
-        marks.append(next(iter(choices)))
-    return marks
+    return proven or (implied | {"."} if comma_separated else implied)
+
+
+def decimal_mark(name: str, spelling: Spelling, given: str | None, of_file: set[str]) -> str:
+    """Decide a column's mark: from the column, else from the file, else refuse."""
+    own = set(spelling.proofs)
+    if given is not None and own - {given}:
+        raise DataError(
+            f"Column {name!r} has {spelling.proofs[_OTHER[given]]!r}, which is no number "
+            f"with decimal={given!r}. Correct it, or change decimal=."
+        )
+    if len(own) > 1:
+        raise DataError(
+            f"Column {name!r} has both {spelling.proofs['.']!r} and "
+            f"{spelling.proofs[',']!r}. Write its numbers with one decimal mark, or "
+            f"keep it as it is with text=[{name!r}]."
+        )
+    choices = {given} if given else own or (of_file if spelling.doubtful else {"."})
+    if len(choices) != 1:
+        readings = [to_number(str(spelling.doubtful), mark) for mark in _OTHER]
+        raise DataError(
+            f"Column {name!r} is ambiguous: {spelling.doubtful!r} is {readings[0]:g} "
+            f"with decimal='.' and {readings[1]:g} with decimal=','. Pass one of them."
+        )
+    return next(iter(choices))

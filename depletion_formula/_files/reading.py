@@ -1,26 +1,25 @@
 """`read`: a logbook as people save it."""
 
-from collections.abc import Collection, Mapping
+import contextlib
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from .._errors import DataError, DepletionError, check_count, suggestion
+from .._errors import DepletionError, check_count
 from .._table import labelling
-from .._table.columns import Columns
-from .cells import MISSING, SAMPLE, Cells, column_kind, is_blank
-from .decoding import Source, Text, load, to_utf8
-from .delimited import Delimited, transpose
-from .footing import drop_blank_rows, drop_footing
-from .heading import find_heading
-from .values import Style, to_frame
-from .workbook import is_workbook, read_sheet
+from .cells import MISSING
+from .formats.decoding import Source
+from .formats.workbook import Sheets
+from .stacking import Part, blaming, expand, stack
+from .tables import Options, Table, open_tables, read_table
 
 
 def read(
-    path_or_buffer: Source,
+    path_or_buffer: Source | Sequence[Source],
     *,
-    sheet: str | int | None = None,
+    sheet: Sheets = None,
     encoding: str | None = None,
     sep: str | None = None,
     decimal: str | None = None,
@@ -31,18 +30,21 @@ def read(
     missing: Collection[str] | None = None,
     text: Collection[str] = (),
     units: bool | Mapping[str, Any] = True,
+    fill: Collection[str] | bool | None = None,
 ) -> pd.DataFrame:
-    r"""Read a logbook from a CSV, TSV or Excel file.
+    r"""Read a logbook from text files, workbooks or Parquet.
 
-    Whatever is not given is worked out from the file. Where the file could mean two
-    things, the error names the argument that settles it.
+    Whatever is not given is worked out from the file. A column that could mean two
+    things stays text, and a warning names the argument that settles it.
 
     Parameters
     ----------
-    path_or_buffer : path or open file
-        Up to 1 GiB; a workbook may unpack to 512 MiB.
-    sheet : str or int, optional
-        The sheet of a workbook, by name or counting from 0.
+    path_or_buffer : path, open file, pattern or a list of them
+        Each up to 1 GiB; a workbook may unpack to 512 MiB. A list, or a pattern such as
+        ``"logs/*.csv"``, is stacked, with a column ``file``.
+    sheet : str, int or a list of them, optional
+        The sheet of a workbook, by name or counting from 0. A list, or ``"*"`` for
+        every visible table, is stacked, with a column ``sheet``.
     encoding : str, optional
         Such as ``"cp1250"``.
     sep : str, optional
@@ -64,6 +66,9 @@ def read(
     units : bool or dict, default True
         Whether headers such as ``catch (kg)`` make pint columns. A dict gives the
         units of some columns itself.
+    fill : list of str or False, optional
+        The columns whose blanks take the value above, in place of looking for labels
+        that are written once for a block. False fills none.
 
     Returns
     -------
@@ -73,7 +78,7 @@ def read(
     Raises
     ------
     DataError
-        If the file is ambiguous, damaged or too large.
+        If the file is damaged or too large, or its header or sheet cannot be told.
 
     Examples
     --------
@@ -85,48 +90,59 @@ def read(
     0    1      2133.5
     1    2         NaN
     """
-    decimal = _check(sep, decimal, thousands, header, footer)
-    blanks = MISSING if missing is None else frozenset(str(m).casefold() for m in _listed(missing))
-    table = _open(path_or_buffer, sheet, encoding, sep)
-    delimited = isinstance(table, Delimited)
-    heading = find_heading(table.sample if delimited else table[:SAMPLE], header, blanks)
-    width, verbatim = len(heading.names), _positions(heading.names, _listed(text))
-    if delimited:
-        natural = decimal != "," and missing is None
-        plain = [natural and position not in verbatim for position in range(width)]
-        columns = table.columns(heading.start, width, plain)
-    else:
-        columns = transpose(table[heading.start :])
-    size = len(columns[0]) if columns else 0
-    columns += [Cells.of([""] * size) for _ in range(width - len(columns))]
-    names = heading.names + [""] * (len(columns) - width)
 
-    columns = drop_blank_rows(columns, names)
-    columns = drop_footing(columns, [column_kind(c, blanks) for c in columns], footer, blanks)
-    if delimited and not all(is_blank(column).all() for column in columns[width:]):
-        raise DataError(
-            f"Line {table.line_of(heading.start, width)} has more cells than the header's "
-            f"{width}. Put quotes round any number or text that holds a {table.sep!r}, "
-            "or name the header's row with header=."
-        )
-    style = Style(decimal, delimited and table.sep == ",", dayfirst, blanks)
-    frame = to_frame(columns, names, verbatim, style)
-    if not units:
-        return frame
-    return labelling.from_headers(frame, units if isinstance(units, Mapping) else {})
+    def label(frame: pd.DataFrame) -> pd.DataFrame:
+        given = units if isinstance(units, Mapping) else {}
+        return labelling.from_headers(frame, given) if units else frame
+
+    layout = header, footer, dayfirst, missing, text, fill
+    return read_located(
+        path_or_buffer, label, sheet, encoding, sep, decimal, thousands, *layout
+    ).frame
 
 
-def _open(source: Source, sheet: str | int | None, encoding: str | None, sep: str | None) -> Any:
-    """Give a text file as `Delimited`, and a workbook's sheet as its rows."""
-    text = None if encoding else Text.of_plain_file(source)
-    if text is None:
-        content = load(source)
-        if isinstance(content, bytes) and is_workbook(content):
-            return read_sheet(content, sheet)
-        text = to_utf8(content, encoding)
-    if sheet is not None:
-        raise DataError("sheet= is for workbooks, and this is a text file. Leave it out.")
-    return Delimited(text, sep)
+def read_located(
+    source: Any,
+    label: Callable[[pd.DataFrame], pd.DataFrame],
+    sheet: Sheets,
+    encoding: str | None,
+    sep: str | None,
+    decimal: str | None,
+    thousands: str | None,
+    header: int | None,
+    footer: int | None,
+    dayfirst: bool | None,
+    missing: Collection[str] | None,
+    text: Collection[str],
+    fill: Collection[str] | bool | None,
+) -> Table:
+    """Do as `read` does, with a function to `label` units, and remember where each row stood."""
+    options = Options(
+        decimal=_check(sep, decimal, thousands, header, footer),
+        header=header,
+        footer=footer,
+        dayfirst=dayfirst,
+        missing=MISSING
+        if missing is None
+        else frozenset(str(m).casefold() for m in _listed(missing)),
+        text=tuple(_listed(text)),
+        fill=None if fill is None or fill is True else _listed(fill or ()),
+    )
+    files, sheets = expand(source), sheet == "*" or isinstance(sheet, list | tuple)
+    if files is None and not sheets:
+        (opened,) = open_tables(source, sheet, encoding, sep).values()
+        table = read_table(opened, options)
+        return replace(table, frame=label(table.frame))
+    if sheets and not sheet:
+        raise DepletionError("sheet= lists no sheet. Name at least one, or give '*'.")
+    parts = []
+    for file, each in (files or {"": source}).items():
+        with blaming(f"file {file!r}") if files else contextlib.nullcontext():
+            tables = open_tables(each, sheet, encoding, sep)
+        for name, opened in tables.items():
+            origin = ({"file": file} if files else {}) | ({"sheet": str(name)} if sheets else {})
+            parts.append(Part(origin, opened))
+    return stack(parts, options, label)
 
 
 def _listed(names: Collection[str]) -> list[str]:
@@ -153,12 +169,3 @@ def _check(
         if value is not None:
             check_count(name, value, 0)
     return decimal or {".": ",", ",": "."}.get(thousands or "")
-
-
-def _positions(names: list[str], wanted: list[str]) -> set[int]:
-    known = Columns(pd.DataFrame(columns=names))
-    for name in wanted:
-        if known.find(name) is None:
-            raise DataError(f"text= names no column: {name!r}. {suggestion(name, names)}")
-    found = {known.find(name) for name in wanted}
-    return {position for position, name in enumerate(names) if name in found}

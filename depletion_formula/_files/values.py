@@ -1,21 +1,21 @@
-"""Give each column of cells its type: numbers, dates or text."""
+"""Give each column of cells its type: numbers, dates, true or false, or text."""
 
 import datetime
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from .._errors import warn
-from .._table.dates import is_date, parse_dates
-from .cells import Cells, Column, Kind, as_text, column_kind, is_blank
-from .numerals import Spelling, decimal_marks, is_number, to_number
+from .._errors import DataError, warn
+from .._table.dates import is_date, parse_dates, season_of
+from .._units.headers import without_unit
+from .cells import Cells, Column, Kind, Percent, as_text, is_blank
+from .codes import is_code, is_label
+from .grid import Grid
+from .numerals import Spelling, decimal_mark, is_number, marks_of_file, to_number
 
-# Digits that name a thing: a number would lose their zeros, or their last places.
-_CODE = re.compile(r"0\d+|\d{16,}")
-_LABEL = re.compile(r"(\w*[_ ])?(bank|site|station|region|zone|stock|vessel|code|id)", re.I)
 _DATE = re.compile(r"(.*[_ ])?(date|datum|dato|fecha)([_ ].*)?", re.I)
 
 
@@ -26,22 +26,11 @@ class Style:
     decimal: str | None
     comma_separated: bool
     dayfirst: bool | None
-    missing: frozenset[str]
 
 
 def _values(column: Cells, missing: frozenset[str]) -> list[Any]:
     """Give the distinct cells, with None for those that mean "missing"."""
     return [None if c == "" or as_text(c).casefold() in missing else c for c in column.distinct]
-
-
-def _is_code(column: Column, name: str) -> bool:
-    """Tell whether a column holds names, though they look like numbers or blanks."""
-    if not isinstance(column, Cells):
-        return False
-    texts = [cell for cell in column.distinct if isinstance(cell, str)]
-    if "NA" in texts and (_LABEL.fullmatch(name) or column.distinct == ["NA"]):
-        return True
-    return any(map(_CODE.fullmatch, texts))
 
 
 def _spelling(column: Column) -> Spelling:
@@ -67,7 +56,7 @@ def _as_numbers(column: Column, name: str, decimal: str, missing: frozenset[str]
         cells = _values(column, missing)
         for cell in cells:
             if not (cell is None or isinstance(cell, float) or is_number(as_text(cell))):
-                return _kept_as_text(column, name, cell, "a number")
+                _refuse(name, cell, "a number")
         values = np.array(
             [to_number(c, decimal) if isinstance(c, str) else c for c in cells], float
         )
@@ -96,43 +85,100 @@ def _as_dates(column: Cells, name: str, dayfirst: bool | None, missing: frozense
     texts = [as_text(cell) for cell in cells if cell is not None]
     dates = parse_dates(texts, f"Column {name!r}", dayfirst)
     if dates is None:
-        odd = (text for text in texts if not is_date(text))
-        return _kept_as_text(column, name, next(odd, texts[0]), "a date")
+        if all(map(season_of, texts)):
+            return _as_texts(column)
+        _refuse(name, next((text for text in texts if not is_date(text)), texts[0]), "a date")
+    _warn_of_swaps(column, name)
     known = np.array([cell is not None for cell in cells])
     places = np.where(known, np.cumsum(known) - 1, -1)
     return dates.array.take(places, allow_fill=True).take(column.codes)
 
 
-def _kept_as_text(column: Cells, name: str, cell: Any, wanted: str) -> pd.Index:
-    warn(
-        f"Column {name!r} stays text, because {as_text(cell)!r} is not {wanted}. Correct "
-        f"it, list it in missing=, or accept the column with text=[{name!r}]."
+def _warn_of_swaps(column: Cells, name: str) -> None:
+    """Warn where a spreadsheet of another country took what it could for dates."""
+    taken = [cell for cell in column.distinct if isinstance(cell, datetime.date)]
+    left = [
+        c for c in column.distinct if isinstance(c, str) and re.match(r"\d\d?[-/.]\d\d?[-/.]", c)
+    ]
+    swappable = [date for date in taken if date.day != date.month]
+    if left and swappable and all(date.day <= 12 for date in taken):
+        warn(
+            f"Column {name!r} has text such as {left[0]!r} beside the workbook's own dates, such "
+            f"as {swappable[0]:%d %B %Y}, whose day and month may have been swapped as they "
+            "were typed. Check those, and enter them all one way."
+        )
+
+
+def _refuse(name: str, cell: Any, wanted: str) -> NoReturn:
+    raise DataError(
+        f"Column {name!r} has {as_text(cell)!r}, which is not {wanted}. Correct it, list it in "
+        f"missing=, or accept the column with text=[{name!r}]."
     )
-    return _as_texts(column)
 
 
-def to_frame(
-    columns: list[Column], names: list[str], verbatim: set[int], style: Style
-) -> pd.DataFrame:
-    """Read each column as the kind that most of its cells are, but the `verbatim` as text."""
-    kinds: dict[int, Kind] = {}
-    for i, (column, name) in enumerate(zip(columns, names, strict=True)):
-        if name or not is_blank(column).all():
-            kinds[i] = Kind.TEXT if i in verbatim else column_kind(column, style.missing)
-            if kinds[i] in (Kind.NUMBER, Kind.EMPTY) and _is_code(column, name):
-                kinds[i] = Kind.TEXT
-    names = [name or f"column_{i + 1}" for i, name in enumerate(names)]
-    numeric = [i for i, kind in kinds.items() if kind in (Kind.NUMBER, Kind.EMPTY)]
-    spellings = [(names[i], _spelling(columns[i])) for i in numeric]
-    marks = iter(decimal_marks(spellings, style.decimal, style.comma_separated))
-    found = {}
+def _as_truths(column: Cells, missing: frozenset[str]) -> Any:
+    """Read TRUE and FALSE; None if the column holds anything else."""
+    if len(column.distinct) > 20:
+        return None
+    words = [cell and as_text(cell).lower() for cell in _values(column, missing)]
+    if not any(words) or not set(words) <= {"true", "false", None}:
+        return None
+    truths = pd.array([word and word == "true" for word in words], dtype="boolean")[column.codes]
+    return truths if None in words else truths.to_numpy(dtype=bool)
+
+
+def _without_percents(column: Column, missing: frozenset[str]) -> Cells | None:
+    """Give the numbers that a column of percents shows; None for any other column."""
+    if not isinstance(column, Cells):
+        return None
+    if not any(isinstance(c, Percent) for c in column.distinct) and "%" not in column.joined:
+        return None
+    if not all(c in (None, 0, "0") or as_text(c).endswith("%") for c in _values(column, missing)):
+        return None
+    shown = [
+        c.shown
+        if isinstance(c, Percent)
+        else c.removesuffix("%").rstrip()
+        if isinstance(c, str)
+        else c
+        for c in column.distinct
+    ]
+    return Cells(column.codes, shown)
+
+
+def _kind(grid: Grid, position: int) -> Kind:
+    """Give the kind that most of a column's cells are, unless they are labels."""
+    column, name, kind = grid.columns[position], grid.names[position], grid.kinds[position]
+    if kind is Kind.DATE:
+        return Kind.TEXT if is_label(name) and column.joined.strip("\0") else kind
+    return Kind.TEXT if kind is Kind.TEXT or is_code(column, name, position == 0) else Kind.NUMBER
+
+
+def to_frame(grid: Grid, verbatim: set[int], style: Style) -> pd.DataFrame:
+    """Read each column, but the `verbatim` as text. One that cannot be settled stays text."""
+    kept = [i for i, name in enumerate(grid.names) if name or not is_blank(grid.columns[i]).all()]
+    kinds = {i: Kind.TEXT if i in verbatim else _kind(grid, i) for i in kept}
+    names = {i: grid.names[i] or f"column_{i + 1}" for i in kept}
+    numeric = {i: grid.columns[i] for i in kept if kinds[i] is Kind.NUMBER}
+    percents = {i: shown for i in numeric if (shown := _without_percents(numeric[i], grid.missing))}
+    spellings = {i: _spelling(column) for i, column in (numeric | percents).items()}
+    of_file, found = marks_of_file(list(spellings.values()), style.comma_separated), {}
     for i, kind in kinds.items():
-        if kind is Kind.TEXT:
-            found[i] = _as_texts(columns[i])
-        elif kind is Kind.DATE:
-            found[i] = _as_dates(columns[i], names[i], style.dayfirst, style.missing)
-        else:
-            found[i] = _as_numbers(columns[i], names[i], next(marks), style.missing)
+        column, name = grid.columns[i], names[i]
+        try:
+            if kind is Kind.TEXT:
+                truths = None if i in verbatim else _as_truths(column, grid.missing)
+                found[i] = _as_texts(column) if truths is None else truths
+            elif kind is Kind.DATE:
+                found[i] = _as_dates(column, name, style.dayfirst, grid.missing)
+            else:
+                mark = decimal_mark(name, spellings[i], style.decimal, of_file)
+                found[i] = _as_numbers(percents.get(i, column), name, mark, grid.missing)
+                if i in percents and without_unit(name) == name:
+                    names[i] = f"{name} (%)"
+        except DataError as error:
+            warn(str(error).replace(f"{name!r} ", f"{name!r} stays text, as it ", 1))
+            found[i] = _as_texts(column)
     frame = pd.DataFrame(found, copy=False)
-    frame.columns = pd.Index([names[i] for i in kinds])
+    frame.columns = pd.Index(list(names.values()))
     return frame

@@ -1,5 +1,6 @@
 """Covariate terms into columns, by patsy."""
 
+import re
 from math import prod
 from typing import Any
 
@@ -36,7 +37,9 @@ def covariate_columns(terms: tuple[Term, ...], scope: Scope) -> tuple[list[str],
         prod(levels[f.text] for f in term) > 2 * MOST_COLUMNS for term in terms
     ):
         max(factors.values(), key=lambda factor: levels[factor.text]).fail(TOO_WIDE)
-    wanted = [patsy.Term([patsy.LookupFactor(f.text) for f in term]) for term in terms]
+    # In backticks, which come off again below, no name can be patsy's own "Intercept".
+    data = {f"`{name}`": values for name, values in data.items()}
+    wanted = [patsy.Term([patsy.LookupFactor(f"`{f.text}`") for f in term]) for term in terms]
     try:
         (info,) = patsy.design_matrix_builders(
             [[patsy.INTERCEPT, *wanted]], lambda: iter([data]), patsy.EvalEnvironment([])
@@ -90,6 +93,7 @@ def _refuse_numbers_as_text(
 ) -> None:
     """Stop a column of measurements with one typo from turning into categories."""
     if not isinstance(rows.dtype, pd.CategoricalDtype):
-        numbers = pd.to_numeric(pd.Series(seen, dtype=object), errors="coerce")
+        texts = pd.Series(seen, dtype=object).map(lambda text: re.sub("[,% ]", "", str(text)))
+        numbers = pd.to_numeric(texts, errors="coerce")
         if numbers.notna().mean() > 0.5:
             scope.checked(rows, factor, signed=True)

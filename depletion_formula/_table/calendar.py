@@ -133,7 +133,8 @@ def _month_and_number(texts: Sequence[str], what: str) -> Times | None:
     if matches is None or any(bool(m[1]) == bool(m[3]) for m in matches):
         return None
     months, numbers = _each(month_of, [m[2] for m in matches]), [m[1] or m[3] for m in matches]
-    if months is None:
+    # "Set 12" is a haul, unless other months show that it is Italian.
+    if months is None or {m[2] for m in matches} == {"set"}:
         return None
     days = _days(list(zip(months, map(int, numbers), strict=True)))
     if any(len(number) < 2 for number in numbers):
@@ -148,12 +149,20 @@ def _month_and_number(texts: Sequence[str], what: str) -> Times | None:
         return years
     # The true reading fills its span; the false one is scattered.
     odds = _density(counts) / _density(days.values, days.cycle)
-    if 0.5 < odds < 2 and not _same_order(days.values, years.values):
+    if 1 / 3 < odds < 3 and not _same_order(days.values, years.values):
         raise DataError(
             f"{what} is ambiguous: the number in {texts[0]!r} could be a day or a year. Write "
             "full dates, or convert it with pd.to_datetime(format=...)."
         )
     return years if odds > 1 else days
+
+
+def is_day_and_month(texts: Sequence[str]) -> bool:
+    """Tell whether texts such as ``30.6`` may be days of a year."""
+    try:
+        return any("." in text for text in texts) and day_and_month(texts, "") is not None
+    except DataError:
+        return True
 
 
 def day_and_month(texts: Sequence[str], what: str) -> Times | None:

@@ -17,6 +17,7 @@ _OFFSET = re.compile(r"(?<=:\d\d)(?:\.\d+)? ?(Z|UTC|[-+][\d:]{2,5})$")
 _SEASON = re.compile(r"((?:1[7-9]|2[01])\d\d) ?[-/–] ?(\d\d|\d{4})")
 _TWO_DIGITS = re.compile(r"(\d\d)([-/.])(\d\d)\2(\d\d)(?!\d)(.*)")
 _CLOCK = re.compile(r"[\sT,]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*(?:([AaPp])\.?[Mm]\.?)?$")
+_IS_SET = re.compile(r"set\W*\d{1,3}$", re.IGNORECASE)  # a haul, not a September
 _TOKENS = re.compile(r"\d+|[^\W\d_]+")
 _FILLERS = re.compile(
     r"st|nd|rd|th|of|de|er|[年月日]|(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?"
@@ -91,7 +92,7 @@ def readings(text: str) -> tuple[Reading, Reading]:
         case [int(month)], [a, b]:
             day, year = (b, a) if len(a) > 2 or int(a) > 31 else (a, b)
             only = _date(year, month, day, clock)
-        case [int(month)], [year] if len(year) <= 4 and int(year) > 31:
+        case [int(month)], [year] if len(year) <= 4 and int(year) > 31 and not _IS_SET.match(text):
             only = _date(year, month, 1, clock)
     return only, only
 

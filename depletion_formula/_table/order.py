@@ -64,7 +64,7 @@ def warn_of_wrap(
     if names_passes(name) or not groups.size or (groups.order is None and times.cycle is None):
         return
     numbers = whole_numbers(times.values)
-    if times.cycle is None and numbers is not None and numbers[-1] <= MOST_PASSES:
+    if times.cycle is None and numbers is not None and np.ptp(numbers) < MOST_PASSES:
         return  # nothing comes round so soon
     first, last = groups.starts, groups.starts + groups.lengths - 1
     wrapped = np.zeros(len(first), dtype=bool)

@@ -70,6 +70,14 @@ def without_unit(header: object) -> object:
         return without_brackets(header)
 
 
+def is_readable(header: object) -> bool:
+    """Tell whether a header has no brackets, or a clear unit in them."""
+    try:
+        return without_brackets(header) == header or split_header(header) is not None
+    except UnitError:
+        return False
+
+
 def split_header(header: object) -> tuple[str, str] | None:
     """Separate a header into a name and unit text, if its brackets hold a unit."""
     match = _HEADER.fullmatch(header) if isinstance(header, str) else None

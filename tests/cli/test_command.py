@@ -127,7 +127,7 @@ def test_a_plot(run, tmp_path):
         (["fit", ".", LESLIE], "directory"),
         (["fit", "log.csv"], "formula"),
         (["fit", "log.csv", LESLIE, "--freq", "W"], "--time"),
-        (["fit", "dates.csv", LESLIE], "--dayfirst or --monthfirst"),
+        (["fit", "dates.csv", LESLIE, "--time", "date"], "--dayfirst or --monthfirst"),
         (["fit", "log.csv", LESLIE, "--output", "./log.csv"], "overwrite"),
         (["fit", "log.csv", LESLIE, "--output", "link.csv"], "overwrite"),
         ([*BANKS, "--output", "out.doc"], "format"),
@@ -138,7 +138,7 @@ def test_a_plot(run, tmp_path):
 def test_an_error_is_short_and_writes_nothing(run, tmp_path, arguments, message):
     (tmp_path / "link.csv").symlink_to("log.csv")
     (tmp_path / "kept.csv").write_text("earlier results")
-    (tmp_path / "dates.csv").write_text("date,catch\n1/2/84,1")
+    (tmp_path / "dates.csv").write_text("date,catch,effort\n1/2/84,1,1")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     status, out, err = run(*arguments)
     assert (status != 0, out) == (True, "")
@@ -180,3 +180,62 @@ def test_a_tally_pipes_into_a_fit(run, monkeypatch):
     assert found["density [1/100 m^2]"].tolist() == [72, 0]
     assert found["biomass_density [g/100 m^2]"].tolist() == [720, 0]
     assert found["crew"].tolist() == ["A", "A"]
+
+
+def test_version_and_a_dash_for_standard_output(run, tmp_path):
+    assert run("--version")[:2] == (0, f"depletion {dpl.__version__}\n")
+    assert run(*BANKS, "-o", "-") == run(*BANKS)
+    assert not (tmp_path / "-").exists()
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs /dev")
+@pytest.mark.parametrize(
+    ("line", "status", "kept"),
+    [
+        ("log.csv -o /dev/stdout --format csv >> old.txt", 0, "old.txt"),
+        ("log.csv -o old.txt >> old.txt", 0, "old.txt"),
+        ("log.csv -o /dev/fd/3 3>> old.txt", 0, "old.txt"),
+        ("- -o log.csv < log.csv", 1, "log.csv"),
+        ("log.csv >> log.csv", 1, "log.csv"),
+    ],
+)
+def test_a_redirection_loses_nothing(run, tmp_path, line, status, kept):
+    (tmp_path / "old.txt").write_text("earlier results\n")
+    before, (file, rest) = (tmp_path / kept).read_text(), line.split(" ", 1)
+    command = f"'{sys.executable}' -m depletion_formula fit {file} '{LESLIE}' --by bank {rest}"
+    assert subprocess.run(command, shell=True, capture_output=True).returncode == status
+    after = (tmp_path / kept).read_text()
+    assert after == before if status else after.startswith(before) and "Necker II" in after
+
+
+@pytest.mark.parametrize("records", [3, 400])
+def test_errors_give_the_line_and_the_option(run, tmp_path, records):
+    rows = "".join(f"{day},{900 - day},10\n" for day in range(records))
+    (tmp_path / "x.csv").write_text(f"Title\nday,catch,effort\n\n{rows}\n500,tr,10\n501,5,\n")
+    status, _, err = run("fit", "x.csv", LESLIE)
+    warning, error = err.splitlines()
+    assert (status, "stays text" in warning) == (1, True)
+    assert f"'tr' in line {records + 5}" in error
+    assert "--missing" in error
+    assert "dpl." not in err
+    assert f"(line {records + 6})" in run("fit", "x.csv", LESLIE, "--missing", "tr")[2]
+
+
+def test_a_header_without_rows_is_an_error(run, tmp_path):
+    (tmp_path / "x.csv").write_text("day,catch,effort\n")
+    status, _, err = run("fit", "x.csv", LESLIE)
+    assert (status, "no rows" in err) == (1, True)
+
+
+@pytest.mark.parametrize(("header", "n0"), [("tons", "285,020"), ("kg", " 285 ")])
+def test_units_settle_a_header_or_convert_it(run, banks, header, n0):
+    banks.rename(columns={"catch": f"catch ({header})"}).to_csv("x.csv", index=False)
+    assert n0 in run("fit", "x.csv", *BANKS[2:], "--units", "catch=tonne")[1]
+
+
+def test_a_pattern_stacks_files(run, banks):
+    for bank, rows in banks.groupby("bank"):
+        rows.to_csv(f"bank {bank}.csv", index=False)
+    assert "bank Laysan.csv 285,020" in " ".join(
+        run("fit", "bank *.csv", LESLIE, "--by", "file")[1].split()
+    )

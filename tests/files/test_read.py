@@ -13,13 +13,10 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import depletion_formula as dpl
+from tests.files.making import read, workbook
 from tests.support import SHRIMP, only
 
 BANKS = dpl.datasets.load("lobster_banks").replace({"Laysan": "Île Laysan"})
-
-
-def read(text, /, **options):
-    return dpl.read(io.BytesIO(text if isinstance(text, bytes) else text.encode()), **options)
 
 
 def written(frame=BANKS, sep=",", date="%Y-%m-%d", number=str, end="\n", **options):
@@ -27,20 +24,6 @@ def written(frame=BANKS, sep=",", date="%Y-%m-%d", number=str, end="\n", **optio
     writer = csv.writer(buffer, delimiter=sep, lineterminator=end, **options)
     writer.writerow(frame.columns)
     writer.writerows([b, d.strftime(date), number(c), number(e)] for b, d, c, e in frame.to_numpy())
-    return buffer.getvalue()
-
-
-def workbook(*sheets, merge=None):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for rows in sheets:
-        sheet = book.create_sheet(f"s{len(book.worksheets)}")
-        for row in rows:
-            sheet.append(row)
-    if merge:
-        sheet.merge_cells(merge)
-    buffer = io.BytesIO()
-    book.save(buffer)
     return buffer.getvalue()
 
 
@@ -248,8 +231,12 @@ def test_a_header_of_numbers():
     ids=lambda value: value[:20] if isinstance(value, str) else "",
 )
 def test_an_ambiguous_file_names_the_argument_that_settles_it(text, message, cure, column, value):
-    with pytest.raises(dpl.DepletionError, match=message):
-        read(text)
+    if message in ("units=", "header=", "sheet="):
+        with pytest.raises(dpl.DepletionError, match=message):
+            read(text)
+    else:  # one column's doubt blocks no other
+        with pytest.warns(dpl.DepletionWarning, match=f"stays text.*{message}"):
+            assert isinstance(read(text)[column][0], str)
     assert read(text, **cure)[column][0] == value
 
 
@@ -275,7 +262,8 @@ def test_a_stray_word_keeps_a_column_as_text_and_says_so():
         ("", "empty"),
         ("day,catch,effort\n1,805,3\n2,2,133,4\n3,7,5", "Line 3 has more cells"),
         ('bank,catch,effort\nA,1,2\n"A,3,4\nA,5,6\nA,7,8', "Line 3.*quote"),
-        (b"\x1f\x8b\x08\0\0\0" + bytes(range(1, 255)), "not a text file"),
+        (b"\x1f\x8b\x08\0\0\0" + bytes(range(1, 255)), "cannot be unpacked"),
+        (b"\x01\0\0" + bytes(range(1, 255)), "not a text file"),
         (written().encode().replace(b"2976", b"\xff2976", 1), "line 4 has a stray byte"),
         (workbook(ROWS)[:-50], "cannot be opened"),
         (b"\xd0\xcf\x11\xe0" + bytes(600), "cannot be opened"),
@@ -285,6 +273,7 @@ def test_a_stray_word_keeps_a_column_as_text_and_says_so():
         "unquoted comma",
         "open quote",
         "gzip",
+        "binary",
         "stray byte",
         "cut short",
         "old and broken",

@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .cells import Cells, Column, Row
+from ..._table.names import calendar_part, names_amounts, names_labels
+from ..cells import Cells, Column, Row
+from ..numerals import Spelling
 from .decoding import Text
-from .numerals import Spelling
 
 _INTEGER = re.compile(r"-?(0|[1-9]\d{0,14})")
 _DECIMAL = re.compile(r"|-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d+)?")
@@ -72,17 +73,29 @@ class Body:
         return False
 
 
-def _expected(cells: Sequence[str], plain: bool) -> str:
-    """Give the kind of dtype that pandas can be trusted to find, or "" for none."""
+def _expected(cells: Sequence[str], name: str | None) -> str:
+    """Give the kind of dtype that pandas can be trusted to find, or "" for none.
+
+    A column that must not be read as plain numbers comes without its `name`.
+    """
     if any(map(_WORDS.match, cells)):
         return "O"
-    if plain and all(map(_INTEGER.fullmatch, cells)):
+    if name is not None and all(map(_INTEGER.fullmatch, cells)):
         return "i"
-    decimals = plain and all(map(_DECIMAL.fullmatch, cells))
-    return "f" if decimals and Spelling.of(cells).proofs else ""
+    if name is None or not all(map(_DECIMAL.fullmatch, cells)):
+        return ""
+    # As floats, sites 1.1 and 1.10 would be one.
+    measured = names_amounts(name) or len(set(cells)) > len(cells) / 2
+    return (
+        "f"
+        if measured
+        and not (names_labels(name) or calendar_part(name))
+        and Spelling.of(cells).proofs
+        else ""
+    )
 
 
-def read_at_speed(body: Body, head: Sequence[Row], plain: Sequence[bool]) -> list[Column]:
+def read_at_speed(body: Body, head: Sequence[Row], plain: Sequence[str | None]) -> list[Column]:
     """Read every record, judging by the first ones which columns are numbers."""
     kinds = list(map(_expected, zip(*head, strict=True), plain))
     # The search for codes and the coding of text both let other threads run.

@@ -9,21 +9,26 @@ from collections.abc import Iterator, Sequence
 from itertools import islice, zip_longest
 from typing import Any
 
-from .._errors import DataError
+from ..._errors import DataError
+from ..cells import SAMPLE, Cells, Column, Row
 from .bulk import Body, read_at_speed
-from .cells import SAMPLE, Cells, Column, Row
 from .decoding import Text
 
 MOST_COLUMNS = 2000
 
 
-def transpose(rows: Sequence[Row]) -> list[Column]:
-    """Turn rows of any lengths into columns."""
-    if max(map(len, rows), default=0) > MOST_COLUMNS:
+def check_width(width: int) -> None:
+    """Refuse a table with too many columns."""
+    if width > MOST_COLUMNS:
         raise DataError(
             f"The table has over {MOST_COLUMNS:,} columns. Keep a row for each period, "
             "or check sep=."
         )
+
+
+def transpose(rows: Sequence[Row]) -> list[Column]:
+    """Turn rows of any lengths into columns."""
+    check_width(max(map(len, rows), default=0))
     return [Cells.of(cells) for cells in zip_longest(*rows, fillvalue="")]
 
 
@@ -38,6 +43,7 @@ class Delimited:
         self.text = text
         self.sep = sep or self._sniff()
         self.sample = list(islice(self._rows(), SAMPLE))
+        check_width(max(map(len, self.sample), default=0))
 
     @contextlib.contextmanager
     def _reader(self, sep: str) -> Iterator[Any]:
@@ -80,14 +86,35 @@ class Delimited:
             rows = islice(reader, start, None)
             return next(reader.line_num for row in rows if any(map(str.strip, row[width:])))
 
-    def columns(self, start: int, width: int, plain: Sequence[bool]) -> list[Column]:
-        """Give the columns from row `start` on. Those marked `plain` may be numbers."""
+    def has_row_names(self, start: int, width: int) -> bool:
+        """Tell whether each record starts with a name that the header lacks, as R writes them."""
+        rows = [row for row in self.sample[start:] if row]
+        if not rows or any(len(row) != width + 1 for row in rows) or not any(r[-1] for r in rows):
+            return False
+        # A comma in a number, or a column of notes without a name, also adds a cell.
+        lines = next(self.text.pieces()).splitlines()[start - 1 : start + 1]
+        quoted = all(line.startswith(b'"') for line in lines)
+        return (quoted or self.sep == " ") and len({row[0] for row in rows}) == len(rows)
+
+    def columns(self, start: int, plain: Sequence[str | None]) -> list[Column]:
+        """Give the columns from row `start` on. Those named in `plain` may be numbers."""
         head = [row for row in self.sample[start:] if row]
-        if len(self.sample) == SAMPLE and head and all(len(row) == width for row in head):
+        if len(self.sample) == SAMPLE and head and all(len(row) == len(plain) for row in head):
             # Anything that pandas cannot read, the careful reader below explains.
             with contextlib.suppress(ValueError, OverflowError, TypeError):
                 return read_at_speed(self._body(start), head, plain)
-        return transpose(list(islice(self._rows(), start, None)))
+        return transpose([row for row in islice(self._rows(), start, None) if _is_record(row)])
+
+    def line_of_record(self, start: int, record: int) -> int:
+        """Find the line on which one of the rows that `columns` gave begins."""
+        with self._reader(self.sep) as reader:
+            list(islice(reader, start))
+            line = reader.line_num + 1
+            for row in reader:
+                if (record := record - _is_record(row)) < 0:
+                    break
+                line = reader.line_num + 1
+        return int(line)
 
     def _body(self, start: int) -> Body:
         with self._reader(self.sep) as reader:
@@ -99,6 +126,11 @@ class Delimited:
         offset = sum(map(len, above[:-1]))
         padded = self.sep == " " or f"{self.sep} ".encode() in first[offset:]
         return Body(self.text, reader.line_num, offset, self.sep, padded)
+
+
+def _is_record(row: list[str]) -> bool:
+    """Pass over an empty line, as pandas does."""
+    return len(row) > 1 or any(map(str.strip, row))
 
 
 def _holds_records(row: list[str], sep: str) -> bool:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import IO, Any, Self
 
-from .._errors import DataError, warn
+from ..._errors import DataError, warn
 
 MOST_BYTES = 2**30
 
@@ -93,7 +93,7 @@ def to_utf8(content: bytes | str, encoding: str | None) -> Text:
     if b"\0" in content:
         line = _line_at(content, content.index(0))
         raise DataError(
-            f"This is not a text file or an Excel workbook: line {line} has a NUL byte. Unpack "
+            f"This is not a text file or a workbook: line {line} has a NUL byte. Unpack "
             "it, or save it as CSV or .xlsx; if it is text, name its encoding with encoding=."
         )
     return Text(content.removesuffix(b"\x1a"))  # the end-of-file mark of DOS

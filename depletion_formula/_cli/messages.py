@@ -1,0 +1,44 @@
+"""The package's errors and warnings, in the command's own terms."""
+
+import re
+import sys
+from collections.abc import Callable
+
+_OPTIONS = (
+    "sheet|encoding|sep|decimal|thousands|header|footer|missing|text|fill|units|by|time|freq"
+    "|subset|share_q|level|ci|n_boot|seed|errors|keep|per|visit|count|fished|weight"
+)
+_PHRASES = {
+    r" in dpl\.read\(\)( or pd\.to_datetime\(\))?": "",
+    r"\.depletion\.tally\(\)": "'depletion tally'",
+    r"\.depletion\.with_units\((\w+)='(\w+)'\)": r"--units \1=\2",
+    r"\.depletion\.with_units\(\)": "--units",
+    r"units=\{'([^']+)': '?([^'}]+)'?\}": r"--units \1=\2",
+    "dayfirst=True": "--dayfirst",
+    "dayfirst=False": "--monthfirst",
+    "fill=False": "--no-fill",
+}
+
+
+def say(message: str, locate: Callable[[int], str] | None = None) -> None:
+    """Put a message on standard error, with options for arguments and lines for rows."""
+    message, *pointer = message.split("\n    ")
+    for phrase, ours in _PHRASES.items():
+        message = re.sub(phrase, ours, message)
+    message = re.sub(rf"\b({_OPTIONS})=(?:\[(.*?)\]|(?=(['\w]?)))", _as_option, message)
+    if locate is not None and not message.startswith("In --fished"):
+        message = re.sub(r"( in | as |\()row (\d+)", lambda m: m[1] + locate(int(m[2])), message)
+        message = re.sub(
+            r"\(index (\d+(?:, \d+)*)",
+            lambda m: "(" + ", ".join(locate(int(row)) for row in m[1].split(", ")),
+            message,
+        )
+    if len(pointer) == 2:  # one line in place of the text and its caret
+        shown, start, end = pointer[0], pointer[1].find("^"), len(pointer[1])
+        message += f"\n  {shown[:start]}>>{shown[start:end]}<<{shown[end:]}"
+    print(f"depletion: {message}", file=sys.stderr)
+
+
+def _as_option(match: re.Match[str]) -> str:
+    values = (match[2] or "").replace("', '", ",")
+    return f"--{match[1].replace('_', '-')}{' ' if values or match[3] else ''}{values}"

@@ -1,0 +1,59 @@
+"""Columns that look like numbers or dates, but name things, and would lose by being read so."""
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from .._table.calendar import is_day_and_month
+from .._table.names import calendar_part, names_amounts, names_labels
+from .cells import Cells, Column, as_text
+from .numerals import to_number
+
+_PADDED = re.compile(r"0\d+(\.\d+)?")
+# Too long for a float; or a square of a chart, such as 37E5.
+_CODE = re.compile(r"\d{16,}|\d\d+E\d+")
+_RESPELLED = re.compile(r"\+.*|\d+[eE]\d+|\d+\.\d+0")
+
+
+def is_label(name: str) -> bool:
+    """Tell whether a column's name rules out amounts; a "stock" may be either."""
+    return names_labels(name) and "stock" not in name.lower()
+
+
+def is_code(column: Column, name: str, leading: bool) -> bool:
+    """Tell whether a column holds names, though they look like numbers or blanks."""
+    if not isinstance(column, Cells):
+        return False
+    texts = [cell for cell in column.distinct if isinstance(cell, str)]
+    if "NA" in texts and (names_labels(name) or column.distinct == ["NA"]):
+        return True
+    if names_amounts(name):
+        return False
+    if any(_PADDED.fullmatch(text) or _CODE.fullmatch(text) for text in texts):
+        return True
+    if is_label(name) and any(map(_RESPELLED.fullmatch, texts)):
+        return True
+    if calendar_part(name) == "date" and is_day_and_month(
+        [as_text(c) for c in column.distinct if c != ""]
+    ):
+        return True
+    return _would_merge(column, surely=is_label(name) or leading)
+
+
+def _would_merge(column: Cells, surely: bool) -> bool:
+    """Tell whether two labels are one number, as sites 1.1 and 1.10 are.
+
+    Measurements are typed both ways too, but do not come in blocks as labels do.
+    """
+    texts = [as_text(cell) for cell in column.distinct]
+    if not any(text.endswith("0") and not text.isdecimal() for text in texts):
+        return False
+    spelled = {re.sub(r"[.,]0+$", "", text): code for code, text in enumerate(texts)}
+    values = {code: to_number(text.replace(",", "."), ".") for text, code in spelled.items()}
+    counts = Counter(value for value in values.values() if value is not None)
+    twins = [code for code, value in values.items() if value is not None and counts[value] > 1]
+    if not twins or surely:
+        return bool(twins)
+    rows = np.bincount(column.codes, minlength=len(texts))
+    return bool((rows[twins] > 1).all() and np.mean(rows[column.codes] > 1) > 0.8)

@@ -1,0 +1,109 @@
+"""Labels that are written once for a block of rows."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from ..._errors import listing, warn
+from ..._numerics.arrays import Array
+from ..._table import names as naming
+from ..cells import SAMPLE, Cells, Column, Kind, Merged, is_blank
+from ..grid import Grid
+
+_DITTOS = frozenset(['"', "''", "〃", "″", "”", "“", "„", ",,", "-''-", '-"-', "ditto", "Ditto"])
+
+
+def _filled(column: Column, gaps: Array) -> Column:
+    """Give the rows marked the cell of the last row above that is not."""
+    column = column[np.maximum.accumulate(np.where(gaps, 0, np.arange(len(gaps))))]
+    whole = not isinstance(column, Cells) and (column % 1 == 0).all()
+    return column.astype(np.int64) if whole else column
+
+
+def fill_marked(grid: Grid, wanted: Collection[int]) -> Grid:
+    """Fill the cells that the file itself says are as above: dittos, and merged labels."""
+    columns, spanning = list(grid.columns), []
+    for position, column in enumerate(grid.columns):
+        if not isinstance(column, Cells):
+            continue
+        gaps = column.holding(_DITTOS)
+        if column.original is None and Merged() in column.distinct:
+            if position in grid.keys or position in wanted:
+                gaps = gaps | (column.codes == column.distinct.index(Merged()))
+            else:  # a catch merged over two days was not caught twice
+                cells = np.array([*column.distinct, None], dtype=object)[:-1]
+                cells[column.distinct.index(Merged())] = ""
+                columns[position] = column = Cells.of(cells[column.codes].tolist())
+                spanning.append(grid.names[position])
+        if gaps.any():
+            columns[position] = _filled(column, gaps)
+    if spanning:
+        warn(
+            f"A number merged over several rows of {listing([repr(n) for n in spanning])} stands "
+            f"in the first alone. If it holds for each, pass fill={spanning!r}."
+        )
+    changed = any(new is not old for new, old in zip(columns, grid.columns, strict=True))
+    return replace(grid, columns=columns) if changed else grid
+
+
+def fill_blocks(grid: Grid, wanted: Collection[int] | None) -> Grid:
+    """Fill down the columns `wanted`, or else those that look like labels of blocks."""
+    if wanted is None:
+        likely = [position for position in grid.keys if _heads_blocks(grid, position)]
+        wanted = [
+            position
+            for position in likely
+            if _is_named(grid, position) or _restarts(grid, position)
+        ]
+        if wanted:
+            warn(
+                f"Blanks in {listing([repr(grid.names[i]) for i in wanted])} were filled from "
+                "above, as a label written once for its block. Name the columns to fill in "
+                "fill=, or none with fill=False."
+            )
+        if others := [grid.names[position] for position in likely if position not in wanted]:
+            warn(
+                f"{others[0]!r} may be a label that is written once for its block. If so, pass "
+                f"fill={others!r}; if its blanks are blanks, fill=False."
+            )
+    if not wanted:
+        return grid
+    columns = list(grid.columns)
+    # A label on a row of its own heads the block, and is no record.
+    heads = np.all([is_blank(c) for i, c in enumerate(columns) if i not in wanted], axis=0)
+    for position in wanted:
+        columns[position] = _filled(columns[position], is_blank(columns[position]))
+    return replace(grid, columns=columns).without(
+        np.broadcast_to(heads & (len(wanted) < len(columns)), len(grid))
+    )
+
+
+def _heads_blocks(grid: Grid, position: int) -> bool:
+    """Tell whether a column starts with a label, is often blank, and seldom repeats one."""
+    column = grid.columns[position]
+    blank = is_blank(column)[: 25 * SAMPLE]
+    if len(blank) < 3 or blank[0] or blank.mean() < 0.3:
+        return False
+    cells = (column.codes if isinstance(column, Cells) else column)[: len(blank)]
+    return bool(((cells[1:] == cells[:-1]) & ~blank[1:]).sum() <= 0.1 * (~blank).sum())
+
+
+def _is_named(grid: Grid, position: int) -> bool:
+    """Tell whether a leading column is named for where or when; a tag is often just absent."""
+    name = grid.names[position]
+    named = naming.names_occasions(name) or naming.names_passes(name) or naming.calendar_part(name)
+    return bool(named) and grid.keys[: position + 1] == list(range(position + 1))
+
+
+def _restarts(grid: Grid, position: int) -> bool:
+    """Tell whether some count of days or passes goes back just where the labels stand."""
+    labelled = ~is_blank(grid.columns[position])
+    for other in grid.keys:
+        if other != position and grid.kinds[other] is Kind.NUMBER:
+            clock = grid.numbers(other, ".")
+            known = np.flatnonzero(~np.isnan(clock))
+            back = np.diff(clock[known]) < 0
+            if back.any() and (np.diff(np.cumsum(labelled)[known]) > 0)[back].all():
+                return True
+    return False

@@ -1,0 +1,124 @@
+"""Find the rows of a table that are not records: totals, footnotes and blanks."""
+
+import re
+
+import numpy as np
+
+from ..._errors import counted, listing, warn
+from ..._numerics.arrays import Array
+from ..cells import Cells, Kind, as_text, cell_at, is_blank, kind_of, may_hold
+from ..grid import Grid
+from .totals import Signs, find_totals
+
+# Words for a total: those that may come with others, and those that stand alone.
+_LONG = ("total", "totaux", "totaal", "summe", "gesamt", "итого", "合計")
+_SHORT = ("sum", "suma", "summa", "soma", "somme", "all", "overall", "mean", "average")
+_STEMS = {word[:4] for word in _LONG} | {f"\0{word[:3]}" for word in _SHORT}
+_WORD = f"(?:sub|grand)?[- ]?(?:{'|'.join(_LONG)})[set]?"
+_TOTAL = re.compile(rf"(?:{_WORD}\b.{{0,25}}|.{{1,40}} {_WORD}|{'|'.join(_SHORT)})\W*", re.I)
+_ALONE = re.compile(rf"(?:{_WORD}|{'|'.join(_SHORT)})\W*", re.I)
+_NOTE = re.compile(r"[*†‡#¹²³]|\(?(?:source|note|remark)s?\b|.*: ", re.I)
+
+
+def drop_blank_rows(grid: Grid) -> Grid:
+    """Drop empty rows, and the header where it is repeated."""
+    blank, repeated = np.ones((2, len(grid)), dtype=bool)
+    for column, name in zip(grid.columns, grid.names, strict=True):
+        if blank.any():
+            blank &= is_blank(column)
+        if repeated.any():
+            repeated &= isinstance(column, Cells) and column.holding({name})
+    return grid.without(blank | repeated)
+
+
+def drop_footing(grid: Grid, footer: int | None) -> Grid:
+    """Drop the last `footer` rows, or else the totals and footnotes, with a warning."""
+    size = len(grid)
+    if footer is not None or not size:
+        return grid.without(np.arange(size) >= size - (footer or 0))
+    nameless = _nameless(grid)
+    worded, extra = _worded(grid, nameless)
+    last = size - 1
+    while last > 0 and (extra[last] or _is_note(grid, last)):
+        extra[last] = True
+        last -= 1
+    totals, doubtful = find_totals(grid, Signs(worded, nameless), extra)
+    if (extra := extra | totals).any():
+        warn(
+            f"Left out as totals or footnotes: {_shown(grid, extra)}. To keep every row pass "
+            "footer=0; to drop just the last n, footer=n."
+        )
+    if doubtful.any():
+        warn(
+            f"Kept, though the sum of the rows beside it: {_shown(grid, doubtful)}. Delete it "
+            "if it is a total, or pass footer=0 if it is a record."
+        )
+    return grid.without(extra)
+
+
+def _shown(grid: Grid, marked: Array) -> str:
+    rows = np.flatnonzero(marked)
+    texts = [" ".join(as_text(cell_at(c, row)) for c in grid.columns) for row in rows[:3]]
+    shown = listing([repr(" ".join(text.split())[:40]) for text in texts], len(rows))
+    return f"{counted(len(rows), 'row')}, {shown}"
+
+
+def _nameless(grid: Grid) -> Array:
+    """Mark the rows that lack a label or a time which most rows have."""
+    nameless = np.zeros(len(grid), dtype=bool)
+    for position in grid.keys:
+        column = grid.columns[position]
+        lacking = is_blank(column)
+        if isinstance(column, Cells) and grid.kinds[position] is not Kind.TEXT:
+            lacking = column.holding(set(re.findall(r"\0([^\d\0]*)(?=\0)", column.joined)))
+        if np.count_nonzero(lacking) <= 0.4 * len(grid):
+            nameless |= lacking
+    return nameless
+
+
+def _total_labels(column: Cells) -> set[str]:
+    everything = column.joined.lower()
+    if not any(may_hold(everything, word) and word in everything for word in _STEMS):
+        return set()
+    return {cell for cell in column.distinct if isinstance(cell, str) and _TOTAL.fullmatch(cell)}
+
+
+def _worded(grid: Grid, nameless: Array) -> tuple[Array, Array]:
+    """Mark the rows with a word for a total, and those that are no records even so.
+
+    A complete record stays unless it adds up, since a bank may be called "Total Bay".
+    """
+    worded, sure = np.zeros((2, len(grid)), dtype=bool)
+    timed = any(grid.kinds[position] is not Kind.TEXT for position in grid.keys)
+    for position, column in enumerate(grid.columns):
+        if not isinstance(column, Cells) or not (labels := _total_labels(column)):
+            continue
+        rows = column.holding(labels)
+        if grid.kinds[position] is not Kind.TEXT:
+            sure |= rows
+        elif position in grid.keys:
+            worded |= rows
+            sure |= rows & nameless
+            if not timed:  # a row a site, where a mean looks as whole as any
+                once = np.bincount(column.codes)[column.codes] == 1
+                sure |= once & column.holding(set(filter(_ALONE.fullmatch, labels)))
+        else:
+            sure |= rows & nameless & is_blank(grid.columns[0])
+    return worded, sure
+
+
+def _is_note(grid: Grid, row: int) -> bool:
+    columns, usual, missing = grid.columns, grid.kinds, grid.missing
+    cells = [cell_at(column, row) for column in columns]
+    typed = [
+        (c, kind) for c, kind in zip(cells, usual, strict=True) if kind in (Kind.NUMBER, Kind.DATE)
+    ]
+    values = sum(kind_of(cell, missing) in (kind, Kind.MISSING) for cell, kind in typed)
+    lead = next(cell for cell in cells if cell != "")
+    if values == len(typed) or kind_of(lead, missing) is not Kind.TEXT:
+        return False
+    column = columns[cells.index(lead)]
+    if np.count_nonzero(column.codes == column.codes[row]) > 1:
+        return False  # the name of a bank, on a row that is incomplete
+    # A comma in a note can push a year into a column of numbers.
+    return values == 0 or bool(_NOTE.match(lead)) or (values == 1 and len(lead.split()) > 2)

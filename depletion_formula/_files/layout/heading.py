@@ -1,0 +1,197 @@
+"""Find a table's header among the titles and notes above it."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+
+from ..._errors import DataError, UnitError, warn
+from ..._table.names import calendar_part, names_amounts, names_labels
+from ..._units.headers import split_header, without_brackets
+from ..cells import Kind, Row, as_text, clean, kind_of, usual_kind
+from ..numerals import is_number
+
+_FORMAT = re.compile(r"[dmyhs]{1,4}([-/.: ][dmyhs]{1,4})+(?<=[dmyhs]{2})|yyyy", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Heading:
+    """The columns' names, and the row at which the data start."""
+
+    names: list[str]
+    start: int
+
+
+def find_heading(sample: Sequence[Row], header: int | None, missing: frozenset[str]) -> Heading:
+    """Take the fullest row of words above the data, unless `header` names a row."""
+    rows = [[clean(cell) for cell in row] for row in sample]
+    kinds = [[kind_of(cell, missing) for cell in row] for row in rows]
+    filled = [{i for i, kind in enumerate(row) if kind is not Kind.EMPTY} for row in kinds]
+    if not any(filled):
+        raise DataError("The file is empty. Check that it is the right one, and was saved.")
+    if header is not None:
+        if header >= len(rows) or not filled[header]:
+            raise DataError(f"header={header} names an empty row. Rows count from 0.")
+        return Heading([_name(cell) for cell in rows[header]], header + 1)
+
+    # Titles are few, so most of the rows speak for the table.
+    occupied = [row for row, cells in enumerate(filled) if cells]
+    widest = sorted(len(filled[row]) for row in occupied)[-min(2, len(occupied))]
+    wide = [row for row in occupied if 2 * len(filled[row]) > widest]
+    wordy = {row for row in occupied if not {Kind.NUMBER, Kind.DATE} & set(kinds[row])}
+    data = [row for row in wide if row not in wordy]
+    columns = zip_longest(*(kinds[row] for row in data), fillvalue=Kind.EMPTY)
+    usual = [usual_kind(column) for column in columns]
+    typed = [i for i, kind in enumerate(usual) if kind in (Kind.NUMBER, Kind.DATE)]
+
+    def is_record(row: int) -> bool:
+        cells = [kinds[row][i] for i in typed if i in filled[row]]
+        return bool(cells) and Kind.TEXT not in cells
+
+    first = next((row for row in wide if is_record(row)), None)
+    if first and (names := _over_numbers(rows[first - 1], rows[first])) and first - 1 in wordy:
+        return Heading(names, first + 1)
+    above = [row for row in wide if first is None or row < first]
+    titles = [row for row in above if row in wordy] or above
+    if len(titles) > 1:
+        titles = [row for row in titles if row == titles[0] or not _are_units(rows[row])]
+    if first is None:
+        chosen = max(titles, key=lambda row: len(filled[row]))
+        return Heading([_name(cell) for cell in rows[chosen]], chosen + 1)
+    if not titles:
+        if not _are_numbered(rows[first]):
+            raise DataError(
+                "No header was found above the data. Add a row of column names, or name "
+                "the header's row with header=, counting from 0."
+            )
+        titles = [first]
+    labels = {(i, rows[row][i]) for row in data for i in filled[row] if i not in typed}
+
+    def is_unfished(row: int) -> bool:
+        """Tell a record such as "A, Jan, closed, closed" by its known label or its echo."""
+        words = [rows[row][i] for i in typed if i in filled[row]]
+        known = any((i, rows[row][i]) in labels for i in filled[row])
+        return known or (len(words) > 1 and len(set(words)) == 1 and 0 in filled[row])
+
+    def merit(row: int) -> tuple[float, ...]:
+        names = [_name(rows[row][i]) for i in filled[row]]
+        familiar = sum(names_amounts(n) or names_labels(n) or bool(calendar_part(n)) for n in names)
+        terse = -int(_wordiness(rows[row]) // 2)
+        return len(names), not is_unfished(row), not _repeats(names), terse, familiar, row
+
+    chosen = max(titles, key=merit)
+    names, start = [_name(cell) for cell in rows[chosen]], chosen + 1
+    above_it = [_name(cell) for cell in rows[chosen - 1]] if chosen - 1 in wordy else []
+    if _repeats(names) and above_it:
+        names = _under(above_it, names)
+    # A header may spill over: into units, descriptions or more names below, or labels above.
+    while start < first and start in wordy:
+        below = [_name(cell) for cell in rows[start]]
+        if _are_units(below):
+            pairs = zip_longest(names, map(_unit_text, below), fillvalue="")
+            names = [f"{a} ({b})" if a and _is_unit(b) else a or b for a, b in pairs]
+        elif _repeats(below) and (_repeats(names) or not filled[start] <= filled[chosen]):
+            names = _under(names, below)
+        elif is_unfished(start) or len(filled[start]) == 1:
+            break
+        elif _wordiness(below) >= 3 or (filled[start] >= filled[chosen] and not _repeats(names)):
+            shown = ", ".join(filter(None, below))
+            warn(
+                f"Left out as a description of the columns: {shown[:60]!r}. If it is none, "
+                "give header=."
+            )
+        else:
+            names = [_joined(a, b) for a, b in zip_longest(names, below, fillvalue="")]
+        start += 1
+    if sum(map(bool, above_it)) > 1:
+        names = [a or b for a, b in zip(names, [*above_it, *[""] * len(names)], strict=False)]
+    return Heading(names, start)
+
+
+def _repeats(names: Sequence[str]) -> bool:
+    return max(Counter(filter(None, names)).values(), default=0) > 1
+
+
+def _wordiness(row: Row) -> float:
+    """Give the mean number of words in a cell, apart from any unit in brackets."""
+    texts = [str(without_brackets(text)) for text in map(_name, row) if text]
+    return sum(len(text.split()) for text in texts) / len(texts)
+
+
+def _joined(upper: str, lower: str) -> str:
+    return lower if upper == lower else f"{upper} {lower}".strip()
+
+
+def _under(upper: Sequence[str], lower: Sequence[str]) -> list[str]:
+    """Put each label, such as a species, before the repeated names that it spans."""
+    counts, names, label = Counter(lower), [], ""
+    for above, below in zip_longest(upper, lower, fillvalue=""):
+        spanned = bool(below) and counts[below] > 1
+        label = above or label
+        names.append(_joined(label if spanned else "" if below else above, below))
+    return names
+
+
+def _over_numbers(upper: Row, lower: Row) -> list[str] | None:
+    """Join labels to the runs of numbers beneath them, as species to passes 1, 2, 3."""
+    pairs = list(zip_longest(map(_name, upper), map(_name, lower), fillvalue=""))
+    runs: list[list[int]] = []
+    for position, (_, text) in enumerate(pairs):
+        if text.isdecimal():
+            follows = (
+                runs
+                and runs[-1][-1] == position - 1
+                and int(pairs[position - 1][1]) + 1 == int(text)
+            )
+            if not follows:
+                runs.append([])
+            runs[-1].append(position)
+        elif is_number(text):
+            return None
+    # One run in a whole row is a header by itself, under a title.
+    if not runs or (len(runs) == 1 and all(below for _, below in pairs)):
+        return None
+    names = [_joined(*pair) for pair in pairs]
+    for run in runs:
+        labels = {pairs[position][0] for position in run} - {""}
+        if len(run) < 2 or len(labels) != 1:
+            return None
+        for position in run:
+            names[position] = _joined(min(labels), pairs[position][1])
+    return names
+
+
+def _name(cell: object) -> str:
+    return " ".join(as_text(cell).split())
+
+
+def _unit_text(cell: object) -> str:
+    """Take off the brackets, and the dash that stands for no unit."""
+    return _name(cell).strip("()[]-–—")
+
+
+def _is_unit(text: str) -> bool:
+    try:
+        return bool(text and not _FORMAT.fullmatch(text) and split_header(f"x ({text})"))
+    except UnitError:  # an ambiguous one
+        return True
+
+
+def _are_units(row: Row) -> bool:
+    """Tell whether most of a row is units and formats, such as kg and dd/mm/yyyy."""
+    texts = [text for text in map(_unit_text, row) if text]
+    known = [text for text in texts if _FORMAT.fullmatch(text) or _is_unit(text)]
+    # "day", "hours" and "traps" are as often the names of columns.
+    named = sum(
+        bool(calendar_part(text)) or names_amounts(text) for text in texts if text not in known
+    )
+    return (2 * len(known) >= len(texts) and not named) if texts else any(row)
+
+
+def _are_numbered(row: Row) -> bool:
+    """Tell whether a row is a header such as ``site, 1, 2, 3``."""
+    numbers = [int(text) for cell in row if (text := _name(cell)).isdecimal()]
+    return 1 < len(numbers) < len(row) and numbers == list(
+        range(numbers[0], numbers[0] + len(numbers))
+    )

@@ -1,0 +1,160 @@
+"""Several sheets or files as one frame, with columns that say where each row is from."""
+
+import contextlib
+import glob
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _units as units
+from .._errors import DataError, DepletionError, DepletionWarning, listing, warn
+from .._table.columns import folded
+from .._units.headers import without_brackets
+from .formats.decoding import Source
+from .tables import Opened, Options, Table, read_table
+
+
+@dataclass(frozen=True)
+class Part:
+    """A table, and the file or sheet that it is, or both."""
+
+    origin: dict[str, str]
+    opened: Opened
+
+    @property
+    def title(self) -> str:
+        """Its name in a message."""
+        return ", ".join(f"{kind} {name!r}" for kind, name in self.origin.items())
+
+
+def expand(sources: Any) -> dict[str, Source] | None:
+    """Name the files of a list or a pattern; None for a single file."""
+    if not isinstance(sources, list | tuple) and not _is_pattern(sources):
+        return None
+    found: list[Any] = []
+    source: Any
+    for source in sources if isinstance(sources, list | tuple) else [sources]:
+        matches = (
+            sorted(glob.glob(os.path.expanduser(source), recursive=True))
+            if _is_pattern(source)
+            else [source]
+        )
+        # Excel keeps a lock file beside a workbook that is open.
+        matches = [m for m in matches if m is source or not os.path.basename(m).startswith("~$")]
+        if not matches:
+            raise DataError(
+                f"No file matches {os.fspath(source)!r}. Check the folder and the pattern."
+            )
+        found += matches
+    paths = [
+        os.path.realpath(s) if isinstance(s, str | os.PathLike) else str(getattr(s, "name", number))
+        for number, s in enumerate(found, start=1)
+    ]
+    if not found or len(set(paths)) < len(paths):
+        raise DataError("List each file once, and at least one; a catch read twice counts twice.")
+    names = list(map(os.path.basename, paths))
+    return dict(
+        zip(names if len(set(names)) == len(names) else map(str, found), found, strict=True)
+    )
+
+
+def _is_pattern(source: Any) -> bool:
+    is_path = isinstance(source, str | os.PathLike) and not os.path.exists(
+        os.path.expanduser(source)
+    )
+    return is_path and any(mark in os.fspath(source) for mark in "*?[")
+
+
+@contextlib.contextmanager
+def blaming(title: str) -> Iterator[None]:
+    """Start each error and warning with the part that it is about."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DepletionWarning)
+            yield
+    except DepletionError as error:
+        raise type(error)(f"In {title}: {error}") from None
+    finally:
+        for warning in caught:
+            if warning.category is DepletionWarning:
+                warn(f"In {title}: {warning.message}")
+
+
+def stack(
+    parts: list[Part], options: Options, label: Callable[[pd.DataFrame], pd.DataFrame]
+) -> Table:
+    """Read the parts, `label` each with its units, and put them under the first one's names."""
+    tables = []
+    for part in parts:
+        with blaming(part.title):
+            tables.append(read_table(part.opened, options))
+    tables = _with_labels_as_text(parts, tables, options)
+    columns: dict[str, dict[int, pd.Series]] = {}
+    for number, (part, table) in enumerate(zip(parts, tables, strict=True)):
+        with blaming(part.title):
+            for name, column in label(table.frame).items():
+                if number in columns.setdefault(folded(name), {}):
+                    raise DataError(f"Several columns are named {name!r}. Rename all but one.")
+                columns[folded(name)][number] = column
+    sizes = [len(table.frame) for table in tables]
+    owner, starts = np.repeat(np.arange(len(parts)), sizes), np.cumsum([0, *sizes])
+    stacked: dict[Any, Any] = {
+        f"source_{kind}" if kind in columns else kind: pd.Index(
+            [p.origin[kind] for p in parts]
+        ).take(owner)
+        for kind in parts[0].origin
+    }
+    for pieces in columns.values():
+        name = next(iter(pieces.values())).name
+        if lacking := [part.title for n, part in enumerate(parts) if n not in pieces]:
+            warn(
+                f"There is no column {name!r} in {listing(lacking)}, so it is blank there. "
+                "Check the headers."
+            )
+        stacked[name] = _joined(pieces, parts, starts)
+
+    def locate(row: int) -> str:
+        return f"{tables[owner[row]].locate(row - starts[owner[row]])} of {parts[owner[row]].title}"
+
+    return Table(pd.DataFrame(stacked), locate)
+
+
+def _with_labels_as_text(parts: list[Part], tables: list[Table], options: Options) -> list[Table]:
+    """Read a column again as it was written, wherever another part has it as text."""
+
+    def is_text(column: pd.Series) -> bool:
+        return column.dtype.kind == "O" and column.notna().any()
+
+    def key(name: object) -> str:
+        return folded(without_brackets(name))
+
+    texts = {key(n) for table in tables for n, column in table.frame.items() if is_text(column)}
+    again = []
+    for part, table in zip(parts, tables, strict=True):
+        names = [n for n, c in table.frame.items() if key(n) in texts and c.dtype.kind in "iuf"]
+        if names and not isinstance(part.opened, pd.DataFrame):
+            with warnings.catch_warnings(action="ignore", category=DepletionWarning):  # said once
+                text = [*options.text, *(without_brackets(name) for name in names)]
+                table = read_table(part.opened, replace(options, text=list(map(str, text))))
+        again.append(table)
+    return again
+
+
+def _joined(pieces: dict[int, pd.Series], parts: list[Part], starts: Any) -> Any:
+    """Join one column's pieces in the first one's unit, with blanks where there is none."""
+    known = {n: piece for n, piece in pieces.items() if piece.notna().any()} or pieces
+    unit, placed = units.unit_of(next(iter(known.values()))), []
+    for number, piece in known.items():
+        if unit is not None or units.unit_of(piece) is not None:
+            what = f"Column {piece.name!r} of {parts[number].title}"
+            piece = pd.Series(
+                units.convert(units.magnitudes(piece), units.unit_of(piece), unit, what)
+            )
+        placed.append(piece.set_axis(range(starts[number], starts[number + 1])))
+    column = pd.concat(placed).reindex(range(starts[-1]))
+    return column if unit is None else units.attach(column.to_numpy(), unit)

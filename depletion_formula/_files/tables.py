@@ -1,0 +1,125 @@
+"""One file into frames: open it, find its layout, and read its values."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from .._errors import DataError, suggestion
+from .._table.columns import folded
+from .._units.headers import without_brackets
+from .cells import MISSING, SAMPLE, Cells, Row, is_blank
+from .formats.containers import refuse_foreign, unpack
+from .formats.decoding import Source, Text, load, to_utf8
+from .formats.delimited import Delimited, check_width, transpose
+from .formats.parquet import is_parquet, read_parquet
+from .formats.workbook import Sheets, is_workbook, read_sheets
+from .grid import Grid
+from .layout.blocks import fill_blocks, fill_marked
+from .layout.footing import drop_blank_rows, drop_footing
+from .layout.heading import find_heading
+from .values import Style, to_frame
+
+# A text file, a sheet's rows, or a frame that came with its types.
+Opened: TypeAlias = Delimited | list[Row] | pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the caller has settled about a table."""
+
+    decimal: str | None = None
+    header: int | None = None
+    footer: int | None = None
+    dayfirst: bool | None = None
+    missing: frozenset[str] = MISSING
+    text: Collection[str] = ()
+    fill: Collection[str] | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """A frame, and a way to say where in its file each row stands."""
+
+    frame: pd.DataFrame
+    locate: Callable[[int], str]
+
+
+def open_tables(
+    source: Source, sheet: Sheets, encoding: str | None, sep: str | None
+) -> Mapping[str | None, Opened]:
+    """Give a workbook's sheets by name, and any other file's table under None."""
+    text = None if encoding else Text.of_plain_file(source)
+    if text is None:
+        content = load(source)
+        if isinstance(content, bytes):
+            content = unpack(content)
+            refuse_foreign(content[:200])
+            if is_workbook(content):
+                return dict(read_sheets(content, sheet).items())
+            if is_parquet(content) and sheet is None:
+                return {None: read_parquet(content)}
+        text = to_utf8(content, encoding)
+    with text.open() as file:
+        refuse_foreign(file.read(200))
+    if sheet is not None:
+        raise DataError("sheet= is for workbooks, and this is a text file. Leave it out.")
+    return {None: Delimited(text, sep)}
+
+
+def read_table(opened: Opened, options: Options) -> Table:
+    """Find the records, and read them."""
+    if isinstance(opened, pd.DataFrame):
+        if options != Options():
+            raise DataError("A Parquet file has its own layout and types. Give only units=.")
+        return Table(opened, lambda row: f"row {row}")
+    sample = opened.sample if isinstance(opened, Delimited) else opened[:SAMPLE]
+    check_width(max(map(len, sample), default=0))
+    heading = find_heading(sample, options.header, options.missing)
+    names, start = heading.names, heading.start
+    if isinstance(opened, Delimited) and opened.has_row_names(start, len(names)):
+        names = ["", *names]
+    width, verbatim = len(names), _positions(names, "text", options.text)
+    filled = None if options.fill is None else _positions(names, "fill", options.fill)
+    if isinstance(opened, Delimited):
+        natural = options.decimal != "," and options.missing is MISSING
+        plain = [name if natural and i not in verbatim else None for i, name in enumerate(names)]
+        columns = opened.columns(start, plain)
+    else:
+        columns = transpose(opened[start:])
+    size = len(columns[0]) if columns else 0
+    columns += [Cells.of([""] * size) for _ in range(width - len(columns))]
+    grid = Grid(names + [""] * (len(columns) - width), columns, options.missing)
+    grid = fill_marked(drop_blank_rows(grid), filled or ())
+    grid = fill_blocks(drop_footing(grid, options.footer), filled)
+    if isinstance(opened, Delimited) and not all(is_blank(c).all() for c in grid.columns[width:]):
+        raise DataError(
+            f"Line {opened.line_of(start, width)} has more cells than the header's {width}. "
+            f"Put quotes round any number or text that holds a {opened.sep!r}, give every "
+            "column a name, or name the header's row with header=."
+        )
+    records = grid.records
+
+    def locate(row: int) -> str:
+        record = row if records is None else int(records[row])
+        if isinstance(opened, Delimited):
+            return f"line {opened.line_of_record(start, record)}"
+        return f"row {start + record + 1}"
+
+    commas = isinstance(opened, Delimited) and opened.sep == ","
+    return Table(to_frame(grid, verbatim, Style(options.decimal, commas, options.dayfirst)), locate)
+
+
+def _positions(names: list[str], option: str, wanted: Collection[Any]) -> set[int]:
+    """Find columns by their headers, with or without a unit."""
+    found: set[int] = set()
+    for name in wanted:
+        spellings = names, list(map(folded, names)), [folded(without_brackets(n)) for n in names]
+        for known, key in zip(spellings, (name, folded(name), folded(name)), strict=True):
+            if key in known:
+                found |= {position for position, each in enumerate(known) if each == key}
+                break
+        else:
+            raise DataError(f"{option}= names no column: {name!r}. {suggestion(name, names)}")
+    return found

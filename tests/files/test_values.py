@@ -1,0 +1,130 @@
+"""The reader converts only what it can convert without loss."""
+
+import datetime
+import re
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import depletion_formula as dpl
+from tests.files.making import read, rewritten, workbook
+from tests.support import LESLIE, bare, series
+
+CATCH = [90, 70, 52, 41]
+N0 = series(CATCH, 10).depletion.fit(LESLIE).n0[0]
+
+
+def column(name, cells, repeat=1):
+    rows = "".join(
+        f"{n},{cell}\n" for n, cell in enumerate(c for c in cells for _ in range(repeat))
+    )
+    return f"n,{name}\n{rows}"
+
+
+@pytest.mark.parametrize("repeat", [3, 150])  # the longer is read in bulk
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("site", ["1.1", "1.10"]),
+        ("unit", ["1.1", "1.2", "1.10"]),
+        ("station_no", ["2.50", "3.25"]),
+        ("ices", ["37E5", "38E4"]),
+        ("plot", ["10-1-12", "10-01-12"]),
+        ("start", ["08:05:12", "10:10:13"]),
+        ("season", ["2008/09", "2009/10"]),
+        ("season", ["2008-09", "2009-10"]),
+        ("date", ["30.6", "1.7", "1.10"]),
+    ],
+)
+def test_labels_and_clock_times_stay_as_written(name, cells, repeat):
+    assert read(column(name, cells, repeat))[name].unique().tolist() == cells
+
+
+def test_amounts_are_numbers_however_they_are_typed():
+    assert read(column("catch", ["2.5", "2.50", "09"], 2)).catch.unique().tolist() == [2.5, 9]
+    assert read(column("x", ["2.5", "3.1", "2.50", "7"])).x.tolist() == [2.5, 3.1, 2.5, 7]
+
+
+def test_true_and_false_are_booleans():
+    assert read(column("storm", ["TRUE", "false"])).storm.dtype == bool
+    assert read(column("storm", ["True", "NA", "False"])).storm.tolist() == [True, pd.NA, False]
+    assert read(workbook([["n", "storm"], [1, True], [0, False]])).storm.tolist() == [True, False]
+
+
+@pytest.mark.parametrize("header", ["legal", "legal (%)"])
+def test_a_percent_is_what_it_shows(header):
+    def as_percents(sheet):
+        sheet["B2"].number_format, sheet["B3"].number_format = "0%", "0.000%"
+
+    book = workbook([["n", header], [1, 0.8], [2, 0.12125]], edit=as_percents)
+    for content in (book, column(header, ["80%", "12.125 %"])):
+        assert read(content).depletion.strip_units()["legal [percent]"].tolist() == [80, 12.125]
+
+
+def test_a_year_first_is_not_taken_for_a_day():
+    text = column("date", ["21-06-21", "21-06-22", "21-06-28"])
+    with pytest.warns(dpl.DepletionWarning, match="stays text.*year first"):
+        read(text)
+    assert read(text, dayfirst=False).date.dt.day.tolist() == [21, 22, 28]
+    assert read(column("date", ["21/06/21", "22/06/21"])).date.dt.day.tolist() == [21, 22]
+
+
+def test_dates_that_a_spreadsheet_half_swapped():
+    rows = [["date", "n"], [datetime.datetime(2021, 12, 6), 1], ["13/06/2021", 2]]
+    with pytest.warns(dpl.DepletionWarning, match="06 December 2021.*swapped"):
+        read(workbook(rows))
+
+
+def test_durations_are_effort_in_hours():
+    spans = [datetime.timedelta(hours=26, minutes=30)] * 4
+    found = read(workbook([["catch", "effort"], *zip(CATCH, spans, strict=True)])).depletion.fit(
+        LESLIE
+    )
+    assert_allclose(found.q[0].m_as("1/hour"), series(CATCH, 26.5).depletion.fit(LESLIE).q[0])
+    text = "catch,effort\n" + "".join(f"{n},1:30\n" for n in CATCH)
+    with pytest.raises(dpl.DataError, match=r"hours and minutes, or minutes and seconds.*units="):
+        read(text).depletion.fit(LESLIE)
+    for log in (read(text, units={"effort": "min"}), read(text.replace("effort", "effort (min)"))):
+        assert log.effort[0].m_as("s") == 90
+
+
+@pytest.mark.parametrize("saved", [b"<v></v>", b"<v>0</v>"])
+def test_a_formula_that_was_never_worked_out_is_no_blank(saved):
+    book = workbook([["catch", "effort"], [90, 10], ["=40+30", "=5+5"], [52, 10], [41, 10]])
+    book = rewritten(book, lambda xml: re.sub(rb"<v ?/>|<v></v>", saved, xml))
+    with pytest.warns(dpl.DepletionWarning, match=r"stays text|without a saved value, as in A3"):
+        log = read(book)
+    with pytest.raises(dpl.DataError, match="formula without a saved value"):
+        log.depletion.fit(LESLIE)
+
+
+@pytest.mark.parametrize(
+    "unit",
+    [
+        "000 kg",
+        "'000 kg",
+        "10³ kg",
+        "10^3 kg",
+        "x1000 kg",
+        "kg x 1000",
+        "kg ×10³",
+        "1.000 kg",
+        "1 000 kg",
+        "1000s of kg",
+        "000's kg",
+        "in thousands of kg",
+        "kg, '000",
+    ],
+)
+def test_multipliers_in_headers(unit):
+    log = read(f"catch ({unit});effort\n" + "".join(f"{n};10\n" for n in CATCH))
+    assert_allclose(bare(log.depletion.fit(LESLIE)).n0, 1000 * N0)
+
+
+def test_a_year_in_a_header_is_no_multiplier():
+    assert read("day,catch (1998 t)\n1,5").columns[1] == "catch (1998 t)"
+
+
+def test_a_no_break_space_is_a_space():
+    assert read("bank,n\nNecker\xa0I,1\nNecker I,2").bank.nunique() == 1
