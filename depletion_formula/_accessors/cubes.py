@@ -119,18 +119,16 @@ class Cube:
             else:
                 columns[_key(along)] = codes
         frame = pd.DataFrame({name: np.empty(0) for name in unread} | columns, copy=False)
-        if len(frame):
-            self._pad(frame, block)
-        return self.request.estimates(frame)
+        return self.request.estimates(self._unpadded(frame, block) if len(frame) else frame)
 
-    def _pad(self, frame: pd.DataFrame, block: xr.Dataset) -> None:
-        """End an effort that several series share where each one's catch ends."""
+    def _unpadded(self, frame: pd.DataFrame, block: xr.Dataset) -> pd.DataFrame:
+        """Start each series at its first record, and end a shared effort with its catch."""
         spec, times = self.request.specs[0], self.labels[self.dim].to_series(name=self.dim)
         ranks = {folded(name): block[own].ndim for own, name in self.names.items()}
         written = {folded(name) for category in spec.categories for name in category.catch.names}
         catches = [name for name in self.names.values() if folded(name) in written]
         if not catches:
-            return
+            return frame
         order = np.argsort(rank_times(Columns(times.to_frame()), times)[0], kind="stable")
         recorded = frame[catches].notna().any(axis="columns").to_numpy().reshape(-1, len(order))
         ahead = np.empty_like(recorded)
@@ -140,13 +138,21 @@ class Cube:
             if not (frame[catches] == 0).any(axis=None):
                 keys = frame[key_names(self.request.by)].iloc[:: len(order)]
                 warn_of_missing_zeros(ahead.any(axis=1) & ~ahead.all(axis=1), keys)
-            return
+            return frame
         efforts = {folded(name) for name in spec.effort.names}
         for name in self.names.values():
             if folded(name) in efforts and ranks[folded(name)] < max(
                 ranks[folded(c)] for c in catches
             ):
                 frame[name] = frame[name].where(ahead.ravel())
+        parts = (part for c in spec.categories for part in (c.catch, c.removals) if part)
+        fishing = efforts | {folded(name) for part in parts for name in part.names}
+        amounts = frame[[name for name in self.names.values() if folded(name) in fishing]]
+        begun = amounts.notna().any(axis="columns").to_numpy().reshape(ahead.shape).copy()
+        begun[:, order] = np.logical_or.accumulate(begun[:, order], axis=1)
+        begun[:, order[-1]] = True  # a series of nothing still gets its status
+        per_row = any(np.ndim(getattr(value, "m", value)) for value in self.request.env.values())
+        return frame if begun.all() or per_row else frame[begun.ravel()]
 
     def shaped(self, estimates: pd.DataFrame, block: xr.Dataset, lazy: bool) -> xr.Dataset:
         """Shape the estimates like the data; if `lazy`, only promise them in its chunks."""

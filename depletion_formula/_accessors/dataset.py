@@ -78,7 +78,8 @@ class DatasetAccessor:
         cube, data = Cube.of(self._dataset, request, dim)
         # A fit of no rows shows the result's variables, and meets any mistake at once.
         nothing = data.isel({dim: slice(0)})
-        nothing = nothing.map(lambda array: array.copy(data=np.empty(array.shape, array.dtype)))
+        lazy = {name: array for name, array in nothing.data_vars.items() if array.chunks}
+        nothing = nothing.assign({n: (v.dims, np.empty(v.shape, v.dtype)) for n, v in lazy.items()})
         empty = cube.estimates(nothing, self._dataset.variables)
         coords = self._coords(cube, empty)
         if all(variable.chunks is None for variable in data.variables.values()):

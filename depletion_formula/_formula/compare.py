@@ -2,6 +2,7 @@
 
 import contextlib
 import operator
+import re
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from pandas.api.types import infer_dtype
 
 from .. import _units as units
 from .._errors import DataError, warn
+from .._table.calendar import read_calendar
 from .._table.columns import Columns
-from .._table.dates import parse_dates
+from .._table.dates import is_date, parse_dates
 from .._table.times import plain, rank_times
 from .arithmetic import bare, is_temperature
 
@@ -53,7 +55,7 @@ def _among(left: Any, right: Any, size: int) -> pd.Series:
     kinds: dict[object, list[Any]] = {}
     for item in list(right) if several else [right]:
         rows, item = _on_one_scale(left, item)
-        kinds.setdefault(type(item.iloc[0]), []).append(item)
+        kinds.setdefault((type(item.iloc[0]), _span(item.iloc[0])), []).append(item)
     found = np.zeros(size, dtype=bool)
     for items in kinds.values():
         a, b = _in_common(rows, pd.concat(items, ignore_index=True), ordering=False)
@@ -68,10 +70,20 @@ def _on_one_scale(left: Any, right: Any) -> tuple[pd.Series, pd.Series]:
     amounts = [side for side in sides if isinstance(side, pint.Quantity)]
     for position, side in enumerate(sides):
         if isinstance(side, pint.Quantity):
-            sides[position] = side.m_as(amounts[0].units)
+            sides[position] = _converted(side, amounts[0])
         elif amounts and np.ndim(side) and not is_temperature(amounts[0]):
             sides[position] = units.registry().Quantity(np.asarray(side)).m_as(amounts[0].units)
     return _as_series(sides[0]), _as_series(sides[1])
+
+
+def _converted(amount: Any, like: Any) -> Any:
+    """Convert, and round off the error, so that 70 cm is 0.7 m."""
+    values = amount.m_as(like.units)
+    if amount.units == like.units:
+        return values
+    size = np.abs(values) + 100 * is_temperature(like)
+    scale = 10.0 ** (12 - np.ceil(np.log10(np.where(size > 0, size, 1))))
+    return np.round(values * scale) / scale
 
 
 def _as_quantity(value: Any, other: Any) -> Any:
@@ -132,6 +144,8 @@ def _in_common(a: pd.Series, b: pd.Series, ordering: bool) -> tuple[pd.Series, p
             if (read := _read(b)) is not None and read.dtype.kind == "m":
                 return a, read
             return a, pd.to_timedelta(b)
+        case "numbers", "numbers" if any(str(v.dtype).lower() == "float32" for v in (a, b)):
+            return _floats(a).astype("float32"), _floats(b).astype("float32")
         case _ if first == second:
             return a, b
     shown = (f"{_kind(side)} such as {side.dropna().tolist()[0]!r}" for side in (a, b))
@@ -165,14 +179,41 @@ def _texts(a: pd.Series, b: pd.Series, ordering: bool) -> tuple[pd.Series, pd.Se
     a, b = a.astype(object), b.astype(object)
     both = pd.concat([a, b], ignore_index=True).rename(a.name if len(a) >= len(b) else b.name)
     read = _read(both)
-    if ordering and read is None:
-        rank_times(Columns(both.to_frame()), both)  # which says why
-    if read is not None and (ordering or read.dtype.kind in "mM"):
-        sides = read[: len(a)], read[len(a) :].reset_index(drop=True)
-        return _dates(*sides, ordering) if read.dtype.kind == "M" else sides
+    flipped = len(a) < len(b)
+    column, written = (b, a) if flipped else (a, b)
+    labels = [str(label).strip() for label in column.dropna().unique()]
+    timed = ordering or _are_times(labels)
+    own = _read(column) if timed else None
+    if own is not None and own.dtype.kind == "M":
+        # The column may settle a written date's order of day and month, or else not.
+        other = written
+        if read is not None and not any(map(_span, written.unique())):
+            other = pd.Series(read.array[: len(a)] if flipped else read.array[len(a) :])
+        sides = _dates(own, other, ordering)
+        return sides[::-1] if flipped else sides
+    if timed and read is not None:
+        return read[: len(a)], read[len(a) :].reset_index(drop=True)
+    if ordering:
+        rank_times(Columns(column.to_frame()), column)  # which says why, if it is to blame
+    if ordering or (own is not None and not written.isin(column).all()):
+        raise ValueError(f"{written.iloc[0]!r} is not a time of the same kind as {labels[0]!r}")
     a, b = (side.map(str, na_action="ignore") for side in (a, b))
     _warn_of_near_misses(*sorted((a, b), key=len))
     return a, b
+
+
+def _are_times(labels: list[str]) -> bool:
+    with contextlib.suppress(DataError):
+        return all(map(is_date, labels)) or read_calendar(labels, "") is not None
+    return False
+
+
+def _span(text: object) -> str | None:
+    """Give "Y" or "M" for text that names a whole year or month."""
+    parts = re.findall(r"\d+|[^\W\d]+", text) if isinstance(text, str) else []
+    return (
+        {1: "Y", 2: "M"}.get(len(parts)) if any(re.fullmatch(r"\d{4}", p) for p in parts) else None
+    )
 
 
 def _warn_of_near_misses(written: pd.Series, column: pd.Series) -> None:
@@ -186,9 +227,11 @@ def _warn_of_near_misses(written: pd.Series, column: pd.Series) -> None:
 
 def _dates(a: pd.Series, b: pd.Series, ordering: bool) -> tuple[pd.Series, pd.Series]:
     """Put dates on one calendar; a time without a zone is a local one."""
+    span = None
     if _kind(b) == "text":
         codes, texts = pd.factorize(b.astype(object))
         dates = parse_dates([str(text).strip() for text in texts], "A date in the comparison")
+        span = _span(texts[0]) if dates is not None or str(texts[0]).isdecimal() else None
         if dates is None and isinstance(a.dtype, pd.PeriodDtype):
             dates = pd.PeriodIndex(texts, freq=a.dtype.freq)
         if dates is None and all(str(text).isdecimal() for text in texts):
@@ -197,7 +240,10 @@ def _dates(a: pd.Series, b: pd.Series, ordering: bool) -> tuple[pd.Series, pd.Se
             raise ValueError(f"{texts[0]!r} is not a full date. Write one as '2023-06-05'")
         b = pd.Series(dates.array.take(codes, allow_fill=True))
     sides = [a, b]
-    periods = [side.dtype.freq for side in sides if isinstance(side.dtype, pd.PeriodDtype)]
+    # A year, a month or a period stands for all of itself; the longer one sets the grain.
+    grains = [side.dtype.freq for side in sides if isinstance(side.dtype, pd.PeriodDtype)]
+    lengths = {_length(grain): grain for grain in [*grains, *[span] * bool(span)]}
+    periods = [lengths[max(lengths)]] if lengths and max(lengths) > pd.Timedelta(hours=23) else []
     sides = [s.dt.to_timestamp() if isinstance(s.dtype, pd.PeriodDtype) else s for s in sides]
     zones = [side.dt.tz for side in sides if side.dt.tz is not None]
     if len(zones) == 2 and not periods:
@@ -208,3 +254,8 @@ def _dates(a: pd.Series, b: pd.Series, ordering: bool) -> tuple[pd.Series, pd.Se
     elif not ordering and any(s.dropna().equals(s.dropna().dt.normalize()) for s in sides):
         sides = [side.dt.normalize() for side in sides]  # a haul at noon was on that date
     return sides[0], sides[1]
+
+
+def _length(grain: Any) -> pd.Timedelta:
+    period = pd.Period("2001-01-01", grain)
+    return period.end_time - period.start_time

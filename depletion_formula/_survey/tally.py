@@ -164,9 +164,9 @@ def _categories(
     codes, keys = number(columns, by)
     if not len(keys.columns):
         return codes, pd.DataFrame(index=range(1)), np.zeros(len(codes), dtype=bool)
-    texts = keys.astype(object).map(lambda label: str(label).strip())
+    texts = keys.astype(object).map(lambda label: "" if pd.isna(label) else str(label).strip())
     nothing = texts.map(lambda text: bool(_NO_FISH.fullmatch(text))).to_numpy(dtype=bool)
-    blank = (keys.isna() | texts.eq("")).to_numpy(dtype=bool)
+    blank = texts.eq("").to_numpy(dtype=bool)
     marker = ((blank | nothing).all(axis=1) | nothing[:, 0])[codes]
     if not marker.any():
         return codes, keys, marker

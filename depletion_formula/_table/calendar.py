@@ -137,7 +137,9 @@ def _month_and_number(texts: Sequence[str], what: str) -> Times | None:
     if months is None or {m[2] for m in matches} == {"set"}:
         return None
     days = _days(list(zip(months, map(int, numbers), strict=True)))
-    if any(len(number) < 2 for number in numbers):
+    if any(len(n) < 2 for n in numbers) or any(
+        re.search(r"\d(st|nd|rd|th)", text) for text in texts
+    ):
         return days
     latest = datetime.date.today().year + 1  # a logbook is not about the future
     counts = [
@@ -147,14 +149,23 @@ def _month_and_number(texts: Sequence[str], what: str) -> Times | None:
     years = Times(pd.DatetimeIndex([datetime.date(c // 12, c % 12 + 1, 1) for c in counts]))
     if days is None:
         return years
-    # The true reading fills its span; the false one is scattered.
-    odds = _density(counts) / _density(days.values, days.cycle)
-    if 1 / 3 < odds < 3 and not _same_order(days.values, years.values):
+    # The true reading runs in the order of the rows, or else fills its span.
+    in_order = _falls(counts) == 0, _falls(days.values, again=True) <= 1
+    dense = _density(counts) >= 0.75, _density(days.values, days.cycle) >= 1 / 8
+    if all(in_order):
+        return years if dense[0] or not (dense[1] or matches[0][1]) else days
+    as_years, as_days = (a or b for a, b in zip(in_order, dense, strict=True))
+    if as_years == as_days and not _same_order(days.values, years.values):
         raise DataError(
             f"{what} is ambiguous: the number in {texts[0]!r} could be a day or a year. Write "
             "full dates, or convert it with pd.to_datetime(format=...)."
         )
-    return years if odds > 1 else days
+    return years if as_years and not as_days else days
+
+
+def _falls(values: Any, again: bool = False) -> int:
+    """Count the steps back, and if the values come round `again`, that to the first."""
+    return int((np.diff([*values, values[0]] if again else values) < 0).sum())
 
 
 def is_day_and_month(texts: Sequence[str]) -> bool:

@@ -12,6 +12,7 @@ from pandas.api.types import infer_dtype, is_complex_dtype, is_numeric_dtype
 
 from .. import _units as units
 from .._errors import DataError, counted, suggestion
+from .._units.headers import without_brackets
 from .calendar import clock_hours
 
 # Why a column of amounts may be text, from the most telling sign to the least.
@@ -100,6 +101,13 @@ class Columns:
         hint = suggestion(name, self.names)
         if any(folded(known).startswith(f"{folded(name)} [") for known in self.names):
             hint = "Call .depletion.with_units() first, to read the units in the headers."
+        for known, dtype in self.frame.dtypes.items():
+            if (
+                dtype.kind == "O"
+                and units.unit_of(self.frame[known]) is None
+                and folded(without_brackets(known)) == folded(name)
+            ):
+                hint = f"{known!r} holds text, so it keeps its header. Make it all numbers."
         return f"There is no column {name!r}. {hint}"
 
     def series(self, name: Hashable) -> pd.Series:
@@ -157,6 +165,8 @@ class Columns:
         ):
             values = units.magnitudes(column)
             return values * 1.0 if values.dtype == bool else values, units.unit_of(column)
+        if column.dtype == object and infer_dtype(column) == "timedelta":
+            column = pd.to_timedelta(column)
         if column.dtype.kind == "m":
             return units.magnitudes(column / pd.Timedelta(hours=1)), units.registry().hour
         cells = column.astype(object)

@@ -128,7 +128,8 @@ def parse_dates(
         if dayfirst is None:
             raise DataError(
                 f"{what} is ambiguous: {texts[0]!r} could have the day or the year first. Say "
-                "dayfirst=True or, for the year, dayfirst=False in dpl.read()."
+                "dayfirst=True or, for the year, dayfirst=False in dpl.read(); or give "
+                "the column four-digit years."
             )
         return pd.DatetimeIndex(years)
     if dayfirst is not None:

@@ -55,6 +55,14 @@ def calendar_part(name: object) -> str | None:
     return next((part for part, spelled in CALENDAR.items() if re.fullmatch(spelled, whole)), None)
 
 
+def cycle_of(name: object) -> int | None:
+    """Give how many there are in a year or a day of what a name stands for, if it is known."""
+    spelled = "".join(word for word in _words(name) if word not in FILLERS)
+    if re.fullmatch("doy|jday|yday|julian(day)?|dayofyear", spelled):
+        return 366
+    return 24 if spelled == "hour" else {"month": 12, "week": 53}.get(calendar_part(name) or "")
+
+
 def _has_word(name: object, words: str) -> bool:
     return any(re.fullmatch(words, word) for word in _words(name))
 

@@ -15,7 +15,6 @@ from .dates import parse_dates
 from .groups import Groups
 from .keys import name_some
 from .names import CALENDAR, calendar_part, names_passes
-from .numbering import MOST_PASSES, whole_numbers
 from .times import as_numbers, rank_times
 
 
@@ -63,24 +62,26 @@ def warn_of_wrap(
     """
     if names_passes(name) or not groups.size or (groups.order is None and times.cycle is None):
         return
-    numbers = whole_numbers(times.values)
-    if times.cycle is None and numbers is not None and np.ptp(numbers) < MOST_PASSES:
-        return  # nothing comes round so soon
     first, last = groups.starts, groups.starts + groups.lengths - 1
-    wrapped = np.zeros(len(first), dtype=bool)
+    turns = np.zeros(len(first), dtype=np.intp)
+    wrapped = turns > 0
     if groups.order is not None and not shuffled:
         back = np.diff(groups.order, prepend=0) < 0
         back[first] = False
-        turns = np.add.reduceat(back, first, dtype=np.intp)
-        wrapped = (turns == 1) & (groups.order[last] < groups.order[first]) & (groups.lengths > 2)
+        turns = np.add.reduceat(back, first, dtype=np.intp) * (groups.lengths > 2)
+        wrapped = (turns == 1) & (groups.order[last] < groups.order[first])
         # Among shuffled rows, a few short groups look like that by chance.
-        wrapped &= 2 * wrapped.sum() >= ((turns > 0) & (groups.lengths > 2)).sum()
+        wrapped &= 2 * wrapped.sum() >= (turns > 0).sum()
+    if times.cycle is None and not wrapped.any():
+        return
+    clock = as_numbers(times.values)[ranks]
+    gaps = np.diff(clock, prepend=0)
+    gaps[first] = 0
+    widest, span = np.maximum.reduceat(gaps, first), clock[last] - clock[first]
+    # A few rows in a wrap leave a leap between them; many may fill the whole round.
+    wrapped &= (groups.lengths > 6) | (widest > 0.7 * span)
     if times.cycle is not None:
-        clock = as_numbers(times.values)[ranks]
-        gaps = np.diff(clock, prepend=0)
-        gaps[first] = 0
-        widest = np.maximum.reduceat(gaps, first)
-        wrapped |= widest > 1.5 * (times.cycle - (clock[last] - clock[first]))
+        wrapped |= widest > 1.5 * (times.cycle - span)
     if wrapped.any():
         warn(
             f"{name!r} seems to start again, as at midnight or New Year, in "

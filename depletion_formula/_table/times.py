@@ -1,5 +1,6 @@
 """A column that orders rows, as ranks and the distinct times they stand for."""
 
+import contextlib
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -10,11 +11,11 @@ import pandas as pd
 from pandas.api.types import infer_dtype, is_numeric_dtype
 
 from .. import _units as units
-from .._errors import DataError
+from .._errors import DataError, warn
 from .calendar import Times, day_and_month, read_calendar
 from .columns import Columns
 from .dates import is_date, parse_dates
-from .names import calendar_part
+from .names import calendar_part, cycle_of
 from .ordinals import read_ordinals
 
 _NUMBER = re.compile(r"-?\d{1,15}(\.\d+)?")
@@ -44,6 +45,8 @@ def plain(column: pd.Series) -> pd.Series:
             return pd.Series(values, column.index, name=column.name)
     if kind in ("decimal", "mixed-integer-float", "integer", "floating"):
         return pd.to_numeric(column)
+    if kind == "period":
+        return pd.Series(pd.array(column.to_numpy()), column.index, name=column.name)
     return pd.to_timedelta(column) if kind == "timedelta" else column
 
 
@@ -54,9 +57,13 @@ def read_times(texts: Sequence[str], name: object) -> Times | None:
         return days
     if all(map(_NUMBER.fullmatch, texts)):
         numbers = pd.to_numeric(pd.Index(texts))
-        # 01 is 1, but 1.10 beside 1.1 is the tenth of something.
+        # 01 is 1, but 1.10 beside 1.1 or 1.9 is the tenth of something.
+        if not texts:
+            return Times(numbers)
         spelled = pd.Series(texts).str.lstrip("0").str.replace(r"\.0+$", "", regex=True)
-        return Times(numbers) if spelled.nunique() == numbers.nunique() else None
+        places = spelled.str.partition(".")[2]
+        parts = places.str.fullmatch(r"\d+0").any() and (places.str.len() == 1).any()
+        return Times(numbers) if spelled.nunique() == numbers.nunique() and not parts else None
     if found := read_calendar(texts, what):
         return found
     if (dates := parse_dates(texts, what)) is not None:
@@ -91,8 +98,26 @@ def read_column(columns: Columns, column: pd.Series) -> tuple[Any, Times]:
             _refuse(columns, column, codes, texts)
         found = pd.Index(pd.Series(read.values, index=filled).reindex(range(len(texts))))
         cycle = read.cycle
+    elif isinstance(found.dtype, pd.CategoricalDtype):
+        _warn_of_alphabet(found.categories, column.name)
+    if cycle is None and found.dtype.kind in "iuf" and len(found):
+        counted = read_ordinals([str(distinct[0])])
+        cycle = cycle_of(counted[0] if counted else "") or cycle_of(column.name)
+        cycle = cycle if cycle and found.max() <= cycle else None
     ranks, times = pd.factorize(found, sort=True)
     return np.append(ranks, -1)[codes], Times(times, cycle)
+
+
+def _warn_of_alphabet(labels: pd.Index, name: object) -> None:
+    """Warn of categories that were left in pandas' order, against the times that they spell."""
+    texts = [str(label) for label in labels]
+    with contextlib.suppress(DataError):
+        read = read_times(texts, name) if texts == sorted(texts) else None
+        if read is not None and not read.values.is_monotonic_increasing:
+            warn(
+                f"The categories of {name!r} are in alphabetical order, not that of the times "
+                "they spell, and so are the rows. List them in order, or use .astype(str)."
+            )
 
 
 def _refuse(columns: Columns, column: pd.Series, codes: Any, texts: list[str]) -> NoReturn:

@@ -115,6 +115,17 @@ def test_padding_is_at_the_end_of_time_not_of_the_array(cube):
     assert_allclose(n0(shared.isel(day=slice(None, None, -1))), n0(shared.isel(day=slice(8))))
 
 
+def test_a_series_that_starts_late_and_has_pandas_own_types():
+    log = LOG.drop(index=[9, 10]).assign(day=lambda d: pd.to_datetime(d.day, unit="D"))
+    log = log.astype({"moon": "category"})
+    formula = "~ leslie(catch, effort) + I(moon == 'b')"
+    expected = log.depletion.fit(formula, by="year", time="day", freq="2D")
+    cube = log.set_index(["year", "day"]).to_xarray()
+    assert_allclose(cube.depletion.fit(formula, "day", freq="2D").n0, expected.n0)
+    one = log.query("bank == 0").to_xarray().depletion.fit(f"{LESLIE} + moon", "index")
+    assert_allclose(one.n0, log.query("bank == 0").depletion.fit(f"{LESLIE} + moon").n0[0])
+
+
 def test_stacked_and_quantified_datasets(cube):
     stacked = n0(cube.expand_dims(bank=["a", "b"]).stack(both=["bank", "year"]).chunk(both=3))
     assert_allclose(stacked.unstack().sel(bank="b"), n0(cube))

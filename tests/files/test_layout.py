@@ -150,6 +150,7 @@ def test_species_over_passes(content, stem):
 def test_rows_under_the_header():
     units = read("date,catch,effort\ndd/mm/yyyy,kg,hours\n13/06/2021,90,10").depletion.strip_units()
     assert list(units) == ["date", "catch [kg]", "effort [h]"]
+    assert list(read("day,catch (kg)\n,(kg)\n1,5")) == ["day", "catch"]
     described = "Name of the bank,Day of the trip,Weight of the catch,Traps that were set\n"
     with pytest.warns(dpl.DepletionWarning, match="description"):
         assert_same(read(HEAD + described + OF_A + OF_B))

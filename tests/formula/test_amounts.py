@@ -43,6 +43,13 @@ def test_dates_of_any_kind_meet_text(dates, subset):
     ("subset", "first", "rest"),
     [
         ("x != '2023-06-05'", DATES[0] + pd.Timedelta(hours=9), DATES[1]),
+        ("x != '2023-06'", DATES[9], pd.Timestamp("2023-07-01")),
+        ("x > '2023'", DATES[9], pd.Timestamp("2024-01-01")),
+        ("x != '2023-06-05'", pd.Period("2023-06-05 09:00", "h"), pd.Period("2023-06-06", "h")),
+        ("x >= '2021-05-29'", "2021-05-28 19:00:00-10:00", "2021-05-29 09:00:00-10:00"),
+        ("x != 'June'", "Jun", "Jul"),
+        ("x != '1-Jun'", "01-Jun", "02-Jun"),
+        ("x != '2021-02'", "Feb-21", "Mar-21"),
         ("x != True", "TRUE", "FALSE"),
         ("x != 'yes'", True, False),
         ("x not in ('full')", "full", "new"),
@@ -76,6 +83,14 @@ def test_one_side_is_converted(subset, first, rest):
 def test_what_can_never_be_equal_is_an_error(subset, message):
     with pytest.raises(dpl.DepletionError, match=message):
         left_out(subset, date=DATES)
+
+
+def test_a_boundary_survives_conversion_and_single_precision():
+    depth = pd.DataFrame({"x": [0.7] + [0.8] * 11}).depletion.with_units(x="m")
+    assert left_out("x != '70 cm'", **depth) == [0]
+    sea = pd.DataFrame({"x": [10] + [11] * 11}).depletion.with_units(x="degC")
+    assert left_out("x > '50 degF'", **sea) == [0]
+    assert left_out("x != 0.3", x=np.float32([0.3] + [0.4] * 11)) == [0]
 
 
 def test_a_label_that_misses_by_its_case_draws_a_warning():

@@ -50,8 +50,9 @@ def test_times_order_the_rows(times):
     ("times", "message"),
     [
         (["Spring 2020", "Winter 2020", "Spring 2021", "Winter 2021"], "before or after"),
-        (["Jun-19", "Jun-20", "Jul-19", "Jul-20"], "a day or a year"),
+        (["Jun-20", "Sep-19", "Jun-19", "Sep-20"], "a day or a year"),
         (["1.1", "1.2", "1.9", "1.10"], "cannot order"),
+        (["2020.9", "2020.10", "2020.11", "2021.2"], "cannot order"),
     ],
 )
 def test_times_with_two_orders_are_refused(times, message):
@@ -66,6 +67,7 @@ def test_times_with_two_orders_are_refused(times, message):
         (["21:00", "22:00", "23:00", "00:00"], [2, 0, 3, 1]),
         ([29.6, 30.6, 1.7, 2.7], [0, 1, 2, 3]),
         ([51, 52, 1, 2], [0, 1, 2, 3]),
+        (["Week 51", "Week 52", "Week 1", "Week 2"], [2, 3, 0, 1]),
         (["Nov", "Dec", "Jan", "Feb"], [2, 3, 0, 1]),
         (["2020-12-30", "2020-12-31", "2020-01-01", "2020-01-02"], [0, 1, 2, 3]),
     ],
@@ -73,6 +75,20 @@ def test_times_with_two_orders_are_refused(times, message):
 def test_a_wrap_draws_a_warning(times, rows):
     with pytest.warns(dpl.DepletionWarning, match="'t' seems to start again"):
         series(CATCH, t=times).iloc[rows].depletion.fit(LESLIE, time="t", errors="ignore")
+
+
+@pytest.mark.parametrize(
+    "times", [["15-Apr", "15-May", "14-Jun", "16-Jul"], ["Jun-19", "Sep-19", "Jun-20", "Sep-20"]]
+)
+def test_the_rows_order_tells_a_day_from_a_year(times):
+    found = series(CATCH, t=times).depletion.fit(LESLIE, time="t")
+    assert_allclose(found[NUMBERS], series(CATCH).depletion.fit(LESLIE)[NUMBERS])
+
+
+def test_categories_left_in_alphabetical_order_draw_a_warning():
+    months = pd.Categorical(["Apr", "May", "Jun", "Jul"], ordered=True)
+    with pytest.warns(dpl.DepletionWarning, match="alphabetical"):
+        series(CATCH, t=months).depletion.fit(LESLIE, time="t")
 
 
 def test_days_are_local_across_a_change_of_clocks():

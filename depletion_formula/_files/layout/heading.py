@@ -8,7 +8,7 @@ from itertools import zip_longest
 
 from ..._errors import DataError, UnitError, warn
 from ..._table.names import calendar_part, names_amounts, names_labels
-from ..._units.headers import split_header, without_brackets
+from ..._units.headers import split_header, without_brackets, without_unit
 from ..cells import Kind, Row, as_text, clean, kind_of, usual_kind
 from ..numerals import is_number
 
@@ -90,7 +90,10 @@ def find_heading(sample: Sequence[Row], header: int | None, missing: frozenset[s
         below = [_name(cell) for cell in rows[start]]
         if _are_units(below):
             pairs = zip_longest(names, map(_unit_text, below), fillvalue="")
-            names = [f"{a} ({b})" if a and _is_unit(b) else a or b for a, b in pairs]
+            names = [
+                f"{a} ({b})" if a and _is_unit(b) and without_unit(a) == a else a or b
+                for a, b in pairs
+            ]
         elif _repeats(below) and (_repeats(names) or not filled[start] <= filled[chosen]):
             names = _under(names, below)
         elif is_unfished(start) or len(filled[start]) == 1:
