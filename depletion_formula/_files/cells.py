@@ -196,6 +196,11 @@ class Cells:
             texts = [cell for cell in texts if isinstance(cell, str)]
         return "\0".join(["", *texts, ""])
 
+    @cached_property
+    def blank(self) -> Any:
+        """Which rows are empty."""
+        return self.holding({""})
+
     def __len__(self) -> int:
         return len(self.codes)
 
@@ -225,7 +230,7 @@ def cell_at(column: Column, row: int) -> Any:
 def is_blank(column: Column) -> Any:
     """Mark a column's empty cells."""
     if isinstance(column, Cells):
-        return column.holding({""})
+        return column.blank
     return np.isnan(column)
 
 

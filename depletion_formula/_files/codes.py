@@ -29,7 +29,9 @@ def is_code(column: Column, name: str, leading: bool) -> bool:
     if "NA" in texts and (names_labels(name) or column.distinct == ["NA"]):
         return True
     if names_amounts(name):
-        return False
+        # 090 among numbers of other widths is what an unquoted 1,090 leaves behind.
+        widths = {len(text) for text in texts if text.isdecimal()}
+        return len(widths) > 1 and any(re.fullmatch(r"0\d\d", text) for text in texts)
     if any(_PADDED.fullmatch(text) or _CODE.fullmatch(text) for text in texts):
         return True
     if is_label(name) and any(map(_RESPELLED.fullmatch, texts)):

@@ -53,6 +53,11 @@ class Grid:
                 keys.append(i)
         return keys
 
+    @property
+    def timed(self) -> bool:
+        """Whether its records have days, passes or other numbers to tell them apart."""
+        return any(self.kinds[position] is not Kind.TEXT for position in self.keys)
+
     def _counts_on(self, position: int) -> bool:
         """Tell whether a column mostly stands still or goes up by one, as days and years do."""
         head = self.numbers(position, ".", SAMPLE)

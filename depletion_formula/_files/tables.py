@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from .._errors import DataError, suggestion
+from .._errors import DataError, suggestion, warn
 from .._table.columns import folded
 from .._units.headers import without_brackets
 from .cells import MISSING, SAMPLE, Cells, Row, is_blank
@@ -107,6 +107,15 @@ def read_table(opened: Opened, options: Options) -> Table:
             return f"line {opened.line_of_record(start, record)}"
         return f"row {start + record + 1}"
 
+    if (
+        isinstance(opened, Delimited)
+        and opened.sep == " "
+        and (short := is_blank(grid.columns[-1])).any()
+    ):
+        warn(
+            f"{locate(int(short.argmax())).capitalize()} has fewer cells than the header. With "
+            "spaces between them, a blank moves the later cells left: write NA in its place."
+        )
     commas = isinstance(opened, Delimited) and opened.sep == ","
     return Table(to_frame(grid, verbatim, Style(options.decimal, commas, options.dayfirst)), locate)
 

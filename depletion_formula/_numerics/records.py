@@ -28,6 +28,6 @@ def map_arrays(function: Callable[..., Any], record: Record, *alike: Any) -> Rec
     return found
 
 
-def select(record: Record, problems: Array) -> Record:
+def select(record: Record, problems: Array | slice) -> Record:
     """Keep some problems, by position or by a mask."""
     return map_arrays(lambda values: values[..., problems], record)

@@ -1,5 +1,6 @@
 """Units in column headers, as ``catch [kg]`` or ``catch (kg)``."""
 
+import math
 import re
 
 from .._errors import UnitError
@@ -85,7 +86,7 @@ def split_header(header: object) -> tuple[str, str] | None:
         return None
     name, text = match[1], match[2] or match[3]
     try:
-        factor, unit = parse_unit(text, name)
+        _, unit = parse_unit(text, name)
     except AmbiguousUnitError as error:
         raise UnitError(
             f"Column {header!r}: {error} Name it with units={{{name!r}: ...}} in "
@@ -94,14 +95,23 @@ def split_header(header: object) -> tuple[str, str] | None:
     except UnitError:
         return None
     names = [name for name, _ in powers(unit)]
-    is_year = 1900 < factor < 2100 and not text.startswith("2,")
-    if (
-        not names
-        or is_year
-        or (match[3] and (text in _FOOTNOTES or not all(map(_is_everyday, names))))
-    ):
+    if not names or (match[3] and (text in _FOOTNOTES or not all(map(_is_everyday, names)))):
         return None
-    return name, text
+    return None if match[3] and _is_note(name, text, unit) else (name, text)
+
+
+def _is_note(name: str, text: str, unit: Unit) -> bool:
+    """Tell a year, a mesh or a duration, as in ``catch (30 min)``, from a multiplier."""
+    factor, top = parse_unit(re.split(r"/|\bper\b", text)[0].strip() or "1")
+    kinds = set(top.dimensionality)
+    if (not kinds and top != unit and re.search(r"/ *\d", text)) or kinds == {"[mass]", "[length]"}:
+        return True
+    if factor == 1 or (factor >= 1000 and math.log10(factor) % 1 == 0):
+        return False
+    if 1900 < factor < 2100 and "," not in text:
+        return True
+    counted = kinds in ({"[mass]"}, {"[individual]"})
+    return not counted and not re.search("effort|area|length|hooks|traps", name, re.IGNORECASE)
 
 
 def _is_everyday(name: str) -> bool:

@@ -51,6 +51,8 @@ def test_totals_are_known_by_their_arithmetic(rows):
         ("year,day,catch,effort\n2021,1,90,10\n2021,2,70,10\n2021,,160,20", 2),
         ("bank;kg;h\nA;9,5;1\nA;7,25;2\nA;5;3\nA;21,75;6\nB;4;1\nB;3;1", 5),
         ("site,p1,p2\nA,30,12\nB,9,4\nC,20,7\nRiver,59,23", 3),
+        ("day,boat,kg\n1,A,90\n1,B,81\n1,Fleet,171\n2,A,70\n2,B,60\n2,Fleet,130", 4),
+        ("river,site,n,m\nDee,a,30,12\nDee,b,9,4\nDee,,39,16\nTay,a,5,1\nTay,b,4,2", 4),
         ("day,species,n\n1,eel,5\n1,trout,9\n1,All,14\n2,eel,4\n2,trout,6\n2,All,10", 4),
     ],
 )
@@ -67,9 +69,10 @@ def test_subtotals_all_down_a_long_file():
         assert len(read("catch,effort\n" + "7,2\n" * 6000 + "42000,12000")) == 6000
 
 
-def test_a_dated_row_that_adds_up_is_kept_with_a_warning():
-    with pytest.warns(dpl.DepletionWarning, match="Kept, though the sum"):
-        assert len(read(f"{HEAD}{OF_A}A,5,253,41\n")) == 5
+@pytest.mark.parametrize("last", ["A,5,253,41", "A,,63.25,10.25", "A,,212,31"])
+def test_a_row_that_only_may_be_a_total_is_kept_with_a_warning(last):
+    with pytest.warns(dpl.DepletionWarning, match="Kept, though it looks like a total"):
+        assert len(read(f"{HEAD}{OF_A}{last}\n")) == 5
 
 
 @given(st.integers(0, 999), st.sampled_from(["site,pass,a,b", "site,x,a,b"]))
@@ -77,6 +80,28 @@ def test_small_counts_that_add_up_by_chance_are_records(seed, header):
     rng = np.random.default_rng(seed)
     rows = [f"s{n // 3},{n % 3 + 1},{rng.poisson(4)},{rng.poisson(2)}" for n in range(300)]
     assert len(read("\n".join([header, *rows]))) == 300
+
+
+def test_a_blank_label_makes_no_total_of_a_fish_or_a_site():
+    fish = "site,pass,species,mm,g\nW,1,eel,87,22\nW,1,,173,31\nW,1,trout,90,12\nW,1,eel,83,19"
+    sites = "site,crew,p1,p2\n" + "".join(f"s{n},A,{10 + n},{20 + n}\n" for n in range(2))
+    assert len(read(fish)) == 4
+    assert len(read(sites + "Falls,,21,41\nz,B,3,1")) == 4
+
+
+def test_cells_that_have_slipped_are_not_read_unremarked():
+    with pytest.warns(dpl.DepletionWarning, match="Line 3 has fewer cells"):
+        read("day  catch  effort\n1    90     10\n2           11\n3    55     10\n4    5     9")
+    with pytest.raises(dpl.DataError, match="leading zero"):
+        read("day,catch,effort,notes\n1,1,090,10\n2,870,11\n3,655,10").depletion.fit(
+            "~ leslie(catch, effort)"
+        )
+
+
+def test_a_unit_in_the_upper_row_reaches_the_columns_under_it():
+    found = read(",Catch (1000 kg),,\nday,legal,short,traps\n1,90,3,10").depletion.strip_units()
+    assert found.iloc[0].to_dict() == {"day": 1, "legal [kg]": 9e4, "short [kg]": 3e3, "traps": 10}
+    assert list(read("Site,Pass,Pass\nName,1,2\nFord,30,12")) == ["Site Name", "Pass 1", "Pass 2"]
 
 
 @pytest.mark.parametrize("word", ["all", "Total", "mean", "total loss"])

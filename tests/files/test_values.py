@@ -122,8 +122,11 @@ def test_multipliers_in_headers(unit):
     assert_allclose(bare(log.depletion.fit(LESLIE)).n0, 1000 * N0)
 
 
-def test_a_year_in_a_header_is_no_multiplier():
-    assert read("day,catch (1998 t)\n1,5").columns[1] == "catch (1998 t)"
+@pytest.mark.parametrize(
+    "note", ["1998 t", "30 min", "50 mm", "100 m", "2 nets", "1/2 kg", "m lbs"]
+)
+def test_a_note_in_a_header_is_no_multiplier(note):
+    assert read(f"day,catch ({note})\n1,5").to_dict("list")[f"catch ({note})"] == [5]
 
 
 def test_a_no_break_space_is_a_space():

@@ -36,13 +36,13 @@ def drop_footing(grid: Grid, footer: int | None) -> Grid:
     size = len(grid)
     if footer is not None or not size:
         return grid.without(np.arange(size) >= size - (footer or 0))
-    nameless = _nameless(grid)
-    worded, extra = _worded(grid, nameless)
+    nameless, unlabelled = _lacking(grid)
+    worded, extra = _worded(grid, nameless | unlabelled)
     last = size - 1
     while last > 0 and (extra[last] or _is_note(grid, last)):
         extra[last] = True
         last -= 1
-    totals, doubtful = find_totals(grid, Signs(worded, nameless), extra)
+    totals, doubtful = find_totals(grid, Signs(worded, nameless, unlabelled), extra)
     if (extra := extra | totals).any():
         warn(
             f"Left out as totals or footnotes: {_shown(grid, extra)}. To keep every row pass "
@@ -50,7 +50,7 @@ def drop_footing(grid: Grid, footer: int | None) -> Grid:
         )
     if doubtful.any():
         warn(
-            f"Kept, though the sum of the rows beside it: {_shown(grid, doubtful)}. Delete it "
+            f"Kept, though it looks like a total or a mean: {_shown(grid, doubtful)}. Delete it "
             "if it is a total, or pass footer=0 if it is a record."
         )
     return grid.without(extra)
@@ -63,17 +63,25 @@ def _shown(grid: Grid, marked: Array) -> str:
     return f"{counted(len(rows), 'row')}, {shown}"
 
 
-def _nameless(grid: Grid) -> Array:
-    """Mark the rows that lack a label or a time which most rows have."""
-    nameless = np.zeros(len(grid), dtype=bool)
+def _lacking(grid: Grid) -> tuple[Array, Array]:
+    """Mark the rows that are nameless, and those that lack a label, as `Signs` has them."""
+    timeless, unlabelled, named = np.zeros((3, len(grid)), dtype=bool)
+    bare = np.full(len(grid), bool(grid.keys) and not grid.timed)
     for position in grid.keys:
-        column = grid.columns[position]
+        column, text = grid.columns[position], grid.kinds[position] is Kind.TEXT
         lacking = is_blank(column)
-        if isinstance(column, Cells) and grid.kinds[position] is not Kind.TEXT:
+        if isinstance(column, Cells) and not text:
             lacking = column.holding(set(re.findall(r"\0([^\d\0]*)(?=\0)", column.joined)))
-        if np.count_nonzero(lacking) <= 0.4 * len(grid):
-            nameless |= lacking
-    return nameless
+        if np.count_nonzero(lacking) > 0.4 * len(grid):  # blanks are the rule here
+            bare[:] = False
+        elif text:
+            unlabelled |= lacking
+            bare &= lacking
+            if len(column.distinct) > 0.8 * len(grid):  # each record's own name
+                named |= ~lacking
+        else:
+            timeless |= lacking
+    return timeless | bare, unlabelled & ~named
 
 
 def _total_labels(column: Cells) -> set[str]:
@@ -89,7 +97,6 @@ def _worded(grid: Grid, nameless: Array) -> tuple[Array, Array]:
     A complete record stays unless it adds up, since a bank may be called "Total Bay".
     """
     worded, sure = np.zeros((2, len(grid)), dtype=bool)
-    timed = any(grid.kinds[position] is not Kind.TEXT for position in grid.keys)
     for position, column in enumerate(grid.columns):
         if not isinstance(column, Cells) or not (labels := _total_labels(column)):
             continue
@@ -99,7 +106,7 @@ def _worded(grid: Grid, nameless: Array) -> tuple[Array, Array]:
         elif position in grid.keys:
             worded |= rows
             sure |= rows & nameless
-            if not timed:  # a row a site, where a mean looks as whole as any
+            if not grid.timed:  # a row a site, where a mean looks as whole as any
                 once = np.bincount(column.codes)[column.codes] == 1
                 sure |= once & column.holding(set(filter(_ALONE.fullmatch, labels)))
         else:

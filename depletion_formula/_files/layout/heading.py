@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 from ..._errors import DataError, UnitError, warn
-from ..._table.names import calendar_part, names_amounts, names_labels
+from ..._table.names import calendar_part, names_amounts, names_effort, names_labels
 from ..._units.headers import split_header, without_brackets, without_unit
 from ..cells import Kind, Row, as_text, clean, kind_of, usual_kind
 from ..numerals import is_number
@@ -109,7 +109,21 @@ def find_heading(sample: Sequence[Row], header: int | None, missing: frozenset[s
         start += 1
     if sum(map(bool, above_it)) > 1:
         names = [a or b for a, b in zip(names, [*above_it, *[""] * len(names)], strict=False)]
-    return Heading(names, start)
+    return Heading(_with_units_above(above_it, names), start)
+
+
+def _with_units_above(upper: Sequence[str], names: list[str]) -> list[str]:
+    """Give the unit of a label such as ``Catch (kg)`` to the amounts that it spans."""
+    found, unit = [], ""
+    for position, (above, name) in enumerate(zip_longest(upper[: len(names)], names, fillvalue="")):
+        if above:  # one in the first column is a title
+            unit = above.removeprefix(str(without_unit(above))) if position else ""
+        elif names_effort(name) or names_labels(name) or calendar_part(name):
+            unit = ""
+        found.append(
+            name + unit if name and without_brackets(name) == name and unit not in name else name
+        )
+    return found
 
 
 def _repeats(names: Sequence[str]) -> bool:
@@ -153,7 +167,9 @@ def _over_numbers(upper: Row, lower: Row) -> list[str] | None:
         elif is_number(text):
             return None
     # One run in a whole row is a header by itself, under a title.
-    if not runs or (len(runs) == 1 and all(below for _, below in pairs)):
+    if not runs or (
+        len(runs) == 1 and all(b for _, b in pairs) and not all(pairs[i][0] for i in runs[0])
+    ):
         return None
     names = [_joined(*pair) for pair in pairs]
     for run in runs:

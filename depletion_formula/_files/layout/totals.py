@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._numerics.arrays import Array
+from ..._numerics.records import select
 from ..cells import Cells, Column, Kind, is_blank
 from ..grid import Grid
 
@@ -23,60 +24,62 @@ class Signs:
     """What sets each row apart from a record."""
 
     worded: Array  # it has a word such as "total"
-    nameless: Array  # it lacks a label or a time that the others have
+    nameless: Array  # it lacks the time that others have, or without times every label
+    unlabelled: Array  # it lacks some label
 
 
 @dataclass(frozen=True)
 class _Rows:
     """The rows still taken for records, read downward or upward."""
 
-    amounts: list[list[Array]]  # each column, in each way that it can be read
-    labels: list[Array]
+    amounts: tuple[tuple[Array, ...], ...]  # each column, in each way that it can be read
+    blocks: tuple[Array, ...]  # each key, with its blanks as above
+    labels: tuple[Array, ...]  # each key that is text
     timed: bool
-    worded: Array
-    nameless: Array
+    signs: Signs
     opens: Array  # a total was found just before it
-
-    def take(self, rows: Array | slice) -> "_Rows":
-        return _Rows(
-            [[values[rows] for values in readings] for readings in self.amounts],
-            [codes[rows] for codes in self.labels],
-            self.timed,
-            self.worded[rows],
-            self.nameless[rows],
-            self.opens[rows],
-        )
 
 
 def find_totals(grid: Grid, signs: Signs, gone: Array) -> tuple[Array, Array]:
     """Mark the totals among the rows not yet `gone`, and records that only may be such."""
     totals, doubtful = np.zeros((2, len(grid)), dtype=bool)
-    amounts = [
-        [grid.numbers(i, mark) for mark in (".," if _has_marks(grid.columns[i]) else ".")]
+    amounts = tuple(
+        tuple(grid.numbers(i, mark) for mark in (".," if _has_marks(grid.columns[i]) else "."))
         for i, kind in enumerate(grid.kinds)
         if kind is Kind.NUMBER and i not in grid.keys
-    ]
+    )
     if not amounts or len(grid) < 3:
         return totals, doubtful
-    timed = any(grid.kinds[i] is not Kind.TEXT for i in grid.keys)
-    labels = [_codes(grid.columns[i]) for i in grid.keys]
-    everything = _Rows(amounts, labels, timed, signs.worded, signs.nameless, gone)
-    thorough = (
-        len(grid) <= _THOROUGH or _search(everything.take(slice(_THOROUGH)), True, False)[0].any()
-    )
+    blocks = tuple(_codes(grid.columns[i]) for i in grid.keys)
+    labels = tuple(grid.columns[i].codes for i in grid.keys if grid.kinds[i] is Kind.TEXT)
+    everything = _Rows(amounts, blocks, labels, grid.timed, signs, gone)
+    head = select(everything, slice(_THOROUGH))
     for upward in (False, True):
+        way = slice(None, None, -1 if upward else 1)
+        thorough = len(grid) <= _THOROUGH or bool(np.any(_search(select(head, way), True, upward)))
         for _ in range(_MOST_LEVELS):
             out = gone | totals
             rows = replace(everything, opens=np.roll(out, -1 if upward else 1))
             kept = np.flatnonzero(~out) if out.any() else slice(None)
-            way = slice(None, None, -1 if upward else 1)
-            found, maybe = _search(rows.take(kept).take(way), bool(thorough), upward)
+            found, maybe = _search(select(select(rows, kept), way), thorough, upward)
             if maybe.any():
                 doubtful[kept] |= maybe[way]
             if not found.any():
                 break
             totals[kept] = found[way]
-    return totals, doubtful & ~totals
+    return totals, (doubtful | _strays(everything, gone | totals)) & ~(gone | totals)
+
+
+def _strays(rows: _Rows, out: Array) -> Array:
+    """Mark rows without a time that end the table or dwarf the rest, as a stale total does."""
+    stray = rows.signs.nameless & ~out
+    if not stray.any() or not (records := np.flatnonzero(~rows.signs.nameless & ~out)).size:
+        return stray & False
+    columns = [readings[0] for readings in rows.amounts]
+    filled = np.any([values > 0 for values in columns], axis=0)
+    larger = np.sum([values > np.fmax.reduce(values[records]) for values in columns], axis=0)
+    last = (np.arange(len(out)) > records[-1]) & ~stray[: records[-1]].any()
+    return stray & filled & (last | (larger >= min(len(columns), 2)))
 
 
 def _has_marks(column: Column) -> bool:
@@ -94,15 +97,19 @@ def _codes(column: Column) -> Array:
 @np.errstate(invalid="ignore")  # a column of limits may hold infinities
 def _search(rows: _Rows, thorough: bool, upward: bool) -> tuple[Array, Array]:
     """Mark the rows that add up the block before them: surely, and only perhaps."""
-    size = len(rows.worded)
+    signs, size = rows.signs, len(rows.opens)
     sure, maybe = np.zeros((2, size), dtype=bool)
-    suspect = np.ones(size, dtype=bool) if thorough else rows.worded | rows.nameless
+    suspect = (
+        np.ones(size, dtype=bool) if thorough else signs.worded | signs.nameless | signs.unlabelled
+    )
     if not thorough and size:  # only a grand total is left to find, and that dwarfs any record
         heads = (v for readings in rows.amounts for v in readings)
         suspect[-1] |= any(v[-1] >= np.nansum(v[: _THOROUGH // 2]) > 0 for v in heads)
+    if not suspect.any():
+        return sure, maybe
     at = np.flatnonzero(suspect[1:]) + 1
     # A total is no smaller than the row before it, nor, unless nameless, than the last two.
-    two = (at > 1) & ~rows.nameless[at]
+    two = (at > 1) & ~signs.nameless[at]
     large = [
         v[at] * 1.001 >= np.nan_to_num(v[at - 1]) + two * np.nan_to_num(v[at - 2])
         for readings in rows.amounts
@@ -110,45 +117,57 @@ def _search(rows: _Rows, thorough: bool, upward: bool) -> tuple[Array, Array]:
     ]
     if not len(at := at[np.any(large, axis=0)]):
         return sure, maybe
-    worded, nameless = rows.worded[at], rows.nameless[at]
+    worded, nameless, own = signs.worded[at], signs.nameless[at], _has_own_label(rows, at)
     filled = sum(np.any([v[at] > 0 for v in readings], axis=0) for readings in rows.amounts)
     sums = [[np.append(0, np.nancumsum(v)) for v in readings] for readings in rows.amounts]
+    evidence = np.zeros(size)
     for start in _starts(rows, at):
-        digits = np.array(
-            [
-                np.max(
-                    [_agreement(v[at], c[at] - c[start]) for v, c in zip(*pair, strict=True)],
-                    axis=0,
-                )
-                for pair in zip(rows.amounts, sums, strict=True)
-            ]
-        )
-        matched, digits, run = (digits > 0).sum(axis=0), digits.sum(axis=0), at - start
+        each = [
+            np.max(
+                [_agreement(v[at], c[at] - c[start]) for v, c in zip(*pair, strict=True)], axis=0
+            )
+            for pair in zip(rows.amounts, sums, strict=True)
+        ]
+        matched, digits, run = np.count_nonzero(each, axis=0), np.sum(each, axis=0), at - start
         whole, several = matched == filled, matched > 1
         foot = (at == size - 1) & (start == 0)
         found = worded & (run > 1) & (digits >= 1)
-        found |= nameless & (run > 1) & (digits >= np.where(whole | several, 1, 2))
+        found |= nameless & (run > 1) & (digits >= np.where(foot & (whole | several), 1, 2))
         found |= nameless & several & whole & (digits >= 3)
         # Falling catches often start with the sum of the rest, so upward needs more.
-        full = several & (digits >= 3) & ((run > 3) & foot if upward else run > 2)
-        if not upward:
-            full |= whole & foot & (run > 2) & (digits >= 1.7) & (not rows.timed)
-            if (pair := several & (run > 1) & (digits >= 2.5)).any() and not rows.timed:
-                found |= pair & _has_own_label(rows, at)
-        sure[at] |= found | (full & whole & (not rows.timed))
+        full = (
+            several & (digits >= 3) & ((run > 3) & (foot | (digits >= 4.5)) if upward else run > 2)
+        )
+        if not rows.timed:
+            found |= signs.unlabelled[at] & whole & (run > 1) & (digits >= 3)
+            if not upward:
+                full |= whole & foot & (run > 2) & (digits >= 1.7)
+                found |= own & several & (run > 1) & (digits >= 2.5)
+            found |= full & whole
+        sure[at] |= found
         maybe[at] |= full
-    return sure, maybe
+        evidence[at] = np.maximum(evidence[at], digits * ((run > 1) & (whole | several)))
+    return sure | _by_habit(rows, evidence), maybe
+
+
+def _by_habit(rows: _Rows, evidence: Array) -> Array:
+    """Mark the rows of a label, such as "Fleet", that adds up its block time after time."""
+    marked, adds = np.zeros(len(evidence), dtype=bool), evidence > 0
+    if not adds.any():
+        return marked
+    caught = np.any([readings[0] > 0 for readings in rows.amounts], axis=0)
+    for codes in rows.labels:
+        often, digits, rows_of = (np.bincount(codes, w) for w in (adds, evidence, caught))
+        marked |= ((often > 1) & (often >= 0.8 * rows_of) & (digits >= 4))[codes] & (adds | ~caught)
+    return marked
 
 
 def _starts(rows: _Rows, at: Array) -> Iterator[Array]:
     """Yield each place at which the blocks before these rows may start."""
     yield np.zeros_like(at)
-    breaks = rows.opens | np.roll(rows.nameless | rows.worded, 1)
-    for marks in (
-        breaks,
-        rows.opens,
-        *(np.append(True, codes[1:] != codes[:-1]) for codes in rows.labels),
-    ):
+    breaks = rows.opens | np.roll(rows.signs.nameless | rows.signs.worded, 1)
+    changes = (np.append(True, codes[1:] != codes[:-1]) for codes in rows.blocks)
+    for marks in (breaks, rows.opens, *changes):
         places = np.append(0, np.flatnonzero(marks))
         yield places[np.searchsorted(places, at - 1, "right") - 1]
 
