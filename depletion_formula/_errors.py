@@ -39,6 +39,14 @@ class UnitError(DepletionError):
     __module__ = "depletion_formula"
 
 
+class FormulaDataError(FormulaError, DataError):
+    """A part of a formula that its columns do not suit. Either may be at fault."""
+
+
+class FormulaUnitError(FormulaError, UnitError):
+    """A part of a formula whose units do not fit together."""
+
+
 class DepletionWarning(UserWarning):
     """Something was left out or assumed, and the result stands without it."""
 

@@ -75,6 +75,12 @@ class DatasetAccessor:
                 "A Dataset takes one formula, with its periods or passes along dim. To "
                 "compare formulas, fit each and join them with xarray.concat."
             )
+        truths = [name for name, array in self._dataset.variables.items() if array.dtype == bool]
+        request = request.bound(pd.DataFrame({name: np.empty(0, bool) for name in truths}))
+        if request.by is not None:
+            raise FormulaError(
+                "Every dimension but dim is a grouping already. Leave out the | and its keys."
+            )
         cube, data = Cube.of(self._dataset, request, dim)
         # A fit of no rows shows the result's variables, and meets any mistake at once.
         nothing = data.isel({dim: slice(0)})

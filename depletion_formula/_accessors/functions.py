@@ -10,13 +10,13 @@ from .._errors import FormulaError
 from .._results import frames
 from .._results.fit import Fit
 from .._results.text import report_failures
-from .._table.columns import Columns
 from .._table.groups import By
+from .inputs import as_frame
 from .request import Request, arguments
 
 
 def fit(
-    data: pd.DataFrame,
+    data: Any,
     formula: str | Sequence[str],
     *,
     by: By = None,
@@ -37,13 +37,15 @@ def fit(
 
     Parameters
     ----------
-    data : pandas.DataFrame
+    data : pandas.DataFrame, DataFrameGroupBy, dict of columns, or Polars or Arrow table
         The logbook. It is never changed.
     formula : str or list of str
         Such as ``"cpue ~ leslie(catch, effort)"``. The results of a list are stacked,
         with a ``formula`` column.
-    by : name or list of names, optional
-        Columns or index levels whose values make the groups.
+    by : key or list of keys, optional
+        What makes the groups: a column or an index level, a part of a date such as
+        ``"year(date)"``, a Series or a ``pd.Grouper``. A formula may end in
+        ``| bank + year`` instead.
     time : column name, optional
         Orders each group; rows with the same time are pooled into one period.
         Without it each row is a period, in the order given.
@@ -96,12 +98,12 @@ def fit(
     1   Necker I  167680.0     ok
     2  Necker II    4025.0   weak
     """
-    request = Request.of(**arguments(locals(), "data"))
-    return request.estimates(data)
+    data, by = as_frame(data, by)
+    return Request.of(**arguments(locals(), "data")).estimates(data)
 
 
 def model(
-    data: pd.DataFrame,
+    data: Any,
     formula: str,
     *,
     by: By = None,
@@ -122,7 +124,7 @@ def model(
 
     Parameters
     ----------
-    data : pandas.DataFrame
+    data : pandas.DataFrame, DataFrameGroupBy, dict of columns, or Polars or Arrow table
         The logbook. The fit keeps a copy.
     formula : str
         Such as ``"cpue ~ leslie(catch, effort)"``.
@@ -144,10 +146,11 @@ def model(
     # A Fit is immutable, so it must share no memory with what the caller can change.
     if isinstance(env, Mapping):
         env = {name: _copied(value) for name, value in env.items()}
+    data, by = as_frame(data, by)
     request = Request.of(**arguments(locals(), "data"))
     if request.listed:
         raise FormulaError("model() takes one formula. To compare a list of them, use fit().")
-    (solved,) = request.solve(Columns(data).frame.copy(), keep_rows=True)
+    (solved,) = request.solve(data.copy(), keep_rows=True)
     report_failures(frames.estimates(solved), errors)
     return Fit(solved)
 

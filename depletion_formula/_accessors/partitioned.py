@@ -2,7 +2,7 @@
 
 import copyreg
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,8 @@ from .._errors import DataError, DepletionError
 from .._logbook.absent import Survey
 from .._results.text import report_failures
 from .._table import labelling
-from .._table.columns import Columns
+from .._table.columns import Columns, folded
+from .._table.groupings import is_name, key_column, source_of
 from .._table.groups import By, group, key_names
 from .portable import Portable, reduce_dtype
 from .request import Request, arguments
@@ -88,14 +89,19 @@ class PartitionedAccessor:
         [285020.0, 167680.0, 4025.0]
         """
         request = Request.of(**arguments(locals()))
-        _check(request)
         frame = self._frame
         if frame.index.name is not None and frame.index.name not in frame.columns:
             frame = frame.reset_index()
+        request = request.bound(frame._meta)
+        _check(request, Columns(frame._meta))
         meta = request.estimates(frame._meta)  # also raises now what would fail later
         known = Columns(frame._meta)
-        keys = [known.series(name).name for name in key_names(by)]
-        kept = [*keys, *([time] if time is not None else []), *request.units]
+        keys = key_names(request.by)
+        kept = [
+            *(source_of(known, key) for key in keys),
+            *([time] if time is not None else []),
+            *request.units,
+        ]
         wanted = {known.find(name) for name in kept} | set(request.reads(known.names))
         frame = frame[[name for name in frame.columns if name in wanted]]
 
@@ -108,8 +114,13 @@ class PartitionedAccessor:
             frame = frame.map_partitions(
                 labelling.drop_units, meta=labelling.drop_units(frame._meta)
             )
-        together = [known.find(name) for name in key_names(share_q)] if share_q else keys
-        together = [name for name in together if name in keys]
+        if share_q:
+            shared = set(map(folded, key_names(share_q)))
+            keys = [key for key, name in zip(keys, meta, strict=False) if folded(name) in shared]
+        derived = {f" key {n}": key for n, key in enumerate(keys) if not is_name(known, key)}
+        if derived:
+            frame = frame.map_partitions(_Keys(derived), meta=_Keys(derived)(frame._meta))
+        together = [*(known.find(key) for key in keys if is_name(known, key)), *derived]
         frame = (
             frame.shuffle(on=together, ignore_index=True)
             if together
@@ -159,7 +170,29 @@ class PartitionedAccessor:
         return self._frame.map_partitions(labelling.strip_units, meta=meta)
 
 
-def _check(request: Request) -> None:
+@dataclass(frozen=True)
+class _Keys:
+    """Adds derived keys as text, to be shuffled on."""
+
+    keys: dict[str, Any]
+
+    def __call__(self, part: pd.DataFrame) -> pd.DataFrame:
+        found = {name: key_column(Columns(part), key) for name, key in self.keys.items()}
+        return part.assign(**{name: key.astype("string").array for name, key in found.items()})
+
+
+def _check(request: Request, known: Columns) -> None:
+    for key in key_names(request.by):
+        if isinstance(key, pd.Grouper):
+            # Bins of several units start at the first date, which a partition does not know.
+            portable = source_of(known, key) in known.names and getattr(key.freq, "n", 1) == 1
+        else:
+            portable = isinstance(key, str) or (is_name(known, key) and not hasattr(key, "compute"))
+        if not portable:
+            raise DepletionError(
+                "A shuffle can follow a column, a part of a date such as 'year(date)', or a "
+                "Grouper with key= and a freq of one unit. Make any other key a column first."
+            )
     wide = all(spec.passes for spec in request.specs)
     if request.time is None and not (wide and request.by is not None):
         raise DataError(

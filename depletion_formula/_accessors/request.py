@@ -1,7 +1,7 @@
 """The checked arguments of one call, ready to be run on any frame."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,11 +9,12 @@ import pandas as pd
 import pint
 
 from .._engine.limits import Inference
-from .._errors import DepletionError, FormulaError, check_choice, check_count, check_level
+from .._errors import DepletionError, FormulaError, check_choice, check_count, check_level, warn
 from .._formula.evaluate import Scope
 from .._formula.expression import Expression
 from .._formula.source import Source
 from .._formula.spec import Spec, parse
+from .._formula.terms import find_bar
 from .._logbook.absent import Survey
 from .._logbook.solved import Solved
 from .._logbook.tabulate import tabulate
@@ -101,6 +102,19 @@ class Request:
             keep,
         )
 
+    def bound(self, frame: pd.DataFrame) -> Self:
+        """Settle what a ``|`` means on this frame's columns, and take the keys after it."""
+        specs = tuple(_settled(spec, Scope(Columns(frame), self.env)) for spec in self.specs)
+        keys = {tuple(map(folded, spec.keys)): spec.keys for spec in specs}
+        if not any(keys):
+            return replace(self, specs=specs)
+        if len(keys) > 1 or self.by is not None:
+            raise FormulaError(
+                "Name the groups once: after the | of every formula alike, or in by= or groupby()."
+            )
+        specs, by = tuple(replace(spec, keys=()) for spec in specs), list(specs[0].keys)
+        return replace(self, specs=specs, by=by)
+
     def reads(self, names: Sequence[Hashable], covariates: bool = True) -> list[Hashable]:
         """Pick the names that the formulas or the subset may read, and those to keep."""
         read = [part for spec in self.specs for part in spec.expressions(covariates)]
@@ -120,7 +134,10 @@ class Request:
 
     def survey(self, frame: pd.DataFrame) -> Survey:
         """See how a frame's passes were recorded, without a fit or a warning."""
-        scope, undated = Scope(Columns(frame), self.env), np.zeros(len(frame), dtype=bool)
+        scope, undated = (
+            Scope(Columns(frame), self.env, by=self.by),
+            np.zeros(len(frame), dtype=bool),
+        )
         periods = arrange(scope.columns, self.by, self.time, self.freq, undated, quiet=True)
         written = [c.catch for spec in self.specs if spec.model.passes for c in spec.categories]
         catches = [scope.numbers(catch).values for catch in written]
@@ -132,12 +149,12 @@ class Request:
         """Fit each formula."""
         if self.units:
             frame = with_units(frame, self.units)
-        fits = []
-        for spec in self.specs:
+        fits, bound = [], self.bound(frame)
+        for spec in bound.specs:
             logbook = tabulate(
                 frame,
                 spec,
-                by=self.by,
+                by=bound.by,
                 time=self.time,
                 freq=self.freq,
                 subset=self.subset,
@@ -156,3 +173,18 @@ class Request:
         result = frames.stack(fits) if self.listed else frames.estimates(fits[0])
         report_failures(result, self.errors)
         return result
+
+
+def _settled(spec: Spec, scope: Scope) -> Spec:
+    """Read ``+ storm | calm`` as one covariate if both sides are true or false."""
+    if spec.unbarred is None:
+        return spec
+    bar = find_bar(Source.of(spec.text), 0) or 0
+    factors = [f for term in spec.unbarred.covariates for f in term if f.span[0] < bar < f.span[1]]
+    if factors and scope.in_python(factors[0]) is not None:
+        warn(
+            f"{factors[0].text} is taken as one covariate, true if either is. Say so with "
+            f"I({factors[0].text}), or name the groups in by=."
+        )
+        return spec.unbarred
+    return replace(spec, unbarred=None)

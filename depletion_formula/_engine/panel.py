@@ -79,19 +79,20 @@ class Block:
 
     def centred_covariates(self) -> list[Array]:
         """Centre each covariate on its weighted mean over the periods used."""
-        if not len(self.covariates):
-            return []
-        weights = self.root_weights**2
+        return [self._centred(values) for values in self.covariates]
+
+    @property
+    def offset(self) -> Array | float:
+        """What is added with a coefficient of 1, centred as a covariate is."""
+        return self._centred(np.asarray(self.inputs["offset"])) if "offset" in self.inputs else 0.0
+
+    def _centred(self, values: Array) -> Array:
+        weights, known = self.root_weights**2, np.nan_to_num(values)
         total = weights.sum(axis=0)
-        columns = []
-        for values in self.covariates:
-            known = np.nan_to_num(values)
-            mean = ratio(dot(weights, known), total)
-            centred = np.where(np.isnan(values), 0, known - mean)
-            # Centring a constant leaves rounding error, which must not be fitted.
-            varies = dot(weights, centred**2) > 1e-26 * total * mean**2
-            columns.append(centred * varies)
-        return columns
+        mean = ratio(dot(weights, known), total)
+        centred = np.where(np.isnan(values), 0, known - mean)
+        # Centring a constant leaves rounding error, which must not be fitted.
+        return centred * (dot(weights, centred**2) > 1e-26 * total * mean**2)
 
     def take(self, at: Array) -> Self:
         """Select groups, or repeat them, by position."""

@@ -38,7 +38,7 @@ def compare(test: str, left: Any, right: Any, size: int) -> pd.Series:
         return _among(left, right, size) ^ (test == "NotIn")
     if left is None or right is None:
         raise ValueError("nothing equals None; test for blanks with isna()")
-    if isinstance(right, list):
+    if isinstance(right, list) or (isinstance(left, list) and len(left) != size):
         raise ValueError("a list can only follow 'in'")
     a, b = _in_common(*_on_one_scale(left, right), ordering=test not in ("Eq", "NotEq"))
     a, b = (

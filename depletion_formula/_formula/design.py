@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
-from pandas.api.types import infer_dtype
+from pandas.api.types import infer_dtype, is_list_like, is_scalar
 
+from .. import _units as units
 from .._numerics.arrays import Array
 from .._table.times import plain
 from .arithmetic import bare
 from .evaluate import Scope
 from .expression import Expression
 from .functions import Coded
+from .smooths import Basis
 from .terms import MOST_COLUMNS, TOO_WIDE, Term
 
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
@@ -57,9 +59,12 @@ def covariate_columns(terms: tuple[Term, ...], scope: Scope) -> tuple[list[str],
 def _factor(factor: Expression, scope: Scope) -> tuple[Any, int, Array]:
     """Give a factor as patsy takes it, its number of levels, and its missing rows."""
     value = scope.value(factor)
+    if isinstance(value, Basis):
+        unknown: Array = np.asarray(~np.isfinite(value.columns).all(axis=0))
+        return np.where(unknown, 0, value.columns).T, len(value.columns) + 1, unknown
     coded = value if isinstance(value, Coded) else Coded(value)
-    if isinstance(coded.values, list):
-        factor.fail("A covariate cannot be a list. Join terms with +.")
+    if isinstance(coded.values, list | Basis | Coded):
+        factor.fail("This is not one value for each row. Join terms with +.")
     if np.ndim(bare(coded.values)) > 1:
         factor.fail("This gives several columns. Compute each as a column of the frame first.")
     if not (coded.contrast is None or hasattr(coded.contrast, "code_without_intercept")):
@@ -72,12 +77,17 @@ def _factor(factor: Expression, scope: Scope) -> tuple[Any, int, Array]:
         return np.nan_to_num(scope.checked(value, factor, signed=True).values), 1, missing
     if coded is not value and rows.dtype.kind in "mM":
         factor.fail("Dates are not numbers. Use a column of days, or C() for categories.")
-    codes, seen = pd.factorize(rows, sort=True)
+    try:
+        codes, seen = pd.factorize(rows, sort=True)
+    except TypeError:
+        factor.fail("This mixes values of different kinds, such as dates and numbers.")
     if coded is not value and infer_dtype(seen) != "boolean":
         _refuse_numbers_as_text(factor, scope, rows, seen)
     levels = seen.tolist()
     if coded.levels is not None:
-        levels = list(coded.levels)
+        levels = list(coded.levels) if is_list_like(coded.levels) else [coded.levels]
+        if not all(map(is_scalar, levels)) or len(set(levels)) < len(levels):
+            factor.fail("levels= must list each level once.")
         codes = pd.Index(levels).get_indexer(rows)
         if (stray := (codes < 0) & ~missing).any():
             scope.columns.refuse(factor.text, rows, stray, "levels= must list it.")
@@ -97,3 +107,17 @@ def _refuse_numbers_as_text(
         numbers = pd.to_numeric(texts, errors="coerce")
         if numbers.notna().mean() > 0.5:
             scope.checked(rows, factor, signed=True)
+
+
+def offset_of(offsets: tuple[Expression, ...], scope: Scope, unit: units.Unit | None) -> Array:
+    """Add the offsets up, on a scale whose `unit` a bare number takes."""
+    total = np.zeros(len(scope.columns.frame))
+    for written in offsets:
+        found = scope.numbers(written, signed=True)
+        what = f"The offset {written.text}"
+        total += (
+            found.values
+            if found.unit is None
+            else units.convert(found.values, found.unit, unit, what)
+        )
+    return total

@@ -5,10 +5,11 @@ and truth values are pandas Series, which know what a missing one is.
 """
 
 import ast
+import contextlib
 import operator
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from functools import reduce
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,32 @@ import pint
 from pandas.api.types import infer_dtype, is_bool_dtype, is_numeric_dtype
 
 from .. import _units as units
-from .._errors import DepletionError, UnitError, suggestion
+from .._errors import (
+    DepletionError,
+    FormulaDataError,
+    FormulaError,
+    FormulaUnitError,
+    UnitError,
+    suggestion,
+    warn,
+)
+from .._numerics.bases import Grouped
 from .._table.columns import Columns, Numbers
+from .._table.groups import By, number
+from .._table.times import DATE_PARTS, date_part
 from .arithmetic import Chain, bare, degrees
 from .compare import compare
 from .expression import Expression
-from .functions import FUNCTIONS, NUMERIC
+from .functions import CONSTANTS, FUNCTIONS, NUMERIC, OF_R, Coded
+from .grammar import as_python
+from .smooths import SMOOTHS, Basis
+
+_KNOWN = [*FUNCTIONS, *DATE_PARTS, *SMOOTHS]
+_ELSEWHERE = {
+    "Q": "Q() takes a name in quotes.",
+    "offset": "An offset is a term of its own, as in + offset(log(soak)).",
+    **dict.fromkeys(("cbind", "passes"), "It lists catches, as the model's first argument."),
+}
 
 
 @dataclass(frozen=True)
@@ -33,6 +54,19 @@ class Scope:
     env: Mapping[str, Any]
     derived: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
     partial: bool = False  # the rows are some groups of a larger table
+    by: By = None
+    pythonic: bool = False  # without R's constants, functions, and numbers as truth values
+
+    @cached_property
+    def _groups(self) -> Any:
+        return number(self.columns, self.by, quiet=True)[0]
+
+    def in_python(self, expression: Expression) -> pd.Series | None:
+        """Give a condition as Python's rules read it, or None if they make no sense of it."""
+        written = expression.part(as_python(expression.node) or expression.node)
+        with contextlib.suppress(DepletionError):
+            return replace(self, pythonic=True)._truth(written)
+        return None
 
     def has(self, name: str) -> bool:
         """Tell whether the user has given a name a meaning."""
@@ -54,9 +88,16 @@ class Scope:
         """Evaluate, turning any library's complaint into one that points at the text."""
         try:
             with np.errstate(all="ignore"):
-                return self._evaluate(expression)
-        except DepletionError:
+                if as_python(expression.node) is None:
+                    return self._evaluate(expression)
+                return self._either_way(expression)
+        except FormulaError:
             raise
+        except DepletionError as error:
+            if expression.name is not None:
+                raise
+            kind = FormulaUnitError if isinstance(error, UnitError) else FormulaDataError
+            raise kind(expression.source.point(str(error), *expression.span)) from None
         except pint.PintError as error:
             sides = [getattr(error, name, None) for name in ("units1", "units2")]
             clash = " and ".join(str(side) for side in sides if side is not None)
@@ -65,9 +106,22 @@ class Scope:
                 "column in it a unit of the same kind; numbers become weight only "
                 "through a mean weight."
             ).replace("dimensionless", "no unit")
-            raise UnitError(expression.source.point(message, *expression.span)) from None
-        except (TypeError, ValueError, OverflowError) as error:
+            raise FormulaUnitError(expression.source.point(message, *expression.span)) from None
+        except (TypeError, ValueError, ArithmeticError) as error:
             expression.fail(f"This cannot be worked out: {error}.")
+
+    def _either_way(self, expression: Expression) -> Any:
+        """Read ``a & b == c`` as R does, unless it has a meaning as ``(a & b) == c``."""
+        pythons = self.in_python(expression)
+        if pythons is None:
+            return self._evaluate(expression)
+        with contextlib.suppress(DepletionError, TypeError, ValueError):
+            if not pythons.equals(self._evaluate(expression)):
+                warn(
+                    f"In {expression.text}, & and | are taken before the comparison, as in Python; "
+                    "R would compare first. Say which with brackets."
+                )
+        return pythons
 
     def _evaluate(self, expression: Expression) -> Any:
         if (name := expression.name) is not None:
@@ -76,18 +130,15 @@ class Scope:
         match expression.node:
             case ast.Constant(value):
                 return value
-            case ast.List() | ast.Tuple():
+            case ast.List():
                 return [self.value(item) for item in expression.arguments]
             case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
-                return ~self._truth(part(operand))
+                return ~self._logical(self.value(part(operand)), part(operand))
             case ast.UnaryOp(sign, operand):
                 value = self._number(part(operand))
                 return degrees(value) * -1 if isinstance(sign, ast.USub) else value
-            case ast.BoolOp(both, operands):
-                combine = operator.and_ if isinstance(both, ast.And) else operator.or_
-                return reduce(combine, (self._truth(part(node)) for node in operands))
             case ast.Compare(first, tests, others):
-                values = [self.value(part(node)) for node in (first, *others)]
+                values = [_uncoded(self.value(part(node))) for node in (first, *others)]
                 pairs = zip(tests, values, values[1:], strict=False)
                 size = len(self.columns.frame)
                 return reduce(
@@ -104,6 +155,8 @@ class Scope:
             return _as_value(self.columns.series(name))
         if name.casefold() in self.derived:
             return self.derived[name.casefold()]()
+        if name in CONSTANTS and not self.pythonic:
+            return CONSTANTS[name]
         if name in ("Sum", "Treatment"):
             return FUNCTIONS[name]
         expression.fail(self.columns.absent(name))
@@ -125,8 +178,8 @@ class Scope:
         assert isinstance(expression.node, ast.Call)
         name = str(expression.function)
         own = callable(self.env.get(name))
-        if not own and name not in FUNCTIONS:
-            hint = "Q() takes a name in quotes." if name == "Q" else suggestion(name, FUNCTIONS)
+        if not own and (name not in _KNOWN or (self.pythonic and name in OF_R)):
+            hint = _ELSEWHERE.get(name) or suggestion(name, _KNOWN)
             expression.part(expression.node.func).fail(
                 f"A formula has no function {name!r}. {hint} Pass your own in env=."
             )
@@ -136,10 +189,18 @@ class Scope:
                 return degrees(self.value(argument))
             return self._number(argument) if name in NUMERIC else self.value(argument)
 
-        result = (self.env if own else FUNCTIONS)[name](
-            *map(read, expression.arguments),
-            **{str(k.arg): read(expression.part(k.value)) for k in expression.node.keywords},
-        )
+        values = [read(argument) for argument in expression.arguments]
+        named = {str(k.arg): read(expression.part(k.value)) for k in expression.node.keywords}
+        if own or name in FUNCTIONS:
+            result = (self.env if own else FUNCTIONS)[name](*values, **named)
+        elif not values or (name in DATE_PARTS and (len(values) > 1 or named)):
+            expression.fail(f"Give {name}() its column first, as in {name}(x).")
+        elif name in DATE_PARTS:
+            dates = self.per_row(bare(values[0])).rename(expression.arguments[0].text)
+            result = date_part(name, self.columns, dates)
+        else:
+            x = self.checked(values[0], expression.arguments[0], signed=True).values
+            result = SMOOTHS[name](Grouped(x.astype(float), self._groups), *values[1:], **named)
         return _as_value(result) if isinstance(result, pd.Series) else result
 
     def _chain(self, expression: Expression) -> Any:
@@ -153,7 +214,8 @@ class Scope:
             left, right = expression.part(link.left), expression.part(link.right)
             if isinstance(link.op, ast.BitAnd | ast.BitOr):
                 combine = operator.and_ if isinstance(link.op, ast.BitAnd) else operator.or_
-                chain = Chain(combine(self._as_truth(chain.result, left), self._truth(right)))
+                sides = self._logical(chain.result, left), self._logical(self.value(right), right)
+                chain = Chain(combine(*sides))
             else:
                 if link is links[-1] or isinstance(chain.result, pd.Series):
                     chain = Chain(self._as_number(chain.result, left))
@@ -164,26 +226,44 @@ class Scope:
         return self._as_number(self.value(expression), expression)
 
     def _as_number(self, value: Any, expression: Expression) -> Any:
+        if isinstance(value, list) and len(value) != len(self.columns.frame):
+            if len(value) != 1:
+                expression.fail("A list cannot stand here. Give one number, or a column.")
+            (value,) = value
         # Floats overflow to infinity at once, where integers would grow without end.
         values, unit = self.columns.numeric(value, _what(expression))
         values = np.asarray(values, dtype=float)[()]
         return values if unit is None else units.registry().Quantity(values, unit)
 
+    def _logical(self, value: Any, expression: Expression) -> pd.Series:
+        """Give an operand of "and", "or" or "not", where any number but 0 is true."""
+        rows = self.per_row(bare(value))
+        if rows.dtype.kind in "iuf" and not self.pythonic:
+            return rows.ne(0).astype("boolean").mask(rows.isna())
+        return self._as_truth(rows, expression)
+
     def _truth(self, expression: Expression) -> pd.Series:
         return self._as_truth(self.value(expression), expression)
 
     def _as_truth(self, value: Any, expression: Expression) -> pd.Series:
-        truth = self.per_row(bare(value))
-        if not is_bool_dtype(truth.dtype) and infer_dtype(truth) not in ("boolean", "empty"):
-            expression.fail(
-                "This must be true or false, as in day > 2. Join conditions with 'and' "
-                "or 'or', or put each in brackets."
-            )
+        single = isinstance(value, Coded | Basis) or (
+            isinstance(value, list) and len(value) != len(self.columns.frame)
+        )
+        truth = pd.Series([0]) if single else self.per_row(bare(value))
+        kinds = ("boolean",) if self.pythonic else ("boolean", "empty")
+        if not is_bool_dtype(truth.dtype) and infer_dtype(truth) not in kinds:
+            expression.fail("This must be true or false, as in day > 2. Compare it with something.")
         return truth.astype("boolean")
 
     def per_row(self, value: Any) -> pd.Series:
         """Give a value for each row."""
         return pd.Series(value, index=pd.RangeIndex(len(self.columns.frame)))
+
+
+def _uncoded(value: Any) -> Any:
+    if isinstance(value, Basis):
+        raise ValueError("a basis can only be a term")
+    return value.values if isinstance(value, Coded) else value
 
 
 def _what(expression: Expression) -> str:

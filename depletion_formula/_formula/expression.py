@@ -1,68 +1,38 @@
-"""Expressions: Python's syntax, cut down to a short list and never run as code."""
+"""A parsed piece of a formula, which knows its own text and can point at it."""
 
 import ast
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NoReturn, Self
 
+from . import grammar
 from .source import MOST_DEPTH, Source
-
-_ALLOWED = (
-    *(ast.Name, ast.Constant, ast.Call, ast.keyword, ast.List, ast.Tuple),
-    *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
-    *(ast.UnaryOp, ast.UAdd, ast.USub, ast.Not, ast.Invert, ast.BitAnd, ast.BitOr),
-    *(ast.BoolOp, ast.And, ast.Or, ast.Compare, ast.In, ast.NotIn, ast.Load),
-    *(ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
-)
 
 
 @dataclass(frozen=True)
 class Expression:
-    """A checked piece of syntax, and where it stands in its source."""
+    """A checked piece of syntax, and its source."""
 
     source: Source
     node: ast.expr
-    offset: int  # of the parsed piece, from which the node's positions count
 
     @classmethod
     def parse(cls, source: Source, start: int = 0, end: int | None = None) -> Self:
         """Parse and check a part of the source."""
-        piece = source.code[start:end]
-        start += len(piece) - len(piece.lstrip())
-        try:
-            node = ast.parse(piece.strip(), mode="eval").body
-        except (RecursionError, MemoryError):
-            source.too_deep(start)
-        except (SyntaxError, ValueError) as error:
-            source.fail(
-                "This cannot be read. Check the commas and operators, and put a name "
-                "with spaces or symbols in backticks.",
-                start + max((getattr(error, "offset", 0) or 1) - 1, 0),
-            )
-        expression = cls(source, node, start)
-        expression._check()
-        return expression
-
-    def _check(self) -> None:
-        pending: list[tuple[ast.AST, ast.expr, int]] = [(self.node, self.node, 0)]
+        expression = cls(
+            source, grammar.parse(source, start, len(source.text) if end is None else end)
+        )
+        pending: list[tuple[ast.AST, int]] = [(expression.node, 0)]
         while pending:
-            node, around, depth = pending.pop()
-            part = self.part(node if isinstance(node, ast.expr) else around)
-            if depth > MOST_DEPTH + 1:
-                self.source.too_deep(part.span[0])
-            if isinstance(node, ast.BitXor):
-                part.fail("Write a power as **, not ^.")
-            if not isinstance(node, _ALLOWED) or not _is_plain(node):
-                part.fail(
-                    "A formula can hold columns, numbers, text, arithmetic, comparisons "
-                    "and listed functions, and this is none of them. Compute it as a "
-                    "column first, or put a name with symbols in backticks."
-                )
+            node, depth = pending.pop()
+            if depth > MOST_DEPTH + 1 and isinstance(node, ast.expr):
+                source.too_deep(node.col_offset)
             for child in ast.iter_child_nodes(node):
+                # A long sum is a chain, not nesting.
+                chained = isinstance(node, ast.BinOp) and child is node.left
                 if not (isinstance(node, ast.Call) and child is node.func):
-                    # A long sum is a chain, not nesting.
-                    chained = isinstance(node, ast.BinOp) and child is node.left
-                    pending.append((child, part.node, depth + (not chained)))
+                    pending.append((child, depth + (not chained)))
+        return expression
 
     def part(self, node: ast.expr) -> Self:
         """Give one of its nodes as an expression."""
@@ -71,13 +41,7 @@ class Expression:
     @property
     def span(self) -> tuple[int, int]:
         """Its start and end in the source."""
-        # Python counts positions in bytes.
-        encoded = self.source.code[self.offset :].encode()
-        start, end = self.node.col_offset, self.node.end_col_offset
-        return (
-            self.offset + len(encoded[:start].decode()),
-            self.offset + len(encoded[:end].decode()),
-        )
+        return self.node.col_offset, self.node.end_col_offset or 0
 
     @property
     def text(self) -> str:
@@ -88,11 +52,30 @@ class Expression:
     def name(self) -> str | None:
         """The name that it is, if it is just a name: bare, in backticks or in Q()."""
         match self.node:
-            case ast.Name():
-                return self.text.strip("`")
+            case ast.Name(name):
+                return name
             case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
                 return name
         return None
+
+    def as_list(self) -> Self:
+        """Take a call's arguments as a list."""
+        return self.part(ast.copy_location(ast.List([a.node for a in self.arguments]), self.node))
+
+    @property
+    def outline(self) -> tuple[object, ...]:
+        """What it says, however it is spaced or bracketed."""
+        return tuple(
+            (
+                type(node),
+                *(
+                    len(v) if isinstance(v, list) else v
+                    for _, v in ast.iter_fields(node)
+                    if not isinstance(v, ast.AST)
+                ),
+            )
+            for node in ast.walk(self.node)
+        )
 
     def as_name(self) -> Self:
         """Take a whole number or a text as a name; anything else stays as it is."""
@@ -108,7 +91,7 @@ class Expression:
     def function(self) -> str | None:
         """The function that it calls, if it is a call; ``np.log`` is ``log``."""
         match self.node:
-            case ast.Call(ast.Name(name) | ast.Attribute(attr=name)):
+            case ast.Call(ast.Name(name)):
                 return name
         return None
 
@@ -121,7 +104,7 @@ class Expression:
     @property
     def is_list(self) -> bool:
         """Whether it is a list."""
-        return isinstance(self.node, ast.List | ast.Tuple)
+        return isinstance(self.node, ast.List)
 
     def walk(self) -> Iterator[Self]:
         """Yield every expression within it, but not the names of functions."""
@@ -140,14 +123,3 @@ class Expression:
     def fail(self, message: str) -> NoReturn:
         """Raise an error that points at it."""
         self.source.fail(message, *self.span)
-
-
-def _is_plain(node: ast.AST) -> bool:
-    match node:
-        case ast.Call(ast.Name() | ast.Attribute(ast.Name("np" | "numpy"))):
-            return True
-        case ast.Call() | ast.keyword(arg=None):
-            return False
-        case ast.Constant(value):
-            return value is None or isinstance(value, str | int | float)
-    return True

@@ -1,7 +1,8 @@
 """The functions that any formula may call."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ import pandas as pd
 import patsy
 
 from .arithmetic import bare, degrees, on_one_scale, share
+
+_LONGEST = 10_000
 
 
 @dataclass(frozen=True)
@@ -20,9 +23,33 @@ class Coded:
     levels: Any = None
 
 
+class Reference(patsy.Treatment):  # type: ignore[misc]
+    """Treatment coding whose reference may be named in text, as R names every level."""
+
+    def _among(self, levels: list[Any]) -> Any:
+        texts = [f"{level:g}" if isinstance(level, float) else str(level) for level in levels]
+        if isinstance(self.reference, str) and self.reference in texts:
+            return patsy.Treatment(levels[texts.index(self.reference)])
+        if self.reference in levels or not isinstance(self.reference, int):
+            return patsy.Treatment(self.reference)
+        return patsy.Treatment(self.reference - 1)  # R counts places from 1
+
+    def code_with_intercept(self, levels: list[Any]) -> Any:
+        """Give a column for every level."""
+        return self._among(levels).code_with_intercept(levels)
+
+    def code_without_intercept(self, levels: list[Any]) -> Any:
+        """Give a column for every level but the reference."""
+        return self._among(levels).code_without_intercept(levels)
+
+
 def _where(condition: Any, yes: Any, no: Any) -> Any:
     unknown = pd.isna(condition)
     chosen = np.where(unknown, False, condition).astype(bool)
+    if any(np.asarray(bare(side)).dtype.kind not in "iuf" for side in (yes, no)):
+        labels = np.where(chosen, *(np.asarray(side, dtype=object) for side in (yes, no)))
+        labels = np.where(unknown, np.array(None), labels)
+        return pd.Series(labels).infer_objects() if labels.ndim else labels[()]
     blank = np.where(unknown, np.nan, 1)
 
     def choose(a: Any, b: Any) -> Any:
@@ -37,6 +64,39 @@ def _fillna(values: Any, value: Any) -> Any:
     return _where(pd.isna(bare(values)), value, values)
 
 
+def _extreme(function: Callable[..., Any], skipping: Callable[..., Any]) -> Callable[..., Any]:
+    def extreme(first: Any, *rest: Any, **options: Any) -> Any:
+        if set(options) - {"na.rm"}:
+            raise ValueError("its only option is na.rm")
+        return reduce(_paired(skipping if options.get("na.rm") else function), rest, first)
+
+    return extreme
+
+
+def _joined(*items: Any) -> list[Any]:
+    joined = [one for item in items for one in (item if isinstance(item, list) else [item])]
+    if len(joined) > _LONGEST or any(np.ndim(bare(one)) for one in joined):
+        raise ValueError(f"c() lists up to {_LONGEST:,} single values")
+    return joined
+
+
+def _counting(first: Any, last: Any) -> list[Any]:
+    if np.ndim(first) or np.ndim(last) or not abs(last - first) < _LONGEST:
+        raise ValueError(f"a range needs two numbers, under {_LONGEST:,} apart")
+    return list(first + np.sign(last - first) * np.arange(int(abs(last - first)) + 1))
+
+
+def _factor(values: Any, levels: Any = None) -> Coded:
+    coded = values if isinstance(values, Coded) else Coded(values)
+    return coded if levels is None else replace(coded, levels=levels)
+
+
+def _relevel(values: Any, ref: Any) -> Coded:
+    if not pd.api.types.is_scalar(ref):
+        raise ValueError("ref must be one level, as in relevel(moon, ref='new')")
+    return replace(_factor(values), contrast=Reference(ref))
+
+
 def _unitless(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return lambda values: function(bare(values))
 
@@ -47,10 +107,7 @@ def _paired(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
 
 # These take numbers; text among their arguments is the data's fault.
 NUMERIC: dict[str, Callable[..., Any]] = {
-    **{
-        name: _unitless(getattr(np, name))
-        for name in ("log", "log2", "log10", "sin", "cos", "sqrt")
-    },
+    **{name: _unitless(getattr(np, name)) for name in ("log2", "log10", "sin", "cos", "sqrt")},
     "exp": lambda values: np.exp(bare(share(values))),
     "log1p": lambda values: np.log1p(bare(share(values))),
     "abs": lambda values: abs(degrees(values)),
@@ -59,6 +116,23 @@ NUMERIC: dict[str, Callable[..., Any]] = {
     "ceil": lambda values: np.ceil(degrees(values)),
     "minimum": _paired(np.minimum),
     "maximum": _paired(np.maximum),
+    "log": lambda values, base=np.e: np.log(bare(values)) / np.log(base),
+    "ceiling": lambda values: np.ceil(degrees(values)),
+    "round": lambda values, digits=0: np.round(degrees(values), int(digits)),
+    "pmin": _extreme(np.minimum, np.fmin),
+    "pmax": _extreme(np.maximum, np.fmax),
+    "as.numeric": lambda values: values,
+    ":": _counting,
+}
+
+OF_R: dict[str, Callable[..., Any]] = {
+    "c": _joined,
+    "factor": _factor,
+    "as.factor": _factor,
+    "relevel": _relevel,
+    "ifelse": lambda test, yes, no: _where(test, yes, no),
+    "is.na": _unitless(pd.isna),
+    "as.Date": lambda values: values,  # comparisons and date parts read text themselves
 }
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -71,4 +145,14 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "C": Coded,
     "Treatment": patsy.Treatment,
     "Sum": patsy.Sum,
+    **OF_R,
+}
+
+# R's names for constants. A column or an entry of `env` comes first.
+CONSTANTS: dict[str, Any] = {
+    **dict.fromkeys(("TRUE", "T"), True),
+    **dict.fromkeys(("FALSE", "F"), False),
+    "NA": np.nan,
+    "Inf": np.inf,
+    "pi": np.pi,
 }

@@ -15,14 +15,9 @@ _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 @dataclass(frozen=True)
 class Source:
-    """The text as written, and as code.
-
-    In the code, each name in backticks is a run of underscores of the same length.
-    Positions therefore hold for both, and names are always read from the text.
-    """
+    """The text as written, with its quotes and brackets known to pair up."""
 
     text: str
-    code: str
     tilde: int | None  # where the response ends
 
     @classmethod
@@ -37,7 +32,7 @@ class Source:
                 f"{MOST_CHARACTERS:,}. Compute long expressions as columns first."
             )
         text = re.sub(r"[\r\n\t\f]", " ", text).strip()
-        source, code = cls(text, text, None), list(text)
+        source = cls(text, None)
         opened: list[int] = []
         tilde = None
         for match in _PIECES.finditer(text):
@@ -55,11 +50,9 @@ class Source:
                 source.fail("Put a name with this character in backticks.", start)
             elif len(piece) == 1:
                 source.fail("This quote is never closed. Close it.", start)
-            elif piece[0] == "`":
-                code[start : match.end()] = "_" * len(piece)
         if opened:
             source.fail("This bracket is never closed. Close it.", opened[-1])
-        return cls(text, "".join(code), tilde)
+        return cls(text, tilde)
 
     def point(self, message: str, start: int, end: int | None = None) -> str:
         """Follow a message with the text, and a caret under a part of it."""

@@ -1,18 +1,21 @@
 """Read a formula into a `Spec`: which model, on which expressions."""
 
 import ast
+import contextlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._engine.model import Domain, Model
-from .._errors import suggestion
+from .._errors import FormulaError, suggestion
 from .._models import MODELS
+from .._table.times import DATE_PARTS
 from .expression import Expression
+from .functions import CONSTANTS
 from .source import Source
-from .terms import Term, read_terms
+from .terms import Term, find_bar, read_terms
 
 _LOGARITHMS = ("log", "log2", "log10", "log1p")
 
@@ -39,22 +42,57 @@ class Spec:
     effort: Expression | None
     options: Mapping[str, Expression]
     covariates: tuple[Term, ...]
+    offsets: tuple[Expression, ...] = ()
+    keys: tuple[str, ...] = ()  # after the bar, as by= takes them
+    unbarred: "Spec | None" = None  # its other reading, with the bar as "or" in a covariate
 
     def expressions(self, covariates: bool = True) -> list[Expression]:
         """List every expression that will be evaluated on the rows."""
         found = [self.response, self.effort, *self.passes, *self.options.values()]
         found += [part for c in self.categories for part in (c.catch, c.removals)]
         found += [factor for term in self.covariates if covariates for factor in term]
+        found += self.offsets if covariates else ()
+        found += self.unbarred.expressions(covariates) if self.unbarred else ()
         return [expression for expression in found if expression is not None]
 
 
 def parse(formula: object, env: Mapping[str, Any]) -> Spec:
     """Read and check a formula. Nothing in it is evaluated."""
     source = Source.of(formula)
-    terms = read_terms(source, 0 if source.tilde is None else source.tilde + 1)
+    start, end = 0 if source.tilde is None else source.tilde + 1, len(source.text)
+    if (bar := find_bar(source, start)) is None:
+        return _read(source, read_terms(source, start, end), env)
+    unbarred = None
+    with contextlib.suppress(FormulaError):
+        unbarred = _read(source, read_terms(source, start, end), env)
+    try:
+        spec = _read(source, read_terms(source, start, bar), env)
+        terms = read_terms(source, bar + 1, end, "The keys")
+        keys = tuple(dict.fromkeys(_key(factor) for term in terms for factor in term))
+    except FormulaError:
+        if unbarred is None:
+            raise
+        return unbarred
+    if not keys:
+        source.fail("Name the columns that make the groups, or remove the |.", bar)
+    return replace(spec, keys=keys, unbarred=unbarred)
+
+
+def _key(written: Expression) -> str:
+    """Give a key as by= would name it."""
+    while written.function in ("factor", "as.factor", "C") and len(written.arguments) == 1:
+        (written,) = written.arguments
+    if written.name is not None:
+        return written.name
+    if written.function in DATE_PARTS and [bool(a.name) for a in written.arguments] == [True]:
+        return f"{written.function}({written.arguments[0].name})"
+    written.fail("A key is a column, or a part of a date such as year(date). Compute this first.")
+
+
+def _read(source: Source, terms: list[Term], env: Mapping[str, Any]) -> Spec:
     call = _find_call(source, terms)
     kind = MODELS[str(call.function)]
-    catch, effort, options = _bind(call, kind)
+    catch, effort, options = _bind(call, kind, env)
     settings = {
         name: _setting(name, options[name], allowed, env)
         for name, allowed in kind.settings.items()
@@ -66,7 +104,11 @@ def parse(formula: object, env: Mapping[str, Any]) -> Spec:
     covariates = tuple(term for term in terms if term != (call,))
     if covariates and (reason := model.refusal("covariates")):
         covariates[0][0].fail(f"{model.name}() cannot take covariates: {reason}.")
-    wide = catch.function == "passes"
+    offsets = [term for term in covariates if any(_calls(f, ["offset"], env) for f in term)]
+    for term in offsets:
+        if len(term) > 1 or len(term[0].arguments) != 1 or term[0].node.keywords:  # type: ignore[attr-defined]
+            term[0].fail("An offset stands alone, with one argument, as in + offset(log(soak)).")
+    wide = catch.function == "passes" or _calls(catch, ["cbind"], env)
     if wide and not (model.passes and catch.arguments):
         catch.fail("passes() lists the passes of removal(), as in passes(first, second).")
     left = None
@@ -81,8 +123,14 @@ def parse(formula: object, env: Mapping[str, Any]) -> Spec:
         passes=_passes(catch) if wide else (),
         effort=effort,
         options={name: options[name] for name in options if name not in settings},
-        covariates=covariates,
+        covariates=tuple(term for term in covariates if term not in offsets),
+        offsets=tuple(term[0].arguments[0] for term in offsets),
     )
+
+
+def _calls(written: Expression, functions: list[str], env: Mapping[str, Any]) -> bool:
+    """Tell whether an expression calls one of our functions, and not the user's own."""
+    return written.function in functions and not callable(env.get(str(written.function)))
 
 
 def _find_call(source: Source, terms: list[Term]) -> Expression:
@@ -104,7 +152,7 @@ def _find_call(source: Source, terms: list[Term]) -> Expression:
 
 
 def _bind(
-    call: Expression, kind: type[Model]
+    call: Expression, kind: type[Model], env: Mapping[str, Any]
 ) -> tuple[Expression, Expression | None, dict[str, Expression]]:
     """Match a call's arguments to the catch, the effort and the model's options."""
     required = ("catch",) if kind.passes else ("catch", "effort")
@@ -116,7 +164,7 @@ def _bind(
     assert isinstance(call.node, ast.Call)
     for keyword in call.node.keywords:
         name = str(keyword.arg)
-        start = call.part(ast.copy_location(ast.Name(name), keyword)).span[0]
+        start = keyword.col_offset
         if name in given:
             call.source.fail(f"{name} is given twice. Remove one.", start, start + len(name))
         if name not in (*required, *known):
@@ -127,6 +175,8 @@ def _bind(
         if name not in given:
             call.fail(f"The {name} is missing. {usage}")
     for name, value in given.items():
+        if _calls(value, ["c"] if kind.passes else ["c", "cbind"], env):
+            given[name] = value = value.as_list()
         if value.is_list and name not in ("catch", "removals"):
             value.fail(f"{name} cannot be a list; only the catch and removals= can.")
     return given.pop("catch"), given.pop("effort", None), given
@@ -136,7 +186,8 @@ def _setting(
     name: str, written: Expression, allowed: tuple[object, ...] | Domain, env: Mapping[str, Any]
 ) -> object:
     """Read an option that is one literal, or one name from `env`."""
-    value = env.get(written.name or "", getattr(written.node, "value", ...))
+    spelled = written.name or ""
+    value = env.get(spelled, CONSTANTS.get(spelled, getattr(written.node, "value", ...)))
     if isinstance(allowed, Domain):
         number = isinstance(value, int | float) and not isinstance(value, bool)
         if not (number and value < 1e300 and allowed.contains(np.array(value))):

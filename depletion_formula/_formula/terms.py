@@ -1,14 +1,14 @@
-"""The right side of a formula: the model's call and the covariate terms, by patsy."""
+"""The right side of a formula: the model's call, the covariate terms, and the keys."""
 
-import ast
+from dataclasses import dataclass, field
 from math import comb
-from typing import Any
 
 import patsy
-from patsy.parse_formula import parse_formula
 
+from .._errors import warn
 from .expression import Expression
 from .source import Source
+from .tokens import Token, tokenise
 
 MOST_COLUMNS = 200
 TOO_WIDE = (
@@ -19,31 +19,34 @@ _INTERCEPT = "The intercept is the unfished catch rate, and must stay. Remove th
 
 Term = tuple[Expression, ...]
 
+_POWERS = {"+": 1, "-": 1, "*": 2, "/": 2, ":": 3, "**": 4, "^": 4}
 
-def read_terms(source: Source, start: int) -> list[Term]:
-    """Expand the right side into terms, each a product of checked expressions."""
-    code = source.code[start:]
-    start += len(code) - len(code.lstrip())
-    if not code.strip():
-        source.fail("A model must follow the ~, as in leslie(catch, effort).", start - 1)
-    try:
-        tree = parse_formula(code.strip())
-    # From Python 3.12 the tokeniser has errors that patsy meets with an assertion.
-    except (patsy.PatsyError, AssertionError, SyntaxError, UnicodeError) as error:
-        origin = getattr(error, "origin", None)
+
+def find_bar(source: Source, start: int) -> int | None:
+    """Find the ``|`` before the keys: the first that no bracket holds."""
+    depth = 0
+    for token in tokenise(source, start, len(source.text)):
+        depth += _nesting(token)
+        if token.text == "|" and depth == 0:
+            return token.start
+    return None
+
+
+def read_terms(source: Source, start: int, end: int, what: str = "A model") -> list[Term]:
+    """Expand a part of the source into terms, each a product of checked expressions."""
+    reader = _Reader(source, tokenise(source, start, end))
+    if reader.next.kind == "end":
+        source.fail(f"{what} must follow the {source.text[start - 1]}.", start - 1)
+    skeleton, _ = reader.outline(0)
+    if reader.next.kind != "end":
         source.fail(
-            f"This cannot be read: {getattr(error, 'message', 'check its symbols')}.",
-            start + (origin.start if origin else 0),
+            "This cannot be read. Join terms with +, and put arithmetic in I().", reader.next.start
         )
-    factors: dict[str, Expression] = {}
-    if len(tree.args) > 1:
-        source.fail("A formula has one ~. Remove this one.", start + tree.token.origin.start)
-    skeleton, _ = _outline(tree.args[0], source, start, factors, 0)
     try:
         description = patsy.ModelDesc.from_formula(skeleton)
     except patsy.PatsyError as error:
-        source.fail(f"This cannot be read: {error.message}.", start, len(source.text))
-    known = list(factors.values())
+        source.fail(f"This cannot be read: {error.message}.", start, end)
+    known = list(reader.factors.values())
     return [
         tuple(known[int(factor.code[1:])] for factor in term.factors)
         for term in description.rhs_termlist
@@ -51,41 +54,97 @@ def read_terms(source: Source, start: int) -> list[Term]:
     ]
 
 
-def _outline(
-    node: Any, source: Source, start: int, factors: dict[str, Expression], depth: int
-) -> tuple[str, int]:
-    """Rewrite a tree with a plain name for each factor, and bound its term count.
+def _nesting(token: Token) -> int:
+    return (token.text in (*"([{",)) - (token.text in (*")]}",))
 
-    patsy then does the algebra of terms, but never sees the user's code, nor a
-    product that would take it years to expand.
+
+@dataclass
+class _Reader:
+    """Rewrites terms with a plain name for each factor, and bounds their count.
+
+    patsy then does the algebra of terms, but never sees the user's text, nor a product
+    that would take it years to expand.
     """
-    span = start + node.origin.start, start + node.origin.end
-    if node.type == "PYTHON_EXPR":
-        factor = Expression.parse(source, *span)
-        key = f"{ast.dump(factor.node)} {[part.name for part in factor.walk()]}"
-        factors.setdefault(key, factor)
-        return f"f{list(factors).index(key)}", 1
-    if node.type == "ZERO":
-        source.fail(_INTERCEPT, *span)
-    if not node.args:
-        return node.token.extra, 1
-    if node.type == "~":
-        source.fail("A formula has one ~. Remove this one.", start + node.token.origin.start)
-    count = MOST_COLUMNS + 1
-    if depth <= MOST_COLUMNS:
-        parts = [_outline(arg, source, start, factors, depth + 1) for arg in node.args]
-        if node.type == "-" and parts[-1][0] == "1":
-            source.fail(_INTERCEPT, start + node.token.origin.start, span[1])
-        if len(parts) == 1:
-            return f"({node.type}{parts[0][0]})", parts[0][1]
-        (left, a), (right, b) = parts
-        power = min(int(right), a) if right.isdecimal() and len(right) < 9 else a
-        count = {
-            "-": a,
-            "*": a + b + a * b,
-            ":": a * b,
-            "**": sum(comb(a, k) for k in range(1, power + 1)),
-        }.get(node.type, a + b)
-    if count > MOST_COLUMNS:
-        source.fail(TOO_WIDE, *span)
-    return f"({left} {node.type} {right})", count
+
+    source: Source
+    tokens: list[Token]
+    position: int = 0
+    operators: int = 0
+    factors: dict[object, Expression] = field(default_factory=dict)
+
+    @property
+    def next(self) -> Token:
+        return self.tokens[self.position]
+
+    def _take(self) -> Token:
+        self.position += 1
+        return self.tokens[self.position - 1]
+
+    def _span(self, first: Token) -> tuple[int, int]:
+        return first.start, self.tokens[self.position - 1].end
+
+    def _operator(self) -> Token:
+        self.operators += 1
+        if self.operators > MOST_COLUMNS + 1:
+            self.source.fail(TOO_WIDE, self.next.start)
+        return self._take()
+
+    def outline(self, looser: int) -> tuple[str, int]:
+        """Read for as long as the operators bind tighter than `looser`."""
+        first = self.next
+        left, a = self._operand()
+        while (power := _POWERS.get(self.next.text, 0)) > looser:
+            sign = self._operator()
+            right, b = self.outline(power)
+            if sign.text == "-" and right == "1":
+                self.source.fail(_INTERCEPT, *self._span(sign))
+            most = min(int(right), a) if right.isdecimal() and len(right) < 9 else a
+            powers = sum(comb(a, k) for k in range(1, most + 1)) if power == 4 else a + b
+            count = {"-": a, "*": a + b + a * b, ":": a * b}.get(sign.text, powers)
+            if count > MOST_COLUMNS:
+                self.source.fail(TOO_WIDE, *self._span(first))
+            if power == 4 and left[0] == "f" and right.isdecimal() and right != "1":
+                written = self.source.text[slice(*self._span(first))]
+                warn(
+                    f"Among terms, {written} is the term itself. For its power, write I({written})."
+                )
+            left, a = f"({left} {'**' if power == 4 else sign.text} {right})", count
+        return left, a
+
+    def _operand(self) -> tuple[str, int]:
+        first = self.next
+        if first.text in ("+", "-"):
+            self._operator()
+            inner, count = self.outline(1)
+            if first.text == "-" and inner == "1":
+                self.source.fail(_INTERCEPT, *self._span(first))
+            return f"({first.text}{inner})", count
+        if first.text == "(":
+            self._take()
+            found = self.outline(0)
+            if self.next.text != ")":
+                self.source.fail("This cannot be read. Put arithmetic in I().", self.next.start)
+            self._take()
+            return found
+        return self._factor(), 1
+
+    def _factor(self) -> str:
+        """Take all up to the next operator of terms as one expression."""
+        begun, first, depth = self.position, self.next, 0
+        while self.next.kind != "end" and (depth or self.next.text not in (*_POWERS, ")")):
+            if self.next.text == "~" and not depth:
+                self.source.fail("A formula has one ~. Remove this one.", self.next.start)
+            depth += _nesting(self._take())
+        if self.position == begun:
+            self.source.fail("A term is missing here. Add it, or remove the operator.", first.start)
+        if self.position == begun + 1 and first.kind == "number":
+            if not first.text.strip("0"):
+                self.source.fail(_INTERCEPT, first.start)
+            if not (first.text.isdecimal() and len(first.text) < 9):
+                self.source.fail(
+                    "A number is no term. Put arithmetic in I().", first.start, first.end
+                )
+            return str(int(first.text))
+        factor = Expression.parse(self.source, *self._span(first))
+        self.factors.setdefault(factor.outline, factor)
+        return f"f{list(self.factors).index(factor.outline)}"

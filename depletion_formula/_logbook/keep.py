@@ -7,15 +7,13 @@ from .._numerics.arrays import Array
 from .._table.columns import Columns
 from .._table.constants import Constant, taken
 from .._table.groups import By, key_names
-from .._table.keys import describe, show
+from .._table.keys import describe, match, show
 
 
 def kept_columns(columns: Columns, keep: By, keys: pd.DataFrame, codes: Array) -> pd.DataFrame:
     """Give each group's value of each column, given each row's group."""
     kept = {}
     for column in map(columns.series, key_names(keep)):
-        if column.name in keys.columns:
-            continue
         found = Constant.of(column, codes, len(keys))
         if len(found.clashes):
             row = found.clashes[:1]
@@ -26,5 +24,10 @@ def kept_columns(columns: Columns, keep: By, keys: pd.DataFrame, codes: Array) -
                 f"(row {columns.row(row[0])}) and {show(other)} in {group}. "
                 "Correct it, or add to by= the key that tells them apart."
             )
-        kept[column.name] = found.values
+        if column.name not in keys.columns:
+            kept[column.name] = found.values
+        elif match(found.values.to_frame(), keys[[column.name]]).min(initial=0) < 0:
+            raise DataError(
+                f"keep= names {column.name!r}, and so is a key called. Rename the column."
+            )
     return pd.DataFrame(kept, index=keys.index)

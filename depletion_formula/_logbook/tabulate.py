@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._engine.panel import Panel
 from .._errors import DataError, FormulaError, counted, listing, warn
-from .._formula.design import covariate_columns
+from .._formula.design import covariate_columns, offset_of
 from .._formula.evaluate import Scope
 from .._formula.expression import Expression
 from .._formula.source import Source
@@ -76,7 +76,7 @@ def tabulate(
 
     If the frame is `partial`, some groups of a table, any `survey` is of the whole.
     """
-    scope, model = Scope(Columns(frame), env or {}, partial=partial), spec.model
+    scope, model = Scope(Columns(frame), env or {}, partial=partial, by=by), spec.model
     condition = None
     if subset is not None:
         model.require("subset")
@@ -95,6 +95,10 @@ def tabulate(
         like = measured[0].units if measured else None
         measured.append(measure(spec, category, scope, condition, like))
     names, covariates = covariate_columns(spec.covariates, scope)
+    if spec.offsets:  # it is pooled as a covariate is, and goes with them until then
+        unit = measured[0].units.rate if model.scale == "rate" else None
+        covariates = np.vstack([covariates, offset_of(spec.offsets, scope, unit)])
+        covariates[:, np.isnan(covariates).any(axis=0)] = np.nan
     periods = arrange(scope.columns, by, time, freq, _fished(measured), shuffled=partial)
     panels = [
         pool(spec, category, scope, rows, covariates, periods)

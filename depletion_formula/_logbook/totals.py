@@ -65,6 +65,8 @@ def pool(
         for name, written in spec.options.items()
         if name != "weights"
     }
+    if spec.offsets:
+        covariates, inputs["offset"] = covariates[:-1], covariates[-1]
     return Panel(
         starts=periods.starts,
         lengths=periods.lengths,
@@ -103,8 +105,11 @@ def _on_totals(
         if part.name is not None and np.ndim(bare(scope.value(part))):
             values = periods.groups.sort(np.nan_to_num(scope.numbers(part).values))
             totals[part.name] = np.where(used, periods.total(values * counts), np.nan)
+    owners = np.repeat(np.arange(len(periods.starts)), periods.lengths)
     frame = pd.DataFrame(totals, index=pd.RangeIndex(periods.size))
-    return np.nan_to_num(replace(scope, columns=Columns(frame)).numbers(weights).values)
+    return np.nan_to_num(
+        replace(scope, columns=Columns(frame), by=[owners]).numbers(weights).values
+    )
 
 
 def _input(

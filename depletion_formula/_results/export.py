@@ -63,7 +63,7 @@ def _regression_rows(solved: Solved) -> tuple[pd.DataFrame, pd.Series, pd.Series
 
     def kernel(block: Block, found: Estimate) -> Arrays:
         local = Linearised.of(model, block, found)
-        columns = [*local.trace.design, local.trace.observed]
+        columns = [*local.trace.design, local.trace.observed - block.offset]
         if model.timed:
             columns = [local.unpack(local.prepare(column)) for column in columns]
         extra = {"weight": block.root_weights**2, "used": local.trace.used}

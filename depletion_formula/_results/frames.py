@@ -168,7 +168,9 @@ def _with_time(solved: Solved, columns: dict[str, Any]) -> pd.DataFrame:
             "result. Rename it."
         )
     owners = panel.owners
-    time = {logbook.time_name: logbook.time_of(panel.rows, owners)}
+    # A Grouper's key has the name of the dates that it bins.
+    name = "period" if logbook.time_name in solved.keys.columns else logbook.time_name
+    time = {name: logbook.time_of(panel.rows, owners)}
     return keyed(solved.keys, time | columns, owners)
 
 

@@ -77,7 +77,7 @@ def plan(
     if not (isinstance(precision, int | float) and precision > 0):
         raise DepletionError(f"precision must be a share above 0, such as 0.25, not {precision!r}.")
     spec = parse(formula, {})
-    if spec.listed or spec.passes:
+    if spec.listed or spec.passes or spec.keys:
         raise DepletionError("Plan for one catch at a time, as in '~ leslie(catch, effort)'.")
     amounts, _ = units.split(effort)
     given = len(amounts) if np.ndim(amounts) else None

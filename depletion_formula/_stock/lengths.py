@@ -12,6 +12,7 @@ from .._errors import DataError, check_level, warn
 from .._numerics.arrays import Array
 from .._numerics.distributions import t_critical, welch_df
 from .._table.columns import Columns, Numbers
+from .._table.groupings import is_name
 from .._table.groups import By, group, key_names
 from .._table.keys import keyed, name_some
 from .._table.times import rank_times
@@ -195,5 +196,5 @@ def z_over_k(
 
 
 def _size(columns: Columns, value: Any, name: str, like: Numbers, by: By) -> Array:
-    size = amount(columns, value, name, key_names(by))
+    size = amount(columns, value, name, [k for k in key_names(by) if is_name(columns, k)])
     return units.convert(size.values, size.unit, like.unit, name)

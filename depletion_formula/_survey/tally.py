@@ -12,6 +12,7 @@ from .._errors import DataError, UnitError, counted, warn
 from .._numerics.arrays import Array, ranges
 from .._table.columns import Columns, Numbers, folded
 from .._table.constants import Constant, taken
+from .._table.groupings import is_name
 from .._table.groups import By, compress, key_names, number
 from .._table.keys import describe, keyed, show
 from . import doubts
@@ -76,7 +77,8 @@ def tally(
     """
     columns = Columns(data)
     measures = [name for name in (count, weight) if name is not None]
-    keys = [columns.series(n).name for n in (*key_names(visit), *key_names(by), time)]
+    keys = [key for key in (*key_names(visit), *key_names(by)) if is_name(columns, key)]
+    keys = [columns.series(name).name for name in (*keys, time)]
     named = [*keys, *(columns.series(name).name for name in measures)]
     if twice := [name for name in named if named.count(name) > 1]:
         raise DataError(f"Column {twice[0]!r} is named twice. Give it one part to play.")
@@ -121,7 +123,9 @@ def tally(
     if count is None:
         doubts.warn_of_counts(columns, others, catch)
         doubts.warn_of_unnamed(columns, marker, plan, total)
-        doubts.warn_of_blank_animals(columns, key_names(by)[:1] or varying, plan, amounts)
+        doubts.warn_of_blank_animals(
+            columns, [n for n in categories.columns[:1] if n in named] or varying, plan, amounts
+        )
     elif not plan.numbered:
         doubts.warn_of_repeated_effort(carried, plan, cells[amounts[inside] > 0])
     if plan.numbered:

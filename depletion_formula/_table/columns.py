@@ -54,6 +54,11 @@ def folded(name: object) -> str:
     return str(name).replace("\xa0", " ").strip().casefold()
 
 
+def _kind_of(value: object) -> str:
+    library = type(value).__module__.partition(".")[0]
+    return f"{library} {type(value).__name__}".removeprefix("builtins ")
+
+
 def _is_number(value: object) -> bool:
     return not isinstance(value, str | complex) and hasattr(value, "__float__")
 
@@ -78,7 +83,7 @@ class Columns:
     def __post_init__(self) -> None:
         if not isinstance(self.frame, pd.DataFrame):
             raise DataError(
-                f"Expected a pandas DataFrame, not a {type(self.frame).__name__}. "
+                f"Expected a pandas DataFrame, not a {_kind_of(self.frame)}. "
                 "To read a file, use dpl.read(path)."
             )
 

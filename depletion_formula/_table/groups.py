@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,9 @@ from .. import _units as units
 from .._errors import DataError, listing, warn
 from .._numerics.arrays import Array
 from .columns import Columns
+from .groupings import key_columns
 
-By = Hashable | Sequence[Hashable] | None
+By: TypeAlias = Hashable | pd.Series | Sequence[Hashable | pd.Series] | None
 
 
 @dataclass(frozen=True)
@@ -96,9 +97,10 @@ def any_row(codes: Array, size: int, among: Array | None = None) -> Array:
 
 
 def _coded(columns: Columns, by: By, quiet: bool) -> tuple[list[pd.Series], Array, int]:
-    keys = [columns.series(name) for name in key_names(by)]
-    if len({key.name for key in keys}) < len(keys):
-        raise DataError(f"by={by!r} names a column twice. Name each key once.")
+    given = key_names(by)
+    if isinstance(by, pd.Index | np.ndarray) and len(by) == len(columns.frame) and len(by):
+        given = [by] if columns.find(given[0]) is None else given  # a value a row, not names
+    keys = key_columns(columns, given)
     if not keys:
         return keys, np.zeros(len(columns.frame), dtype=np.int8), 1
     return keys, *_combine([_rank(key, quiet) for key in keys])

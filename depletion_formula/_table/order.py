@@ -25,7 +25,7 @@ def warn_of_disorder(
 
     If the rows are `passes`, their numbers must also follow on, one a row.
     """
-    skipped = {folded(name) for name in (*amounts, *groups.keys.columns)}
+    skipped = {folded(name) for name in amounts}
     found: dict[str, list[tuple[Hashable, Array]]] = {part: [] for part in ("pass", *CALENDAR)}
     dated = {name for name, dtype in columns.frame.dtypes.items() if _holds_dates(dtype)}
     index = columns.frame.index

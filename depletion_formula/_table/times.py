@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -150,7 +150,7 @@ def as_dates(times: pd.Index, name: object, need: str) -> pd.DatetimeIndex:
     if times.dtype.kind != "M" and len(times):
         raise DataError(
             f"{need} needs dates, and column {name!r} holds {times.dtype}. Convert it "
-            "with pd.to_datetime(), or pool with a column of your own as time."
+            "with pd.to_datetime(), or use a column of your own."
         )
     return pd.DatetimeIndex(times).tz_localize(None)
 
@@ -164,3 +164,22 @@ def as_numbers(times: pd.Index) -> Any:
     if times.dtype.kind in "mM" and len(times):
         return np.asarray((times - times[0]) / pd.Timedelta(days=1), dtype=float)
     return np.asarray(getattr(times, "codes", np.arange(len(times))), dtype=float)
+
+
+DATE_PARTS: dict[str, Callable[[pd.DatetimeIndex], Any]] = {
+    "year": lambda dates: dates.year,
+    "month": lambda dates: dates.month,
+    # As lubridate counts them: from 1 January, so that no week lies in two years.
+    "week": lambda dates: (dates.day_of_year - 1) // 7 + 1,
+    "yday": lambda dates: dates.day_of_year,
+}
+
+
+def date_part(part: str, columns: Columns, column: pd.Series) -> pd.Series:
+    """Give a part of each date, on the local calendar, under the part's name."""
+    ranks, times = rank_times(columns, column)
+    values = np.asarray(DATE_PARTS[part](as_dates(times, column.name, f"{part}()")), np.int64)
+    return pd.Series(
+        values[ranks] if (ranks >= 0).all() else pd.array(values).take(ranks, allow_fill=True),
+        name=part,
+    )

@@ -108,7 +108,7 @@ def test_a_list_of_formulas_is_stacked(banks):
         ("cpue ~ lesley(catch, effort)", "Did you mean 'leslie'", "lesley"),
         ("cpue ~ leslie(catch, effort, wieghts=effort)", "Did you mean 'weights'", "wieghts"),
         ("cpue ~ leslie(catch, effort, cumulative='strat')", "Did you mean 'start'", "'strat'"),
-        ("cpue ~ leslie(catch, effort, ar1=TRUE)", "Did you mean True", "TRUE"),
+        ("cpue ~ leslie(catch, effort, ar1=true)", "Did you mean True", "true"),
         ("cpue ~ leslie(catch, effort) + lg(temp)", "Did you mean 'log'", "lg"),
         ("cpue ~ leslie(catch)", "effort is missing", "leslie(catch)"),
         ("cpue ~ leslie(catch, effort, temp)", "one too many", "temp"),
@@ -118,7 +118,13 @@ def test_a_list_of_formulas_is_stacked(banks):
         ("cpue ~ leslie(catch, effort) ~ temp", "one ~", "~"),
         ("cpue ~ leslie(catch, effort) * temp", "crossed", "leslie(catch, effort)"),
         ("~ leslie(catch, effort) + delury(catch, effort)", "one model", "delury(catch, effort)"),
-        ("cpue ~ leslie(catch, effort^2)", r"power as \*\*", "effort^2"),
+        ("cpue ~ leslie(catch.kg^2, effort) | bank", "no column 'catch.kg'", "catch.kg"),
+        ("cpue ~ leslie(catch * (!é %in% 1:2), effort)", "no column 'é'", "é"),
+        ("cpue ~ leslie(log$catch, effort)", "without its frame", "$"),
+        ("cpue ~ leslie(catch, effort) + I(day = 2 = 3)", "write ==", "="),
+        ("cpue ~ leslie(catch, effort) + temp:offset(day)", "stands alone", "temp"),
+        ("cpue ~ leslie(catch, effort) + poly(temp, 500)", "from 1 to 30", "poly(temp, 500)"),
+        ("cpue ~ leslie(catch, effort) | log(day)", "A key is a column", "log(day)"),
         ("log(cpue) ~ leslie(catch, effort)", "logarithm", "log(cpue)"),
         ("log10(cpue) ~ delury(catch, effort)", "logarithm", "log10(cpue)"),
         ("temp ~ allen(catch, effort)", "fitted to the catch", "temp"),
@@ -161,6 +167,11 @@ def test_errors_point_at_their_cause(log, formula, message, culprit):
         (LESLIE + " + C(day):C(temp)", "200 columns"),
         ("~ leslie(catch * 9**9**9, effort)", "must be finite"),
         ("~ leslie('a' * 10**12, effort)", "number is needed"),
+        ("~ leslie(catch * (" + "!" * 3000 + "day), effort)", "50 deep"),
+        ("~ leslie(catch" + "^1" * 60 + ", effort)", "50 deep"),
+        ("~ leslie(catch * day" + " %in% 1" * 60 + ", effort)", "50 deep"),
+        ("~ leslie(catch * (day %in% 1:1e12), effort)", "10,000"),
+        (LESLIE + " + bs(temp, 30):bs(day, 30)", "200 columns"),
         ("", "must be text"),
         (None, "must be text"),
         ("cpue ~", "model must follow"),
@@ -173,7 +184,7 @@ def test_limits_are_refused_at_once(log, formula, message):
         log.depletion.fit(formula)
 
 
-@pytest.mark.filterwarnings("ignore:.*times catch over effort")
+@pytest.mark.filterwarnings("ignore::depletion_formula.DepletionWarning")
 def test_mangled_formulas_raise_only_our_errors(log):
     rng = np.random.default_rng(0)
     text = (

@@ -235,7 +235,7 @@ def test_a_subset_still_counts_what_it_leaves_out(laysan, subset):
 
 def test_a_subset_must_be_a_condition(laysan):
     with pytest.raises(dpl.FormulaError, match="true or false"):
-        laysan.depletion.fit("~ leslie(legal, effort)", subset="day > 2 & day < 9")
+        laysan.depletion.fit("~ leslie(legal, effort)", subset="day + 2")
 
 
 CASES = {

@@ -39,7 +39,9 @@ class Chain:
         taken = np.where(block.used, after, 0).max(axis=0)
         covariates = np.reshape(block.centred_covariates(), block.covariates.shape)
         later = (taken - after) * block.used
-        return cls(catch, block.effort * block.used, later, taken, covariates)
+        return cls(
+            catch, block.effort * np.exp(block.offset) * block.used, later, taken, covariates
+        )
 
     def take(self, at: Array) -> Self:
         """Select groups."""

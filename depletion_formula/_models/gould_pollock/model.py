@@ -117,7 +117,7 @@ def _point(chain: Chain, depth: Array, q: Array) -> Point:
 def _expected(block: Block, point: Point, coefs: Iterable[Array]) -> tuple[Array, list[Array]]:
     """Give the catches expected at the start of the experiment, and their derivatives."""
     q, covariates = point.q, block.centred_covariates()
-    exposure = block.effort
+    exposure = block.effort * np.exp(block.offset)
     for column, coef in zip(covariates, coefs, strict=True):
         exposure = exposure * np.exp(column * np.nan_to_num(coef))
     fished = exposure * block.used

@@ -97,7 +97,7 @@ class Regression(Model):
     def trace(self, block: Block, found: Estimate) -> Trace:
         """Follow the fitted line through the periods."""
         design = [np.broadcast_to(c, block.used.shape) for c in self.design(block)]
-        fitted = self.to_scale(found.cpue0.value) - found.q.value * design[-1]
+        fitted = self.to_scale(found.cpue0.value) - found.q.value * design[-1] + block.offset
         for column, coef in zip(design, found.coef, strict=False):
             fitted = fitted + column * np.nan_to_num(coef)
         return Trace(
@@ -113,7 +113,10 @@ class Regression(Model):
 
     def _weighted(self, block: Block) -> tuple[list[Array], Array]:
         root = block.root_weights
-        return [c * root for c in self.design(block)], self.to_scale(block.rate) * root
+        response = self.to_scale(block.rate)
+        if "offset" in block.inputs:
+            response = response - block.offset
+        return [c * root for c in self.design(block)], response * root
 
     def _ordinary(self, block: Block) -> Sums:
         columns, response = self._weighted(block)

@@ -1,0 +1,61 @@
+"""Other tables as pandas frames. Polars and Arrow are known by their methods, not imported."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pint
+from pandas.api.typing import DataFrameGroupBy
+
+from .. import _units as units
+from .._errors import DataError
+from .._table.columns import Columns
+from .._table.groups import By, key_names
+
+
+def as_frame(data: Any, by: By) -> tuple[pd.DataFrame, By]:
+    """Give the frame, and the keys: those asked for, or those that it was grouped by."""
+    if isinstance(data, DataFrameGroupBy):
+        if by is not None:
+            raise DataError("The frame is grouped already. Put every key in groupby(), or in by=.")
+        levels = [pd.Grouper(level=level) for level in key_names(data.level)]
+        return data.obj, levels if data.keys is None else data.keys
+    library = type(data).__module__.partition(".")[0]
+    if library in ("polars", "pyarrow") and hasattr(
+        data, "schema" if library == "pyarrow" else "with_columns"
+    ):
+        data = _converted(data.collect() if hasattr(data, "collect") else data)
+    elif isinstance(data, Mapping) and library != "xarray":
+        data = _from_columns(data)
+    elif library in ("dask", "dask_expr", "xarray"):
+        front = library.partition("_")[0]
+        raise DataError(f"For {front}, import depletion_formula.{front} and call .depletion.fit().")
+    return Columns(data).frame, by
+
+
+def _converted(table: Any) -> pd.DataFrame:
+    try:
+        return table.to_pandas()
+    except ImportError:  # Polars goes through pyarrow, which need not be there
+        return pd.DataFrame(table.to_dict(as_series=False))
+
+
+def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    sizes = {
+        name: len(values)
+        for name, values in columns.items()
+        if np.ndim(getattr(values, "m", values))
+    }
+    if len(set(sizes.values())) != 1:
+        raise DataError(f"Give each column a value for each row; their lengths are {sizes}.")
+    indexes = [values.index for values in columns.values() if isinstance(values, pd.Series)]
+    if not all(index.sort_values().equals(indexes[0].sort_values()) for index in indexes):
+        raise DataError(
+            "The columns are Series with different indexes. Align them, or give arrays."
+        )
+    size, plain = max(sizes.values()), dict(columns)
+    for name, values in columns.items():
+        if isinstance(values, pint.Quantity):
+            plain[name] = units.attach(np.broadcast_to(values.magnitude, size), values.units)
+    return pd.DataFrame(plain)

@@ -1,0 +1,107 @@
+"""Polynomial and spline bases, each built from the values of one group alone.
+
+Values lie along one axis with the group of each, since a basis is made before the rows
+are sorted. A missing value takes no part, and gets NaN. Every basis has a row a column.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Array, ratio
+
+
+@dataclass(frozen=True)
+class Grouped:
+    """Values, and the group of each."""
+
+    values: Array
+    codes: Array
+
+    @cached_property
+    def known(self) -> Array:
+        """Which values are not missing."""
+        return ~np.isnan(self.values)
+
+    def total(self, values: Array) -> Array:
+        """Give each row its group's sum, over the rows that are known."""
+        return np.bincount(self.codes, np.where(self.known, values, 0))[self.codes]
+
+    def quantiles(self, shares: Array, among: Array | None = None) -> Array:
+        """Give each group's quantiles, a row a share, interpolated as NumPy's and R's are."""
+        rows = self.known if among is None else self.known & among
+        values, codes = self.values[rows], self.codes[rows]
+        ordered = np.append(values[np.lexsort((values, codes))], np.nan)
+        counts = np.bincount(codes, minlength=self.codes.max(initial=-1) + 1)
+        place = shares[:, None] * np.maximum(counts - 1, 0)
+        first = np.where(counts > 0, np.cumsum(counts) - counts, len(values))
+        low, high = (ordered[first + side(place).astype(int)] for side in (np.floor, np.ceil))
+        return low + (high - low) * (place % 1)
+
+
+def standardised(x: Grouped, centre: bool | float, scale: bool | float) -> Array:
+    """Centre on the group's mean and divide by its spread, or use the numbers given."""
+    n = x.total(np.ones(1))
+    centred = x.values - (x.total(x.values) / n if centre is True else float(centre))
+    if scale is not True:
+        return centred / (float(scale) or 1)
+    squares = x.total(centred**2)
+    varies = squares > 1e-24 * x.total(x.values**2)
+    return ratio(centred, np.sqrt(ratio(squares * varies, n - 1)))
+
+
+def orthogonal_polynomials(x: Grouped, degree: int) -> Array:
+    """Give polynomials of unit length, orthogonal to each other and to a constant.
+
+    Those that a group's distinct values are too few for are zero.
+    """
+    z = standardised(x, True, True)
+    basis = [np.where(x.known, x.total(np.ones(1)) ** -0.5, np.nan)]
+    for _ in range(degree):
+        column = z * basis[-1]
+        for earlier in (*basis, *basis):  # twice, to be rid of rounding error
+            column = column - earlier * x.total(earlier * column)
+        norm = np.sqrt(x.total(column**2))
+        basis.append(ratio(column, norm * (norm > 1e-9)))
+    return np.array(basis[1:])
+
+
+def knots_of(x: Grouped, degree: int, inner: Array | int, ends: Array | None) -> Array:
+    """Give each group's knots: so many quantiles or those given, within the repeated ends."""
+    size = x.codes.max(initial=-1) + 1
+    low, high = x.quantiles(np.array([0.0, 1.0])) if ends is None else np.tile(ends[:, None], size)
+    if isinstance(inner, int):
+        inside = (x.values >= low[x.codes]) & (x.values <= high[x.codes])
+        middle = x.quantiles(np.arange(1, inner + 1) / (inner + 1), inside)
+    else:
+        middle = np.sort(inner)[:, None]
+    return np.array([*[low] * (degree + 1), *np.clip(middle, low, high), *[high] * (degree + 1)])
+
+
+def b_splines(x: Array, knots: Array, degree: int, derivative: int = 0) -> Array:
+    """Give B-splines by Cox and de Boor's recursion; past the ends, the end pieces go on."""
+    # Start from the piece that holds x, among those that have a width.
+    wide = knots[1:] > knots[:-1]
+    begun = wide & ((knots[:-1] <= x) | (np.cumsum(wide, axis=0) == 1))
+    basis = 1.0 * (begun & (np.cumsum(begun[::-1], axis=0)[::-1] == 1))
+    for order in range(1, degree + 1):
+        scaled = ratio(basis, knots[order:] - knots[:-order])
+        if order > degree - derivative:
+            basis = order * (scaled[:-1] - scaled[1:])
+        else:
+            basis = (x - knots[: -order - 1]) * scaled[:-1] + (knots[order + 1 :] - x) * scaled[1:]
+    return basis
+
+
+def natural_splines(x: Grouped, knots: Array) -> Array:
+    """Give cubic splines that are straight at and past the ends, and zero at the first."""
+    own = knots[:, x.codes]
+    inside = np.clip(x.values, own[0], own[-1])
+    basis = b_splines(inside, own, 3) + (x.values - inside) * b_splines(inside, own, 3, 1)
+    bends = np.nan_to_num([b_splines(end, knots, 3, 2)[1:] for end in (knots[0], knots[-1])])
+    # The last columns of Q span the mixtures that do not bend at either end.
+    straight = np.linalg.qr(bends.T, mode="complete")[0][:, :, 2:]
+    return np.array(
+        [(basis[1:] * column.T[:, x.codes]).sum(axis=0) for column in straight.transpose(2, 0, 1)]
+    )

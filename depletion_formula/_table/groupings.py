@@ -1,0 +1,100 @@
+"""What `by=` may hold, as a column of keys: names, parts of dates, and what groupby takes."""
+
+import copy
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError
+from .columns import Columns
+from .times import DATE_PARTS, date_part, rank_times
+
+_OF_PANDAS = ("year", "month", "quarter", "day_of_year", "day")
+_PART = re.compile(rf"\s*({'|'.join(DATE_PARTS)})\(\s*`?(.+?)`?\s*\)\s*")
+
+
+def key_columns(columns: Columns, keys: list[Any]) -> list[pd.Series]:
+    """Give each key's value in every row, under a name of its own."""
+    found: dict[Any, pd.Series] = {}
+    for position, key in enumerate(keys):
+        column = key_column(columns, key)
+        name = "key" if column.name is None else column.name
+        if name in found and is_name(columns, key) and found[name].equals(column):
+            raise DataError(f"by= names the column {name!r} twice. Name each key once.")
+        name = f"{name}_{position + 1}" if name in found else name
+        found[name] = column.rename(name) if name != column.name else column
+    return list(found.values())
+
+
+def is_name(columns: Columns, key: Any) -> bool:
+    """Tell whether a key only names a column."""
+    derived = isinstance(key, pd.Series | pd.Index | pd.Grouper | np.ndarray | list | Mapping)
+    if derived or callable(key):
+        return False
+    return not (isinstance(key, str) and _PART.fullmatch(key) and columns.find(key) is None)
+
+
+def source_of(columns: Columns, key: Any) -> Any:
+    """Name the column that a name, a part of a date or a Grouper reads."""
+    if isinstance(key, pd.Grouper):
+        return key.key if key.key is not None else key.level
+    return key if is_name(columns, key) else _PART.sub(r"\2", key)
+
+
+def key_column(columns: Columns, key: Any) -> pd.Series:
+    """Give one key's value in every row."""
+    index = columns.frame.index
+    if is_name(columns, key):
+        return columns.series(key)
+    if isinstance(key, str):
+        return date_part(_PART.sub(r"\1", key), columns, columns.series(source_of(columns, key)))
+    if isinstance(key, pd.Grouper):
+        return _from_grouper(columns, key)
+    if isinstance(key, pd.Series):
+        problem = f"The key {key.name!r} does not have the frame's index. Merge it in as a column."
+        return _well_named(columns, columns.aligned(key, problem).reset_index(drop=True))
+    values = index.map(key) if callable(key) or isinstance(key, Mapping) else key
+    if np.shape(values) != (len(index),):
+        raise DataError(
+            f"A key has {len(values):,} values for {len(index):,} rows. Give one for each."
+        )
+    return pd.Series(values)
+
+
+def _well_named(columns: Columns, key: pd.Series) -> pd.Series:
+    """Call ``df.date.dt.year`` the year, where pandas leaves it the name of the date."""
+    if key.name in columns.names and key.dtype.kind in "iuf":
+        dates = columns.series(key.name)
+        for part in _OF_PANDAS if dates.dtype.kind == "M" else ():
+            if getattr(dates.dt, part).astype(float).equals(key.astype(float)):
+                return key.rename("yday" if part == "day_of_year" else part)
+    return key
+
+
+def _from_grouper(columns: Columns, grouper: pd.Grouper) -> pd.Series:
+    """Label each row as pandas would label its bin."""
+    if grouper.key is not None:
+        column = columns.series(grouper.key)
+    else:
+        index = columns.frame.index
+        try:
+            column = pd.Series(
+                index if grouper.level is None else index.get_level_values(grouper.level)
+            )
+        except (KeyError, IndexError):
+            raise DataError(
+                f"The index has no level {grouper.level!r}. Name a column with key=."
+            ) from None
+    if grouper.freq is None or not len(column):
+        return column
+    ranks, times = rank_times(columns, column)
+    if not isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex):
+        raise DataError(f"A Grouper with freq needs dates, not {times.dtype}. Name them with key=.")
+    on_index = copy.copy(grouper)
+    on_index.key = on_index.level = None
+    sizes = pd.Series(0, times).groupby(on_index).size()
+    labels = sizes.index.repeat(sizes.to_numpy()).array
+    return pd.Series(labels.take(ranks, allow_fill=True), name=column.name or "date")
