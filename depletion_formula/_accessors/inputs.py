@@ -21,6 +21,8 @@ def as_frame(data: Any, by: By) -> tuple[pd.DataFrame, By]:
             raise DataError("The frame is grouped already. Put every key in groupby(), or in by=.")
         levels = [pd.Grouper(level=level) for level in key_names(data.level)]
         return data.obj, levels if data.keys is None else data.keys
+    if any(type(key).__module__.startswith(("polars", "pyarrow")) for key in key_names(by)):
+        raise DataError("by= takes no Polars or Arrow object. Add it as a column, and name that.")
     library = type(data).__module__.partition(".")[0]
     if library in ("polars", "pyarrow") and hasattr(
         data, "schema" if library == "pyarrow" else "with_columns"
@@ -42,6 +44,7 @@ def _converted(table: Any) -> pd.DataFrame:
 
 
 def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    columns = {k: pd.Series(v) if isinstance(v, Mapping) else v for k, v in columns.items()}
     sizes = {
         name: len(values)
         for name, values in columns.items()

@@ -39,7 +39,7 @@ def compare(test: str, left: Any, right: Any, size: int) -> pd.Series:
     if left is None or right is None:
         raise ValueError("nothing equals None; test for blanks with isna()")
     if isinstance(right, list) or (isinstance(left, list) and len(left) != size):
-        raise ValueError("a list can only follow 'in'")
+        raise ValueError("a list can only follow 'in' or %in%")
     a, b = _in_common(*_on_one_scale(left, right), ordering=test not in ("Eq", "NotEq"))
     a, b = (
         v if len(v) == size else v.take(np.zeros(size, int)).reset_index(drop=True) for v in (a, b)

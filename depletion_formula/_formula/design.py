@@ -11,7 +11,9 @@ import patsy.builtins
 from pandas.api.types import infer_dtype, is_list_like, is_scalar
 
 from .. import _units as units
+from .._errors import warn
 from .._numerics.arrays import Array
+from .._table.groups import warn_of_lookalikes
 from .._table.times import plain
 from .arithmetic import bare
 from .evaluate import Scope
@@ -84,6 +86,12 @@ def _factor(factor: Expression, scope: Scope) -> tuple[Any, int, Array]:
     if coded is not value and infer_dtype(seen) != "boolean":
         _refuse_numbers_as_text(factor, scope, rows, seen)
     levels = seen.tolist()
+    warn_of_lookalikes(factor.text, pd.Index(levels), "The covariate")
+    if any(isinstance(level, str) and not level.strip() for level in levels):
+        warn(
+            f"The covariate {factor.text!r} has blank text, which is fitted as a level. If it "
+            "is unknown, make it NaN."
+        )
     if coded.levels is not None:
         levels = list(coded.levels) if is_list_like(coded.levels) else [coded.levels]
         if not all(map(is_scalar, levels)) or len(set(levels)) < len(levels):

@@ -7,6 +7,7 @@ and truth values are pandas Series, which know what a missing one is.
 import ast
 import contextlib
 import operator
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
@@ -41,6 +42,7 @@ from .smooths import SMOOTHS, Basis
 _KNOWN = [*FUNCTIONS, *DATE_PARTS, *SMOOTHS]
 _ELSEWHERE = {
     "Q": "Q() takes a name in quotes.",
+    **dict.fromkeys(("day", "mday", "wday"), "Compute it as a column first, with .dt."),
     "offset": "An offset is a term of its own, as in + offset(log(soak)).",
     **dict.fromkeys(("cbind", "passes"), "It lists catches, as the model's first argument."),
 }
@@ -108,7 +110,9 @@ class Scope:
             ).replace("dimensionless", "no unit")
             raise FormulaUnitError(expression.source.point(message, *expression.span)) from None
         except (TypeError, ValueError, ArithmeticError) as error:
-            expression.fail(f"This cannot be worked out: {error}.")
+            # Python names the function behind ours, which means nothing to the user.
+            reason = re.sub(r"^\S+\(\) (got|takes|missing)", r"the function \1", str(error))
+            expression.fail(f"This cannot be worked out: {reason}.")
 
     def _either_way(self, expression: Expression) -> Any:
         """Read ``a & b == c`` as R does, unless it has a meaning as ``(a & b) == c``."""
@@ -151,7 +155,13 @@ class Scope:
     def _lookup(self, name: str, expression: Expression) -> Any:
         if name in self.env and name not in self.columns.names:
             return self._admit(self.env[name], name)
-        if self.columns.find(name) is not None:
+        if (column := self.columns.find(name)) is not None:
+            if name in CONSTANTS and column != name and not self.pythonic:
+                cure = {"T": "write TRUE", "F": "write FALSE"}.get(name, "rename the column")
+                warn(
+                    f"{name} is taken as the column {column!r}. If that was meant, spell it "
+                    f"so; for R's constant, {cure}."
+                )
             return _as_value(self.columns.series(name))
         if name.casefold() in self.derived:
             return self.derived[name.casefold()]()
@@ -159,6 +169,10 @@ class Scope:
             return CONSTANTS[name]
         if name in ("Sum", "Treatment"):
             return FUNCTIONS[name]
+        if ".dt." in name:
+            expression.fail("For a part of a date, write year(date), month(), week() or yday().")
+        if name == "NULL":
+            expression.fail("To give nothing, leave the argument out.")
         expression.fail(self.columns.absent(name))
 
     def _admit(self, value: Any, name: str) -> Any:
@@ -191,7 +205,10 @@ class Scope:
 
         values = [read(argument) for argument in expression.arguments]
         named = {str(k.arg): read(expression.part(k.value)) for k in expression.node.keywords}
-        if own or name in FUNCTIONS:
+        of_rows = len(values) == 1 and not named and isinstance(values[0], pd.Series)
+        if name == "as.Date" and of_rows and not own:
+            result = date_part(name, self.columns, values[0])
+        elif own or name in FUNCTIONS:
             result = (self.env if own else FUNCTIONS)[name](*values, **named)
         elif not values or (name in DATE_PARTS and (len(values) > 1 or named)):
             expression.fail(f"Give {name}() its column first, as in {name}(x).")
@@ -226,6 +243,10 @@ class Scope:
         return self._as_number(self.value(expression), expression)
 
     def _as_number(self, value: Any, expression: Expression) -> Any:
+        if isinstance(value, Coded | Basis):
+            expression.fail("This is a term for the right side, and has no one number a row.")
+        if isinstance(value, pd.Series) and value.dtype.kind == "M":
+            expression.fail("Dates are not numbers. Use yday(), or compute a column of days.")
         if isinstance(value, list) and len(value) != len(self.columns.frame):
             if len(value) != 1:
                 expression.fail("A list cannot stand here. Give one number, or a column.")
@@ -252,7 +273,10 @@ class Scope:
         truth = pd.Series([0]) if single else self.per_row(bare(value))
         kinds = ("boolean",) if self.pythonic else ("boolean", "empty")
         if not is_bool_dtype(truth.dtype) and infer_dtype(truth) not in kinds:
-            expression.fail("This must be true or false, as in day > 2. Compare it with something.")
+            expression.fail(
+                "This must be true or false, as in day > 2. Compare it with something: a "
+                "formula takes no row numbers, and no random effects."
+            )
         return truth.astype("boolean")
 
     def per_row(self, value: Any) -> pd.Series:

@@ -1,5 +1,6 @@
 """The functions that any formula may call."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -97,6 +98,15 @@ def _relevel(values: Any, ref: Any) -> Coded:
     return replace(_factor(values), contrast=Reference(ref))
 
 
+def _day(values: Any) -> Any:
+    """Drop the time from written dates. They stay text, which comparisons read themselves."""
+    if isinstance(values, list):
+        return list(map(_day, values))
+    if not isinstance(values, str):
+        raise ValueError("as.Date() takes a column, or a date in quotes such as '2023-06-05'")
+    return re.sub(r"[ T]\d+:\d\d.*", "", values)
+
+
 def _unitless(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return lambda values: function(bare(values))
 
@@ -132,7 +142,7 @@ OF_R: dict[str, Callable[..., Any]] = {
     "relevel": _relevel,
     "ifelse": lambda test, yes, no: _where(test, yes, no),
     "is.na": _unitless(pd.isna),
-    "as.Date": lambda values: values,  # comparisons and date parts read text themselves
+    "as.Date": _day,
 }
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {

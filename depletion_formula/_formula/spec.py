@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._engine.model import Domain, Model
-from .._errors import FormulaError, suggestion
+from .._errors import FormulaError, suggestion, warn
 from .._models import MODELS
 from .._table.times import DATE_PARTS
 from .expression import Expression
@@ -216,7 +216,28 @@ def _response(left: Expression, model: Model, catch: Expression) -> Expression |
             "Write the left side as a catch rate or, for delury() alone, as log(rate). "
             "No other logarithm gives a stock."
         )
+    if _is_bent(left):
+        warn(
+            f"{left.text} does not fall in proportion to the stock, so n0 will be biased. Give "
+            "a plain catch rate; for zero catches, use a model that is fitted to catch."
+        )
     return left
+
+
+def _is_bent(rate: Expression) -> bool:
+    """Tell whether a rate, or its numerator, is a power or has a number added."""
+    match rate.node:
+        case ast.Call() if rate.function == "I" and rate.arguments:
+            return _is_bent(rate.arguments[0])
+        case ast.BinOp(ast.Constant(), ast.Mult(), inner):
+            return _is_bent(rate.part(inner))
+        case ast.BinOp(inner, ast.Div() | ast.Mult()):
+            return _is_bent(rate.part(inner))
+        case ast.BinOp(a, ast.Add() | ast.Sub(), b):
+            return not (rate.part(a).names and rate.part(b).names)
+        case ast.BinOp(_, ast.Pow()):
+            return bool(rate.names)
+    return rate.function in ("sqrt", "exp")
 
 
 def _passes(call: Expression) -> tuple[Expression, ...]:
@@ -233,7 +254,7 @@ def _categories(catch: Expression, removals: Expression | None) -> tuple[Categor
     catches = catch.arguments if catch.is_list else [catch]
     names = [item.name or item.text for item in catches]
     if not names or len(set(names)) < len(names):
-        catch.fail("List each category once.")
+        catch.fail("List each category once, and give it no name.")
     if removals is None:
         return tuple(Category(n, c, None) for n, c in zip(names, catches, strict=True))
     each = removals.arguments if removals.is_list else [removals]

@@ -1,5 +1,6 @@
 """The right side of a formula: the model's call, the covariate terms, and the keys."""
 
+import re
 from dataclasses import dataclass, field
 from math import comb
 
@@ -19,6 +20,7 @@ _INTERCEPT = "The intercept is the unfished catch rate, and must stay. Remove th
 
 Term = tuple[Expression, ...]
 
+_NAMES = re.compile(r"f\d+")  # of factors, in an outline
 _POWERS = {"+": 1, "-": 1, "*": 2, "/": 2, ":": 3, "**": 4, "^": 4}
 
 
@@ -98,6 +100,11 @@ class _Reader:
             right, b = self.outline(power)
             if sign.text == "-" and right == "1":
                 self.source.fail(_INTERCEPT, *self._span(sign))
+            if sign.text == "-" and set(_NAMES.findall(right)) - set(_NAMES.findall(left)):
+                warn(
+                    f"{self.source.text[slice(*self._span(sign))]} takes away a term that is not "
+                    "there, and so does nothing. For a minus, write + I(-x) or + offset(-x)."
+                )
             most = min(int(right), a) if right.isdecimal() and len(right) < 9 else a
             powers = sum(comb(a, k) for k in range(1, most + 1)) if power == 4 else a + b
             count = {"-": a, "*": a + b + a * b, ":": a * b}.get(sign.text, powers)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from .source import Source
 
 _LETTER = r"[^\s\x00-@\[-^`{-\x7f]"  # an ASCII letter, _, or anything beyond ASCII
+# R's packages may be named, and are passed over.
 _TOKEN = re.compile(
-    rf"""\s*(?:
+    rf"""\s*(?:(?:base|stats|splines|lubridate)::)?(?:
     (?P<text>[rRuU]?(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'))
     |(?P<number>0[xX][0-9a-fA-F]+|(?:[0-9][0-9_]*\.?[0-9_]*|\.[0-9][0-9_]*)(?:[eE][-+]?[0-9]+)?L?)
     |(?P<name>`[^`]+`|\.?{_LETTER}(?:{_LETTER}|[0-9.])*)

@@ -135,19 +135,20 @@ def _rank(key: pd.Series, quiet: bool) -> tuple[Array, int]:
         ) from None
     if not quiet:
         categorical = isinstance(key.dtype, pd.CategoricalDtype)
-        _warn_of_lookalikes(key.name, pd.Index(np.asarray(seen)) if categorical else seen)
+        warn_of_lookalikes(key.name, pd.Index(np.asarray(seen)) if categorical else seen)
     return np.where(codes < 0, len(seen), codes), len(seen) + 1
 
 
-def _warn_of_lookalikes(name: Hashable, seen: Any) -> None:
+def warn_of_lookalikes(name: Hashable, seen: Any, role: str = "Key") -> None:
+    """Warn of distinct values that differ only by case or surrounding space."""
     if infer_dtype(seen) not in ("string", "mixed-integer"):
         return
     folded = pd.Index(seen).astype(str).str.replace("\xa0", " ").str.strip().str.lower()
     if not folded.is_unique:
         alike = seen[folded == folded[folded.duplicated()][0]]
         warn(
-            f"Key {name!r} has values that differ only by case or surrounding space: "
-            f"{listing([repr(value) for value in alike])}. They are separate groups; if "
+            f"{role} {name!r} has values that differ only by case or surrounding space: "
+            f"{listing([repr(value) for value in alike])}. They are kept apart; if "
             "they are one, tidy the column with .str.strip().str.title()."
         )
 

@@ -176,9 +176,12 @@ DATE_PARTS: dict[str, Callable[[pd.DatetimeIndex], Any]] = {
 
 
 def date_part(part: str, columns: Columns, column: pd.Series) -> pd.Series:
-    """Give a part of each date, on the local calendar, under the part's name."""
+    """Give a part of each date, or for "as.Date" its day, on the local calendar."""
     ranks, times = rank_times(columns, column)
-    values = np.asarray(DATE_PARTS[part](as_dates(times, column.name, f"{part}()")), np.int64)
+    dates = as_dates(times, column.name, f"{part}()")
+    if part == "as.Date":
+        return pd.Series(dates.normalize().array.take(ranks, allow_fill=True), name=column.name)
+    values = np.asarray(DATE_PARTS[part](dates), np.int64)
     return pd.Series(
         values[ranks] if (ranks >= 0).all() else pd.array(values).take(ranks, allow_fill=True),
         name=part,

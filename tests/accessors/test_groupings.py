@@ -62,9 +62,11 @@ def test_dicts_arrow_and_polars():
     polars = pytest.importorskip("polars")
     columns = {name: column.to_numpy() for name, column in LOG.items()}
     frame = polars.from_arrow(pa.Table.from_pandas(LOG))
-    for table in (columns, pa.Table.from_pandas(LOG), frame, frame.lazy()):
+    for table in (columns, LOG.to_dict(), pa.Table.from_pandas(LOG), frame, frame.lazy()):
         found = dpl.model(table, f"{LESLIE} | bank + year(date)").estimates()
         assert_frame_equal(found, EXPECTED, check_dtype=False)
+    with pytest.raises(dpl.DataError, match="no Polars"):
+        dpl.fit(frame, LESLIE, by=[polars.col("bank"), "day"])
     weighed = {"catch": pint.Quantity(LOG.catch[:8].to_numpy(), "kg"), "effort": LOG.effort[:8]}
     assert_allclose(dpl.fit(weighed, LESLIE).n0[0].m_as("kg"), EXPECTED.n0[0])
 

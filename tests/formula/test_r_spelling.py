@@ -167,3 +167,37 @@ def test_any_text_evaluates_or_raises_a_formula_error(text):
         except dpl.DepletionError as error:
             found = str(error)
         assert len(found)
+
+
+@pytest.mark.parametrize("zone", [None, "Pacific/Honolulu"])
+@pytest.mark.parametrize("text", [False, True])
+def test_as_date_drops_the_time_of_day(zone, text):
+    hauled = pd.Series(pd.date_range("2020-06-01 19:00", periods=4, tz=zone))
+    rows = pd.DataFrame({"hauled": hauled, "set": hauled - pd.Timedelta("5h")})
+    rows = rows.astype(str) if text else rows
+    early = evaluate("as.Date(hauled) <= as.Date('2020-06-02 08:00')", rows)
+    assert early.tolist() == [True, True, False, False]
+    assert evaluate("as.Date(hauled) == as.Date(set)", rows).all()
+
+
+def test_a_package_may_be_named():
+    assert_allclose(as_table(evaluate("splines::ns(x, df = 3)")), VALUES.loc[["ns(x, df = 3)"]])
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        (f"{LESLIE} + I(day * T)", "taken as the column 't'.*write TRUE"),
+        ("log(cpue + 1) ~ delury(catch, effort)", "in proportion"),
+        ("log((catch + 0.5) / effort) ~ delury(catch, effort)", "in proportion"),
+        ("sqrt(cpue) ~ leslie(catch, effort)", "in proportion"),
+        ("I(2 * cpue^0.5) ~ leslie(catch, effort)", "in proportion"),
+        (f"{LESLIE} - offset(temp)", "not there"),
+        (f"{LESLIE} + temp - tmep", "not there"),
+        (f"{LESLIE} + ifelse(day %% 2 == 0, 'pot', 'Pot ')", "only by case"),
+        (f"{LESLIE} + ifelse(day %% 2 == 0, 'pot', ' ')", "blank text"),
+    ],
+)
+def test_habits_that_would_bias_a_fit_draw_a_warning(formula, message):
+    with pytest.warns(dpl.DepletionWarning, match=message):
+        logbook(noise=0.01).assign(t=1).depletion.fit(formula, errors="ignore")
