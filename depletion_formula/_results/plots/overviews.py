@@ -28,7 +28,8 @@ def forest(axes: Axes, solved: Solved) -> None:
             left, right = known.min() / 1.5, known.max() * 2
     endless = np.isinf(high) & ~np.isnan(low)
     axes.hlines(rows, low, np.minimum(high, right), color=STOCK)
-    axes.plot(np.full(endless.sum(), right), rows[endless], ">", color=STOCK, clip_on=False)
+    if endless.any():  # an empty line that is not clipped stretches the layout to the corner
+        axes.plot(np.full(endless.sum(), right), rows[endless], ">", color=STOCK, clip_on=False)
     axes.plot(n0, rows, "D", color=STOCK, markersize=5)
     names = describe(solved.keys, rows)
     labels = [n if s == "ok" else f"{n} ({s})" for n, s in zip(names, solved.statuses, strict=True)]
