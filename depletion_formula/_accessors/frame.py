@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from .._results.fit import Fit
-from .._stock import areas, lengths, rates, tagging, weights
+from .._stock import areas, lengths, power, rates, tagging, weights
 from .._survey.tally import tally
 from .._table import labelling
 from .._table.groups import By
@@ -170,7 +170,7 @@ class FrameAccessor:
     ) -> pd.DataFrame:
         return rates.trend(self._frame, catch, effort, time, by, level=level)
 
-    @_documented_as(rates.fishing_power)
+    @_documented_as(power.fishing_power)
     def fishing_power(
         self,
         catch: Hashable,
@@ -179,9 +179,12 @@ class FrameAccessor:
         reference: Any,
         by: By = None,
         *,
+        time: Hashable | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        return rates.fishing_power(self._frame, catch, effort, gear, reference, by, level=level)
+        return power.fishing_power(
+            self._frame, catch, effort, gear, reference, by, time=time, level=level
+        )
 
     @_documented_as(lengths.size_shift)
     def size_shift(

@@ -1,0 +1,132 @@
+"""Catch rates compared between gears."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _units as units
+from .._errors import DataError, check_level, suggestion, warn
+from .._numerics.arrays import Array
+from .._numerics.distributions import t_critical, t_two_sided, welch_df
+from .._table.columns import Columns
+from .._table.groups import By, group, key_names
+from .._table.keys import keyed, name_some
+from .common import Cells, warn_left_out, with_limits
+from .rates import read_fishing
+
+
+def fishing_power(
+    data: pd.DataFrame,
+    catch: Hashable,
+    effort: Hashable,
+    gear: Hashable,
+    reference: Any,
+    by: By = None,
+    *,
+    time: Hashable | None = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """Give each gear's catch rate relative to that of a reference gear.
+
+    A catch rate is total catch over total effort. Limits are Welch's on the
+    logarithm of the ratio, so each gear keeps its own variance between rows.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame
+        A row for each set, or each day, of each gear.
+    catch, effort : column name
+        The amounts.
+    gear : column name
+        The gear or the bait.
+    reference : value
+        The gear whose power is 1.
+    by : column name or list of them, optional
+        The keys of the groups.
+    time : column name, optional
+        Compares gears only within the periods in which both were fished, by Mantel
+        and Haenszel's ratio. Give it if the stock fell while they were fished. Limits
+        then come from the spread between periods, which ``n_obs`` counts.
+    level : float, default 0.95
+        The confidence level.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row a group and gear: ``cpue``, ``power`` with ``_se``, ``_low`` and
+        ``_high``, the two-sided ``p_value``, and ``n_obs``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import depletion_formula as dpl
+    >>> sets = pd.DataFrame({"bait": ["chopped", "whole"] * 2, "kg": [9, 4, 11, 6], "traps": 5})
+    >>> sets.depletion.fishing_power("kg", "traps", "bait", "chopped")[["bait", "power"]]
+          bait  power
+    0  chopped    1.0
+    1    whole    0.5
+    """
+    check_level(level)
+    columns = Columns(data)
+    caught, spent, usable = read_fishing(columns, catch, effort)
+    groups = group(columns, [*key_names(by), gear])
+    keys, size = groups.keys, len(groups.keys)
+    is_reference = keys.iloc[:, -1].isin([reference]).to_numpy()
+    if size and not is_reference.any():
+        hint = suggestion(reference, keys.iloc[:, -1].unique())
+        raise DataError(f"Column {gear!r} has no reference {reference!r}. {hint}")
+    outer = group(Columns(keys), list(keys.columns[:-1]), quiet=True)
+    base = np.full(len(outer.keys), -1)
+    base[outer.codes[is_reference]] = np.flatnonzero(is_reference)
+    if (base < 0).any():
+        names = name_some(outer.keys, np.flatnonzero(base < 0))
+        warn(f"{reference!r} was not fished in {names}, so no power is given there.")
+
+    def of_reference(values: Array) -> Array:
+        return np.append(values, np.nan)[base[outer.codes]]
+
+    cells = Cells(groups.codes[usable], size)
+    c, e, n = caught.values[usable], spent.values[usable], cells.count
+    with np.errstate(all="ignore"):
+        rate = cells.total(c) / cells.total(e)
+        # The variance of a ratio of totals, relative to its square.
+        variance = n * cells.variance(c - rate[cells.codes] * e) / cells.total(c) ** 2
+        power = rate / of_reference(rate)
+        se = np.where(is_reference, 0, np.sqrt(variance + of_reference(variance)))
+        df = welch_df(variance, n - 1, of_reference(variance), of_reference(n) - 1)
+        if time is not None:
+            periods = group(columns, [*key_names(by), time], quiet=True).codes
+            dated = usable & columns.series(time).notna().to_numpy()
+            warn_left_out(usable & ~dated, "without a time")
+            amounts = caught.values[dated], spent.values[dated]
+            power, se, n = _within(groups.codes[dated], periods[dated], is_reference, *amounts)
+            se, df = np.where(is_reference, 0, se), n - 1
+            if len(apart := np.flatnonzero((n == 0) & (base[outer.codes] >= 0))):
+                warn(f"No period has both {reference!r} and {name_some(keys, apart)}: no power.")
+        factor = np.where(se == 0, 1, np.exp(t_critical(level, df) * se))
+        p_value = t_two_sided(np.log(power) / se, df)
+        found = {"cpue": units.attach(rate, units.quotient(caught.unit, spent.unit))}
+        found |= with_limits("power", (power, power * se, power / factor, power * factor))
+    return keyed(keys, found | {"p_value": p_value, "n_obs": n})
+
+
+def _within(
+    gears: Array, periods: Array, is_reference: Array, catch: Array, effort: Array
+) -> tuple[Array, Array, Array]:
+    """Give each gear's power within periods, its relative error and its number of periods."""
+    size, count = len(is_reference), periods.max(initial=0) + 1
+    pairs, which = np.unique(gears * count + periods, return_inverse=True)
+    gear, period = np.divmod(pairs, count)
+    own_catch, own_effort = (np.bincount(which, amount) for amount in (catch, effort))
+    base_catch, base_effort = (
+        np.bincount(period, amount * is_reference[gear])[period]
+        for amount in (own_catch, own_effort)
+    )
+    both = base_effort > 0
+    cells, total = Cells(gear[both], size), own_effort + base_effort
+    top, bottom = (own_catch * base_effort / total)[both], (base_catch * own_effort / total)[both]
+    power = cells.total(top) / cells.total(bottom)
+    spread = cells.count * cells.variance(top - power[cells.codes] * bottom)
+    return power, np.sqrt(spread) / cells.total(top), cells.count
