@@ -22,7 +22,10 @@ FORMULAS = [
     "~ allen(catch, effort)",
     "~ allen(catch, effort, ratio=1.01)",
     "~ gould_pollock(catch, effort)",
+    "~ generalized(catch, effort)",
 ]
+# For covariates that are pure noise, which now and then look large.
+ANY_EFFECT = pytest.mark.filterwarnings("ignore:.*the covariates have a large effect")
 # For experiments that are of different lengths on purpose.
 UNEQUAL_PASSES = pytest.mark.filterwarnings("ignore:Some groups end at an earlier pass")
 

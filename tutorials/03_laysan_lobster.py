@@ -47,13 +47,13 @@ plt.show()
 # ## Autocorrelation
 #
 # The paper corrected with one Cochrane-Orcutt step, which takes ρ as known. `ar1=True` allows for
-# not knowing it, and finds that these data set no upper limit.
+# not knowing it, and finds that these data set no upper limit. So does `generalized`, which also
+# allows for the changing scatter.
 
 # %%
 paper = "cpue ~ leslie(legal, effort, ar1='durbin-watson')"
-compared = laysan.depletion.fit(
-    ["cpue ~ leslie(legal, effort)", paper, "cpue ~ leslie(legal, effort, ar1=True)"], time="day"
-)
+ours = ["cpue ~ leslie(legal, effort, ar1=True)", "~ generalized(legal, effort)"]
+compared = laysan.depletion.fit(["cpue ~ leslie(legal, effort)", paper, *ours], time="day")
 print(compared[["formula", "n0", "n0_low", "n0_high"]].depletion.strip_units().round().to_string())
 
 # %% [markdown]

@@ -52,6 +52,13 @@ fit.plot("stock", ax=right)
 plt.show()
 
 # %% [markdown]
+# Those are the report's unweighted least squares. Effort varied sixtyfold, so their limits are far
+# too narrow, and the `even_effort` check fails. Weights widen them:
+
+# %%
+print(necker.depletion.model("catch ~ allen(catch, effort, ratio=1.0116, weights=1 / effort^2)"))
+
+# %% [markdown]
 # ## Surplus production
 #
 # With the ratio taken as known, a year's surplus looks well determined.

@@ -43,12 +43,13 @@ print(checks.loc["recruitment", "advice"])
 #
 # ## Deal with the moult
 #
-# Either fit the weeks before it, or, if sampling has measured the recruits' share, enter that in
-# the last week before the jump and use the whole season.
+# Either fit the weeks before it, or, if sampling has measured the recruits' share, enter that on
+# the last day before the jump and use the whole season.
 
 # %%
 before = trips.depletion.model(formula, time="date", freq="W", subset="date < '2024-07-01'")
-moult = trips.assign(moult=0.35 * trips["date"].between("2024-06-24", "2024-06-30"))
+eve = trips["date"][trips["date"] < "2024-07-01"].max()
+moult = trips.assign(moult=0.35 * (trips["date"] == eve))
 whole = moult.depletion.model("catch ~ allen(catch, effort, recruits=moult)", time="date", freq="W")
 print(before, whole, sep="\n\n")
 

@@ -38,6 +38,7 @@ class DatasetAccessor:
         env: Mapping[str, Any] | None = None,
         errors: str = "warn",
         keep: By = None,
+        checks: bool = False,
     ) -> xr.Dataset:
         """Fit along one dimension, with every other as a grouping.
 
@@ -51,7 +52,7 @@ class DatasetAccessor:
             Such as ``"cpue ~ leslie(catch, effort)"``.
         dim : str
             The dimension of the periods. Its coordinate, if any, is their time.
-        freq, subset, units, share_q, level, ci, n_boot, seed, env, errors, keep
+        freq, subset, units, share_q, level, ci, n_boot, seed, env, errors, keep, checks
             As for `depletion_formula.fit`; `share_q` names dimensions.
 
         Returns

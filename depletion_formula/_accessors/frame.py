@@ -51,6 +51,7 @@ class FrameAccessor:
         env: Mapping[str, Any] | None = None,
         errors: str = "warn",
         keep: By = None,
+        checks: bool = False,
     ) -> pd.DataFrame:
         return functions.fit(self._frame, **arguments(locals()))
 

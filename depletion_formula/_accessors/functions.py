@@ -32,6 +32,7 @@ def fit(
     env: Mapping[str, Any] | None = None,
     errors: str = "warn",
     keep: By = None,
+    checks: bool = False,
 ) -> pd.DataFrame:
     """Estimate the stock and the catchability of every group.
 
@@ -73,6 +74,9 @@ def fit(
     keep : column name or list of them, optional
         Columns with one value in each group, such as its area, to carry into the
         estimates after ``status``. Blanks are passed over.
+    checks : bool, default False
+        Adds a last column, ``failed``: the names of the checks of `Fit.diagnose` that
+        the group fails, joined by commas, or ``""``.
 
     Returns
     -------

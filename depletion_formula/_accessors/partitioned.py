@@ -61,12 +61,13 @@ class PartitionedAccessor:
         env: Mapping[str, Any] | None = None,
         errors: str = "warn",
         keep: By = None,
+        checks: bool = False,
     ) -> Any:
         """Estimate every group, lazily. Computing it gives what pandas would.
 
         Parameters
         ----------
-        formula, by, freq, subset, units, level, ci, n_boot, seed, env, errors, keep
+        formula, by, freq, subset, units, level, ci, n_boot, seed, env, errors, keep, checks
             As for `depletion_formula.fit`, but nothing may have a value for each row.
         time : column name
             Required, since a shuffle loses the order of the rows.

@@ -8,8 +8,17 @@ import numpy as np
 import pandas as pd
 import pint
 
+from .._diagnostics.checks import failures, warn_of_large_effects
 from .._engine.limits import Inference
-from .._errors import DepletionError, FormulaError, check_choice, check_count, check_level, warn
+from .._errors import (
+    DataError,
+    DepletionError,
+    FormulaError,
+    check_choice,
+    check_count,
+    check_level,
+    warn,
+)
 from .._formula.evaluate import Scope
 from .._formula.expression import Expression
 from .._formula.source import Source
@@ -49,6 +58,7 @@ class Request:
     env: Mapping[str, Any]
     errors: str
     keep: By
+    checks: bool
     partial: bool = False  # it will be run on a table part by part
 
     @classmethod
@@ -69,6 +79,7 @@ class Request:
         env: Mapping[str, Any] | None,
         errors: str,
         keep: By,
+        checks: bool = False,
     ) -> Self:
         """Check the arguments, and read the formulas."""
         check_level(level)
@@ -100,6 +111,7 @@ class Request:
             env or {},
             errors,
             keep,
+            bool(checks),
         )
 
     def bound(self, frame: pd.DataFrame) -> Self:
@@ -165,12 +177,17 @@ class Request:
                 survey=survey,
             )
             fits.append(Solved.of(spec.text, spec.model, logbook, self.inference, self.share_q))
+            warn_of_large_effects(fits[-1])
         return fits
 
     def estimates(self, frame: pd.DataFrame, survey: Survey | None = None) -> pd.DataFrame:
         """Give the estimates frame, and report the groups that have none."""
         fits = self.solve(frame, survey=survey)
         result = frames.stack(fits) if self.listed else frames.estimates(fits[0])
+        if self.checks:
+            if "failed" in result.columns:
+                raise DataError("checks=True adds the column 'failed'. Rename your own.")
+            result["failed"] = fits[0].statuses[:0].append([failures(fit) for fit in fits])
         report_failures(result, self.errors)
         return result
 

@@ -126,7 +126,10 @@ def _fit(frame: pd.DataFrame, options: Namespace) -> tuple[pd.DataFrame, Fit | N
     if options.plot and isinstance(formula, list):
         raise DepletionError("--plot draws one formula. Run each on its own.")
     drawn = model(frame, formula, **arguments) if options.plot else None
-    result = fit(frame, formula, **arguments) if drawn is None else drawn.estimates()
+    if drawn is None or options.checks:
+        result = fit(frame, formula, checks=options.checks, **arguments)
+    else:
+        result = drawn.estimates()
     if options.area:
         result = density(result, options.area, per=options.per)
     if options.mean_weight:

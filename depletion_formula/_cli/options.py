@@ -89,6 +89,7 @@ def _add_tally(command: argparse.ArgumentParser) -> None:
 def _add_stock(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("after the fit").add_argument
     add("--keep", **_COLUMNS, help="carry into the estimates")
+    add("--checks", action="store_true", help="name the checks that each group fails")
     add("--area", help='adds densities: a column, "length * width" or "312 ha"')
     add("--per", metavar="UNIT", help='what a density is for, such as "100 m2" or km')
     add("--mean-weight", metavar="WEIGHT", help='adds biomass: a column, or such as "28 g"')

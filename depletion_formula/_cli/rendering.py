@@ -25,7 +25,7 @@ def render(result: pd.DataFrame, kind: str, command: str, kept: Sequence[object]
         return text.table(text.readable(result, columns.index("catch"))) + "\n"
     if command == "fit":
         keys = columns[: columns.index("model")]
-        wanted = dict.fromkeys([*keys, *_BRIEF, *kept, *_AFTER])
+        wanted = dict.fromkeys([*keys, *_BRIEF, *kept, "failed", *_AFTER])
         brief = result[[name for name in wanted if name in columns]]
         return text.table(text.readable(brief, len(keys))) + "\n"
     # Advice is too long for a column, and matters only where a check failed.

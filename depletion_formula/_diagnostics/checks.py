@@ -1,7 +1,7 @@
-"""The checks, what each one's failure means, and the frame that reports them."""
+"""Run the checks, and report them."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,87 +9,18 @@ import pandas as pd
 from .._engine.estimate import Estimate
 from .._engine.linearised import Linearised
 from .._engine.panel import Block
-from .._errors import DepletionError
+from .._errors import DepletionError, warn
 from .._logbook.solved import Solved
 from .._numerics.arrays import Array, Arrays
-from .._table.keys import keyed, show
-from . import capture, errors, shape
+from .._table.keys import keyed, name_some, show
+from . import capture, errors, shape, suitability
+from .advice import CHECKS, FEWEST_BEFORE, LEAST_EXPLOITATION, advise
 from .grounds import grounds as check_grounds
 
 ALPHA = 0.05
-LEAST_EXPLOITATION = 0.25
 ENDS = 0.4  # the share of periods at each end that goldfeld_quandt compares
 
 
-@dataclass(frozen=True)
-class Check:
-    """What a check guards, and what to say about it. ``{}`` stands for a period."""
-
-    assumption: str
-    failed: str
-    passed: str = "No action needed."
-
-
-_WEIGHT = "The scatter changes as the stock falls: add weights=effort, or use delury()."
-CHECKS = {
-    "decline": Check(
-        "fishing lowers the catch rate",
-        "No clear decline: quote only n0_low, fish for longer, or borrow q with share_q=.",
-    ),
-    "durbin_watson": Check(
-        "errors are independent",
-        "Errors come in streaks, so the limits are too narrow: use ar1=True in leslie() "
-        "or delury().",
-    ),
-    "goldfeld_quandt": Check("variance is the same early and late", _WEIGHT),
-    "spearman": Check("variance does not drift with removals", _WEIGHT),
-    "runs": Check(
-        "errors fall at random about the fit",
-        "The signs of the errors have a pattern: add the covariate behind it, or use "
-        "ar1=True in leslie() or delury().",
-    ),
-    "curvature": Check(
-        "catchability is constant",
-        "The decline bends: add a covariate such as + temperature, or keep the straight "
-        "part with subset=.",
-    ),
-    "influence": Check(
-        "no single period decides n0",
-        "An outlier at {} moves n0 most: check its record, or leave it out with subset=.",
-        "No action needed; {} moves n0 most.",
-    ),
-    "recruitment": Check(
-        "the stock is closed",
-        "The catch rate jumps at {}: fit the periods before it with subset=, or enter "
-        "the moult in allen(recruits=).",
-    ),
-    "exploitation": Check(
-        "a good part of the stock, and no more than all, was removed",
-        f"Under {LEAST_EXPLOITATION:.0%} was removed, so n0 is a long extrapolation: "
-        "fish for longer (dpl.plan), or borrow q with share_q=.",
-    ),
-    "goodness_of_fit": Check(
-        "capture probability is the same in every pass",
-        "The catches do not fall by a constant share: try method='schnute', or "
-        "gould_pollock() if effort varied.",
-    ),
-    "first_pass": Check(
-        "the first pass is like the others",
-        "The first pass has a capture probability of its own: use method='schnute'.",
-    ),
-    "shared_q": Check(
-        "the groups have one catchability",
-        "The groups differ in q: drop share_q=, or share it only among grounds of one size.",
-    ),
-    "grounds": Check(
-        "effort stays on the same grounds",
-        "Effort moved to other grounds: fit each with by=, or keep the constant ones with subset=.",
-    ),
-}
-_OVERDRAWN = (
-    "The catch exceeds n0, so animals arrived or catchability fell: use allen(), or "
-    "shorten the season with subset=."
-)
 _NO_FIT = "Not checked: the group has no estimate; see its status."
 _EXACT = "Not checked: the fit is exact, and leaves no errors to test."
 _SHORT = "Not checked: the series is too short; it needs more periods."
@@ -97,19 +28,8 @@ _SHORT = "Not checked: the series is too short; it needs more periods."
 
 def diagnose(solved: Solved, grounds: Hashable | None = None, ends: float = ENDS) -> pd.DataFrame:
     """Run every check that applies to the model."""
-    if not (isinstance(ends, float) and 0 < ends <= 0.5):
-        raise DepletionError(f"ends must be a share above 0 and at most 0.5, not {ends!r}.")
-    found = solved.found
-    with np.errstate(all="ignore"):
-        results = _batched(solved, ends)
-        fall = np.where(found.q.value == 0, 0, -found.q.value / found.q.se)
-        results["decline"] = {"statistic": fall, "p_value": found.p_value}
-        results["exploitation"] = {"statistic": found.exploitation}
-        if (sharing := found.sharing) is not None:
-            results["shared_q"] = {"statistic": sharing.statistic, "p_value": sharing.p_value}
-        if grounds is not None:
-            results["grounds"] = check_grounds(solved.logbook, grounds)
-    names = [name for name in CHECKS if name in results]
+    results = _results(solved, grounds, ends)
+    names = list(results)
     verdicts = [_verdict(name, results[name], solved) for name in names]
     which = np.tile(np.arange(len(names)), len(solved.keys))
     statistic, p_value, passed, advice = (
@@ -124,6 +44,45 @@ def diagnose(solved: Solved, grounds: Hashable | None = None, ends: float = ENDS
         "advice": advice,
     }
     return keyed(solved.keys, columns, np.repeat(np.arange(len(solved.keys)), len(names)))
+
+
+def failures(solved: Solved) -> pd.Index:
+    """Name the checks that each group fails, joined by commas."""
+    results = _results(solved, None, ENDS)
+    codes = np.zeros(len(solved.keys), dtype=int)
+    for bit, (name, result) in enumerate(results.items()):
+        codes |= (_verdict(name, result, solved)[2] == 0) << bit
+    distinct, which = np.unique(codes, return_inverse=True)
+    texts = [",".join(n for bit, n in enumerate(results) if code >> bit & 1) for code in distinct]
+    return pd.Index([*texts, ""]).take(which)
+
+
+def warn_of_large_effects(solved: Solved) -> None:
+    """Warn where covariates move a regression's catch rate too far for it to hold."""
+    model, panel = solved.model, solved.logbook.panel
+    if suitability.has_added_effects(model, len(panel.covariates) or "offset" in panel.inputs):
+        effect = solved.over_fits(partial(suitability.covariate_effect, model), "checking")
+        if len(large := np.flatnonzero(effect > suitability.MOST["covariate_effect"])):
+            warn(
+                f"In {name_some(solved.keys, large)}, the covariates have a large effect. "
+                f"{advise('covariate_effect', solved)}"
+            )
+
+
+def _results(solved: Solved, grounds: Hashable | None, ends: float) -> dict[str, Arrays]:
+    if not (isinstance(ends, float) and 0 < ends <= 0.5):
+        raise DepletionError(f"ends must be a share above 0 and at most 0.5, not {ends!r}.")
+    found = solved.found
+    with np.errstate(all="ignore"):
+        results = _batched(solved, ends)
+        fall = np.where(found.q.value == 0, 0, -found.q.value / found.q.se)
+        results["decline"] = {"statistic": fall, "p_value": found.p_value}
+        results["exploitation"] = {"statistic": found.exploitation}
+        if (sharing := found.sharing) is not None:
+            results["shared_q"] = {"statistic": sharing.statistic, "p_value": sharing.p_value}
+        if grounds is not None:
+            results["grounds"] = check_grounds(solved.logbook, grounds)
+    return {name: results[name] for name in CHECKS if name in results}
 
 
 def _batched(solved: Solved, ends: float) -> dict[str, Arrays]:
@@ -149,7 +108,7 @@ def _batched(solved: Solved, ends: float) -> dict[str, Arrays]:
             }
             exact = local.exact & (local.df > 0)
             tests = {name: test | {"exact": exact} for name, test in tests.items()}
-        return tests
+        return tests | suitability.measures(model, block, found)
 
     return solved.over_fits(kernel, "checking")
 
@@ -167,9 +126,13 @@ def _verdict(name: str, result: Arrays, solved: Solved) -> tuple[Array, Array, A
     elif name == "exploitation":
         overdrawn = solved.statuses == "below_catch"
         passed, tested = (statistic >= LEAST_EXPLOITATION) & ~overdrawn, solved.fitted
+    elif name in suitability.MOST:
+        passed, tested = statistic <= suitability.MOST[name], solved.fitted
+    early = ~passed & (name == "recruitment") & (result.get("before", np.inf) < FEWEST_BEFORE)
     no_estimate = ~solved.fitted | ((name == "influence") & ~found.declined)
-    cases = [~tested & no_estimate, exact, ~tested, overdrawn, ~passed]
-    texts = [_NO_FIT, _EXACT, _SHORT, _OVERDRAWN, check.failed, check.passed]
+    cases = [~tested & no_estimate, exact, ~tested, overdrawn, early, ~passed]
+    failed = [advise(kind, solved) for kind in ("overdrawn", "early_jump", name)]
+    texts = [_NO_FIT, _EXACT, _SHORT, *failed, check.passed]
     choice = np.select(cases, list(range(len(cases))), len(cases))
     if "row" in result:
         choice, texts = _name_periods(choice, texts, result["row"], solved)

@@ -76,4 +76,5 @@ def recruitment(local: Linearised) -> Arrays:
     path = np.where(follows, angles, 0).sum(axis=0)
     p_value = t_tail(t, df) + path / (2 * np.pi) * (1 + t**2 / df) ** ((1 - df) / 2)
     possible = (df >= 2) & candidate.any(axis=0)
-    return outcome(t, np.minimum(p_value, 1), possible) | {"row": pick(local.rows, row)}
+    place = {"row": pick(local.rows, row), "before": row}
+    return outcome(t, np.minimum(p_value, 1), possible) | place

@@ -64,6 +64,7 @@ class Sharing:
     """A group's part in a shared q, and its pool's test against separate ones."""
 
     share: Array
+    scale: Array  # of its errors, beside those of the other groups
     statistic: Array
     p_value: Array
 

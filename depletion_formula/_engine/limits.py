@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._numerics.arrays import scatter
+from .._numerics.arrays import Array, scatter
 from .._numerics.distributions import t_critical
 from .._numerics.records import select
 from .bootstrap import bootstrap
@@ -60,10 +60,14 @@ def _resampled(
         inference.n_boot,
         inference.seed,
     )
-    return {
-        name: term.within(*np.where(fitted, scatter(limits[name], fitted), [term.low, term.high]))
-        for name, term in terms.items()
-    }
+
+    def resampled(term: Term, limits: Array) -> Term:
+        low, high = np.where(fitted, scatter(limits, fitted), [term.low, term.high])
+        if model.narrow_bootstrap:
+            return term.within(np.fmin(low, term.low), np.fmax(high, term.high))
+        return term.within(low, high)
+
+    return {name: resampled(term, limits[name]) for name, term in terms.items()}
 
 
 def _bounded(n0: Term, found: Estimate) -> Term:

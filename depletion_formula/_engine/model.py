@@ -23,6 +23,7 @@ class Domain:
 
     contains: Callable[[Array], Array]
     description: str
+    compounds: bool = False  # it is a share that each time within a period adds
 
 
 POSITIVE = Domain(lambda x: x > 0, "above zero")
@@ -59,6 +60,8 @@ class Model(ABC):
     passes: ClassVar[bool] = False
     # Nothing but removals changes its stock.
     closed: ClassVar[bool] = True
+    # Its replicates, drawn from a stock that is often too small, give limits too narrow.
+    narrow_bootstrap: ClassVar[bool] = False
     # Its n0 for a group that was fished and gave nothing.
     stock_without_catch: ClassVar[float] = math.nan
     # The parameters that it may add, each with the value that it is tested against.

@@ -36,6 +36,7 @@ class Block:
     step: Array | None  # elapsed intervals; None when every row is one step
     covariates: Array
     inputs: dict[str, Array | float]
+    weighed: bool = False
 
     @property
     def size(self) -> int:
@@ -64,6 +65,11 @@ class Block:
     def removed(self) -> Array:
         """Each group's removals."""
         return self.removals.sum(axis=0)
+
+    @property
+    def counted(self) -> Array:
+        """Which groups' catches are counts: whole numbers, in no unit of weight."""
+        return (self.catch * self.used % 1 == 0).all(axis=0) & (not self.weighed)
 
     @property
     def log_scale(self) -> Array:
@@ -166,6 +172,7 @@ class Panel:
     weights: Array | None = None
     step: Array | None = None
     inputs: dict[str, Array | float] = field(default_factory=dict)
+    weighed: bool = False  # the catch has a unit of weight
 
     @property
     def size(self) -> int:
@@ -231,6 +238,7 @@ class Panel:
                 name: read(value) if isinstance(value, np.ndarray) else value
                 for name, value in self.inputs.items()
             },
+            weighed=self.weighed,
         )
 
     def totals(self) -> tuple[Array, Array]:

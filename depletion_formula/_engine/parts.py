@@ -6,6 +6,7 @@ import numpy as np
 
 from .._numerics.arrays import Array
 from .._numerics.distributions import t_tail
+from .._numerics.least_squares import Solution
 from .._numerics.line import Line
 from .estimate import Estimate, Term
 from .panel import Block
@@ -55,3 +56,18 @@ def r_squared(observed: Array, sse: Array, root_weights: Array) -> Array:
     mean = (weights * observed).sum(axis=0) / weights.sum(axis=0)
     total = (weights * (observed - mean) ** 2).sum(axis=0)
     return np.where(total > 0, 1 - sse / total, np.nan)
+
+
+def read_covariates(solution: Solution) -> tuple[Array, Array]:
+    """Give the covariates' coefficients, and their variances for errors of unit variance."""
+    blank = np.where(solution.norms[:-2] > 0, 0, np.nan)
+    if not len(blank):
+        return blank, blank
+    return solution.coefficients[:-2] + blank, solution.variances[:-2] + blank
+
+
+@np.errstate(all="ignore")
+def rate_se(found: Estimate, removed: Array) -> Array:
+    """Give the standard error of ``cpue0 - q * removed``."""
+    variance = found.cpue0.se**2 - 2 * removed * found.covariance
+    return np.sqrt(np.maximum(variance + (removed * found.q.se) ** 2, 0))

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._engine.model import Domain, Model
 from .._errors import FormulaError, suggestion, warn
-from .._models import MODELS
+from .._models import MODELS, SPELLINGS
 from .._table.times import DATE_PARTS
 from .expression import Expression
 from .functions import CONSTANTS
@@ -91,7 +91,7 @@ def _key(written: Expression) -> str:
 
 def _read(source: Source, terms: list[Term], env: Mapping[str, Any]) -> Spec:
     call = _find_call(source, terms)
-    kind = MODELS[str(call.function)]
+    kind = SPELLINGS[str(call.function)]
     catch, effort, options = _bind(call, kind, env)
     settings = {
         name: _setting(name, options[name], allowed, env)
@@ -134,7 +134,7 @@ def _calls(written: Expression, functions: list[str], env: Mapping[str, Any]) ->
 
 
 def _find_call(source: Source, terms: list[Term]) -> Expression:
-    calls = [(f, term) for term in terms for f in term if f.function in MODELS]
+    calls = [(f, term) for term in terms for f in term if f.function in SPELLINGS]
     if not calls:
         tried = [factor for term in terms for factor in term if factor.function]
         if not tried:
@@ -219,7 +219,7 @@ def _response(left: Expression, model: Model, catch: Expression) -> Expression |
     if _is_bent(left):
         warn(
             f"{left.text} does not fall in proportion to the stock, so n0 will be biased. Give "
-            "a plain catch rate; for zero catches, use a model that is fitted to catch."
+            "a plain catch rate; for zero catches, use generalized()."
         )
     return left
 

@@ -102,7 +102,7 @@ def in_unit(numbers: Numbers, unit: units.Unit | None, written: Expression) -> N
 def check_counts(catch: Numbers, written: Expression, scope: Scope) -> None:
     """Refuse weights and fractions where a likelihood needs animals."""
     cure = "For weights, or unequal effort, use gould_pollock(catch, effort)."
-    if catch.unit is not None and "[mass]" in catch.unit.dimensionality:
+    if units.is_weight(catch.unit):
         unit = units.label(catch.unit)
         raise UnitError(f"removal() needs counts, and {written.text} is in {unit}. {cure}")
     if catch.values.dtype.kind == "f" and (broken := np.floor(catch.values) < catch.values).any():

@@ -9,7 +9,7 @@ import pandas as pd
 from .. import _units as units
 from .._engine.model import Domain
 from .._engine.panel import Panel
-from .._errors import UnitError
+from .._errors import UnitError, warn
 from .._formula.arithmetic import bare
 from .._formula.evaluate import Scope
 from .._formula.expression import Expression
@@ -79,6 +79,7 @@ def pool(
         weights=weights,
         step=periods.step,
         inputs=inputs,
+        weighed=units.is_weight(rows.units.catch),
     )
 
 
@@ -131,4 +132,19 @@ def _input(
         cure = f"For blanks, write {name}=fillna({written.text}, ...)."
         scope.columns.refuse(name, values, bad, f"it must be {domain.description}. {cure}")
     values = periods.groups.sort(values)
-    return periods.total(values) / periods.total(np.ones(len(values)))
+    mean = periods.total(values) / periods.total(np.ones(len(values)))
+    if not domain.compounds or periods.moments is None or periods.first_rows is None:
+        return mean
+    shares = np.add.reduceat(values, periods.moments) / np.diff(periods.moments, append=len(values))
+    firsts = np.searchsorted(periods.moments, periods.first_rows)
+    lowest, highest = (f.reduceat(shares, firsts) for f in (np.minimum, np.maximum))
+    repeated = (
+        np.isclose(lowest, highest) & (lowest > 0) & (np.diff(firsts, append=len(shares)) > 1)
+    )
+    if repeated.any():
+        warn(
+            f"{name}={written.text} is the same on every date of an interval, and is taken to act "
+            "once in it. If it acts on each date, fit without freq=. To be rid of this warning, "
+            "give it on one date and 0 on the others."
+        )
+    return np.where(repeated, mean, -np.expm1(np.add.reduceat(np.log1p(-shares), firsts)))

@@ -2,11 +2,13 @@
 
 from .._engine.model import Model
 from .allen.model import Allen
+from .generalized.model import Generalized
 from .gould_pollock.model import GouldPollock
 from .regression.delury import DeLury
 from .regression.leslie import Leslie
 from .removal.model import Removal
 
 MODELS: dict[str, type[Model]] = {
-    model.name: model for model in (Leslie, DeLury, Allen, GouldPollock, Removal)
+    model.name: model for model in (Leslie, DeLury, Allen, GouldPollock, Removal, Generalized)
 }
+SPELLINGS: dict[str, type[Model]] = MODELS | {"generalised": Generalized}

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import scipy
 
 from .arrays import Array, dot, ratio, take
-from .distributions import t_cdf
+from .distributions import t_cdf, t_tail
+from .records import map_arrays
 from .search import crossing
 
 MOST_RHO = 0.99  # at 1 the constant column vanishes
@@ -72,10 +74,25 @@ def estimate_rho(residual: Array, gaps: Array, from_durbin_watson: bool) -> Arra
 
 @dataclass(frozen=True)
 class Mixture:
-    """A weighted average of t distributions, one for each row of `weights`."""
+    """A weighted average of t distributions, one for each row of `weights`.
+
+    Where a scale was `raised` to a known least, a statistic is no more extreme than t
+    makes it on the scale that was seen, nor than the normal makes it on the least.
+    """
 
     weights: Array
     df: Array
+    raised: Array | None = None
+
+    def _chances(self, cdf: Callable[[Array, Array], Array], statistic: Array) -> Array:
+        if self.raised is None:
+            return cdf(statistic, self.df)
+        seen, least = cdf(statistic * self.raised, self.df), scipy.special.ndtr(statistic)
+        return np.where(statistic > 0, np.minimum(seen, least), np.maximum(seen, least))
+
+    def tail(self, statistic: Array) -> Array:
+        """Give the averaged chance of exceeding a statistic."""
+        return self.mean(self._chances(lambda x, df: t_tail(-x, df), -statistic))
 
     def mean(self, values: Array) -> Array:
         """Average over the components."""
@@ -96,8 +113,8 @@ class Mixture:
         """Find where the averaged probability of a rising statistic reaches a value."""
 
         def excess(x: Array, at: Array) -> Array:
-            chances = t_cdf(statistic(x, at), self.df[at])
-            return dot(take(self.weights, at), chances) - probability
+            part = map_arrays(lambda values: take(values, at), self)
+            return part.mean(part._chances(t_cdf, statistic(x, at))) - probability
 
         return crossing(excess, low, high, guess, tolerance=1e-9)
 
@@ -107,7 +124,7 @@ class Mixture:
         return self.solve(
             lambda x, at: (x - take(values, at)) / take(se, at),
             probability,
-            each.min(axis=0),
-            each.max(axis=0),
+            np.minimum(each, values).min(axis=0),
+            np.maximum(each, values).max(axis=0),
             self.mean(each),
         )

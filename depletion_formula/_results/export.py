@@ -42,7 +42,7 @@ def to_statsmodels(solved: Solved, group: object) -> Any:
     rows, response, weights = _regression_rows(solved.select(chosen))
     log = solved.model.scale == "log"
     response = response.rename("log(cpue)" if log else "cpue")
-    if solved.logbook.panel.weights is None or solved.model.timed:
+    if solved.model.timed or (solved.logbook.panel.weights is None and (weights == 1).all()):
         return OLS(response, rows, hasconst=True).fit()
     return WLS(response, rows, weights=weights, hasconst=True).fit()
 
@@ -66,7 +66,8 @@ def _regression_rows(solved: Solved) -> tuple[pd.DataFrame, pd.Series, pd.Series
         columns = [*local.trace.design, local.trace.observed - block.offset]
         if model.timed:
             columns = [local.unpack(local.prepare(column)) for column in columns]
-        extra = {"weight": block.root_weights**2, "used": local.trace.used}
+        root = block.root_weights / (found.sharing.scale if found.sharing else 1)
+        extra = {"weight": root**2, "used": local.trace.used}
         return {str(i): column for i, column in enumerate(columns)} | extra
 
     cells = panel.map(kernel, solved.found, by_period=True)

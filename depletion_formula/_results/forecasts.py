@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._engine.estimate import Estimate
+from .._engine.parts import rate_se
 from .._errors import DataError, DepletionError, counted
 from .._logbook.solved import Solved
 from .._numerics.arrays import Array, Arrays
@@ -29,13 +29,6 @@ def _amount(value: Any, unit: units.Unit | None, name: str) -> Array:
     if values.ndim > 1 or not (np.isfinite(values) & (values >= 0)).all():
         raise DataError(f"{name} must be finite numbers that are not negative, not {value!r:.60}.")
     return values if own is None else units.convert(values, own, unit, name)
-
-
-@np.errstate(all="ignore")
-def rate_se(found: Estimate, removed: Array) -> Array:
-    """Give the standard error of ``cpue0 - q * removed``."""
-    variance = found.cpue0.se**2 - 2 * removed * found.covariance
-    return np.sqrt(np.maximum(variance + (removed * found.q.se) ** 2, 0))
 
 
 @np.errstate(all="ignore")

@@ -23,9 +23,10 @@ from .._logbook.rows import Units
 from .._logbook.solved import Solved
 from .._logbook.tabulate import Logbook, Origin
 from .._models import MODELS
+from .._models.regression.delury import AT_LATEST_RATE
 from .._table.labelling import drop_units, unit_labels, with_units
 
-FORMAT = 2  # format 1 had no kept columns, and no definitions of units
+FORMAT = 2  # format 1 had no kept columns, no definitions of units and no error scales
 
 State = dict[str, Any]
 
@@ -73,10 +74,13 @@ def restore(kind: type, state: State) -> Any:
         )
     units.define(state.get("definitions", {}))
     model, limits = MODELS[state["model"]](**state["settings"]), state["inference"]
+    logbook = _restore_logbook(state["logbook"])
+    if state["format"] == 1 and model.name == "delury":  # its line was fitted on this predictor
+        logbook.panel.inputs[AT_LATEST_RATE] = 1.0
     solved = Solved(
         formula=state["formula"],
         model=model,
-        logbook=_restore_logbook(state["logbook"]),
+        logbook=logbook,
         inference=Inference(
             level=limits["level"], ci=limits["ci"], n_boot=limits["n_boot"], seed=limits["seed"]
         ),
@@ -125,6 +129,7 @@ def _dump_outcome(found: Outcome) -> State:
         state |= {"coef": np.stack(found.coef), "coef_se": np.stack(found.coef_se)}
     if found.sharing:
         state["slope_share"] = found.sharing.share
+        state["error_scale"] = found.sharing.scale
         state["shared_q_statistic"] = found.sharing.statistic
         state["shared_q_p_value"] = found.sharing.p_value
     return state
@@ -139,6 +144,7 @@ def _restore_outcome(state: State, model: Model) -> Outcome:
     if "slope_share" in state:
         sharing = Sharing(
             share=state["slope_share"],
+            scale=state.get("error_scale", np.ones(len(state["slope_share"]))),
             statistic=state["shared_q_statistic"],
             p_value=state["shared_q_p_value"],
         )
@@ -224,6 +230,7 @@ def _restore_logbook(state: State) -> Logbook:
             weights=panel["weights"],
             step=panel["step"],
             inputs=panel["inputs"],
+            weighed=units.is_weight(known["catch"]),
         ),
         keys=state["keys"],
         kept=None if state.get("kept") is None else _restore_frame(state["kept"]),

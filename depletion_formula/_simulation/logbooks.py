@@ -10,6 +10,8 @@ from .. import _units as units
 from .._errors import DepletionError, check_choice, check_count
 from .._numerics.arrays import Array
 
+USUAL_SIGMA = 0.2
+
 
 def simulate(
     n0: Any,
@@ -92,9 +94,7 @@ def simulate(
     reported = _each("reporting", reporting, periods, rest=1)
     stock = np.repeat(_each("n0", start, 1), replicates)
     whole = noise == "binomial"
-    if whole and (
-        stock[0] % 1 or stock[0] > 2**53 or "[mass]" in getattr(stock_unit, "dimensionality", ())
-    ):
+    if whole and (stock[0] % 1 or stock[0] > 2**53 or units.is_weight(stock_unit)):
         raise DepletionError("Binomial noise needs n0 in whole animals. Use noise='lognormal'.")
 
     generator = random_generator(seed)
@@ -154,7 +154,7 @@ def _luck(
     generator: np.random.Generator,
 ) -> Array:
     """Draw factors on catchability: lognormal with mean 1, and AR(1) over periods."""
-    sigma = 0.2 * (noise == "lognormal") if sigma is None else _each("sigma", sigma, 1)[0]
+    sigma = USUAL_SIGMA * (noise == "lognormal") if sigma is None else _each("sigma", sigma, 1)[0]
     if noise == "none" and sigma:
         raise DepletionError("noise='none' cannot honour sigma. Use noise='lognormal'.")
     if not -1 < rho < 1 or (rho and not sigma):

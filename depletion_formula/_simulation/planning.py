@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from .._engine.run import estimate
 from .._errors import DepletionError, check_count, check_level
 from .._formula.spec import parse
 from .._logbook.tabulate import tabulate
-from .logbooks import simulate
+from .logbooks import USUAL_SIGMA, simulate
 
 
 def plan(
@@ -48,7 +49,7 @@ def plan(
         The analysis that you intend, in terms of ``catch`` and ``effort``.
     noise, sigma, rho
         As in `simulate`. The default is lognormal, since real catches vary more
-        than binomial ones.
+        than binomial ones. Unless n0 is a weight or a fraction, sampling adds to it.
     replicates : int, default 1000
         The number of simulated experiments.
     level : float, default 0.95
@@ -61,8 +62,9 @@ def plan(
     pandas.DataFrame
         A row a duration: ``periods``; the total ``effort``; the expected
         ``exploitation``; ``p_bounded``, the chance of a finite upper limit;
-        ``precision``, the median half-width over n0; and ``p_precise``, the chance of
-        reaching the precision wanted.
+        ``precision``, the median half-width over n0; ``p_precise``, the chance of
+        reaching the precision wanted; and ``coverage``, the chance that the limits hold
+        n0. Limits that miss it count as infinitely wide in the two of precision.
 
     Examples
     --------
@@ -91,6 +93,14 @@ def plan(
     if given is not None and durations.max() > given:
         raise DepletionError(f"effort covers {given} periods; give one for each, or one for all.")
 
+    stock, unit = units.split(n0)
+    if (
+        noise == "lognormal"
+        and np.ndim(stock) == 0
+        and _counts(stock)
+        and not units.is_weight(unit)
+    ):
+        noise, sigma = "binomial", USUAL_SIGMA if sigma is None else sigma
     log = simulate(
         n0,
         q,
@@ -108,15 +118,21 @@ def plan(
     found = estimate(spec.model, replace(panel, starts=starts, lengths=lengths), Inference(level))
     truth = units.magnitudes(log["true_stock"])[0]
     width = ((found.n0.high - found.n0.low) / (2 * truth)).reshape(len(durations), -1)
-    width = np.where(np.isnan(width), np.inf, width)
+    held = ((found.n0.low <= truth) & (truth <= found.n0.high)).reshape(width.shape)
+    bounded, width = np.isfinite(width), np.where(held, width, np.inf)
     spent = np.cumsum(units.magnitudes(log["effort"])[: durations.max()])[durations - 1]
     return pd.DataFrame(
         {
             "periods": durations,
             "effort": units.attach(spent, units.unit_of(log["effort"])),
             "exploitation": found.removed.reshape(width.shape).mean(axis=1) / truth,
-            "p_bounded": np.isfinite(width).mean(axis=1),
+            "p_bounded": bounded.mean(axis=1),
             "precision": np.quantile(width, 0.5, axis=1, method="higher"),
             "p_precise": (width <= precision).mean(axis=1),
+            "coverage": held.mean(axis=1),
         }
     )
+
+
+def _counts(stock: object) -> bool:
+    return isinstance(stock, Real) and float(stock).is_integer() and float(stock) <= 2**53

@@ -114,7 +114,7 @@ def _per_area(columns: Columns, weight: Numbers) -> Any:
             "The density has no unit of area, so a weight over it would have a wrong one. "
             "Give the area a unit, as with units={'area': 'm2'} in the fit."
         )
-    if top is not None and "[mass]" in top.dimensionality:  # weighed already
+    if units.is_weight(top):  # weighed already
         return units.attach(density, unit)
     return units.attach(_times(density, weight.values), units.quotient(weight.unit, ground))
 

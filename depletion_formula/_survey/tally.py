@@ -150,7 +150,7 @@ def tally(
 
 def _weights(columns: Columns, name: Hashable, caught: Numbers) -> Numbers:
     """Read each animal's weight. None weighs nothing, so a zero stands for a blank."""
-    if caught.unit is not None and "[mass]" in caught.unit.dimensionality:
+    if units.is_weight(caught.unit):
         raise UnitError("weight= is for counts of animals, and count= is a weight. Drop one.")
     weights = columns.amounts(name)
     if (zero := (weights.values == 0) & (caught.values > 0)).any():

@@ -27,6 +27,7 @@ class Periods:
     times: pd.Index | None = None  # the distinct times; None if periods are numbered
     ranks: Array | None = None  # each period's place in `times`
     step: Array | None = None
+    moments: Array | None = None  # the first sorted row of each time, if freq pools times
 
     @property
     def lengths(self) -> Array:
@@ -89,18 +90,27 @@ def arrange(
         # Blank rows sort last, and vanish into their group's last period.
         dated = np.where(ranks < len(times), np.arange(len(ranks)), 0)
         ranks = np.minimum(ranks[np.maximum.accumulate(dated)], len(times) - 1)
-    step = None
+    step = moments = None
     if freq is not None:
+        moments = np.flatnonzero(_changes(ranks, groups))
         step, ranks, times = _intervals(as_dates(times, column.name, "freq"), ranks, groups, freq)
-    new = np.ones(groups.size, dtype=bool)
-    new[1:] = ranks[1:] != ranks[:-1]
-    new[groups.starts] = True
+    new = _changes(ranks, groups)
     if new.all():
         return Periods(groups, groups.starts, groups.size, None, column.name, times, ranks, step)
     first = np.flatnonzero(new)
     starts = np.searchsorted(first, groups.starts)
     step = None if step is None else step[first]
-    return Periods(groups, starts, len(first), first, column.name, times, ranks[first], step)
+    return Periods(
+        groups, starts, len(first), first, column.name, times, ranks[first], step, moments
+    )
+
+
+def _changes(ranks: Array, groups: Groups) -> Array:
+    """Mark the sorted rows at which a group or a time begins."""
+    new = np.ones(groups.size, dtype=bool)
+    new[1:] = ranks[1:] != ranks[:-1]
+    new[groups.starts] = True
+    return new
 
 
 def _step(freq: str) -> tuple[int, str]:

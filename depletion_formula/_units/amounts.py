@@ -70,6 +70,11 @@ def split(amount: Any) -> tuple[Any, Unit | None]:
     return amount, None
 
 
+def is_weight(unit: Unit | None) -> bool:
+    """Tell whether a unit, which may be absent, holds a weight."""
+    return unit is not None and "[mass]" in unit.dimensionality
+
+
 def quotient(top: Unit | None, bottom: Unit | None) -> Unit | None:
     """Divide two units, either of which may be absent."""
     if bottom is None:

@@ -1,6 +1,6 @@
 """How often do the intervals hold? Run: python -m tests.benchmarks.calibration
 
-Prints the tables of docs/calibration.md. --cells FILE also saves every cell as CSV.
+Prints the textbook tables of docs/calibration.md. --cells FILE also saves every cell as CSV.
 """
 
 import argparse

@@ -159,6 +159,11 @@ def models():
         yield faster(
             f"{name}, {groups:,} groups of 20", ours, groups * loop, "`groupby.apply(ols)`", None
         )
+    few = log[log.bank < 10_000]
+    ours, name = seconds(fitting(few, "~ generalized(catch, effort)"), 2), "`generalized`"
+    yield at_most(
+        f"{name}, 10,000 groups of 20", ours, seconds(summing(few)), "`groupby.sum`", 5000
+    )
 
 
 def allen():

@@ -66,3 +66,12 @@ def test_memory_does_not_grow_with_groups_times_replicates():
 def test_too_few_replicates_are_refused():
     with pytest.raises(dpl.DepletionError, match="n_boot must be a whole number of at least 39"):
         boot(logbook(), n_boot=10)
+
+
+def test_removals_bootstrap_is_never_narrower_than_its_profile():
+    log = dpl.simulate(50, -np.log(0.7), 1, periods=3, replicates=300, seed=0)
+    options = {"by": "replicate", "errors": "ignore", "n_boot": 199, "seed": 0}
+    profile, boot = (
+        log.depletion.fit("~ removal(catch)", ci=ci, **options) for ci in ("profile", "bootstrap")
+    )
+    assert ((boot.n0_low <= profile.n0_low) & (boot.n0_high >= profile.n0_high)).all()

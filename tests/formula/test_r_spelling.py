@@ -17,7 +17,7 @@ from depletion_formula._formula.evaluate import Scope
 from depletion_formula._formula.expression import Expression
 from depletion_formula._formula.source import Source
 from depletion_formula._table.columns import Columns
-from tests.support import LESLIE, NUMBERS, logbook, only, reference, series
+from tests.support import ANY_EFFECT, LESLIE, NUMBERS, logbook, only, reference, series
 
 ROWS = reference("r_rows").astype({"date": "datetime64[ns]", "y": "boolean"})
 VALUES = reference("r_expressions").set_index("expression")
@@ -66,6 +66,7 @@ def test_an_offset_multiplies_gould_pollocks_catchability():
     assert_allclose(fit.augment().fitted, log.catch, rtol=1e-6)
 
 
+@ANY_EFFECT
 def test_bases_do_not_depend_on_dasks_partitions():
     log, formula = logbook([14] * 5), f"{LESLIE} + bs(temp, df = 4) + scale(day):I(temp > 20)"
     alone = pd.concat(

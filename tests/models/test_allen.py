@@ -135,3 +135,18 @@ def test_constant_effort_cannot_tell_the_ratio_from_q():
 def test_impossible_growth_is_refused(options, message):
     with pytest.raises(dpl.DepletionError, match=message):
         logbook().depletion.fit(f"~ allen(catch, effort, {options})")
+
+
+def test_recruits_compound_within_a_pooled_interval():
+    days = pd.date_range("2024-01-01", periods=56)
+    log = pd.DataFrame({"date": days, "effort": 1, "catch": np.linspace(90, 40, 56), "r": 0.0})
+    log.loc[[15, 18, 30], "r"] = 0.4, 0.2, 0.3
+    weeks = log.resample("W", on="date").sum().assign(r=[0, 0, 1 - 0.6 * 0.8, 0, 0.3, 0, 0, 0])
+    boats = pd.concat([log, log]).assign(catch=lambda d: d.catch / 2, effort=0.5)
+    formula = "~ allen(catch, effort, recruits=r)"
+    expected = weeks.depletion.fit(formula).n0
+    for rows in (log, boats):
+        assert_allclose(rows.depletion.fit(formula, time="date", freq="W").n0, expected)
+    filled = log.assign(r=weeks.r.to_numpy().repeat(7))
+    with pytest.warns(dpl.DepletionWarning, match="taken to act once"):
+        assert_allclose(filled.depletion.fit(formula, time="date", freq="W").n0, expected)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import depletion_formula as dpl
-from tests.support import NUMBERS, logbook, only, series
+from tests.support import NUMBERS, bare, logbook, only, series
 
 FORMULA = "catch ~ gould_pollock(catch, effort)"
 TIGHT = {"method": "Nelder-Mead", "options": {"xatol": 1e-9, "fatol": 1e-11}}
@@ -46,26 +46,31 @@ def test_estimates_maximise_the_conditional_likelihood(log):
     )
 
 
-def test_limits_are_where_the_deviance_reaches_t(log):
+def test_limits_are_those_of_mixed_noise_and_the_deviance_is_the_multinomials(log):
     fit = log.depletion.model(f"{FORMULA} + temp")
-    row, glance = only(fit.estimates()), only(fit.glance())
-    rises = [
-        optimize.minimize(lambda x, n=n: deviance(log, n, np.exp(x[0]), x[1]), [-7, 0], **TIGHT).fun
-        for n in (row.n0_low, row.n0_high)
-    ] + [
-        optimize.minimize(
-            lambda x, q=q: deviance(log, log.catch.sum() + np.exp(x[0]), q, x[1]), [8, 0], **TIGHT
-        ).fun
-        for q in (row.q_low, row.q_high)
-    ]
-    assert_allclose(
-        rises, glance.deviance + glance.dispersion * stats.t.ppf(0.975, 12) ** 2, rtol=1e-6
-    )
+    mixed = log.depletion.fit("~ generalized(catch, effort, ar1=False) + temp")
+    limits = ["n0_low", "n0_high", "q_low", "q_high", "p_value"]
+    assert_allclose(fit.estimates()[limits], mixed[limits])
+    terms = fit.tidy().set_index("term").estimate
+    assert_allclose(only(fit.glance()).deviance, deviance(log, *terms[["n0", "q", "temp"]]))
+
+
+def test_counts_that_fit_by_luck_are_no_surer_than_binomial():
+    row = only(series([9, 6, 4]).depletion.fit(FORMULA))
+    assert_allclose(row.n0, 27)
+    assert (row.status, row.n0_high) == ("weak", np.inf)
+
+
+def test_animals_put_back_leave_q_its_limits(laysan):
+    row = only(laysan.depletion.fit("~ gould_pollock(legal + berried, effort, removals=legal)"))
+    assert np.isfinite([row.q_low, row.q_high]).all()
+    assert row.q_low < row.q < row.q_high
 
 
 def test_standard_errors_are_the_spread_of_binomial_experiments():
     log = dpl.simulate(20_000, 0.1, 1, periods=12, replicates=1000, seed=0)
-    found = log.depletion.fit(FORMULA, by="replicate", ci="wald")
+    # As a weight, so that no error is raised to the binomial's.
+    found = bare(log.depletion.fit(FORMULA, by="replicate", ci="wald", units={"catch": "kg"}))
     assert_allclose(
         np.sqrt((found[["n0_se", "q_se"]] ** 2).mean()), found[["n0", "q"]].std(), rtol=0.07
     )

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from tests.support import FORMULAS, LESLIE, NUMBERS, bare, logbook, series
+from tests.support import ANY_EFFECT, FORMULAS, LESLIE, NUMBERS, bare, logbook, series
 
 logbooks = st.builds(
     logbook,
@@ -70,6 +70,7 @@ def test_kilograms_and_pounds_give_one_stock(log):
 
 
 @given(logbooks)
+@ANY_EFFECT
 def test_the_input_is_never_changed(log):
     before = log.copy()
     fit(log, f"{LESLIE} + temp", time="day", units={"catch": "kg"}, subset="day > 1")

@@ -107,8 +107,16 @@ def test_a_constant_covariate_drops_out_of_its_group_alone():
 
 def test_delury_counts_other_removals_as_effort():
     # Two identical gears, of which only one gives the index.
-    log = logbook().assign(twice=lambda d: 2 * d.effort, both=lambda d: 2 * d.catch)
-    found = log.depletion.fit(["~ delury(catch, effort, removals=both)", "~ delury(both, twice)"])
+    effort, other = np.array([[3, 1, 2, 2, 4, 1], [0, 9, 0, 0, 14, 0]])
+    rate = 20 * np.exp(-0.02 * (np.cumsum(effort + other) - (effort + other) / 2))
+    log = series(rate * effort, effort, both=rate * (effort + other))
+    found = only(log.depletion.fit("~ delury(catch, effort, removals=both)"))
+    assert_allclose([found.n0, found.q], [1000, 0.02])
+
+
+def test_delury_takes_off_the_effort_of_what_was_put_back():
+    log = logbook().assign(half=lambda d: d.effort / 2, kept=lambda d: d.catch / 2)
+    found = log.depletion.fit(["~ delury(catch, effort, removals=kept)", "~ delury(kept, half)"])
     assert_allclose(found.n0[0], found.n0[1])
 
 
@@ -132,7 +140,13 @@ def test_shared_q_is_the_regression_with_dummies(model, covariate):
         "bank"
     ).effort.transform("sum")
     extra = " + C(bank):temp" * covariate
-    peer = smf.wls(f"y ~ 0 + C(bank) + x{extra}", data, weights=data.effort).fit()
+    sums = (
+        data.assign(total=data.y * data.effort)
+        .groupby("bank")[["total", "effort"]]
+        .transform("sum")
+    )
+    weights = data.effort / (sums.total / sums.effort if model == "leslie" else 1) ** 2
+    peer = smf.wls(f"y ~ 0 + C(bank) + x{extra}", data, weights=weights).fit()
     found = fit.estimates()
     start = peer.params[:4] if model == "leslie" else np.exp(peer.params[:4])
     assert_allclose(found.n0, -start / peer.params["x"], rtol=1e-8)
@@ -149,7 +163,7 @@ def test_shared_q_is_the_regression_with_dummies(model, covariate):
     if covariate:
         terms = fit.tidy().query("term == 'temp'")
         assert_allclose(terms[["estimate", "std_error"]].T, [peer.params[5:], peer.bse[5:]])
-    separate = smf.wls(f"y ~ 0 + C(bank) + C(bank):x{extra}", data, weights=data.effort).fit()
+    separate = smf.wls(f"y ~ 0 + C(bank) + C(bank):x{extra}", data, weights=weights).fit()
     test = fit.diagnose().query("check == 'shared_q'").iloc[0]
     assert_allclose([test.statistic, test.p_value], separate.compare_f_test(peer)[:2])
 

@@ -34,7 +34,8 @@ def test_no_base_class_or_flag_is_lost(release, part):
 @each_release
 def test_results_keep_their_columns_in_order(release):
     today = record.columns()
-    assert {name: today[name] for name in release["columns"]} == release["columns"]
+    for name, then in release["columns"].items():
+        assert today[name][: len(then)] == then, name
 
 
 @pytest.mark.parametrize(

@@ -19,46 +19,70 @@ each_fit = pytest.mark.parametrize(
 )
 
 
-def without_bank(table, bank):
-    kept = [name != bank for name in table["bank"]]
+def rows_where(table, column, wanted):
+    kept = [wanted(value) for value in table[column]]
     return {name: list(compress(values, kept)) for name, values in table.items()}
 
 
-def assert_same(found, expected, corrected=()):
-    """Compare tables. In those `corrected`, the empty bank's n0 was NaN, and is now 0."""
-    found = dict(found)
+def assert_same(found, expected, emptied=(), only=None):
+    """Compare tables, but for their prose and for checks that were added since.
+
+    In those `emptied`, the empty bank's n0 was NaN, and is now 0. `only` names, for any table
+    whose figures were corrected, the columns that were not.
+    """
     for title, table in expected.items():
-        assert list(found[title]) == list(table), title
-        if title in corrected:
-            found[title], table = without_bank(found[title], "e"), without_bank(table, "e")
+        today = found[title]
+        assert list(today) == list(table), title
+        if "check" in table:
+            today = rows_where(today, "check", set(table["check"]).__contains__)
+        if title in emptied:
+            today, table = (rows_where(t, "bank", lambda bank: bank != "e") for t in (today, table))
+        wanted = (only or {}).get(title)
         for name, values in table.items():
+            if name in ("assumption", "advice") or (wanted and name.split(" [")[0] not in wanted):
+                continue
             where = f"{title}: {name}"
             if isinstance(values[0], str):
-                assert found[title][name] == values, where
+                assert today[name] == values, where
             else:  # a search's last digits differ between versions of NumPy
-                assert_allclose(found[title][name], values, rtol=1e-4, atol=1e-7, err_msg=where)
+                assert_allclose(today[name], values, rtol=1e-4, atol=1e-7, err_msg=where)
+
+
+# Gould-Pollock keeps its estimates, and has other limits.
+GOULD_POLLOCK = {
+    **dict.fromkeys(("estimates", "retrospective"), ("n0", "q", "cpue0", "removed", "r_squared")),
+    **dict.fromkeys(("diagnose", "grounds"), ("check",)),
+    "tidy": ("term", "estimate"),
+    "predict": ("removed", "cpue", "stock"),
+    "recovery": ("cpue_end", "change"),
+}
 
 
 @each_fit
 def test_a_stored_fit_gives_the_tables_that_it_gave_then(release, name):
     stored = RECORDS[release]["fits"][name]
     fit, refitted = stored["fit"], ["retrospective"] * name.startswith("removal")
-    assert_same(record.tables(fit), stored["tables"], refitted)
+    only = {"retrospective": GOULD_POLLOCK["retrospective"]} if "gould" in name else None
+    assert_same(record.tables(fit), stored["tables"], refitted, only)
     assert stored["call"][0] in fit.summary()
     again = pickle.loads(pickle.dumps(fit))
-    assert_same(record.tables(again), stored["tables"], refitted)
+    assert_same(record.tables(again), stored["tables"], refitted, only)
 
 
 @each_fit
 @pytest.mark.filterwarnings(
-    "ignore:Left out of the fit", "ignore:.*(runs out of order|times catch over effort)"
+    "ignore:Left out of the fit",
+    "ignore:.*(runs out of order|times catch over effort|have a large effect)",
 )
 def test_the_same_call_gives_the_same_tables(release, name):
     stored = RECORDS[release]["fits"][name]
     formula, options = stored["call"]
     fit = dpl.model(RECORDS[release]["data"], formula, errors="ignore", **options)
-    corrected = ["estimates", "tidy", "augment", "predict", "retrospective"]
-    assert_same(record.tables(fit), stored["tables"], corrected * name.startswith("removal"))
+    emptied = ["estimates", "tidy", "augment", "predict", "retrospective"]
+    only = GOULD_POLLOCK if "gould" in name else None
+    if name == "leslie, share_q":  # groups are weighted by their size, which moves every figure
+        only = dict.fromkeys(stored["tables"], ("bank",))
+    assert_same(record.tables(fit), stored["tables"], emptied * name.startswith("removal"), only)
 
 
 def test_the_published_banks_open_from_format_1():

@@ -69,12 +69,24 @@ def test_a_plan_summarises_fits_of_each_duration():
     plan = dpl.plan(5000, 0.002, 20, periods=20, seed=0).set_index("periods")
     assert plan.index.tolist() == list(range(3, 21))
     assert_allclose(plan.exploitation, 1 - np.exp(-0.04 * plan.index), rtol=0.02)
-    log = dpl.simulate(5000, 0.002, 20, periods=15, replicates=4000, noise="lognormal", seed=1)
+    log = dpl.simulate(5000, 0.002, 20, periods=15, replicates=4000, sigma=0.2, seed=1)
     found = log.depletion.fit(LESLIE, by="replicate", errors="ignore")
     assert_allclose(plan.p_bounded[15], np.isfinite(found.n0_high).mean(), atol=0.04)
-    assert_allclose(
-        plan.precision[15], ((found.n0_high - found.n0_low) / 10_000).median(), rtol=0.1
-    )
+    held = found.eval("n0_low <= 5000 <= n0_high")
+    assert_allclose(plan.coverage[15], held.mean(), atol=0.02)
+    width = ((found.n0_high - found.n0_low) / 10_000).where(held, np.inf)
+    assert_allclose(plan.precision[15], width.median(), rtol=0.1)
+
+
+def test_a_plan_counts_sampling_noise_unless_the_stock_is_a_weight():
+    fish, weight = (dpl.plan(n0, 0.08, 1, periods=[12], seed=0) for n0 in (60, "60 kg"))
+    assert fish.p_bounded[0] < 0.55 < 0.9 < weight.p_bounded[0]
+
+
+def test_streaks_are_no_gain_in_a_plan():
+    calm, streaky = (dpl.plan(5000, 0.06, 1, periods=[20], rho=rho, seed=0) for rho in (0, 0.6))
+    assert streaky.coverage[0] < 0.85
+    assert streaky.p_precise[0] < calm.p_precise[0]
 
 
 def test_a_plan_for_passes():

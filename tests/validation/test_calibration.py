@@ -2,7 +2,9 @@
 
 import pytest
 
+from tests.benchmarks import logbooks
 from tests.benchmarks.calibration import cell
+from tests.benchmarks.logbooks import Season
 
 
 @pytest.mark.parametrize("noise", ["binomial", "lognormal"])
@@ -28,3 +30,33 @@ def test_leslie(noise, periods, removed):
 )
 def test_other_models_where_their_assumptions_hold(model, noise, periods, removed):
     assert cell(model, noise, periods, removed, 3000)["profile_coverage"] >= 0.93
+
+
+@pytest.mark.parametrize(
+    "season",
+    [
+        Season("Necker", removed=0.8),
+        Season("taper", size=30, removed=0.8),
+        Season("Laysan", removed=0.8, covariate="hump"),
+        Season("even", removed=0.8, other_gear=0.9),
+    ],
+)
+def test_mixed_noise_on_real_logbooks(season):
+    for model, least in (("generalized", 0.93), ("gould_pollock", 0.92)):
+        found = logbooks.cell(model, season, 1500)
+        assert found["n0"] >= least
+        assert found["q"] >= 0.9
+        assert abs(found["bias"]) < 0.03 or season.size == 30
+
+
+def test_generalized_allows_for_streaks():
+    assert logbooks.cell("generalized", Season("Laysan", rho=0.5), 1500)["n0"] >= 0.91
+
+
+def test_a_shared_q_holds_for_stocks_of_unequal_size():
+    season = Season("Laysan", size=1000, removed=0.5, largest=10)
+    assert logbooks.cell("leslie", season, 15_000, share_q="pool")["n0"] >= 0.92
+
+
+def test_delury_holds_beside_a_gear_that_fishes_in_bursts():
+    assert logbooks.cell("delury", Season("Laysan", other_gear=0.9), 2000)["n0"] >= 0.92

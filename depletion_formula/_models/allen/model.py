@@ -35,7 +35,9 @@ class Allen(Model):
         "weights": NOT_NEGATIVE,
         "ratio": POSITIVE,
         "m": NOT_NEGATIVE,
-        "recruits": Domain(lambda x: (x >= 0) & (x < 1), "a share from 0 to under 1"),
+        "recruits": Domain(
+            lambda x: (x >= 0) & (x < 1), "a share from 0 to under 1", compounds=True
+        ),
     }
     refusals: ClassVar = {
         "covariates": "it has none; use leslie() or gould_pollock() for them",

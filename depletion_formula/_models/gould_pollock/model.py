@@ -7,15 +7,16 @@ from typing import ClassVar
 import numpy as np
 import scipy
 
+from ..._engine.catches import Catches
 from ..._engine.draws import Draws
 from ..._engine.estimate import Estimate, Goodness, Point, Term
 from ..._engine.model import NOT_NEGATIVE, Model, Trace
+from ..._engine.noise import INDEPENDENT, fit_catches
 from ..._engine.panel import Block
-from ..._engine.parts import closed_stock, pearson_weights, r_squared
+from ..._engine.parts import closed_stock, pearson_weights, r_squared, rate_se
 from ..._numerics.arrays import Array, dot, running
-from ..._numerics.distributions import t_critical, t_tail
-from ..._numerics.least_squares import least_squares
-from .chain import SHALLOWEST, Chain, profile
+from ..._numerics.distributions import t_critical
+from .chain import SHALLOWEST, Chain
 
 
 @dataclass(frozen=True)
@@ -35,55 +36,38 @@ class GouldPollock(Model):
         return _point(chain, depth, chain.fit(depth)[0])
 
     def estimate(self, block: Block, level: float) -> Estimate:
-        """Fit each group by quasi-likelihood."""
+        """Fit each group by likelihood, with the limits of mixed noise."""
         chain = Chain.of(block)
         depth = chain.depth()
         q, coef = chain.fit(depth)
         point, total = _point(chain, depth, q), chain.catch.sum(axis=0)
         n0, expected = point.n0, _expected(block, point, coef)[0] * block.used
-        miss = (chain.catch - expected) ** 2
-        information = chain.information(depth, q, coef)
-        kept = information.norms[:-2] > 0
-        rank = kept.sum(axis=0) + 2
-        n = block.used.sum(axis=0)
-        df = n - rank
-        dispersion = np.where(miss > 0, miss / expected, 0).sum(axis=0) / df
-        t, later = t_critical(level, df), dot(chain.catch, running(block.used, 0))
-        # Through the gradients of q, n0 and cpue0 in (ln q, n0):
-        loading, (own, stock) = (information.loadings[-2, -1], dispersion / information.norms[-2:])
-        q_var = q**2 * (own + loading**2 * stock)
-        rate_var = q**2 * (n0**2 * own + (1 - n0 * loading) ** 2 * stock)
+        mixed = fit_catches(block, Catches.of(block), INDEPENDENT, level)
+        miss, df = (chain.catch - expected) ** 2, mixed.goodness.df_resid
+        sse, dispersion = miss.sum(axis=0), np.where(miss > 0, miss / expected, 0).sum(axis=0) / df
         log_likelihood = scipy.special.gammaln(total + 1) + (
             scipy.special.xlogy(chain.catch, expected / expected.sum(axis=0))
             - scipy.special.gammaln(chain.catch + 1)
         ).sum(axis=0)
-        deviance, q_se = np.maximum(chain.deviance(depth), 0), np.sqrt(q_var)
-        limits = profile(chain, depth, point.q, q_se, deviance, dispersion, t)
-        sse = miss.sum(axis=0)
-        variance = np.where(kept, information.variances[:-2] * dispersion, np.nan)
-        return Estimate(
-            n0=Term(n0, np.sqrt(stock), *limits.n0).only(point.declined),
-            q=Term(point.q, q_se, *limits.q),
-            cpue0=Term.symmetric(point.cpue0, np.sqrt(rate_var), t),
-            covariance=q**2 * (n0 * own - loading * (1 - n0 * loading) * stock),
-            p_value=t_tail(limits.fall, df),
+        stock = replace(mixed.n0, value=n0, se=rate_se(mixed, n0) / point.q)
+        q_limits = np.minimum(mixed.q.low, point.q), np.maximum(mixed.q.high, point.q)
+        return replace(
+            mixed,
+            n0=stock.only(point.declined),
+            q=Term(point.q, mixed.q.se, *q_limits),
+            cpue0=Term.symmetric(point.cpue0, mixed.cpue0.se, t_critical(level, df)),
             goodness=Goodness(
                 df_resid=df,
                 mse=sse / df,
                 r_squared=r_squared(chain.catch, sse, block.root_weights),
                 log_likelihood=log_likelihood,
-                aic=2 * (rank - 1 - log_likelihood),
+                aic=2 * (mixed.n_obs - df - 1 - log_likelihood),
             ),
-            n_obs=n,
-            identified=(df > 0) & _separable(block, chain),
             declined=point.declined,
             # A catch in the first period alone has no finite q, and no dispersion.
-            converged=(later > 0) & np.isfinite(dispersion),
-            floor=block.removed,
-            least=block.removed,
-            coef=tuple(np.where(kept, coef, np.nan)),
-            coef_se=tuple(np.sqrt(variance)),
-            statistics={"deviance": deviance, "dispersion": dispersion},
+            converged=(dot(chain.catch, running(block.used, 0)) > 0) & np.isfinite(dispersion),
+            coef=tuple(np.where(np.isnan(np.reshape(mixed.coef, coef.shape)), np.nan, coef)),
+            statistics={"deviance": np.maximum(chain.deviance(depth), 0), "dispersion": dispersion},
         )
 
     def trace(self, block: Block, found: Estimate) -> Trace:
@@ -135,10 +119,3 @@ def _expected(block: Block, point: Point, coefs: Iterable[Array]) -> tuple[Array
         reach,
         fitted * midway + reach * lost,
     ]
-
-
-def _separable(block: Block, chain: Chain) -> Array:
-    """Tell whether a decline can be told from the covariates, as it cannot from time."""
-    used = 1.0 * block.used
-    columns = [*chain.covariates * used, used, running(block.effort, 0.5) * used]
-    return least_squares(columns, used).norms[-1] > 0

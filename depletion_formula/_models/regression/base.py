@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from ..._engine.average import Series
 from ..._engine.estimate import Estimate, Goodness, Point
 from ..._engine.model import NOT_NEGATIVE, Model, Trace
 from ..._engine.panel import Block, Panel
@@ -15,7 +16,7 @@ from ..._numerics.distributions import t_critical
 from ..._numerics.least_squares import least_squares
 from ..._numerics.line import Line
 from ..._numerics.serial import durbin_watson
-from .autocorrelation import Average, Series, describe_rho
+from .autocorrelation import GRID, averaged, describe_rho, settle_rho
 from .sums import Sums
 
 
@@ -79,10 +80,12 @@ class Regression(Model):
             return self._conclude(self._ordinary(block), level)
         series = Series.of(block, *self._weighted(block))
         if self.ar1 is True:
-            average = Average.of(series)
+            average = averaged(series)
+            mean = average.term(GRID[:, None], level)
             # The fit at the mean ρ supplies the goodness of fit.
-            return average.revise(self._serial(block, series, average.rho, None), self, level)
-        rho, settled = series.estimate_rho(str(self.ar1))
+            found = average.revise(self._serial(block, series, mean.value, None), self, level)
+            return replace(found, own={"rho": mean})
+        rho, settled = settle_rho(series, str(self.ar1))
         return replace(self._serial(block, series, rho, level), converged=settled)
 
     def refit(self, block: Block) -> Point:
@@ -92,7 +95,11 @@ class Regression(Model):
     def estimate_shared(self, panel: Panel, pools: Array, level: float) -> Estimate:
         """Fit with one slope in each pool, from each group's own sums."""
         sums = panel.map(lambda block, _: self._ordinary(block), None)
-        return self._conclude(sums.shared(pools), level)
+        return self._conclude(sums.shared(pools, self.error_scale(sums.level, pools)), level)
+
+    def error_scale(self, mean: Array, pools: Array) -> Array:
+        """Give the relative size of each group's errors, from its mean response."""
+        return np.ones(len(mean))
 
     def trace(self, block: Block, found: Estimate) -> Trace:
         """Follow the fitted line through the periods."""

@@ -8,10 +8,14 @@ import numpy as np
 from ..._engine.estimate import Term
 from ..._engine.panel import Block
 from ..._engine.parts import Reading, read_line
-from ..._numerics.arrays import Array, ratio, take
+from ..._numerics.arrays import Array, ratio, running, take
+from ..._numerics.least_squares import least_squares
 from ..._numerics.line import Line
 from ..._numerics.search import minimise, scan
 from .base import Regression
+
+AT_LATEST_RATE = "at_latest_rate"  # an input that marks the panel of a fit in stored format 1
+_TURNS = 30
 
 
 @dataclass(frozen=True)
@@ -35,17 +39,29 @@ class DeLury(Regression):
 
         That is the effort itself, unless something was removed without it: by other
         gear, or on a day whose effort is unknown. Such removals count as the effort
-        that would have taken them at the latest catch rate.
+        that would have taken them at the fitted catch rate.
         """
         removals, effort = block.removals, block.effort
         catch = np.where(effort > 0, block.catch, 0)
         if np.array_equal(removals, catch):
             return effort
+        # Animals put back are a known share of the catch, and so of the effort.
+        own = np.where(removals < catch, effort * ratio(removals, catch), effort)
+        others = np.maximum(removals - catch, 0)
         rows = np.where(catch > 0, np.arange(len(catch))[:, None], -1)
         latest = np.maximum.accumulate(rows, axis=0)
         latest = np.where(latest < 0, (catch > 0).argmax(axis=0), latest)
         cost = np.take_along_axis(ratio(effort, catch), latest, axis=0)
-        return effort + (removals - catch) * cost
+        # The latest rate is only a start: one poor day would make much effort of a catch.
+        root, known = block.root_weights * (catch > 0), [*block.centred_covariates(), np.ones(1)]
+        response = (self.to_scale(ratio(catch, effort)) - block.offset) * root
+        for _ in range(0 if AT_LATEST_RATE in block.inputs else _TURNS):
+            spent = running(own + others * cost, 0.5)
+            line = Line.of(least_squares([c * root for c in (*known, spent)], response))
+            fitted = np.exp(-np.clip(line.at(spent), line.level - 10, line.level + 10))
+            # Half steps, since a steeper line adds effort, which makes it shallower.
+            cost = np.where(np.isfinite(fitted), np.sqrt(cost * fitted), cost)
+        return own + others * cost
 
     def read(self, line: Line, t: Array | None, df: Array) -> Reading:
         """Read the stock off the line, with profile limits."""

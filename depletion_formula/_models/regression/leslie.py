@@ -5,33 +5,26 @@ from typing import ClassVar
 
 import numpy as np
 
+from ..._engine.average import Crossing
+from ..._engine.model import Scale
 from ..._engine.panel import Block
-from ..._engine.parts import Reading, read_line
 from ..._numerics.arrays import Array
-from ..._numerics.line import Line
 from .base import Regression
 
 
 @dataclass(frozen=True)
-class Leslie(Regression):
+class Leslie(Crossing, Regression):
     """``U = q (n0 - K)``: the stock is where the line reaches zero."""
 
     name: ClassVar = "leslie"
     title: ClassVar = "Leslie"
-    scale: ClassVar = "rate"
+    scale: ClassVar[Scale] = "rate"
 
     def fishing(self, block: Block) -> Array:
         """Accumulate removals."""
         return block.removals
 
-    def read(self, line: Line, t: Array | None, df: Array) -> Reading:
-        """Read the stock off the line, with Fieller's limits."""
-        return read_line(line, t, df)
-
-    def evidence(self, line: Line, n0: Array) -> Array:
-        """Give the height of the line at `n0`, in standard errors."""
-        return line.at(n0) / line.se(n0)
-
-    def least_stock(self, line: Line, removed: Array) -> Array:
-        """Stop at the centre of the data, where the band is at its narrowest."""
-        return np.maximum(line.centre, removed / 1000)
+    def error_scale(self, mean: Array, pools: Array) -> Array:
+        """Let errors grow with the catch rate. A group without one takes its pool's."""
+        usual = (np.bincount(pools, np.maximum(mean, 0)) / np.bincount(pools))[pools]
+        return np.where(mean > 0, mean / usual, 1)

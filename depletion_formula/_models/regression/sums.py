@@ -11,17 +11,10 @@ import scipy
 
 from ..._engine.estimate import Sharing
 from ..._engine.panel import Block
+from ..._engine.parts import read_covariates
 from ..._numerics.arrays import Array, ratio
 from ..._numerics.least_squares import Solution, least_squares
 from ..._numerics.line import Line
-
-
-def read_covariates(solution: Solution) -> tuple[Array, Array]:
-    """Give the covariates' coefficients, and their variances for errors of unit variance."""
-    blank = np.where(solution.norms[:-2] > 0, 0, np.nan)
-    if not len(blank):
-        return blank, blank
-    return solution.coefficients[:-2] + blank, solution.variances[:-2] + blank
 
 
 @dataclass(frozen=True)
@@ -77,21 +70,28 @@ class Sums:
         """The line, for errors of unit variance."""
         return Line(self.centre, self.level, self.slope, 1 / self.weight, 1 / self.sxx)
 
-    def shared(self, pools: Array) -> Self:
-        """Replace each group's slope and errors by its pool's, and test the sharing."""
+    def shared(self, pools: Array, scale: Array) -> Self:
+        """Replace each group's slope and errors by its pool's, and test the sharing.
 
-        def pooled(values: Array) -> Array:
+        A group's errors are `scale` times the pool's, and its sums stay on that scale.
+        """
+        weight = scale**-2
+
+        def count(values: Array) -> Array:
             return np.bincount(pools, weights=values)[pools]
 
+        def pooled(values: Array) -> Array:
+            return count(weight * values) / weight
+
         sxx = pooled(self.sxx)
-        slope = ratio(pooled(self.sxx * self.slope), sxx)
-        n, slopes = pooled(self.n), pooled(self.sxx > 0)
-        separate_sse, separate_rank = pooled(self.sse), pooled(self.rank)
+        slope = ratio(count(weight * self.sxx * self.slope), count(weight * self.sxx))
+        n, slopes = count(self.n), count(self.sxx > 0)
+        separate_sse, separate_rank = pooled(self.sse), count(self.rank)
         cost = pooled(self.sxx * (self.slope - slope) ** 2)
         statistic = cost / (slopes - 1) / (separate_sse / (n - separate_rank))
         p_value = scipy.special.fdtrc(slopes - 1, n - separate_rank, statistic)
         grand_mean = pooled(self.weight * self.level) / pooled(self.weight)
-        per_slope = self.coef_per_slope
+        per_slope, log_scale = self.coef_per_slope, np.log(scale)
         return replace(
             self,
             slope=slope,
@@ -100,8 +100,8 @@ class Sums:
             syy=pooled(self.syy + self.weight * (self.level - grand_mean) ** 2),
             n=n,
             rank=separate_rank - slopes + 1,
-            log_scale=pooled(self.log_scale),
+            log_scale=count(self.log_scale - self.n * log_scale) + n * log_scale,
             coef=self.coef + per_slope * (slope - self.slope),
             coef_var=self.coef_var - ratio(per_slope**2, self.sxx) + per_slope**2 / sxx,
-            sharing=Sharing(self.sxx / sxx, statistic, p_value),
+            sharing=Sharing(self.sxx / sxx, scale, statistic, p_value),
         )

@@ -42,6 +42,7 @@ class Removal(Model):
     title: ClassVar = "Removal"
     scale: ClassVar = "catch"
     passes: ClassVar = True
+    narrow_bootstrap: ClassVar = True
     stock_without_catch: ClassVar = 0.0
     settings: ClassVar = {"method": METHODS, "alpha": POSITIVE, "beta": POSITIVE}
     refusals: ClassVar = {

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ... import _units as units
+from ..._engine.parts import rate_se
 from ..._logbook.solved import Solved
 from ..._numerics.arrays import Array, Arrays
 from ..._numerics.distributions import t_critical
-from ..forecasts import rate_se
 from ..frames import by_period, hindsight
 from .style import INK, MODEL, STOCK, band, caption, name_axis, points, time_axis, times_of
 

@@ -1,0 +1,130 @@
+"""What each check guards, and what to do when it fails: only what the fit allows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from .._engine.model import Model
+from .._logbook.solved import Solved
+
+LEAST_EXPLOITATION = 0.25
+FEWEST_BEFORE = 6  # periods before a jump, for them to be worth a fit of their own
+
+
+@dataclass(frozen=True)
+class Check:
+    """What a check guards, and what to say if it passes. ``{}`` stands for a period."""
+
+    assumption: str
+    passed: str = "No action needed."
+
+
+CHECKS = {
+    "decline": Check("fishing lowers the catch rate"),
+    "durbin_watson": Check("errors are independent"),
+    "goldfeld_quandt": Check("variance is the same early and late"),
+    "spearman": Check("variance does not drift with removals"),
+    "runs": Check("errors fall at random about the fit"),
+    "curvature": Check("catchability is constant"),
+    "influence": Check("no single period decides n0", "No action needed; {} moves n0 most."),
+    "recruitment": Check("no animals arrive all at once"),
+    "exploitation": Check("a good part of the stock, and no more than all, was removed"),
+    "covariate_effect": Check("the covariates change catchability only a little"),
+    "even_effort": Check("every weighted catch is equally variable"),
+    "zero_catches": Check("few periods catch nothing"),
+    "goodness_of_fit": Check("capture probability is the same in every pass"),
+    "first_pass": Check("the first pass is like the others"),
+    "shared_q": Check("the groups have one catchability"),
+    "grounds": Check("effort stays on the same grounds"),
+}
+
+
+def _streaks(model: Model) -> str:
+    if not model.closed:
+        return "pool into longer periods with freq=, or if the stock is closed use generalized()"
+    if getattr(model, "ar1", False) is True:
+        return "the limits allow for that, but a covariate behind them would narrow them"
+    return "use generalized(), whose default ar1=True allows for them"
+
+
+def _scatter(model: Model) -> str:
+    if not model.closed:
+        return "if the stock is closed use generalized(); weights=1/effort^2 mends most of it"
+    if model.scale == "catch":
+        return "the limits allow for most of that, but look for a change of gear or grounds"
+    return "use generalized(), which fits the scatter too"
+
+
+def _bend(model: Model) -> str:
+    if not model.closed:
+        return "check the ratio, or keep the straight part with subset="
+    return "give generalized() the covariate behind it, or keep the straight part with subset="
+
+
+def _unequal_passes(model: Model) -> str:
+    if getattr(model, "method", "") == "schnute":
+        return "use gould_pollock(), with each pass's effort"
+    return "try method='schnute', or gould_pollock() if effort varied"
+
+
+def _first_pass(model: Model) -> str:
+    fitted = getattr(model, "method", "") == "schnute"
+    return "this fit allows for that" if fitted else "use method='schnute'"
+
+
+_FAILED: dict[str, tuple[str, str | Callable[[Model], str]]] = {
+    "decline": ("No clear decline", "quote only n0_low, or fish for longer"),
+    "durbin_watson": ("Errors come in streaks", _streaks),
+    "goldfeld_quandt": ("The scatter changes as the stock falls", _scatter),
+    "spearman": ("The scatter changes as the stock falls", _scatter),
+    "runs": ("The signs of the errors come in runs", _streaks),
+    "curvature": ("The decline bends", _bend),
+    "influence": (
+        "An outlier at {} moves n0 most",
+        "check its record, or leave it out with subset=",
+    ),
+    "recruitment": (
+        "The catch rate jumps at {}",
+        "fit the periods before it with subset=, or enter the moult in allen(recruits=)",
+    ),
+    "early_jump": (
+        "The catch rate jumps at {}",
+        "drop the rows before it, so that n0 is the stock from then on",
+    ),
+    "exploitation": (
+        f"Under {LEAST_EXPLOITATION:.0%} was removed, so n0 is a long extrapolation",
+        "fish for longer (dpl.plan)",
+    ),
+    "overdrawn": (
+        "The catch exceeds n0, so animals arrived or catchability fell",
+        "shorten the season with subset=, or enter the arrivals in allen()",
+    ),
+    "covariate_effect": (
+        "Covariates only shift this model's line, which biases n0",
+        "use generalized(), where covariates multiply catchability",
+    ),
+    "even_effort": ("Effort is so uneven that the limits are too narrow", _scatter),
+    "zero_catches": (
+        "Many zero catches were left out, which makes n0 too high",
+        "use generalized(), which fits them",
+    ),
+    "goodness_of_fit": ("The catches do not fall by a constant share", _unequal_passes),
+    "first_pass": ("The first pass has a capture probability of its own", _first_pass),
+    "shared_q": (
+        "The groups differ in q",
+        "drop share_q=, or share it only among grounds of one size",
+    ),
+    "grounds": (
+        "Effort moved to other grounds",
+        "fit each with by=, or keep only the rows of the constant ones",
+    ),
+}
+
+
+def advise(failure: str, solved: Solved) -> str:
+    """Say what a failure means, and what to do about it."""
+    finding, cure = _FAILED[failure]
+    cure = cure if isinstance(cure, str) else cure(solved.model)
+    could_borrow = solved.pools is None and not solved.model.refusal("share_q")
+    if failure in ("decline", "exploitation") and could_borrow:
+        cure += ", or borrow q with share_q="
+    return f"{finding}: {cure}."

@@ -1,0 +1,53 @@
+"""Is this a logbook on which the model, as it was published, can be trusted?
+
+These are not tests. Each measures the data against the point at which the model's limits
+begin to fail in simulations.
+"""
+
+import numpy as np
+
+from .._engine.estimate import Estimate
+from .._engine.model import Model
+from .._engine.panel import Block
+from .._numerics.arrays import Array, Arrays, dot
+from .._numerics.distributions import t_critical
+
+MOST = {"covariate_effect": 0.3, "even_effort": 0.4, "zero_catches": 0.1}
+
+
+def measures(model: Model, block: Block, found: Estimate) -> dict[str, Arrays]:
+    """Take the measures that bear on a model."""
+    taken = {}
+    if has_added_effects(model, len(block.covariates) or "offset" in block.inputs):
+        taken["covariate_effect"] = covariate_effect(model, block, found)
+    if model.scale == "catch" and "weights" in model.columns:  # least squares on catch
+        taken["even_effort"] = _unevenness(block)
+    if model.scale == "log":
+        zeros = ((block.effort > 0) & (block.catch == 0) & ~block.used).sum(axis=0)
+        taken["zero_catches"] = zeros / (zeros + block.used.sum(axis=0))
+    return {name: {"statistic": statistic} for name, statistic in taken.items()}
+
+
+def has_added_effects(model: Model, terms: int) -> bool:
+    """Tell whether a fit's terms shift its line, and leave the slope as it is."""
+    return bool(terms) and model.scale != "catch"
+
+
+def covariate_effect(model: Model, block: Block, found: Estimate) -> Array:
+    """Give the range of the terms' effect, over the catch rate; 0 unless it is clear."""
+    effect, clear = np.zeros(block.used.shape), np.zeros(block.size, dtype=bool)
+    t = t_critical(0.95, found.goodness.df_resid)
+    for x, coef, se in zip(block.centred_covariates(), found.coef, found.coef_se, strict=True):
+        effect += x * np.nan_to_num(coef)
+        clear |= np.abs(coef) > t * se
+    effect = effect * clear + block.offset
+    span = np.ptp(effect * block.used, axis=0)  # it is centred, so zero lies within it
+    if model.scale == "log":
+        return span
+    return span * block.used.sum(axis=0) / dot(block.rate, block.used)
+
+
+def _unevenness(block: Block) -> Array:
+    """Give the coefficient of variation of the weighted catches that effort alone leads to."""
+    size, n = block.effort * block.root_weights, block.used.sum(axis=0)
+    return np.sqrt(np.maximum(n * dot(size, size) / size.sum(axis=0) ** 2 - 1, 0))

@@ -1,0 +1,1 @@
+"""The generalized depletion model."""

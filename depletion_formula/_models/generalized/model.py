@@ -1,0 +1,71 @@
+"""Catches against the stock that is left, with whatever noise the data support."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import scipy
+
+from ..._engine.catches import Catches
+from ..._engine.estimate import Estimate
+from ..._engine.model import NOT_NEGATIVE, Model, Trace
+from ..._engine.noise import INDEPENDENT, STREAKS, Noise, fit_catches, fitted
+from ..._engine.panel import Block
+from ..._engine.parts import closed_stock
+from ..._numerics.arrays import running
+
+
+@dataclass(frozen=True)
+class Generalized(Model):
+    """``C = (n0 - K) (1 - exp(-q E))``, where covariates multiply q."""
+
+    ar1: bool = True
+    cumulative: str = "midpoint"
+
+    name: ClassVar = "generalized"
+    title: ClassVar = "Generalized depletion"
+    scale: ClassVar = "catch"
+    columns: ClassVar = {"removals": NOT_NEGATIVE}
+    settings: ClassVar = {
+        "ar1": (True, False),
+        "cumulative": ("midpoint", "start"),
+    }
+    refusals: ClassVar = {
+        "bootstrap": "resampling takes the kind of noise as known, and its own limits do "
+        "not; use ci='profile'",
+    }
+    terms: ClassVar = {"rho": 0}
+    statistics: ClassVar = ("mix",)
+
+    @property
+    def timed(self) -> bool:
+        """Streaks fade with time."""
+        return self.ar1
+
+    def estimate(self, block: Block, level: float) -> Estimate:
+        """Fit each group."""
+        return fit_catches(block, self._catches(block), STREAKS if self.ar1 else INDEPENDENT, level)
+
+    def trace(self, block: Block, found: Estimate) -> Trace:
+        """Follow the expected catches through the periods, at the mean mix and ρ."""
+        catches = fitted(self._catches(block), found)
+        expected, q = catches.expected(), found.q.value
+        # The model's own derivatives are by the line's start and slope, not by cpue0 and q.
+        *covariates, by_start, by_slope = expected.columns
+        usual = q * catches.typical
+        factor = scipy.special.exprel(-usual)
+        shrink = np.where(q == 0, catches.typical / 2, (factor - np.exp(-usual)) / q)
+        by_q = np.exp(-usual) * by_slope + found.cpue0.value * shrink * by_start
+        return Trace(
+            cumulative=running(block.removals, 0.5 * (self.cumulative == "midpoint")),
+            observed=block.catch,
+            fitted=expected.catch,
+            stock=closed_stock(block, found),
+            used=block.used,
+            root_weights=Noise.of(block).root_weights(catches, expected, found.statistics["mix"]),
+            design=[*covariates, factor * by_start, by_q],
+            rho=found.own["rho"].value if self.ar1 else None,
+        )
+
+    def _catches(self, block: Block) -> Catches:
+        return Catches.of(block, own_depletion=self.cumulative == "midpoint")
