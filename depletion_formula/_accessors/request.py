@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pint
 
-from .._diagnostics.checks import failures, warn_of_large_effects
+from .._diagnostics.alarms import raise_alarms
+from .._diagnostics.checks import failures
 from .._engine.limits import Inference
 from .._errors import (
     DataError,
@@ -177,7 +178,7 @@ class Request:
                 survey=survey,
             )
             fits.append(Solved.of(spec.text, spec.model, logbook, self.inference, self.share_q))
-            warn_of_large_effects(fits[-1])
+            raise_alarms(fits[-1])
         return fits
 
     def estimates(self, frame: pd.DataFrame, survey: Survey | None = None) -> pd.DataFrame:

@@ -29,6 +29,7 @@ CHECKS = {
     "recruitment": Check("no animals arrive all at once"),
     "exploitation": Check("a good part of the stock, and no more than all, was removed"),
     "covariate_effect": Check("the covariates change catchability only a little"),
+    "mixed_rows": Check("the rows of a period are about equally catching"),
     "even_effort": Check("every weighted catch is equally variable"),
     "zero_catches": Check("few periods catch nothing"),
     "goodness_of_fit": Check("capture probability is the same in every pass"),
@@ -101,6 +102,10 @@ _FAILED: dict[str, tuple[str, str | Callable[[Model], str]]] = {
     "covariate_effect": (
         "Covariates only shift this model's line, which biases n0",
         "use generalized(), where covariates multiply catchability",
+    ),
+    "mixed_rows": (
+        "Unlike rows were pooled at their mean covariates, which biases n0",
+        "give their power as an offset(), as from fishing_power(time=), or pool less",
     ),
     "even_effort": ("Effort is so uneven that the limits are too narrow", _scatter),
     "zero_catches": (

@@ -1,7 +1,6 @@
 """Run the checks, and report them."""
 
 from collections.abc import Hashable
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,10 +8,10 @@ import pandas as pd
 from .._engine.estimate import Estimate
 from .._engine.linearised import Linearised
 from .._engine.panel import Block
-from .._errors import DepletionError, warn
+from .._errors import DepletionError
 from .._logbook.solved import Solved
 from .._numerics.arrays import Array, Arrays
-from .._table.keys import keyed, name_some, show
+from .._table.keys import keyed, show
 from . import capture, errors, shape, suitability
 from .advice import CHECKS, FEWEST_BEFORE, LEAST_EXPLOITATION, advise
 from .grounds import grounds as check_grounds
@@ -55,18 +54,6 @@ def failures(solved: Solved) -> pd.Index:
     distinct, which = np.unique(codes, return_inverse=True)
     texts = [",".join(n for bit, n in enumerate(results) if code >> bit & 1) for code in distinct]
     return pd.Index([*texts, ""]).take(which)
-
-
-def warn_of_large_effects(solved: Solved) -> None:
-    """Warn where covariates move a regression's catch rate too far for it to hold."""
-    model, panel = solved.model, solved.logbook.panel
-    if suitability.has_added_effects(model, len(panel.covariates) or "offset" in panel.inputs):
-        effect = solved.over_fits(partial(suitability.covariate_effect, model), "checking")
-        if len(large := np.flatnonzero(effect > suitability.MOST["covariate_effect"])):
-            warn(
-                f"In {name_some(solved.keys, large)}, the covariates have a large effect. "
-                f"{advise('covariate_effect', solved)}"
-            )
 
 
 def _results(solved: Solved, grounds: Hashable | None, ends: float) -> dict[str, Arrays]:

@@ -12,7 +12,7 @@ from .._engine.panel import Block
 from .._numerics.arrays import Array, Arrays, dot
 from .._numerics.distributions import t_critical
 
-MOST = {"covariate_effect": 0.3, "even_effort": 0.4, "zero_catches": 0.1}
+MOST = {"covariate_effect": 0.3, "mixed_rows": 0.05, "even_effort": 0.4, "zero_catches": 0.1}
 
 
 def measures(model: Model, block: Block, found: Estimate) -> dict[str, Arrays]:
@@ -20,6 +20,8 @@ def measures(model: Model, block: Block, found: Estimate) -> dict[str, Arrays]:
     taken = {}
     if has_added_effects(model, len(block.covariates) or "offset" in block.inputs):
         taken["covariate_effect"] = covariate_effect(model, block, found)
+    if "spread" in block.inputs:
+        taken["mixed_rows"] = mixed_rows(model, block, found)
     if model.scale == "catch" and "weights" in model.columns:  # least squares on catch
         taken["even_effort"] = _unevenness(block)
     if model.scale == "log":
@@ -45,6 +47,15 @@ def covariate_effect(model: Model, block: Block, found: Estimate) -> Array:
     if model.scale == "log":
         return span
     return span * block.used.sum(axis=0) / dot(block.rate, block.used)
+
+
+def mixed_rows(model: Model, block: Block, found: Estimate) -> Array:
+    """Give the range of the error in log catchability from averaging a period's covariates."""
+    coef, se = np.array(found.coef), np.array(found.coef_se)
+    clear = np.where(np.abs(coef) > t_critical(0.95, found.goodness.df_resid) * se, coef, 0)
+    error = dot(np.asarray(block.inputs["spread"]), clear[:, None] ** 2) / 2
+    highest = np.where(block.used, error, 0).max(axis=0)
+    return highest - np.where(block.used, error, highest).min(axis=0)
 
 
 def _unevenness(block: Block) -> Array:

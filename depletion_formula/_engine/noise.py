@@ -32,18 +32,18 @@ class Noise:
     """What the variance of a block's catches is worked out from."""
 
     used: Array
-    counted: Array
+    grain: Array  # the catch that one animal makes; zero if that is not known
     later: Array  # the removals from each period on
     spare: Array  # added to every period's stock
 
     @classmethod
     def of(cls, block: Block) -> Self:
         """Take it from a block."""
-        counted, later = block.counted, block.removed - block.removed_before
+        grain, later = _grain(block), block.removed - block.removed_before
         # A fit may pass under the catch, but a variance of zero would pin it there. Counts
         # get two more animals, as in Agresti and Coull's interval for a proportion.
-        spare = np.maximum((later * block.used).max(axis=0) / 500, 2 * counted)
-        return cls(block.used, counted, later, spare)
+        spare = np.maximum((later * block.used).max(axis=0) / 500, 2 * grain)
+        return cls(block.used, grain, later, spare)
 
     def sources(self, catches: Catches, expected: Expected) -> tuple[Array, Array]:
         """Give the variance from sampling, and the shape of that from catchability."""
@@ -55,14 +55,14 @@ class Noise:
         return sampling, (mean * np.maximum(expected.pull, 1e-3)) ** 2
 
     def variances(self, catches: Catches, expected: Expected, mix: Array | float) -> Array:
-        """Give the variance of each catch under a mix: its own if counted, else its shape."""
+        """Give the variance of each catch under a mix: without a grain, only its shape."""
         sampling, luck = self.sources(catches, expected)
-        shape = (1 - mix) * sampling / self.mean(sampling) + mix * luck / self.mean(luck)
-        if not self.counted.any():
+        shape = (1 - mix) * sampling / self.usual(sampling) + mix * luck / self.usual(luck)
+        if not self.grain.any():
             return shape
         miss = (catches.catch - expected.catch) ** 2
         scale = self.mean(miss / shape) * self._inflation(len(expected.columns))
-        return np.where(self.counted, np.maximum(scale * shape, sampling), shape)
+        return np.where(self.grain > 0, np.maximum(scale * shape, self.grain * sampling), shape)
 
     def root_weights(self, catches: Catches, expected: Expected, mix: Array | float) -> Array:
         """Give what makes the errors' variances equal."""
@@ -83,9 +83,21 @@ class Noise:
         """Average over the periods used."""
         return dot(values, self.used) / self.used.sum(axis=0)
 
+    def usual(self, variances: Array) -> Array:
+        """Give the geometric mean, which one vast period cannot sway."""
+        return np.exp(self.mean(np.log(variances)))
+
     def _inflation(self, rank: int) -> Array:
         n = self.used.sum(axis=0)
         return n / np.maximum(n - rank, 1)
+
+
+def _grain(block: Block) -> Array:
+    """Give 1 for counts. Among weights, a catch of nothing shows that the animals are few."""
+    catch, effort = block.catch * block.used, block.effort * block.used
+    smallest = np.where(catch > 0, catch, np.inf).min(axis=0)
+    missed = (effort * (catch == 0)).max(axis=0) * ratio(catch.sum(axis=0), effort.sum(axis=0))
+    return np.where(block.counted, 1, np.minimum(smallest, missed))
 
 
 def fit_catches(block: Block, begun: Catches, rhos: dict[float, float], level: float) -> Estimate:
@@ -102,12 +114,12 @@ def fit_catches(block: Block, begun: Catches, rhos: dict[float, float], level: f
         response = response + _feedback(block, columns, response, root)
         series = Series.of(block, columns, response)
         # Sampling noise has no streaks, so ρ is at most the share of the variance beyond it.
-        room = 1 - noise.counted * noise.mean(noise.sources(catches, expected)[0] * root**2)
+        room = 1 - noise.grain * noise.mean(noise.sources(catches, expected)[0] * root**2)
         log_scale = np.log(root + ~block.used).sum(axis=0)
         for rho in np.clip(np.array([*rhos])[:, None], -room, room):
             whiten = series.whitener(rho)
             streaks.append(rho)
-            scale, least = log_scale + whiten.log_scale, noise.counted * (1 - rho**2)
+            scale, least = log_scale + whiten.log_scale, (noise.grain > 0) * (1 - rho**2)
             part = Part.of(series.solve(whiten), n, scale, series.response, least)
             parts.append(replace(part, coef=part.coef + catches.coef))
     average = Average.of(parts, np.array([*rhos.values()] * len(MIXES)))

@@ -41,12 +41,13 @@ def pool(
     covariates = sort(covariates)
     used = np.ones(len(catch), dtype=bool) if rows.usable is None else sort(rows.usable)
     counts: Any = 1.0
+    spread = np.zeros(0)
     if pooled:
         counts = _counting(used, effort, periods)
         shares = effort * counts
         catch, effort, removals = total(catch * counts), total(shares), total(removals)
         rate = None if rate is None else ratio(total(rate * shares), effort)
-        covariates = ratio(total(np.where(counts, covariates, 0) * shares), effort)
+        covariates, spread = _mean_terms(spec, np.where(counts, covariates, 0), shares, periods)
         used = total(used) > 0
     if written is not None:
         if weights is None:
@@ -67,6 +68,8 @@ def pool(
     }
     if spec.offsets:
         covariates, inputs["offset"] = covariates[:-1], covariates[-1]
+    if spread.any():
+        inputs["spread"] = spread
     return Panel(
         starts=periods.starts,
         lengths=periods.lengths,
@@ -81,6 +84,23 @@ def pool(
         inputs=inputs,
         weighed=units.is_weight(rows.units.catch),
     )
+
+
+def _mean_terms(spec: Spec, terms: Array, effort: Array, periods: Periods) -> tuple[Array, Array]:
+    """Average the terms by effort, and give the covariates' variance within each period."""
+
+    def mean(values: Array) -> Array:
+        return ratio(periods.total(values * effort), periods.total(effort))
+
+    means = mean(terms)
+    if spec.model.scale == "rate":  # they add to the catch rate, so their mean is exact
+        return means, np.zeros(0)
+    apart = np.nan_to_num(terms - means[:, periods.of_rows]) * (effort > 0)
+    apart[np.abs(apart) < 1e-12 * np.abs(terms)] = 0
+    if spec.offsets:  # it multiplies each row's effort
+        means[-1] += np.log1p(mean(np.expm1(apart[-1])))
+        apart = apart[:-1]
+    return means, mean(apart**2)
 
 
 def _counting(usable: Array, effort: Array, periods: Periods) -> Array:
@@ -132,19 +152,29 @@ def _input(
         cure = f"For blanks, write {name}=fillna({written.text}, ...)."
         scope.columns.refuse(name, values, bad, f"it must be {domain.description}. {cure}")
     values = periods.groups.sort(values)
-    mean = periods.total(values) / periods.total(np.ones(len(values)))
-    if not domain.compounds or periods.moments is None or periods.first_rows is None:
-        return mean
-    shares = np.add.reduceat(values, periods.moments) / np.diff(periods.moments, append=len(values))
-    firsts = np.searchsorted(periods.moments, periods.first_rows)
+    if not domain.compounds or periods.first_rows is None:
+        return periods.total(values) / periods.total(np.ones(len(values)))
+    return _compounded(f"{name}={written.text}", values, periods.first_rows, periods.moments)
+
+
+def _compounded(what: str, values: Array, first_rows: Array, moments: Array | None) -> Array:
+    """Give the share that each period adds, from those of its times."""
+    moments = first_rows if moments is None else moments
+    shares = np.maximum.reduceat(values, moments)
+    if not np.allclose(shares, np.minimum.reduceat(values, moments)):
+        warn(
+            f"{what} differs between rows of the same time, and the largest is taken. It is a "
+            "share of the whole stock, so give it on each of those rows."
+        )
+    firsts = np.searchsorted(moments, first_rows)
     lowest, highest = (f.reduceat(shares, firsts) for f in (np.minimum, np.maximum))
     repeated = (
         np.isclose(lowest, highest) & (lowest > 0) & (np.diff(firsts, append=len(shares)) > 1)
     )
     if repeated.any():
         warn(
-            f"{name}={written.text} is the same on every date of an interval, and is taken to act "
+            f"{what} is the same on every date of an interval, and is taken to act "
             "once in it. If it acts on each date, fit without freq=. To be rid of this warning, "
             "give it on one date and 0 on the others."
         )
-    return np.where(repeated, mean, -np.expm1(np.add.reduceat(np.log1p(-shares), firsts)))
+    return np.where(repeated, highest, -np.expm1(np.add.reduceat(np.log1p(-shares), firsts)))

@@ -21,7 +21,8 @@ MEANINGS = {
     "missing_catch": "a period that was fished has a blank catch, so later removals are unknown; "
     "fill it in, or for a gear that was not set write fillna(column, 0) in the formula",
     "no_removals": "nothing was taken out",
-    "too_few_periods": "the model needs more periods, or fewer covariates",
+    "too_few_periods": "the model needs more periods or fewer covariates, and none that moves "
+    "in step with the fishing, as the day does",
     "no_decline": "the catch rate does not fall, so the stock has only a lower limit",
     "no_convergence": "the fit has no best value; give the model more, such as ratio= "
     "in allen(), or use a simpler one",

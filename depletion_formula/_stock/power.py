@@ -101,8 +101,8 @@ def fishing_power(
             dated = usable & columns.series(time).notna().to_numpy()
             warn_left_out(usable & ~dated, "without a time")
             amounts = caught.values[dated], spent.values[dated]
-            power, se, n = _within(groups.codes[dated], periods[dated], is_reference, *amounts)
-            se, df = np.where(is_reference, 0, se), n - 1
+            power, se, n, df = _within(groups.codes[dated], periods[dated], is_reference, *amounts)
+            se = np.where(is_reference, 0, se)
             if len(apart := np.flatnonzero((n == 0) & (base[outer.codes] >= 0))):
                 warn(f"No period has both {reference!r} and {name_some(keys, apart)}: no power.")
         factor = np.where(se == 0, 1, np.exp(t_critical(level, df) * se))
@@ -114,8 +114,8 @@ def fishing_power(
 
 def _within(
     gears: Array, periods: Array, is_reference: Array, catch: Array, effort: Array
-) -> tuple[Array, Array, Array]:
-    """Give each gear's power within periods, its relative error and its number of periods."""
+) -> tuple[Array, Array, Array, Array]:
+    """Give each gear's power within periods, its relative error, its periods and their df."""
     size, count = len(is_reference), periods.max(initial=0) + 1
     pairs, which = np.unique(gears * count + periods, return_inverse=True)
     gear, period = np.divmod(pairs, count)
@@ -128,5 +128,8 @@ def _within(
     cells, total = Cells(gear[both], size), own_effort + base_effort
     top, bottom = (own_catch * base_effort / total)[both], (base_catch * own_effort / total)[both]
     power = cells.total(top) / cells.total(bottom)
-    spread = cells.count * cells.variance(top - power[cells.codes] * bottom)
-    return power, np.sqrt(spread) / cells.total(top), cells.count
+    # A period with much of the catch draws the ratio to itself, which hides its own error.
+    share = (top + bottom) / cells.total(top + bottom)[cells.codes]
+    spread = cells.total((top - power[cells.codes] * bottom) ** 2 / (1 - share))
+    df = np.maximum(1 / cells.total(share**2) - 1, 1)
+    return power, np.sqrt(spread) / cells.total(top), cells.count, df

@@ -275,6 +275,7 @@ def importing():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", FutureWarning)
+    warnings.simplefilter("ignore", dpl.DepletionWarning)
     print("| work | time | ratio | target |\n|---|---|---|---|")
     for section in (leslie, models, allen, removal, tally, diagnose, reading, importing):
         if section.__name__ in sys.argv[1:] or not sys.argv[1:]:

@@ -239,3 +239,9 @@ def test_a_pattern_stacks_files(run, banks):
     assert "bank Laysan.csv 285,020" in " ".join(
         run("fit", "bank *.csv", LESLIE, "--by", "file")[1].split()
     )
+
+
+def test_checks_name_the_failures(run):
+    status, out, _ = run(*BANKS, "--checks", "--format", "csv")
+    assert status == 0
+    assert "durbin_watson" in pd.read_csv(io.StringIO(out)).failed[0]

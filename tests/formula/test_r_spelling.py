@@ -47,7 +47,7 @@ def test_a_basis_is_built_from_its_own_group(text):
 
 
 @pytest.mark.parametrize(
-    "case", reference("r_fits").itertuples(), ids=lambda c: f"{c.model} {c.terms}"
+    "case", list(reference("r_fits").itertuples()), ids=lambda c: f"{c.model} {c.terms}"
 )
 def test_covariates_are_fitted_as_lm_fits_them(case):
     fit = ROWS.depletion.model(f"~ {case.model}(catch.kg, effort) + {case.terms}")

@@ -150,3 +150,6 @@ def test_recruits_compound_within_a_pooled_interval():
     filled = log.assign(r=weeks.r.to_numpy().repeat(7))
     with pytest.warns(dpl.DepletionWarning, match="taken to act once"):
         assert_allclose(filled.depletion.fit(formula, time="date", freq="W").n0, expected)
+    boats.iloc[56:, boats.columns.get_loc("r")] = 0
+    with pytest.warns(dpl.DepletionWarning, match="the largest is taken"):
+        assert_allclose(boats.depletion.fit(formula, time="date", freq="W").n0, expected)

@@ -51,7 +51,7 @@ def written_out(catch, rhos):
         line = sm.OLS(catch, x).fit()
         for _ in range(50):
             mean = line.fittedvalues - line.params[1] * catch.sum() / 500
-            variance = (1 - mix) * mean / mean.mean() + mix * mean**2 / np.mean(mean**2)
+            variance = (1 - mix) * mean / stats.gmean(mean) + mix * mean**2 / stats.gmean(mean**2)
             line = sm.WLS(catch, x, 1 / variance).fit()
         share = 1 / variance / np.sum(1 / variance)
         centred = gone - share @ gone
@@ -97,7 +97,7 @@ def test_leverage_is_that_of_the_models_derivatives():
     caught = -np.expm1(-hazard)
     mean = (row.n0 - gone + log.catch.sum() / 500) * caught
     sampling, luck = mean * np.exp(-hazard), (mean * hazard / np.expm1(hazard)) ** 2
-    root = ((1 - mix) * sampling / sampling.mean() + mix * luck / luck.mean()) ** -0.5
+    root = ((1 - mix) * sampling / stats.gmean(sampling) + mix * luck / stats.gmean(luck)) ** -0.5
     x = np.column_stack([caught * root, (row.n0 - gone) * EFFORT * np.exp(-hazard) * root])
     assert_allclose(fit.augment().leverage, np.diag(x @ np.linalg.pinv(x)), rtol=1e-6)
 
@@ -142,3 +142,36 @@ def test_a_gap_is_an_unfished_period():
 def test_the_bootstrap_is_refused(laysan):
     with pytest.raises(dpl.FormulaError, match="use ci='profile'"):
         laysan.depletion.fit("~ generalized(legal, effort)", ci="bootstrap")
+
+
+def two_boats():
+    """Fish with a small boat, and for half of the season with one of five times its power."""
+    log = series(0.0, [80.0] * 5 + [100] * 5 + [20] * 5, day=[*range(10), *range(5)])
+    log["power"] = [1] * 10 + [5] * 5
+    own = 0.0005 * log.power * log.effort
+    whole = own.groupby(log.day).sum().to_numpy()
+    return log.assign(catch=(fished(whole) / whole)[log.day] * own)
+
+
+@pytest.mark.parametrize("model", ["generalized", "gould_pollock"])
+def test_an_offset_multiplies_each_pooled_rows_effort(model):
+    found = two_boats().depletion.fit(f"~ {model}(catch, effort) + offset(log(power))", time="day")
+    assert_allclose(found.n0, 1000.5, rtol=1e-5)
+
+
+def test_pooling_rows_of_very_different_power_warns():
+    with pytest.warns(dpl.DepletionWarning, match="Unlike rows were pooled"):
+        found = two_boats().depletion.fit(f"{FORMULA} + log(power)", time="day", checks=True)
+    assert "mixed_rows" in found.failed[0]
+
+
+def test_the_weights_of_a_few_fish_get_the_limits_of_their_count():
+    counts = series([14, 6, 1, 0, 1, 0]).depletion.fit(FORMULA)
+    weights = series(2.37 * np.array([14, 6, 1, 0, 1, 0])).depletion.fit(FORMULA)
+    assert_allclose(weights[NUMBERS[:4]], 2.37 * counts[NUMBERS[:4]], rtol=1e-6)
+
+
+def test_removals_that_leave_out_the_catch_warn():
+    log = series(fished(0.03 * EFFORT), EFFORT)
+    with pytest.warns(dpl.DepletionWarning, match=r"removals=catch \+ other"):
+        log.depletion.fit("~ generalized(catch, effort, removals=catch / 4)")

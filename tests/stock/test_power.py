@@ -39,3 +39,11 @@ def test_gears_that_never_met_have_no_power():
     log = trials(1, 0).query("(gear == 'pot') == (day < 10)")
     with pytest.warns(dpl.DepletionWarning, match="No period has both"):
         assert np.isnan(power(log, time="day").power[1])
+
+
+def test_its_limits_hold_on_very_uneven_effort():
+    log = trials(2000, 0.3)
+    scale = np.random.default_rng(1).lognormal(0, 1.5, len(log))
+    log = log.assign(catch=log.catch * scale, effort=log.effort * scale)
+    found = power(log, time="day").query("gear == 'trap'")
+    assert found.eval("power_low <= 0.8 <= power_high").mean() >= 0.93
