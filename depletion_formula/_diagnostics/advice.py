@@ -62,13 +62,18 @@ def _bend(model: Model) -> str:
 
 
 def _unequal_passes(model: Model) -> str:
-    if getattr(model, "method", "") == "schnute":
+    if getattr(model, "free", None) is not None:
+        return "raise free= or leave it out, or use gould_pollock() if effort varied"
+    if getattr(model, "method", "") in ("schnute", "otis"):
         return "use gould_pollock(), with each pass's effort"
     return "try method='schnute', or gould_pollock() if effort varied"
 
 
 def _first_pass(model: Model) -> str:
-    fitted = getattr(model, "method", "") == "schnute"
+    if getattr(model, "free", None) == 0:
+        return "give free=1, or leave free= out"
+    # A gain that fails this check also wins on AIC, so a chosen `free` is at least 1.
+    fitted = getattr(model, "method", "") in ("schnute", "otis")
     return "this fit allows for that" if fitted else "use method='schnute'"
 
 
@@ -124,10 +129,22 @@ _FAILED: dict[str, tuple[str, str | Callable[[Model], str]]] = {
     ),
 }
 
+# The cures that differ for one model. Chao and Chang's takes no subset, and has one kind of noise.
+_OWN_CURES = {
+    "chao_chang": {
+        "goldfeld_quandt": "the limits may be too narrow, so compare with generalized()",
+        "spearman": "the limits may be too narrow, so compare with generalized()",
+        "curvature": "try another method=, or give generalized() the covariate behind it",
+        "influence": "check its record, and those of the first two and the last two periods",
+        "recruitment": "drop the rows from then on, or enter the moult in allen(recruits=)",
+    },
+}
+
 
 def advise(failure: str, solved: Solved) -> str:
     """Say what a failure means, and what to do about it."""
     finding, cure = _FAILED[failure]
+    cure = _OWN_CURES.get(solved.model.name, {}).get(failure, cure)
     cure = cure if isinstance(cure, str) else cure(solved.model)
     could_borrow = solved.pools is None and not solved.model.refusal("share_q")
     if failure in ("decline", "exploitation") and could_borrow:

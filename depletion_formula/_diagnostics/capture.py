@@ -6,13 +6,14 @@ import scipy
 from .._engine.estimate import Estimate
 from .._engine.panel import Block
 from .._models.removal.likelihood import Passes
+from .._models.removal.model import free_passes
 from .._numerics.arrays import Arrays, ratio
 from .errors import outcome
 
 
 def goodness_of_fit(block: Block, found: Estimate) -> Arrays:
     """Compare the passes that share q with their expected shares, by Pearson's χ²."""
-    number = np.arange(len(block.used))[:, None] - ("q_first" in found.own)
+    number = np.arange(len(block.used))[:, None] - free_passes(found)
     passes = block.used & (number >= 0)
     catch, shares = (block.catch * passes, (1 - found.q.value) ** np.maximum(number, 0) * passes)
     expected = ratio(shares * catch.sum(axis=0), shares.sum(axis=0))
@@ -24,7 +25,7 @@ def goodness_of_fit(block: Block, found: Estimate) -> Arrays:
 def first_pass(block: Block) -> Arrays:
     """Test Schnute's model against Moran's, by their likelihood ratio."""
     catch = block.catch * block.used
-    schnute, moran = (Passes.of(catch, block.used, own) for own in (True, False))
+    schnute, moran = (Passes.of(catch, block.used, free) for free in (1, 0))
     gain = schnute.peak(schnute.best()) - moran.peak(moran.best())
     statistic = 2 * np.maximum(gain, 0)
     return outcome(statistic, scipy.special.chdtrc(1, statistic), block.used.sum(axis=0) >= 3)

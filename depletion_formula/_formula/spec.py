@@ -167,6 +167,10 @@ def _bind(
         start = keyword.col_offset
         if name in given:
             call.source.fail(f"{name} is given twice. Remove one.", start, start + len(name))
+        if reason := kind.refusals.get(name):
+            call.source.fail(
+                f"{kind.name}() cannot honour {name}=: {reason}.", start, start + len(name)
+            )
         if name not in (*required, *known):
             message = f"{kind.name}() has no option {name!r}. {suggestion(name, known)}"
             call.source.fail(message, start, start + len(name))

@@ -2,6 +2,7 @@
 
 from .._engine.model import Model
 from .allen.model import Allen
+from .chao_chang.model import ChaoChang
 from .generalized.model import Generalized
 from .gould_pollock.model import GouldPollock
 from .regression.delury import DeLury
@@ -9,6 +10,7 @@ from .regression.leslie import Leslie
 from .removal.model import Removal
 
 MODELS: dict[str, type[Model]] = {
-    model.name: model for model in (Leslie, DeLury, Allen, GouldPollock, Removal, Generalized)
+    model.name: model
+    for model in (Leslie, DeLury, Allen, GouldPollock, Removal, Generalized, ChaoChang)
 }
 SPELLINGS: dict[str, type[Model]] = MODELS | {"generalised": Generalized}

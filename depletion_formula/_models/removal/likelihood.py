@@ -1,4 +1,4 @@
-"""The likelihood of catches from passes of equal effort (Moran 1951, Schnute 1983).
+"""The likelihood of catches from passes of equal effort (Moran 1951, Otis et al. 1978).
 
 It is written so that no two terms of the size of N cancel, which keeps it exact
 for counts in the millions and for the huge stocks that an unbounded limit tries.
@@ -45,7 +45,7 @@ class Passes:
     """Experiments reduced to their sufficient statistics.
 
     Each row is a stage with a capture probability of its own: one for Moran's
-    model, and for Schnute's the first pass and then the rest.
+    model, and for Otis's each free pass and then the rest. Schnute's has one free pass.
     """
 
     caught: Array  # T
@@ -53,13 +53,11 @@ class Passes:
     gone: Array  # X: summed over a stage's passes, the animals already removed
 
     @classmethod
-    def of(cls, catch: Array, used: Array, own_first: bool = False) -> Self:
-        """Reduce the passes used to one stage, or to the first pass and the rest."""
-        first = np.arange(len(used))[:, None] == 0
-        stages = [used & first, used & ~first] if own_first else [used]
+    def of(cls, catch: Array, used: Array, free: int = 0) -> Self:
+        """Reduce the passes used to a stage for each of the first `free`, and one for the rest."""
         before = np.cumsum(catch, axis=0) - catch
-        masks = np.stack(stages, axis=1).astype(float)
-        return cls(dot(masks, catch[:, None]), masks.sum(axis=0), dot(masks, before[:, None]))
+        parts = catch * used, 1.0 * used, before * used
+        return cls(*(np.vstack([part[:free], part[free:].sum(axis=0)]) for part in parts))
 
     @property
     def total(self) -> Array:
@@ -128,13 +126,13 @@ class Passes:
         """Give the log-likelihood at the most likely stock, finite or not."""
         return self.log_likelihood(np.minimum(best, self.total / _ENDLESS))
 
-    def stock_limits(self, best: Array, z: float, se: Array) -> tuple[Array, Array]:
+    def stock_limits(self, best: Array, z: Array, se: Array) -> tuple[Array, Array]:
         """Give the profile limits: never under the catch, infinite without a bound."""
         total, peak = self.total, self.peak(best)
 
         def excess(share: Array, at: Array) -> Array:
             drop = peak[at] - self.take(at).log_likelihood(total[at] / share)
-            return np.sqrt(2 * np.maximum(drop, 0)) - z
+            return np.sqrt(2 * np.maximum(drop, 0)) - z[at]
 
         ones = np.ones(len(total))
         share = np.maximum(total / best, _ENDLESS)
@@ -143,7 +141,7 @@ class Passes:
         high = crossing(excess, share, _ENDLESS * ones, share - reach, 1e-7, -z)
         return total / low, np.where(high > _ENDLESS, total / high, np.inf)
 
-    def probability_limits(self, best: Array, z: float, se: Array) -> tuple[Array, Array]:
+    def probability_limits(self, best: Array, z: Array, se: Array) -> tuple[Array, Array]:
         """Give the profile limits of a single stage's capture probability."""
         total, peak = self.total, self.peak(best)
 
@@ -153,7 +151,7 @@ class Passes:
             caught = -np.expm1(part.passes[0] * np.log1p(-p))
             n = np.maximum(total[at] / caught - 0.5, total[at])
             drop = peak[at] - part.log_likelihood(n, p[None])
-            return np.sqrt(2 * np.maximum(drop, 0)) - z
+            return np.sqrt(2 * np.maximum(drop, 0)) - z[at]
 
         ones = np.ones(len(total))
         p = np.maximum(self.probability(best)[0], _ENDLESS)

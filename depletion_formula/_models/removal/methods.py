@@ -7,7 +7,7 @@ from ..._numerics.search import first_integer
 from .likelihood import Passes
 
 PASSES_NEEDED = {"seber2": 2, "robson-regier": 2, "seber3": 3}
-METHODS = ("carle-strub", "zippin", "moran", "schnute", "burnham", *PASSES_NEEDED)
+METHODS = ("carle-strub", "zippin", "moran", "schnute", "otis", "burnham", *PASSES_NEEDED)
 # The integer methods stop at a strict inequality, which a tie must not satisfy.
 _TIE = 4 * np.finfo(float).eps
 

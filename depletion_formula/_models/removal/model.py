@@ -8,14 +8,17 @@ import scipy
 
 from ..._engine.draws import Draws
 from ..._engine.estimate import Estimate, Goodness, Point, Term
-from ..._engine.model import POSITIVE, Model, Trace
+from ..._engine.model import POSITIVE, Domain, Model, Trace
 from ..._engine.panel import Block
 from ..._engine.parts import Reading, closed_stock, pearson_weights, r_squared
-from ..._numerics.arrays import Array
+from ..._numerics.arrays import Array, ratio
 from ..._numerics.distributions import z_critical
 from ..._numerics.records import select
+from .choice import Choice
 from .likelihood import Passes
 from .methods import METHODS, PASSES_NEEDED, errors, stock
+
+_WHOLE = Domain(lambda x: (x >= 0) & (x % 1 == 0), "of whole passes: 0, 1, 2 and so on")
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class _Solution:
     steady: Passes  # the passes that share q
     best: Array  # the most likely stock
     fall: Array
+    peak: Array  # the log-likelihood at the estimate, less ln Π catch!
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Removal(Model):
     method: str = "carle-strub"
     alpha: float = 1.0
     beta: float = 1.0
+    free: float | None = None
 
     name: ClassVar = "removal"
     title: ClassVar = "Removal"
@@ -44,18 +49,26 @@ class Removal(Model):
     passes: ClassVar = True
     narrow_bootstrap: ClassVar = True
     stock_without_catch: ClassVar = 0.0
-    settings: ClassVar = {"method": METHODS, "alpha": POSITIVE, "beta": POSITIVE}
+    settings: ClassVar = {"method": METHODS, "alpha": POSITIVE, "beta": POSITIVE, "free": _WHOLE}
     refusals: ClassVar = {
         "covariates": "every pass has the same q; use gould_pollock() for covariates",
         "subset": "it needs every pass; to drop rows that are no passes, filter the frame "
         "first, as with .query(), or to leave a pass out use gould_pollock()",
     }
     terms: ClassVar = {"q_first": 0}
+    statistics: ClassVar = ("free",)
+
+    @property
+    def fixed_free(self) -> int | None:
+        """How many passes have a probability of their own; None if each group chooses."""
+        if self.method == "otis":
+            return None if self.free is None else int(self.free)
+        return int(self.method == "schnute")
 
     @property
     def fewest_periods(self) -> int:
-        """Two passes, or three where the first has a probability of its own."""
-        return PASSES_NEEDED.get(self.method, 3 if self.method == "schnute" else 2)
+        """Two passes that share q, after any that have a probability of their own."""
+        return PASSES_NEEDED.get(self.method, 2 + (self.fixed_free or 0))
 
     @property
     def most_periods(self) -> int | None:
@@ -63,9 +76,11 @@ class Removal(Model):
         return PASSES_NEEDED.get(self.method)
 
     def conflict(self, options: set[str]) -> str | None:
-        """Refuse a prior for a method that has none."""
+        """Refuse the options of another method."""
         if options & {"alpha", "beta"} and self.method != "carle-strub":
             return "alpha= and beta= are the prior of method='carle-strub' alone."
+        if "free" in options and self.method != "otis":
+            return "free= counts the free passes of method='otis' alone. Add that, or drop free=."
         return None
 
     def wald_df(self, found: Estimate) -> Array:
@@ -77,19 +92,22 @@ class Removal(Model):
     def refit(self, block: Block) -> Point:
         """Fit without limits."""
         catch, used, which = self._distinct(block)
-        return select(self._solve(catch, used).point, which)
+        fits, choice = self._candidates(catch, used)
+        return select(choice.best([fit.point for fit in fits]), which)
 
     def estimate(self, block: Block, level: float) -> Estimate:
         """Fit each experiment."""
         kinds, used, which = self._distinct(block)
-        solved = self._solve(kinds, used)
-        n0 = solved.point.n0
-        peak = solved.model.peak(np.where(np.isnan(n0), solved.best, n0))
-        reading = self._read(solved, kinds[0], z_critical(level))
-        point, reading, peak = select((solved.point, reading, peak), which)
+        fits, choice = self._candidates(kinds, used)
+        reaches = choice.reaches(z_critical(level))
+        readings = [self._read(fit, kinds[0], z) for fit, z in zip(fits, reaches, strict=True)]
+        best = choice.best([(fit.point, fit.peak) for fit in fits])
+        (point, peak), reading, free = select(
+            (best, choice.reading(readings, reaches), choice.free), which
+        )
         catch, n = block.catch * block.used, block.used.sum(axis=0)
-        sse = (((catch - _expected(block, point)) * block.used) ** 2).sum(axis=0)
-        rank = 1 + len(solved.model.caught)
+        sse = (((catch - _expected(block, point, free)) * block.used) ** 2).sum(axis=0)
+        rank = 2 + free
         log_likelihood = peak - scipy.special.gammaln(catch + 1).sum(axis=0)
         return Estimate(
             n0=reading.n0,
@@ -111,20 +129,35 @@ class Removal(Model):
             floor=block.removed,
             least=block.removed,
             own={name: Term.bare(value) for name, value in point.own.items()},
+            statistics={"free": 1.0 * free} if self.method == "otis" else {},
         )
+
+    def _frees(self, height: int) -> range:
+        """Give the numbers of free passes to try on experiments of up to `height` passes."""
+        most = max(height - 2, 0)
+        if self.fixed_free is None:
+            return range(most + 1)
+        free = min(self.fixed_free, most)  # only a block without groups is too short
+        return range(free, free + 1)
 
     def _distinct(self, block: Block) -> tuple[Array, Array, Array]:
         """Give the catches and passes of each kind of experiment, and each one's kind."""
         # Surveys repeat the same few totals, and each needs solving only once.
         catch = block.catch * block.used
-        first, which = Passes.of(catch, block.used, self.method == "schnute").distinct()
+        first, which = Passes.of(catch, block.used, self._frees(len(catch))[-1]).distinct()
         return catch.take(first, -1), block.used.take(first, -1), which
 
-    def _solve(self, catch: Array, used: Array) -> _Solution:
+    def _candidates(self, catch: Array, used: Array) -> tuple[list[_Solution], Choice]:
+        """Fit each number of free passes, and weigh them."""
+        frees = self._frees(len(catch))
+        fits = [self._solve(catch, used, free) for free in frees]
+        return fits, Choice.of(frees, [fit.peak for fit in fits], used.sum(axis=0))
+
+    def _solve(self, catch: Array, used: Array, free: int) -> _Solution:
         whole = model = steady = Passes.of(catch, used)
-        if self.method == "schnute":
-            model = Passes.of(catch, used, own_first=True)
-            steady = Passes.of(catch[1:], used[1:])
+        if free:
+            model = Passes.of(catch, used, free)
+            steady = Passes.of(catch[free:], used[free:])
         fall = np.maximum(_fall(whole), _fall(steady))
         best = model.best(_rough_share(whole))
         declined = (fall > 0) & np.isfinite(best)
@@ -133,10 +166,14 @@ class Removal(Model):
         q = np.nan_to_num(model.probability(n0)[-1])
         if self.method == "robson-regier":
             q = np.where(declined, 1 - (whole.total - catch[0]) / (catch[0] + 1), 0)
-        own = {} if steady is model else {"q_first": catch[0] / n0}
-        return _Solution(Point(n0, q, q * n0, declined, own), whole, model, steady, best, fall)
+        own = {} if self.fixed_free == 0 else {"q_first": catch[0] / n0 if free else q + 0 * n0}
+        point, peak = (
+            Point(n0, q, q * n0, declined, own),
+            model.peak(np.where(np.isnan(n0), best, n0)),
+        )
+        return _Solution(point, whole, model, steady, best, fall, peak)
 
-    def _read(self, solved: _Solution, one: Array, z: float) -> Reading:
+    def _read(self, solved: _Solution, one: Array, z: Array) -> Reading:
         """Give the errors and the limits; `one` is the first pass's catch."""
         point, steady, total = solved.point, solved.steady, solved.whole.total
         n0, q, cpue0 = point.n0, point.q, point.cpue0
@@ -160,9 +197,10 @@ class Removal(Model):
 
     def trace(self, block: Block, found: Estimate) -> Trace:
         """Follow the expected catch through the passes."""
-        fitted = _expected(block, found.point)
+        free = free_passes(found)
+        fitted = _expected(block, found.point, free)
         number = np.arange(len(fitted))[:, None]
-        own_first = [fitted * (number == 0)] if self.method == "schnute" else []
+        own = [fitted * ((number == row) & (row < free)) for row in range(free.max(initial=0))]
         return Trace(
             cumulative=block.removed_before,
             observed=block.catch,
@@ -170,7 +208,7 @@ class Removal(Model):
             stock=closed_stock(block, found),
             used=block.used,
             root_weights=pearson_weights(block, fitted),
-            design=[*own_first, fitted, fitted * number],
+            design=[*own, fitted, fitted * number],
         )
 
     def resample(self, block: Block, found: Estimate, draws: Draws) -> Block:
@@ -178,22 +216,34 @@ class Removal(Model):
         groups = draws.groups(block.size)
         copies = block.take(groups)
         left, catch = np.round(found.n0.value)[groups], draws.uniform(block.size)
-        first = found.own.get("q_first", found.q)
+        chances = _chances(block, found.point, free_passes(found))
         for row, chance in enumerate(catch):
-            p = (found.q if row else first).value[groups]
+            p = chances[row, groups]
             catch[row] = scipy.stats.binom.ppf(chance, left, p * copies.used[row])
             left = left - catch[row]
         return replace(copies, catch=catch, removals=catch)
 
 
-def _expected(block: Block, point: Point) -> Array:
+def free_passes(found: Estimate) -> Array:
+    """Give the number of each group's passes that had a probability of their own."""
+    # Only Otis's method reports it; among the others, `q_first` marks Schnute's.
+    implied = np.full(len(found.n_obs), "q_first" in found.own)
+    return np.nan_to_num(found.statistics.get("free", implied)).astype(int)
+
+
+def _chances(block: Block, point: Point, free: Array) -> Array:
+    """Give the capture probability of each pass."""
+    own = np.minimum(ratio(block.catch, point.n0 - block.removed_before), 1)
+    return np.where((np.arange(len(own))[:, None] < free) & ~np.isnan(point.q), own, point.q)
+
+
+def _expected(block: Block, point: Point, free: Array) -> Array:
     """Give the expected catch of each pass."""
-    p = np.tile(point.q, (len(block.used), 1))
-    p[0] = point.own.get("q_first", p[0])
+    p = _chances(block, point, free)
     reach = p * np.cumprod(np.concatenate([np.ones_like(p[:1]), 1 - p[:-1]]), axis=0)
     # Without a decline, the best that the model can do is equal catches.
     mean = (block.catch * block.used).sum(axis=0) / block.used.sum(axis=0)
-    stocked = ~np.isnan(point.n0) if "q_first" in point.own else point.q > 0
+    stocked = np.where(free > 0, ~np.isnan(point.n0), point.q > 0)
     return np.where(stocked, point.n0 * reach, mean)
 
 

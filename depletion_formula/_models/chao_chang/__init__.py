@@ -1,0 +1,1 @@
+"""Chao and Chang's estimators, for animals that differ in catchability."""
