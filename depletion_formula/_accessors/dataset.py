@@ -31,6 +31,8 @@ class DatasetAccessor:
         subset: str | None = None,
         units: Mapping[Any, Any] | None = None,
         share_q: By = False,
+        q: str | None = None,
+        abundance: str | None = None,
         level: float = 0.95,
         ci: str = "profile",
         n_boot: int = 2000,
@@ -52,8 +54,10 @@ class DatasetAccessor:
             Such as ``"cpue ~ leslie(catch, effort)"``.
         dim : str
             The dimension of the periods. Its coordinate, if any, is their time.
-        freq, subset, units, share_q, level, ci, n_boot, seed, env, errors, keep, checks
-            As for `depletion_formula.fit`; `share_q` names dimensions.
+        freq, subset, units, level, ci, n_boot, seed, env, errors, keep, checks
+            As for `depletion_formula.fit`.
+        share_q, q, abundance
+            Likewise, with dimensions for keys.
 
         Returns
         -------
@@ -95,13 +99,14 @@ class DatasetAccessor:
             # Groups that share a q, like the periods of one group, must be in one chunk.
             shared = {folded(name) for name in key_names(share_q)}
             apart = [key for key in cube.keys if not share_q or folded(key) in shared]
+            apart = [] if request.across else apart
             whole = {name: -1 for name in data.dims if name not in apart}
             data = data.unify_chunks()
             data = data.chunk(dict(data.chunksizes) | whole)
             cube.check_order()
             template = cube.shaped(empty, data, lazy=True)
             task = Portable(
-                replace(cube, request=replace(cube.request, partial=True)),
+                replace(cube, request=replace(cube.request, partial=not request.across)),
                 cube.request.units_used(),
             )
             found = xr.map_blocks(_fit_block, data, args=[task], template=template)

@@ -25,6 +25,8 @@ def fit(
     subset: str | None = None,
     units: Mapping[Any, Any] | None = None,
     share_q: By = False,
+    q: str | None = None,
+    abundance: str | None = None,
     level: float = 0.95,
     ci: str = "profile",
     n_boot: int = 2000,
@@ -59,6 +61,13 @@ def fit(
         Units by column, as for ``with_units``.
     share_q : bool, key or list of keys, default False
         One catchability for all groups, or within each level of these keys.
+    q : str, optional
+        A formula for catchability across groups, so that they inform each other, such as
+        ``"~ species + log(width) + (1 | .)"``. It is for log q or, under ``removal``, the
+        logit of a pass's capture probability, and may have one random intercept.
+    abundance : str, optional
+        For ``removal``, a formula for the logarithm of each group's expected stock, such as
+        ``"~ depth + offset(log(area))"``.
     level : float, default 0.95
         The confidence level.
     ci : {"profile", "wald", "bootstrap"}, default "profile"
@@ -116,6 +125,8 @@ def model(
     subset: str | None = None,
     units: Mapping[Any, Any] | None = None,
     share_q: By = False,
+    q: str | None = None,
+    abundance: str | None = None,
     level: float = 0.95,
     ci: str = "profile",
     n_boot: int = 2000,
@@ -132,7 +143,7 @@ def model(
         The logbook. The fit keeps a copy.
     formula : str
         Such as ``"cpue ~ leslie(catch, effort)"``.
-    by, time, freq, subset, units, share_q, level, ci, n_boot, seed, env, errors, keep
+    by, time, freq, subset, units, share_q, q, abundance, level, ci, n_boot, seed, env, errors, keep
         As for `fit`.
 
     Returns

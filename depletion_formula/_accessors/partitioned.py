@@ -54,6 +54,8 @@ class PartitionedAccessor:
         subset: str | None = None,
         units: Mapping[Any, Any] | None = None,
         share_q: By = False,
+        q: str | None = None,
+        abundance: str | None = None,
         level: float = 0.95,
         ci: str = "profile",
         n_boot: int = 2000,
@@ -73,6 +75,8 @@ class PartitionedAccessor:
             Required, since a shuffle loses the order of the rows.
         share_q : key or list of keys, optional
             One catchability within each level. ``True`` is refused.
+        q, abundance : None
+            Refused, since they need every group in one place.
 
         Returns
         -------
@@ -199,6 +203,11 @@ def _check(request: Request, known: Columns) -> None:
         raise DataError(
             "A shuffle loses the order of the rows, so a Dask frame needs time= to name "
             "the column that orders them; passes() needs by= instead."
+        )
+    if request.across:
+        raise DepletionError(
+            "q= and abundance= need every group in one place. compute() the frame and fit it "
+            "with pandas, or share q within a key, as in share_q='region'."
         )
     if request.share_q is True:
         raise DepletionError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -20,12 +21,14 @@ from .._errors import (
     check_level,
     warn,
 )
+from .._formula.across import Across
 from .._formula.evaluate import Scope
 from .._formula.expression import Expression
 from .._formula.source import Source
 from .._formula.spec import Spec, parse
 from .._formula.terms import find_bar
 from .._logbook.absent import Survey
+from .._logbook.across import join
 from .._logbook.solved import Solved
 from .._logbook.tabulate import tabulate
 from .._results import frames
@@ -60,6 +63,7 @@ class Request:
     errors: str
     keep: By
     checks: bool
+    across: Mapping[str, Across]  # by argument
     partial: bool = False  # it will be run on a table part by part
 
     @classmethod
@@ -81,6 +85,8 @@ class Request:
         errors: str,
         keep: By,
         checks: bool = False,
+        q: str | None,
+        abundance: str | None,
     ) -> Self:
         """Check the arguments, and read the formulas."""
         check_level(level)
@@ -96,6 +102,13 @@ class Request:
         specs = tuple(parse(text, env or {}) for text in (formula if listed else [formula]))
         if not specs:
             raise FormulaError("The list of formulas is empty. Give at least one.")
+        across = _across(q, abundance, share_q, env or {})
+        for spec, name in product(specs, across):
+            spec.model.require(name)
+        if "abundance" not in across and any(spec.model.needs_abundance for spec in specs):
+            raise FormulaError(
+                "mixture= is how stocks vary about abundance=. Give abundance='~ 1'."
+            )
         # One seed for the call, so that every partition of a Dask frame has the same.
         entropy = int(random_generator(seed).integers(2**63)) if ci == "bootstrap" else 0
         inference = Inference(level, ci, int(n_boot), entropy)
@@ -113,6 +126,7 @@ class Request:
             errors,
             keep,
             bool(checks),
+            across,
         )
 
     def bound(self, frame: pd.DataFrame) -> Self:
@@ -133,6 +147,7 @@ class Request:
         read = [part for spec in self.specs for part in spec.expressions(covariates)]
         if self.subset is not None and covariates:
             read.append(Expression.parse(Source.of(self.subset, "subset")))
+        read += [part for f in self.across.values() if covariates for part in f.expressions()]
         wanted = {folded(name) for part in read for name in part.names}
         wanted |= {folded(name) for name in key_names(self.keep) if covariates}
         return [name for name in names if folded(name) in wanted]
@@ -173,11 +188,17 @@ class Request:
                 subset=self.subset,
                 env=self.env,
                 keep=self.keep,
-                keep_rows=keep_rows,
+                keep_rows=keep_rows or bool(self.across),
                 partial=self.partial,
                 survey=survey,
             )
-            fits.append(Solved.of(spec.text, spec.model, logbook, self.inference, self.share_q))
+            share_q, pool = self.share_q, None
+            if list(self.across) == ["q"] and self.across["q"].is_constant:
+                share_q = True
+            elif self.across:
+                logbook, pool = join(logbook, spec.model, self.across, self.env)
+            solved = Solved.of(spec.text, spec.model, logbook, self.inference, share_q, pool)
+            fits.append(replace(solved, formulas={n: f.text for n, f in self.across.items()}))
             raise_alarms(fits[-1])
         return fits
 
@@ -191,6 +212,19 @@ class Request:
             result["failed"] = fits[0].statuses[:0].append([failures(fit) for fit in fits])
         report_failures(result, self.errors)
         return result
+
+
+def _across(q: object, abundance: object, share_q: By, env: Mapping[str, Any]) -> dict[str, Across]:
+    """Read the formulas across groups. Modelled stocks have one q unless it has a formula."""
+    if q is None and abundance is None:
+        return {}
+    shared = share_q if isinstance(share_q, bool | np.bool_) else share_q is not None
+    if shared and (q is not None or share_q is not True):
+        raise FormulaError(
+            "share_q= is short for a formula. Drop it, and put its keys in q=, as in q='~ region'."
+        )
+    texts = {"q": "~ 1" if q is None else q, "abundance": abundance}
+    return {name: Across.parse(name, text, env) for name, text in texts.items() if text is not None}
 
 
 def _settled(spec: Spec, scope: Scope) -> Spec:

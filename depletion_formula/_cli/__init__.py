@@ -26,7 +26,8 @@ from .options import parser
 from .rendering import render
 from .streams import is_standard_output, load, protect
 
-_FITTING = ["by", "time", "freq", "subset", "share_q", "level", "ci", "n_boot", "seed", "errors"]
+_FITTING = ["by", "time", "freq", "subset", "share_q", "q", "abundance"]
+_FITTING += ["level", "ci", "n_boot", "seed", "errors"]
 _TALLYING = ["visit", "time", "by", "count", "fished", "weight"]
 _EXTENSIONS = {".csv": "csv", ".tsv": "tsv", ".json": "json", ".xlsx": "xlsx", ".txt": "table"}
 

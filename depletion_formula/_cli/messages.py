@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 _OPTIONS = (
     "sheet|encoding|sep|decimal|thousands|header|footer|missing|text|fill|units|by|time|freq"
-    "|subset|share_q|level|ci|n_boot|seed|errors|keep|per|visit|count|fished|weight"
+    "|subset|share_q|q|abundance|level|ci|n_boot|seed|errors|keep|per|visit|count|fished|weight"
 )
 _PHRASES = {
     r" in dpl\.read\(\)( or pd\.to_datetime\(\))?": "",

@@ -112,6 +112,8 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
         metavar="KEY",
         help="one q for all groups, or within each level of KEY",
     )
+    add("--q", metavar="FORMULA", help='for q across groups, such as "~ species + (1 | .)"')
+    add("--abundance", metavar="FORMULA", help='for the stocks of removal(), such as "~ depth"')
     add("--level", type=float, default=0.95, help="confidence level (default 0.95)")
     add(
         "--ci",
@@ -153,7 +155,7 @@ def _add_output(command: argparse.ArgumentParser, usual: str, plots: bool) -> No
         "--plot-kind",
         default="fit",
         metavar="KIND",
-        help="fit, residuals, catch, stock, estimates, composition or retrospective",
+        help="fit, residuals, catch, stock, estimates, pooling, composition or retrospective",
     )
 
 

@@ -34,7 +34,8 @@ CHECKS = {
     "zero_catches": Check("few periods catch nothing"),
     "goodness_of_fit": Check("capture probability is the same in every pass"),
     "first_pass": Check("the first pass is like the others"),
-    "shared_q": Check("the groups have one catchability"),
+    "shared_q": Check("the groups have one catchability, or that of their formula"),
+    "poisson": Check("stocks vary about their formula only as a Poisson's do"),
     "grounds": Check("effort stays on the same grounds"),
 }
 
@@ -121,7 +122,11 @@ _FAILED: dict[str, tuple[str, str | Callable[[Model], str]]] = {
     "first_pass": ("The first pass has a capture probability of its own", _first_pass),
     "shared_q": (
         "The groups differ in q",
-        "drop share_q=, or share it only among grounds of one size",
+        "allow for that with a random intercept, as in q='~ (1 | .)'",
+    ),
+    "poisson": (
+        "Stocks vary more than a Poisson's, so each is drawn too far toward its formula",
+        "drop mixture='poisson'",
     ),
     "grounds": (
         "Effort moved to other grounds",
@@ -140,13 +145,28 @@ _OWN_CURES = {
     },
 }
 
+_POOLED = {
+    "first_pass": (
+        "Capture falls after the first pass, which makes n0 too low",
+        "add I(pass > 1) to q=",
+    ),
+    "goodness_of_fit": (
+        "These catches do not fall as the pool's do",
+        "check their record, or add the term behind it to q=",
+    ),
+}
+
 
 def advise(failure: str, solved: Solved) -> str:
     """Say what a failure means, and what to do about it."""
     finding, cure = _FAILED[failure]
     cure = _OWN_CURES.get(solved.model.name, {}).get(failure, cure)
     cure = cure if isinstance(cure, str) else cure(solved.model)
+    if solved.pooled is not None and failure in _POOLED:
+        finding, cure = _POOLED[failure]
+    if failure == "shared_q" and solved.pooled is not None and solved.pooled.random:
+        cure = "give every group its own level, with (1 | .) in q=, or add the term behind it"
     could_borrow = solved.pools is None and not solved.model.refusal("share_q")
     if failure in ("decline", "exploitation") and could_borrow:
-        cure += ", or borrow q with share_q="
+        cure += ", or borrow q from other groups with q= or share_q="
     return f"{finding}: {cure}."

@@ -5,17 +5,22 @@ from functools import partial
 import numpy as np
 
 from .._engine.status import Status
-from .._errors import warn
+from .._errors import listing, warn
 from .._logbook.solved import Solved
+from .._numerics.arrays import Array
 from .._table.keys import name_some
 from . import suitability
 from .advice import advise
+
+CLEAR = 0.005  # the p-value, over all of a fit's pools, under which a pool's fault draws a warning
 
 
 def raise_alarms(solved: Solved) -> None:
     """Warn of estimates that look sound, and are not."""
     _of_covariates(solved)
     _of_catch_not_removed(solved)
+    if solved.pools is not None:
+        _of_pools(solved, solved.pools)
 
 
 def _of_covariates(solved: Solved) -> None:
@@ -46,3 +51,28 @@ def _of_catch_not_removed(solved: Solved) -> None:
             "right only if animals were put back and caught again. removals= is all that left "
             "the stock, so for a second gear write removals=catch + other."
         )
+
+
+def _of_pools(solved: Solved, pools: Array) -> None:
+    sharing, pooled = solved.found.sharing, solved.pooled
+    tests = {} if sharing is None else {"shared_q": sharing.p_value}
+    tests |= {name: test["p_value"] for name, test in (pooled.tests if pooled else {}).items()}
+    count = pools.max(initial=0) + 1
+    for name, p_value in tests.items():
+        if len(failed := np.flatnonzero(p_value < CLEAR / count)):
+            where = f" That is so in the pools of {name_some(solved.keys, failed)}." * int(
+                count > 1
+            )
+            warn(f"{advise(name, solved)}{where}")
+    if pooled is not None:
+        known = pooled.coefficients
+        blank = np.isnan(known.terms.value)
+        names = [
+            f"{term} in {part}=" for (part, term), b in zip(known.labels, blank, strict=False) if b
+        ]
+        if names:
+            warn(
+                f"The data cannot identify {listing(names, most=6)}, which is not fitted: it "
+                "repeats other terms, or no group with enough catch and periods shows it. Any "
+                "group that depends on it has no estimate. Drop it, or merge its level."
+            )

@@ -16,9 +16,11 @@ def goodness_of_fit(block: Block, found: Estimate) -> Arrays:
     number = np.arange(len(block.used))[:, None] - free_passes(found)
     passes = block.used & (number >= 0)
     catch, shares = (block.catch * passes, (1 - found.q.value) ** np.maximum(number, 0) * passes)
+    pooled = "share" in block.inputs  # and so q was hardly fitted to these catches
+    shares = block.inputs["share"] * passes if pooled else shares
     expected = ratio(shares * catch.sum(axis=0), shares.sum(axis=0))
     statistic = ratio((catch - expected) ** 2, expected).sum(axis=0)
-    df = passes.sum(axis=0) - 2
+    df = (passes.sum(axis=0) - 2 + pooled) * catch.any(axis=0)
     return outcome(statistic, scipy.special.chdtrc(df, statistic), df >= 1)
 
 

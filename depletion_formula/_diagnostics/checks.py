@@ -67,6 +67,7 @@ def _results(solved: Solved, grounds: Hashable | None, ends: float) -> dict[str,
         results["exploitation"] = {"statistic": found.exploitation}
         if (sharing := found.sharing) is not None:
             results["shared_q"] = {"statistic": sharing.statistic, "p_value": sharing.p_value}
+        results |= {} if solved.pooled is None else solved.pooled.tests
         if grounds is not None:
             results["grounds"] = check_grounds(solved.logbook, grounds)
     return {name: results[name] for name in CHECKS if name in results}

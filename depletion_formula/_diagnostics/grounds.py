@@ -23,7 +23,7 @@ def grounds(logbook: Logbook, name: Hashable) -> Arrays:
     that the halves' share of the sum of squares has under random splits.
     """
     origin, panel = logbook.origin, logbook.panel
-    if origin is None:
+    if origin is None or origin.effort is None:
         raise DepletionError("grounds= needs a row for each pass; use the long form.")
     ground, seen = pd.factorize(Columns(origin.frame).series(name))
     known = (ground >= 0) & (origin.effort > 0)

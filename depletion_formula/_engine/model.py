@@ -64,6 +64,10 @@ class Model(ABC):
     narrow_bootstrap: ClassVar[bool] = False
     # Its n0 for a group that was fished and gave nothing.
     stock_without_catch: ClassVar[float] = math.nan
+    # The formulas across groups that it takes, each with whether its terms may vary by row.
+    formulas: ClassVar[Mapping[str, bool]] = {}
+    # One q for a pool has a closed form, which `estimate_shared` gives.
+    shares_exactly: ClassVar[bool] = False
     # The parameters that it may add, each with the value that it is tested against.
     terms: ClassVar[Mapping[str, float]] = {}
     # The measures of fit that it may add.
@@ -80,6 +84,11 @@ class Model(ABC):
         return None
 
     @property
+    def needs_abundance(self) -> bool:
+        """Whether its settings mean nothing without a formula for the stocks."""
+        return False
+
+    @property
     def timed(self) -> bool:
         """Whether the time between periods enters the fit."""
         return False
@@ -91,8 +100,10 @@ class Model(ABC):
 
     def refusal(self, feature: str) -> str | None:
         """Say why a feature cannot be honoured, or nothing if it can."""
-        if feature == "share_q":  # a model that can share q says so itself
-            return "only leslie() and delury() can share q"
+        if feature in ("share_q", "q") and not self.formulas:
+            return "only removal(), generalized(), leslie() and delury() can pool their groups"
+        if feature == "abundance" and feature not in self.formulas:
+            return "only removal() models its stocks across groups"
         return self.refusals.get(feature)
 
     def conflict(self, options: set[str]) -> str | None:
@@ -127,6 +138,10 @@ class Model(ABC):
     def outlook(self, block: Block, found: Estimate, level: float, periods: float) -> Arrays:
         """Give an open stock's last ``stock`` and ``cpue``, and its ``surplus``."""
         raise NotImplementedError
+
+    def proportional(self, found: Estimate) -> Array:
+        """Mark the groups whose catch rate stays q times their stock."""
+        return np.ones(len(found.n_obs), dtype=bool)
 
     def to_scale(self, rate: Array) -> Array:
         """Put a catch rate on the scale on which a line is drawn through it."""

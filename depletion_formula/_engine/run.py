@@ -6,11 +6,11 @@ import numpy as np
 
 from .._numerics.arrays import Array, scatter
 from .._numerics.records import map_arrays
-from .estimate import Outcome, Term
+from .estimate import Estimate, Outcome, Term
 from .limits import Inference, set_limits
 from .model import Model
 from .panel import Panel
-from .status import has_fit, judge
+from .status import Status, has_fit, judge
 
 
 def estimate(
@@ -25,17 +25,31 @@ def estimate(
             found = chosen.map(lambda block, _: model.estimate(block, inference.level), None)
         else:
             found = model.estimate_shared(chosen, pools[viable], inference.level)
+    return conclude(model, panel, found, viable, inference, (removed, n_used))
+
+
+def conclude(
+    model: Model,
+    panel: Panel,
+    found: Estimate,
+    viable: Array,
+    inference: Inference,
+    totals: tuple[Array, Array],
+) -> Outcome:
+    """Set the limits of what was found for the `viable` groups, and judge every group."""
+    removed, n_used = totals
+    with np.errstate(all="ignore"):
         # Summed in another block, the removals can differ in their last digit.
         same = np.abs(found.least / removed[viable] - 1) < 1e-12
         found = replace(found, least=np.where(same, removed[viable], found.least))
-        found = set_limits(model, chosen, found, inference)
+        found = set_limits(model, panel.select(viable), found, inference)
     if not viable.all():
         found = map_arrays(lambda values: scatter(values, viable), found)
     status = judge(found, removed)
     n_obs = np.where(viable, found.n_obs, n_used).astype(np.int64)
     if not (fitted := has_fit(status)).all():
         found = map_arrays(lambda v: v if v.dtype == bool else np.where(fitted, v, np.nan), found)
-        empty, stock = (removed == 0) & (n_used > 0), model.stock_without_catch
+        empty, stock = (status == Status.no_removals) & (n_used > 0), model.stock_without_catch
         # Nothing tells how catchable an empty site's animals are, so nothing bounds them.
         nothing = stock, np.nan, stock, stock + np.inf
         parts = (np.where(empty, *pair) for pair in zip(nothing, found.n0.parts, strict=True))

@@ -31,7 +31,7 @@ def judge(found: Estimate, removed: Array) -> Array:
     """Give each group's status."""
     applies = {
         Status.missing_catch: np.isnan(removed),
-        Status.no_removals: removed == 0,
+        Status.no_removals: (removed == 0) & ~found.identified,  # a pool can bound an empty site
         Status.too_few_periods: ~found.identified,
         Status.no_decline: ~found.declined & ~np.isnan(found.q.value),
         Status.no_convergence: ~(found.converged & np.isfinite(found.n0.value)),

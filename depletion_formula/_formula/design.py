@@ -25,8 +25,13 @@ from .terms import MOST_COLUMNS, TOO_WIDE, Term
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
 
-def covariate_columns(terms: tuple[Term, ...], scope: Scope) -> tuple[list[str], Array]:
-    """Give the columns' names, and their values: a row a column, NaN where unknown."""
+def covariate_columns(
+    terms: tuple[Term, ...], scope: Scope, intercept: bool = True
+) -> tuple[list[str], Array]:
+    """Give the columns' names, and their values: a row a column, NaN where unknown.
+
+    They are coded to go with an `intercept`, which is not among them.
+    """
     size = len(scope.columns.frame)
     if not terms or not size:
         return [], np.empty((0, size))
@@ -46,16 +51,18 @@ def covariate_columns(terms: tuple[Term, ...], scope: Scope) -> tuple[list[str],
     wanted = [patsy.Term([patsy.LookupFactor(f"`{f.text}`") for f in term]) for term in terms]
     try:
         (info,) = patsy.design_matrix_builders(
-            [[patsy.INTERCEPT, *wanted]], lambda: iter([data]), patsy.EvalEnvironment([])
+            [[patsy.INTERCEPT] * intercept + wanted],
+            lambda: iter([data]),
+            patsy.EvalEnvironment([]),
         )
         if len(info.column_names) > MOST_COLUMNS:
             terms[-1][0].fail(TOO_WIDE)
         (matrix,) = patsy.build_design_matrices([info], data)
     except patsy.PatsyError as error:
         terms[0][0].fail(f"The covariates cannot be coded: {error.message}.")
-    values = np.array(np.asarray(matrix).T[1:], order="C")
+    values = np.array(np.asarray(matrix).T[intercept:], order="C")
     values[:, unknown] = np.nan
-    return [name.replace("`", "") for name in info.column_names[1:]], values
+    return [name.replace("`", "") for name in info.column_names[intercept:]], values
 
 
 def _factor(factor: Expression, scope: Scope) -> tuple[Any, int, Array]:
@@ -76,7 +83,8 @@ def _factor(factor: Expression, scope: Scope) -> tuple[Any, int, Array]:
         rows = plain(rows)
     missing = rows.isna().to_numpy()
     if coded is not value and infer_dtype(rows) in _NUMERIC:
-        return np.nan_to_num(scope.checked(value, factor, signed=True).values), 1, missing
+        numbers = scope.checked(value, factor, signed=True).values
+        return np.nan_to_num(numbers), 1, missing | np.isnan(numbers)
     if coded is not value and rows.dtype.kind in "mM":
         factor.fail("Dates are not numbers. Use a column of days, or C() for categories.")
     try:

@@ -58,6 +58,7 @@ class Scope:
     partial: bool = False  # the rows are some groups of a larger table
     by: By = None
     pythonic: bool = False  # without R's constants, functions, and numbers as truth values
+    lenient: bool = False  # an infinite term, such as the logarithm of no area, is a blank
 
     @cached_property
     def _groups(self) -> Any:
@@ -80,6 +81,8 @@ class Scope:
 
     def checked(self, value: Any, expression: Expression, *, signed: bool = False) -> Numbers:
         """Check what an expression has already been evaluated to."""
+        if self.lenient and isinstance(plain := bare(value), np.ndarray) and plain.dtype == float:
+            value = value * np.where(np.isinf(plain), np.nan, 1)
         return self.columns.numbers(degrees(value), _what(expression), signed=signed)
 
     def mask(self, expression: Expression) -> Any:

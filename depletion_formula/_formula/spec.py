@@ -104,10 +104,7 @@ def _read(source: Source, terms: list[Term], env: Mapping[str, Any]) -> Spec:
     covariates = tuple(term for term in terms if term != (call,))
     if covariates and (reason := model.refusal("covariates")):
         covariates[0][0].fail(f"{model.name}() cannot take covariates: {reason}.")
-    offsets = [term for term in covariates if any(_calls(f, ["offset"], env) for f in term)]
-    for term in offsets:
-        if len(term) > 1 or len(term[0].arguments) != 1 or term[0].node.keywords:  # type: ignore[attr-defined]
-            term[0].fail("An offset stands alone, with one argument, as in + offset(log(soak)).")
+    covariates, offsets = split_offsets(covariates, env)
     wide = catch.function == "passes" or _calls(catch, ["cbind"], env)
     if wide and not (model.passes and catch.arguments):
         catch.fail("passes() lists the passes of removal(), as in passes(first, second).")
@@ -123,9 +120,21 @@ def _read(source: Source, terms: list[Term], env: Mapping[str, Any]) -> Spec:
         passes=_passes(catch) if wide else (),
         effort=effort,
         options={name: options[name] for name in options if name not in settings},
-        covariates=tuple(term for term in covariates if term not in offsets),
-        offsets=tuple(term[0].arguments[0] for term in offsets),
+        covariates=covariates,
+        offsets=offsets,
     )
+
+
+def split_offsets(
+    terms: tuple[Term, ...], env: Mapping[str, Any]
+) -> tuple[tuple[Term, ...], tuple[Expression, ...]]:
+    """Give the terms that have coefficients, and what the offsets among them add."""
+    offsets = [term for term in terms if any(_calls(f, ["offset"], env) for f in term)]
+    for term in offsets:
+        if len(term) > 1 or len(term[0].arguments) != 1 or term[0].node.keywords:  # type: ignore[attr-defined]
+            term[0].fail("An offset stands alone, with one argument, as in + offset(log(soak)).")
+    others = tuple(term for term in terms if term not in offsets)
+    return others, tuple(term[0].arguments[0] for term in offsets)
 
 
 def _calls(written: Expression, functions: list[str], env: Mapping[str, Any]) -> bool:

@@ -28,7 +28,7 @@ def find_bar(source: Source, start: int) -> int | None:
     """Find the ``|`` before the keys: the first that no bracket holds."""
     depth = 0
     for token in tokenise(source, start, len(source.text)):
-        depth += _nesting(token)
+        depth += nesting(token)
         if token.text == "|" and depth == 0:
             return token.start
     return None
@@ -36,9 +36,15 @@ def find_bar(source: Source, start: int) -> int | None:
 
 def read_terms(source: Source, start: int, end: int, what: str = "A model") -> list[Term]:
     """Expand a part of the source into terms, each a product of checked expressions."""
-    reader = _Reader(source, tokenise(source, start, end))
-    if reader.next.kind == "end":
+    tokens = tokenise(source, start, end)
+    if tokens[0].kind == "end":
         source.fail(f"{what} must follow the {source.text[start - 1]}.", start - 1)
+    return expand(source, tokens, needs_intercept=True)[0]
+
+
+def expand(source: Source, tokens: list[Token], needs_intercept: bool) -> tuple[list[Term], bool]:
+    """Expand tokens into terms, and say whether there is an intercept."""
+    reader = _Reader(source, tokens, needs_intercept)
     skeleton, _ = reader.outline(0)
     if reader.next.kind != "end":
         source.fail(
@@ -47,16 +53,18 @@ def read_terms(source: Source, start: int, end: int, what: str = "A model") -> l
     try:
         description = patsy.ModelDesc.from_formula(skeleton)
     except patsy.PatsyError as error:
-        source.fail(f"This cannot be read: {error.message}.", start, end)
+        source.fail(f"This cannot be read: {error.message}.", tokens[0].start, tokens[-1].end)
     known = list(reader.factors.values())
-    return [
+    terms = [
         tuple(known[int(factor.code[1:])] for factor in term.factors)
         for term in description.rhs_termlist
         if term.factors
     ]
+    return terms, patsy.INTERCEPT in description.rhs_termlist
 
 
-def _nesting(token: Token) -> int:
+def nesting(token: Token) -> int:
+    """Give 1 for a bracket that opens, and -1 for one that closes."""
     return (token.text in (*"([{",)) - (token.text in (*")]}",))
 
 
@@ -70,6 +78,7 @@ class _Reader:
 
     source: Source
     tokens: list[Token]
+    needs_intercept: bool
     position: int = 0
     operators: int = 0
     factors: dict[object, Expression] = field(default_factory=dict)
@@ -98,7 +107,7 @@ class _Reader:
         while (power := _POWERS.get(self.next.text, 0)) > looser:
             sign = self._operator()
             right, b = self.outline(power)
-            if sign.text == "-" and right == "1":
+            if sign.text == "-" and right == "1" and self.needs_intercept:
                 self.source.fail(_INTERCEPT, *self._span(sign))
             if sign.text == "-" and set(_NAMES.findall(right)) - set(_NAMES.findall(left)):
                 warn(
@@ -123,7 +132,7 @@ class _Reader:
         if first.text in ("+", "-"):
             self._operator()
             inner, count = self.outline(1)
-            if first.text == "-" and inner == "1":
+            if first.text == "-" and inner == "1" and self.needs_intercept:
                 self.source.fail(_INTERCEPT, *self._span(first))
             return f"({first.text}{inner})", count
         if first.text == "(":
@@ -141,11 +150,11 @@ class _Reader:
         while self.next.kind != "end" and (depth or self.next.text not in (*_POWERS, ")")):
             if self.next.text == "~" and not depth:
                 self.source.fail("A formula has one ~. Remove this one.", self.next.start)
-            depth += _nesting(self._take())
+            depth += nesting(self._take())
         if self.position == begun:
             self.source.fail("A term is missing here. Add it, or remove the operator.", first.start)
         if self.position == begun + 1 and first.kind == "number":
-            if not first.text.strip("0"):
+            if not first.text.strip("0") and self.needs_intercept:
                 self.source.fail(_INTERCEPT, first.start)
             if not (first.text.isdecimal() and len(first.text) < 9):
                 self.source.fail(

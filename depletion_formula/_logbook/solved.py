@@ -1,7 +1,7 @@
 """A logbook with a model fitted to it: what every result is made from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -17,6 +17,9 @@ from .._engine.status import Status, has_fit
 from .._errors import DataError, DepletionError, suggestion
 from .._numerics.arrays import Array, scatter
 from .._numerics.records import map_arrays, select
+from .._pooling.report import Pooled
+from .._pooling.run import estimate_pool
+from .._pooling.terms import Pool, Terms
 from .._table.columns import Columns
 from .._table.groups import By, group, key_names
 from .tabulate import Logbook
@@ -32,13 +35,22 @@ class Solved:
     inference: Inference
     found: Outcome
     pools: Array | None
+    pooled: Pooled | None = None  # none for groups alone, or for a shared q in closed form
+    formulas: dict[str, str] = field(default_factory=dict)  # across groups, by argument
 
     @classmethod
     def of(
-        cls, formula: str, model: Model, logbook: Logbook, inference: Inference, share_q: By
+        cls,
+        formula: str,
+        model: Model,
+        logbook: Logbook,
+        inference: Inference,
+        share_q: By,
+        pool: Pool | None = None,
     ) -> Self:
-        """Fit the model."""
-        pools = _pools(logbook.keys, share_q)
+        """Fit the model: to a `pool`, with a shared q, or to each group alone."""
+        panel = logbook.panel
+        pools = _pools(logbook.keys, share_q) if pool is None else pool.pools
         if pools is not None:
             model.require("share_q")
         if inference.ci == "bootstrap":
@@ -46,10 +58,15 @@ class Solved:
             if pools is not None:
                 raise DepletionError(
                     "The bootstrap resamples each group alone, so it cannot honour "
-                    "share_q. Use ci='profile', which is exact for a shared q."
+                    "share_q, q or abundance. Use ci='profile', which allows for them."
                 )
-        found = estimate(model, logbook.panel, inference, pools)
-        return cls(formula, model, logbook, inference, found, pools)
+        if pool is None and (pools is None or model.shares_exactly):
+            return cls(
+                formula, model, logbook, inference, estimate(model, panel, inference, pools), pools
+            )
+        pool = pool or Pool(Terms.none(panel), clusters=pools)
+        found, pooled, panel = estimate_pool(model, panel, pool, inference)
+        return cls(formula, model, replace(logbook, panel=panel), inference, found, pools, pooled)
 
     @property
     def keys(self) -> pd.DataFrame:
@@ -92,6 +109,7 @@ class Solved:
             logbook=logbook,
             found=select(self.found, groups),
             pools=None if self.pools is None else self.pools[groups],
+            pooled=self.pooled and self.pooled.select(groups),
         )
 
     def without_keys(self) -> Self:

@@ -16,6 +16,7 @@ from .._formula.source import Source
 from .._formula.spec import Spec
 from .._numerics.arrays import Array
 from .._table.columns import Columns
+from .._table.constants import Constant, taken
 from .._table.groups import By, Groups, key_names
 from .._table.keys import name_some
 from .._table.order import warn_of_disorder
@@ -33,7 +34,7 @@ class Origin:
 
     frame: pd.DataFrame
     period: Array  # of each row, among the first category's periods
-    effort: Array
+    effort: Array | None  # None if each row holds all of its group's passes
     periods: int  # in one category
 
 
@@ -56,6 +57,27 @@ class Logbook:
         if self.times is None or self.time_ranks is None:
             return pd.Index(rows - self.panel.starts[owners] + 1)
         return self.times.take(self.time_ranks[rows % max(len(self.time_ranks), 1)])
+
+    @property
+    def owners(self) -> Array:
+        """The group of every period of the panel, even one after its last pass."""
+        order = np.argsort(self.panel.starts)
+        ends = np.append(self.panel.starts[order], len(self.panel.used))
+        return np.repeat(order, np.diff(ends))
+
+    def constant(self, name: Hashable) -> Constant:
+        """Give each group's value of a key, of a kept column, or of a column of the rows."""
+        for table in (self.keys, self.kept):
+            if table is not None and Columns(table).find(name) is not None:
+                return Constant.of(Columns(table).series(name), np.arange(len(table)), len(table))
+        origin, size = self.origin, len(self.keys)
+        columns = Columns(self.keys if origin is None else origin.frame)
+        column = columns.series(name)
+        assert origin is not None
+        # Categories are the last key, and share their rows.
+        count = len(self.panel.used) // max(origin.periods, 1) or 1
+        found = Constant.of(column, self.owners[origin.period] // count, size // count)
+        return replace(found, values=taken(found.values, np.arange(size) // count))
 
 
 def tabulate(
@@ -86,7 +108,9 @@ def tabulate(
             raise FormulaError("passes() gives the order of the passes; drop time= and freq=.")
         groups, panel, found = from_wide(spec, scope, by)
         keys, kept = groups.keys, _kept(scope.columns, keep, groups)
-        return Logbook(as_passes(panel, model, keys), keys, found, [], kept=kept)
+        wide = Origin(frame, panel.starts[groups.codes], None, len(panel.used))
+        panel = as_passes(panel, model, keys)
+        return Logbook(panel, keys, found, [], origin=wide if keep_rows else None, kept=kept)
     if model.passes and time is None:
         refuse_constant_catch(spec, scope)
 

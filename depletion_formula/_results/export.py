@@ -27,6 +27,11 @@ def to_statsmodels(solved: Solved, group: object) -> Any:
             f"{solved.model.name}() is not a linear regression, so statsmodels has no "
             "twin of it. Use tidy(), glance() and augment()."
         )
+    if solved.pooled is not None:
+        raise DepletionError(
+            "A formula for q is no linear regression, so statsmodels has no twin of it. Use "
+            "coefficients()."
+        )
     keys = solved.keys
     chosen = np.arange(len(keys)) if group is None else locate(keys, group)
     if len(chosen) != 1:

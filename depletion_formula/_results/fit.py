@@ -7,7 +7,8 @@ import pandas as pd
 
 from .._diagnostics.checks import ENDS, diagnose
 from .._logbook.solved import Solved
-from . import export, forecasts, frames, storage, text
+from .._table.groups import By
+from . import export, forecasts, frames, pooled, storage, text
 
 
 class Fit:
@@ -109,6 +110,65 @@ class Fit:
         0     34      32.0      0.157
         """
         return frames.glance(self._solved)
+
+    def coefficients(self) -> pd.DataFrame:
+        """Give what the groups share, in a fit with ``q=``, ``abundance=`` or ``share_q=``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a term: ``part`` (``"q"`` or ``"abundance"``), ``term``, ``estimate``,
+            ``std_error``, ``conf_low``, ``conf_high``, ``statistic`` and ``p_value``. Terms
+            are on the scale of their formula. ``sd`` is the random intercept's standard
+            deviation, and ``size`` the negative binomial's.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import depletion_formula as dpl
+        >>> sites = pd.DataFrame({"p1": [40, 9, 22], "p2": [19, 5, 12], "p3": [11, 1, 5]})
+        >>> fit = sites.depletion.model("~ removal(passes(p1, p2, p3))", q="~ 1")
+        >>> fit.coefficients()[["part", "term", "estimate"]].round(1)
+          part       term  estimate
+        0    q  Intercept       0.0
+        """
+        return pooled.coefficients(self._solved)
+
+    def total(
+        self, by: By = None, *, strata: By = None, size: Any = None, extent: Any = None
+    ) -> pd.DataFrame:
+        """Add the stocks up, with limits that allow for the errors which they share.
+
+        Parameters
+        ----------
+        by : name or list of names, optional
+            A total for each level of these keys, or of columns with one value in each group.
+        strata : name or list of names, optional
+            With `size` and `extent`: the parts, such as streams, that were each sampled.
+        size, extent : column name, expression, number, quantity or str, optional
+            Each group's length or area, and that of its whole stratum. The groups are then
+            taken as a random sample of sites, and the total is for the whole.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a level: ``n_groups``, ``n0`` with ``_se``, ``_low`` and ``_high``,
+            ``removed``, and the worst ``status``. A group without an estimate is never
+            skipped: the total then has only its lower limit.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import depletion_formula as dpl
+        >>> sites = pd.DataFrame({"p1": [40, 9, 22], "p2": [19, 5, 12], "p3": [11, 1, 5]})
+        >>> fit = sites.depletion.model("~ removal(passes(p1, p2, p3))", q="~ 1")
+        >>> fit.total()[["n_groups", "n0", "removed", "status"]].round()
+           n_groups     n0  removed status
+        0         3  141.0    124.0     ok
+        >>> fit.total(size="100 m", extent="3 km")["n0"].round(-1).tolist()
+        [1410.0]
+        """
+        return pooled.total(self._solved, by, strata, size, extent)
 
     def augment(self) -> pd.DataFrame:
         """Give every period with what the model makes of it.
@@ -286,10 +346,10 @@ class Fit:
         ----------
         kind : str, default "fit"
             ``"fit"``, ``"residuals"``, ``"catch"``, ``"stock"``, ``"estimates"``,
-            ``"composition"`` or ``"retrospective"``.
+            ``"pooling"``, ``"composition"`` or ``"retrospective"``.
         groups : key or list of keys, optional
             The groups to draw; a tuple gives several keys of one group. By default
-            the first 24, or the first 60 for ``"estimates"``.
+            the first 24, or the first 60 for ``"estimates"`` and ``"pooling"``.
         ax : matplotlib.axes.Axes or a sequence of them, optional
             Where to draw: one for each panel.
 

@@ -35,6 +35,7 @@ def _amount(value: Any, unit: units.Unit | None, name: str) -> Array:
 def _closed(solved: Solved, removed: Array) -> Arrays:
     found, n0 = solved.found, solved.found.n0
     rate = found.cpue0.value - found.q.value * removed
+    rate = np.where(solved.model.proportional(found) | (removed == 0), rate, np.nan)
     t = t_critical(solved.inference.level, solved.model.wald_df(found))
     reach = t * rate_se(found, removed)
     rates = {"cpue": rate, "cpue_low": rate - reach, "cpue_high": rate + reach}

@@ -19,6 +19,8 @@ from .._numerics.records import map_arrays
 from .._stock.common import with_limits
 from .._table.keys import keyed
 
+HEADERS = ("estimate", "std_error", "conf_low", "conf_high", "statistic", "p_value")
+
 
 def repeated(text: str, count: int) -> pd.Index:
     """Make a column of one text."""
@@ -98,11 +100,10 @@ def tidy(solved: Solved) -> pd.DataFrame:
             add(name, None, term, solved.model.terms[name])
     names, labels, values = zip(*terms, strict=True)
     which = np.tile(np.arange(len(terms)), size)
-    headers = ("estimate", "std_error", "conf_low", "conf_high", "statistic", "p_value")
-    table = np.array(values).transpose(1, 2, 0).reshape(len(headers), len(which))
+    table = np.array(values).transpose(1, 2, 0).reshape(len(HEADERS), len(which))
     columns = {
         "term": pd.Index(names).take(which),
-        **dict(zip(headers, table, strict=True)),
+        **dict(zip(HEADERS, table, strict=True)),
         "unit": pd.Index(labels).take(which),
     }
     return keyed(solved.keys, columns, np.repeat(np.arange(size), len(terms)))
@@ -194,8 +195,8 @@ def hindsight(solved: Solved) -> Outcome:
     """Refit each group as it stood after each of its periods."""
     if solved.pools is not None:
         raise DepletionError(
-            "With share_q every estimate rests on the other groups, which have no "
-            "common moment to look back from. Refit without share_q."
+            "In a pool every estimate rests on the other groups, which have no "
+            "common moment to look back from. Refit without share_q=, q= or abundance=."
         )
     return estimate(solved.model, solved.logbook.panel.prefixes(), solved.inference)
 

@@ -24,9 +24,12 @@ from .._logbook.solved import Solved
 from .._logbook.tabulate import Logbook, Origin
 from .._models import MODELS
 from .._models.regression.delury import AT_LATEST_RATE
+from .._pooling.addends import Addends
+from .._pooling.coefficients import Coefficients
+from .._pooling.report import Pooled
 from .._table.labelling import drop_units, unit_labels, with_units
 
-FORMAT = 2  # format 1 had no kept columns, no definitions of units and no error scales
+FORMAT = 2  # format 1 had no kept columns, definitions of units, error scales or pooled fits
 
 State = dict[str, Any]
 
@@ -61,6 +64,8 @@ def dump(solved: Solved) -> State:
         },
         "found": _dump_outcome(solved.found),
         "pools": solved.pools,
+        "pooled": solved.pooled and _dump_pooled(solved.pooled),
+        "formulas": solved.formulas,
         "definitions": units.definitions(_units_of(solved.logbook)),
         "logbook": _dump_logbook(solved.logbook),
     }
@@ -86,6 +91,8 @@ def restore(kind: type, state: State) -> Any:
         ),
         found=_restore_outcome(state["found"], model),
         pools=state["pools"],
+        pooled=_restore_pooled(state["pooled"]) if state.get("pooled") else None,
+        formulas=state.get("formulas", {}),
     )
     return kind(solved)
 
@@ -175,6 +182,34 @@ def _restore_outcome(state: State, model: Model) -> Outcome:
         removed=state["removed"],
         status=np.array(_STATUSES, np.int8)[state["status"]],
     )
+
+
+def _dump_pooled(pooled: Pooled) -> State:
+    coefficients, addends = pooled.coefficients, pooled.addends
+    return {
+        "labels": coefficients.labels,
+        "coefficients": np.stack([*coefficients.terms.parts, coefficients.p_value]),
+        "stock": addends.value,
+        "own_se": addends.own,
+        "cluster_se": addends.clustered,
+        "clusters": addends.clusters,
+        "common_se": addends.common,
+        "tests": pooled.tests,
+        "random": pooled.random,
+    }
+
+
+def _restore_pooled(state: State) -> Pooled:
+    *parts, p_value = state["coefficients"]
+    addends = Addends(
+        value=state["stock"],
+        own=state["own_se"],
+        clustered=state["cluster_se"],
+        clusters=state["clusters"],
+        common=state["common_se"],
+    )
+    coefficients = Coefficients(state["labels"], Term(*parts), p_value)
+    return Pooled(coefficients, addends, tests=state["tests"], random=state["random"])
 
 
 def _dump_logbook(logbook: Logbook) -> State:

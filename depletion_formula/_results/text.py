@@ -13,7 +13,7 @@ from .._errors import DataError, counted, warn
 from .._logbook.solved import Solved
 from .._table.keys import describe, name_some, show
 from .._table.labelling import strip_units
-from . import frames
+from . import frames, pooled
 
 MOST_GROUPS = 20  # in a summary or a repr
 
@@ -79,6 +79,7 @@ def report_failures(estimates: pd.DataFrame, errors: str) -> None:
 def _headline(solved: Solved) -> str:
     inference = solved.inference
     shared = ", shared q" if solved.pools is not None else ""
+    shared = "".join(f", {name}={text!r}" for name, text in solved.formulas.items()) or shared
     return (
         f"{solved.model.title} fit: {solved.formula}\n{counted(len(solved.keys), 'group')}"
         f"{shared}; {inference.level * 100:g}% {inference.ci} limits"
@@ -125,6 +126,9 @@ def summary(solved: Solved) -> Summary:
     """Describe each group, with the checks that it failed."""
     shown, note = _first_groups(solved)
     parts = [_headline(solved)]
+    if solved.formulas:
+        shared = pooled.coefficients(solved)[["part", "term", "estimate", "conf_low", "conf_high"]]
+        parts.append(table(readable(shared)))
     for position, name in enumerate(describe(shown.keys, np.arange(len(shown.keys)))):
         one = shown.select(np.array([position])).without_keys()
         parts.append("\n  ".join([f"{name}: {one.statuses[0]}", *_lines(one)]))

@@ -26,6 +26,7 @@ class Constant:
 
     values: pd.Series
     clashes: Array
+    rows: Array  # where each value was found; -1 for a blank
 
     @classmethod
     def of(cls, column: pd.Series, codes: Array, size: int) -> Self:
@@ -41,7 +42,7 @@ class Constant:
             known = cells >= 0
         rows = any_row(codes, size, None if known.all() else known)
         same = cells == cells[rows][codes] if len(cells) else known
-        return cls(taken(column, rows), np.flatnonzero(known & ~same))
+        return cls(taken(column, rows), np.flatnonzero(known & ~same), rows)
 
     @classmethod
     def if_any(cls, column: pd.Series, codes: Array, size: int) -> pd.Series | None:

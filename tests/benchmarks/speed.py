@@ -200,6 +200,26 @@ def removal():
         )
 
 
+def pools():
+    def sites(n):
+        rng = np.random.default_rng(0)
+        x, z = rng.normal(size=(2, n))
+        left, passes = rng.negative_binomial(2, 2 / (2 + np.exp(3 + 0.4 * x))), []
+        for _ in range(3):
+            passes.append(rng.binomial(left, 1 / (1 + np.exp(0.4 * z - 0.2))))
+            left = left - passes[-1]
+        each = pd.DataFrame({"bank": np.arange(n), "x": x, "z": z})
+        return each.loc[each.index.repeat(3)].assign(catch=np.ravel(passes, "F"))
+
+    log, formula, both = sites(10_000), "~ removal(catch)", {"q": "~ z", "abundance": "~ x"}
+    plain, ours = seconds(fitting(log, formula)), seconds(fitting(log, formula, **both), 3)
+    yield at_most("`q=` and `abundance=`, 10,000 sites", ours, plain, "plain `removal`", 100)
+    large = seconds(fitting(sites(100_000), formula, **both), 1)
+    yield at_most("the same, 100,000 sites", large, ours, "10,000", 13)
+    random = seconds(fitting(log, formula, q="~ z + (1 | .)"), 1)
+    yield at_most("`q=` with a random intercept, 10,000 sites", random, plain, "plain `removal`", 0)
+
+
 def tally():
     rng, size = np.random.default_rng(0), 2_000_000
     site = rng.integers(0, 20_000, size)
@@ -277,7 +297,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", FutureWarning)
     warnings.simplefilter("ignore", dpl.DepletionWarning)
     print("| work | time | ratio | target |\n|---|---|---|---|")
-    for section in (leslie, models, allen, removal, tally, diagnose, reading, importing):
+    for section in (leslie, models, allen, removal, pools, tally, diagnose, reading, importing):
         if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
             for work, time, ratio, target, met in section():
                 shown = "" if time is None else f"{1000 * time:,.{int(time < 0.01)}f} ms"

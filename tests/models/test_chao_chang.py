@@ -156,3 +156,10 @@ def test_it_mends_most_of_the_bias_from_unlike_animals():
 )
 def test_limits_hold(method, fishery):
     assert cell(method, fishery, 500, 6, 0.7, 2000)["coverage"] >= 0.93
+
+
+def test_no_later_catch_rate_is_predicted_for_animals_that_differ():
+    fit = series([120, 58, 37, 26, 15]).depletion.model("~ chao_chang(catch, effort)")
+    start, end = fit.predict([0, 256]).itertuples()
+    assert_allclose([start.cpue, end.stock], [120, 297.520907 - 256], rtol=1e-6)
+    assert np.isnan(end.cpue)

@@ -49,6 +49,10 @@ class ChaoChang(Model):
         """Use the normal distribution, as counts in three periods leave no degrees of freedom."""
         return np.full(len(found.n0.value), np.inf)
 
+    def proportional(self, found: Estimate) -> Array:
+        """Mark the groups whose animals are alike, so that those left are no harder to catch."""
+        return ~(found.statistics["cv"] > 0)
+
     def estimate(self, block: Block, level: float) -> Estimate:
         """Fit each group."""
         series = Series.of(block)

@@ -10,13 +10,16 @@ from ..._engine.catches import Catches
 from ..._engine.estimate import Estimate
 from ..._engine.model import NOT_NEGATIVE, Model, Trace
 from ..._engine.noise import INDEPENDENT, STREAKS, Noise, fit_catches, fitted
-from ..._engine.panel import Block
+from ..._engine.panel import Block, Panel
 from ..._engine.parts import closed_stock
 from ..._numerics.arrays import running
+from ..._pooling.likelihood import Poolable
+from ..._pooling.terms import Pool
+from .pooled import Curves
 
 
 @dataclass(frozen=True)
-class Generalized(Model):
+class Generalized(Model, Poolable):
     """``C = (n0 - K) (1 - exp(-q E))``, where covariates multiply q."""
 
     ar1: bool = True
@@ -34,6 +37,7 @@ class Generalized(Model):
         "bootstrap": "resampling takes the kind of noise as known, and its own limits do "
         "not; use ci='profile'",
     }
+    formulas: ClassVar = {"q": True}
     terms: ClassVar = {"rho": 0}
     statistics: ClassVar = ("mix",)
 
@@ -44,7 +48,11 @@ class Generalized(Model):
 
     def estimate(self, block: Block, level: float) -> Estimate:
         """Fit each group."""
-        return fit_catches(block, self._catches(block), STREAKS if self.ar1 else INDEPENDENT, level)
+        return fit_catches(block, self._catches(block), self._rhos, level)
+
+    def likelihood(self, panel: Panel, pool: Pool) -> Curves:
+        """Reduce each group to a line."""
+        return Curves.of(panel, pool, self.cumulative == "midpoint", self._rhos)
 
     def trace(self, block: Block, found: Estimate) -> Trace:
         """Follow the expected catches through the periods, at the mean mix and ρ."""
@@ -66,6 +74,10 @@ class Generalized(Model):
             design=[*covariates, factor * by_start, by_q],
             rho=found.own["rho"].value if self.ar1 else None,
         )
+
+    @property
+    def _rhos(self) -> dict[float, float]:
+        return STREAKS if self.ar1 else INDEPENDENT
 
     def _catches(self, block: Block) -> Catches:
         return Catches.of(block, own_depletion=self.cumulative == "midpoint")

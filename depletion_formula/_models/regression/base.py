@@ -11,17 +11,20 @@ from ..._engine.estimate import Estimate, Goodness, Point
 from ..._engine.model import NOT_NEGATIVE, Model, Trace
 from ..._engine.panel import Block, Panel
 from ..._engine.parts import Reading, closed_stock
-from ..._numerics.arrays import Array, running
+from ..._numerics.arrays import Array, dot, running
 from ..._numerics.distributions import t_critical
 from ..._numerics.least_squares import least_squares
 from ..._numerics.line import Line
 from ..._numerics.serial import durbin_watson
+from ..._pooling.likelihood import Poolable
+from ..._pooling.lines import Lines, Regressions
+from ..._pooling.terms import Pool
 from .autocorrelation import GRID, averaged, describe_rho, settle_rho
 from .sums import Sums
 
 
 @dataclass(frozen=True)
-class Regression(Model):
+class Regression(Model, Poolable):
     """A weighted regression with covariates; subclasses say of what, and on what."""
 
     cumulative: str = "midpoint"
@@ -32,6 +35,8 @@ class Regression(Model):
         "cumulative": ("midpoint", "start"),
         "ar1": (True, False, "cochrane-orcutt", "prais-winsten", "durbin-watson"),
     }
+    formulas: ClassVar = {"q": False}
+    shares_exactly: ClassVar = True
     terms: ClassVar = {"rho": 0}
     statistics: ClassVar = ("durbin_watson",)
 
@@ -63,11 +68,11 @@ class Regression(Model):
 
     def refusal(self, feature: str) -> str | None:
         """Say why a feature cannot be honoured, or nothing if it can."""
-        if self.ar1 and feature == "share_q":
-            return "ar1 gives each group errors of its own; drop one of the two"
+        if self.ar1 and feature in ("share_q", "q"):
+            return "ar1 gives each group errors of its own; drop it, or use generalized()"
         if self.ar1 and feature == "bootstrap":
             return "resampling destroys the order that ar1 models; use ci='profile'"
-        return None
+        return super().refusal(feature)
 
     def design(self, block: Block) -> list[Array]:
         """Give the covariates, the constant and the predictor."""
@@ -96,6 +101,20 @@ class Regression(Model):
         """Fit with one slope in each pool, from each group's own sums."""
         sums = panel.map(lambda block, _: self._ordinary(block), None)
         return self._conclude(sums.shared(pools, self.error_scale(sums.level, pools)), level)
+
+    def likelihood(self, panel: Panel, pool: Pool) -> Lines:
+        """Reduce each group to its regression."""
+
+        def reduce(block: Block, _: None) -> tuple[Regressions, Array]:
+            solution = least_squares(*self._weighted(block))
+            rate = dot(block.rate, block.used) / (n := block.used.sum(axis=0))
+            return Regressions.of(solution, 0, n, block.log_scale), rate / block.removed
+
+        (fits, most), pools = panel.map(reduce, None), pool.pools
+        fits = fits.over(self.error_scale(fits.own[-1], pools))
+        variance, df = fits.variance(pools)
+        design = Lines.laid_out(pool, np.log(most / 1.5))
+        return Lines(design, df, fits.over(np.sqrt(variance)), pools, self.scale == "log")
 
     def error_scale(self, mean: Array, pools: Array) -> Array:
         """Give the relative size of each group's errors, from its mean response."""

@@ -16,7 +16,7 @@ from ..._numerics.search import crossing
 _ENDLESS = 1e-10  # a share caught that stands for a stock without bound
 
 
-def _stirling_error(z: Array) -> Array:
+def stirling_error(z: Array) -> Array:
     """Give what Stirling's formula misses of ``ln Γ(z)``."""
     inverse = 1 / z
     square = inverse * inverse
@@ -30,7 +30,7 @@ def _stirling_error(z: Array) -> Array:
     return error
 
 
-def _digamma_error(z: Array) -> Array:
+def digamma_error(z: Array) -> Array:
     """Give ``ψ(z) - ln z``."""
     inverse = 1 / z
     square = inverse * inverse
@@ -89,7 +89,7 @@ class Passes:
         return (
             (left - 0.5) * np.log1p(total / left)
             - total
-            + (_stirling_error(start) - _stirling_error(left))
+            + (stirling_error(start) - stirling_error(left))
         )
 
     def log_likelihood(self, n: Array, p: Array | None = None) -> Array:
@@ -115,7 +115,7 @@ class Passes:
             left = n - total[at] + 1
             escape = np.log1p(-np.minimum(part.probability(n), 1 - 1e-16))
             slope = np.log1p(total[at] / left) + dot(part.passes, escape)
-            slope += _digamma_error(n + 1) - _digamma_error(left)
+            slope += digamma_error(n + 1) - digamma_error(left)
             return slope * n * n
 
         ones = np.ones(len(total))

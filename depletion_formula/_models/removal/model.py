@@ -9,14 +9,17 @@ import scipy
 from ..._engine.draws import Draws
 from ..._engine.estimate import Estimate, Goodness, Point, Term
 from ..._engine.model import POSITIVE, Domain, Model, Trace
-from ..._engine.panel import Block
+from ..._engine.panel import Block, Panel
 from ..._engine.parts import Reading, closed_stock, pearson_weights, r_squared
 from ..._numerics.arrays import Array, ratio
 from ..._numerics.distributions import z_critical
 from ..._numerics.records import select
+from ..._pooling.likelihood import Poolable
+from ..._pooling.terms import Pool
 from .choice import Choice
 from .likelihood import Passes
 from .methods import METHODS, PASSES_NEEDED, errors, stock
+from .pooled import Sites
 
 _WHOLE = Domain(lambda x: (x >= 0) & (x % 1 == 0), "of whole passes: 0, 1, 2 and so on")
 
@@ -35,13 +38,14 @@ class _Solution:
 
 
 @dataclass(frozen=True)
-class Removal(Model):
+class Removal(Model, Poolable):
     """Each pass catches the same share, q, of the animals that are left."""
 
     method: str = "carle-strub"
     alpha: float = 1.0
     beta: float = 1.0
     free: float | None = None
+    mixture: str = "negative-binomial"
 
     name: ClassVar = "removal"
     title: ClassVar = "Removal"
@@ -49,14 +53,21 @@ class Removal(Model):
     passes: ClassVar = True
     narrow_bootstrap: ClassVar = True
     stock_without_catch: ClassVar = 0.0
-    settings: ClassVar = {"method": METHODS, "alpha": POSITIVE, "beta": POSITIVE, "free": _WHOLE}
+    settings: ClassVar = {
+        "method": METHODS,
+        "alpha": POSITIVE,
+        "beta": POSITIVE,
+        "free": _WHOLE,
+        "mixture": ("negative-binomial", "poisson"),
+    }
+    formulas: ClassVar = {"q": True, "abundance": False}
     refusals: ClassVar = {
         "covariates": "every pass has the same q; use gould_pollock() for covariates",
         "subset": "it needs every pass; to drop rows that are no passes, filter the frame "
         "first, as with .query(), or to leave a pass out use gould_pollock()",
     }
     terms: ClassVar = {"q_first": 0}
-    statistics: ClassVar = ("free",)
+    statistics: ClassVar = ("free", "dispersion")
 
     @property
     def fixed_free(self) -> int | None:
@@ -74,6 +85,22 @@ class Removal(Model):
     def most_periods(self) -> int | None:
         """The closed forms are for a fixed number of passes."""
         return PASSES_NEEDED.get(self.method)
+
+    @property
+    def needs_abundance(self) -> bool:
+        """A mixture is of stocks about their formula."""
+        return self.mixture == "poisson"
+
+    def refusal(self, feature: str) -> str | None:
+        """Say why a feature cannot be honoured, or nothing if it can."""
+        if feature in ("share_q", *self.formulas) and self != Removal(mixture=self.mixture):
+            cure = "; for a first pass of its own, add I(pass > 1) to q=" * (self.fixed_free != 0)
+            return f"a pool has one likelihood, so drop method=, alpha= and beta={cure}"
+        return super().refusal(feature)
+
+    def likelihood(self, panel: Panel, pool: Pool) -> Sites:
+        """Lay the sites out for a pool."""
+        return Sites.of(panel, pool, poisson=self.mixture == "poisson")
 
     def conflict(self, options: set[str]) -> str | None:
         """Refuse the options of another method."""
@@ -199,6 +226,8 @@ class Removal(Model):
         """Follow the expected catch through the passes."""
         free = free_passes(found)
         fitted = _expected(block, found.point, free)
+        if "share" in block.inputs:  # a pool's, in which capture may differ by pass
+            fitted = np.where(found.declined, found.n0.value * block.inputs["share"], fitted)
         number = np.arange(len(fitted))[:, None]
         own = [fitted * ((number == row) & (row < free)) for row in range(free.max(initial=0))]
         return Trace(

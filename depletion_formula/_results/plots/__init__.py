@@ -21,17 +21,17 @@ MOST_ROWS = 60  # of a forest plot
 
 def plot(solved: Solved, kind: str, groups: Any, ax: Any) -> Any:
     """Draw one kind of plot."""
-    check_choice("kind", kind, [*panels.KINDS, "estimates", "composition"])
+    check_choice("kind", kind, [*panels.KINDS, *overviews.FORESTS, "composition"])
     if groups is not None:
         wanted = groups if np.ndim(groups) and not isinstance(groups, tuple) else [groups]
         found = [position for one in wanted for position in locate(solved.keys, one)]
         solved = solved.select(np.array(list(dict.fromkeys(found)), dtype=int))
     if solved.keys.shape[0] == 0:
         raise DataError("There are no groups to draw: the frame had no rows.")
-    if kind == "estimates":
+    if kind in overviews.FORESTS:
         shown = solved.select(_capped(len(solved.keys), MOST_ROWS))
         (axes,) = _axes(ax, 1, height=1.2 + 0.3 * len(shown.keys))
-        overviews.forest(axes, shown)
+        overviews.FORESTS[kind](axes, shown)
         return axes
 
     members: list[Array] | Array

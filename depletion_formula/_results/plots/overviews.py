@@ -5,32 +5,57 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, PercentFormatter
 
+from ..._engine.estimate import Term
+from ..._engine.run import estimate
+from ..._engine.status import Status
 from ..._errors import DepletionError
 from ..._logbook.solved import Solved
 from ..._numerics.arrays import Array
 from ..._table.columns import Columns
 from ..._table.groups import group
 from ..._table.keys import describe
-from .style import PALETTE, STOCK, finish, name_axis, time_axis, times_of
+from .style import FAINT, PALETTE, STOCK, finish, name_axis, time_axis, times_of
 
 
 def forest(axes: Axes, solved: Solved) -> None:
     """Draw each group's n0 with its limits; an arrow is a limit without bound."""
-    n0, _, low, high = solved.found.n0.parts
-    known = np.concatenate([n0, low, high])
+    _intervals(axes, solved, {"": (solved.found.n0, STOCK, 0.0)})
+
+
+def pooling(axes: Axes, solved: Solved) -> None:
+    """Draw each group's n0 as it would be alone, above what the pool makes of it."""
+    if solved.pools is None:
+        raise DepletionError(
+            "These groups were fitted alone. Fit with q=, share_q= or abundance= to compare, or "
+            "draw plot('estimates')."
+        )
+    alone = estimate(solved.model, solved.logbook.panel, solved.inference)
+    # Without a decline, any n0 is the prior's, and would only stretch the axis.
+    apart = alone.n0.only(alone.status != Status.no_decline)
+    kinds = {"alone": (apart, FAINT, -0.17), "pooled": (solved.found.n0, STOCK, 0.17)}
+    _intervals(axes, solved, kinds)
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
+
+
+def _intervals(axes: Axes, solved: Solved, kinds: dict[str, tuple[Term, str, float]]) -> None:
+    """Draw a row for each group, with each kind of stock in its colour and at its offset."""
+    known = np.concatenate([[n0.value, n0.low, n0.high] for n0, _, _ in kinds.values()], axis=None)
     known = known[np.isfinite(known)]
-    rows, left, right = np.arange(len(n0)), 0.0, 1.0
+    rows, left, right = np.arange(len(solved.keys)), 0.0, 1.0
     if len(known):
-        left, right = min(known.min(), 0), known.max() * 1.15
+        left, right = min(known.min(), 0), known.max() * 1.15 or 1
         if known.min() > 0 and known.max() > 30 * known.min():
             axes.set_xscale("log")
             axes.xaxis.set_minor_formatter(NullFormatter())
             left, right = known.min() / 1.5, known.max() * 2
-    endless = np.isinf(high) & ~np.isnan(low)
-    axes.hlines(rows, low, np.minimum(high, right), color=STOCK)
-    if endless.any():  # an empty line that is not clipped stretches the layout to the corner
-        axes.plot(np.full(endless.sum(), right), rows[endless], ">", color=STOCK, clip_on=False)
-    axes.plot(n0, rows, "D", color=STOCK, markersize=5)
+        elif known.min() == 0 and known.max() > 30 * max(np.median(known), 1):
+            axes.set_xscale("symlog", linthresh=max(known[known > 0].min(), 1))
+    for label, (n0, color, offset) in kinds.items():
+        endless, y = np.isinf(n0.high) & ~np.isnan(n0.low), rows + offset
+        axes.hlines(y, n0.low, np.minimum(n0.high, right), color=color)
+        if endless.any():  # an empty line that is not clipped stretches the layout to the corner
+            axes.plot(np.full(endless.sum(), right), y[endless], ">", color=color, clip_on=False)
+        axes.plot(n0.value, y, "D", color=color, markersize=6 - len(kinds), label=label)
     names = describe(solved.keys, rows)
     labels = [n if s == "ok" else f"{n} ({s})" for n, s in zip(names, solved.statuses, strict=True)]
     axes.set_yticks(rows, labels, parse_math=False)
@@ -38,6 +63,9 @@ def forest(axes: Axes, solved: Solved) -> None:
     axes.grid(axis="x", alpha=0.3)
     name_axis(axes.xaxis, "n0", solved.logbook.units.catch)
     finish(axes, "", f"{solved.inference.level * 100:g}% {solved.inference.ci} limits")
+
+
+FORESTS = {"estimates": forest, "pooling": pooling}
 
 
 def wholes(solved: Solved) -> tuple[pd.DataFrame, list[Array]]:

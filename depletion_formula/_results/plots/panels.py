@@ -31,7 +31,7 @@ def fit(axes: Axes, one: Solved) -> str:
     x, rate = periods["cumulative"], periods["cpue"]
     with np.errstate(all="ignore"):
         points(axes, x, np.log(np.where(rate > 0, rate, np.nan)) if log else rate, periods["used"])
-        if one.fitted[0] and one.model.closed:
+        if one.fitted[0] and one.model.closed and one.model.proportional(one.found)[0]:
             _line(axes, one, periods)
         elif one.fitted[0]:
             axes.plot(x, periods["fitted"] / periods["effort"], color=MODEL)
@@ -69,7 +69,7 @@ def _line(axes: Axes, one: Solved, periods: Arrays) -> None:
         axes.plot([max(low, 0)], [0], "|", markersize=10, **mark)
         axes.plot([min(high, end)], [0], "|" if high <= end else ">", markersize=8, **mark)
         highest = np.nanmax([*periods["cpue"], min(y[0] + reach[0], 1.5 * y[0])])
-        axes.set_ylim(0, 1.08 * highest)
+        axes.set_ylim(0, 1.08 * highest or 1)
     axes.set_xlim(0, end or 1)
 
 

@@ -14,8 +14,8 @@ from ..._numerics.arrays import Array
 from ..text import number
 
 # Okabe and Ito's colours, which readers with any colour vision can tell apart.
-INK, MODEL, STOCK = "#222222", "#0072B2", "#D55E00"
-PALETTE = (MODEL, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", STOCK, "#F0E442", "#999999")
+INK, FAINT, MODEL, STOCK = "#222222", "#999999", "#0072B2", "#D55E00"
+PALETTE = (MODEL, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", STOCK, "#F0E442", FAINT)
 
 
 def _tick(value: float, _: object) -> str:

@@ -1,0 +1,184 @@
+"""The generalized model in a pool: lines, drawn again about each better guess.
+
+One group says little about its noise, but a pool says much. So the mix and ρ are the pool's.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import ClassVar, Self
+
+import numpy as np
+
+from ..._engine.average import Series
+from ..._engine.catches import Catches
+from ..._engine.estimate import Term
+from ..._engine.noise import Noise, feedback
+from ..._engine.panel import Block, Panel
+from ..._numerics.arrays import Array, dot, packing, reorder
+from ..._pooling.likelihood import Details
+from ..._pooling.lines import Lines, Regressions
+from ..._pooling.terms import Pool, pooled
+
+# Stocks in a pool differ in size, so the mixes reach further toward each end.
+_MIXES = np.array([0.01, 0.15, 0.5, 0.85, 0.99])
+_CHOICE = 2  # the revision at which the noise is chosen, once the guess is near
+
+
+@dataclass(frozen=True)
+class Guess:
+    """Each group's line, and its pool's noise."""
+
+    start: Array
+    slope: Array
+    coef: Array  # its own covariates', then the shared terms'
+    usual: Array  # the catch at which the mix applies
+    mix: Array
+    rho: Array
+    variance: Array  # of the errors, once they are weighted and whitened
+
+
+@dataclass(frozen=True)
+class Season:
+    """The periods of a pool, with the shared terms as its last covariates."""
+
+    panel: Panel
+    shared: int
+    own_depletion: bool
+    rhos: dict[float, float]
+
+    def regress(self, guess: Guess) -> Regressions:
+        """Linearise about a guess."""
+
+        def kernel(block: Block, guess: Guess) -> Regressions:
+            series, log_scale, sampling = self._series(block, guess, guess.mix)
+            whiten, n = series.whitener(guess.rho), block.used.sum(axis=0)
+            fits = Regressions.of(
+                series.solve(whiten), self.shared, n, log_scale + whiten.log_scale
+            )
+            return replace(fits, least=sampling * (1 - guess.rho**2))
+
+        return self.panel.map(kernel, guess)
+
+    def with_noise(self, guess: Guess, pools: Array) -> Guess:
+        """Average the mix and ρ by each pool's restricted likelihood."""
+
+        def kernel(block: Block, guess: Guess) -> Array:
+            parts = []
+            for mix in _MIXES:
+                series, log_scale, _ = self._series(block, guess, mix)
+                for rho in self.rhos:
+                    whiten = series.whitener(np.full(block.size, rho))
+                    fit = series.solve(whiten)
+                    log_det = np.log(np.where(fit.norms > 0, fit.norms, 1)).sum(axis=0)
+                    df = block.used.sum(axis=0) - fit.rank
+                    parts.append([log_scale + whiten.log_scale - log_det / 2, fit.sse, df])
+            return np.array(parts)
+
+        parts = self.panel.map(kernel, replace(guess, variance=0 * guess.variance))
+        log_scale, sse, df = np.apply_along_axis(pooled, -1, parts, pools).swapaxes(0, 1)
+        evidence = log_scale - df / 2 * np.log(sse + 1e-300)
+        mix, rho = np.array(list(product(_MIXES, self.rhos))).T
+        weights = np.exp(evidence - evidence.max(axis=0)).T * [self.rhos[r] for r in rho]
+        weights /= weights.sum(axis=1, keepdims=True)
+        # Streaks widen limits by about (1 + ρ) / (1 - ρ), so that is what is averaged.
+        gain = weights @ ((1 + rho) / (1 - rho))
+        return replace(guess, mix=weights @ mix, rho=(gain - 1) / (gain + 1), variance=0 * gain)
+
+    def _series(self, block: Block, guess: Guess, mix: Array) -> tuple[Series, Array, Array]:
+        """Give the regression, the log of its weights, and the least variance of its errors."""
+        catches = Catches.of(block, self.own_depletion)
+        catches = replace(catches, start=guess.start, slope=guess.slope, coef=guess.coef)
+        expected, noise = catches.expected(), Noise.of(block)
+        sampling, luck = noise.sources(catches, expected)
+        root = np.where(block.used, ((1 - mix) * sampling + mix * luck / guess.usual) ** -0.5, 0)
+        columns = [column * root for column in expected.columns]
+        series = Series.of(block, columns, catches.response(expected) * root)
+        columns, response = series.columns, series.response
+        if guess.variance.any():
+            packed, whiten = reorder(root, packing(block.used)), series.whitener(guess.rho)
+            response = response + feedback(block, columns, packed, guess.variance, whiten)
+        own = len(columns) - 2 - self.shared
+        series = Series([*columns[:own], *columns[-2:], *columns[own:-2]], response, series.gaps)
+        least = block.counted * noise.mean(sampling * root**2)
+        return series, np.log(root + ~block.used).sum(axis=0), least
+
+
+@dataclass(frozen=True, kw_only=True)
+class Curves(Lines):
+    """Lines that stand for the generalized model, about a guess."""
+
+    season: Season
+    guess: Guess
+    turn: int
+
+    revisions: ClassVar = 6
+
+    @classmethod
+    def of(cls, panel: Panel, pool: Pool, own_depletion: bool, rhos: dict[float, float]) -> Self:
+        """Begin from stocks of which half was taken."""
+        terms = pool.q
+        shared = terms.varying < len(terms.names)
+        inputs = panel.inputs
+        if not shared.all():
+            inputs = inputs | {"offset": inputs.get("offset", 0) + terms.changes[-1]}
+        covariates = np.vstack([panel.covariates, terms.changes[shared]])
+        panel = replace(panel, covariates=covariates, inputs=inputs)
+
+        def begin(block: Block, _: None) -> Array:
+            catches = Catches.of(block, own_depletion)
+            mean = catches.catch.sum(axis=0) / block.used.sum(axis=0)
+            return np.stack([catches.start, catches.start / block.removed, catches.typical, mean])
+
+        (rate, most, typical, mean), pools = panel.map(begin, None), pool.pools
+        usual = np.exp(pooled(np.log(mean), pools) / np.bincount(pools)[pools])
+        zeros, coef = np.zeros(panel.size), np.zeros((len(covariates), panel.size))
+        guess = Guess(4 / 3 * rate, most / 3, coef, usual, zeros + 0.5, zeros, zeros)
+        season = Season(panel, int(shared.sum()), own_depletion, rhos)
+        design, fits = cls.laid_out(pool, np.log(most / 1.5)), season.regress(guess)
+        begun = cls(design, zeros, fits, pools, typical=typical, season=season, guess=guess, turn=0)
+        return begun._about(guess)
+
+    def _about(self, guess: Guess) -> Self:
+        fits = self.season.regress(guess)
+        variance, df = fits.variance(self.pools)
+        own = len(guess.coef) - self.season.shared
+        return replace(
+            self,
+            df=df,
+            fits=fits.over(np.sqrt(variance)),
+            about=np.vstack([0 * df, guess.coef[own:]]),
+            guess=replace(guess, variance=variance),
+            turn=self.turn + 1,
+        )
+
+    def revised(self, z: Array) -> Self:
+        """Move the guess, and draw the lines again."""
+        *own, start = self.own(z)
+        x, guess = self.x(z)[0], self.guess
+        step = np.nan_to_num(np.vstack([*own, x[1:]]))
+        # A level without any catch has an effect of minus infinity, so go there slowly.
+        leap = self.season.panel.map(_largest_effect, step) if len(step) else 0
+        coef = guess.coef + step / np.maximum(leap, 1)
+        guess = replace(guess, start=np.maximum(start, guess.start / 3), slope=x[0], coef=coef)
+        if self.turn == _CHOICE:
+            guess = self.season.with_noise(guess, self.pools)
+        return self._about(guess)
+
+    def details(self, z: Array, dispersion: Array) -> Details:
+        """Add the noise, and the shared terms' effect on each period."""
+        found, guess, panel = super().details(z, dispersion), self.guess, self.season.panel
+        rows, own = panel.rows, len(found.coef)
+        effect = dot(panel.covariates[own:, rows], z[1:, panel.owners])
+        offset = panel.inputs.get("offset")
+        inputs = {"offset": effect + (0 if offset is None else np.asarray(offset)[rows])}
+        return replace(
+            found,
+            coef=tuple(move + coef for move, coef in zip(found.coef, guess.coef, strict=False)),
+            own={"rho": Term.bare(guess.rho)} if len(self.season.rhos) > 1 else {},
+            statistics={"mix": guess.mix},
+            inputs=inputs if inputs["offset"].any() else {},
+        )
+
+
+def _largest_effect(block: Block, coef: Array) -> Array:
+    return np.abs(dot(np.array(block.centred_covariates()), coef[:, None]) * block.used).max(axis=0)

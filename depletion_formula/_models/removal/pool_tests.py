@@ -1,0 +1,31 @@
+"""What a whole pool of sites shows, that no one of them can."""
+
+import numpy as np
+import scipy
+
+from ..._numerics.arrays import Array, Arrays, ratio
+from ..._pooling.terms import pooled
+
+
+def falling_capture(catch: Array, shares: Array, dispersion: Array, pools: Array) -> Arrays:
+    """Test whether capture falls after the first pass, beyond what was fitted.
+
+    At any steady probability, ``C1 C3`` and ``C2 (C2 - 1)`` have one mean. So sites that only
+    differ from each other do not set it off.
+    """
+    if len(catch) < 3:
+        return dict.fromkeys(("statistic", "p_value"), np.full(len(pools), np.nan))
+    total = catch.sum(axis=0)
+    (one, two, three), (a, b, c) = catch[:3], shares[:3] * total
+    weight, steady = ratio(1.0 * (c > 0), total) * (total > 1) / dispersion, ratio(b * b, a * c)
+    contrast = steady * one * three - two * (two - 1)
+    variance = (steady**2 * a * c * (a + c + 1) + b * b * (4 * b + 2)) * dispersion
+    statistic = pooled(weight * contrast, pools) / np.sqrt(pooled(weight**2 * variance, pools))
+    return {"statistic": statistic, "p_value": scipy.special.ndtr(-statistic)}
+
+
+def uneven_stocks(total: Array, mean: Array) -> Arrays:
+    """Test whether catches vary more than a Poisson's, by Dean's (1992) score."""
+    statistic = ((total - mean) ** 2 - total).sum() / np.sqrt(2 * (mean**2).sum())
+    statistic = np.full(len(total), statistic)
+    return {"statistic": statistic, "p_value": scipy.special.ndtr(-statistic)}

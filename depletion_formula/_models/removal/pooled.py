@@ -1,0 +1,232 @@
+"""Passes in a pool: the likelihood given each total catch, and with it if stocks are modelled.
+
+z is the logit of a pass's capture probability, or of each pass's if they differ. With a
+formula for abundance, the logarithms of the expected stock and of the size follow.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+import scipy
+
+from ..._engine.panel import Layout, Panel
+from ..._numerics.arrays import Array, dot, ratio, running
+from ..._numerics.search import crossing
+from ..._pooling.coefficients import SIZE
+from ..._pooling.likelihood import Design, Details, Likelihood
+from ..._pooling.terms import Pool, pooled
+from .likelihood import digamma_error, stirling_error
+from .pool_tests import falling_capture, uneven_stocks
+
+_POISSON = 1e12  # a size that leaves nothing but the Poisson
+
+
+@dataclass(frozen=True)
+class Sites(Likelihood):
+    """The catches of many sites, a row a pass."""
+
+    design: Design
+    df: Array
+    catch: Array
+    used: Array
+    pools: Array
+    stages: int  # the capture probabilities in z
+
+    nominal_errors: ClassVar = True
+
+    @classmethod
+    def of(cls, panel: Panel, pool: Pool, poisson: bool) -> Self:
+        """Lay the sites out."""
+        read = Layout(np.arange(panel.size), panel.starts, panel.lengths).reader()
+        used, q, stock = read(panel.used), pool.q, pool.abundance
+        catch, terms = 1.0 * read(panel.catch) * used, q.means[None]
+        if len(q.varying):
+            terms = terms * used[:, None]
+            terms[:, q.varying] += read(q.changes).swapaxes(0, 1)
+        labels, stages = [("q", name) for name in q.names], len(terms)
+        extra = 0 if stock is None else 2 - poisson
+        if stock is not None:
+            labels += [("abundance", name) for name in stock.names] + [SIZE] * (not poisson)
+        matrix = np.zeros((stages + extra, len(labels), panel.size))
+        offset, start = np.zeros((2, stages + extra, panel.size))
+        matrix[:stages, : len(q.names)], offset[:stages] = terms[:, :-1], terms[:, -1]
+        if stock is not None:
+            matrix[stages, len(q.names) :][: len(stock.names)] = stock.means[:-1]
+            matrix[stages + 1 :, -1:] = 1
+            offset[stages], start[stages] = stock.means[-1], np.log(catch.sum(axis=0) + 1)
+        design = Design(labels, matrix, offset, 1.0 * (np.arange(len(start)) < stages), start)
+        return cls(design, np.full(panel.size, np.inf), catch, used, pool.pools, stages)
+
+    @cached_property
+    def total(self) -> Array:
+        """Each site's whole catch."""
+        return self.catch.sum(axis=0)
+
+    @cached_property
+    def _sums(self) -> Array:
+        """For each stage: its catch, the escapes of fish that were caught later, its passes."""
+        sums = np.stack([self.catch, (self.total - running(self.catch)) * self.used, self.used])
+        return sums if self.stages > 1 else sums.sum(axis=1, keepdims=True)
+
+    def _hazards(self, z: Array) -> tuple[Array, Array]:
+        """Give each stage's hazard in a pass, and the hazard of all the passes."""
+        hazard = np.logaddexp(0, z[: self.stages])
+        return hazard, np.einsum("sg,s...g->...g", self._sums[2], hazard)
+
+    def _size(self, z: Array) -> Array:
+        return np.exp(z[-1]) if len(z) > self.stages + 1 else np.full(1, _POISSON)
+
+    def score(self, z: Array, weight: Array) -> tuple[Array, Array]:
+        """Give the multinomial log-likelihood, and the total's if stocks are modelled."""
+        total, logit = self.total, z[: self.stages]
+        caught, later, passes = self._sums[:, :, None] if z.ndim > 2 else self._sums
+        hazard, whole = self._hazards(z)
+        p, share = -np.expm1(-hazard), -np.expm1(-whole)
+        by_share = passes * p * ((1 - share) / share)  # of its logarithm
+        value = (caught * logit - (caught + later) * hazard).sum(axis=0) - total * np.log(share)
+        score = np.empty(z.shape)
+        score[: self.stages] = weight * (caught - (caught + later) * p - total * by_share)
+        if len(z) == self.stages:
+            return weight * value, score
+        mean, size = np.exp(z[self.stages]) * share, self._size(z)
+        crowd = np.log1p(mean / size)
+        counts = total * np.log(mean) - (size + total) * crowd
+        score[self.stages] = pull = (total - mean) / (1 + mean / size)
+        score[: self.stages] += pull * by_share
+        if len(z) > self.stages + 1:
+            gain, slope = _rising_factorial(size.reshape(-1, len(total))[0], total)
+            counts += gain
+            score[-1] = slope + total - size * crowd - pull
+        return weight * value + counts, score
+
+    def shares(self, z: Array) -> tuple[Array, Array]:
+        """Give each pass's capture probability, and its share of the total catch."""
+        hazard = self._hazards(z)[0] * self.used
+        p = -np.expm1(-hazard)
+        taken = p * np.exp(-running(hazard, 0))
+        return p, taken / taken.sum(axis=0)
+
+    def information(self, z: Array, weight: Array) -> Array:
+        """Give the covariance of the scores."""
+        (p, shares), passes = self.shares(z), len(self.used)
+        # How the logarithm of each pass's catch moves with each pass's logit.
+        moves = np.eye(passes)[..., None] - np.tri(passes)[..., None] * p
+        moves = moves if self.stages > 1 else (np.tri(passes) @ -p + 1)[:, None]
+        by_share = dot(shares[:, None], moves)
+        moves = moves - by_share
+        found = np.zeros((len(z), *z.shape))
+        capture = np.einsum("jg,jsg,jrg->srg", shares, moves, moves)
+        found[: self.stages, : self.stages] = weight * self.total * capture
+        if len(z) > self.stages:
+            mean, size = np.exp(z[self.stages]) * -np.expm1(-self._hazards(z)[1]), self._size(z)
+            along = np.vstack([by_share, np.ones(len(mean))])
+            upto = slice(self.stages + 1)
+            found[upto, upto] += along * along[:, None] * mean / (1 + mean / size)
+            if len(z) > self.stages + 1:  # as for a normal variance, which is near enough
+                found[-1, -1] = (mean / (mean + size)) ** 2 / 2
+        return found
+
+    def scatter(self, z: Array) -> tuple[Array, Array]:
+        """Give Pearson's χ² for the split of each total."""
+        expected = self.shares(z)[1] * self.total
+        statistic = ratio((self.catch - expected) ** 2, expected).sum(axis=0)
+        return statistic, (self.used.sum(axis=0) - 1) * (self.total > 0)
+
+    def dispersion(self, statistic: Array, df: Array) -> Array:
+        """Take each pool's catches as Dirichlet-multinomial, by Williams's (1982) method."""
+        others, pools = np.maximum(self.total - 1, 0), self.pools
+        # One fish says nothing of how fish go together, and a handful not much.
+        weight, count = np.minimum(others, 10), pools.max() + 1
+        wanted = np.bincount(pools, weight * df)
+
+        def excess(together: Array, at: Array) -> Array:
+            every = np.zeros(count)
+            every[at] = together
+            return (wanted - np.bincount(pools, weight * statistic / (1 + every[pools] * others)))[
+                at
+            ]
+
+        together = crossing(excess, np.zeros(count), np.ones(count), tolerance=1e-6)
+        return 1 + np.where(wanted > 0.5, together, 0)[pools] * others
+
+    def levels(self, z: Array) -> Array:
+        """Give the logit of a steady capture probability that takes the same share.
+
+        The second leaves as many uncaught, where the stock is modelled.
+        """
+        whole, passes = self._hazards(z)[1], self.used.sum(axis=0)
+        second = whole
+        if len(z) > self.stages:
+            stock, size = np.exp(z[self.stages]), self._size(z)
+            left = stock * np.exp(-whole) * (size + self.total) / (size - stock * np.expm1(-whole))
+            second = np.log1p((self.total + 0.5) / left)
+        return np.log(np.expm1(np.stack([whole, second]) / passes))
+
+    def shifted(self, level: Array, change: Array) -> Array:
+        """Move ``1 - sqrt(1 - p)``, whose variance is nearly steady from p = 0 to p = 1."""
+        steady = -np.expm1(-np.logaddexp(0, level) / 2) * (1 + change / self.reach(level))
+        return np.log(np.expm1(-2 * np.log1p(-np.clip(steady, 0, 1 - 1e-9))))
+
+    def reach(self, level: Array) -> Array:
+        """Give that over its derivative."""
+        return 2 * np.expm1(np.logaddexp(0, level) / 2) / self.q(level)
+
+    def q(self, level: Array) -> Array:
+        """Give the capture probability."""
+        return scipy.special.expit(level)
+
+    def _odds(self, level: Array) -> Array:
+        """Give the odds that a fish was missed."""
+        return 1 / np.expm1(self.used.sum(axis=0) * np.logaddexp(0, level))
+
+    @property
+    def models_stock(self) -> bool:
+        """Whether there is a formula for abundance."""
+        return len(self.design.moved) > self.stages
+
+    def expected(self, level: Array) -> Array:
+        """Give the catch over the share caught, or the stock's conditional mean."""
+        return self.total + (self.total + 0.5 * self.models_stock) * self._odds(level)
+
+    def stock(self, level: Array, normal: Array, z: Array) -> Array:
+        """Take the uncaught as negative binomial, by Wilson and Hilferty's approximation."""
+        mean = (self.total + 0.5) * self._odds(level)
+        crowd = mean / (self.total + (self._size(z) if self.models_stock else 0.5))
+        sd = np.sqrt(mean * (1 + crowd))
+        bend = np.minimum((1 + 2 * crowd) / sd, 3) / 6
+        left = mean + sd * (np.maximum(1 + bend * (normal - bend), 0) ** 3 - 1) / (3 * bend)
+        return self.total + np.maximum(left, 0)
+
+    def rounded(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Give whole fish."""
+        return np.round(low), np.round(high)
+
+    def telling(self, dispersion: Array) -> Array | float:
+        """Let every fish tell, as far as they do not go together."""
+        return 1 / dispersion
+
+    def complete(self, value: Array) -> tuple[Array, Array]:
+        """Add the multinomial coefficients."""
+        ways = (not self.models_stock) * scipy.special.gammaln(self.total + 1)
+        ways = ways - scipy.special.gammaln(self.catch + 1).sum(axis=0)
+        return value + pooled(ways, self.pools), np.zeros(len(value))
+
+    def details(self, z: Array, dispersion: Array) -> Details:
+        """Give each pass's share of the stock, and test the pool."""
+        share = -np.expm1(-self._hazards(z)[1])
+        shares = self.shares(z)[1]
+        tests = {"first_pass": falling_capture(self.catch, shares, dispersion, self.pools)}
+        if len(z) == self.stages + 1:
+            tests["poisson"] = uneven_stocks(self.total, np.exp(z[-1]) * share)
+        inputs = {"share": (shares * share).T[self.used.T]}
+        return Details(statistics={"dispersion": dispersion}, inputs=inputs, tests=tests)
+
+
+def _rising_factorial(size: Array, count: Array) -> tuple[Array, Array]:
+    """Give ``ln(Γ(size + count) / Γ(size) / size^count)``, and its derivative by ln size."""
+    after = size + count
+    value = (after - 0.5) * np.log1p(count / size) - count
+    slope = np.log1p(count / size) + digamma_error(after) - digamma_error(size)
+    return value + stirling_error(after) - stirling_error(size), size * slope - count

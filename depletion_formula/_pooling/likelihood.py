@@ -1,0 +1,129 @@
+"""What a model supplies so that its groups can be pooled.
+
+A group's likelihood depends on a few numbers, `z`, which are linear in the coefficients that
+all groups share. Its first axis runs over those numbers and its last over the groups; any
+between are for the points of a quadrature.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import ClassVar, Self
+
+from .._engine.estimate import Term
+from .._engine.panel import Panel
+from .._numerics.arrays import Array, Arrays
+from .terms import Pool
+
+
+@dataclass(frozen=True)
+class Design:
+    """``z = matrix @ coefficients + offset + moved * u``, for a cluster's own level u."""
+
+    labels: list[tuple[str, str]]  # each coefficient's formula and term
+    matrix: Array  # [z, coefficient, group]
+    offset: Array
+    moved: Array
+    start: Array  # a z at which a good part of each stock is caught
+
+
+@dataclass(frozen=True)
+class Details:
+    """What only the model can say of a pooled fit."""
+
+    coef: tuple[Array, ...] = ()
+    coef_se: tuple[Array, ...] = ()
+    own: dict[str, Term] = field(default_factory=dict)
+    statistics: Arrays = field(default_factory=dict)
+    inputs: Arrays = field(default_factory=dict)  # that its trace needs, in the order of `rows`
+    tests: dict[str, Arrays] = field(default_factory=dict)  # of the whole pool, by check
+
+
+class Likelihood(ABC):
+    """The likelihoods of many groups, and the stock of each given its catchability.
+
+    A `weight` multiplies the part that extra variation between periods makes less telling.
+    """
+
+    # How often it must be `revised` before its approximations have settled.
+    revisions: ClassVar[int] = 0
+    # Its standard errors are those of its nominal variance, and only limits allow for more.
+    nominal_errors: ClassVar[bool] = False
+
+    design: Design
+    df: Array  # behind the variance of each group's pool
+
+    @abstractmethod
+    def score(self, z: Array, weight: Array) -> tuple[Array, Array]:
+        """Give the log-likelihood, and its derivatives by z."""
+
+    @abstractmethod
+    def information(self, z: Array, weight: Array) -> Array:
+        """Give the expected information about z."""
+
+    @abstractmethod
+    def scatter(self, z: Array) -> tuple[Array, Array]:
+        """Give Pearson's statistic, and its degrees of freedom if z were known."""
+
+    @abstractmethod
+    def dispersion(self, statistic: Array, df: Array) -> Array:
+        """Give each group's variance over the nominal, from its scatter and its pool's."""
+
+    @abstractmethod
+    def levels(self, z: Array) -> Array:
+        """Give two levels of catchability: the one behind q, and the one behind the stock."""
+
+    @abstractmethod
+    def shifted(self, level: Array, change: Array) -> Array:
+        """Move a level on the scale on which its sampling error is normal.
+
+        For a small `change` that is their sum. It is minus infinity where nothing is caught.
+        """
+
+    @abstractmethod
+    def reach(self, level: Array) -> Array:
+        """Give the fall that `shifted` takes to minus infinity."""
+
+    @abstractmethod
+    def q(self, level: Array) -> Array:
+        """Give the catchability at a level."""
+
+    @abstractmethod
+    def expected(self, level: Array) -> Array:
+        """Give the stock at a level."""
+
+    @abstractmethod
+    def stock(self, level: Array, normal: Array, z: Array) -> Array:
+        """Give the stock's quantile at a level, for a standard normal score."""
+
+    @abstractmethod
+    def complete(self, value: Array) -> tuple[Array, Array]:
+        """Give each pool's whole log-likelihood from its `value`, and the parameters left out."""
+
+    @abstractmethod
+    def details(self, z: Array, dispersion: Array) -> Details:
+        """Describe the fit."""
+
+    def telling(self, dispersion: Array) -> Array | float:
+        """Give the power of a group's catch that its information grows with."""
+        return 0.0
+
+    @property
+    def models_stock(self) -> bool:
+        """Whether the stocks have a distribution of their own."""
+        return False
+
+    def rounded(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Put a stock's limits on the values that it can take."""
+        return low, high
+
+    def revised(self, z: Array) -> Self:
+        """Approximate the model again, about a better guess."""
+        return self
+
+
+class Poolable(ABC):
+    """A model whose groups can inform each other. It lists its `formulas` too."""
+
+    @abstractmethod
+    def likelihood(self, panel: Panel, pool: Pool) -> Likelihood:
+        """Reduce groups that can all be fitted to their likelihoods."""

@@ -1,0 +1,100 @@
+"""Add stocks up, or expand a sample of them to the whole that they were drawn from."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .._engine.estimate import Outcome, Term
+from .._engine.status import Status
+from .._numerics.arrays import Array, ratio
+from .._numerics.distributions import t_critical, z_critical
+from .addends import Addends
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Groups as a random sample of each stratum (Bohlin et al. 1989)."""
+
+    strata: Array
+    sizes: Array
+    share: Array  # of each group's stratum, by size, that was sampled
+
+    @classmethod
+    def of(cls, strata: Array, sizes: Array, extents: Array) -> Self:
+        """Take each group's stratum, its size and its stratum's."""
+        return cls(strata, sizes, np.minimum(np.bincount(strata, sizes)[strata] / extents, 1))
+
+    def variance(self, values: Array, sums: Array) -> tuple[Array, Array]:
+        """Give the ratio estimator's variance between sites, and Satterthwaite's df for it."""
+
+        def each(parts: Array) -> Array:
+            return np.bincount(self.strata, parts)[self.strata]
+
+        n = each(np.ones(len(values)))
+        miss = values - self.sizes * each(values) / each(self.sizes)
+        parts = np.where(n > 1, miss**2 * n / (n - 1), np.inf) * (1 - self.share) / self.share**2
+        parts = np.where(self.share > 1 - 1e-9, 0, parts)
+        variance = np.bincount(sums, parts)
+        df = variance**2 / np.bincount(sums, parts * each(parts) / np.maximum(n - 1, 1))
+        return variance, np.where(np.isfinite(df), df, 1)
+
+
+@np.errstate(all="ignore")
+def add_up(
+    found: Outcome, addends: Addends, sums: Array, sample: Sample | None, level: float
+) -> tuple[Term, Array]:
+    """Give the total in each of `sums`, and its status."""
+
+    def total(values: Array) -> Array:
+        return np.bincount(sums, values).astype(float)
+
+    def largest(values: Array) -> Array:
+        most = np.zeros(sums.max(initial=-1) + 1)
+        np.maximum.at(most, sums, values)
+        return most
+
+    n0, z, share = found.n0, z_critical(level), 1.0 if sample is None else sample.share
+    removed = np.nan_to_num(found.removed)
+    known = ~np.isnan(n0.value) & (found.status != Status.no_decline)
+    bounded = known & np.isfinite(n0.high)
+    least = np.where(np.isnan(n0.low), removed, np.maximum(n0.low, 0))
+    values = np.where(total(known + 0.0)[sums] == 1, n0.value, addends.value)
+    # A stock without an upper limit can be far off, so only its lower limit is counted on.
+    firm = np.where(bounded, values, least)
+    se, down, up = (
+        np.where(bounded, np.nan_to_num(part), 0) / share
+        for part in (addends.se, n0.value - least, n0.high - n0.value)
+    )
+    # The scatter between sampled sites holds most of their own errors already.
+    covariances = addends.covariances(sums, se, share)
+    variance = total(covariances)
+    sides = np.sqrt([total(addends.covariances(sums, side, share)) for side in (down, up)])
+    # Skew fades as independent errors add up. Separate fits keep it on the upper side, for
+    # the bias that is left in each does not fade.
+    skew = np.minimum(ratio(total(ratio(covariances**2, se)), variance**1.5), 1)
+    separate = not (addends.clustered.any() or len(addends.common))
+    below, above = (
+        side + (z * np.sqrt(variance) - side) * (1 - kept)
+        for side, kept in zip(sides, (skew, 1 if separate else skew), strict=True)
+    )
+    below = np.clip(below, largest(down * np.sqrt(share)), total(down))
+    above = np.clip(above, largest(up * np.sqrt(share)), total(up))
+
+    value, centre = total(np.where(known, values, np.nan) / share), total(firm / share)
+    if sample is not None:
+        between, df = sample.variance(firm, sums)
+        # Stocks are skewed from site to site, so the limits are those of the logarithm.
+        reach = np.where(
+            np.isinf(between), np.inf, t_critical(level, df) * ratio(between**0.5, centre)
+        )
+        below = np.hypot(below, centre * np.expm1(-reach))
+        above = np.hypot(above, np.where(np.isinf(reach), np.inf, centre * np.expm1(reach)))
+        variance = variance + between
+    closed = total(~bounded) == 0
+    low = np.maximum(centre - below, total(np.where(sample is None, least, removed)))
+    high = np.where(closed, centre + above, np.inf)
+    status = np.where(np.isfinite(high), Status.ok, Status.weak).astype(np.int8)
+    np.minimum.at(status, sums, np.where(known & (removed == 0), Status.ok, found.status))
+    se = np.where(np.isfinite(high), np.sqrt(variance), np.nan)
+    return Term(value, se, np.fmin(low, value), high), status
