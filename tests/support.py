@@ -26,6 +26,8 @@ FORMULAS = [
 ]
 # For covariates that are pure noise, which now and then look large.
 ANY_EFFECT = pytest.mark.filterwarnings("ignore:.*the covariates have a large effect")
+# For a q that is shared among groups which were not made alike.
+ANY_Q = pytest.mark.filterwarnings("ignore:The groups differ in q")
 # For experiments that are of different lengths on purpose.
 UNEQUAL_PASSES = pytest.mark.filterwarnings("ignore:Some groups end at an earlier pass")
 

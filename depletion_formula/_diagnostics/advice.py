@@ -34,6 +34,7 @@ CHECKS = {
     "zero_catches": Check("few periods catch nothing"),
     "goodness_of_fit": Check("capture probability is the same in every pass"),
     "first_pass": Check("the first pass is like the others"),
+    "empty_passes": Check("a catch of zero is a pass that was fished"),
     "shared_q": Check("the groups have one catchability, or that of their formula"),
     "poisson": Check("stocks vary about their formula only as a Poisson's do"),
     "grounds": Check("effort stays on the same grounds"),
@@ -124,6 +125,10 @@ _FAILED: dict[str, tuple[str, str | Callable[[Model], str]]] = {
         "The groups differ in q",
         "allow for that with a random intercept, as in q='~ (1 | .)'",
     ),
+    "empty_passes": (
+        "Many sites caught well in the first pass, and then nothing",
+        "if those passes were not fished, leave them blank, or n0 is too low",
+    ),
     "poisson": (
         "Stocks vary more than a Poisson's, so each is drawn too far toward its formula",
         "drop mixture='poisson'",
@@ -166,6 +171,9 @@ def advise(failure: str, solved: Solved) -> str:
         finding, cure = _POOLED[failure]
     if failure == "shared_q" and solved.pooled is not None and solved.pooled.random:
         cure = "give every group its own level, with (1 | .) in q=, or add the term behind it"
+    if failure == "shared_q" and solved.pooled is not None and solved.pooled.given:
+        finding = "The catches do not fall as the given q would make them"
+        cure = "check that the offset is log q, or for removal() qlogis(p), or drop the 0 +"
     could_borrow = solved.pools is None and not solved.model.refusal("share_q")
     if failure in ("decline", "exploitation") and could_borrow:
         cure += ", or borrow q from other groups with q= or share_q="

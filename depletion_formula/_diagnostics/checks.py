@@ -65,7 +65,9 @@ def _results(solved: Solved, grounds: Hashable | None, ends: float) -> dict[str,
         fall = np.where(found.q.value == 0, 0, -found.q.value / found.q.se)
         results["decline"] = {"statistic": fall, "p_value": found.p_value}
         results["exploitation"] = {"statistic": found.exploitation}
-        if (sharing := found.sharing) is not None:
+        # Where each group has a level of its own, nothing is left to differ in.
+        sharing, own_levels = found.sharing, solved.pooled is not None and solved.pooled.random
+        if sharing is not None and not (own_levels and np.isnan(sharing.p_value).all()):
             results["shared_q"] = {"statistic": sharing.statistic, "p_value": sharing.p_value}
         results |= {} if solved.pooled is None else solved.pooled.tests
         if grounds is not None:

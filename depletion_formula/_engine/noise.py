@@ -12,7 +12,6 @@ import numpy as np
 
 from .._numerics.arrays import Array, dot, ratio, running
 from .._numerics.least_squares import least_squares
-from .._numerics.serial import Whitener
 from .average import Average, Crossing, Part, Series
 from .catches import MOST_TAKEN, Catches, Expected
 from .estimate import Estimate, Goodness, Term
@@ -112,9 +111,7 @@ def fit_catches(block: Block, begun: Catches, rhos: dict[float, float], level: f
         root = noise.root_weights(catches, expected, mix)
         columns = [column * root for column in expected.columns]
         response = catches.response(expected) * root
-        fit = least_squares(columns, response)
-        mse = fit.sse / np.maximum(n - fit.rank, 1)
-        response = response + feedback(block, columns, root, mse)
+        response = response + _feedback(block, columns, response, root)
         series = Series.of(block, columns, response)
         # Sampling noise has no streaks, so ρ is at most the share of the variance beyond it.
         room = 1 - noise.grain * noise.mean(noise.sources(catches, expected)[0] * root**2)
@@ -136,23 +133,19 @@ def fit_catches(block: Block, begun: Catches, rhos: dict[float, float], level: f
     )
 
 
-def feedback(
-    block: Block, columns: list[Array], root: Array, mse: Array, whiten: Whitener | None = None
-) -> Array:
+def _feedback(block: Block, columns: list[Array], response: Array, root: Array) -> Array:
     """Give what to add to the response so that the slope's score has a mean of zero.
 
     A lucky catch is also a larger removal before every later period. That makes the
     decline look steeper, by a quarter in a stock of 30.
     """
-    white = whiten or (lambda values: values)
-    fit = least_squares([white(column) for column in columns], 0 * root)
-    *others, own = np.einsum("ijg,itg->jtg", fit.inverse, columns) if whiten else fit.basis
+    fit = least_squares(columns, response)
+    mse = fit.sse / np.maximum(block.used.sum(axis=0) - fit.rank, 1)
     kept = np.minimum(ratio(*(dot(v, block.used) for v in (block.removals, block.catch))), 1)
     overlap = sum(
-        ratio(dot(basis, white(columns[-2] * running(ratio(other, root), 0))), norm)
-        for other, basis, norm in zip(others, fit.basis, fit.norms, strict=False)
+        dot(other * columns[-2], running(ratio(other, root), 0)) for other in fit.orthonormal[:-1]
     )
-    return ratio(kept * mse * overlap, fit.norms[-1]) * own
+    return ratio(kept * mse * overlap, fit.norms[-1]) * fit.basis[-1]
 
 
 def fitted(catches: Catches, found: Estimate) -> Catches:

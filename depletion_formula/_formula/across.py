@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, Self
 
-from .._errors import FormulaError
+from .._errors import FormulaError, warn
 from .expression import Expression
 from .source import Source
 from .spec import split_offsets
 from .terms import Term, expand, nesting
 from .tokens import Token, tokenise
+
+_KNOWN = " A known q is '~ 0 + offset(log(0.001))', or for removal() '~ 0 + offset(qlogis(0.4))'."
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Across:
     def parse(cls, name: str, text: object, env: Mapping[str, Any]) -> Self:
         """Read and check the formula of an argument. Nothing in it is evaluated."""
         if not isinstance(text, str) or not text.strip():
-            known = " For a known q, write q='~ 0 + offset(log(0.001))'." * (name == "q")
+            known = _KNOWN * (name == "q")
             raise FormulaError(
                 f"{name}= must be a formula, such as '~ species', not {text!r:.60}.{known}"
             )
@@ -44,7 +46,10 @@ class Across:
         if random is None and len(tokens) == 1:
             source.fail("Terms must follow the ~. For none, write ~ 1.", start - 1)
         terms, intercept = expand(source, tokens, False) if len(tokens) > 1 else ([], True)
-        return cls(source.text, *split_offsets(tuple(terms), env), intercept, random)
+        others, offsets = split_offsets(tuple(terms), env)
+        if intercept and any(not offset.names and offset.text != "0" for offset in offsets):
+            warn(f"In {name}=, a constant offset does nothing beside an intercept.{_KNOWN}")
+        return cls(source.text, others, offsets, intercept, random)
 
     @property
     def is_constant(self) -> bool:

@@ -120,6 +120,7 @@ NUMERIC: dict[str, Callable[..., Any]] = {
     **{name: _unitless(getattr(np, name)) for name in ("log2", "log10", "sin", "cos", "sqrt")},
     "exp": lambda values: np.exp(bare(share(values))),
     "log1p": lambda values: np.log1p(bare(share(values))),
+    "qlogis": lambda values: np.log(p := bare(share(values))) - np.log1p(-p),
     "abs": lambda values: abs(degrees(values)),
     # Wrapped, because NumPy would take a second argument as an array to overwrite.
     "floor": lambda values: np.floor(degrees(values)),

@@ -5,7 +5,7 @@ and of the stock given its catchability. Each is normal on a scale of its own, a
 are the furthest stocks within a sphere of all three. For a line that is Fieller's interval.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -67,7 +67,11 @@ class Moments:
 
         tilt = 0.0 if likelihood.models_stock else _tilt(problem, fit.spread, own, dispersion)
         stocks = likelihood.expected(nodes[1])
-        tilted = chances * np.where(stocks > 0, stocks, 1) ** -tilt
+        # The tail of 1 / share is endless, so the mean of it is taken to first order only.
+        shares = np.where(stocks > 0, 1 / stocks, 1)
+        share = dot(chances, shares)
+        blur = dot(chances, (shares / share - 1) ** 2)
+        stock = stocks.any(axis=0) * (1 + (1 - tilt) * np.minimum(blur, 0.5)) / share
         return cls(
             z=problem.z(fit.coef, dot(fit.nodes, fit.chances)),
             mean=mean,
@@ -76,14 +80,14 @@ class Moments:
             shared=shared,
             unshrunk=unshrunk,
             loadings=loadings[1],
-            stock=dot(tilted, stocks) / tilted.sum(axis=0),
+            stock=stock,
             covariance=covariance,
             nominal=bread,
         )
 
 
 def _tilt(problem: Problem, spread: float, information: Array, dispersion: Array) -> Array:
-    """Give `a` such that ``E[n0^(1 - a)] / E[n0^-a]`` adds up without bias, to first order.
+    """Give `a` such that ``1 + (1 - a) cv²`` over the mean share caught leaves no bias in a sum.
 
     A stock is its catch over the share caught, so it is the share that must be averaged, and
     a is 1. But where a larger catch tells more, a catchable group is shrunk less than one
@@ -126,10 +130,13 @@ class Reading:
     moments: Moments
     q: Levels
     stock: Levels
-    loadings: Array  # as in `Moments`, then for the spread
+    loadings: Array  # as in `Moments`
+    by_spread: Array  # the stock's change for one standard deviation of the spread
 
     @classmethod
-    def of(cls, parts: list[tuple[float, Conditional, Moments]], flat: Moments) -> Self:
+    def of(
+        cls, likelihood: Likelihood, parts: list[tuple[float, Conditional, Moments]], flat: Moments
+    ) -> Self:
         """Average, given also the fit without any spread."""
         weights = np.array([weight for weight, _, _ in parts])
         every = map_arrays(lambda *each: np.stack(each), *(part for _, _, part in parts))
@@ -150,9 +157,18 @@ class Reading:
 
         spreads = np.array([fit.spread for _, fit, _ in parts])
         spreads -= weights @ spreads
-        by_spread = ratio(weights * spreads @ apart[:, 1], np.sqrt(weights @ spreads**2))
+        shares = ratio(np.ones(1), every.stock)
+        value = ratio(np.ones(1), weights @ shares)
+        by_spread = ratio(-weights * spreads @ shares * value**2, np.sqrt(weights @ spreads**2))
+        if spreads.any():
+            # As for separate fits in a total, take q / (q² + var q) for 1 / q.
+            reach = likelihood.reach(stock.mean)
+            raised = likelihood.shifted(
+                stock.mean, reach * np.minimum(stock.sampling / reach, 1) ** 2
+            )
+            value *= np.fmin(likelihood.expected(raised) / likelihood.expected(stock.mean), 1)
         gain = np.sqrt(ratio(mean.shared[1], (mean.loadings**2).sum(axis=0)))
-        return cls(mean, q, stock, np.vstack([mean.loadings * gain, by_spread]))
+        return cls(replace(mean, stock=value), q, stock, mean.loadings * gain, by_spread)
 
     def centre(self, likelihood: Likelihood) -> Array:
         """Give the z, near the mean, that leads to the stock which is reported."""

@@ -29,6 +29,12 @@ class Pooled:
     tests: dict[str, Arrays]  # of each group's whole pool, by check
     random: bool
 
+    @property
+    def given(self) -> bool:
+        """Whether q was given, and not estimated."""
+        known = self.coefficients
+        return len(known.labels) == len(known.p_value) and all(p != "q" for p, _ in known.labels)
+
     def select(self, groups: Array) -> Self:
         """Keep some groups."""
         return replace(self, addends=select(self.addends, groups), tests=select(self.tests, groups))
@@ -38,7 +44,10 @@ def report(
     fits: Fits, removed: Array, n_obs: Array, level: float
 ) -> tuple[Estimate, Pooled, Arrays]:
     """Give the estimates, the rest, and the inputs that the model's trace needs."""
-    likelihood, reading = fits.problem.likelihood, Reading.of(fits.parts, fits.flat)
+    likelihood, reading = (
+        fits.problem.likelihood,
+        Reading.of(fits.problem.likelihood, fits.parts, fits.flat),
+    )
     df, z = likelihood.df, reading.centre(likelihood)
     t = t_critical(level, df)
     # With no decline there is no spread to speak of, so the test is of the fit without one.
@@ -53,6 +62,7 @@ def report(
     low, high = reading.limits(likelihood, t, fits.dispersion)
     # Chance alone can put the estimate of a stock that was fished out under its catch.
     n0 = np.where(high >= removed, np.maximum(addends.value, removed), addends.value)
+    addends = replace(addends, value=n0)
     se = addends.se * z_critical(level) / t
 
     # cpue0 is q times n0, and the two errors partly cancel.
@@ -72,7 +82,7 @@ def report(
         n_obs=n_obs,
         identified=fits.basis.estimable & (df > 0) & ~np.isnan(fall) & (declined | (removed > 0)),
         declined=declined,
-        converged=np.ones(len(q), dtype=bool),
+        converged=~declined | (n0 < 1e15 * (removed + 1)),
         floor=removed,
         least=removed,
         coef=details.coef,
@@ -104,7 +114,7 @@ def _addends(fits: Fits, reading: Reading, level: Array, stretch: Array) -> Adde
         own=(most - least) / 2 * stretch,
         clustered=slope * clustered,
         clusters=fits.problem.clusters,
-        common=slope * reading.loadings,
+        common=np.vstack([slope * reading.loadings, reading.by_spread]),
     )
 
 

@@ -19,21 +19,33 @@ class Sample:
     strata: Array
     sizes: Array
     share: Array  # of each group's stratum, by size, that was sampled
+    counted: bool  # the stocks are numbers of animals
 
     @classmethod
-    def of(cls, strata: Array, sizes: Array, extents: Array) -> Self:
+    def of(cls, strata: Array, sizes: Array, extents: Array, counted: bool) -> Self:
         """Take each group's stratum, its size and its stratum's."""
-        return cls(strata, sizes, np.minimum(np.bincount(strata, sizes)[strata] / extents, 1))
+        return cls(
+            strata, sizes, np.minimum(np.bincount(strata, sizes)[strata] / extents, 1), counted
+        )
+
+    def each(self, values: Array) -> Array:
+        """Give each group the total of its stratum."""
+        return np.bincount(self.strata, values)[self.strata]
+
+    def unseen(self, values: Array, up: Array, level: float) -> Array:
+        """Give what a stratum may hold, at each of its sites, if none of them held anything."""
+        most = (up - np.log((1 - level) / 2)) * (1 - self.share) / self.share
+        return np.where(self.each(values) == 0, most / self.each(np.ones(len(up))), 0)
 
     def variance(self, values: Array, sums: Array) -> tuple[Array, Array]:
         """Give the ratio estimator's variance between sites, and Satterthwaite's df for it."""
-
-        def each(parts: Array) -> Array:
-            return np.bincount(self.strata, parts)[self.strata]
-
+        each = self.each
         n = each(np.ones(len(values)))
         miss = values - self.sizes * each(values) / each(self.sizes)
-        parts = np.where(n > 1, miss**2 * n / (n - 1), np.inf) * (1 - self.share) / self.share**2
+        parts = np.where(n > 1, miss**2 * n / (n - 1), np.inf)
+        # Sites that agree by chance do not show that animals are spread more evenly than at random.
+        parts = np.where(self.counted & (each(parts) < each(values)), values, parts)
+        parts = parts * (1 - self.share) / self.share**2
         parts = np.where(self.share > 1 - 1e-9, 0, parts)
         variance = np.bincount(sums, parts)
         df = variance**2 / np.bincount(sums, parts * each(parts) / np.maximum(n - 1, 1))
@@ -90,6 +102,9 @@ def add_up(
         )
         below = np.hypot(below, centre * np.expm1(-reach))
         above = np.hypot(above, np.where(np.isinf(reach), np.inf, centre * np.expm1(reach)))
+        above = np.hypot(above, total(sample.unseen(firm, up * share, level)))
+        # A sample without one animal says nothing of how they might be clumped.
+        above = np.where((centre == 0) & (total(sample.share < 1) > 0), np.inf, above)
         variance = variance + between
     closed = total(~bounded) == 0
     low = np.maximum(centre - below, total(np.where(sample is None, least, removed)))

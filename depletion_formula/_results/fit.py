@@ -8,7 +8,7 @@ import pandas as pd
 from .._diagnostics.checks import ENDS, diagnose
 from .._logbook.solved import Solved
 from .._table.groups import By
-from . import export, forecasts, frames, pooled, storage, text
+from . import coefficients, export, forecasts, frames, storage, text, totals
 
 
 class Fit:
@@ -132,7 +132,7 @@ class Fit:
           part       term  estimate
         0    q  Intercept       0.0
         """
-        return pooled.coefficients(self._solved)
+        return coefficients.coefficients(self._solved)
 
     def total(
         self, by: By = None, *, strata: By = None, size: Any = None, extent: Any = None
@@ -168,7 +168,7 @@ class Fit:
         >>> fit.total(size="100 m", extent="3 km")["n0"].round(-1).tolist()
         [1410.0]
         """
-        return pooled.total(self._solved, by, strata, size, extent)
+        return totals.total(self._solved, by, strata, size, extent)
 
     def augment(self) -> pd.DataFrame:
         """Give every period with what the model makes of it.

@@ -13,7 +13,8 @@ from .._errors import DataError, counted, warn
 from .._logbook.solved import Solved
 from .._table.keys import describe, name_some, show
 from .._table.labelling import strip_units
-from . import frames, pooled
+from . import frames
+from .coefficients import coefficients
 
 MOST_GROUPS = 20  # in a summary or a repr
 
@@ -21,8 +22,8 @@ MEANINGS = {
     "missing_catch": "a period that was fished has a blank catch, so later removals are unknown; "
     "fill it in, or for a gear that was not set write fillna(column, 0) in the formula",
     "no_removals": "nothing was taken out",
-    "too_few_periods": "the model needs more periods or fewer covariates, and none that moves "
-    "in step with the fishing, as the day does",
+    "too_few_periods": "the model needs more periods, or fewer covariates, and none that is blank "
+    "or moves in step with the fishing, as the day does",
     "no_decline": "the catch rate does not fall, so the stock has only a lower limit",
     "no_convergence": "the fit has no best value; give the model more, such as ratio= "
     "in allen(), or use a simpler one",
@@ -127,7 +128,7 @@ def summary(solved: Solved) -> Summary:
     shown, note = _first_groups(solved)
     parts = [_headline(solved)]
     if solved.formulas:
-        shared = pooled.coefficients(solved)[["part", "term", "estimate", "conf_low", "conf_high"]]
+        shared = coefficients(solved)[["part", "term", "estimate", "conf_low", "conf_high"]]
         parts.append(table(readable(shared)))
     for position, name in enumerate(describe(shown.keys, np.arange(len(shown.keys)))):
         one = shown.select(np.array([position])).without_keys()

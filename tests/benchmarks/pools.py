@@ -149,7 +149,7 @@ def table(cells):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=list(KINDS))
-    parser.add_argument("--replicates", type=int, default=400)
+    parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--cells", metavar="FILE", help="also save every cell")
     options = parser.parse_args()
     cells = study(options.kinds, options.replicates)

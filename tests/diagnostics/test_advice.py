@@ -10,7 +10,7 @@ import depletion_formula as dpl
 import depletion_formula.dask
 import depletion_formula.xarray
 from tests.benchmarks.logbooks import Season
-from tests.support import ANY_EFFECT, FORMULAS, LESLIE, UNEQUAL_PASSES, logbook, series
+from tests.support import ANY_EFFECT, ANY_Q, FORMULAS, LESLIE, UNEQUAL_PASSES, logbook, series
 
 pytestmark = ANY_EFFECT
 GENERALIZED = "~ generalized(catch, effort)"
@@ -110,6 +110,7 @@ def test_schnute_cures_a_first_pass_of_its_own():
 
 @UNEQUAL_PASSES
 @pytest.mark.parametrize("formula", [*FORMULAS, "~ removal(catch)"])
+@ANY_Q
 def test_no_advice_names_an_option_that_the_model_refuses(formula):
     log = logbook([5, 12, 25] * 40, noise=0.5).round({"catch": 0}).query("catch > 0")
     advice = " ".join(

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import depletion_formula as dpl
-from tests.support import LESLIE, NUMBERS, logbook, midpoint, only, series
+from tests.support import ANY_Q, LESLIE, NUMBERS, logbook, midpoint, only, series
 
 
 def regression_frame(log, model):
@@ -130,6 +130,7 @@ def test_huge_catches_keep_their_precision():
 
 @pytest.mark.parametrize("model", ["leslie", "delury"])
 @pytest.mark.parametrize("covariate", [False, True])
+@ANY_Q
 def test_shared_q_is_the_regression_with_dummies(model, covariate):
     log = logbook((12, 20, 7, 9))
     fit = log.depletion.model(

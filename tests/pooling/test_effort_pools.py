@@ -1,5 +1,7 @@
 """Pools of Leslie, DeLury and generalized fits."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,7 +10,7 @@ from scipy import optimize
 
 import depletion_formula as dpl
 from tests.pooling.surveys import banks
-from tests.support import ANY_EFFECT, NUMBERS, midpoint
+from tests.support import ANY_EFFECT, LESLIE, NUMBERS, midpoint
 
 AREA = "~ offset(-log(area))"
 GENERALIZED = "~ generalized(catch, effort)"
@@ -126,3 +128,28 @@ def test_units_change_no_figure():
     kg = fitted(log, GENERALIZED, q, units=units).estimates().depletion.strip_units()
     tonnes = fitted(log.eval("catch = catch / 1000"), GENERALIZED, q).estimates()
     assert_allclose(tonnes[NUMBERS] * ([1000] * 4 + [1] * 4), kg.iloc[:, 2:10], rtol=1e-4)
+
+
+@pytest.mark.parametrize("q", ["~ 1", "~ (1 | .)", "~ 0 + offset(log(0.2))"])
+def test_many_tiny_stocks_add_up_without_bias(q):
+    log = dpl.simulate(15, 0.2, 1, periods=5, replicates=2000, seed=0)
+    log = log[log.groupby("replicate").catch.transform("sum") > 0]
+    total = log.depletion.model(GENERALIZED, by="replicate", q=q).total().iloc[0]
+    assert total.n0_low < 30_000 < total.n0_high
+    assert_allclose(total.n0, 30_000, rtol=0.05)
+
+
+@pytest.mark.parametrize("day", [1, 7])
+def test_a_bank_with_one_animal_does_not_move_its_pool(day):
+    log = banks(n=8, noise=0.05).eval("effort = effort / area")
+    log["catch"] = log.catch.where(log.bank > 0, 1 * (log.day == day))
+    with warnings.catch_warnings(action="ignore"):
+        both, rest = (fitted(rows, LESLIE, "~ 1").estimates() for rows in (log, log[10:]))
+    assert_allclose(both.n0[1:], rest.n0, rtol=0.02)
+
+
+def test_a_wrong_known_q_and_an_idle_offset_warn():
+    with pytest.warns(dpl.DepletionWarning, match="as the given q would"):
+        fitted(banks(noise=0.1), GENERALIZED, "~ 0 + offset(log(0.1 / area))", errors="ignore")
+    with pytest.warns(dpl.DepletionWarning, match="does nothing"):
+        fitted(banks(noise=0.1), GENERALIZED, f"{AREA} + offset(log(0.05))")

@@ -93,7 +93,7 @@ def test_a_random_intercept_matches_a_posterior_on_a_grid():
 
 def test_with_a_known_q_the_uncaught_are_negative_binomial():
     exact = pd.DataFrame({"a": [0, 4, 40, 400], "b": [0, 2, 20, 200]})
-    found = exact.depletion.fit("~ removal(passes(a, b))", q="~ 0 + offset(0)")
+    found = exact.depletion.fit("~ removal(passes(a, b))", q="~ 0 + offset(qlogis(0.5))")
     wanted = found.removed.to_numpy() + stats.nbinom.ppf(
         [[0.025], [0.975]], found.removed + 0.5, 0.75
     )
@@ -249,3 +249,10 @@ def test_limits_allow_for_passes_that_vary():
     table = pd.DataFrame({"site": np.arange(500).repeat(3), "catch": np.ravel(catch, "F")})
     found = table.depletion.fit(REMOVAL, by="site", q="~ (1 | .)")
     assert found.eval("n0_low <= 400 <= n0_high").mean() > 0.93
+
+
+def test_zeros_for_passes_that_were_not_fished_warn():
+    table = sites().eval("catch = catch * (site < 15 or `pass` == 1)")
+    with pytest.warns(dpl.DepletionWarning) as caught:
+        pool(table, q="~ (1 | .)")
+    assert any("leave them blank" in str(warning.message) for warning in caught)

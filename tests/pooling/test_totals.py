@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import depletion_formula as dpl
 from tests.pooling.surveys import REMOVAL, banks, pool, sites
@@ -143,3 +144,24 @@ def test_one_site_in_a_stratum_has_no_upper_limit(river):
 
 def test_no_rows_give_no_totals():
     assert sites().head(0).depletion.model(REMOVAL, by="site", q="~ z").total("site").empty
+
+
+def test_a_rare_species_is_not_ruled_out_by_a_few_sites():
+    table, sample = sites(n=4, size=100), {"size": 1, "extent": 4000}
+    none = table.assign(catch=table.catch * (table.species == "trout"))
+    assert pool(none, q="~ 1").total("species", **sample).status.tolist() == ["weak", "ok"]
+    none.loc[(none.species == "eel") & (none["pass"] == 1), "catch"] = 1
+    eel = pool(none, q="~ 1").total("species", **sample).iloc[0]
+    assert eel.n0_high > 1000 * stats.gamma.ppf(0.975, 5)
+    halves = none.eval("catch = catch * (site < 2)").eval("half = site // 2")
+    found = pool(halves, q="~ 1").total("species", strata="half", size=1, extent={0: 2, 1: 2000})
+    assert found.n0_high[0] > 1000 * stats.gamma.ppf(0.975, 1)
+
+
+def test_doubtful_samples_warn(river):
+    years = sites(size=400).rename(columns={"species": "year"}).assign(area=lambda d: 50 + d.stock)
+    fit = years.depletion.model(REMOVAL, by=["site", "year"], time="pass")
+    with pytest.warns(dpl.DepletionWarning, match="differ only in 'year'"):
+        fit.total(size="area", extent=1e6)
+    with pytest.warns(dpl.DepletionWarning, match="the whole of extent="):
+        pool(river).total(strata="reach", size=100, extent=1e4)

@@ -10,11 +10,10 @@ from typing import ClassVar, Self
 import numpy as np
 
 from ..._engine.average import Series
-from ..._engine.catches import Catches
+from ..._engine.catches import Catches, Expected
 from ..._engine.estimate import Term
-from ..._engine.noise import Noise, feedback
 from ..._engine.panel import Block, Panel
-from ..._numerics.arrays import Array, dot, packing, reorder
+from ..._numerics.arrays import Array, dot, ratio, running
 from ..._pooling.likelihood import Details
 from ..._pooling.lines import Lines, Regressions
 from ..._pooling.terms import Pool, pooled
@@ -34,7 +33,6 @@ class Guess:
     usual: Array  # the catch at which the mix applies
     mix: Array
     rho: Array
-    variance: Array  # of the errors, once they are weighted and whitened
 
 
 @dataclass(frozen=True)
@@ -74,7 +72,7 @@ class Season:
                     parts.append([log_scale + whiten.log_scale - log_det / 2, fit.sse, df])
             return np.array(parts)
 
-        parts = self.panel.map(kernel, replace(guess, variance=0 * guess.variance))
+        parts = self.panel.map(kernel, guess)
         log_scale, sse, df = np.apply_along_axis(pooled, -1, parts, pools).swapaxes(0, 1)
         evidence = log_scale - df / 2 * np.log(sse + 1e-300)
         mix, rho = np.array(list(product(_MIXES, self.rhos))).T
@@ -82,25 +80,38 @@ class Season:
         weights /= weights.sum(axis=1, keepdims=True)
         # Streaks widen limits by about (1 + ρ) / (1 - ρ), so that is what is averaged.
         gain = weights @ ((1 + rho) / (1 - rho))
-        return replace(guess, mix=weights @ mix, rho=(gain - 1) / (gain + 1), variance=0 * gain)
+        return replace(guess, mix=weights @ mix, rho=(gain - 1) / (gain + 1))
 
     def _series(self, block: Block, guess: Guess, mix: Array) -> tuple[Series, Array, Array]:
         """Give the regression, the log of its weights, and the least variance of its errors."""
         catches = Catches.of(block, self.own_depletion)
         catches = replace(catches, start=guess.start, slope=guess.slope, coef=guess.coef)
-        expected, noise = catches.expected(), Noise.of(block)
-        sampling, luck = noise.sources(catches, expected)
+        seen = catches.expected()
+        mean, steady = _without_luck(block, catches, seen)
+        sampling = mean * np.exp(-np.minimum(seen.hazard, 10))
+        luck = (mean * np.maximum(seen.pull, 1e-3)) ** 2
         root = np.where(block.used, ((1 - mix) * sampling + mix * luck / guess.usual) ** -0.5, 0)
-        columns = [column * root for column in expected.columns]
-        series = Series.of(block, columns, catches.response(expected) * root)
-        columns, response = series.columns, series.response
-        if guess.variance.any():
-            packed, whiten = reorder(root, packing(block.used)), series.whitener(guess.rho)
-            response = response + feedback(block, columns, packed, guess.variance, whiten)
-        own = len(columns) - 2 - self.shared
-        series = Series([*columns[:own], *columns[-2:], *columns[own:-2]], response, series.gaps)
-        least = block.counted * noise.mean(sampling * root**2)
+        columns, own = [c * root for c in steady.columns], len(guess.coef) - self.shared
+        response = catches.response(replace(steady, catch=seen.catch)) * root
+        series = Series.of(block, [*columns[:own], *columns[-2:], *columns[own:-2]], response)
+        least = block.counted * dot(sampling, root**2) / block.used.sum(axis=0)
         return series, np.log(root + ~block.used).sum(axis=0), least
+
+
+def _without_luck(block: Block, catches: Catches, seen: Expected) -> tuple[Array, Expected]:
+    """Share each total catch out as the guess expects, and give the derivatives for that.
+
+    A lucky catch is also a larger removal before every later period. Weights and derivatives
+    that followed it would bias each group a little, and a pool of them beyond its limits.
+    """
+    total = catches.catch.sum(axis=0)
+    kept = ratio(dot(np.minimum(block.removals, block.catch), block.used), total)
+    others = catches.gone - kept * running(catches.catch, 0)
+    left = np.maximum(1 - catches.slope * others / catches.start, 0.05)
+    shares = seen.reach * left * np.exp(-kept * running(seen.hazard * block.used, 0)) * block.used
+    mean = shares * total / shares.sum(axis=0)
+    steady = replace(catches, gone=others + kept * running(mean, 0)).expected()
+    return np.maximum(mean, 1e-4 * mean.max(axis=0)), steady
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,7 +143,7 @@ class Curves(Lines):
         (rate, most, typical, mean), pools = panel.map(begin, None), pool.pools
         usual = np.exp(pooled(np.log(mean), pools) / np.bincount(pools)[pools])
         zeros, coef = np.zeros(panel.size), np.zeros((len(covariates), panel.size))
-        guess = Guess(4 / 3 * rate, most / 3, coef, usual, zeros + 0.5, zeros, zeros)
+        guess = Guess(4 / 3 * rate, most / 3, coef, usual, zeros + 0.5, zeros)
         season = Season(panel, int(shared.sum()), own_depletion, rhos)
         design, fits = cls.laid_out(pool, np.log(most / 1.5)), season.regress(guess)
         begun = cls(design, zeros, fits, pools, typical=typical, season=season, guess=guess, turn=0)
@@ -147,7 +158,7 @@ class Curves(Lines):
             df=df,
             fits=fits.over(np.sqrt(variance)),
             about=np.vstack([0 * df, guess.coef[own:]]),
-            guess=replace(guess, variance=variance),
+            guess=guess,
             turn=self.turn + 1,
         )
 

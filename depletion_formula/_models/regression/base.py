@@ -100,7 +100,9 @@ class Regression(Model, Poolable):
     def estimate_shared(self, panel: Panel, pools: Array, level: float) -> Estimate:
         """Fit with one slope in each pool, from each group's own sums."""
         sums = panel.map(lambda block, _: self._ordinary(block), None)
-        return self._conclude(sums.shared(pools, self.error_scale(sums.level, pools)), level)
+        return self._conclude(
+            sums.shared(pools, self.error_scale(sums.level, sums.removed / sums.n, pools)), level
+        )
 
     def likelihood(self, panel: Panel, pool: Pool) -> Lines:
         """Reduce each group to its regression."""
@@ -111,13 +113,13 @@ class Regression(Model, Poolable):
             return Regressions.of(solution, 0, n, block.log_scale), rate / block.removed
 
         (fits, most), pools = panel.map(reduce, None), pool.pools
-        fits = fits.over(self.error_scale(fits.own[-1], pools))
+        fits = fits.over(self.error_scale(fits.own[-1], panel.totals()[0] / fits.n, pools))
         variance, df = fits.variance(pools)
         design = Lines.laid_out(pool, np.log(most / 1.5))
         return Lines(design, df, fits.over(np.sqrt(variance)), pools, self.scale == "log")
 
-    def error_scale(self, mean: Array, pools: Array) -> Array:
-        """Give the relative size of each group's errors, from its mean response."""
+    def error_scale(self, mean: Array, catch: Array, pools: Array) -> Array:
+        """Give the relative size of each group's errors, from its mean response and removal."""
         return np.ones(len(mean))
 
     def trace(self, block: Block, found: Estimate) -> Trace:

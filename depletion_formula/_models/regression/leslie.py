@@ -9,6 +9,7 @@ from ..._engine.average import Crossing
 from ..._engine.model import Scale
 from ..._engine.panel import Block
 from ..._numerics.arrays import Array
+from ..._pooling.terms import pooled
 from .base import Regression
 
 
@@ -24,7 +25,11 @@ class Leslie(Crossing, Regression):
         """Accumulate removals."""
         return block.removals
 
-    def error_scale(self, mean: Array, pools: Array) -> Array:
+    def error_scale(self, mean: Array, catch: Array, pools: Array) -> Array:
         """Let errors grow with the catch rate. A group without one takes its pool's."""
-        usual = (np.bincount(pools, np.maximum(mean, 0)) / np.bincount(pools))[pools]
-        return np.where(mean > 0, mean / usual, 1)
+        count = np.bincount(pools)[pools]
+        # A bank that gave next to nothing has the noise of its few animals instead.
+        sparse = np.maximum(pooled(catch, pools) / count / (50 * catch), 1)
+        return np.where(
+            mean > 0, mean * sparse**0.5 * count / pooled(np.maximum(mean, 0), pools), 1
+        )

@@ -29,3 +29,15 @@ def uneven_stocks(total: Array, mean: Array) -> Arrays:
     statistic = ((total - mean) ** 2 - total).sum() / np.sqrt(2 * (mean**2).sum())
     statistic = np.full(len(total), statistic)
     return {"statistic": statistic, "p_value": scipy.special.ndtr(-statistic)}
+
+
+def unfished_zeros(catch: Array, used: Array, pools: Array) -> Arrays:
+    """Count the good first passes that nothing followed, as if zero stood for not fished."""
+    total = catch.sum(axis=0)
+    later, went_on = total - catch[0], total > catch[0]
+    chance = (1 - ratio(pooled(later, pools), pooled(total * went_on, pools))) ** total
+    telling = (used.sum(axis=0) > 1) & (chance < 0.02)
+    count = pooled(telling & ~went_on, pools)
+    # Some sites are far easier to fish than the rest, so allow for several times that chance.
+    p_value = scipy.special.pdtrc(count - 1, 0.05 * pooled(telling, pools))
+    return {"statistic": count, "p_value": np.where(count > 0, p_value, 1)}

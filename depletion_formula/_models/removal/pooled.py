@@ -18,7 +18,7 @@ from ..._pooling.coefficients import SIZE
 from ..._pooling.likelihood import Design, Details, Likelihood
 from ..._pooling.terms import Pool, pooled
 from .likelihood import digamma_error, stirling_error
-from .pool_tests import falling_capture, uneven_stocks
+from .pool_tests import falling_capture, uneven_stocks, unfished_zeros
 
 _POISSON = 1e12  # a size that leaves nothing but the Poisson
 
@@ -218,6 +218,7 @@ class Sites(Likelihood):
         share = -np.expm1(-self._hazards(z)[1])
         shares = self.shares(z)[1]
         tests = {"first_pass": falling_capture(self.catch, shares, dispersion, self.pools)}
+        tests["empty_passes"] = unfished_zeros(self.catch, self.used, self.pools)
         if len(z) == self.stages + 1:
             tests["poisson"] = uneven_stocks(self.total, np.exp(z[-1]) * share)
         inputs = {"share": (shares * share).T[self.used.T]}

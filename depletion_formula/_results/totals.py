@@ -1,4 +1,4 @@
-"""The frames that span groups: what they share, and what they add up to."""
+"""The sum of the stocks, or the total of the streams that they are a sample of."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -7,73 +7,21 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._engine.estimate import Term
 from .._engine.status import Status
 from .._errors import DataError, DepletionError, counted, warn
 from .._logbook.solved import Solved
 from .._numerics.arrays import Array
-from .._numerics.distributions import t_two_sided
 from .._pooling.addends import Addends
-from .._pooling.coefficients import SIZE, SPREAD, Coefficients
 from .._pooling.totals import Sample, add_up
 from .._stock.arguments import amount, columns_in
 from .._stock.common import with_limits
 from .._table.columns import Columns
 from .._table.constants import Constant
 from .._table.groups import By, any_row, key_names, number
-from .._table.keys import describe, keyed, name_some, show
-from .frames import HEADERS
+from .._table.keys import describe, keyed, name_some
 
 
 @np.errstate(all="ignore")
-def coefficients(solved: Solved) -> pd.DataFrame:
-    """Give a row for each parameter that groups share."""
-    if solved.pools is None:
-        raise DepletionError(
-            "These groups were fitted alone, and share no coefficient. Fit with q=, share_q= "
-            "or abundance=, or see each group's own terms in tidy()."
-        )
-    found = _of_one_slope(solved) if solved.pooled is None else solved.pooled.coefficients
-    labels = found.labels
-    if len(labels) != len(found.p_value):
-        labels = [("q", name) for name in _pool_names(solved)]
-    tested = np.array([label not in (SIZE, SPREAD) for label in labels], dtype=bool)
-    statistic = np.where(tested, found.terms.value / found.terms.se, np.nan)
-    names = {"part": [part for part, _ in labels], "term": [term for _, term in labels]}
-    figures = zip(HEADERS, (*found.terms.parts, statistic, found.p_value), strict=True)
-    return pd.DataFrame(names | dict(figures))
-
-
-def _firsts(solved: Solved) -> Array:
-    """Give a group from each pool of a shared q that had any to fit."""
-    assert solved.pools is not None
-    joined = solved.fitted if solved.pooled is None else solved.pooled.addends.clusters >= 0
-    groups = np.flatnonzero(joined)
-    return groups[np.unique(solved.pools[groups], return_index=True)[1]]
-
-
-def _of_one_slope(solved: Solved) -> Coefficients:
-    """Put the slope of each pool's regression on the scale of log q."""
-    first, q = _firsts(solved), solved.found.q
-    value, low, high = (np.log(np.maximum(part[first], 0)) for part in (q.value, q.low, q.high))
-    se, df = np.abs(q.se / q.value)[first], solved.found.goodness.df_resid[first]
-    return Coefficients([], Term(value, se, low, high), t_two_sided(value / se, df))
-
-
-def _pool_names(solved: Solved) -> list[str]:
-    """Name the pools as patsy would, by the keys that have one value in each."""
-    assert solved.pools is not None
-    first, count = _firsts(solved), solved.pools.max(initial=0) + 1
-    keys = {
-        name: column.iloc[first]
-        for name, column in solved.keys.items()
-        if count > 1 and column.nunique() > 1
-        if not len(Constant.of(column, solved.pools, count).clashes)
-    }
-    parts = [[f"{name}[{show(value)}]" for value in values] for name, values in keys.items()]
-    return [":".join(each) for each in zip(*parts, strict=True)] or ["Intercept"] * len(first)
-
-
 def total(solved: Solved, by: By, strata: By, size: Any, extent: Any) -> pd.DataFrame:
     """Give a row for each level of `by`."""
     found, level, unit = solved.found, solved.inference.level, solved.logbook.units.catch
@@ -84,10 +32,18 @@ def total(solved: Solved, by: By, strata: By, size: Any, extent: Any) -> pd.Data
         )
     by, strata = key_names(by), key_names(strata)
     table = _table(solved, [*by, *strata])
-    sums, keys = number(Columns(table), by, quiet=True)
+    number(Columns(table), strata)  # to warn of strata that look alike
+    sums, keys = number(Columns(table), by)
     sample = None
     if size is not None:
         sample = _sample(solved, table, size, extent)
+        if (
+            strata
+            and np.ndim(extent) == 0
+            and not isinstance(extent, dict)
+            and not _named(solved, [extent])
+        ):
+            _doubt_one_extent(solved.keys, table.drop_duplicates())
     if solved.pooled is None:
         addends = Addends.of(solved.model, found, solved.pools, level)
     else:
@@ -126,13 +82,18 @@ def _table(solved: Solved, names: list[Hashable]) -> pd.DataFrame:
     return pd.DataFrame(table, index=solved.keys.index)
 
 
+def _named(solved: Solved, amounts: list[Any]) -> list[str]:
+    """Name the columns that some amounts read."""
+    logbook, texts = solved.logbook, [text for text in amounts if isinstance(text, str)]
+    frames = [solved.keys, logbook.kept, logbook.origin and logbook.origin.frame]
+    return [n for t in texts for f in frames if f is not None for n in columns_in(Columns(f), t)]
+
+
 def _sample(solved: Solved, table: pd.DataFrame, size: Any, extent: Any) -> Sample:
     """Check the sizes of the sites, and of the strata that the columns of `table` make."""
-    logbook, (strata, names) = solved.logbook, number(Columns(table), list(table), quiet=True)
-    frames = [solved.keys, logbook.kept, logbook.origin and logbook.origin.frame]
-    texts = [text for text in (size, extent) if isinstance(text, str)]
-    read = [n for t in texts for f in frames if f is not None for n in columns_in(Columns(f), t)]
-    known = Columns(_table(solved, [*solved.keys.columns, *table.columns, *read]))
+    strata, names = number(Columns(table), list(table), quiet=True)
+    read = [*solved.keys.columns, *table.columns, *_named(solved, [size, extent])]
+    known = Columns(_table(solved, read))
     labels = list(dict.fromkeys([*solved.keys.columns, *table.columns]))
     sizes, whole = (amount(known, v, n, labels) for n, v in (("size", size), ("extent", extent)))
     extents = units.convert(whole.values, whole.unit, sizes.unit, "extent")
@@ -145,7 +106,7 @@ def _sample(solved: Solved, table: pd.DataFrame, size: Any, extent: Any) -> Samp
             f"extent has several values in {describe(names, strata[odd[:1]])[0]}. It is the size "
             "of a whole stratum, so name the column that makes those in strata=."
         )
-    _refuse_repeated_sites(solved, strata, sizes.values)
+    _doubt_repeated_sites(solved.keys, strata, sizes.values)
     if len(
         over := np.unique(strata[np.bincount(strata, sizes.values)[strata] > extents * (1 + 1e-9)])
     ):
@@ -153,7 +114,7 @@ def _sample(solved: Solved, table: pd.DataFrame, size: Any, extent: Any) -> Samp
             f"The sites add up to more than the extent in {name_some(names, over)}. Give both in "
             "one unit, and put any species or year in by=."
         )
-    sample = Sample.of(strata, sizes.values, extents)
+    sample = Sample.of(strata, sizes.values, extents, solved.model.passes)
     if len(lone := np.unique(strata[(np.bincount(strata)[strata] == 1) & (sample.share < 1)])):
         warn(
             f"Only one site was fished in {counted(len(lone), 'stratum').replace('ums', 'a')} "
@@ -162,24 +123,35 @@ def _sample(solved: Solved, table: pd.DataFrame, size: Any, extent: Any) -> Samp
     return sample
 
 
-def _refuse_repeated_sites(solved: Solved, strata: Array, sizes: Array) -> None:
-    """Refuse a stratum that has each site several times, as for each species or year."""
-    keys = solved.keys.set_axis(range(solved.keys.shape[1]), axis="columns")
-    keys = keys.assign(stratum=strata)
-    varying = [
-        n
-        for n in keys.columns[:-1]
-        if len(keys[[n, "stratum"]].drop_duplicates()) > strata.max(initial=0) + 1
-    ]
-    # The key with the fewest values is likelier a species than a site.
-    for name in sorted(varying, key=lambda n: keys[n].nunique()) if len(varying) > 1 else ():
-        sites, seen = number(Columns(keys), [n for n in keys if n != name], quiet=True)
-        if len(seen) < len(keys) and not len(
-            Constant.of(pd.Series(sizes), sites, len(seen)).clashes
-        ):
-            key = solved.keys.columns[name]
-            raise DataError(
-                f"Groups that differ only in {key!r} have one size, and so seem to be one site, "
-                f"which would be counted several times. Put {key!r} in by=, or in strata= to add "
-                "them up. If they are different sites, fit with one key that names each."
+def _doubt_repeated_sites(keys: pd.DataFrame, strata: Array, sizes: Array) -> None:
+    """Stop a stratum from having each site several times, as for each species or year."""
+
+    def kinds(names: list[Hashable]) -> Array:
+        return number(Columns(keys), [*names, strata], quiet=True)[0]
+
+    varying = [name for name in keys if kinds([name]).max(initial=0) > strata.max(initial=0)]
+    sites = [name for name in varying if keys[name].dtype.kind != "M"]
+    if len(varying) < 2 or any(kinds([name]).max() + 1 == len(keys) for name in sites):
+        return None
+    # A date, or the key with the fewest values, is the least likely to name a site.
+    for name in sorted(varying, key=lambda name: (name in sites, keys[name].nunique())):
+        others = kinds([other for other in varying if other != name])
+        if others.max() + 1 < len(keys):
+            message = (
+                f"Groups that differ only in {name!r} seem to be one site, which would be counted "
+                f"several times. Put {name!r} in by=, or in strata= to add them up. If they are "
+                "different sites, fit with one key that names each."
             )
+            if len(Constant.of(pd.Series(sizes), others, len(keys)).clashes):
+                return warn(message)
+            raise DataError(message)
+
+
+def _doubt_one_extent(keys: pd.DataFrame, names: pd.DataFrame) -> None:
+    """Warn if strata of different sites are each given what may be the extent of them all."""
+    sites = keys.drop(columns=names.columns, errors="ignore")
+    if len(names) > 1 and not (sites.shape[1] and sites.duplicated().any()):
+        warn(
+            f"Each of {len(names)} strata is taken to have the whole of extent=. If that is the "
+            "size of them all together, give each its own, in a column or a dict."
+        )
