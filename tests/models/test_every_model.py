@@ -31,7 +31,8 @@ def variants():
         yield f"{call})"
         for option, choices in kind.settings.items():
             for choice in choices if isinstance(choices, tuple) else ():
-                if choice != getattr(kind(), option):
+                other = kind(**{option: choice})
+                if other != kind() and not other.needs_abundance:
                     yield f"{call}, {option}={choice!r})"
 
 

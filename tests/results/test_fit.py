@@ -12,7 +12,17 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import depletion_formula as dpl
-from tests.support import FORMULAS, KINDS, LESLIE, NUMBERS, TABLES, UNEQUAL_PASSES, bare, logbook
+from tests.support import (
+    ANY_Q,
+    FORMULAS,
+    KINDS,
+    LESLIE,
+    NUMBERS,
+    TABLES,
+    UNEQUAL_PASSES,
+    bare,
+    logbook,
+)
 
 
 def test_a_fit_is_immutable_and_shares_nothing(banks):
@@ -125,12 +135,13 @@ OPTIONS = {
     "freq": ("", "", {"time": "date", "freq": "2D"}, ()),
     "subset": ("", "", {"subset": "day != 3"}, ("removal",)),
     "units": ("", "", {"units": {"catch": "fish", "effort": "hook"}}, ()),
-    "share_q": ("", "", {"share_q": True}, ("ar1", "allen", "gould", "removal")),
+    "share_q": ("", "", {"share_q": True}, ("ar1", "allen", "gould", "schnute")),
     "wald": ("", "", {"ci": "wald", "level": 0.9}, ()),
     "bootstrap": ("", "", {"ci": "bootstrap", "n_boot": 50, "seed": 0}, ("ar1",)),
 }
 
 
+@ANY_Q
 @UNEQUAL_PASSES
 @pytest.mark.parametrize("option", OPTIONS)
 @pytest.mark.parametrize("model", MODELS)
