@@ -57,6 +57,17 @@ power = sets.depletion.fishing_power("catch", "effort", "gear", reference="stand
 print(power[["gear", "power", "power_low", "power_high"]])
 
 # %% [markdown]
+# ## Both gears as fleets
+#
+# With a row for each gear and day, both catch rates measure the stock, each with its own q.
+
+# %%
+fleets = sets.depletion.model("catch ~ generalized(catch, effort, fleet=gear)", time="date")
+print(fleets.tidy()[["term", "estimate", "conf_low", "conf_high"]])
+fleets.plot()
+plt.show()
+
+# %% [markdown]
 # ## Had the stock recovered?
 #
 # Four months later, 42 traps averaged 1.91 kg with a standard deviation of 1.33. That is no

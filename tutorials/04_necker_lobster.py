@@ -74,3 +74,23 @@ print(fit.surplus(12).depletion.strip_units().round(3).to_string())
 calendar = necker.depletion.model("catch ~ allen(catch, effort)", time="month", freq="M")
 print(calendar.tidy().query("term == 'ratio'")[["estimate", "conf_low", "conf_high"]])
 print(calendar.surplus(12).depletion.strip_units().round(3).to_string())
+
+# %% [markdown]
+# ## The generalized model beside Allen's
+#
+# `generalized` fits the scatter as well, and does not let each catch predict itself. With the
+# report's ratio it agrees with Allen's weighted fit. Asked for the ratio too, it says that these
+# months cannot tell fishing from a natural decline.
+
+# %%
+both = necker.depletion.fit(
+    [
+        "catch ~ allen(catch, effort, ratio=1.0116, weights=1 / effort^2)",
+        "catch ~ generalized(catch, effort, ratio=1.0116)",
+        "catch ~ allen(catch, effort)",
+        "catch ~ generalized(catch, effort, ratio=estimate())",
+    ],
+    time="month",
+    freq="M",
+)
+print(both[["model", "n0", "n0_low", "n0_high", "status"]].depletion.strip_units().round())

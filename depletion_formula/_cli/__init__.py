@@ -28,6 +28,7 @@ from .streams import is_standard_output, load, protect
 
 _FITTING = ["by", "time", "freq", "subset", "share_q", "q", "abundance"]
 _FITTING += ["level", "ci", "n_boot", "seed", "errors"]
+_TARGET = ["escapement", "exploitation", "risk", "periods", "mean_weight"]
 _TALLYING = ["visit", "time", "by", "count", "fished", "weight"]
 _EXTENSIONS = {".csv": "csv", ".tsv": "tsv", ".json": "json", ".xlsx": "xlsx", ".txt": "table"}
 
@@ -110,13 +111,16 @@ def _tally(frame: pd.DataFrame, options: Namespace) -> pd.DataFrame:
 
 
 def _fit(frame: pd.DataFrame, options: Namespace) -> tuple[pd.DataFrame, Fit | None]:
-    """Give the estimates or the checks, and the fit if more than estimates are wanted."""
+    """Give the command's table, and the fit if more than estimates are wanted."""
     arguments = {name: getattr(options, name) for name in _FITTING}
     arguments |= {"units": dict(options.units or ()), "env": dict(options.env or ())}
     formula = options.formula[0] if len(options.formula) == 1 else options.formula
     if options.command == "diagnose":
         fitted = model(frame, formula, **arguments)
         return fitted.diagnose(options.grounds), fitted
+    if options.command == "quota":
+        fitted = model(frame, formula, **arguments)
+        return fitted.quota(**{name: getattr(options, name) for name in _TARGET}), fitted
     if options.per and not options.area:
         raise DepletionError("--per scales a density. Give --area as well.")
     if options.mean_weight_se and not options.mean_weight:

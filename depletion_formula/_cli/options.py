@@ -53,6 +53,7 @@ def parser() -> argparse.ArgumentParser:
     for name, about, formulas in (
         ("fit", "estimate every group's stock and catchability", "+"),
         ("diagnose", "check every group's assumptions", 1),
+        ("quota", "say how much more can be taken from every group", 1),
     ):
         command = commands.add_parser(name, help=about, description=about.capitalize())
         command.add_argument("file", help=_FILE)
@@ -61,6 +62,8 @@ def parser() -> argparse.ArgumentParser:
         )
         if name == "diagnose":
             command.add_argument("--grounds", metavar="COLUMN", help="where each row was fished")
+        if name == "quota":
+            _add_target(command)
         _add_fitting(command)
         if name == "fit":
             _add_stock(command)
@@ -84,6 +87,24 @@ def _add_tally(command: argparse.ArgumentParser) -> None:
     add("--fished", metavar="WHAT", help="a number of passes, its column, or an effort table")
     add("--weight", metavar="COLUMN", help="each animal's weight")
     add("--units", **_UNITS)
+
+
+def _amount(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _add_target(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the target").add_argument
+    add("--escapement", type=_amount, metavar="STOCK", help='to leave: a column, or such as "10 t"')
+    add(
+        "--exploitation", type=_amount, metavar="SHARE", help="the most to take in all, such as 0.4"
+    )
+    add("--risk", type=float, default=0.05, help="of missing the target (default 0.05)")
+    add("--periods", type=float, default=0, metavar="N", help="steps until the escapement is due")
+    add("--mean-weight", type=_amount, metavar="WEIGHT", help='a column, or such as "28 g"')
 
 
 def _add_stock(command: argparse.ArgumentParser) -> None:

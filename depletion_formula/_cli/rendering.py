@@ -21,8 +21,8 @@ def render(result: pd.DataFrame, kind: str, command: str, kept: Sequence[object]
         case "xlsx":
             return writing.to_xlsx(result)
     columns = list(result.columns)
-    if command == "tally":
-        return text.table(text.readable(result, columns.index("catch"))) + "\n"
+    if first := {"tally": "catch", "quota": "stock"}.get(command):
+        return text.table(text.readable(result, columns.index(first))) + "\n"
     if command == "fit":
         keys = columns[: columns.index("model")]
         wanted = dict.fromkeys([*keys, *_BRIEF, *kept, "failed", *_AFTER])

@@ -42,25 +42,30 @@ CHECKS = {
 
 
 def _streaks(model: Model) -> str:
-    if not model.closed:
-        return "pool into longer periods with freq=, or if the stock is closed use generalized()"
+    if model.name == "allen":
+        return "pool into longer periods with freq=, or use generalized() with ratio="
     if getattr(model, "ar1", False) is True:
         return "the limits allow for that, but a covariate behind them would narrow them"
     return "use generalized(), whose default ar1=True allows for them"
 
 
 def _scatter(model: Model) -> str:
-    if not model.closed:
-        return "if the stock is closed use generalized(); weights=1/effort^2 mends most of it"
+    if model.name == "allen":
+        return "use generalized() with ratio=; weights=1/effort^2 mends most of it"
+    if getattr(model, "noise", "mixed") != "mixed":
+        return "drop noise=, so that the scatter is fitted too"
     if model.scale == "catch":
         return "the limits allow for most of that, but look for a change of gear or grounds"
     return "use generalized(), which fits the scatter too"
 
 
 def _bend(model: Model) -> str:
-    if not model.closed:
-        return "check the ratio, or keep the straight part with subset="
-    return "give generalized() the covariate behind it, or keep the straight part with subset="
+    if model.name == "allen":
+        return "check the ratio, or try generalized() with beta=estimate()"
+    return (
+        "give generalized() the covariate behind it or beta=estimate(), or keep the straight "
+        "part with subset="
+    )
 
 
 def _unequal_passes(model: Model) -> str:
@@ -92,11 +97,12 @@ _FAILED: dict[str, tuple[str, str | Callable[[Model], str]]] = {
     ),
     "recruitment": (
         "The catch rate jumps at {}",
-        "fit the periods before it with subset=, or enter the moult in allen(recruits=)",
+        "give generalized() that time in pulses=[...], or fit the periods before it with subset=",
     ),
     "early_jump": (
         "The catch rate jumps at {}",
-        "drop the rows before it, so that n0 is the stock from then on",
+        "drop the rows before it, so that n0 is the stock from then on, or give generalized() "
+        "that time in pulses=[...]",
     ),
     "exploitation": (
         f"Under {LEAST_EXPLOITATION:.0%} was removed, so n0 is a long extrapolation",
@@ -104,7 +110,7 @@ _FAILED: dict[str, tuple[str, str | Callable[[Model], str]]] = {
     ),
     "overdrawn": (
         "The catch exceeds n0, so animals arrived or catchability fell",
-        "shorten the season with subset=, or enter the arrivals in allen()",
+        "shorten the season with subset=, or give generalized() pulses=1 or ratio=",
     ),
     "covariate_effect": (
         "Covariates only shift this model's line, which biases n0",
@@ -117,7 +123,7 @@ _FAILED: dict[str, tuple[str, str | Callable[[Model], str]]] = {
     "even_effort": ("Effort is so uneven that the limits are too narrow", _scatter),
     "zero_catches": (
         "Many zero catches were left out, which makes n0 too high",
-        "use generalized(), which fits them",
+        "use generalized() with its default noise, which fits them",
     ),
     "goodness_of_fit": ("The catches do not fall by a constant share", _unequal_passes),
     "first_pass": ("The first pass has a capture probability of its own", _first_pass),
@@ -146,7 +152,7 @@ _OWN_CURES = {
         "spearman": "the limits may be too narrow, so compare with generalized()",
         "curvature": "try another method=, or give generalized() the covariate behind it",
         "influence": "check its record, and those of the first two and the last two periods",
-        "recruitment": "drop the rows from then on, or enter the moult in allen(recruits=)",
+        "recruitment": "drop the rows from then on, or give generalized() pulses=",
     },
 }
 
@@ -167,6 +173,8 @@ def advise(failure: str, solved: Solved) -> str:
     finding, cure = _FAILED[failure]
     cure = _OWN_CURES.get(solved.model.name, {}).get(failure, cure)
     cure = cure if isinstance(cure, str) else cure(solved.model)
+    if failure == "curvature" and "beta_sd" in solved.logbook.panel.inputs:
+        cure = "give it the covariate behind that, or pulses=, or keep a part with subset="
     if solved.pooled is not None and failure in _POOLED:
         finding, cure = _POOLED[failure]
     if failure == "shared_q" and solved.pooled is not None and solved.pooled.random:

@@ -11,6 +11,7 @@ from .._numerics.arrays import Array
 from .._table.keys import name_some
 from . import suitability
 from .advice import advise
+from .checks import p_values
 
 CLEAR = 0.005  # the p-value, over all of a fit's pools, under which a pool's fault draws a warning
 
@@ -19,6 +20,7 @@ def raise_alarms(solved: Solved) -> None:
     """Warn of estimates that look sound, and are not."""
     _of_covariates(solved)
     _of_catch_not_removed(solved)
+    _of_pulses(solved)
     if solved.pools is not None:
         _of_pools(solved, solved.pools)
 
@@ -53,6 +55,20 @@ def _of_catch_not_removed(solved: Solved) -> None:
         )
 
 
+def _of_pulses(solved: Solved) -> None:
+    pulses = solved.found.placed.get("pulse", ())
+    if "arrivals" in solved.logbook.panel.inputs or not pulses:
+        return
+    faint = np.any([pulse.term.low <= 0 for pulse in pulses], axis=0) & (
+        solved.found.status == Status.ok
+    )
+    if faint.any():
+        warn(
+            f"In {name_some(solved.keys, np.flatnonzero(faint))}, a pulse that was searched for "
+            "may be only noise, which makes n0 too low. Compare a fit with fewer pulses=."
+        )
+
+
 def _of_pools(solved: Solved, pools: Array) -> None:
     sharing, pooled = solved.found.sharing, solved.pooled
     tests = {} if sharing is None else {"shared_q": sharing.p_value}
@@ -75,4 +91,27 @@ def _of_pools(solved: Solved, pools: Array) -> None:
                 f"The data cannot identify {listing(names, most=6)}, which is not fitted: it "
                 "repeats other terms, or no group with enough catch and periods shows it. Any "
                 "group that depends on it has no estimate. Drop it, or merge its level."
+            )
+
+
+def doubt_projection(solved: Solved, verb: str) -> None:
+    """Warn where a later stock rests on a fit that is plainly wrong."""
+    if len(rising := np.flatnonzero(solved.found.status == Status.no_decline)):
+        warn(
+            f"The catch rate does not fall in {name_some(solved.keys, rising)}, so the {verb} "
+            "there rests on a lower limit alone. That holds only if catchability did not rise "
+            "and no animals arrived."
+        )
+    if solved.model.passes:
+        return
+    grave = [
+        "recruitment",
+        "curvature",
+        *["durbin_watson"] * (not getattr(solved.model, "ar1", False)),
+    ]
+    for name, p_value in p_values(solved, grave).items():
+        if len(failed := np.flatnonzero(p_value < CLEAR / len(p_value))):
+            warn(
+                f"The {verb} may be far off in {name_some(solved.keys, failed)}, where the "
+                f"{name} check clearly fails. See diagnose() for the cure."
             )

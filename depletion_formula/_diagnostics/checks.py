@@ -56,6 +56,12 @@ def failures(solved: Solved) -> pd.Index:
     return pd.Index([*texts, ""]).take(which)
 
 
+def p_values(solved: Solved, names: list[str]) -> Arrays:
+    """Give each group's p-value for some of the checks of its periods."""
+    results = _batched(solved, ENDS)
+    return {n: np.where(results[n]["exact"], np.nan, results[n]["p_value"]) for n in names}
+
+
 def _results(solved: Solved, grounds: Hashable | None, ends: float) -> dict[str, Arrays]:
     if not (isinstance(ends, float) and 0 < ends <= 0.5):
         raise DepletionError(f"ends must be a share above 0 and at most 0.5, not {ends!r}.")

@@ -24,7 +24,7 @@ def measures(model: Model, block: Block, found: Estimate) -> dict[str, Arrays]:
         taken["mixed_rows"] = mixed_rows(model, block, found)
     if model.scale == "catch" and "weights" in model.columns:  # least squares on catch
         taken["even_effort"] = _unevenness(block)
-    if model.scale == "log":
+    if model.drops_zeros:
         zeros = ((block.effort > 0) & (block.catch == 0) & ~block.used).sum(axis=0)
         taken["zero_catches"] = zeros / (zeros + block.used.sum(axis=0))
     return {name: {"statistic": statistic} for name, statistic in taken.items()}

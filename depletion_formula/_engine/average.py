@@ -144,17 +144,6 @@ class Average:
         mixture = Mixture(weights / weights.sum(axis=0), every.df.min(axis=0), raised)
         return cls(mixture, every.line, every.coef, every.coef_var)
 
-    def term(self, guesses: Array, level: float) -> Term:
-        """Describe what was guessed at, given its value in each part."""
-        mixture, tail = self.mixture, (1 - level) / 2
-        guesses = np.broadcast_to(guesses, mixture.weights.shape)
-        order = np.argsort(guesses, axis=0, kind="stable")
-        reached = reorder(mixture.weights, order).cumsum(axis=0)
-        limits = (pick(reorder(guesses, order), (reached >= p).argmax(0)) for p in (tail, 1 - tail))
-        return Term(
-            mixture.mean(guesses), np.sqrt(mixture.covariance(guesses, guesses, 0)), *limits
-        )
-
     def revise(self, found: Estimate, model: Reader, level: float) -> Estimate:
         """Give each quantity's median and limits under the averaged distribution."""
         mixture, lines, df = self.mixture, self.lines, self.mixture.df
@@ -204,3 +193,13 @@ class Average:
             coef=tuple(each.mean(self.coef)),
             coef_se=tuple(np.sqrt(each.covariance(self.coef, self.coef, self.coef_var))),
         )
+
+
+def describe(mixture: Mixture, guesses: Array, level: float) -> Term:
+    """Describe what was guessed at, given its value in each part."""
+    tail = (1 - level) / 2
+    guesses = np.broadcast_to(guesses, mixture.weights.shape)
+    order = np.argsort(guesses, axis=0, kind="stable")
+    reached = reorder(mixture.weights, order).cumsum(axis=0)
+    limits = (pick(reorder(guesses, order), (reached >= p).argmax(0)) for p in (tail, 1 - tail))
+    return Term(mixture.mean(guesses), np.sqrt(mixture.covariance(guesses, guesses, 0)), *limits)

@@ -43,6 +43,14 @@ class Term:
 
 
 @dataclass(frozen=True)
+class Placed:
+    """A term that is named after a row: a pulse by its time, or a fleet's by the fleet."""
+
+    term: Term
+    row: Array  # within the group; NaN if the group has no such term
+
+
+@dataclass(frozen=True)
 class Goodness:
     """How well the model fits."""
 
@@ -101,6 +109,9 @@ class Estimate:
     own: dict[str, Term] = field(default_factory=dict)  # among `Model.terms`
     statistics: Arrays = field(default_factory=dict)  # among `Model.statistics`
     sharing: Sharing | None = None
+    placed: dict[str, tuple[Placed, ...]] = field(default_factory=dict)
+    loose: Arrays = field(default_factory=dict)  # by option: the data do not bound it
+    parameters: Arrays = field(default_factory=dict)  # whatever else its trace needs
 
     @property
     def point(self) -> Point:
@@ -118,6 +129,8 @@ class Outcome(Estimate):
 
     @property
     def exploitation(self) -> Array:
-        """The share of the stock that was removed."""
+        """The share that was removed of the stock, with any pulses that joined it."""
+        pulses = self.placed.get("pulse", ())
+        arrived = sum(np.fmax(p.term.value, 0) * ~np.isnan(p.row) for p in pulses)
         with np.errstate(all="ignore"):
-            return self.removed / self.n0.value
+            return self.removed / (self.n0.value + arrived)

@@ -74,4 +74,4 @@ def _bounded(n0: Term, found: Estimate) -> Term:
     """Keep the limits about the stock, and not under the catch unless the stock is."""
     low = np.where(np.isfinite(n0.low), n0.low, np.nan)
     low = np.fmax(low, np.where(below(n0.value, found.least), 0, found.least))
-    return n0.within(np.fmin(low, n0.value), np.maximum(n0.high, n0.value))
+    return n0.within(np.fmin(low, n0.value), np.where(n0.value > n0.high, n0.value, n0.high))

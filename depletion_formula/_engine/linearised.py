@@ -30,9 +30,11 @@ class Linearised:
     @classmethod
     def of(cls, model: Model, block: Block, found: Estimate) -> Self:
         """Linearise a fit."""
-        trace, order, whiten = model.trace(block, found), packing(block.used), None
+        trace, whiten = model.trace(block, found), None
+        order, gaps = trace.sequence or (packing(block.used), None)
         if trace.rho is not None:
-            whiten = Whitener.of(trace.rho, block.gaps(order), keep_first=True)
+            gaps = block.gaps(order) if gaps is None else gaps
+            whiten = Whitener.of(trace.rho, gaps, keep_first=True)
         skipped = min(model.drops_first, len(order) - 1)
         return cls(trace, order, whiten, skipped)
 
@@ -75,7 +77,9 @@ class Linearised:
     @cached_property
     def solution(self) -> Solution:
         """The fit's residuals, regressed on the design."""
-        return least_squares(self.columns, self.prepare(self.trace.observed - self.trace.fitted))
+        trace = self.trace
+        misses = trace.observed - trace.fitted if trace.misses is None else trace.misses
+        return least_squares(self.columns, self.prepare(misses))
 
     @property
     def df(self) -> Array:

@@ -12,7 +12,7 @@ from .._errors import FormulaError
 from .._numerics.arrays import Array, Arrays
 from .draws import Draws
 from .estimate import Estimate, Point
-from .panel import Block, Panel
+from .panel import CELLS, Block, Panel
 
 Scale = Literal["rate", "log", "catch"]
 
@@ -24,6 +24,9 @@ class Domain:
     contains: Callable[[Array], Array]
     description: str
     compounds: bool = False  # it is a share that each time within a period adds
+    estimable: bool = False  # it takes estimate()
+    per_step: bool = False  # it is a rate, and may be given with a unit of time
+    of_stock: bool = False  # it is in the unit of the catch, with one value for each group
 
 
 POSITIVE = Domain(lambda x: x > 0, "above zero")
@@ -43,17 +46,26 @@ class Trace:
     # Derivatives of `fitted`: by any further terms, then the intercept, then -q.
     design: list[Array]
     rho: Array | None = None  # of errors that were taken to be autocorrelated
+    misses: Array | None = None  # if they are not `observed` less `fitted`
+    # The order in which errors follow each other, with the gaps, if it is not that of the rows.
+    sequence: tuple[Array, Array] | None = None
 
 
 class Model(ABC):
     """An estimator. Subclasses are frozen dataclasses whose fields are its settings."""
 
     name: ClassVar[str]
+    # Tells apart the models of one name. A variant takes the options that the plain one lacks.
+    variant: ClassVar[str] = ""
+    needs: ClassVar[tuple[str, ...]] = ()  # the options of which a variant needs one
+    neutral: ClassVar[Mapping[str, object]] = {}  # the values that are as good as not given
     title: ClassVar[str]
     scale: ClassVar[Scale]
     # Options that take an expression over the rows, and those that take a literal.
     columns: ClassVar[Mapping[str, Domain]] = {}
     settings: ClassVar[Mapping[str, tuple[object, ...] | Domain]] = {}
+    # Options that pick rows out, or label them.
+    marks: ClassVar[tuple[str, ...]] = ()
     # Which of covariates, subset and bootstrap it cannot honour, and why.
     refusals: ClassVar[Mapping[str, str]] = {}
     # Its rows are passes of equal effort, and its catches are counts.
@@ -72,6 +84,7 @@ class Model(ABC):
     terms: ClassVar[Mapping[str, float]] = {}
     # The measures of fit that it may add.
     statistics: ClassVar[tuple[str, ...]] = ()
+    cells: ClassVar[int] = CELLS  # in a block
 
     @property
     def fewest_periods(self) -> int:
@@ -97,6 +110,11 @@ class Model(ABC):
     def drops_first(self) -> bool:
         """Whether the first period serves only as the second one's lag."""
         return False
+
+    @property
+    def drops_zeros(self) -> bool:
+        """Whether it takes the logarithm of each catch."""
+        return self.scale == "log"
 
     def refusal(self, feature: str) -> str | None:
         """Say why a feature cannot be honoured, or nothing if it can."""
@@ -139,9 +157,17 @@ class Model(ABC):
         """Give an open stock's last ``stock`` and ``cpue``, and its ``surplus``."""
         raise NotImplementedError
 
+    def stock_limits(self, block: Block, found: Estimate, level: float) -> Array:
+        """Give the lower and the upper limits of one group's stock, row by row."""
+        return np.maximum(np.array([found.n0.low, found.n0.high]) - block.removed_before[:, 0], 0)
+
     def proportional(self, found: Estimate) -> Array:
         """Mark the groups whose catch rate stays q times their stock."""
         return np.ones(len(found.n_obs), dtype=bool)
+
+    def taken(self, q: Array, effort: Array) -> Array:
+        """Give the share of the stock that a period's effort takes."""
+        return -np.expm1(-q * effort)
 
     def to_scale(self, rate: Array) -> Array:
         """Put a catch rate on the scale on which a line is drawn through it."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._numerics.arrays import Array, dot, ratio, running
 from .._numerics.least_squares import least_squares
-from .average import Average, Crossing, Part, Series
+from .average import Average, Crossing, Part, Series, describe
 from .catches import MOST_TAKEN, Catches, Expected
 from .estimate import Estimate, Goodness, Term
 from .panel import Block
@@ -128,7 +128,7 @@ def fit_catches(block: Block, begun: Catches, rhos: dict[float, float], level: f
     return replace(
         found,
         goodness=_goodness(block, noise, fitted(begun, found), mix, average.mixture.df),
-        own={"rho": average.term(np.stack(streaks), level)} if len(rhos) > 1 else {},
+        own={"rho": describe(average.mixture, np.stack(streaks), level)} if len(rhos) > 1 else {},
         statistics={"mix": mix},
     )
 

@@ -193,10 +193,20 @@ class Panel:
         """Keep some groups."""
         return replace(self, starts=self.starts[groups], lengths=self.lengths[groups])
 
+    @property
+    def closing(self) -> Array:
+        """Which of `rows` are the last of their time, as all are unless there are fleets."""
+        rows = self.rows
+        last = rows == (self.starts + self.lengths - 1)[self.owners]
+        return last | (
+            self.step is None or self.step[rows] != self.step.take(rows + 1, mode="clip")
+        )
+
     def prefixes(self) -> Self:
         """Make a group of each group's first period, of its first two, and so on."""
-        starts = self.starts[self.owners]
-        return replace(self, starts=starts, lengths=self.rows - starts + 1)
+        closing = self.closing
+        starts = self.starts[self.owners[closing]]
+        return replace(self, starts=starts, lengths=self.rows[closing] - starts + 1)
 
     def layouts(self, cells: int = CELLS) -> Iterator[Layout]:
         """Split the groups into blocks; no groups still make one, empty, block."""

@@ -22,7 +22,9 @@ def estimate(
     chosen = panel.select(viable)
     with np.errstate(all="ignore"):
         if pools is None:
-            found = chosen.map(lambda block, _: model.estimate(block, inference.level), None)
+            found = chosen.map(
+                lambda block, _: model.estimate(block, inference.level), None, cells=model.cells
+            )
         else:
             found = model.estimate_shared(chosen, pools[viable], inference.level)
     return conclude(model, panel, found, viable, inference, (removed, n_used))

@@ -29,14 +29,15 @@ def below(stock: Array, floor: Array) -> Array:
 
 def judge(found: Estimate, removed: Array) -> Array:
     """Give each group's status."""
+    loose = np.any([np.zeros(len(removed)), *found.loose.values()], axis=0)
     applies = {
         Status.missing_catch: np.isnan(removed),
         Status.no_removals: (removed == 0) & ~found.identified,  # a pool can bound an empty site
         Status.too_few_periods: ~found.identified,
         Status.no_decline: ~found.declined & ~np.isnan(found.q.value),
-        Status.no_convergence: ~(found.converged & np.isfinite(found.n0.value)),
+        Status.no_convergence: ~(found.converged & (np.isfinite(found.n0.value) | loose)),
         Status.below_catch: below(found.n0.value, found.floor),
-        Status.weak: ~np.isfinite(found.n0.high),
+        Status.weak: ~np.isfinite(found.n0.high) | loose,
     }
     return np.select(list(applies.values()), list(applies), Status.ok).astype(np.int8)
 

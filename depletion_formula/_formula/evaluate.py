@@ -43,6 +43,7 @@ _KNOWN = [*FUNCTIONS, *DATE_PARTS, *SMOOTHS]
 _ELSEWHERE = {
     "Q": "Q() takes a name in quotes.",
     **dict.fromkeys(("day", "mday", "wday"), "Compute it as a column first, with .dt."),
+    "estimate": "It is the whole of an option of generalized(), as in beta=estimate().",
     "offset": "An offset is a term of its own, as in + offset(log(soak)).",
     **dict.fromkeys(("cbind", "passes"), "It lists catches, as the model's first argument."),
 }

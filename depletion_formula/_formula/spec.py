@@ -10,7 +10,7 @@ import numpy as np
 
 from .._engine.model import Domain, Model
 from .._errors import FormulaError, suggestion, warn
-from .._models import MODELS, SPELLINGS
+from .._models import MODELS, SPELLINGS, VARIANTS
 from .._table.times import DATE_PARTS
 from .expression import Expression
 from .functions import CONSTANTS
@@ -92,7 +92,8 @@ def _key(written: Expression) -> str:
 def _read(source: Source, terms: list[Term], env: Mapping[str, Any]) -> Spec:
     call = _find_call(source, terms)
     kind = SPELLINGS[str(call.function)]
-    catch, effort, options = _bind(call, kind, env)
+    catch, effort, options = _bind(call, VARIANTS.get(kind.name, (kind,))[0], env)
+    kind, options = _variant(kind, options)
     settings = {
         name: _setting(name, options[name], allowed, env)
         for name, allowed in kind.settings.items()
@@ -123,6 +124,24 @@ def _read(source: Source, terms: list[Term], env: Mapping[str, Any]) -> Spec:
         covariates=covariates,
         offsets=offsets,
     )
+
+
+def _variant(
+    plain: type[Model], options: dict[str, Expression]
+) -> tuple[type[Model], dict[str, Expression]]:
+    """Choose the model that the options call for, and drop those that say nothing."""
+    if plain.name not in VARIANTS:
+        return plain, options
+    variants = VARIANTS[plain.name]
+    neutral = variants[0].neutral
+    options = {
+        name: written
+        for name, written in options.items()
+        if not (name in neutral and getattr(written.node, "value", ...) == neutral[name])
+    }
+    if set(options) <= {*plain.columns, *plain.settings}:
+        return plain, options
+    return [v for v in variants if not v.needs or set(v.needs) & set(options)][-1], options
 
 
 def split_offsets(
@@ -169,7 +188,7 @@ def _bind(
     if len(call.arguments) > len(required):
         call.arguments[len(required)].fail(f"This argument is one too many. {usage}")
     given = dict(zip(required, call.arguments, strict=False))
-    known = [*kind.columns, *kind.settings]
+    known = [*kind.columns, *kind.marks, *kind.settings]
     assert isinstance(call.node, ast.Call)
     for keyword in call.node.keywords:
         name = str(keyword.arg)
@@ -190,7 +209,7 @@ def _bind(
     for name, value in given.items():
         if _calls(value, ["c"] if kind.passes else ["c", "cbind"], env):
             given[name] = value = value.as_list()
-        if value.is_list and name not in ("catch", "removals"):
+        if value.is_list and name not in ("catch", "removals", "pulses"):
             value.fail(f"{name} cannot be a list; only the catch and removals= can.")
     return given.pop("catch"), given.pop("effort", None), given
 

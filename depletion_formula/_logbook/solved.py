@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._engine.estimate import Estimate, Outcome
+from .._engine.estimate import Outcome
 from .._engine.limits import Inference
 from .._engine.model import Model
 from .._engine.panel import Block, Found
@@ -116,11 +116,16 @@ class Solved:
         """Drop the keys, so that no name of the user's can meet one of ours."""
         return replace(self, logbook=replace(self.logbook, keys=self.keys[[]], kept=None))
 
-    def over_fits(self, kernel: Callable[[Block, Estimate], Found], label: str) -> Found:
-        """Run a kernel on the groups that have a fit; the others get NaN."""
-        fitted = self.fitted
-        known = select(self.found, fitted)
-        results = self.logbook.panel.select(fitted).map(kernel, known, label=label)
+    def over_fits(
+        self, kernel: Callable[[Block, Any], Found], label: str, known: Any = None
+    ) -> Found:
+        """Run a kernel on the groups that have a fit; the others get NaN.
+
+        It is given their estimates, or else their part of what is `known`.
+        """
+        fitted, cells = self.fitted, self.model.cells
+        known = select(self.found if known is None else known, fitted)
+        results = self.logbook.panel.select(fitted).map(kernel, known, cells=cells, label=label)
         return map_arrays(lambda values: scatter(values, fitted), results)
 
 

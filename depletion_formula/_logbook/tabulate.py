@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _units as units
 from .._engine.panel import Panel
 from .._errors import DataError, FormulaError, counted, listing, warn
 from .._formula.design import covariate_columns, offset_of
@@ -21,6 +22,7 @@ from .._table.groups import By, Groups, key_names
 from .._table.keys import name_some
 from .._table.order import warn_of_disorder
 from .._table.periods import Periods, arrange
+from . import marks
 from .absent import Survey, complete
 from .keep import kept_columns
 from .passes import as_passes, from_wide, refuse_constant_catch
@@ -51,12 +53,18 @@ class Logbook:
     time_ranks: Array | None = None
     origin: Origin | None = None
     kept: pd.DataFrame | None = None  # a row a group
+    fleets: pd.Series | None = None  # a row a period, of one category
 
     def time_of(self, rows: Array, owners: Array) -> pd.Index:
         """Give the times of periods, by their position in the panel and their group."""
         if self.times is None or self.time_ranks is None:
             return pd.Index(rows - self.panel.starts[owners] + 1)
         return self.times.take(self.time_ranks[rows % max(len(self.time_ranks), 1)])
+
+    def fleet_of(self, rows: Array) -> pd.Series:
+        """Give the fleets of periods, by their position in the panel."""
+        assert self.fleets is not None
+        return self.fleets.take(rows % max(len(self.fleets), 1)).reset_index(drop=True)
 
     @property
     def owners(self) -> Array:
@@ -124,10 +132,20 @@ def tabulate(
         covariates = np.vstack([covariates, offset_of(spec.offsets, scope, unit)])
         covariates[:, np.isnan(covariates).any(axis=0)] = np.nan
     periods = arrange(scope.columns, by, time, freq, _fished(measured), shuffled=partial)
+    whole, fleets, marked = periods, None, marks.Inputs()
+    if any(domain.per_step for domain in model.columns.values()) and time is not None:
+        periods = periods.measured(freq, units.unit_of(scope.columns.series(time)))
+    if "fleet" in spec.options:
+        periods, fleets, marked = marks.fleets(
+            spec.options["fleet"], scope, periods, _fished(measured)
+        )
+    if "pulses" in spec.options:
+        marked |= marks.pulses(spec.options["pulses"], scope, periods, time)
     panels = [
         pool(spec, category, scope, rows, covariates, periods)
         for category, rows in zip(spec.categories, measured, strict=True)
     ]
+    panels = [replace(panel, inputs=panel.inputs | marked) for panel in panels]
     keys, kept = periods.groups.keys, _kept(scope.columns, keep, periods.groups)
     period = periods.groups.unsort(periods.of_rows) if keep_rows else None
     _warn_of_rows_left_out(measured, scope.columns)
@@ -135,7 +153,7 @@ def tabulate(
         amounts = {name for part in spec.expressions(covariates=False) for name in part.names}
         warn_of_disorder(scope.columns, periods.groups, amounts, model.passes)
     if model.timed:
-        _warn_of_uneven_time(periods)
+        _warn_of_uneven_time(whole)
     if model.passes:
         catches = [rows.removals for rows in measured]
         if completed := complete(scope.columns, time, periods, catches, survey):
@@ -149,7 +167,7 @@ def tabulate(
         panel = as_passes(panel, model, keys)
     origin = None if period is None else Origin(frame, period, measured[0].effort, periods.size)
     labels = periods.name, periods.times, periods.ranks
-    return Logbook(panel, keys, measured[0].units, names, *labels, origin, kept)
+    return Logbook(panel, keys, measured[0].units, names, *labels, origin, kept, fleets)
 
 
 def _kept(columns: Columns, keep: By, groups: Groups) -> pd.DataFrame | None:

@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._engine.model import Domain
 from .._engine.panel import Panel
-from .._errors import UnitError, warn
 from .._formula.arithmetic import bare
 from .._formula.evaluate import Scope
 from .._formula.expression import Expression
@@ -17,6 +15,7 @@ from .._formula.spec import Category, Spec
 from .._numerics.arrays import Array, ratio
 from .._table.columns import Columns
 from .._table.periods import Periods
+from .options import Option
 from .rows import Rows, with_cpue
 
 
@@ -55,16 +54,19 @@ def pool(
         else:
             weights = total(np.nan_to_num(sort(weights)) * counts)
         used = used & (weights > 0)
-    if spec.model.scale == "log":
+    if spec.model.drops_zeros:
         empty = used & ((catch if rate is None else rate) == 0)
         if empty.any():
             zero = periods.groups.unsort(empty[periods.of_rows])
             rows.keep(~zero, "a zero catch, which has no logarithm")
             used = used & ~empty
     inputs = {
-        name: _input(name, written, spec.model.columns[name], scope, periods)
+        key: value
         for name, written in spec.options.items()
-        if name != "weights"
+        if name in spec.model.columns and name != "weights"
+        for key, value in Option(name, spec.model.columns[name], scope, periods, rows.units)
+        .read(written)
+        .items()
     }
     if spec.offsets:
         covariates, inputs["offset"] = covariates[:-1], covariates[-1]
@@ -131,50 +133,3 @@ def _on_totals(
     return np.nan_to_num(
         replace(scope, columns=Columns(frame), by=[owners]).numbers(weights).values
     )
-
-
-def _input(
-    name: str, written: Expression, domain: Domain, scope: Scope, periods: Periods
-) -> Array | float:
-    """Evaluate an option that is one number, or one for each period."""
-    value = scope.value(written)
-    values, unit = scope.columns.numeric(value, name)
-    if unit is not None:
-        if unit.dimensionality:
-            raise UnitError(f"{name} is a plain number for one period; remove its unit.")
-        values = units.convert(values, unit, units.registry().dimensionless, name)
-    if np.ndim(values) == 0:
-        if not (np.isfinite(values) and domain.contains(values)):
-            written.fail(f"{name} must be {domain.description}.")
-        return float(values)
-    values = scope.columns.numbers(values, name, signed=True).values
-    if (bad := ~domain.contains(values)).any():
-        cure = f"For blanks, write {name}=fillna({written.text}, ...)."
-        scope.columns.refuse(name, values, bad, f"it must be {domain.description}. {cure}")
-    values = periods.groups.sort(values)
-    if not domain.compounds or periods.first_rows is None:
-        return periods.total(values) / periods.total(np.ones(len(values)))
-    return _compounded(f"{name}={written.text}", values, periods.first_rows, periods.moments)
-
-
-def _compounded(what: str, values: Array, first_rows: Array, moments: Array | None) -> Array:
-    """Give the share that each period adds, from those of its times."""
-    moments = first_rows if moments is None else moments
-    shares = np.maximum.reduceat(values, moments)
-    if not np.allclose(shares, np.minimum.reduceat(values, moments)):
-        warn(
-            f"{what} differs between rows of the same time, and the largest is taken. It is a "
-            "share of the whole stock, so give it on each of those rows."
-        )
-    firsts = np.searchsorted(moments, first_rows)
-    lowest, highest = (f.reduceat(shares, firsts) for f in (np.minimum, np.maximum))
-    repeated = (
-        np.isclose(lowest, highest) & (lowest > 0) & (np.diff(firsts, append=len(shares)) > 1)
-    )
-    if repeated.any():
-        warn(
-            f"{what} is the same on every date of an interval, and is taken to act "
-            "once in it. If it acts on each date, fit without freq=. To be rid of this warning, "
-            "give it on one date and 0 on the others."
-        )
-    return np.where(repeated, highest, -np.expm1(np.add.reduceat(np.log1p(-shares), firsts)))

@@ -8,7 +8,7 @@ import pandas as pd
 from .._diagnostics.checks import ENDS, diagnose
 from .._logbook.solved import Solved
 from .._table.groups import By
-from . import coefficients, export, forecasts, frames, storage, text, totals
+from . import coefficients, export, forecasts, frames, quotas, storage, text, totals
 
 
 class Fit:
@@ -294,7 +294,7 @@ class Fit:
         return forecasts.recovery(self._solved, cpue, sd, n)
 
     def surplus(self, periods: float) -> pd.DataFrame:
-        """Give an open stock's surplus production, for ``allen`` fits.
+        """Give an open stock's surplus production, for ``allen`` or ``generalized``.
 
         Parameters
         ----------
@@ -317,6 +317,78 @@ class Fit:
         0  60000.0   8900.0
         """
         return forecasts.surplus(self._solved, periods)
+
+    def forecast(self, effort: Any, periods: int = 1, mean_weight: Any = None) -> pd.DataFrame:
+        """Give the catch that more fishing should bring, and the stock that it leaves.
+
+        Parameters
+        ----------
+        effort : float, quantity, str, sequence, pandas.Series or dict
+            One effort for every coming period, a sequence with one for each, or a Series
+            indexed by the groups' keys. With fleets, a dict of these by fleet.
+        periods : int, default 1
+            How many periods, if `effort` does not say.
+        mean_weight : column name, quantity, str, float or pandas.Series, optional
+            Reports a stock in numbers, and its catch, in weight.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a group and coming period: ``step``, ``effort``, ``catch``, and the
+            ``stock`` after it, with ``_low`` and ``_high``.
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> log = dpl.simulate(1000, 0.001, 100, periods=8, noise="none")
+        >>> fit = log.depletion.model("~ generalized(catch, effort)")
+        >>> fit.forecast([100, 200])[["step", "catch", "stock"]].round()
+           step  catch  stock
+        0     1   43.0  407.0
+        1     2   74.0  333.0
+        """
+        return quotas.forecast(self._solved, effort, periods, mean_weight)
+
+    def quota(
+        self,
+        escapement: Any = None,
+        exploitation: Any = None,
+        risk: float = 0.05,
+        periods: float = 0,
+        mean_weight: Any = None,
+    ) -> pd.DataFrame:
+        """Give the further catch that keeps to a target, at a stated risk.
+
+        Parameters
+        ----------
+        escapement : float, quantity, str, column name or pandas.Series, optional
+            The stock to leave. A bare number is in the unit of the catch.
+        exploitation : float, column name or pandas.Series, optional
+            The largest share to take over the whole season, of n0 and any pulses. With
+            both targets, the stricter holds.
+        risk : float, default 0.05
+            The chance of missing the target.
+        periods : float, default 0
+            The steps for which the escapement must still die or grow. The quota is taken
+            before them.
+        mean_weight : column name, quantity, str, float or pandas.Series, optional
+            For a stock in numbers: `escapement` and the results are then weights.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a group: the ``stock`` now, its one-sided ``stock_low`` at `risk`,
+            ``quota``, which is never negative, and ``status``.
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> log = dpl.simulate(1000, 0.001, 100, periods=8, noise="none")
+        >>> log.depletion.model("~ generalized(catch, effort)").quota(300).round()
+           stock  stock_low  quota status
+        0  449.0      449.0  149.0     ok
+        """
+        return quotas.quota(self._solved, escapement, exploitation, risk, periods, mean_weight)
 
     def summary(self) -> str:
         """Describe the first 20 groups in words, with units and any failed checks.

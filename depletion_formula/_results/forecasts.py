@@ -7,28 +7,16 @@ import pandas as pd
 
 from .. import _units as units
 from .._engine.parts import rate_se
-from .._errors import DataError, DepletionError, counted
+from .._engine.projection import Projecting
+from .._errors import DataError, DepletionError
 from .._logbook.solved import Solved
 from .._numerics.arrays import Array, Arrays
 from .._numerics.distributions import t_critical, t_two_sided, welch_df
 from .._stock.common import with_limits
-from .._table.alignment import as_series, by_key, warn_of_position
-from .._table.columns import Columns
 from .._table.keys import keyed
+from .arguments import amounts, for_each_group
 
 _LIMITS = ("", "_low", "_high")
-
-
-def _amount(value: Any, unit: units.Unit | None, name: str) -> Array:
-    """Read an argument; a bare number is in the unit that the fit itself has."""
-    magnitude, own = units.split(value)
-    try:
-        values = np.atleast_1d(np.asarray(magnitude, dtype=float))
-    except (TypeError, ValueError):
-        values = np.array([np.nan])
-    if values.ndim > 1 or not (np.isfinite(values) & (values >= 0)).all():
-        raise DataError(f"{name} must be finite numbers that are not negative, not {value!r:.60}.")
-    return values if own is None else units.convert(values, own, unit, name)
 
 
 @np.errstate(all="ignore")
@@ -54,25 +42,27 @@ def _open(solved: Solved, periods: float = 0) -> Arrays:
     )
 
 
-def _at_end(solved: Solved) -> Arrays:
-    return _closed(solved, solved.found.removed) if solved.model.closed else _open(solved)
+def at_end(solved: Solved) -> Arrays:
+    """Give the stock and the catch rate after the last period, with their limits."""
+    simple = solved.model.closed and not isinstance(solved.model, Projecting)
+    return _closed(solved, solved.found.removed) if simple else _open(solved)
 
 
 def predict(solved: Solved, removed: Any) -> pd.DataFrame:
     """Give the catch rate and the stock after each removal."""
     known, owners = solved.logbook.units, None
     if removed is None:
-        found = _at_end(solved) | {"removed": solved.found.removed.copy()}
+        found = at_end(solved) | {"removed": solved.found.removed.copy()}
     elif not solved.model.closed:
         raise DepletionError(
             "An open stock depends on when it is fished, not only on how much. Call "
             "predict() without removed=, for the end of the data."
         )
     else:
-        amounts = _amount(removed, known.catch, "removed")
-        owners = np.repeat(np.arange(len(solved.keys)), len(amounts))
-        amounts = np.tile(amounts, len(solved.keys))
-        found = _closed(solved.select(owners), amounts) | {"removed": amounts}
+        each = amounts(removed, known.catch, "removed")
+        owners = np.repeat(np.arange(len(solved.keys)), len(each))
+        each = np.tile(each, len(solved.keys))
+        found = _closed(solved.select(owners), each) | {"removed": each}
     unit_of = {"removed": known.catch}
     unit_of |= {f"cpue{part}": known.rate for part in _LIMITS}
     unit_of |= {f"stock{part}": known.catch for part in _LIMITS}
@@ -80,57 +70,45 @@ def predict(solved: Solved, removed: Any) -> pd.DataFrame:
     return keyed(solved.keys, columns, owners)
 
 
+def check_steady(solved: Solved) -> None:
+    """Refuse to look ahead with a ratio that was given period by period."""
+    inputs, own = solved.logbook.panel.inputs, solved.found.own
+    for name in {"m", "ratio"} & set(own):
+        if f"{name}_sd" not in inputs and np.isnan(own[name].value[solved.fitted]).any():
+            raise DepletionError(
+                "The ratio changes between periods, so the coming ones are unknown. Give "
+                "ratio=, m= and recruits= as numbers, or leave the ratio to be estimated."
+            )
+
+
 def surplus(solved: Solved, periods: float) -> pd.DataFrame:
     """Give what an open stock adds to itself over some periods."""
     if solved.model.closed:
         raise DepletionError(
-            f"{solved.model.name}() fits a closed stock, which has no surplus. Use allen()."
+            f"This {solved.model.name}() fits a closed stock, which has no surplus. Use allen(), "
+            "or generalized() with ratio=."
         )
     if not isinstance(periods, int | float | np.number) or not 0 < periods < np.inf:
         raise DepletionError(f"periods must be a number above zero, not {periods!r}.")
-    if np.isnan(solved.found.own["ratio"].value[solved.fitted]).any():
-        raise DepletionError(
-            "The ratio changes between periods, so the coming ones are unknown. Give "
-            "ratio=, m= and recruits= as numbers, or leave the ratio to be estimated."
-        )
+    check_steady(solved)
     found, unit = _open(solved, periods), solved.logbook.units.catch
     columns = {
         "periods": np.full(len(solved.keys), periods),
-        "ratio": solved.found.own["ratio"].value.copy(),
+        "ratio": found["ratio"],
         "stock": units.attach(found["stock"], unit),
         **{f"surplus{p}": units.attach(found[f"surplus{p}"], unit) for p in _LIMITS},
     }
     return keyed(solved.keys, columns)
 
 
-def _for_each_group(solved: Solved, value: Any, unit: units.Unit | None, name: str) -> Array:
-    """Read one value, or one a group: in order, or in a Series indexed by the keys."""
-    keys = solved.keys
-    if isinstance(value, pd.Series | dict) and len(keys.columns):
-        given = as_series(value)
-        value = by_key(given, Columns(keys), list(keys.columns), name)
-        if value is None:
-            if given.index.dtype.kind not in "iu" or given.index.name is not None:
-                raise DataError(f"The index of {name} does not hold the groups' keys. Make it so.")
-            value = given
-            warn_of_position(given, name, ", or give a list in the groups' order")
-    values = _amount(value, unit, f"{name}, for every group,")
-    if len(values) not in (1, len(keys)):
-        raise DataError(
-            f"{name} has {len(values)} values for {counted(len(keys), 'group')}. Give "
-            "one, or one for each."
-        )
-    return np.broadcast_to(values, len(keys)).copy()
-
-
 def recovery(solved: Solved, cpue: Any, sd: Any, n: Any) -> pd.DataFrame:
     """Compare a later survey with the catch rate at the end, by Welch's t test."""
     unit, level = solved.logbook.units.rate, solved.inference.level
-    later, spread = (_for_each_group(solved, v, unit, k) for k, v in (("cpue", cpue), ("sd", sd)))
-    size = _for_each_group(solved, n, None, "n")
+    later, spread = (for_each_group(solved, v, unit, k) for k, v in (("cpue", cpue), ("sd", sd)))
+    size = for_each_group(solved, n, None, "n")
     if (size < 2).any():
         raise DataError("n must be at least 2: the number of sets behind the survey's sd.")
-    end, fit_df = _at_end(solved), solved.model.wald_df(solved.found)
+    end, fit_df = at_end(solved), solved.model.wald_df(solved.found)
     with np.errstate(all="ignore"):
         end_var = ((end["cpue_high"] - end["cpue"]) / t_critical(level, fit_df)) ** 2
         later_var = spread**2 / size

@@ -17,7 +17,7 @@ from .._numerics.arrays import Array, Arrays
 from .._numerics.distributions import t_critical, t_two_sided
 from .._numerics.records import map_arrays
 from .._stock.common import with_limits
-from .._table.keys import keyed
+from .._table.keys import keyed, show
 
 HEADERS = ("estimate", "std_error", "conf_low", "conf_high", "statistic", "p_value")
 
@@ -81,6 +81,7 @@ def tidy(solved: Solved) -> pd.DataFrame:
     found, known = solved.found, solved.logbook.units
     df, size = solved.model.wald_df(found), len(solved.keys)
     terms: list[tuple[str, str, list[Array]]] = []
+    places: dict[int, Array] = {}
 
     def add(name: str, unit: Any, term: Term, null: float = 0) -> None:
         statistic = (term.value - null) / term.se
@@ -98,6 +99,11 @@ def tidy(solved: Solved) -> pd.DataFrame:
             add(name, None, Term.symmetric(coef, se, t))
         for name, term in found.own.items():
             add(name, None, term, solved.model.terms[name])
+        for name, each in found.placed.items():
+            for one in each:
+                places[len(terms)] = one.row
+                unit = {"pulse": known.catch, "q": known.q}.get(name)
+                add(name, unit, one.term, solved.model.terms.get(name, 0))
     names, labels, values = zip(*terms, strict=True)
     which = np.tile(np.arange(len(terms)), size)
     table = np.array(values).transpose(1, 2, 0).reshape(len(HEADERS), len(which))
@@ -106,7 +112,28 @@ def tidy(solved: Solved) -> pd.DataFrame:
         **dict(zip(HEADERS, table, strict=True)),
         "unit": pd.Index(labels).take(which),
     }
-    return keyed(solved.keys, columns, np.repeat(np.arange(size), len(terms)))
+    frame = keyed(solved.keys, columns, np.repeat(np.arange(size), len(terms)))
+    return _name_by_rows(frame, solved, names, places) if places else frame
+
+
+def _name_by_rows(
+    frame: pd.DataFrame, solved: Solved, names: tuple[str, ...], places: dict[int, Array]
+) -> pd.DataFrame:
+    """Add its time or its fleet to each term that has one, and drop those that a group lacks."""
+    logbook, texts = solved.logbook, frame["term"].to_numpy(dtype=object, copy=True)
+    for position, rows in places.items():
+        groups = np.flatnonzero(~np.isnan(rows))
+        at, name = logbook.panel.starts[groups] + rows[groups].astype(int), names[position]
+        codes, seen = pd.factorize(
+            logbook.time_of(at, groups) if name == "pulse" else logbook.fleet_of(at)
+        )
+        texts[position :: len(names)] = ""
+        texts[groups * len(names) + position] = np.array([f"{name}[{show(s)}]" for s in seen])[
+            codes
+        ]
+    return frame.assign(term=pd.Index(texts.tolist(), dtype=frame["term"].dtype))[
+        texts != ""
+    ].reset_index(drop=True)
 
 
 def glance(solved: Solved) -> pd.DataFrame:
@@ -160,18 +187,22 @@ def by_period(solved: Solved) -> Arrays:
     return solved.logbook.panel.map(kernel, solved.found, by_period=True, label="tracing")
 
 
-def _with_time(solved: Solved, columns: dict[str, Any]) -> pd.DataFrame:
-    """Make a frame with a row for each period."""
+def _with_time(solved: Solved, columns: dict[str, Any], by_fleet: bool) -> pd.DataFrame:
+    """Make a frame with a row for each period, or for each fleet in it."""
     logbook, panel = solved.logbook, solved.logbook.panel
     if logbook.time_name in columns:
         raise DataError(
             f"The time column {logbook.time_name!r} has the name of a column of this "
             "result. Rename it."
         )
-    owners = panel.owners
+    chosen = slice(None) if by_fleet else panel.closing
+    rows, owners = panel.rows[chosen], panel.owners[chosen]
     # A Grouper's key has the name of the dates that it bins.
     name = "period" if logbook.time_name in solved.keys.columns else logbook.time_name
-    time = {name: logbook.time_of(panel.rows, owners)}
+    time = {name: logbook.time_of(rows, owners)}
+    if by_fleet and logbook.fleets is not None:
+        clash = logbook.fleets.name in (name, *columns, *solved.keys.columns)
+        time["fleet" if clash else logbook.fleets.name] = logbook.fleet_of(rows)
     return keyed(solved.keys, time | columns, owners)
 
 
@@ -188,7 +219,7 @@ def augment(solved: Solved) -> pd.DataFrame:
         "stock": known.catch,
     }
     columns = by_period(solved).items()
-    return _with_time(solved, {n: units.attach(v, unit_of.get(n)) for n, v in columns})
+    return _with_time(solved, {n: units.attach(v, unit_of.get(n)) for n, v in columns}, True)
 
 
 def hindsight(solved: Solved) -> Outcome:
@@ -203,4 +234,4 @@ def hindsight(solved: Solved) -> Outcome:
 
 def retrospective(solved: Solved) -> pd.DataFrame:
     """Give a row of estimates for each period."""
-    return _with_time(solved, _estimate_columns(replace(solved, found=hindsight(solved))))
+    return _with_time(solved, _estimate_columns(replace(solved, found=hindsight(solved))), False)

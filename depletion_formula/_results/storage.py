@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._engine.estimate import Goodness, Outcome, Sharing, Term
+from .._engine.estimate import Goodness, Outcome, Placed, Sharing, Term
 from .._engine.limits import Inference
 from .._engine.model import Model
 from .._engine.panel import Panel
@@ -22,14 +22,15 @@ from .._errors import DepletionError
 from .._logbook.rows import Units
 from .._logbook.solved import Solved
 from .._logbook.tabulate import Logbook, Origin
-from .._models import MODELS
+from .._models import MODELS, VARIANTS
 from .._models.regression.delury import AT_LATEST_RATE
 from .._pooling.addends import Addends
 from .._pooling.coefficients import Coefficients
 from .._pooling.report import Pooled
 from .._table.labelling import drop_units, unit_labels, with_units
 
-FORMAT = 2  # format 1 had no kept columns, definitions of units, error scales or pooled fits
+# Format 1 had no kept columns, definitions of units, error scales, pooled fits or variants.
+FORMAT = 2
 
 State = dict[str, Any]
 
@@ -54,6 +55,7 @@ def dump(solved: Solved) -> State:
         "format": FORMAT,
         "formula": solved.formula,
         "model": model.name,
+        "variant": model.variant,
         # Settings, like a model's own terms and inputs, go by their public names.
         "settings": {name: getattr(model, name) for name in model.settings},
         "inference": {
@@ -78,7 +80,8 @@ def restore(kind: type, state: State) -> Any:
             "This fit was stored by a later release of depletion-formula. Upgrade to open it."
         )
     units.define(state.get("definitions", {}))
-    model, limits = MODELS[state["model"]](**state["settings"]), state["inference"]
+    kinds = {k.variant: k for k in (MODELS[state["model"]], *VARIANTS.get(state["model"], ()))}
+    model, limits = kinds[state.get("variant", "")](**state["settings"]), state["inference"]
     logbook = _restore_logbook(state["logbook"])
     if state["format"] == 1 and model.name == "delury":  # its line was fitted on this predictor
         logbook.panel.inputs[AT_LATEST_RATE] = 1.0
@@ -109,7 +112,7 @@ def _units_of(logbook: Logbook) -> list[units.Unit | None]:
 
 def _dump_outcome(found: Outcome) -> State:
     terms = {"n0": found.n0, "q": found.q, "cpue0": found.cpue0} | found.own
-    state = {
+    state: State = {
         name + suffix: values
         for name, term in terms.items()
         for suffix, values in zip(_SUFFIXES, term.parts, strict=True)
@@ -132,6 +135,11 @@ def _dump_outcome(found: Outcome) -> State:
         "exploitation": found.exploitation,
         "status": np.array([_STATUSES.index(status) for status in Status], np.int8)[found.status],
     }
+    state["placed"] = {
+        name: np.array([[*one.term.parts, one.row] for one in each])
+        for name, each in found.placed.items()
+    }
+    state |= {"loose": found.loose, "parameters": found.parameters}
     if found.coef:
         state |= {"coef": np.stack(found.coef), "coef_se": np.stack(found.coef_se)}
     if found.sharing:
@@ -179,6 +187,12 @@ def _restore_outcome(state: State, model: Model) -> Outcome:
         own={name: term(name) for name in model.terms if name in state},
         statistics={name: state[name] for name in model.statistics if name in state},
         sharing=sharing,
+        placed={
+            name: tuple(Placed(Term(*parts), row) for *parts, row in each)
+            for name, each in state.get("placed", {}).items()
+        },
+        loose=state.get("loose", {}),
+        parameters=state.get("parameters", {}),
         removed=state["removed"],
         status=np.array(_STATUSES, np.int8)[state["status"]],
     )
@@ -239,6 +253,7 @@ def _dump_logbook(logbook: Logbook) -> State:
         "time_name": logbook.time_name,
         "times": logbook.times,
         "time_ranks": logbook.time_ranks,
+        "fleets": logbook.fleets,
         "origin": origin
         and {
             "frame": drop_units(origin.frame),
@@ -274,6 +289,7 @@ def _restore_logbook(state: State) -> Logbook:
         time_name=state["time_name"],
         times=state["times"],
         time_ranks=state["time_ranks"],
+        fleets=state.get("fleets"),
         origin=origin
         and Origin(
             frame=origin["frame"],

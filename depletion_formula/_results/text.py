@@ -25,10 +25,17 @@ MEANINGS = {
     "too_few_periods": "the model needs more periods, or fewer covariates, and none that is blank "
     "or moves in step with the fishing, as the day does",
     "no_decline": "the catch rate does not fall, so the stock has only a lower limit",
-    "no_convergence": "the fit has no best value; give the model more, such as ratio= "
-    "in allen(), or use a simpler one",
+    "no_convergence": "the fit has no best value; give the model more, or use a simpler one; "
+    "for allen(), give ratio= or use generalized(ratio=estimate())",
     "below_catch": "the estimate is under the catch, so an assumption is broken",
     "weak": "the decline is too faint to set an upper limit",
+}
+_ENDLESS = "an endless stock fits best; summary() says which option to fix"
+_FIXES = {
+    "m": "m=0.01, or m=estimate(0.01, sd=0.003)",
+    "ratio": "ratio=1.01, or ratio=estimate(1.01, sd=0.01)",
+    "alpha": "alpha=1",
+    "beta": "beta=1, or beta=estimate(0.8, sd=0.1)",
 }
 
 
@@ -67,8 +74,9 @@ def report_failures(estimates: pd.DataFrame, errors: str) -> None:
         return
     keys = estimates.iloc[:, : estimates.columns.get_loc("n0")].drop(columns="model")
     statuses = estimates["status"].to_numpy()[failed]
+    meanings = MEANINGS | {"weak": _ENDLESS}
     reasons = [
-        f"{name_some(keys, failed[statuses == status])} ({status}: {MEANINGS[status]})"
+        f"{name_some(keys, failed[statuses == status])} ({status}: {meanings[status]})"
         for status in pd.unique(statuses)
     ]
     message = f"No estimate for {counted(len(failed), 'group')}: {'; '.join(reasons)}."
@@ -138,10 +146,22 @@ def summary(solved: Solved) -> Summary:
 
 def _lines(one: Solved) -> Iterator[str]:
     status = one.statuses[0]
-    if status in MEANINGS:
-        yield f"{MEANINGS[status][0].upper()}{MEANINGS[status][1:]}."
+    loose = [name for name, marks in one.found.loose.items() if marks[0] and status == "weak"]
+    for name in loose:
+        yield (
+            f"The data cannot tell {name} from the stock. Fix it, as with {_FIXES[name]}."
+            if name in _FIXES
+            else "A pulse has no period in use on one side of it. Drop it from pulses=."
+        )
+    if status in MEANINGS and not loose:
+        beyond = " That is, not beyond what m or ratio makes it." * (
+            status == "no_decline" and not one.model.closed
+        )
+        yield f"{MEANINGS[status][0].upper()}{MEANINGS[status][1:]}.{beyond}"
     if not one.fitted[0]:
         return
+    if "ratio" in one.model.inferred(one.logbook.panel):
+        yield "Allen's estimated ratio is unreliable; use generalized(ratio=estimate())."
     terms = frames.tidy(one)
     width = max(len("removed"), *map(len, terms["term"])) + 2
     for row in terms.itertuples():
@@ -152,6 +172,7 @@ def _lines(one: Solved) -> Iterator[str]:
     found = one.found
     removed = f"{number(found.removed[0])} {units.label(one.logbook.units.catch)}".strip()
     share = "" if np.isnan(taken := found.exploitation[0]) else f", {taken:.1%} of n0"
+    share += " and the pulses" * (share != "" and "pulse" in found.placed)
     yield f"{'removed':{width}}{removed}{share}"
     yield (
         f"{'fit':{width}}{counted(found.n_obs[0], 'period')}, r² "

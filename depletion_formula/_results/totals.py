@@ -13,12 +13,13 @@ from .._logbook.solved import Solved
 from .._numerics.arrays import Array
 from .._pooling.addends import Addends
 from .._pooling.totals import Sample, add_up
-from .._stock.arguments import amount, columns_in
+from .._stock.arguments import amount
 from .._stock.common import with_limits
 from .._table.columns import Columns
 from .._table.constants import Constant
 from .._table.groups import By, any_row, key_names, number
 from .._table.keys import describe, keyed, name_some
+from .arguments import columns_named, constants
 
 
 @np.errstate(all="ignore")
@@ -31,7 +32,7 @@ def total(solved: Solved, by: By, strata: By, size: Any, extent: Any) -> pd.Data
             "its stream's. For a plain sum, give neither, and no strata=."
         )
     by, strata = key_names(by), key_names(strata)
-    table = _table(solved, [*by, *strata])
+    table = constants(solved, [*by, *strata], "total")
     number(Columns(table), strata)  # to warn of strata that look alike
     sums, keys = number(Columns(table), by)
     sample = None
@@ -41,7 +42,7 @@ def total(solved: Solved, by: By, strata: By, size: Any, extent: Any) -> pd.Data
             strata
             and np.ndim(extent) == 0
             and not isinstance(extent, dict)
-            and not _named(solved, [extent])
+            and not columns_named(solved, [extent])
         ):
             _doubt_one_extent(solved.keys, table.drop_duplicates())
     if solved.pooled is None:
@@ -68,32 +69,11 @@ def total(solved: Solved, by: By, strata: By, size: Any, extent: Any) -> pd.Data
     return keyed(keys, columns)
 
 
-def _table(solved: Solved, names: list[Hashable]) -> pd.DataFrame:
-    """Give each group's value of some columns."""
-    table = {}
-    for name in names:
-        constant = solved.logbook.constant(name)
-        if len(constant.clashes):
-            raise DataError(
-                f"total() needs one value of {name!r} in each group, and it has several in "
-                "some. Correct it, or add it to by= in the fit."
-            )
-        table[constant.values.name] = constant.values
-    return pd.DataFrame(table, index=solved.keys.index)
-
-
-def _named(solved: Solved, amounts: list[Any]) -> list[str]:
-    """Name the columns that some amounts read."""
-    logbook, texts = solved.logbook, [text for text in amounts if isinstance(text, str)]
-    frames = [solved.keys, logbook.kept, logbook.origin and logbook.origin.frame]
-    return [n for t in texts for f in frames if f is not None for n in columns_in(Columns(f), t)]
-
-
 def _sample(solved: Solved, table: pd.DataFrame, size: Any, extent: Any) -> Sample:
     """Check the sizes of the sites, and of the strata that the columns of `table` make."""
     strata, names = number(Columns(table), list(table), quiet=True)
-    read = [*solved.keys.columns, *table.columns, *_named(solved, [size, extent])]
-    known = Columns(_table(solved, read))
+    read = [*solved.keys.columns, *table.columns, *columns_named(solved, [size, extent])]
+    known = Columns(constants(solved, read, "total"))
     labels = list(dict.fromkeys([*solved.keys.columns, *table.columns]))
     sizes, whole = (amount(known, v, n, labels) for n, v in (("size", size), ("extent", extent)))
     extents = units.convert(whole.values, whole.unit, sizes.unit, "extent")

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._errors import DepletionError, check_choice, check_count
+from .._errors import DepletionError, check_choice, check_count, listing
 from .._numerics.arrays import Array
+from .fishing import Fleet, Life, fish
 
 USUAL_SIGMA = 0.2
 
@@ -21,18 +22,23 @@ def simulate(
     periods: int | None = None,
     replicates: int = 1,
     noise: str = "binomial",
-    sigma: float | None = None,
+    sigma: Any = None,
     rho: float = 0.0,
     m: Any = 0.0,
     recruits: Any = 0.0,
     q_trend: float = 0.0,
     reporting: Any = 1.0,
     seed: int | None = None,
+    ratio: Any = 1.0,
+    pulses: Any = 0.0,
+    alpha: Any = 1.0,
+    beta: Any = 1.0,
+    timing: str = "start",
 ) -> pd.DataFrame:
     """Simulate depletion experiments.
 
     A period catches the share ``1 - exp(-q * effort)`` of the stock. What is left
-    then changes by ``exp(-m) / (1 - recruits)``, as in ``allen``. Arguments that can
+    then changes by ``ratio * exp(-m) / (1 - recruits)``, as in ``allen``. Arguments that can
     vary take one number, one for each period, or ``{period: value}`` for a few.
 
     Parameters
@@ -42,16 +48,18 @@ def simulate(
     q : float, quantity or a sequence
         The catchability, per unit of `effort`.
     effort : float, quantity, str or a sequence
-        The effort in each period.
+        The effort in each period. A dict of these by name makes fleets; `q`, `sigma`,
+        `alpha` and `beta` may then be dicts by the same names.
     periods : int, optional
         How many periods, if `effort` does not say.
     replicates : int, default 1
         How many experiments.
-    noise : {"binomial", "lognormal", "none"}, default "binomial"
-        Whole animals caught at random; a random catchability; or exact catches.
+    noise : {"binomial", "lognormal", "normal", "none"}, default "binomial"
+        Whole animals caught at random; a random catchability; errors of one size, which
+        is `sigma` times the catch of the mean effort from n0; or exact catches.
     sigma : float, optional
         The standard deviation of log catchability: by default 0.2 for lognormal
-        noise and 0 otherwise. Binomial noise can take it as well.
+        or normal noise and 0 otherwise. Binomial noise can take it as well.
     rho : float, default 0
         The autocorrelation of log catchability.
     m : float, sequence or dict, default 0
@@ -64,12 +72,22 @@ def simulate(
         The share of the catch that reaches the logbook.
     seed : int, optional
         Makes the result repeatable.
+    ratio : float, sequence or dict, default 1
+        The net growth in a period.
+    pulses : sequence or dict, optional
+        What arrives at the start of each period, in the unit of `n0`.
+    alpha, beta : float, default 1
+        The powers of effort and of stock, as in ``generalized``.
+    timing : {"start", "midpoint"}, default "start"
+        Whether a period is fished before its mortality, as in ``allen``, or halfway
+        through it, as in ``generalized``.
 
     Returns
     -------
     pandas.DataFrame
         A row a replicate and period, both counted from 1: ``replicate``, ``period``,
-        ``catch``, ``effort``, and ``true_stock`` at the period's start.
+        ``catch``, ``effort``, and ``true_stock`` at the period's start. With fleets, a row
+        for each in every period, and ``fleet``.
 
     Examples
     --------
@@ -79,47 +97,95 @@ def simulate(
            n0      q
     0  1000.0  0.001
     """
-    check_choice("noise", noise, ("binomial", "lognormal", "none"))
+    check_choice("noise", noise, ("binomial", "lognormal", "normal", "none"))
+    check_choice("timing", timing, ("start", "midpoint"))
     check_count("replicates", replicates, 1)
-    (start, stock_unit), (effort, effort_unit), (q, q_unit) = map(units.split, (n0, effort, q))
-    if q_unit is not None:
-        q = units.convert(q, q_unit, units.quotient(None, effort_unit), "q")
-    if periods is None and np.ndim(effort) != 1:
+    (start, stock_unit), generator = units.split(n0), random_generator(seed)
+    named = isinstance(effort, Mapping) and any(isinstance(name, str) for name in effort)
+    options = {"q": q, "effort": effort, "sigma": sigma, "alpha": alpha, "beta": beta}
+    given = _by_fleet(options) if named else [options]
+    lengths = [np.shape(units.split(each["effort"])[0]) for each in given]
+    if periods is None and len(max(lengths)) != 1:
         raise DepletionError("Say how long to fish: give periods=, or an effort for each.")
-    periods = len(effort) if periods is None else periods
+    periods = max(lengths)[0] if periods is None else periods
     check_count("periods", periods, 1)
-    effort, q = _each("effort", effort, periods), _each("q", q, periods)
-    survival = np.exp(-_each("m", m, periods))
-    share = _each("recruits", recruits, periods, below=1)
-    reported = _each("reporting", reporting, periods, rest=1)
-    stock = np.repeat(_each("n0", start, 1), replicates)
-    whole = noise == "binomial"
-    if whole and (stock[0] % 1 or stock[0] > 2**53 or units.is_weight(stock_unit)):
+    effort_unit = units.split(given[0]["effort"])[1]
+    fleets = [
+        _fleet(each, effort_unit, q_trend, noise, rho, (periods, replicates), generator)
+        for each in given
+    ]
+    start = _each("n0", start, 1)[0]
+    if noise == "binomial" and (start % 1 or start > 2**53 or units.is_weight(stock_unit)):
         raise DepletionError("Binomial noise needs n0 in whole animals. Use noise='lognormal'.")
-
-    generator = random_generator(seed)
-    luck = _luck(noise, sigma, rho, (periods, replicates), generator)
-    hazard = (q * effort * np.exp(q_trend * np.arange(periods)))[:, None] * luck
-    stocks, catches = np.empty((2, periods, replicates))
-    for period, chance in enumerate(-np.expm1(-hazard)):
-        stocks[period] = stock
-        if whole:
-            catches[period] = generator.binomial(stock.astype(np.int64), chance)
-            left = generator.binomial((stock - catches[period]).astype(np.int64), survival[period])
-            stock = np.round(left / (1 - share[period]))
-        else:
-            catches[period] = stock * chance
-            stock = (stock - catches[period]) * survival[period] / (1 - share[period])
-    catches *= reported[:, None]
+    mortality, early = _each("m", m, periods), 0.5 * (timing == "midpoint")
+    life = Life(
+        arrivals=_arrivals(pulses, stock_unit, periods),
+        before=np.exp(-early * mortality),
+        after=np.exp((early - 1) * mortality),
+        old=(1 - _each("recruits", recruits, periods, below=1))
+        / _each("ratio", ratio, periods, rest=1),
+    )
+    stocks, catches = fish(start, life, fleets, noise, generator)
+    catches *= _each("reporting", reporting, periods, rest=1)[:, None]
+    replicate, period, fleet = np.indices((replicates, periods, len(fleets))).reshape(3, -1)
+    caught = catches[fleet, period, replicate]
     return pd.DataFrame(
         {
-            "replicate": np.repeat(np.arange(1, replicates + 1), periods),
-            "period": np.tile(np.arange(1, periods + 1), replicates),
-            "catch": units.attach((catches.round() if whole else catches).T.ravel(), stock_unit),
-            "effort": units.attach(np.tile(effort, replicates), effort_unit),
-            "true_stock": units.attach(stocks.T.ravel(), stock_unit),
+            "replicate": replicate + 1,
+            "period": period + 1,
+            **({"fleet": pd.Index(list(effort)).take(fleet)} if named else {}),
+            "catch": units.attach(caught.round() if noise == "binomial" else caught, stock_unit),
+            "effort": units.attach(
+                np.array([f.effort for f in fleets])[fleet, period], effort_unit
+            ),
+            "true_stock": units.attach(stocks[period, replicate], stock_unit),
         }
     )
+
+
+def _by_fleet(options: dict[str, Any]) -> list[dict[str, Any]]:
+    """Give each fleet's own options."""
+    names = list(options["effort"])
+    for option, value in options.items():
+        if isinstance(value, Mapping) and set(value) != set(names):
+            raise DepletionError(f"{option} must name the same fleets as effort: {listing(names)}.")
+    return [
+        {key: v[name] if isinstance(v, Mapping) else v for key, v in options.items()}
+        for name in names
+    ]
+
+
+def _fleet(
+    given: dict[str, Any],
+    unit: units.Unit | None,
+    q_trend: float,
+    noise: str,
+    rho: float,
+    shape: tuple[int, int],
+    generator: np.random.Generator,
+) -> Fleet:
+    """Check a fleet's options, and draw its errors."""
+    (effort, effort_unit), (q, q_unit) = units.split(given["effort"]), units.split(given["q"])
+    if q_unit is not None:
+        q = units.convert(q, q_unit, units.quotient(None, unit), "q")
+    effort = _each("effort", units.convert(effort, effort_unit, unit, "effort"), shape[0])
+    alpha, beta = (_each(name, given[name], 1)[0] for name in ("alpha", "beta"))
+    hazard = _each("q", q, shape[0]) * effort * np.exp(q_trend * np.arange(shape[0]))
+    if (fished := effort > 0).any():
+        hazard[fished] *= (effort[fished] / effort[fished].mean()) ** (alpha - 1)
+    return Fleet(effort, hazard, beta, *_errors(noise, given["sigma"], rho, shape, generator))
+
+
+def _arrivals(pulses: Any, unit: units.Unit | None, periods: int) -> Array:
+    def plain(amount: Any) -> Any:
+        value, own = units.split(amount)
+        return value if own is None else units.convert(value, own, unit, "pulses")
+
+    if isinstance(pulses, Mapping):
+        return _each("pulses", {period: plain(size) for period, size in pulses.items()}, periods)
+    if np.ndim(sizes := plain(pulses)) == 0 and sizes:
+        raise DepletionError("pulses says what arrives when, as in pulses={8: 5000}.")
+    return _each("pulses", sizes, periods)
 
 
 def random_generator(seed: int | None) -> np.random.Generator:
@@ -146,15 +212,15 @@ def _each(name: str, value: Any, periods: int, rest: float = 0, below: float = n
     return values
 
 
-def _luck(
+def _errors(
     noise: str,
     sigma: float | None,
     rho: float,
     shape: tuple[int, int],
     generator: np.random.Generator,
-) -> Array:
-    """Draw factors on catchability: lognormal with mean 1, and AR(1) over periods."""
-    sigma = USUAL_SIGMA * (noise == "lognormal") if sigma is None else _each("sigma", sigma, 1)[0]
+) -> tuple[float, Array]:
+    """Give sigma, and draw standard normal errors that are AR(1) over periods."""
+    sigma = USUAL_SIGMA * ("normal" in noise) if sigma is None else _each("sigma", sigma, 1)[0]
     if noise == "none" and sigma:
         raise DepletionError("noise='none' cannot honour sigma. Use noise='lognormal'.")
     if not -1 < rho < 1 or (rho and not sigma):
@@ -164,4 +230,4 @@ def _luck(
     errors = generator.standard_normal(shape)
     for period in range(1, len(errors)):
         errors[period] = rho * errors[period - 1] + np.sqrt(1 - rho**2) * errors[period]
-    return np.exp(sigma * errors - sigma**2 / 2)
+    return float(sigma), errors

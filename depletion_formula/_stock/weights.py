@@ -80,15 +80,19 @@ def biomass(
 
 
 def _animals(columns: Columns, name: str) -> Array:
-    values, unit = result(columns, name, "fit()")
+    return as_animals(*result(columns, name, "fit()"), "biomass()")
+
+
+def as_animals(values: Array, unit: units.Unit | None, need: str) -> Array:
+    """Give a stock as a plain number of animals."""
     if unit is None:
         return values
     if not unit.is_compatible_with(one := units.registry().individual):
         raise UnitError(
-            f"biomass() needs a stock in numbers, and n0 is in {units.label(unit)}. A stock in "
+            f"{need} needs a stock in numbers, and n0 is in {units.label(unit)}. A stock in "
             "weight is its own biomass."
         )
-    return units.convert(values, unit, one, name)
+    return units.convert(values, unit, one, "n0")
 
 
 def _times(animals: Array, weight: Array) -> Array:
@@ -138,11 +142,16 @@ def _mass(unit: units.Unit | None) -> units.Unit | None:
     return units.registry().Quantity(1, unit * units.registry().individual).to_reduced_units().units
 
 
+def each_weight(given: Numbers) -> Numbers:
+    """Check the unit of a mean weight."""
+    weight = Numbers(given.values, _mass(given.unit), 0)
+    check_kind(weight, "[mass]", "mean_weight", "28 g")
+    return weight
+
+
 def weight_of(columns: Columns, mean_weight: Any) -> Numbers:
     """Read the mean weight of each row, which a stock of zero does without."""
-    weight = amount(columns, mean_weight, "mean_weight")
-    weight = Numbers(weight.values, _mass(weight.unit), 0)
-    check_kind(weight, "[mass]", "mean_weight", "28 g")
+    weight = each_weight(amount(columns, mean_weight, "mean_weight"))
     needed = result(columns, "n0", "fit()")[0] > 0
     return Numbers(above_zero(columns, weight, mean_weight, "mean_weight", needed), weight.unit, 0)
 

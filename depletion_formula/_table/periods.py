@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from .. import _units as units
 from .._errors import DataError, DepletionError
 from .._numerics.arrays import Array
 from .columns import Columns
@@ -28,6 +30,7 @@ class Periods:
     ranks: Array | None = None  # each period's place in `times`
     step: Array | None = None
     moments: Array | None = None  # the first sorted row of each time, if freq pools times
+    days: Array | float | None = None  # the length of each period's step, if it is known
 
     @property
     def lengths(self) -> Array:
@@ -46,6 +49,48 @@ class Periods:
         if self.first_rows is None:
             return values
         return np.add.reduceat(values, self.first_rows, axis=-1, dtype=float)
+
+    def split(self, codes: Array) -> Self:
+        """Make a period of each time's rows that have the same code. They share a step."""
+        groups, whole = self.groups, self.of_rows
+        codes = groups.sort(codes)
+        within = np.lexsort((codes, whole))
+        new = np.ones(groups.size, dtype=bool)
+        new[1:] = (np.diff(whole) > 0) | (np.diff(codes[within]) != 0)
+        first = np.flatnonzero(new)
+        step = np.arange(self.size) if self.step is None else self.step
+        return replace(
+            self,
+            groups=replace(groups, order=within if groups.order is None else groups.order[within]),
+            starts=np.searchsorted(first, groups.starts),
+            size=len(first),
+            first_rows=first,
+            ranks=None if self.ranks is None else self.ranks[whole[first]],
+            step=step[whole[first]],
+            moments=None,
+            days=self.days[whole[first]] if isinstance(self.days, np.ndarray) else self.days,
+        )
+
+    def measured(self, freq: str | None, unit: units.Unit | None) -> Self:
+        """Work out how long a step is, if the times say: by `freq`, or by their spacing."""
+        if freq is not None:
+            multiple, name = _step(freq)
+            first = pd.Period("2001", _alias(name))
+            # Months and years differ in length, and 48 of either have the mean.
+            length = ((first + 48).start_time - first.start_time) / pd.Timedelta(days=48)
+            return replace(self, days=length * multiple)
+        times, day = self.times, units.registry().day
+        if times is None or self.ranks is None or len(self.uneven) or not self.size:
+            return self
+        if isinstance(times, pd.PeriodIndex):
+            times = times.to_timestamp()
+        days = as_numbers(times)[self.ranks]
+        if unit is not None and unit.is_compatible_with(day):
+            days = units.convert(days, unit, day, "time")
+        elif times.dtype.kind not in "mM":
+            return self
+        span = days[self.starts + self.lengths - 1] - days[self.starts]
+        return replace(self, days=np.repeat(span / np.maximum(self.lengths - 1, 1), self.lengths))
 
     @property
     def uneven(self) -> Array:
@@ -125,13 +170,17 @@ def _step(freq: str) -> tuple[int, str]:
     raise ValueError(freq)
 
 
+def _alias(unit: str) -> str:
+    return re.sub(r"^([MQY])[ES]$", r"\1", unit)
+
+
 def _intervals(
     dates: pd.DatetimeIndex, ranks: Array, groups: Groups, freq: str
 ) -> tuple[Array, Array, pd.Index]:
     """Put rows in calendar intervals; those of several units start with each group."""
     try:
         multiple, unit = _step(freq)
-        calendar = dates.to_period(re.sub(r"^([MQY])[ES]$", r"\1", unit))
+        calendar = dates.to_period(_alias(unit))
     except (ValueError, AttributeError, TypeError, OverflowError):
         raise DataError(
             f"freq cannot be {freq!r}. Give a pandas period alias: 'D', 'W', '2W', 'M', 'Y'."

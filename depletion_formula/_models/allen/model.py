@@ -14,6 +14,7 @@ from ..._engine.estimate import Estimate, Goodness, Point, Term
 from ..._engine.model import NOT_NEGATIVE, POSITIVE, Domain, Model, Trace
 from ..._engine.panel import Block, Panel
 from ..._engine.parts import r_squared, read_line
+from ..._engine.projection import along_season
 from ..._numerics.arrays import Array, Arrays, running
 from ..._numerics.distributions import t_critical, t_tail
 from ..._numerics.least_squares import least_squares
@@ -59,6 +60,10 @@ class Allen(Model):
         """Give the ratio limits only if it is estimated."""
         return () if panel.inputs else ("ratio",)
 
+    def taken(self, q: Array, effort: Array) -> Array:
+        """Solve for the catch, half of which is gone while it is taken."""
+        return np.minimum(q * effort / (1 + q * effort / 2), 1)
+
     def estimate(self, block: Block, level: float) -> Estimate:
         """Fit each group, searching for the ratio unless it is given."""
         stock = Stock.of(block)
@@ -88,6 +93,25 @@ class Allen(Model):
             design=design,
         )
 
+    def stock_limits(self, block: Block, found: Estimate, level: float) -> Array:
+        """Follow the limits of n0 or, if the ratio is estimated, those of the whole region."""
+        if block.inputs:
+            ends = (replace(found, n0=Term.bare(n0)) for n0 in (found.n0.low, found.n0.high))
+            return np.array([self.trace(block, end).stock[:, 0] for end in ends])
+        df = found.goodness.df_resid
+        region = Region(search(Stock.of(block)), t_critical(level, df), df)
+
+        def limits(row: int) -> tuple[Array, Array]:
+            def until(section: Section, t: Array) -> tuple[Array, Array]:
+                growth = np.exp(section.log_ratio * block.elapsed[: row + 1])
+                supplied = (block.removals[:row] / growth[:-1]).sum(axis=0)
+                return replace(section, supplied=supplied, growth=growth[-1]).end_limits(t)
+
+            low, high = region.extent(until)
+            return low, np.where(np.isinf(found.n0.high), np.inf, high)
+
+        return along_season(self.trace(block, found).stock, np.empty(0), limits)
+
     def outlook(self, block: Block, found: Estimate, level: float, periods: float) -> Arrays:
         """Give the stock and catch rate after the last period, and the surplus."""
         stock, ratio, df = Stock.of(block), found.own["ratio"].value, found.goodness.df_resid
@@ -106,6 +130,7 @@ class Allen(Model):
             "stock": end,
             "cpue": np.maximum(section.growth * section.line.at(section.supplied), 0),
             "surplus": end * np.expm1(periods * section.log_ratio),
+            "ratio": ratio,
         }
         for name, limits in (
             ("stock", Section.end_limits),

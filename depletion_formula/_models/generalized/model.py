@@ -12,7 +12,7 @@ from ..._engine.model import NOT_NEGATIVE, Model, Trace
 from ..._engine.noise import INDEPENDENT, STREAKS, Noise, fit_catches, fitted
 from ..._engine.panel import Block, Panel
 from ..._engine.parts import closed_stock
-from ..._numerics.arrays import running
+from ..._numerics.arrays import Array, running
 from ..._pooling.likelihood import Poolable
 from ..._pooling.terms import Pool
 from .pooled import Curves
@@ -49,6 +49,10 @@ class Generalized(Model, Poolable):
     def estimate(self, block: Block, level: float) -> Estimate:
         """Fit each group."""
         return fit_catches(block, self._catches(block), self._rhos, level)
+
+    def taken(self, q: Array, effort: Array) -> Array:
+        """Give the share that a period takes, with or without its own depletion."""
+        return np.minimum(q * effort, 1) if self.cumulative == "start" else super().taken(q, effort)
 
     def likelihood(self, panel: Panel, pool: Pool) -> Curves:
         """Reduce each group to a line."""

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..._engine.average import Series
+from ..._engine.average import Series, describe
 from ..._engine.estimate import Estimate, Goodness, Point
 from ..._engine.model import NOT_NEGATIVE, Model, Trace
 from ..._engine.panel import Block, Panel
@@ -86,7 +86,7 @@ class Regression(Model, Poolable):
         series = Series.of(block, *self._weighted(block))
         if self.ar1 is True:
             average = averaged(series)
-            mean = average.term(GRID[:, None], level)
+            mean = describe(average.mixture, GRID[:, None], level)
             # The fit at the mean ρ supplies the goodness of fit.
             found = average.revise(self._serial(block, series, mean.value, None), self, level)
             return replace(found, own={"rho": mean})

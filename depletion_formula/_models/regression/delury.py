@@ -34,6 +34,10 @@ class DeLury(Regression):
         """Undo the logarithm."""
         return np.exp(value)
 
+    def taken(self, q: Array, effort: Array) -> Array:
+        """Give the share that a period takes, by the rate at its start or throughout."""
+        return np.minimum(q * effort, 1) if self.cumulative == "start" else super().taken(q, effort)
+
     def fishing(self, block: Block) -> Array:
         """Accumulate the effort that the removals stand for.
 

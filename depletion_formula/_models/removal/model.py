@@ -122,6 +122,10 @@ class Removal(Model, Poolable):
         fits, choice = self._candidates(catch, used)
         return select(choice.best([fit.point for fit in fits]), which)
 
+    def taken(self, q: Array, effort: Array) -> Array:
+        """Take the share q in each pass."""
+        return 1 - (1 - np.minimum(q, 1)) ** effort
+
     def estimate(self, block: Block, level: float) -> Estimate:
         """Fit each experiment."""
         kinds, used, which = self._distinct(block)

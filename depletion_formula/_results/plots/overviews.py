@@ -84,7 +84,7 @@ def composition(axes: Axes, solved: Solved) -> str:
     panel = solved.logbook.panel
     ranks, times = pd.factorize(times_of(solved), sort=True)
     catch = np.zeros((panel.size, len(times)))
-    catch[panel.owners, ranks] = panel.catch[panel.rows]
+    np.add.at(catch, (panel.owners, ranks), panel.catch[panel.rows])
     total = catch.sum(axis=0)
     time = time_axis(axes, solved.logbook.time_name, times)[total > 0]
     layers = axes.stackplot(time, catch[:, total > 0] / total[total > 0], colors=PALETTE)

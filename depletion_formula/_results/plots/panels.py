@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import cycle
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from ... import _units as units
@@ -12,8 +14,23 @@ from ..._engine.parts import rate_se
 from ..._logbook.solved import Solved
 from ..._numerics.arrays import Array, Arrays
 from ..._numerics.distributions import t_critical
+from ..._table.keys import show
 from ..frames import by_period, hindsight
-from .style import INK, MODEL, STOCK, band, caption, name_axis, points, time_axis, times_of
+from .style import (
+    FAINT,
+    INK,
+    MARKERS,
+    MODEL,
+    PALETTE,
+    STOCK,
+    band,
+    caption,
+    legend,
+    name_axis,
+    points,
+    time_axis,
+    times_of,
+)
 
 
 def _name_predictor(axes: Axes, one: Solved) -> None:
@@ -25,16 +42,51 @@ def _over_time(axes: Axes, one: Solved) -> Array:
     return time_axis(axes, one.logbook.time_name, times_of(one))
 
 
+def _by_fleet(
+    axes: Axes, one: Solved, x: Array, y: Array, used: Array, curve: Array | None = None
+) -> None:
+    """Draw the periods and any curve through them, with a look of its own for each fleet."""
+    logbook = one.logbook
+    if logbook.fleets is None:
+        points(axes, x, y, used)
+        if curve is not None:
+            axes.plot(x, curve, color=MODEL)
+    else:
+        codes, names = pd.factorize(logbook.fleet_of(logbook.panel.rows), sort=True)
+        marks = []
+        for code, color, marker in zip(range(len(names)), cycle(PALETTE), cycle(MARKERS)):
+            rows = codes == code
+            marks.append(points(axes, x[rows], y[rows], used[rows], color, marker))
+            if curve is not None:
+                rows &= np.isfinite(curve)
+                axes.plot(x[rows], curve[rows], color=color, linewidth=1)
+        legend(axes, marks, [show(name) for name in names])
+    _mark_pulses(axes, one, x)
+
+
+def _mark_pulses(axes: Axes, one: Solved, x: Array) -> None:
+    """Draw a line just before the first period with each pulse."""
+    for pulse in one.found.placed.get("pulse", ()):
+        if not np.isnan(pulse.row[0]):
+            row = int(pulse.row[0])
+            place = x[row - 1] + (x[row] - x[row - 1]) / 2
+            axes.axvline(place, color=FAINT, linestyle="--", linewidth=1, zorder=1)
+            words: Any = {"rotation": 90, "ha": "right", "va": "top", "fontsize": "x-small"}
+            axes.text(place, 1, "pulse", transform=axes.get_xaxis_transform(), **words)
+
+
 def fit(axes: Axes, one: Solved) -> str:
     """Draw catch rate against cumulative fishing, with the line and its band."""
     periods, log = by_period(one), one.model.scale == "log"
     x, rate = periods["cumulative"], periods["cpue"]
     with np.errstate(all="ignore"):
-        points(axes, x, np.log(np.where(rate > 0, rate, np.nan)) if log else rate, periods["used"])
-        if one.fitted[0] and one.model.closed and one.model.proportional(one.found)[0]:
+        y = np.log(np.where(rate > 0, rate, np.nan)) if log else rate
+        straight = one.model.closed and one.logbook.fleets is None and "alpha" not in one.found.own
+        straight = straight and one.model.proportional(one.found)[0]
+        curve = None if straight else periods["fitted"] / periods["effort"]
+        _by_fleet(axes, one, x, y, periods["used"], curve)
+        if one.fitted[0] and straight:
             _line(axes, one, periods)
-        elif one.fitted[0]:
-            axes.plot(x, periods["fitted"] / periods["effort"], color=MODEL)
     _name_predictor(axes, one)
     name = "Catch per pass" if one.model.passes else "ln catch rate" if log else "Catch rate"
     name_axis(axes.yaxis, name, one.logbook.units.rate)
@@ -77,7 +129,7 @@ def residuals(axes: Axes, one: Solved) -> str:
     """Draw the residuals against cumulative fishing."""
     periods = by_period(one)
     axes.axhline(0, color=MODEL, linewidth=1)
-    points(axes, periods["cumulative"], periods["residual"], periods["used"])
+    _by_fleet(axes, one, periods["cumulative"], periods["residual"], periods["used"])
     _name_predictor(axes, one)
     name = "Residual of ln catch rate" if one.model.scale == "log" else "Residual"
     name_axis(axes.yaxis, name, one.fitted_unit)
@@ -90,37 +142,32 @@ def catch(axes: Axes, one: Solved) -> str:
     predicted = periods["fitted"]
     if one.model.scale != "catch":
         predicted = one.model.to_rate(predicted) * periods["effort"]
-    points(axes, time, periods["catch"], periods["used"])
-    (line,) = axes.plot(time, np.maximum(predicted, 0), color=MODEL)
-    axes.legend(
-        [axes.collections[0], line], ["observed", "predicted"], fontsize="small", frameon=False
-    )
+    _by_fleet(axes, one, time, periods["catch"], periods["used"], np.maximum(predicted, 0))
+    if one.logbook.fleets is None:
+        legend(axes, [axes.collections[0], axes.lines[0]], ["observed", "predicted"])
     name_axis(axes.yaxis, "Catch", one.logbook.units.catch)
     axes.set_ylim(0, 1.2 * axes.get_ylim()[1])
     return "" if one.fitted[0] else caption(one)
 
 
 def stock(axes: Axes, one: Solved) -> str:
-    """Draw the stock at the start of each period, with a closed stock's limits."""
-    left, time = by_period(one)["stock"], _over_time(axes, one)
-    axes.plot(time, left, color=STOCK, marker="o", markersize=3)
-    high = left
-    if one.model.closed:
-        panel = one.logbook.panel
-        removals = panel.removals[panel.rows]
-        low, high = (
-            np.maximum(limit - np.cumsum(removals) + removals, 0)
-            for limit in (one.found.n0.low, one.found.n0.high)
-        )
-        band(axes, time, low, high, STOCK)
-        left = np.where(np.isnan(left), low, left)
-    _frame_stock(axes, time, left[:1] if one.model.closed else left, high, one.logbook.units.catch)
+    """Draw the stock at the start of each period, with its limits."""
+    left, time, panel = by_period(one)["stock"], _over_time(axes, one), one.logbook.panel
+    low = high = left
+    if one.fitted[0]:
+        (layout,) = panel.layouts()
+        with np.errstate(all="ignore"):
+            low, high = one.model.stock_limits(panel.block(layout), one.found, one.inference.level)
+    axes.plot(time, left, color=STOCK, marker="o", markersize=3 * (len(time) < 60))
+    band(axes, time, low, high, STOCK)
+    _mark_pulses(axes, one, time)
+    _frame_stock(axes, time, np.where(np.isnan(left), low, left), high, one.logbook.units.catch)
     return caption(one)
 
 
 def retrospective(axes: Axes, one: Solved) -> str:
     """Draw the estimate of n0 as it stood after each period."""
-    found, time = hindsight(one), _over_time(axes, one)
+    found, time = hindsight(one), _over_time(axes, one)[one.logbook.panel.closing]
     band(axes, time, found.n0.low, found.n0.high, STOCK)
     axes.plot(time, found.n0.value, color=STOCK, marker="o", markersize=3)
     axes.plot(time, found.removed, color=INK, linestyle=":", label="removed so far")

@@ -16,6 +16,7 @@ from ..text import number
 # Okabe and Ito's colours, which readers with any colour vision can tell apart.
 INK, FAINT, MODEL, STOCK = "#222222", "#999999", "#0072B2", "#D55E00"
 PALETTE = (MODEL, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", STOCK, "#F0E442", FAINT)
+MARKERS = "os^DvPX"
 
 
 def _tick(value: float, _: object) -> str:
@@ -58,11 +59,19 @@ def time_axis(axes: Axes, name: object, times: pd.Index) -> Array:
     return positions
 
 
-def points(axes: Axes, x: Array, y: Array, used: Array) -> None:
+def points(axes: Axes, x: Array, y: Array, used: Array, color: str = INK, marker: str = "o") -> Any:
     """Draw the periods: filled if they were fitted, hollow if not."""
-    axes.scatter(x[used], y[used], s=18, color=INK, zorder=3, clip_on=False)
+    look: Any = {"s": 18 if len(x) < 60 else 9, "marker": marker, "zorder": 3}
+    filled = axes.scatter(x[used], y[used], color=color, clip_on=False, **look)
     if not used.all():
-        axes.scatter(x[~used], y[~used], s=18, facecolors="none", edgecolors=INK, zorder=3)
+        axes.scatter(x[~used], y[~used], facecolors="none", edgecolors=color, **look)
+    return filled
+
+
+def legend(axes: Axes, marks: list[Any], names: list[str]) -> None:
+    """Name some marks, where they cover the least."""
+    for label in axes.legend(marks, names, fontsize="small", frameon=False).get_texts():
+        label.set_parse_math(False)
 
 
 def band(axes: Axes, x: Array, low: Array, high: Array, color: str = MODEL) -> None:

@@ -1,0 +1,144 @@
+"""A model's numeric options: one number, one for each period, or something to estimate."""
+
+import ast
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _units as units
+from .._engine.model import Domain
+from .._errors import UnitError, warn
+from .._formula.evaluate import Scope
+from .._formula.expression import Expression
+from .._numerics.arrays import Array
+from .._table.periods import Periods
+from .rows import Units
+
+_USAGE = "Write estimate(), or estimate(value, sd=...) for a value that is known that well."
+_LENGTHS = ("hour", "day", "week", "month", "year")
+
+
+@dataclass(frozen=True)
+class Option:
+    """One option, and the rows that it is read on."""
+
+    name: str
+    domain: Domain
+    scope: Scope
+    periods: Periods
+    units: Units
+
+    def read(self, written: Expression) -> dict[str, Array | float]:
+        """Give its inputs. One that is estimated has a value and an sd, NaN where unknown."""
+        name, domain = self.name, self.domain
+        if not domain.estimable or written.function != "estimate":
+            value = self._evaluate(written, name, domain, blanks=domain.of_stock)
+            return {name: value} | ({f"{name}_sd": 0.0} if domain.of_stock else {})
+        assert isinstance(written.node, ast.Call)
+        given = dict(zip(("value", "sd"), written.arguments, strict=False))
+        given |= {str(k.arg): written.part(k.value) for k in written.node.keywords}
+        count = len(written.arguments) + len(written.node.keywords)
+        if not count:
+            return {name: np.nan, f"{name}_sd": np.nan}
+        if count != 2 or set(given) != {"value", "sd"}:
+            written.fail(f"{_USAGE} No starting value is needed.")
+        value = self._evaluate(given["value"], name, domain, blanks=True)
+        above_zero = Domain(lambda x: x > 0, "above zero; for an exact value, drop estimate()")
+        sd = self._evaluate(given["sd"], f"The sd of {name}", above_zero, blanks=True)
+        if np.any(np.isnan(sd) & ~np.isnan(value)):
+            given["sd"].fail(f"This is blank where {name} has a value. Fill it in.")
+        return {name: value, f"{name}_sd": sd}
+
+    def _evaluate(
+        self, written: Expression, what: str, domain: Domain, blanks: bool
+    ) -> Array | float:
+        scope, periods = self.scope, self.periods
+        values, factor = self._magnitudes(written, what)
+        if np.ndim(values) == 0:
+            if not (np.isfinite(values) and domain.contains(values)):
+                written.fail(f"{what} must be {domain.description}.")
+            return float(values) * factor
+        values = scope.columns.numbers(values, what, signed=True).values
+        if (bad := ~domain.contains(values) & ~(np.isnan(values) & blanks)).any():
+            cure = "" if blanks else f" For blanks, write {what}=fillna({written.text}, ...)."
+            scope.columns.refuse(what, values, bad, f"it must be {domain.description}.{cure}")
+        values = periods.groups.sort(values)
+        if domain.compounds and periods.first_rows is not None:
+            text = f"{what}={written.text}"
+            return _compounded(text, values, periods.first_rows, periods.moments)
+        if self.domain.of_stock:
+            return self._one_for_each_group(values, written) * factor
+        with np.errstate(invalid="ignore"):
+            return (
+                periods.total(np.nan_to_num(values))
+                / periods.total(1.0 * ~np.isnan(values))
+                * factor
+            )
+
+    def _magnitudes(self, written: Expression, what: str) -> tuple[Any, Array | float]:
+        """Give the numbers, and what to multiply each period's by."""
+        domain, registry = self.domain, units.registry()
+        match written.node:
+            case ast.BinOp(ast.Constant(), ast.Div(), ast.Name(length)) if (
+                domain.per_step and length.casefold().rstrip("s") in _LENGTHS
+            ):
+                written.fail(f'A rate with its unit goes in quotes: "{written.text}".')
+        value = self.scope.value(written)
+        if isinstance(value, str) and domain.estimable:
+            value = registry.Quantity(*units.parse(value))
+        values, unit = self.scope.columns.numeric(value, what)
+        if domain.of_stock:
+            return (
+                values if unit is None else units.convert(values, unit, self.units.catch, what)
+            ), 1.0
+        if unit is None:
+            return values, 1.0
+        if domain.per_step and unit.is_compatible_with(registry.day**-1):
+            return units.convert(values, unit, registry.day**-1, what), self._days(written)
+        if unit.dimensionality:
+            rate = ', or a rate such as "0.01/day"' if domain.per_step else "; remove its unit"
+            raise UnitError(f"{what} is a plain number for one period{rate}.")
+        return units.convert(values, unit, registry.dimensionless, what), 1.0
+
+    def _days(self, written: Expression) -> Array | float:
+        if self.periods.days is None:
+            written.fail(
+                "A rate with a unit needs the length of a step. Give time= with evenly spaced "
+                f"dates, or with freq= such as 'D'; or give {self.name} as a plain number a step."
+            )
+        return self.periods.days
+
+    def _one_for_each_group(self, values: Array, written: Expression) -> Array:
+        starts = self.periods.groups.starts
+        if not len(values):
+            return values
+        low, high = (f.reduceat(values, starts) for f in (np.fmin, np.fmax))
+        if (low < high).any():
+            written.fail(
+                f"{self.name} has several values in a group. It is the stock at the start."
+            )
+        return np.repeat(1.0 * low, self.periods.lengths)
+
+
+def _compounded(what: str, values: Array, first_rows: Array, moments: Array | None) -> Array:
+    """Give the share that each period adds, from those of its times."""
+    moments = first_rows if moments is None else moments
+    shares = np.maximum.reduceat(values, moments)
+    if not np.allclose(shares, np.minimum.reduceat(values, moments)):
+        warn(
+            f"{what} differs between rows of the same time, and the largest is taken. It is a "
+            "share of the whole stock, so give it on each of those rows."
+        )
+    firsts = np.searchsorted(moments, first_rows)
+    lowest, highest = (f.reduceat(shares, firsts) for f in (np.minimum, np.maximum))
+    repeated = (
+        np.isclose(lowest, highest) & (lowest > 0) & (np.diff(firsts, append=len(shares)) > 1)
+    )
+    if repeated.any():
+        warn(
+            f"{what} is the same on every date of an interval, and is taken to act "
+            "once in it. If it acts on each date, fit without freq=. To be rid of this warning, "
+            "give it on one date and 0 on the others."
+        )
+    return np.where(repeated, highest, -np.expm1(np.add.reduceat(np.log1p(-shares), firsts)))

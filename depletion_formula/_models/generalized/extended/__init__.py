@@ -1,0 +1,1 @@
+"""The generalized model with any of its further options, fitted by a search."""

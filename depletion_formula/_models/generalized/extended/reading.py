@@ -1,0 +1,294 @@
+"""Read an `Estimate` off a fitted season."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...._engine.average import describe
+from ...._engine.estimate import Estimate, Goodness, Placed, Term
+from ...._engine.panel import Block
+from ...._engine.parts import r_squared
+from ...._numerics.arrays import Array, Arrays, dot, ratio, reorder
+from ...._numerics.descent import RIDGE
+from ...._numerics.records import map_arrays
+from .fitting import EXHAUSTED, Fitted
+from .limits import Amount, Linear, Quantity, covariances
+from .parameters import ALPHA_RANGE, MOST_BETA, SHAPES, Values
+from .profiles import profile
+from .season import Path, Season
+
+
+class Reader:
+    """Gives the terms of a fit, at one level."""
+
+    def __init__(self, fitted: Fitted, level: float) -> None:
+        self.fitted, self.level, self.covariances = fitted, level, covariances(fitted)
+        self.season, self.values = fitted.season, fitted.values
+        beta = self.values.beta
+        # A fit that only the barrier holds back may have taken a poor day for an empty sea.
+        lowest = self.season.follow(self.values).lowest[0]
+        self.pinned = (lowest < EXHAUSTED) & bool(len(beta)) & (not self.season.driven)
+        # At its largest, β stands for an endless stock.
+        self.finite = (self.values.share[0] > 0) & ~(
+            (beta[:1] > MOST_BETA / 10).any(axis=0) & self.season.parameters.coupled
+        )
+
+    def linear(self, quantity: Quantity) -> Linear:
+        """Linearise a quantity."""
+        return Linear.of(self.fitted, quantity, self.covariances)
+
+    def term(self, quantity: Quantity) -> Term:
+        """Give a quantity with linearised limits."""
+        return self.linear(quantity).term(self.level)
+
+    def positive(self, logarithm: Quantity) -> Term:
+        """Give a quantity whose logarithm is about normal."""
+        found = self.term(logarithm)
+        value = np.exp(found.value)
+        return Term(value, value * found.se, np.exp(found.low), np.exp(found.high))
+
+    def stock(self, relative: Quantity) -> tuple[Term, Array]:
+        """Give an amount of animals with profile limits, and the p-value of an endless one."""
+        amount = Amount.of(self.fitted, relative)
+        angle, p_value = profile(self.fitted, amount, self.linear(amount), self.level)
+        term = amount.term(angle).only(self.finite)
+        return term.within(term.low, np.where(self.pinned, np.inf, term.high)), p_value
+
+    def catchability(self, rate: Callable[..., Array]) -> Term:
+        """Give the q that goes with a cpue0. It is about linear, unless β is estimated."""
+        found = self.term(lambda s, v, *_: rate(s, v) * v.share[0])
+        if not len(self.values.beta):
+            return found
+        inverse, size = self.stock(lambda s, v, *_: 1 / rate(s, v))[0], self.season.parameters.size
+        return found.within(
+            np.fmin(size / inverse.high, found.value), size / np.maximum(inverse.low, 0)
+        )
+
+    def power(self, fleet: int) -> Term:
+        """Give a fleet's β, whose limits are as uneven as those of n0."""
+
+        def angle(season: Season, values: Values, *_: object) -> Array:
+            return np.arctan(1 / values.beta[fleet])
+
+        found = profile(self.fitted, angle, self.linear(angle), self.level)[0]
+        value, low = (1 / np.tan(np.minimum(a, np.pi / 2)) for a in (found.value, found.high))
+        high = np.where((found.low > 10 / MOST_BETA) & ~self.pinned, 1 / np.tan(found.low), np.inf)
+        return Term(value, found.se * (1 + value**2), low * (low > 1e-9), high)
+
+    def unseen(self, kind: str) -> Array:
+        """Mark the parameters of a kind that only the ridge holds still."""
+        covariance = self.fitted.covariance
+        rows = np.arange(len(covariance))[self.season.parameters.place(kind)]
+        scale = np.linalg.inv(covariance.transpose(2, 0, 1))[:, 0, 0]
+        return ~(covariance[rows, rows] * scale * RIDGE < 0.01)
+
+
+def first_stock(season: Season, values: Values, path: Path, owners: Array) -> Array:
+    """Give n0, relative to itself."""
+    return np.ones(values.share[0].shape)
+
+
+def leading(season: Season, values: Array) -> Array:
+    """Take the value of the first fleet that has a row in use."""
+    return sum(rows * value for rows, value in zip(season.leader, values, strict=True))  # type: ignore[return-value]
+
+
+def rates(season: Season, values: Values) -> list[Array]:
+    """Give each fleet's cpue0, over the removals."""
+    return [usual * np.exp(r) for usual, r in zip(season.usual_rate, values.rate, strict=True)]
+
+
+def read(block: Block, fitted: Fitted, level: float, streaks: bool) -> Estimate:
+    """Describe each group."""
+    reader, season, values = Reader(fitted, level), fitted.season, fitted.values
+    path = season.follow(values)
+
+    def log_rate(s: Season, v: Values, *_: object) -> Array:
+        return np.log(leading(s, np.array(rates(s, v))) * s.parameters.size)
+
+    def rate(s: Season, v: Values) -> Array:
+        return leading(s, np.array(rates(s, v)))
+
+    def catchability(s: Season, v: Values, *_: object) -> Array:
+        return rate(s, v) * v.share[0]
+
+    n0, p_value = reader.stock(first_stock)
+    q, cpue0 = reader.catchability(rate), reader.positive(log_rate)
+    a, b = (reader.linear(quantity).gradient for quantity in (log_rate, catchability))
+    ab, aa, bb = (_covariance(fitted, *pair) for pair in ((a, b), (a, a), (b, b)))
+    own, placed = _options(block, reader), _pulses(reader, n0)
+    loose = _loose(reader, n0, own, path)
+    if "fleet" in block.inputs:
+        placed |= _fleets(reader, own)
+        own = {name: term for name, term in own.items() if name not in placed}
+    own = {name: map_arrays(lambda v: v[0], term) for name, term in own.items()}
+    if streaks:
+        own["rho"] = describe(fitted.guesses.mixture, fitted.guesses.rhos, level)
+    floor, least = _supply(block, fitted, path)
+    # Chance alone can put the estimate of a stock that was fished out under its catch.
+    n0 = replace(n0, value=np.where(n0.high >= floor, np.maximum(n0.value, floor), n0.value))
+    effects = [reader.term(lambda s, v, *_, i=i: v.effects[i]) for i in range(len(values.effects))]
+    scales = np.where(reader.unseen("effects"), np.nan, season.spread)
+    return Estimate(
+        n0=n0,
+        q=q,
+        cpue0=cpue0,
+        covariance=ratio(ab, np.sqrt(aa * bb)) * q.se * cpue0.se,
+        p_value=p_value,
+        goodness=_goodness(block, fitted, path),
+        n_obs=block.used.sum(axis=0),
+        identified=(fitted.df > 0) & (("arrivals" in block.inputs) | _all_found(season)),
+        declined=reader.finite | np.any([*loose.values(), np.zeros(block.size)], axis=0),
+        converged=np.isfinite(fitted.best.sse) & fitted.best.settled,
+        floor=floor,
+        least=least,
+        coef=tuple(term.value / scale for term, scale in zip(effects, scales, strict=True)),
+        coef_se=tuple(term.se / scale for term, scale in zip(effects, scales, strict=True)),
+        own=own,
+        statistics={"mix": fitted.mix} if fitted.problem.errors.kind == "mixed" else {},
+        placed=placed,
+        loose=loose,
+        parameters=vars(values) | {"arrivals": 1.0 * season.arrivals},
+    )
+
+
+def _covariance(fitted: Fitted, a: Array, b: Array) -> Array:
+    return np.asarray(np.einsum("ig,ijg,jg->g", a, fitted.covariance, b))
+
+
+def _all_found(season: Season) -> Array:
+    return np.asarray((season.arrivals < len(season.used)).all(axis=0))
+
+
+def _stacked(terms: list[Term]) -> Term:
+    return map_arrays(lambda *each: np.stack(each), *terms)
+
+
+def _options(block: Block, reader: Reader) -> dict[str, Term]:
+    """Give m, the ratio, α and β, with a row for each fleet that has its own."""
+    season, parameters = reader.season, reader.season.parameters
+    terms = {}
+    for name, kind in SHAPES.items():
+        if name in season.given:
+            rows = season.member if name == kind else block.present[None]
+            given = np.where(rows, season.given[name], np.nan)
+            low, high = np.fmin.reduce(given, axis=1), np.fmax.reduce(given, axis=1)
+            terms[name] = Term.bare(np.where(np.isclose(low, high, atol=0), low, np.nan))
+        elif name in parameters.known:
+            found = _stacked([_option(reader, name, i) for i in range(parameters.counts[kind])])
+            unseen = reader.unseen(kind) | (found.value > MOST_BETA / 10)
+            if kind == "growth":  # only its product with an endless β is known
+                unseen = unseen | (reader.values.beta[:1] > MOST_BETA / 10).any(axis=0)
+            if name != "beta":
+                found = found.within(*np.where(unseen, np.nan, [found.low, found.high]))
+            terms[name] = replace(found.only(~unseen), se=np.where(unseen, np.nan, found.se))
+    return terms
+
+
+def _option(reader: Reader, name: str, row: int) -> Term:
+    match name:
+        case "ratio":
+            return reader.positive(lambda s, v, *_: v.growth[0])
+        case "beta":
+            return reader.power(row)
+    found = reader.term(lambda s, v, *_: s.parameters.natural(v, name)[row])
+    return found.within(np.maximum(found.low, 0), found.high) if name == "m" else found
+
+
+def _fleets(reader: Reader, options: dict[str, Term]) -> dict[str, tuple[Placed, ...]]:
+    """Give each fleet's catchability and powers."""
+    fished = reader.season.member & reader.season.used
+    rows = np.where(fished.any(axis=1), fished.argmax(axis=1), np.nan)
+    each = [reader.catchability(lambda s, v, i=i: rates(s, v)[i]) for i in range(len(rows))]
+    terms = {"q": _stacked(each)} | {n: options[n] for n in ("alpha", "beta") if n in options}
+    return {
+        name: tuple(Placed(Term(*(p[i] for p in term.parts)), row) for i, row in enumerate(rows))
+        for name, term in terms.items()
+    }
+
+
+def _pulses(reader: Reader, n0: Term) -> dict[str, tuple[Placed, ...]]:
+    """Give each pulse's size, in order of time."""
+    season, terms = reader.season, []
+    if not len(season.arrivals):
+        return {}
+    for slot, unseen in enumerate(reader.unseen("pulses")):
+        amount = Amount.of(reader.fitted, lambda s, v, *_, slot=slot: s.pulses(v)[slot])
+        amount = replace(amount, scale=np.maximum(amount.scale, 0.1))
+        found = amount.term(reader.term(amount)).only(reader.finite & ~unseen)
+        least = season.parameters.bounds[0, season.parameters.place("pulses")][slot]
+        low = np.where(least == 0, np.maximum(found.low, 0), found.low)
+        endless = np.isinf(n0.high) & (found.high > 0) | unseen
+        terms.append(
+            found.within(
+                np.where(np.isposinf(low), np.nan, low), np.where(endless, np.inf, found.high)
+            )
+        )
+    order = np.argsort(season.arrivals, axis=0, kind="stable")
+    rows = np.where(season.arrivals < len(season.used), season.arrivals, np.nan)
+    ordered = map_arrays(lambda values: reorder(values, order), Placed(_stacked(terms), rows))
+    return {"pulse": tuple(map_arrays(lambda v, i=i: v[i], ordered) for i in range(len(order)))}
+
+
+def _loose(reader: Reader, n0: Term, options: dict[str, Term], path: Path) -> Arrays:
+    """Mark the options that the data do not bound, and the one that most keeps n0 from it."""
+    fitted, season, parameters = reader.fitted, reader.season, reader.season.parameters
+    fished = season.fished
+    names = [name for name in SHAPES if name in parameters.known]
+    loose: Arrays = {}
+    ties = []
+    share = reader.linear(lambda s, v, *_: v.share[0]).gradient
+    for name in names:
+        kind = SHAPES[name]
+        low, high = options[name].low, options[name].high
+        wide = (
+            (low < ALPHA_RANGE[0]) | (high > ALPHA_RANGE[1]) if name == "alpha" else np.isinf(high)
+        )
+        wide = (wide | reader.unseen(kind)) & (fished if name == kind else True)
+        loose[name] = np.asarray(wide.any(axis=0))
+        own = reader.linear(lambda s, v, *_, name=name: s.parameters.natural(v, name)[0]).gradient
+        tie = ratio(_covariance(fitted, share, own) ** 2, _covariance(fitted, own, own))
+        ties.append(np.nan_to_num(tie / _covariance(fitted, share, share)))
+    if names:
+        # A catch rate that never falls is not for want of knowing an option.
+        falls = reader.finite | (path.stock.min(axis=0) < 1)
+        worst = np.where(
+            np.isinf(n0.high) & (np.max(ties, axis=0) > 0.3), np.argmax(ties, axis=0), -1
+        )
+        loose = {name: falls & (loose[name] | (worst == i)) for i, name in enumerate(names)}
+    if len(season.arrivals):
+        placed = season.arrivals < len(season.used)
+        loose["pulses"] = (reader.unseen("pulses") & placed).any(axis=0) & reader.finite
+    return loose
+
+
+def _supply(block: Block, fitted: Fitted, path: Path) -> tuple[Array, Array]:
+    """Give the least n0 that supplies the catch at the estimate, and under any estimate."""
+    season, values, size = fitted.season, fitted.values, block.removed
+    first = (season.others + season.catch)[0] * size
+    if season.driven:
+        return first, first
+    floor = size / values.share[0] * (1 - path.lowest[0])
+    growth = np.zeros(1) if len(values.growth) else season.growth(values)
+    change = growth * season.steps
+    lost = block.removals * np.exp(change - np.cumsum(change, axis=0) - season.dying * growth / 2)
+    soonest = season.arrivals.min(axis=0, initial=len(lost))
+    if len(season.arrivals) and "arrivals" not in block.inputs:
+        soonest = np.full(len(size), 1)
+    least = dot(lost, np.arange(len(lost))[:, None] < soonest)
+    return np.where(values.share[0] > 0, np.maximum(floor, least), least), least
+
+
+def _goodness(block: Block, fitted: Fitted, path: Path) -> Goodness:
+    """Describe the fit as if its errors were independent."""
+    season, n, size = fitted.season, block.used.sum(axis=0), block.removed
+    errors = replace(fitted.problem.errors, lag=None)
+    sse = (errors(errors.misses(season, path.catch)) ** 2).sum(axis=0)
+    observed, unit = season.catch, n * np.log(size)
+    if errors.kind == "lognormal":
+        observed = np.log(np.where(block.used, block.catch, 1))
+        unit = observed.sum(axis=0)
+    explained = r_squared(observed, sse, errors.root)
+    found = Goodness.gaussian(sse, n, n - fitted.df, errors.log_scale - unit, explained)
+    return replace(found, mse=dot((block.catch - path.catch * size) ** 2, block.used) / fitted.df)

@@ -1,0 +1,159 @@
+"""Do an open season's limits and quotas hold? Run: python -m tests.benchmarks.seasons
+
+Prints the table on seasons in docs/calibration.md. The simulator shares no code with the package.
+"""
+
+import argparse
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import depletion_formula as dpl
+from tests.benchmarks.logbooks import markdown
+
+
+@dataclass(frozen=True)
+class Season:
+    """A kind of season, and the options with which it is fitted."""
+
+    options: str = "m=0.01"
+    periods: int = 40
+    stock: int = 1_000_000
+    hazard: float = 1.5  # of the whole season's fishing, on a stock of n0
+    m: float = 0.01
+    ratio: float = 1.0
+    pulses: tuple = ()  # each is a period and a share of n0
+    beta: float = 1.0
+    fleets: int = 1
+    effort: str = "lognormal"
+    sigma: float = 0.2
+    rho: float = 0.0
+    shared: float = 0.0  # the correlation of the fleets' luck
+
+    def efforts(self, rng, count):
+        if self.effort == "Necker":
+            series = dpl.datasets.load("necker").query("region == 'I'").effort.to_numpy()[1:]
+        else:
+            series = np.where(np.arange(self.periods) // 6 % 2, 0.05, 1.0)
+        shape = (len(series), self.fleets, count)
+        if self.effort == "lognormal":
+            return rng.lognormal(0, 0.4, shape)
+        return np.broadcast_to(series[:, None, None], shape)
+
+    def fish(self, count, seed=0):
+        """Give the logbooks of some seasons, and the stock that each leaves."""
+        rng = np.random.default_rng(seed)
+        effort = self.efforts(rng, count)
+        power = 3.0 ** np.arange(self.fleets)[:, None]
+        q = self.hazard * power / (effort * power).sum(axis=(0, 1)).mean()
+
+        def noise():
+            own, common = rng.standard_normal(effort.shape[1:]), rng.standard_normal(count)
+            return np.sqrt(1 - self.shared) * own + np.sqrt(self.shared) * common
+
+        left, catches, error = np.full(count, self.stock), [], noise()
+        sigma = self.sigma * (1 + np.arange(self.fleets)[:, None] / 2)
+        for period, spent in enumerate(effort, 1):
+            left = left + round(self.stock * dict(self.pulses).get(period, 0))
+            hazard = q * spent * np.exp(sigma * error - sigma**2 / 2)
+            hazard = hazard * (np.maximum(left, 1) / self.stock) ** (self.beta - 1)
+            left, total = rng.binomial(left, np.exp(-self.m / 2)), hazard.sum(axis=0)
+            caught = rng.multinomial(rng.binomial(left, -np.expm1(-total)), (hazard / total).T).T
+            left = rng.binomial(left - caught.sum(axis=0), np.exp(-self.m / 2))
+            left = np.round(left * self.ratio).astype(int)
+            catches.append(caught)
+            error = self.rho * error + np.sqrt(1 - self.rho**2) * noise()
+        period, fleet, season = np.indices(effort.shape).reshape(3, -1)
+        columns = {"season": season, "period": period + 1, "gear": fleet}
+        return pd.DataFrame(columns | {"catch": np.ravel(catches), "effort": effort.ravel()}), left
+
+    @property
+    def formula(self):
+        return f"~ generalized(catch, effort, {self.options})".replace(", )", ")")
+
+
+def variations(season):
+    """Fish it lightly and hard, in streaks, and with a small stock."""
+    changes = {"hazard": 0.8}, {}, {"hazard": 2.5}, {"rho": 0.5}, {"stock": 500}
+    return [replace(season, **change) for change in changes]
+
+
+ONE, TWO = ((20, 0.5),), ((14, 0.5), (28, 0.3))
+GROWING = Season("ratio=estimate()", m=0, ratio=1.03)
+KINDS = {
+    "closed": variations(Season("", m=0)),
+    "no pulse": variations(Season()),
+    "one pulse, dated": variations(Season("m=0.01, pulses=[20]", pulses=ONE)),
+    "two pulses, dated": variations(Season("m=0.01, pulses=[14, 28]", pulses=TWO)),
+    "one pulse, searched for": variations(Season("m=0.01, pulses=1", pulses=ONE)),
+    "two pulses, searched for": variations(Season("m=0.01, pulses=2", pulses=TWO)),
+    "a faint pulse, or none, searched for": [
+        Season("m=0.01, pulses=1", pulses=((20, size),), rho=rho)
+        for size in (0, 0.1)
+        for rho in (0, 0.5)
+    ],
+    "β estimated": [
+        each
+        for beta in (0.6, 1.0)
+        for each in variations(Season("m=0.01, beta=estimate()", beta=beta, hazard=1.2))
+        if each.beta == 1 or each.hazard < 2  # that would take the whole stock
+    ],
+    "two fleets": [
+        *variations(Season("m=0.01, fleet=gear", fleets=2)),
+        Season("m=0.01, fleet=gear", fleets=2, shared=0.7),
+    ],
+    "ratio estimated, Necker's effort": variations(replace(GROWING, effort="Necker")),
+    "ratio estimated, effort in blocks": variations(replace(GROWING, effort="blocks")),
+}
+
+
+def cell(season, replicates):
+    """Score a kind of season. A fit without limits is a miss."""
+    log, left = season.fish(replicates)
+    with warnings.catch_warnings(action="ignore", category=dpl.DepletionWarning):
+        fit = log.depletion.model(season.formula, by="season", time="period", errors="ignore")
+        found, end = fit.estimates(), fit.predict()
+        # An escapement so low that nearly every season has a quota is the hardest test.
+        escapement = np.median(left) / 20
+        quota = fit.quota(escapement, risk=0.05, periods=5).quota.fillna(0)
+    after = (left - quota) * (season.ratio * np.exp(-season.m)) ** 5
+    return vars(season) | {
+        "n0": np.mean((found.n0_low <= season.stock) & (season.stock <= found.n0_high)),
+        "final stock": np.mean((end.stock_low <= left) & (left <= end.stock_high)),
+        "overfished": np.mean((after < escapement) & (quota > 0)),
+        "ok": np.mean(found.status == "ok"),
+        "no_convergence": np.mean(found.status == "no_convergence"),
+        "bias": found.n0.fillna(np.inf).median() / season.stock - 1,
+    }
+
+
+def study(kinds, replicates):
+    every = [(kind, season) for kind in kinds for season in KINDS[kind]]
+    with ProcessPoolExecutor() as workers:
+        rows = workers.map(partial(cell, replicates=replicates), [season for _, season in every])
+        return pd.DataFrame(rows).assign(kind=[kind for kind, _ in every])
+
+
+def table(cells):
+    """Give each figure's range over the cells of a kind, in percent."""
+    figures = ["n0", "final stock", "overfished", "ok", "no_convergence"]
+    spans = cells.groupby("kind", sort=False)[figures].agg(
+        lambda values: f"{100 * values.min():.1f} to {100 * values.max():.1f}"
+    )
+    return markdown(spans)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kinds", nargs="*", default=list(KINDS))
+    parser.add_argument("--replicates", type=int, default=1000)
+    parser.add_argument("--cells", metavar="FILE", help="also save every cell")
+    options = parser.parse_args()
+    cells = study(options.kinds, options.replicates)
+    if options.cells:
+        cells.to_csv(options.cells, index=False)
+    print(table(cells))
