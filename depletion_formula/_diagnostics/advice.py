@@ -28,9 +28,11 @@ CHECKS = {
     "influence": Check("no single period decides n0", "No action needed; {} moves n0 most."),
     "recruitment": Check("no animals arrive all at once"),
     "exploitation": Check("a good part of the stock, and no more than all, was removed"),
+    "outside_knowledge": Check("the catches agree with what is known from outside"),
     "covariate_effect": Check("the covariates change catchability only a little"),
     "mixed_rows": Check("the rows of a period are about equally catching"),
     "even_effort": Check("every weighted catch is equally variable"),
+    "hyperstability": Check("an estimated β is not so low that the last catches decide n0"),
     "zero_catches": Check("few periods catch nothing"),
     "goodness_of_fit": Check("capture probability is the same in every pass"),
     "first_pass": Check("the first pass is like the others"),
@@ -112,6 +114,10 @@ _FAILED: dict[str, tuple[str, str | Callable[[Model], str]]] = {
         "The catch exceeds n0, so animals arrived or catchability fell",
         "shorten the season with subset=, or give generalized() pulses=1 or ratio=",
     ),
+    "outside_knowledge": (
+        "The catches contradict the value given for n0 or in estimate(), and the fit follows it",
+        "check that value and its unit, widen its sd, or fit without it",
+    ),
     "covariate_effect": (
         "Covariates only shift this model's line, which biases n0",
         "use generalized(), where covariates multiply catchability",
@@ -121,6 +127,11 @@ _FAILED: dict[str, tuple[str, str | Callable[[Model], str]]] = {
         "give their power as an offset(), as from fishing_power(time=), or pool less",
     ),
     "even_effort": ("Effort is so uneven that the limits are too narrow", _scatter),
+    "hyperstability": (
+        "β is under 0.5, where a few poor catches at the end can make n0 and its upper limit "
+        "far too low",
+        "rely on the lower limit, or give beta=estimate(value, sd=) from other seasons",
+    ),
     "zero_catches": (
         "Many zero catches were left out, which makes n0 too high",
         "use generalized() with its default noise, which fits them",

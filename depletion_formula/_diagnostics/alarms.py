@@ -15,12 +15,19 @@ from .checks import p_values
 
 CLEAR = 0.005  # the p-value, over all of a fit's pools, under which a pool's fault draws a warning
 
+_REMOVALS = {
+    "quota": "The quota is for all removals, so take other gear and discards off it.",
+    "forecast": "The forecast removes only the catch of this effort.",
+}
+
 
 def raise_alarms(solved: Solved) -> None:
     """Warn of estimates that look sound, and are not."""
     _of_covariates(solved)
     _of_catch_not_removed(solved)
-    _of_pulses(solved)
+    if solved.model.variant:
+        _of_pulses(solved)
+        _of_own_checks(solved)
     if solved.pools is not None:
         _of_pools(solved, solved.pools)
 
@@ -55,12 +62,19 @@ def _of_catch_not_removed(solved: Solved) -> None:
         )
 
 
+def _of_own_checks(solved: Solved) -> None:
+    checks = solved.over_fits(lambda block, _: solved.model.own_checks(block), "checking")
+    for name, check in checks.items():
+        if len(failed := np.flatnonzero(check["p_value"] < CLEAR)):
+            warn(f"In {name_some(solved.keys, failed)}: {advise(name, solved)}")
+
+
 def _of_pulses(solved: Solved) -> None:
     pulses = solved.found.placed.get("pulse", ())
     if "arrivals" in solved.logbook.panel.inputs or not pulses:
         return
     faint = np.any([pulse.term.low <= 0 for pulse in pulses], axis=0) & (
-        solved.found.status == Status.ok
+        solved.found.status >= Status.weak
     )
     if faint.any():
         warn(
@@ -104,6 +118,9 @@ def doubt_projection(solved: Solved, verb: str) -> None:
         )
     if solved.model.passes:
         return
+    caught = solved.logbook.panel.map(lambda block, _: block.catch.sum(axis=0), None)
+    if len(more := np.flatnonzero(solved.found.removed > 1.001 * caught)):
+        warn(f"In {name_some(solved.keys, more)}, more was removed than caught. " + _REMOVALS[verb])
     grave = [
         "recruitment",
         "curvature",

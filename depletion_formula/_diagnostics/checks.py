@@ -104,7 +104,7 @@ def _batched(solved: Solved, ends: float) -> dict[str, Arrays]:
             }
             exact = local.exact & (local.df > 0)
             tests = {name: test | {"exact": exact} for name, test in tests.items()}
-        return tests | suitability.measures(model, block, found)
+        return tests | suitability.measures(model, block, found) | model.own_checks(block)
 
     return solved.over_fits(kernel, "checking")
 

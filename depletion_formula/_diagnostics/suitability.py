@@ -12,7 +12,13 @@ from .._engine.panel import Block
 from .._numerics.arrays import Array, Arrays, dot
 from .._numerics.distributions import t_critical
 
-MOST = {"covariate_effect": 0.3, "mixed_rows": 0.05, "even_effort": 0.4, "zero_catches": 0.1}
+MOST = {
+    "covariate_effect": 0.3,
+    "mixed_rows": 0.05,
+    "even_effort": 0.4,
+    "zero_catches": 0.1,
+    "hyperstability": 0.5,
+}
 
 
 def measures(model: Model, block: Block, found: Estimate) -> dict[str, Arrays]:
@@ -24,6 +30,9 @@ def measures(model: Model, block: Block, found: Estimate) -> dict[str, Arrays]:
         taken["mixed_rows"] = mixed_rows(model, block, found)
     if model.scale == "catch" and "weights" in model.columns:  # least squares on catch
         taken["even_effort"] = _unevenness(block)
+    if "beta_sd" in block.inputs and np.isnan(block.inputs["beta_sd"]).all():
+        each = [one.term for one in found.placed.get("beta", ())] or [found.own["beta"]]
+        taken["hyperstability"] = np.fmax.reduce([1 - np.fmin(term.value, 1) for term in each])
     if model.drops_zeros:
         zeros = ((block.effort > 0) & (block.catch == 0) & ~block.used).sum(axis=0)
         taken["zero_catches"] = zeros / (zeros + block.used.sum(axis=0))

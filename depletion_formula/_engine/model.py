@@ -157,6 +157,10 @@ class Model(ABC):
         """Give an open stock's last ``stock`` and ``cpue``, and its ``surplus``."""
         raise NotImplementedError
 
+    def own_checks(self, block: Block) -> dict[str, Arrays]:
+        """Run the checks that only this model has, by their names."""
+        return {}
+
     def stock_limits(self, block: Block, found: Estimate, level: float) -> Array:
         """Give the lower and the upper limits of one group's stock, row by row."""
         return np.maximum(np.array([found.n0.low, found.n0.high]) - block.removed_before[:, 0], 0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pint
 
 from .. import _units as units
 from .._engine.model import Domain
@@ -43,12 +44,17 @@ class Option:
             return {name: np.nan, f"{name}_sd": np.nan}
         if count != 2 or set(given) != {"value", "sd"}:
             written.fail(f"{_USAGE} No starting value is needed.")
+        if self._has_unit(given["value"]) != self._has_unit(given["sd"]):
+            written.fail("Give the value and its sd each a unit, or neither.")
         value = self._evaluate(given["value"], name, domain, blanks=True)
         above_zero = Domain(lambda x: x > 0, "above zero; for an exact value, drop estimate()")
         sd = self._evaluate(given["sd"], f"The sd of {name}", above_zero, blanks=True)
         if np.any(np.isnan(sd) & ~np.isnan(value)):
             given["sd"].fail(f"This is blank where {name} has a value. Fill it in.")
         return {name: value, f"{name}_sd": sd}
+
+    def _has_unit(self, written: Expression) -> bool:
+        return isinstance(self.scope.value(written), str | pint.Quantity)
 
     def _evaluate(
         self, written: Expression, what: str, domain: Domain, blanks: bool
@@ -104,8 +110,8 @@ class Option:
     def _days(self, written: Expression) -> Array | float:
         if self.periods.days is None:
             written.fail(
-                "A rate with a unit needs the length of a step. Give time= with evenly spaced "
-                f"dates, or with freq= such as 'D'; or give {self.name} as a plain number a step."
+                "A rate with a unit needs the length of a step. Give dates in time=, and freq='D' "
+                f"if any are left out; or give {self.name} as a plain number a step."
             )
         return self.periods.days
 

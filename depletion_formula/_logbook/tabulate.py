@@ -1,5 +1,6 @@
 """Build the `Panel` for a formula, with the labels that lead back to the frame."""
 
+import contextlib
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +10,7 @@ import pandas as pd
 
 from .. import _units as units
 from .._engine.panel import Panel
-from .._errors import DataError, FormulaError, counted, listing, warn
+from .._errors import DataError, DepletionError, FormulaError, counted, listing, warn
 from .._formula.design import covariate_columns, offset_of
 from .._formula.evaluate import Scope
 from .._formula.expression import Expression
@@ -20,12 +21,14 @@ from .._table.columns import Columns
 from .._table.constants import Constant, taken
 from .._table.groups import By, Groups, key_names
 from .._table.keys import name_some
+from .._table.names import calendar_part
 from .._table.order import warn_of_disorder
 from .._table.periods import Periods, arrange
-from . import marks
 from .absent import Survey, complete
+from .fleets import leave_idle_fleets, split_fleets
 from .keep import kept_columns
 from .passes import as_passes, from_wide, refuse_constant_catch
+from .pulses import mark_pulses
 from .rows import Rows, Units, measure
 from .totals import pool
 
@@ -132,15 +135,18 @@ def tabulate(
         covariates = np.vstack([covariates, offset_of(spec.offsets, scope, unit)])
         covariates[:, np.isnan(covariates).any(axis=0)] = np.nan
     periods = arrange(scope.columns, by, time, freq, _fished(measured), shuffled=partial)
-    whole, fleets, marked = periods, None, marks.Inputs()
+    whole, fleets = periods, None
+    marked: dict[str, Array | float] = {}
     if any(domain.per_step for domain in model.columns.values()) and time is not None:
         periods = periods.measured(freq, units.unit_of(scope.columns.series(time)))
     if "fleet" in spec.options:
-        periods, fleets, marked = marks.fleets(
+        periods, fleets, marked = split_fleets(
             spec.options["fleet"], scope, periods, _fished(measured)
         )
+        for rows in measured:
+            leave_idle_fleets(rows, periods, np.asarray(marked["fleet"]))
     if "pulses" in spec.options:
-        marked |= marks.pulses(spec.options["pulses"], scope, periods, time)
+        marked |= mark_pulses(spec.options["pulses"], scope, periods, time, measured[0].effort)
     panels = [
         pool(spec, category, scope, rows, covariates, periods)
         for category, rows in zip(spec.categories, measured, strict=True)
@@ -152,6 +158,8 @@ def tabulate(
     if time is None:
         amounts = {name for part in spec.expressions(covariates=False) for name in part.names}
         warn_of_disorder(scope.columns, periods.groups, amounts, model.passes)
+        if model.variant and {"m", "ratio"} & set(spec.options):
+            _doubt_steps(scope.columns, by)
     if model.timed:
         _warn_of_uneven_time(whole)
     if model.passes:
@@ -232,3 +240,19 @@ def _warn_of_uneven_time(periods: Periods) -> None:
             "one step. To count the time between them, pool dates with freq=, or add an "
             "empty row for each unfished period."
         )
+
+
+def _doubt_steps(columns: Columns, by: By) -> None:
+    """Warn where each row is taken as a step of mortality, and a column of times says otherwise."""
+    for name in columns.frame.columns:
+        if columns.series(name).dtype.kind == "M" or calendar_part(name) in ("date", "day", "week"):
+            with contextlib.suppress(DepletionError):
+                periods = arrange(columns, by, name, None, None, quiet=True)
+                if periods.size > len(periods.starts) and (
+                    periods.first_rows is not None or len(periods.uneven)
+                ):
+                    warn(
+                        f"Each row counts as one step of m or ratio, but {name!r} repeats or has "
+                        f"gaps. Give time={name!r}, and for dates freq='D'."
+                    )
+                return

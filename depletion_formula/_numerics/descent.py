@@ -38,7 +38,9 @@ def cross_products(columns: Array) -> Array:
 def ridged(products: Array) -> Array:
     """Give the parameters' part of the cross products, made safe to invert."""
     curvature = np.nan_to_num(products[:, :-1, :-1], posinf=0, neginf=0)
-    return curvature + np.eye(curvature.shape[1]) * (RIDGE * curvature[:, :1, :1] + 1e-100)
+    # A parameter that moves nothing gets a ridge that no weighting of the rows can change.
+    ridge = RIDGE * curvature[:, :1, :1] * (curvature > 0) + 1e-100
+    return curvature + np.eye(curvature.shape[1]) * ridge
 
 
 def descend(

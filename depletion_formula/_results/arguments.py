@@ -13,6 +13,7 @@ from .._numerics.arrays import Array
 from .._stock.arguments import columns_in
 from .._table.alignment import as_series, by_key, warn_of_position
 from .._table.columns import Columns
+from .._table.keys import name_some
 
 
 def amounts(value: Any, unit: units.Unit | None, name: str) -> Array:
@@ -24,6 +25,8 @@ def amounts(value: Any, unit: units.Unit | None, name: str) -> Array:
         values = np.array([np.nan])
     if values.ndim > 1 or not (np.isfinite(values) & (values >= 0)).all():
         raise DataError(f"{name} must be finite numbers that are not negative, not {value!r:.60}.")
+    if own is not None and not own.dimensionality and isinstance(value, str):  # "40%", or "500"
+        return units.convert(values, own, units.registry().dimensionless, name)
     return values if own is None else units.convert(values, own, unit, name)
 
 
@@ -34,10 +37,16 @@ def for_each_group(solved: Solved, value: Any, unit: units.Unit | None, name: st
         given = as_series(value)
         value = by_key(given, Columns(keys), list(keys.columns), name)
         if value is None:
-            if given.index.dtype.kind not in "iu" or given.index.name is not None:
+            index = given.index
+            counted_off = index.equals(pd.RangeIndex(len(index))) or (
+                len(index) == len(keys) and not keys.isin(index.tolist()).any(axis=None)
+            )
+            if index.dtype.kind not in "iu" or index.name is not None or not counted_off:
                 raise DataError(f"The index of {name} does not hold the groups' keys. Make it so.")
             value = given
             warn_of_position(given, name, ", or give a list in the groups' order")
+        if len(lacking := np.flatnonzero(value.isna())) and len(value) == len(keys):
+            raise DataError(f"{name} has no value for {name_some(keys, lacking)}. Give it one.")
     values = amounts(value, unit, f"{name}, for every group,")
     if len(values) not in (1, len(keys)):
         raise DataError(

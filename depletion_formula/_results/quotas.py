@@ -77,17 +77,15 @@ def quota(
         raise DepletionError(f"risk must be a chance above 0 and under 0.5, not {risk!r}.")
     if not isinstance(periods, int | float | np.number) or not 0 <= periods < np.inf:
         raise DepletionError(f"periods must be a number, zero or more, not {periods!r}.")
-    measure, blank = (
-        Measure.of(solved, mean_weight, "quota", escapement),
-        np.full(len(solved.keys), np.nan),
-    )
-    left, share = (
-        blank if value is None else _each(solved, value, unit, name)
-        for name, value, unit in (
-            ("escapement", escapement, measure.unit),
-            ("exploitation", exploitation, None),
+    escapement, exploitation = (_looked_up(solved, v) for v in (escapement, exploitation))
+    measure = Measure.of(solved, mean_weight, "quota", escapement)
+    left = _each(solved, escapement, measure.unit, "escapement")
+    share = _each(solved, exploitation, None, "exploitation")
+    if ((left > 0) & (left < 1) & (left < 0.01 * solved.found.removed * measure.factor)).any():
+        raise DepletionError(
+            "escapement is the stock to leave, not a share. To leave 40% of n0, give "
+            "exploitation=0.6, or an escapement worked out from estimates()."
         )
-    )
     if (share > 1).any():
         raise DepletionError("exploitation is a share of the stock, such as 0.4 for 40%.")
     if periods:
@@ -103,12 +101,19 @@ def quota(
     return keyed(solved.keys, columns | {"status": solved.statuses})
 
 
+def _looked_up(solved: Solved, value: Any) -> Any:
+    """Put each group's value in place of a column's name."""
+    if not (named := columns_named(solved, [value])):
+        return value
+    found = amount(Columns(constants(solved, list(named), "quota")), value, value)
+    return (
+        found.values if found.unit is None else units.registry().Quantity(found.values, found.unit)
+    )
+
+
 def _each(solved: Solved, value: Any, unit: units.Unit | None, name: str) -> Array:
-    """Read a value for each group, which may be a column's name."""
-    if named := columns_named(solved, [value]):
-        found = amount(Columns(constants(solved, list(named), "quota")), value, name)
-        value = pd.Series(units.attach(found.values, found.unit))
-        return amounts(value, unit, f"{name}, for every group,")
+    if value is None:
+        return np.full(len(solved.keys), np.nan)
     return for_each_group(solved, value, unit, name)
 
 

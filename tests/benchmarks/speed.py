@@ -9,6 +9,7 @@ import tempfile
 import timeit
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ from statsmodels.stats.diagnostic import het_goldfeldquandt
 from statsmodels.stats.stattools import durbin_watson
 
 import depletion_formula as dpl
+from tests import plain_season
 from tests.support import LESLIE, allen_catch, midpoint
 
 
@@ -185,6 +187,25 @@ def allen():
     )
 
 
+def seasons():
+    formula = (
+        "~ generalized(catch, effort, m=0.01, pulses=1, alpha=estimate(), beta=estimate(), "
+        "noise='lognormal')"
+    )
+    for count, periods, name, target in (
+        (1, 120, "a searched pulse, α and β, one season of 120", 3),
+        (1000, 40, "the same, 1,000 seasons of 40", 10),
+    ):
+        effort = np.random.default_rng(0).lognormal(0, 0.4, periods)
+        truth = {"m": 0.01, "pulses": {periods // 2: 5e5}, "noise": "lognormal", "seed": 0}
+        log = dpl.simulate(1e6, 2 / periods, effort, replicates=count, timing="midpoint", **truth)
+        log = log.assign(bank=log.replicate - 1)
+        loop = partial(plain_season.search, free=["alpha", "beta"], m=0.01)
+        peer = count * per_group(log, loop, min(count, 3))
+        ours = seconds(fitting(log, formula), 3 if count == 1 else 1)
+        yield faster(name, ours, peer, "`minimize` at each date", target)
+
+
 def removal():
     rng = np.random.default_rng(0)
     left, p, passes = (rng.integers(50, 1000, 100_000), rng.uniform(0.2, 0.7, 100_000), [])
@@ -297,7 +318,18 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", FutureWarning)
     warnings.simplefilter("ignore", dpl.DepletionWarning)
     print("| work | time | ratio | target |\n|---|---|---|---|")
-    for section in (leslie, models, allen, removal, pools, tally, diagnose, reading, importing):
+    for section in (
+        leslie,
+        models,
+        allen,
+        seasons,
+        removal,
+        pools,
+        tally,
+        diagnose,
+        reading,
+        importing,
+    ):
         if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
             for work, time, ratio, target, met in section():
                 shown = "" if time is None else f"{1000 * time:,.{int(time < 0.01)}f} ms"

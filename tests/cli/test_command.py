@@ -245,3 +245,13 @@ def test_checks_name_the_failures(run):
     status, out, _ = run(*BANKS, "--checks", "--format", "csv")
     assert status == 0
     assert "durbin_watson" in pd.read_csv(io.StringIO(out)).failed[0]
+
+
+def test_quota_gives_the_fits_own(run, laysan):
+    formula = "~ generalized(legal, effort, m=0.001)"
+    target = ["--escapement", "20 t", "--mean-weight", "0.5 kg", "--risk", "0.1", "--periods", "9"]
+    status, out, _ = run("quota", "laysan", formula, *target, "--format", "csv")
+    known = laysan.depletion.model(formula).quota("20 t", None, 0.1, 9, "0.5 kg")
+    assert status == 0
+    assert_allclose(pd.read_csv(io.StringIO(out))["quota [t]"], known.quota.pint.m)
+    assert "escapement" in run("quota", "laysan", formula)[2]

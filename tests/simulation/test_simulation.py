@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import depletion_formula as dpl
+from tests import plain_season
 from tests.support import LESLIE
 
 
@@ -93,3 +94,24 @@ def test_a_plan_for_passes():
     plan = dpl.plan(200, 0.5, 1, periods=4, formula="~ removal(catch)", noise="binomial", seed=0)
     assert plan.periods.tolist() == [2, 3, 4]
     assert plan.precision.is_monotonic_decreasing
+
+
+def test_an_open_season_follows_its_equations():
+    effort, options = np.array([50.0, 100, 150, 100]), {"m": 0.1, "alpha": 0.8, "beta": 1.3}
+    log = dpl.simulate(
+        1000, 1e-3, effort, noise="none", timing="midpoint", pulses={3: 400}, **options
+    )
+    known = plain_season.expected(log.catch, effort, 1000, 1e-3, pulses={2: 400}, **options)[0]
+    assert_allclose(log.catch, known)
+
+
+def test_fleets_share_the_catch_by_their_hazards():
+    efforts, qs = {"pot": 100, "net": 50}, {"pot": 1e-3, "net": 4e-3}
+    log = dpl.simulate(1000, qs, efforts, periods=1, replicates=2000, seed=0)
+    means = log.groupby("fleet").catch.mean()[["pot", "net"]]
+    assert_allclose(means, -1000 * np.expm1(-0.3) * np.array([1, 2]) / 3, rtol=0.01)
+
+
+def test_normal_noise_has_one_size():
+    log = dpl.simulate(1000, 1e-4, [50, 150], noise="normal", sigma=0.1, replicates=4000, seed=0)
+    assert_allclose(log.groupby("period").catch.std(), -100 * np.expm1(-0.01), rtol=0.04)

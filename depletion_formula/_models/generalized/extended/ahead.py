@@ -58,7 +58,8 @@ def _powers(season: Season, values: Values, name: str) -> list[Array]:
 
 
 def _named(name: str, term: Term) -> Arrays:
-    parts = np.maximum([term.value, term.low, term.high], 0)
+    # A catch rate that clearly rises fits no stock at all, and so bounds none.
+    parts = np.maximum([term.value, np.nan_to_num(term.low, nan=np.nan, posinf=0), term.high], 0)
     return dict(zip((name, f"{name}_low", f"{name}_high"), parts, strict=True))
 
 
@@ -149,4 +150,4 @@ def forecast(reader: Reader, effort: Array) -> Arrays:
 def stock_at(reader: Reader, row: int) -> tuple[Array, Array]:
     """Give the limits of the stock at a row."""
     term = reader.stock(lambda season, values, path, _: path.stock[..., row : row + 1, :])[0]
-    return term.low, term.high
+    return np.nan_to_num(term.low, posinf=0), term.high

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import scipy
 
 from ...._engine.panel import Block
-from ...._numerics.arrays import Array, pick
+from ...._numerics.arrays import Array, Arrays, pick
 from ...._numerics.descent import cross_products, descend, linearise
 from ...._numerics.records import select
 from .errors import Errors, Guesses, solve
@@ -265,3 +266,18 @@ def _draw_dates(fitted: Fitted, scans: list[Scan]) -> Fitted:
     x = np.where(same, best.x[:, owners], x.reshape(len(x), -1)[:, first])
     others = fitted.problem.minimise(x, keys[1:], owners, (ROUGH[0], _FINE[1]))
     return replace(fitted, others=others, owners=owners, draws=draws.reshape(_DRAWS + 1, -1))
+
+
+def disagreement(alone: Fitted, informed: Season) -> Arrays:
+    """Test how much worse a fit gets once it must heed what is known from outside.
+
+    The errors are those of the catches alone. Fitted again, they would pass the misfit off
+    as a long streak.
+    """
+    parameters, groups = informed.parameters, np.arange(len(alone.df))
+    problem = replace(alone.problem, season=informed)
+    best = problem.afresh(alone.best)
+    rise = problem.minimise(best.x, best.arrivals, groups).sse - alone.best.sse
+    count = sum((~np.isnan(value)).sum(axis=0) for value, _ in parameters.known.values())
+    statistic = np.maximum(rise, 0) / count
+    return {"statistic": statistic, "p_value": scipy.special.fdtrc(count, alone.df, statistic)}

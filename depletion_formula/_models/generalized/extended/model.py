@@ -15,7 +15,7 @@ from ...._numerics.arrays import Array, Arrays, ratio, reorder, running
 from ...._numerics.descent import linearise
 from . import ahead
 from .errors import Errors
-from .fitting import Fitted, fit
+from .fitting import Fitted, disagreement, fit
 from .parameters import Values
 from .reading import Reader, read
 from .season import Season, at_time
@@ -89,7 +89,19 @@ class Extended(Model, Projecting):
 
     def estimate(self, block: Block, level: float) -> Estimate:
         """Fit each group."""
-        return read(block, self._fit(block), level, self.ar1)
+        return read(_fished(block), self._fit(block), level, self.ar1)
+
+    def own_checks(self, block: Block) -> dict[str, Arrays]:
+        """Test what is known from outside against the catches alone."""
+        known = [
+            name
+            for name in self.columns
+            if not np.isnan(block.inputs.get(f"{name}_sd", np.nan)).all()
+        ]
+        if not known:
+            return {}
+        alone = self._fit(replace(block, inputs=block.inputs | dict.fromkeys(known, np.nan)))
+        return {"outside_knowledge": disagreement(alone, self._season(_fished(block)))}
 
     def outlook(self, block: Block, found: Estimate, level: float, periods: float) -> Arrays:
         """Give the stock and catch rate after the last period, and any surplus."""
@@ -111,7 +123,7 @@ class Extended(Model, Projecting):
 
     def trace(self, block: Block, found: Estimate) -> Trace:
         """Follow the stock and the expected catches through the rows."""
-        stored, size = dict(found.parameters), block.removed
+        stored, size, block = dict(found.parameters), block.removed, _fished(block)
         season = self._season(block)
         arrivals = np.nan_to_num(stored.pop("arrivals"), nan=np.inf)
         parameters, values = replace(season.parameters, coupled=False), Values(**stored)
@@ -147,6 +159,7 @@ class Extended(Model, Projecting):
         return Season.of(block, self.cumulative == "midpoint", self.noise == "lognormal")
 
     def _fit(self, block: Block) -> Fitted:
+        block = _fished(block)
         return fit(block, self._season(block), self.noise, STREAKS if self.ar1 else INDEPENDENT)
 
 
@@ -157,6 +170,16 @@ class Open(Extended):
     variant: ClassVar = "open"
     closed: ClassVar = False
     needs: ClassVar = ("m", "ratio", "pulses")
+
+
+def _fished(block: Block) -> Block:
+    """Set aside a fleet that has caught nothing, as it may not have early in a season."""
+    if "fleet" not in block.inputs:
+        return block
+    member = block.inputs["fleet"] == np.arange(int(block.inputs["fleets"]))[:, None, None]
+    caught = (member * block.catch * block.used).sum(axis=1, keepdims=True) > 0
+    used = block.used & (member & caught).any(axis=0)
+    return replace(block, used=used, root_weights=block.root_weights * used)
 
 
 def _by_fleet(season: Season, errors: Errors) -> tuple[Array, Array]:

@@ -13,10 +13,10 @@ from .limits import Linear, Quantity, with_row
 from .parameters import MOST_BETA, Values
 from .season import Path, Season
 
-_SLACK = 0.1  # of the pull toward a point, in standard errors
+_SLACK = 0.05  # of the pull toward a point, in standard errors
 _STRIDE = 0.2  # the longest, so that each fit starts near its answer
 _MOST_POINTS = 16
-_NEAR = 0.01  # the root that sets a limit
+_NEAR = 0.003  # the root that sets a limit
 
 
 def profile(fitted: Fitted, angle_of: Quantity, linear: Linear, level: float) -> tuple[Term, Array]:

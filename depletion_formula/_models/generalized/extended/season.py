@@ -55,6 +55,7 @@ class Season:
     ends: Array | None  # the first and the last row of each row's time, if there are fleets
     given: dict[str, Array | float]
     arrivals: Array  # the row of each pulse; past the last if there is none
+    early: Array | None  # the share of a row's effort that came before the pulse of its time
     kept: Array  # the share of the catch that is removed
     dying: bool  # growth is a mortality, half of which comes before the catch
     own_depletion: bool
@@ -90,7 +91,9 @@ class Season:
             others=at_time(removals, ends) - catch,
             used=used,
             exposure=effort * dot(member, usual_rate[:, None]),
-            log_effort=np.log(np.where(relative > 0, relative, 1)),
+            log_effort=np.log(
+                np.where((relative > 0) & (np.abs(relative - 1) > 1e-12), relative, 1)
+            ),
             covariates=ratio(covariates, spread[:, None]),
             member=member,
             usual_effort=usual_effort,
@@ -100,6 +103,7 @@ class Season:
             ends=ends,
             given=given,
             arrivals=np.sort(marked, axis=0)[:count],
+            early=np.asarray(inputs["early"]) if "early" in inputs else None,
             kept=np.minimum(ratio(dot(removals, used), dot(catch, used)), 1),
             dying="m" in inputs,
             own_depletion=own_depletion,
@@ -193,7 +197,10 @@ class Season:
         rows = np.arange(len(self.used))[:, None]
         for row, pulse in zip(self.arrivals, values.pulses, strict=True):
             arrived = pulse * (((rows == row) / grown).sum(axis=-2, keepdims=True))
-            stock, final = stock + arrived * (rows >= row), final + arrived
+            there = 1.0 * (rows >= row)
+            if self.early is not None:
+                there -= self.early * at_time(1.0 * (rows == row), self.ends)
+            stock, final = stock + arrived * there, final + arrived
         return stock * grown, final * np.exp(total[..., -1:, :]), grown
 
 
