@@ -25,7 +25,7 @@ if _TYPE_CHECKING:
     from ._simulation.logbooks import simulate
     from ._simulation.planning import plan
 
-__version__ = "0.1.0"
+from ._version import __version__ as __version__
 
 __all__ = [
     "DataError",

@@ -4,7 +4,9 @@ import difflib
 import inspect
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class DepletionError(ValueError):
@@ -53,8 +55,24 @@ class DepletionWarning(UserWarning):
     __module__ = "depletion_formula"
 
 
+_noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
+
+
+@contextmanager
+def noting() -> Iterator[list[str]]:
+    """Collect the warnings that are issued, after those of any enclosing call."""
+    notes = list(_noted.get() or ())
+    token = _noted.set(notes)
+    try:
+        yield notes
+    finally:
+        _noted.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a warning from the user's line, past this package and any ``pipe``."""
+    if (notes := _noted.get()) is not None:
+        notes.append(message)
     ours = os.path.dirname(__file__) + os.sep
     libraries = tuple(f"{os.sep}{name}{os.sep}core" for name in ("pandas", "xarray"))
     frame, depth = inspect.currentframe(), 1

@@ -1,17 +1,19 @@
 """`fit` and `model`, as functions."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import FormulaError
+from .._errors import FormulaError, noting
 from .._results import frames
 from .._results.fit import Fit
 from .._results.text import report_failures
 from .._table.groups import By
 from .inputs import as_frame
+from .record import record
 from .request import Request, arguments
 
 
@@ -162,12 +164,14 @@ def model(
     if isinstance(env, Mapping):
         env = {name: _copied(value) for name, value in env.items()}
     data, by = as_frame(data, by)
-    request = Request.of(**arguments(locals(), "data"))
-    if request.listed:
-        raise FormulaError("model() takes one formula. To compare a list of them, use fit().")
-    (solved,) = request.solve(data.copy(), keep_rows=True)
+    given = arguments(locals(), "data")
+    with noting() as notes:
+        request = Request.of(**given)
+        if request.listed:
+            raise FormulaError("model() takes one formula. To compare a list of them, use fit().")
+        (solved,) = request.solve(data.copy(), keep_rows=True)
     report_failures(frames.estimates(solved), errors)
-    return Fit(solved)
+    return Fit(replace(solved, record=record(model, given, notes)))
 
 
 def _copied(value: Any) -> Any:

@@ -7,14 +7,15 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._accessors.functions import fit, model
-from .._errors import DataError, DepletionError, DepletionWarning
-from .._files import writing
+from .._errors import DataError, DepletionError, DepletionWarning, noting
 from .._results.fit import Fit
+from .._saving import is_stream, save
 from .._stock.areas import density
 from .._stock.arguments import columns_in
 from .._stock.weights import biomass
@@ -37,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit status."""
     options = parser().parse_args(argv)
     locate, status = None, 0
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, noting():
         warnings.simplefilter("always", DepletionWarning)
         try:
             kind = _format(options)
@@ -81,6 +82,8 @@ def _print(content: str | bytes, kind: str) -> None:
 def _run(frame: pd.DataFrame, kind: str, options: Namespace) -> str | bytes:
     """Do the work, and give what is to be printed."""
     files = {}
+    if options.command == "report":
+        return _report(frame, options)
     if options.command == "tally":
         result = _tally(frame, options)
     else:
@@ -91,8 +94,24 @@ def _run(frame: pd.DataFrame, kind: str, options: Namespace) -> str | bytes:
     content = render(result, kind, options.command, kept)
     if not (printing := is_standard_output(options.output)):
         files[Path(options.output)] = content if isinstance(content, bytes) else content.encode()
-    writing.save(files)
+    save(files)
     return content if printing else ""
+
+
+def _report(frame: pd.DataFrame, options: Namespace) -> str | bytes:
+    from .._results.report.page import page
+
+    fitted = model(frame, options.formula[0], **_fitting(options))
+    if is_standard_output(options.output):
+        return page(fitted._solved, options.title, options.total_by)
+    return (
+        f"Wrote {fitted.report(options.output, title=options.title, total_by=options.total_by)}\n"
+    )
+
+
+def _fitting(options: Namespace) -> dict[str, Any]:
+    arguments = {name: getattr(options, name) for name in _FITTING}
+    return arguments | {"units": dict(options.units or ()), "env": dict(options.env or ())}
 
 
 def _tally(frame: pd.DataFrame, options: Namespace) -> pd.DataFrame:
@@ -112,8 +131,7 @@ def _tally(frame: pd.DataFrame, options: Namespace) -> pd.DataFrame:
 
 def _fit(frame: pd.DataFrame, options: Namespace) -> tuple[pd.DataFrame, Fit | None]:
     """Give the command's table, and the fit if more than estimates are wanted."""
-    arguments = {name: getattr(options, name) for name in _FITTING}
-    arguments |= {"units": dict(options.units or ()), "env": dict(options.env or ())}
+    arguments = _fitting(options)
     formula = options.formula[0] if len(options.formula) == 1 else options.formula
     if options.command == "diagnose":
         fitted = model(frame, formula, **arguments)
@@ -143,10 +161,10 @@ def _fit(frame: pd.DataFrame, options: Namespace) -> tuple[pd.DataFrame, Fit | N
 
 
 def _format(options: Namespace) -> str:
+    if options.command == "report":
+        return "table"
     implied = _EXTENSIONS.get(Path(options.output or "").suffix.lower())
-    if not implied and (
-        is_standard_output(options.output) or writing.is_stream(Path(options.output))
-    ):
+    if not implied and (is_standard_output(options.output) or is_stream(Path(options.output))):
         return str(options.format or options.usual_format)
     if implied == "xlsx" and options.format:
         raise DepletionError("An .xlsx file is a workbook. Leave out --format.")

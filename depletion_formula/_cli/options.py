@@ -3,7 +3,7 @@
 import argparse
 from typing import Any, NoReturn
 
-from .. import __version__
+from .._version import __version__
 
 _FILE = "file, pattern in quotes, bundled dataset, or - for standard input"
 FORMATS = ("table", "csv", "json")
@@ -54,6 +54,7 @@ def parser() -> argparse.ArgumentParser:
         ("fit", "estimate every group's stock and catchability", "+"),
         ("diagnose", "check every group's assumptions", 1),
         ("quota", "say how much more can be taken from every group", 1),
+        ("report", "write a page of the results to hand over", 1),
     ):
         command = commands.add_parser(name, help=about, description=about.capitalize())
         command.add_argument("file", help=_FILE)
@@ -67,7 +68,10 @@ def parser() -> argparse.ArgumentParser:
         _add_fitting(command)
         if name == "fit":
             _add_stock(command)
-        _add_output(command, "table", plots=True)
+        if name == "report":
+            _add_page(command)
+        else:
+            _add_output(command, "table", plots=True)
         _add_reading(command)
     about = "count each visit's catch by category and pass, zeros included"
     command = commands.add_parser("tally", help=about, description=about.capitalize())
@@ -105,6 +109,20 @@ def _add_target(command: argparse.ArgumentParser) -> None:
     add("--risk", type=float, default=0.05, help="of missing the target (default 0.05)")
     add("--periods", type=float, default=0, metavar="N", help="steps until the escapement is due")
     add("--mean-weight", type=_amount, metavar="WEIGHT", help='a column, or such as "28 g"')
+
+
+def _add_page(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the page").add_argument
+    add(
+        "--output",
+        "-o",
+        default="report.html",
+        metavar="FILE",
+        help="default report.html; - prints",
+    )
+    add("--title", help="its heading")
+    add("--total-by", **_KEYS, help="a total for each level (default: each time and category)")
+    command.set_defaults(plot=None)
 
 
 def _add_stock(command: argparse.ArgumentParser) -> None:

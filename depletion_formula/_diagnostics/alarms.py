@@ -127,7 +127,7 @@ def doubt_projection(solved: Solved, verb: str) -> None:
         *["durbin_watson"] * (not getattr(solved.model, "ar1", False)),
     ]
     for name, p_value in p_values(solved, grave).items():
-        if len(failed := np.flatnonzero(p_value < CLEAR / len(p_value))):
+        if len(failed := np.flatnonzero(p_value < CLEAR / max(len(p_value), 1))):
             warn(
                 f"The {verb} may be far off in {name_some(solved.keys, failed)}, where the "
                 f"{name} check clearly fails. See diagnose() for the cure."

@@ -39,12 +39,14 @@ class Rows:
     units: Units
     rate: Array | None = None
     usable: Array | None = None  # None if every row is
-    left_out: dict[str, Array] = field(default_factory=dict)
+    left_out: dict[str, Array] = field(default_factory=dict)  # by what the rows have
+    expected: set[str] = field(default_factory=set)  # the reasons that need no warning
 
-    def keep(self, rows: Array, reason: str | None = None) -> None:
-        """Leave the other rows out of the fit; with a reason, the user is told."""
+    def keep(self, rows: Array, reason: str, quiet: bool = False) -> None:
+        """Leave the other rows out of the fit. The user is told, unless it is `quiet`."""
+        self.expected |= {reason} if quiet else set()
         usable = np.ones(len(rows), dtype=bool) if self.usable is None else self.usable
-        if reason is not None and (dropped := usable & ~rows).any():
+        if (dropped := usable & ~rows).any():
             self.left_out[reason] = dropped
         self.usable = usable & rows
 
@@ -74,7 +76,9 @@ def measure(
         check_counts(catch, category.catch, scope)
         known = ~np.isnan(catch.values)
         found = Units(catch.unit, None, catch.unit)
-        return Rows(np.nan_to_num(catch.values), 1.0 * known, catch.values, found, None, known)
+        rows = Rows(np.nan_to_num(catch.values), 1.0 * known, catch.values, found)
+        rows.keep(known, "a blank catch", quiet=True)
+        return rows
 
     effort = scope.numbers(spec.effort)
     removals = catch
@@ -83,7 +87,7 @@ def measure(
     found = Units(catch.unit, effort.unit, units.quotient(catch.unit, effort.unit))
     rows = Rows(catch.values, effort.values, removals.values, found)
     if subset is not None:
-        rows.keep(scope.mask(subset))
+        rows.keep(scope.mask(subset), "a place outside subset", quiet=True)
     if not (effort.lowest > 0 and catch.lowest >= 0 and removals.lowest >= 0):
         _settle_blanks(rows, scope, category)
     if spec.response is not None and _is_given(spec.response, scope):
@@ -122,7 +126,8 @@ def _settle_blanks(rows: Rows, scope: Scope, category: Category) -> None:
                 active |= units.magnitudes(column) > 0
     rows.removals = np.where(np.isnan(rows.removals) & ~active, 0, rows.removals)
     rows.keep(fished | ~(rows.catch > 0), "a catch with missing or zero effort")
-    rows.keep(fished & ~np.isnan(rows.removals))
+    rows.keep(fished, "no effort", quiet=True)
+    rows.keep(~np.isnan(rows.removals), "a blank catch", quiet=True)
     rows.keep(counted, "removals but no catch")
     rows.catch, rows.effort = np.nan_to_num(rows.catch), np.nan_to_num(rows.effort)
 

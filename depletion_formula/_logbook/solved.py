@@ -26,6 +26,15 @@ from .tabulate import Logbook
 
 
 @dataclass(frozen=True)
+class Record:
+    """How a fit was made, for a reader who did not make it."""
+
+    version: str
+    arguments: dict[str, str]  # as Python, without those that were left at their defaults
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
 class Solved:
     """What was found for each group, without units."""
 
@@ -37,6 +46,7 @@ class Solved:
     pools: Array | None
     pooled: Pooled | None = None  # none for groups alone, or for a shared q in closed form
     formulas: dict[str, str] = field(default_factory=dict)  # across groups, by argument
+    record: Record | None = None  # a fit of stored format 1 has none
 
     @classmethod
     def of(

@@ -41,6 +41,7 @@ class Origin:
     period: Array  # of each row, among the first category's periods
     effort: Array | None  # None if each row holds all of its group's passes
     periods: int  # in one category
+    left_out: dict[str, Array] | None = None  # the rows' positions, by what they have
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,7 @@ def tabulate(
             raise FormulaError("passes() gives the order of the passes; drop time= and freq=.")
         groups, panel, found = from_wide(spec, scope, by)
         keys, kept = groups.keys, _kept(scope.columns, keep, groups)
-        wide = Origin(frame, panel.starts[groups.codes], None, len(panel.used))
+        wide = Origin(frame, panel.starts[groups.codes], None, len(panel.used), {})
         panel = as_passes(panel, model, keys)
         return Logbook(panel, keys, found, [], origin=wide if keep_rows else None, kept=kept)
     if model.passes and time is None:
@@ -154,7 +155,7 @@ def tabulate(
     panels = [replace(panel, inputs=panel.inputs | marked) for panel in panels]
     keys, kept = periods.groups.keys, _kept(scope.columns, keep, periods.groups)
     period = periods.groups.unsort(periods.of_rows) if keep_rows else None
-    _warn_of_rows_left_out(measured, scope.columns)
+    left_out = _rows_left_out(measured, scope.columns)
     if time is None:
         amounts = {name for part in spec.expressions(covariates=False) for name in part.names}
         warn_of_disorder(scope.columns, periods.groups, amounts, model.passes)
@@ -173,7 +174,11 @@ def tabulate(
         kept = None if kept is None else _repeated(kept, len(panels))
     if model.passes:
         panel = as_passes(panel, model, keys)
-    origin = None if period is None else Origin(frame, period, measured[0].effort, periods.size)
+    origin = (
+        None
+        if period is None
+        else Origin(frame, period, measured[0].effort, periods.size, left_out)
+    )
     labels = periods.name, periods.times, periods.ranks
     return Logbook(panel, keys, measured[0].units, names, *labels, origin, kept, fleets)
 
@@ -215,14 +220,16 @@ def _stack(keys: pd.DataFrame, panels: list[Panel], names: list[str]) -> tuple[p
     return _repeated(keys, count).assign(category=category), panel
 
 
-def _warn_of_rows_left_out(measured: list[Rows], columns: Columns) -> None:
+def _rows_left_out(measured: list[Rows], columns: Columns) -> dict[str, Array]:
+    """List them by reason, and warn of those that the user may not expect."""
     marked: dict[str, Array] = {}
     for rows in measured:
         for reason, mask in rows.left_out.items():
             marked[reason] = marked.get(reason, False) | mask
-    parts = []
-    for reason, mask in marked.items():
-        found = np.flatnonzero(mask)
+    parts, left_out = [], {reason: np.flatnonzero(mask) for reason, mask in marked.items()}
+    for reason, found in left_out.items():
+        if any(reason in rows.expected for rows in measured):
+            continue
         labels = listing([columns.row(row) for row in found[:3]], len(found))
         parts.append(f"{counted(len(found), 'row')} with {reason} (index {labels})")
     if parts:
@@ -230,6 +237,7 @@ def _warn_of_rows_left_out(measured: list[Rows], columns: Columns) -> None:
             f"Left out of the fit, with any catch still counted as removed: "
             f"{'; '.join(parts)}. Correct such rows, or exclude them with subset=."
         )
+    return left_out
 
 
 def _warn_of_uneven_time(periods: Periods) -> None:

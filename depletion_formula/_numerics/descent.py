@@ -37,9 +37,10 @@ def cross_products(columns: Array) -> Array:
 
 def ridged(products: Array) -> Array:
     """Give the parameters' part of the cross products, made safe to invert."""
-    curvature = np.nan_to_num(products[:, :-1, :-1], posinf=0, neginf=0)
+    curvature = products[:, :-1, :-1]
+    curvature = np.where(np.isfinite(curvature).all(axis=(1, 2), keepdims=True), curvature, 0)
     # A parameter that moves nothing gets a ridge that no weighting of the rows can change.
-    ridge = RIDGE * curvature[:, :1, :1] * (curvature > 0) + 1e-100
+    ridge = RIDGE * curvature[:, :1, :1] * (curvature > 0) + 1e-13 * curvature + 1e-100
     return curvature + np.eye(curvature.shape[1]) * ridge
 
 

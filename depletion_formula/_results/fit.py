@@ -1,6 +1,8 @@
 """`Fit`: the public face of a fitted model."""
 
 from collections.abc import Hashable, Sequence
+from os import PathLike
+from pathlib import Path
 from typing import Any, NoReturn
 
 import pandas as pd
@@ -441,6 +443,41 @@ class Fit:
         from .plots import plot
 
         return plot(self._solved, kind, groups, ax)
+
+    def report(
+        self, path: str | PathLike[str], *, title: str | None = None, total_by: By = None
+    ) -> Path:
+        """Write one self-contained HTML page, for someone who will not open Python.
+
+        It has the estimates with a verdict on each, totals, plots, failed checks, the
+        rows left out, and the call that redoes the fit.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, ending in ``.html``. It is written whole or not at all.
+        title : str, optional
+            The page's heading.
+        total_by : name or list of names, optional
+            As `by` in `total`; ``[]`` adds up every group. By default, keys that are
+            times, species or categories are kept apart.
+
+        Returns
+        -------
+        pathlib.Path
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import depletion_formula as dpl
+        >>> fit = dpl.datasets.load("laysan", units=True).depletion.model("~ leslie(legal, effort)")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     "285,020 lobster" in fit.report(f"{folder}/laysan.html").read_text("utf-8")
+        True
+        """
+        from .report.page import write
+
+        return write(self._solved, path, title, total_by)
 
     def to_statsmodels(self, group: Any = None) -> Any:
         """Give one group's Leslie or DeLury regression as statsmodels' results.

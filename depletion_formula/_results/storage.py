@@ -20,7 +20,7 @@ from .._engine.panel import Panel
 from .._engine.status import Status
 from .._errors import DepletionError
 from .._logbook.rows import Units
-from .._logbook.solved import Solved
+from .._logbook.solved import Record, Solved
 from .._logbook.tabulate import Logbook, Origin
 from .._models import MODELS, VARIANTS
 from .._models.regression.delury import AT_LATEST_RATE
@@ -29,7 +29,8 @@ from .._pooling.coefficients import Coefficients
 from .._pooling.report import Pooled
 from .._table.labelling import drop_units, unit_labels, with_units
 
-# Format 1 had no kept columns, definitions of units, error scales, pooled fits or variants.
+# Format 1 had no kept columns, definitions of units, error scales, pooled fits, variants,
+# or record of how a fit was made.
 FORMAT = 2
 
 State = dict[str, Any]
@@ -50,7 +51,7 @@ _SUFFIXES = ("", "_se", "_low", "_high")
 
 def dump(solved: Solved) -> State:
     """Flatten a fit."""
-    model, inference = solved.model, solved.inference
+    model, inference, record = solved.model, solved.inference, solved.record
     return {
         "format": FORMAT,
         "formula": solved.formula,
@@ -68,6 +69,8 @@ def dump(solved: Solved) -> State:
         "pools": solved.pools,
         "pooled": solved.pooled and _dump_pooled(solved.pooled),
         "formulas": solved.formulas,
+        "record": record
+        and {"version": record.version, "arguments": record.arguments, "warnings": record.warnings},
         "definitions": units.definitions(_units_of(solved.logbook)),
         "logbook": _dump_logbook(solved.logbook),
     }
@@ -82,7 +85,7 @@ def restore(kind: type, state: State) -> Any:
     units.define(state.get("definitions", {}))
     kinds = {k.variant: k for k in (MODELS[state["model"]], *VARIANTS.get(state["model"], ()))}
     model, limits = kinds[state.get("variant", "")](**state["settings"]), state["inference"]
-    logbook = _restore_logbook(state["logbook"])
+    logbook, record = _restore_logbook(state["logbook"]), state.get("record")
     if state["format"] == 1 and model.name == "delury":  # its line was fitted on this predictor
         logbook.panel.inputs[AT_LATEST_RATE] = 1.0
     solved = Solved(
@@ -96,6 +99,7 @@ def restore(kind: type, state: State) -> Any:
         pools=state["pools"],
         pooled=_restore_pooled(state["pooled"]) if state.get("pooled") else None,
         formulas=state.get("formulas", {}),
+        record=record and Record(record["version"], record["arguments"], record["warnings"]),
     )
     return kind(solved)
 
@@ -260,6 +264,7 @@ def _dump_logbook(logbook: Logbook) -> State:
             "period": origin.period,
             "effort": origin.effort,
             "periods": origin.periods,
+            "left_out": origin.left_out,
         },
     }
 
@@ -296,6 +301,7 @@ def _restore_logbook(state: State) -> Logbook:
             period=origin["period"],
             effort=origin["effort"],
             periods=origin["periods"],
+            left_out=origin.get("left_out"),
         ),
     )
 

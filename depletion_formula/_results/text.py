@@ -48,6 +48,22 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value + 0.0:.{digits}g}"
 
 
+def bounds(low: float, high: float, term: str = "") -> str:
+    """Write limits in words where one is missing. A catch rate or a stock cannot be negative."""
+    if math.isnan(low) and math.isnan(high):
+        return "-"
+    no_low = math.isnan(low) or low == -math.inf or (low < 0 and term in ("n0", "cpue0"))
+    no_high = math.isnan(high) or high == math.inf
+    if no_low:
+        return "no limits" if no_high else f"no lower limit, up to {number(high)}"
+    return f"{number(low)} or more" if no_high else f"{number(low)} to {number(high)}"
+
+
+def in_words(unit: str) -> str:
+    """Write ``1/hook`` as ``per hook``, so that it can follow a number."""
+    return f"per {unit[2:]}" if unit.startswith("1/") else unit
+
+
 def readable(frame: pd.DataFrame, labels: int = 0) -> pd.DataFrame:
     """Write every cell as text, with units in the headers; `labels` lead it unrounded."""
     plain = strip_units(frame)
@@ -165,9 +181,8 @@ def _lines(one: Solved) -> Iterator[str]:
     terms = frames.tidy(one)
     width = max(len("removed"), *map(len, terms["term"])) + 2
     for row in terms.itertuples():
-        unit = row.unit.replace("1/", "per ", 1) if row.unit.startswith("1/") else row.unit
-        value = f"{number(row.estimate)} {unit}".strip()
-        limits = f" ({number(row.conf_low)} to {number(row.conf_high)})"
+        value = f"{number(row.estimate)} {in_words(row.unit)}".strip()
+        limits = f" ({bounds(row.conf_low, row.conf_high, row.term)})"
         yield f"{row.term:{width}}{value}{'' if math.isnan(row.conf_low) else limits}"
     found = one.found
     removed = f"{number(found.removed[0])} {units.label(one.logbook.units.catch)}".strip()

@@ -255,3 +255,15 @@ def test_quota_gives_the_fits_own(run, laysan):
     assert status == 0
     assert_allclose(pd.read_csv(io.StringIO(out))["quota [t]"], known.quota.pint.m)
     assert "escapement" in run("quota", "laysan", formula)[2]
+
+
+def test_report_writes_a_page_with_the_readers_warnings(run, tmp_path):
+    rows = ["day,catch,effort", "1,90,10", "2,70,10", "3,52,10", "4,41,10", "Total,253,40"]
+    (tmp_path / "days.csv").write_text("\n".join(rows))
+    status, out, err = run("report", "days.csv", LESLIE, "--title", "Days")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert (status, out) == (0, "Wrote report.html\n")
+    assert "<h1>Days</h1>" in page
+    assert ("Warnings from the fit" in page) == ("warning" in err)
+    assert run("report", "days.csv", LESLIE, "--title", "Days", "-o", "-")[1] == page
+    assert "overwrite" in run("report", "days.csv", LESLIE, "-o", "days.csv")[2]

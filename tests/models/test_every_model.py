@@ -16,7 +16,7 @@ import depletion_formula as dpl
 from depletion_formula._engine.estimate import Estimate
 from depletion_formula._formula.spec import parse
 from depletion_formula._logbook.tabulate import tabulate
-from depletion_formula._models import MODELS
+from depletion_formula._models import MODELS, VARIANTS
 from depletion_formula._numerics.records import map_arrays
 from tests.support import KINDS, NUMBERS, TABLES, UNEQUAL_PASSES, bare
 
@@ -34,9 +34,14 @@ def variants():
                 other = kind(**{option: choice})
                 if other != kind() and not other.needs_abundance:
                     yield f"{call}, {option}={choice!r})"
+        for variant in VARIANTS.get(name, ()):
+            new = [option for option in variant.columns if option not in kind.columns]
+            for option in [o for o in new if o in variant.needs or not variant.needs]:
+                if option in variant.neutral:
+                    yield f"{call}, {option}=estimate({variant.neutral[option]}, sd=1e-4))"
 
 
-@pytest.fixture(params=list(variants()))
+@pytest.fixture(params=list(dict.fromkeys(variants())))
 def formula(request):
     return request.param
 
@@ -70,7 +75,7 @@ def fit(log, formula, **options):
 
 def test_its_fields_are_its_settings(model):
     assert {field.name for field in fields(model)} == set(model.settings)
-    assert MODELS[model.name] is type(model)
+    assert type(model) in (MODELS[model.name], *VARIANTS.get(model.name, ()))
 
 
 def test_it_gives_a_value_for_each_group_and_changes_nothing(log, formula, model):
@@ -84,7 +89,7 @@ def test_it_gives_a_value_for_each_group_and_changes_nothing(log, formula, model
         assert type(found) is Estimate
         shapes = set()
         map_arrays(lambda values, shapes=shapes: shapes.add(values.shape), found)
-        assert shapes == {(block.size,)}
+        assert {shape[-1:] for shape in shapes} == {(block.size,)}
         assert set(found.own) <= set(model.terms)
         assert set(model.inferred(panel)) <= set(found.own)
         assert set(found.statistics) <= set(model.statistics)

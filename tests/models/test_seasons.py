@@ -6,6 +6,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import optimize, stats
@@ -345,3 +347,28 @@ def test_knowledge_that_the_catches_contradict_warns(known):
 def test_a_very_low_beta_fails_a_check(beta, passes):
     checks = model(season(q=5e-4, beta=beta, sigma=0.003), "beta=estimate()").diagnose()
     assert checks.set_index("check").passed["hyperstability"] == passes
+
+
+CHOICES = ["m=0.1", "ratio=estimate()", "pulses=2", "alpha=estimate()", "beta=estimate()"]
+CHOICES += ["fleet=gear", "n0=estimate(500, sd=200)", "noise='lognormal'"]
+ROW = st.tuples(
+    st.integers(0, 1),
+    st.integers(1, 9),
+    st.sampled_from("ab"),
+    *[st.sampled_from([0, 1, 1, 3, 40, 1e6])] * 2,
+)
+
+
+@pytest.mark.filterwarnings("ignore::depletion_formula.DepletionWarning")
+@given(st.lists(ROW, max_size=40), st.sets(st.sampled_from(CHOICES), min_size=1, max_size=4))
+def test_any_logbook_gets_a_status_and_ordered_limits(rows, options):
+    if {"m=0.1", "ratio=estimate()"} <= options:
+        options.remove("m=0.1")
+    log = pd.DataFrame(rows, columns=["bank", "day", "gear", "catch", "effort"])
+    log = log.astype({"bank": int, "day": int, "catch": float, "effort": float})
+    fit = model(log, ", ".join(sorted(options)), by="bank", time="day")
+    found, quota = fit.estimates().query("status == 'ok'"), fit.quota(1).quota
+    assert ((found.n0_low <= found.n0) & (found.n0 <= found.n0_high)).all()
+    assert not (np.isinf(quota) | (quota < 0)).any()
+    assert len(fit.augment()) >= found.n_obs.sum()
+    assert fit.summary()

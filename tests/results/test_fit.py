@@ -13,7 +13,6 @@ from pandas.testing import assert_frame_equal
 
 import depletion_formula as dpl
 from tests.support import (
-    ANY_Q,
     FORMULAS,
     KINDS,
     LESLIE,
@@ -121,31 +120,40 @@ MODELS = {
     "allen": "allen(catch, effort{})",
     "allen fixed": "allen(catch, effort, m=0.01{})",
     "gould_pollock": "gould_pollock(catch, effort{})",
+    "generalized": "generalized(catch, effort{})",
+    "generalized powers": "generalized(catch, effort, noise='normal', alpha=estimate(){})",
+    "generalized open": "generalized(catch, effort, m=estimate(0.001, sd=0.01){})",
     "removal": "removal(catch{})",
     "removal schnute": "removal(catch, method='schnute'{})",
 }
+_UNPOOLED = ("ar1", "allen", "gould", "schnute", "powers", "open")
+_PUBLISHED = ("leslie", "delury", "allen", "gould", "removal")
 # An option, as text inside the call, text after it, or arguments; and who refuses it.
 OPTIONS = {
     "plain": ("", "", {}, ()),
     "removals": (", removals=catch * 2", "", {}, ("removal",)),
     "cumulative": (", cumulative='start'", "", {}, ("allen", "gould", "removal")),
-    "weights": (", weights=effort", "", {}, ("gould", "removal")),
+    "weights": (", weights=effort", "", {}, ("gould", "removal", "generalized")),
     "covariates": ("", " + temp + C(moon)", {}, ("allen", "removal")),
     "categories": ("", "", {}, ()),
     "freq": ("", "", {"time": "date", "freq": "2D"}, ()),
     "subset": ("", "", {"subset": "day != 3"}, ("removal",)),
     "units": ("", "", {"units": {"catch": "fish", "effort": "hook"}}, ()),
-    "share_q": ("", "", {"share_q": True}, ("ar1", "allen", "gould", "schnute")),
+    "share_q": ("", "", {"share_q": True}, _UNPOOLED),
+    "q": ("", "", {"q": "~ (1 | .)"}, _UNPOOLED),
     "wald": ("", "", {"ci": "wald", "level": 0.9}, ()),
-    "bootstrap": ("", "", {"ci": "bootstrap", "n_boot": 50, "seed": 0}, ("ar1",)),
+    "bootstrap": ("", "", {"ci": "bootstrap", "n_boot": 50, "seed": 0}, ("ar1", "generalized")),
+    "fleet": (", fleet=moon", "", {"time": "date", "freq": "4D"}, _PUBLISHED),
+    "pulses": (", pulses=1", "", {}, _PUBLISHED),
+    "beta": (", beta=estimate(1, sd=0.2)", "", {}, _PUBLISHED),
+    "n0": (", n0=estimate(1e4, sd=3000)", "", {}, _PUBLISHED),
 }
 
 
-@ANY_Q
-@UNEQUAL_PASSES
+@pytest.mark.filterwarnings("ignore::depletion_formula.DepletionWarning")
 @pytest.mark.parametrize("option", OPTIONS)
 @pytest.mark.parametrize("model", MODELS)
-def test_every_model_option_and_method(model, option):
+def test_every_model_option_and_method(model, option, tmp_path):
     log = logbook((16, 15, 1, 14), seed=1, noise=0.02).assign(
         catch=lambda d: d.catch.round(), other=lambda d: d.catch + 5
     )
@@ -156,7 +164,9 @@ def test_every_model_option_and_method(model, option):
     if option == "categories":
         formula = formula.replace("(catch", "([catch, other]")
     if any(word in model for word in refusers):
-        with pytest.raises(dpl.FormulaError, match=r"no option|cannot take|cannot honour"):
+        with pytest.raises(
+            dpl.FormulaError, match=r"no option|cannot take|cannot honour|must be a"
+        ):
             log.depletion.model(formula, by="bank", **arguments)
         return
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
@@ -169,15 +179,26 @@ def test_every_model_option_and_method(model, option):
             "grounds": lambda: fit.diagnose("moon"),
             "recovery": lambda: fit.recovery(3, 1, 20),
             "surplus": lambda: fit.surplus(3),
+            "quota": lambda: fit.quota(100, 0.9),
+            "forecast": lambda: fit.forecast(
+                dict.fromkeys(log.moon, 1) if option == "fleet" else 1
+            ),
+            "total": lambda: fit.total("bank"),
+            "coefficients": lambda: fit.coefficients().term,
             "to_statsmodels": lambda: fit.to_statsmodels(first).params,
             "pickle": lambda: repr(pickle.loads(pickle.dumps(fit))),
         }
         # Plots read only what the tables do, so a few options cover every kind.
         for kind in KINDS if option in ("units", "freq") else KINDS[:1]:
             calls[f"plot {kind}"] = lambda kind=kind: np.ravel(fit.plot(kind))
-        refused = {"predict at"} if "allen" in model else {"surplus"}
+        if option == "plain":
+            calls["report"] = lambda: fit.report(tmp_path / "page.html").read_bytes()
+        is_open = "allen" in model or "open" in model or option == "pulses"
+        refused = {"predict at"} if is_open else {"surplus"}
+        refused |= {"forecast"} if model == "allen" else set()
         refused |= set() if "leslie" in model or "delury" in model else {"to_statsmodels"}
-        refused |= {"retrospective"} if option == "share_q" else set()
+        refused |= {"retrospective" if option in ("share_q", "q") else "coefficients"}
+        refused |= {"to_statsmodels"} if option == "q" else set()
         for name, call in calls.items():
             with pytest.raises(dpl.DepletionError) if name in refused else contextlib.nullcontext():
                 result = call()

@@ -1,3 +1,5 @@
+from itertools import combinations
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -79,3 +81,32 @@ def test_dollars_stay_text_and_a_failed_group_is_drawn(kind):
     )[0].figure
     figure.canvas.draw()
     assert any(name in text.get_text() for text in figure.findobj(plt.Text))
+
+
+def test_a_retrospective_keeps_its_lower_limit_in_the_frame_and_has_one_legend(banks):
+    fit = banks.depletion.model(LESLIE, by="bank")
+    grid, lows = fit.plot("retrospective"), fit.retrospective().groupby("bank").n0_low.max()
+    assert all(axes.get_ylim()[1] > low for axes, low in zip(grid, lows, strict=True))
+    grid[0].figure.canvas.draw()
+    (legend,) = filter(None, (axes.get_legend() for axes in grid))
+    assert not any(legend.get_window_extent().overlaps(axes.bbox) for axes in grid)
+
+
+@pytest.mark.parametrize("kind", ["fit", "stock", "retrospective"])
+def test_long_texts_keep_to_their_panels(banks, kind):
+    banks = banks.assign(bank=banks.bank.astype(str) + " bank" * 12, catch=1e4 * banks.catch)
+    units = {"catch": "lobster", "effort": "trap_night"}
+    grid = banks.depletion.model(LESLIE, by="bank", units=units).plot(kind)
+    figure = grid[0].figure
+    figure.canvas.draw()
+    boxes = [t.get_window_extent() for a in grid for t in (a.title, a.yaxis.label, *a.texts)]
+    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+    assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+
+
+def test_an_open_stock_has_limits(necker):
+    for options in ("", ", ratio=1.01"):
+        fit = necker.depletion.model(f"~ allen(catch, effort{options})")
+        x, y = fit.plot("stock").collections[0].get_paths()[0].vertices.T
+        limits = fit.estimates().loc[0, ["n0_low", "n0_high"]].tolist()
+        assert_allclose([y[x == 1].min(), y[x == 1].max()], limits, rtol=1e-3)

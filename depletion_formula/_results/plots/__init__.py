@@ -7,6 +7,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.transforms import ScaledTranslation
 
 from ..._errors import DataError, DepletionError, check_choice, counted, warn
 from ..._logbook.solved import Solved
@@ -45,7 +46,17 @@ def plot(solved: Solved, kind: str, groups: Any, ax: Any) -> Any:
     for axes, name, groups_in_panel in zip(grid, names, members, strict=False):
         note = draw(axes, solved.select(groups_in_panel))
         finish(axes, name, note)
+    if kind != "composition":
+        _key(grid[-1])
     return grid[0] if len(grid) == 1 else grid
+
+
+def _key(axes: Axes) -> None:
+    """Name what every panel has, once, under the last one and clear of its data."""
+    if axes.get_legend() is None and axes.get_legend_handles_labels()[0]:
+        under = axes.transAxes + ScaledTranslation(0, -0.5, axes.figure.dpi_scale_trans)
+        place: Any = {"loc": "upper right", "bbox_to_anchor": (1, 0), "bbox_transform": under}
+        axes.legend(fontsize="small", frameon=False, ncols=2, borderpad=0, **place)
 
 
 def _capped(count: int, most: int) -> Array:

@@ -14,7 +14,7 @@ from ..._numerics.arrays import Array
 from ..._table.columns import Columns
 from ..._table.groups import group
 from ..._table.keys import describe
-from .style import FAINT, PALETTE, STOCK, finish, name_axis, time_axis, times_of
+from .style import FAINT, PALETTE, STOCK, brief, finish, name_axis, time_axis, times_of
 
 
 def forest(axes: Axes, solved: Solved) -> None:
@@ -56,7 +56,7 @@ def _intervals(axes: Axes, solved: Solved, kinds: dict[str, tuple[Term, str, flo
         if endless.any():  # an empty line that is not clipped stretches the layout to the corner
             axes.plot(np.full(endless.sum(), right), y[endless], ">", color=color, clip_on=False)
         axes.plot(n0.value, y, "D", color=color, markersize=6 - len(kinds), label=label)
-    names = describe(solved.keys, rows)
+    names = map(brief, describe(solved.keys, rows))
     labels = [n if s == "ok" else f"{n} ({s})" for n, s in zip(names, solved.statuses, strict=True)]
     axes.set_yticks(rows, labels, parse_math=False)
     axes.set(xlim=(left, right), ylim=(len(rows) - 0.5, -0.5))

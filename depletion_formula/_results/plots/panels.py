@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter
 
 from ... import _units as units
 from ..._engine.parts import rate_se
@@ -144,7 +145,8 @@ def catch(axes: Axes, one: Solved) -> str:
         predicted = one.model.to_rate(predicted) * periods["effort"]
     _by_fleet(axes, one, time, periods["catch"], periods["used"], np.maximum(predicted, 0))
     if one.logbook.fleets is None:
-        legend(axes, [axes.collections[0], axes.lines[0]], ["observed", "predicted"])
+        axes.collections[0].set_label("observed")
+        axes.lines[0].set_label("predicted")
     name_axis(axes.yaxis, "Catch", one.logbook.units.catch)
     axes.set_ylim(0, 1.2 * axes.get_ylim()[1])
     return "" if one.fitted[0] else caption(one)
@@ -171,9 +173,16 @@ def retrospective(axes: Axes, one: Solved) -> str:
     band(axes, time, found.n0.low, found.n0.high, STOCK)
     axes.plot(time, found.n0.value, color=STOCK, marker="o", markersize=3)
     axes.plot(time, found.removed, color=INK, linestyle=":", label="removed so far")
-    axes.legend(fontsize="small", loc="upper right", edgecolor="none")
     final = np.fmax(np.fmax(found.n0.value, found.n0.low), found.removed)[-1:]
     _frame_stock(axes, time, final, found.n0.high, one.logbook.units.catch, "n0")
+    # A band whose lower edge left the frame would seem to break.
+    top = max(axes.get_ylim()[1], 1.25 * np.nanmax(found.n0.low, initial=0))
+    axes.set_ylim(top=top)
+    if top > 4 * final[0] > 0:
+        axes.set_ylim(final[0] / 30, 2 * top)
+        axes.set_yscale("log")
+        axes.yaxis.set_minor_formatter(NullFormatter())
+        name_axis(axes.yaxis, "n0", one.logbook.units.catch)
     return caption(one)
 
 

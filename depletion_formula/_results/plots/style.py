@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from ... import _units as units
 from ..._logbook.solved import Solved
 from ..._numerics.arrays import Array
-from ..text import number
+from ..text import bounds, number
 
 # Okabe and Ito's colours, which readers with any colour vision can tell apart.
 INK, FAINT, MODEL, STOCK = "#222222", "#999999", "#0072B2", "#D55E00"
@@ -22,7 +22,7 @@ MARKERS = "os^DvPX"
 def _tick(value: float, _: object) -> str:
     for size, suffix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
         if abs(value) >= size:
-            return f"{value / size:g}{suffix}"
+            return f"{value / size:g}{suffix}".replace("-", "−")
     return f"{round(value, 12) + 0.0:g}".replace("-", "−")
 
 
@@ -86,17 +86,33 @@ def caption(one: Solved) -> str:
     status = one.statuses[0]
     if np.isnan(n0):
         return status if np.isnan(low) else f"{status}: n0 above {number(low)}"
-    limits = f"{number(low)} to {number(high).replace('inf', '∞')}"
+    limits = bounds(low, high, "n0")
     value = f"{number(n0)} {units.label(one.logbook.units.catch)}".strip()
     return f"n0 {value} ({limits})" + ("" if status == "ok" else f", {status}")
 
 
+def brief(label: str, most: int = 36) -> str:
+    """Cut the middle out of a label that would crowd out the plot."""
+    return label if len(label) <= most else f"{label[: most // 2]}…{label[1 - most // 2 :]}"
+
+
 def finish(axes: Axes, title: str, note: str) -> None:
-    """Title a panel with its group, and under that a note."""
+    """Title a panel with its group, and under that a note. Every text keeps to the panel."""
     axes.spines[["top", "right"]].set_visible(False)
-    axes.set_title(title, loc="center", fontsize="medium", pad=16 if note else 6, parse_math=False)
+    width, height = _letters(axes)
+    for label, room in ((axes.xaxis.label, width), (axes.yaxis.label, height)):
+        if len(text := label.get_text()) > room:
+            label.set_text(text.replace(" [", "\n[", 1))
+    note = note.replace(" (", "\n(", 1) if len(note) > 1.15 * width else note
+    pad = 6 + 11 * len(note.splitlines())
+    axes.set_title(brief(title, width), loc="center", fontsize="medium", pad=pad, parse_math=False)
     if note:
-        place: Any = {"xycoords": "axes fraction", "textcoords": "offset points"}
-        axes.annotate(
-            note, (0.5, 1), (0, 4), ha="center", fontsize="small", color="#555555", **place
-        )
+        place: Any = {"xycoords": "axes fraction", "textcoords": "offset points", "ha": "center"}
+        axes.annotate(note, (0.5, 1), (0, 4), fontsize="small", color="#555555", **place)
+
+
+def _letters(axes: Axes) -> tuple[int, int]:
+    """Say about how many letters fit along each side of a panel, before it is laid out."""
+    figure: Any = axes.figure
+    inches = axes.get_position().size * figure.bbox.size / figure.dpi
+    return max(round(12.5 * inches[0]), 12), round(12.5 * inches[1])

@@ -9,7 +9,7 @@ import scipy
 
 from ...._engine.panel import Block
 from ...._numerics.arrays import Array, Arrays, pick
-from ...._numerics.descent import cross_products, descend, linearise
+from ...._numerics.descent import RIDGE, cross_products, descend, linearise
 from ...._numerics.records import select
 from .errors import Errors, Guesses, solve
 from .parameters import Values
@@ -129,6 +129,7 @@ class Fitted:
     guesses: Guesses
     step: Array  # of the linearised fit, under the problem's own errors
     covariance: Array
+    ridge: Array  # the curvature that a parameter has if the data give it none
     mix: Array
     rho: Array
     # The distinct draws of dates, the group of each, and which of them each draw is. The
@@ -195,10 +196,11 @@ def _reweigh(problem: Problem, best: Point, searched: int, rhos: dict[float, flo
     errors = errors.streaked(rho)
     mse = np.fmax((errors(columns[-1]) ** 2).sum(axis=0) / spare, np.maximum(least, 1e-8))
     errors = replace(errors, root=errors.root / np.sqrt(mse))
-    step, covariance, _ = solve(cross_products(errors(columns)) + outside)
+    products = cross_products(errors(columns)) + outside
+    (step, covariance, _), ridge = solve(products), RIDGE * products[:, 0, 0]
     problem = replace(problem, errors=errors)
     return Fitted(
-        problem, best, df, guesses, step, covariance, mix, rho, best, groups, groups[None]
+        problem, best, df, guesses, step, covariance, ridge, mix, rho, best, groups, groups[None]
     )
 
 

@@ -119,7 +119,10 @@ class Extended(Model, Projecting):
         """Profile the stock along the season."""
         reader = Reader(self._fit(block), level)
         stock, jumps = self.trace(block, found).stock, reader.season.arrivals[:, 0]
-        return along_season(stock, jumps, partial(ahead.stock_at, reader))
+        low, high = along_season(stock, jumps, partial(ahead.stock_at, reader))
+        if not (len(jumps) or "ratio" in block.inputs or (stock[0] < found.floor).any()):
+            low = np.maximum(low, (block.removed - block.removed_before)[:, 0])
+        return np.array([low, high])
 
     def trace(self, block: Block, found: Estimate) -> Trace:
         """Follow the stock and the expected catches through the rows."""

@@ -10,7 +10,6 @@ from ...._engine.estimate import Estimate, Goodness, Placed, Term
 from ...._engine.panel import Block
 from ...._engine.parts import r_squared
 from ...._numerics.arrays import Array, Arrays, dot, ratio, reorder
-from ...._numerics.descent import RIDGE
 from ...._numerics.records import map_arrays
 from .fitting import EXHAUSTED, Fitted
 from .limits import Amount, Linear, Quantity, covariances
@@ -80,8 +79,7 @@ class Reader:
         """Mark the parameters of a kind that only the ridge holds still."""
         covariance = self.fitted.covariance
         rows = np.arange(len(covariance))[self.season.parameters.place(kind)]
-        scale = np.linalg.inv(covariance.transpose(2, 0, 1))[:, 0, 0]
-        return ~(covariance[rows, rows] * scale * RIDGE < 0.01)
+        return ~(covariance[rows, rows] * self.fitted.ridge < 0.01)
 
 
 def first_stock(season: Season, values: Values, path: Path, owners: Array) -> Array:

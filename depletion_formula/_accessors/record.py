@@ -1,0 +1,42 @@
+"""Write down how a fit was made."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pint
+
+from .._logbook.solved import Record
+from .._version import __version__
+
+_MOST_ITEMS = 50
+
+
+def record(function: Callable[..., Any], given: Mapping[str, Any], notes: list[str]) -> Record:
+    """Keep the options that differ from a function's defaults, and the warnings."""
+    options = inspect.signature(function).parameters
+    arguments = {
+        name: text
+        for name, value in given.items()
+        if options[name].default is not inspect.Parameter.empty
+        and (text := _written(value)) not in (repr(options[name].default), "{}")
+    }
+    return Record(__version__, arguments, list(dict.fromkeys(notes)))
+
+
+def _written(value: Any) -> str:
+    """Write a value as Python or, if it holds data, say what it was."""
+    if isinstance(value, Mapping) and len(value) <= _MOST_ITEMS:
+        return "{" + ", ".join(f"{_written(k)}: {_written(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list | tuple) and len(value) <= _MOST_ITEMS:
+        return f"[{', '.join(map(_written, value))}]"
+    if isinstance(value, np.generic):
+        return repr(value.item())
+    if isinstance(value, pint.Unit) or (isinstance(value, pint.Quantity) and not np.ndim(value.m)):
+        return repr(str(value))
+    if value is None or isinstance(value, str | int | float | pd.Grouper | pd.Timestamp):
+        return repr(value)
+    name = getattr(value, "name", None) or getattr(value, "__name__", None)
+    return f"<{type(value).__name__}{f' {name}' if name else ''}>"

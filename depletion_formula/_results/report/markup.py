@@ -1,0 +1,52 @@
+"""HTML in which every text is escaped, unless it was made here."""
+
+import html
+from collections.abc import Collection, Iterable, Sequence
+
+
+class Markup(str):
+    """Text that is HTML already."""
+
+
+def join(parts: Iterable[object]) -> Markup:
+    """Join parts, leaving out those that are None."""
+    return Markup(
+        "".join(p if isinstance(p, Markup) else html.escape(str(p)) for p in parts if p is not None)
+    )
+
+
+def tag(name: str, /, *content: object, **attributes: object) -> Markup:
+    """Make an element. An attribute's ``_`` is a hyphen, or at its end nothing."""
+    written = "".join(
+        f' {key.rstrip("_").replace("_", "-")}="{html.escape(str(value))}"'
+        for key, value in attributes.items()
+        if value is not None
+    )
+    end = "" if name in ("img", "meta", "br") else f"{join(content)}</{name}>"
+    return Markup(f"<{name}{written}>{end}")
+
+
+def table(
+    headers: Sequence[object], rows: Iterable[Sequence[object]], numeric: Collection[int]
+) -> Markup:
+    """Make a table. Its cells carry their headers, so that on a phone each row can be a card."""
+    kinds = ["n" if place in numeric else None for place in range(len(headers))]
+    head = tag(
+        "tr", *(tag("th", h, class_=k, scope="col") for h, k in zip(headers, kinds, strict=True))
+    )
+    body = (
+        tag(
+            "tr",
+            *(
+                tag("td", tag("span", cell), class_=kind, data_label=header)
+                for cell, header, kind in zip(row, headers, kinds, strict=True)
+            ),
+        )
+        for row in rows
+    )
+    return tag("div", tag("table", tag("thead", head), tag("tbody", *body)), class_="wide")
+
+
+def bullets(items: Iterable[object]) -> Markup:
+    """Make a list."""
+    return tag("ul", *(tag("li", item) for item in items))

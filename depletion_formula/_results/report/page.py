@@ -1,0 +1,57 @@
+"""Put the page together, and write it."""
+
+import os
+from importlib import resources
+from pathlib import Path
+
+from ..._errors import DataError, DepletionError, counted
+from ..._logbook.solved import Solved
+from ..._saving import is_stream, save
+from ..._table.groups import By
+from . import findings, provenance
+from .markup import Markup, tag
+from .verdicts import Verdicts
+
+# Whatever a label holds, the browser runs and fetches nothing.
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def write(solved: Solved, path: object, title: str | None, total_by: By) -> Path:
+    """Save the page."""
+    if not isinstance(path, str | os.PathLike):
+        raise DepletionError(f"path must name a file, such as 'report.html', not {path!r:.60}.")
+    place = Path(path).expanduser()
+    if place.suffix.lower() not in (".html", ".htm") and not is_stream(place):  # it may be the data
+        raise DepletionError(f"A report is a web page, so end {place} in .html.")
+    save({place: page(solved, title, total_by)})
+    return place
+
+
+def page(solved: Solved, title: str | None, total_by: By) -> bytes:
+    """Make the page."""
+    if not len(solved.keys):
+        raise DataError("There are no groups to report: the frame had no rows.")
+    verdicts, title = Verdicts.of(solved), title or "Stock estimates"
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+        tag("title", title),
+        tag("style", Markup(resources.files(__package__).joinpath("style.css").read_text("utf-8"))),
+    )
+    about = f"{solved.model.title} model; {counted(len(solved.keys), 'group')}"
+    body = tag(
+        "body",
+        tag("h1", title),
+        tag("p", about, class_="aside"),
+        findings.estimates(solved, verdicts),
+        provenance.warnings(solved),
+        findings.totals(solved, total_by),
+        findings.shared(solved),
+        findings.groups(solved, verdicts),
+        provenance.left_out(solved),
+        provenance.redo(solved),
+    )
+    text = f"<!doctype html>\n{tag('html', head, body, lang='en')}\n"
+    return text.encode("utf-8", errors="replace")

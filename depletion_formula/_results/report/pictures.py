@@ -1,0 +1,34 @@
+"""Plots as images within the page."""
+
+import base64
+import io
+import warnings
+
+from matplotlib.figure import Figure
+
+from ..._logbook.solved import Solved
+from ..plots import plot
+from .markup import Markup, tag
+
+_DPI = 150
+_ABOUT = {
+    "fit": "Catch rate as the stock was fished, with the fitted model",
+    "catch": "Observed and expected catch over time",
+    "stock": "The stock over time, with its limits",
+    "estimates": "Each group's stock, with its limits",
+    "pooling": "Each group's stock alone and pooled, with limits",
+}
+
+
+def picture(solved: Solved, kind: str, size: tuple[float, float] = (4.4, 3.0)) -> Markup:
+    """Draw a plot on a figure of its own, which pyplot never sees."""
+    figure, buffer = Figure(size, layout="constrained"), io.BytesIO()
+    # A letter that the font lacks is in the page's own text too, where the browser has it.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        plot(solved, kind, None, figure.subplots())
+        figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
+    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    width, height = (round(inches * 96) for inches in size)
+    image = tag("img", src=source, alt=_ABOUT[kind], width=width, height=height)
+    return tag("figure", image, tag("figcaption", f"{_ABOUT[kind]}."))

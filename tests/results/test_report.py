@@ -1,0 +1,150 @@
+"""The page that is handed over."""
+
+import pickle
+from html.parser import HTMLParser
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+import depletion_formula as dpl
+from depletion_formula._diagnostics.advice import CHECKS
+from depletion_formula._engine.status import Status
+from depletion_formula._results.report import findings, verdicts
+from tests.support import LESLIE, ROOT, logbook
+
+
+class Page(HTMLParser):
+    """A page's tags, its text, and the cells of each table."""
+
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text, self.tables, self.code, self.open = [], "", [], "", []
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+        self.open += [tag] * (tag not in ("img", "meta"))
+        if tag == "table":
+            self.tables.append([])
+        elif tag == "tr":
+            self.tables[-1].append([])
+        elif tag in ("td", "th"):
+            self.tables[-1][-1].append("")
+
+    def handle_endtag(self, tag):
+        assert self.open.pop() == tag
+
+    def handle_data(self, data):
+        self.text += data
+        self.code += data * ("pre" in self.open)
+        if {"td", "th"} & set(self.open):
+            self.tables[-1][-1][-1] += data
+
+    def count(self, name):
+        return sum(tag == name for tag, _ in self.tags)
+
+
+@pytest.fixture
+def report(tmp_path):
+    return lambda fit, **options: Page(fit.report(tmp_path / "page.html", **options))
+
+
+def test_it_leads_with_the_published_estimates_and_their_verdicts(report, banks):
+    page = report(banks.depletion.model(LESLIE, by="bank", units={"catch": "lobster"}))
+    headers, laysan, first, second = page.tables[0]
+    assert headers[1:3] == ["Stock at the start (lobster)", "95% limits (lobster)"]
+    assert laysan[:3] == ["Laysan", "285,020", "174,863 to 1,483,320"]
+    assert laysan[4].startswith("Use with care Good and poor catches came in streaks.")
+    assert first[4].strip() == "Sound"
+    assert second[1:3] == ["–", "1,581 or more"]
+    assert "The best guess, 4,025," in second[4]
+    assert page.count("img") == 7
+    assert not plt.get_fignums()
+
+
+def test_it_needs_nothing_else_and_text_stays_text(report):
+    evil = '"><script>alert(1)</script>&amp; $x^$ 日本'
+    log = logbook((9, 9)).assign(bank=lambda d: d.bank.map({0: evil, 1: "b"}))
+    log = log.rename(columns={"bank": "<b onclick='x'>"}).set_axis([f"<i>{i}" for i in range(18)])
+    page = report(log.depletion.model(LESLIE, by="<b onclick='x'>", subset="day < 9"), title=evil)
+    assert page.tables[0][1][0] == evil
+    assert not {"script", "link", "b", "i", "iframe"} & {tag for tag, _ in page.tags}
+    for _, attributes in page.tags:
+        assert attributes.get("src", "data:").startswith("data:")
+        assert attributes.get("href", "#").startswith("#")
+        assert not any(name.startswith("on") for name in attributes)
+
+
+def test_its_call_redoes_the_fit_even_from_a_pickle(report):
+    data = logbook((12, 12)).assign(date=lambda d: pd.to_datetime(d.day, unit="D"))
+    options = {"by": ["bank"], "time": "date", "freq": "2D", "subset": "day > k", "env": {"k": 2}}
+    options |= {"units": {"catch": "kg"}, "level": 0.9, "q": "~ (1 | .)"}
+    fit = data.depletion.model(LESLIE, **options)
+    page, names = report(pickle.loads(pickle.dumps(fit))), {"data": data}
+    exec(page.code, names)
+    assert_frame_equal(names["fit"].tidy(), fit.tidy())
+    assert f"depletion-formula {dpl.__version__}" in page.text
+    assert [row[1] for row in page.tables[2][1:]] == ["Intercept", "sd"]
+
+
+def test_it_lists_the_rows_left_out_and_the_warnings(report):
+    log = logbook((9, 9))
+    log.loc[11, "effort"], log.loc[4, ["catch", "effort"]] = np.nan, 0
+    with pytest.warns(dpl.DepletionWarning, match="Left out"):
+        page = report(log.depletion.model(LESLIE, by="bank", time="day", subset="day != 1"))
+    assert page.tables[-1][1:] == [
+        ["0", "0", "1", "a place outside subset"],
+        ["9", "1", "1", "a place outside subset"],
+        ["11", "1", "3", "a catch with missing or zero effort"],
+        ["4", "0", "5", "no effort"],
+    ]
+    assert "Correct such rows" in page.text
+
+
+def test_totals_keep_years_apart(report):
+    log = logbook((12,) * 4, noise=0.01).assign(year=lambda d: 2020 + d.bank // 2)
+    fit = log.depletion.model("~ generalized(catch, effort)", by=["year", "bank"])
+    for options, stocks in (({}, [2e4, 2e4]), ({"total_by": []}, [4e4])):
+        found = [float(row[-3].replace(",", "")) for row in report(fit, **options).tables[1][1:]]
+        assert found == pytest.approx(stocks, rel=0.02)
+
+
+def test_many_groups_keep_the_table_and_cap_the_plots(report, monkeypatch):
+    monkeypatch.setattr(findings, "MOST_DRAWN", 2)
+    page = report(logbook((8,) * 300).depletion.model(LESLIE, by="bank", errors="ignore"))
+    assert (len(page.tables[0]), page.count("img")) == (301, 4)
+    assert "2 of the 300 groups" in page.text
+
+
+def test_failed_groups_say_why(report):
+    log = pd.DataFrame({"bank": [1, 2, 2, 2, 3, 3, 3], "catch": [5, 0, 0, 0, 5, None, 3]})
+    page = report(log.assign(effort=1).depletion.model(LESLIE, by="bank", errors="ignore"))
+    for row, why in zip(page.tables[0][1:], ["Too few", "Nothing was", "is blank"], strict=True):
+        assert row[-1].startswith("No estimate")
+        assert why in row[-1]
+
+
+def test_every_check_and_status_has_plain_words():
+    assert set(verdicts._FINDINGS) == set(CHECKS) - {"grounds"}
+    assert set(verdicts._STATUSES) == {status.name for status in Status}
+
+
+def test_a_fit_of_format_1_is_reported(report):
+    page = report(pd.read_pickle(ROOT / "tests" / "reference" / "fit-format-1.pickle")[0])
+    assert "285,020" in page.text
+    assert "an earlier release" in page.text
+
+
+def test_a_failure_leaves_what_was_there(tmp_path, laysan, monkeypatch):
+    fit, path = laysan.depletion.model("~ leslie(legal, effort)"), tmp_path / "old.html"
+    path.write_text("old")
+    for name, message in (("log.csv", "end .* in .html"), ("nowhere/a.html", "Cannot write")):
+        with pytest.raises(dpl.DepletionError, match=message):
+            fit.report(tmp_path / name)
+    monkeypatch.setattr(findings, "picture", None)
+    with pytest.raises(TypeError):
+        fit.report(path)
+    assert [(each.name, each.read_text()) for each in tmp_path.iterdir()] == [("old.html", "old")]
