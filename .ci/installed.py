@@ -1,4 +1,4 @@
-"""Check an installed copy on the main job, with units, a plot and an Excel file."""
+"""Check an installed copy on the main job, with units, a plot, a report and an Excel file."""
 
 import subprocess
 import sys
@@ -15,4 +15,6 @@ command += ["cpue ~ leslie(catch, effort)", "--by=bank", "--plot=fit.png", "--ou
 subprocess.run(command, check=True)
 assert round(dpl.read("out.xlsx")["n0"].iloc[0].m_as("lobster")) == 285_020
 assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
+subprocess.run([command[0], "report", *command[2:5]], check=True)
+assert "285,020" in Path("report.html").read_text("utf-8")
 print("The installed package works.")

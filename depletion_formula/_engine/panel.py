@@ -255,6 +255,14 @@ class Panel:
         """Give each group's removals, and the number of its periods in use."""
         removed, used = np.empty(self.size), self.lengths.copy()
         complete = self.used.all()
+        if (
+            complete
+            and self.size
+            and np.array_equal(
+                np.append(self.starts, len(self.used)), np.cumsum(np.append(0, used))
+            )
+        ):
+            return np.add.reduceat(self.removals, self.starts, dtype=float), used
         for layout in self.layouts():
             read = layout.reader()
             removed[layout.groups] = read(self.removals).sum(axis=0, dtype=float)

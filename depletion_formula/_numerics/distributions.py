@@ -5,6 +5,8 @@ import scipy
 
 from .arrays import Array
 
+_MANY = 200  # values, from which a series is quicker than one call of SciPy
+
 
 def z_critical(level: float) -> float:
     """Give the two-sided critical value of the normal distribution."""
@@ -18,8 +20,14 @@ def t_critical(level: float, df: Array) -> Array:
 
 
 def t_tail(statistic: Array, df: Array) -> Array:
-    """Give the chance that t exceeds `statistic`."""
-    return scipy.special.stdtr(np.asarray(df, dtype=float), -statistic)
+    """Give the chance that t exceeds `statistic`, to a relative error of 1e-10."""
+    df = np.asarray(df, dtype=float)
+    if np.size(statistic) < _MANY or not _is_short(df):
+        return scipy.special.stdtr(df, -statistic)
+    tail = _series(-statistic, df)
+    far = tail < 1e-5  # the series gives a tail by subtraction, which loses its digits
+    tail[far] = scipy.special.stdtr(*(np.broadcast_to(v, far.shape)[far] for v in (df, -statistic)))
+    return tail
 
 
 def t_two_sided(statistic: Array, df: Array) -> Array:
@@ -28,24 +36,34 @@ def t_two_sided(statistic: Array, df: Array) -> Array:
 
 
 def t_cdf(statistic: Array, df: Array) -> Array:
-    """Give t's distribution function for whole `df`, to an absolute error of 1e-15.
+    """Give t's distribution function, to an absolute error of 1e-15."""
+    return _series(statistic, df) if _is_short(df) else t_tail(-statistic, df)
 
-    The finite series (Abramowitz and Stegun 26.7.3-4) is ten times faster than
-    SciPy's general routine, which matters inside a search over a mixture.
+
+def _is_short(df: Array) -> bool:
+    return bool(((df <= 200) & (df % 1 == 0)).all())
+
+
+def _series(statistic: Array, df: Array) -> Array:
+    """Sum the finite series for whole `df` (Abramowitz and Stegun 26.7.3-4).
+
+    It is ten times faster than SciPy's general routine.
     """
-    if df.max(initial=0) > 200:
-        return t_tail(-statistic, df)
-    tangent = np.clip(statistic, -1e100, 1e100) / np.sqrt(df)
-    cos2, odd = 1 / (1 + tangent**2), df % 2
+    if df.size and df.min() == df.max():  # numbers multiply faster than arrays do
+        statistic, df = np.broadcast_arrays(statistic, df)[0], df.max()
+    tangent = np.minimum(np.maximum(statistic, -1e100), 1e100) / np.sqrt(df)
+    cos2, odd, terms = 1 / (1 + tangent * tangent), df % 2, [np.ones(np.shape(df))]
+    for j in range(1, int(np.max(df, initial=0)) // 2):
+        terms.append(terms[-1] * (2 * j - 1 + odd) / (2 * j + odd))
     series = np.zeros(cos2.shape)
-    for j in range(int(df.max(initial=0)) // 2, 0, -1):
+    for j in reversed(range(len(terms))):
         series *= cos2
-        series *= (2 * j - 1 + odd) / (2 * j + odd)
-        series += j <= df // 2
+        series += terms[j] * (j < df // 2)
     series *= tangent
-    return 0.5 + np.where(
-        odd, (np.arctan(tangent) + series * cos2) / np.pi, series * np.sqrt(cos2) / 2
-    )
+    if not odd.any():
+        return 0.5 + series * np.sqrt(cos2) / 2
+    angle = (np.arctan(tangent) + series * cos2) / np.pi
+    return 0.5 + (angle if odd.all() else np.where(odd, angle, series * np.sqrt(cos2) / 2))
 
 
 def welch_df(a: Array, a_df: Array, b: Array, b_df: Array) -> Array:

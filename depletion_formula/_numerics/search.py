@@ -13,7 +13,7 @@ from .arrays import Array, pick
 
 Function = Callable[[Array, Array], Array]
 
-_MOST_STEPS = 200
+_MOST_STEPS, _MOST_SECANTS = 200, 7
 _GOLDEN = (3 - 5**0.5) / 2
 
 
@@ -60,6 +60,44 @@ def crossing(
         if done.any():
             keep = np.flatnonzero(~done)
             at, a, b, fa, fb, t = (v[keep] for v in (at, a, b, fa, fb, t))
+    return found
+
+
+def near_crossing(
+    f: Function, inside: Array, outside: Array, guess: Array, tolerance: float, at_inside: Array
+) -> Array:
+    """Do as `crossing` does, for an `f` that turns positive once and is nearly straight.
+
+    A few secants from a good guess need no bracket, and a third of its work. What they do not
+    settle is left to `crossing`.
+    """
+    found = np.full(len(inside), np.nan)
+    at: Array = np.arange(len(inside))
+    low, high = np.minimum(inside, outside), np.maximum(inside, outside)
+    a, fa, x = inside, at_inside, np.where(at_inside < 0, guess, np.nan)
+    last: Array = np.zeros(len(inside))
+    for _ in range(_MOST_SECANTS):
+        going = np.flatnonzero((low < x) & (x < high))
+        if len(going) < len(at):
+            at, low, high, a, fa, x, last = (v[going] for v in (at, low, high, a, fa, x, last))
+        if not len(at):
+            break
+        fx = f(x, at)
+        step = fx * (a - x) / (fx - fa)
+        a, fa, x = x, fx, x + step
+        # Steps shrink ever faster, so the next is less than this one's share of the last.
+        share = np.maximum(np.abs(step / last), 0.01)
+        done = (np.abs(step) * np.fmin(share, 1) <= tolerance * np.abs(x)) & (low < x) & (x < high)
+        found[at[done]], x[done], last = x[done], np.nan, step
+    if len(rest := np.flatnonzero(np.isnan(found))):
+        found[rest] = crossing(
+            lambda x, at: f(x, rest[at]),
+            inside[rest],
+            outside[rest],
+            guess[rest],
+            tolerance,
+            at_inside[rest],
+        )
     return found
 
 

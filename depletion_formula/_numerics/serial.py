@@ -10,7 +10,7 @@ import scipy
 from .arrays import Array, dot, ratio, take
 from .distributions import t_cdf, t_tail
 from .records import map_arrays
-from .search import crossing
+from .search import near_crossing
 
 MOST_RHO = 0.99  # at 1 the constant column vanishes
 
@@ -114,9 +114,12 @@ class Mixture:
 
         def excess(x: Array, at: Array) -> Array:
             part = map_arrays(lambda values: take(values, at), self)
-            return part.mean(part._chances(t_cdf, statistic(x, at))) - probability
+            chance = part.mean(part._chances(t_cdf, statistic(x, at)))
+            # On the normal's scale the chance is nearly a straight line.
+            return scipy.special.ndtri(np.clip(chance, 1e-15, 1 - 1e-15)) - wanted
 
-        return crossing(excess, low, high, guess, tolerance=1e-9)
+        wanted = scipy.special.ndtri(probability)
+        return near_crossing(excess, low, high, guess, 1e-9, excess(low, np.arange(len(low))))
 
     def quantile(self, values: Array, se: Array, probability: float, t: Array) -> Array:
         """Find a quantile, given the same quantile `t` of a single component."""

@@ -82,7 +82,7 @@ def faster(work, ours, peer, name, target):
 def leslie():
     log = logbook(100_000, 20)
     base, name = seconds(fitting(log), 9), "Leslie, 100,000 groups of 20"
-    yield at_most(name, base, seconds(summing(log), 9), "`groupby.sum`", 8)
+    yield at_most(name, base, seconds(summing(log), 9), "`groupby.sum`", 4)
     yield faster("the same", base, 100_000 * per_group(log, ols, 200), "`groupby.apply(ols)`", 1000)
     mixed = log.assign(bank="bank " + log.bank.astype(str), day=log.index % 20).sample(
         frac=1, random_state=0
@@ -152,7 +152,6 @@ def models():
             10_000,
         ),
         ("Leslie, `ar1=True`", "~ leslie(catch, effort, ar1=True)", {}, 10_000),
-        ("DeLury, `ar1=True`", "~ delury(catch, effort, ar1=True)", {}, 10_000),
         ("Gould-Pollock", "~ gould_pollock(catch, effort)", {}, 10_000),
         ("Allen, ratio known", "~ allen(catch, effort, ratio=1.01)", {}, 10_000),
         ("Leslie, 2,000 bootstrap replicates", LESLIE, {"ci": "bootstrap"}, 500),
@@ -164,8 +163,11 @@ def models():
     few = log[log.bank < 10_000]
     ours, name = seconds(fitting(few, "~ generalized(catch, effort)"), 2), "`generalized`"
     yield at_most(
-        f"{name}, 10,000 groups of 20", ours, seconds(summing(few)), "`groupby.sum`", 5000
+        f"{name}, 10,000 groups of 20", ours, seconds(summing(few)), "`groupby.sum`", 2500
     )
+    ours = seconds(fitting(few, "~ delury(catch, effort, ar1=True)"), 2)
+    name = "DeLury, `ar1=True`, 10,000 groups of 20"
+    yield at_most(name, ours, seconds(summing(few)), "`groupby.sum`", 600)
 
 
 def allen():
@@ -214,10 +216,10 @@ def removal():
         left = left - passes[-1]
     log = pd.DataFrame({"bank": np.repeat(np.arange(100_000), 3), "catch": np.ravel(passes, "F")})
     peer = seconds(summing(log), 15)
-    for method in ("carle-strub", "moran", "schnute"):
+    for method, target in {"carle-strub": 30, "moran": 100, "schnute": 100}.items():
         ours = seconds(fitting(log, f"~ removal(catch, method={method!r})"), 3)
         yield at_most(
-            f"`{method}`, 100,000 experiments of 3 passes", ours, peer, "`groupby.sum`", 100
+            f"`{method}`, 100,000 experiments of 3 passes", ours, peer, "`groupby.sum`", target
         )
 
 
@@ -292,6 +294,22 @@ def diagnose():
     )
 
 
+def report():
+    fit = logbook(2000, 20).depletion.model(
+        "~ generalized(catch, effort)", by="bank", errors="ignore"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "report.html"
+        ours, size = seconds(lambda: fit.report(path), 1), path.stat().st_size / 1e6
+    yield (
+        "`report`, 2,000 groups",
+        ours,
+        f"{size:.1f} MB",
+        "under 30 s and 10 MB",
+        ours < 30 and size < 10,
+    )
+
+
 def reading():
     log = logbook(100_000, 20).round(2)
     log = log.assign(bank="bank " + log.bank.astype(str), effort=log.effort.round().astype(int))
@@ -327,6 +345,7 @@ if __name__ == "__main__":
         pools,
         tally,
         diagnose,
+        report,
         reading,
         importing,
     ):

@@ -4,12 +4,18 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 from depletion_formula._numerics.arrays import running
-from depletion_formula._numerics.distributions import t_cdf
+from depletion_formula._numerics.distributions import t_cdf, t_tail
 from depletion_formula._numerics.least_squares import least_squares
-from depletion_formula._numerics.search import crossing, first_integer, minimise, scan
+from depletion_formula._numerics.search import (
+    crossing,
+    first_integer,
+    minimise,
+    near_crossing,
+    scan,
+)
 from depletion_formula._numerics.serial import Whitener
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -76,3 +82,18 @@ def test_whitening_across_gaps_leaves_independent_errors():
     matrix = Whitener.of(np.full(6, rho), gaps, keep_first=True)(np.eye(6))
     covariance = rho ** np.abs(steps[:, None] - steps) / (1 - rho**2)
     assert_allclose(matrix @ covariance @ matrix.T, np.eye(6), atol=1e-12)
+
+
+def test_far_tails_keep_their_digits():
+    t = np.linspace(-5, 60, 1000)
+    for df in (np.full(1000, 18), np.full(1000, 7), np.arange(1000) % 150 + 1, np.full(1000, 2.5)):
+        assert_allclose(t_tail(t, df), stats.t.sf(t, df), rtol=1e-10)
+
+
+def test_secants_match_the_known_roots_from_any_guess_and_stop_at_the_ends():
+    a, guess = np.array([-1, 0.5, 3, 40, 40, 1e9]), np.array([1, 0.4, 9, np.nan, 2.5, 5])
+    with np.errstate(all="ignore"):
+        found = near_crossing(
+            lambda x, at: x * np.exp(x) - a[at], np.zeros(6), np.full(6, 10.0), guess, 1e-10, -a
+        )
+    assert_allclose(found, [0, *special.lambertw(a[1:5]).real, 10], rtol=1e-9)

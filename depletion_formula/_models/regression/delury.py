@@ -82,24 +82,43 @@ class DeLury(Regression):
     def evidence(self, line: Line, n0: Array) -> Array:
         """Give the signed root of the rise in the sum of squares at `n0`."""
         fitted_q, offset = -line.slope, line.level - np.log(n0)
-        least = np.full(offset.shape, np.inf)
+        parts = np.broadcast_arrays(
+            offset, line.centre, fitted_q, 1 / line.level_var, 1 / line.slope_var
+        )
         # Lines for this stock lie on a curve, which may pass the fit on either side.
-        for log_q in (offset, np.log(np.maximum(fitted_q, np.sqrt(line.slope_var)))):
-            for _ in range(10):
-                q = np.exp(log_q)
-                lean = line.centre * q
-                level_miss, q_miss = offset - log_q + lean, q - fitted_q
-                a, b = level_miss / line.level_var, q_miss / line.slope_var
-                least = np.fmin(least, a * level_miss + b * q_miss)
-                first = (lean - 1) ** 2 / line.level_var + q**2 / line.slope_var
-                curvature = np.maximum(first + a * lean + b * q, first / 2)
-                log_q = log_q - np.clip((a * (lean - 1) + b * q) / curvature, -1, 1)
+        starts = offset, np.log(np.maximum(fitted_q, np.sqrt(line.slope_var)))
+        least = np.fmin(*(_nearest(np.reshape(parts, (5, -1)), x.ravel()) for x in starts))
         larger = (fitted_q <= 0) | (np.exp(line.at(0)) > fitted_q * n0)
-        return np.where(larger, 1, -1) * np.sqrt(least)
+        return np.where(larger, 1, -1) * np.sqrt(least).reshape(offset.shape)
 
     def least_stock(self, line: Line, removed: Array) -> Array:
         """Go far below the catch, since effort alone does not bound the stock."""
         return removed / 1000
+
+
+def _nearest(parts: Array, log_q: Array) -> Array:
+    """Find by Newton's method the least rise in the sum of squares along a stock's curve."""
+    found, at = np.empty(len(log_q)), np.arange(len(log_q))
+    least = np.full(len(log_q), np.inf)
+    for _ in range(10):
+        offset, centre, fitted_q, level_weight, slope_weight = parts
+        q = np.exp(log_q)
+        lean = centre * q
+        level_miss, q_miss, tilt = offset - log_q + lean, q - fitted_q, lean - 1
+        a, b = level_miss * level_weight, q_miss * slope_weight
+        least = np.fmin(least, a * level_miss + b * q_miss)
+        b *= q
+        first, slope = tilt * tilt * level_weight + q * q * slope_weight, a * tilt + b
+        step = slope / np.maximum(first + a * lean + b, first / 2)
+        log_q = log_q - np.minimum(np.maximum(step, -1), 1)
+        # Most are found in three steps. They are set aside once that is worth a copy.
+        if 2 * (moving := step * slope > 1e-14 * least + 1e-20).sum() <= len(at):
+            found[at] = least
+            at, parts, log_q, least = (v.compress(moving, -1) for v in (at, parts, log_q, least))
+            if not len(at):
+                break
+    found[at] = least
+    return found
 
 
 def _extreme(line: Line, t: Array, sign: int) -> Array:

@@ -10,18 +10,19 @@ from typing import Self
 import numpy as np
 import scipy
 
-from ..._numerics.arrays import Array, dot, take
-from ..._numerics.search import crossing
+from ..._numerics.arrays import Array, dot, running, take
+from ..._numerics.search import near_crossing
 
 _ENDLESS = 1e-10  # a share caught that stands for a stock without bound
+_LARGE = 16  # from which the series below are good to 1e-14
 
 
 def stirling_error(z: Array) -> Array:
     """Give what Stirling's formula misses of ``ln Γ(z)``."""
     inverse = 1 / z
     square = inverse * inverse
-    error = inverse * (1 / 12 - square * (1 / 360 - square / 1260))
-    small = np.flatnonzero(z < 30)
+    error = inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
+    small = np.flatnonzero(z < _LARGE)
     if not len(small):
         return error
     z = z[small]
@@ -34,10 +35,16 @@ def digamma_error(z: Array) -> Array:
     """Give ``ψ(z) - ln z``."""
     inverse = 1 / z
     square = inverse * inverse
-    error = -inverse / 2 - square * (1 / 12 - square * (1 / 120 - square / 252))
-    small = np.flatnonzero(z < 30)
+    error = -inverse / 2 - square * (
+        1 / 12 - square * (1 / 120 - square * (1 / 252 - square / 240))
+    )
+    small = np.flatnonzero(z < _LARGE)
     error[small] = scipy.special.digamma(z[small]) - np.log(z[small])
     return error
+
+
+def _over_stages(values: Array) -> Array:
+    return values[0] if len(values) == 1 else values.sum(axis=0)
 
 
 @dataclass(frozen=True)
@@ -55,14 +62,14 @@ class Passes:
     @classmethod
     def of(cls, catch: Array, used: Array, free: int = 0) -> Self:
         """Reduce the passes used to a stage for each of the first `free`, and one for the rest."""
-        before = np.cumsum(catch, axis=0) - catch
+        before = running(catch, 0)
         parts = catch * used, 1.0 * used, before * used
         return cls(*(np.vstack([part[:free], part[free:].sum(axis=0)]) for part in parts))
 
     @property
     def total(self) -> Array:
         """The whole catch."""
-        return self.caught.sum(axis=0)
+        return _over_stages(self.caught)
 
     def take(self, at: Array) -> Self:
         """Select experiments."""
@@ -94,12 +101,12 @@ class Passes:
 
     def log_likelihood(self, n: Array, p: Array | None = None) -> Array:
         """Give it at the best probabilities or at `p`, less ``ln Π catch!``."""
-        p = self.probability(n) if p is None else p
         escapes = np.maximum(self.passes * n - self.gone - self.caught, 0)
+        p = self.caught / (escapes + self.caught + 1e-300) if p is None else p
         # The floors turn 0 × log 0 into 0.
         stages = self.caught * np.log(np.maximum(p * (n + 1), 1e-300))
         stages += escapes * np.log1p(-np.minimum(p, 1 - 1e-16))
-        return self._arrangements(n) + stages.sum(axis=0)
+        return self._arrangements(n) + _over_stages(stages)
 
     def best(self, guess: Array | None = None, tolerance: float = 1e-9) -> Array:
         """Find the most likely stock, which may be infinite."""
@@ -119,7 +126,8 @@ class Passes:
             return slope * n * n
 
         ones = np.ones(len(total))
-        share = crossing(rise, _ENDLESS * ones, ones, guess, tolerance, -lean)
+        guess = ones / 2 if guess is None else guess
+        share = near_crossing(rise, _ENDLESS * ones, ones, guess, tolerance, -lean)
         return np.where(finite, total / share, np.inf)
 
     def peak(self, best: Array) -> Array:
@@ -137,8 +145,8 @@ class Passes:
         ones = np.ones(len(total))
         share = np.maximum(total / best, _ENDLESS)
         reach = z * se / best * share
-        low = crossing(excess, share, ones, share + reach, 1e-7, -z)
-        high = crossing(excess, share, _ENDLESS * ones, share - reach, 1e-7, -z)
+        low = near_crossing(excess, share, ones, share + reach, 1e-7, -z)
+        high = near_crossing(excess, share, _ENDLESS * ones, share - reach, 1e-7, -z)
         return total / low, np.where(high > _ENDLESS, total / high, np.inf)
 
     def probability_limits(self, best: Array, z: Array, se: Array) -> tuple[Array, Array]:
@@ -155,6 +163,6 @@ class Passes:
 
         ones = np.ones(len(total))
         p = np.maximum(self.probability(best)[0], _ENDLESS)
-        low = crossing(excess, p, _ENDLESS * ones, p - z * se, 1e-5, -z)
-        high = crossing(excess, p, ones, p + z * se, 1e-5, -z)
+        low = near_crossing(excess, p, _ENDLESS * ones, p - z * se, 1e-5, -z)
+        high = near_crossing(excess, p, ones, p + z * se, 1e-5, -z)
         return np.where(low > _ENDLESS, low, 0), high

@@ -11,7 +11,7 @@ from ..._engine.estimate import Estimate, Goodness, Point, Term
 from ..._engine.model import POSITIVE, Domain, Model, Trace
 from ..._engine.panel import Block, Panel
 from ..._engine.parts import Reading, closed_stock, pearson_weights, r_squared
-from ..._numerics.arrays import Array, ratio
+from ..._numerics.arrays import Array, ratio, running
 from ..._numerics.distributions import z_critical
 from ..._numerics.records import select
 from ..._pooling.likelihood import Poolable
@@ -51,6 +51,7 @@ class Removal(Model, Poolable):
     title: ClassVar = "Removal"
     scale: ClassVar = "catch"
     passes: ClassVar = True
+    cells: ClassVar = 2**17  # the more experiments at once, the more of them are alike
     narrow_bootstrap: ClassVar = True
     stock_without_catch: ClassVar = 0.0
     settings: ClassVar = {
@@ -273,7 +274,7 @@ def _chances(block: Block, point: Point, free: Array) -> Array:
 def _expected(block: Block, point: Point, free: Array) -> Array:
     """Give the expected catch of each pass."""
     p = _chances(block, point, free)
-    reach = p * np.cumprod(np.concatenate([np.ones_like(p[:1]), 1 - p[:-1]]), axis=0)
+    reach = p * np.exp(running(np.log1p(-p), 0))
     # Without a decline, the best that the model can do is equal catches.
     mean = (block.catch * block.used).sum(axis=0) / block.used.sum(axis=0)
     stocked = np.where(free > 0, ~np.isnan(point.n0), point.q > 0)
