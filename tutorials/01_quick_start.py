@@ -64,4 +64,10 @@ print(fit.diagnose().query("not passed")[["Bank", "check", "p_value"]])
     .to_csv(path.with_name("stocks.csv"), index=False)
 )
 print(dpl.read(path.with_name("stocks.csv")).depletion.strip_units().iloc[:, :3])
+
+# %% [markdown]
+# For someone who will not open Python, write one page with the estimates, verdicts and plots.
+
+# %%
+print(fit.report(path.with_name("stocks.html")).name)
 folder.cleanup()

@@ -48,11 +48,15 @@ def _of_covariates(solved: Solved) -> None:
             )
 
 
+def _caught(solved: Solved) -> Array:
+    return solved.logbook.panel.map(lambda block, _: block.catch.sum(axis=0), None)
+
+
 def _of_catch_not_removed(solved: Solved) -> None:
     panel, found = solved.logbook.panel, solved.found
     if panel.removals is panel.catch or not solved.model.closed:
         return
-    caught = panel.map(lambda block, _: block.catch.sum(axis=0), None)
+    caught = _caught(solved)
     odd = (found.status >= Status.weak) & (found.n0.value < caught * (1 - 1e-9))
     if odd.any():
         warn(
@@ -118,8 +122,7 @@ def doubt_projection(solved: Solved, verb: str) -> None:
         )
     if solved.model.passes:
         return
-    caught = solved.logbook.panel.map(lambda block, _: block.catch.sum(axis=0), None)
-    if len(more := np.flatnonzero(solved.found.removed > 1.001 * caught)):
+    if len(more := np.flatnonzero(solved.found.removed > 1.001 * _caught(solved))):
         warn(f"In {name_some(solved.keys, more)}, more was removed than caught. " + _REMOVALS[verb])
     grave = [
         "recruitment",

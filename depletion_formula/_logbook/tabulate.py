@@ -1,6 +1,5 @@
 """Build the `Panel` for a formula, with the labels that lead back to the frame."""
 
-import contextlib
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 
 from .. import _units as units
 from .._engine.panel import Panel
-from .._errors import DataError, DepletionError, FormulaError, counted, listing, warn
+from .._errors import DataError, FormulaError
 from .._formula.design import covariate_columns, offset_of
 from .._formula.evaluate import Scope
 from .._formula.expression import Expression
@@ -20,11 +19,10 @@ from .._numerics.arrays import Array
 from .._table.columns import Columns
 from .._table.constants import Constant, taken
 from .._table.groups import By, Groups, key_names
-from .._table.keys import name_some
-from .._table.names import calendar_part
 from .._table.order import warn_of_disorder
-from .._table.periods import Periods, arrange
+from .._table.periods import arrange
 from .absent import Survey, complete
+from .doubts import doubt_steps, rows_left_out, warn_of_uneven_time
 from .fleets import leave_idle_fleets, split_fleets
 from .keep import kept_columns
 from .passes import as_passes, from_wide, refuse_constant_catch
@@ -155,14 +153,14 @@ def tabulate(
     panels = [replace(panel, inputs=panel.inputs | marked) for panel in panels]
     keys, kept = periods.groups.keys, _kept(scope.columns, keep, periods.groups)
     period = periods.groups.unsort(periods.of_rows) if keep_rows else None
-    left_out = _rows_left_out(measured, scope.columns)
+    left_out = rows_left_out(measured, scope.columns)
     if time is None:
         amounts = {name for part in spec.expressions(covariates=False) for name in part.names}
         warn_of_disorder(scope.columns, periods.groups, amounts, model.passes)
         if model.variant and {"m", "ratio"} & set(spec.options):
-            _doubt_steps(scope.columns, by)
+            doubt_steps(scope.columns, by)
     if model.timed:
-        _warn_of_uneven_time(whole)
+        warn_of_uneven_time(whole)
     if model.passes:
         catches = [rows.removals for rows in measured]
         if completed := complete(scope.columns, time, periods, catches, survey):
@@ -218,49 +216,3 @@ def _stack(keys: pd.DataFrame, panels: list[Panel], names: list[str]) -> tuple[p
     )
     category = pd.Categorical.from_codes(np.tile(np.arange(count), len(keys)), names)
     return _repeated(keys, count).assign(category=category), panel
-
-
-def _rows_left_out(measured: list[Rows], columns: Columns) -> dict[str, Array]:
-    """List them by reason, and warn of those that the user may not expect."""
-    marked: dict[str, Array] = {}
-    for rows in measured:
-        for reason, mask in rows.left_out.items():
-            marked[reason] = marked.get(reason, False) | mask
-    parts, left_out = [], {reason: np.flatnonzero(mask) for reason, mask in marked.items()}
-    for reason, found in left_out.items():
-        if any(reason in rows.expected for rows in measured):
-            continue
-        labels = listing([columns.row(row) for row in found[:3]], len(found))
-        parts.append(f"{counted(len(found), 'row')} with {reason} (index {labels})")
-    if parts:
-        warn(
-            f"Left out of the fit, with any catch still counted as removed: "
-            f"{'; '.join(parts)}. Correct such rows, or exclude them with subset=."
-        )
-    return left_out
-
-
-def _warn_of_uneven_time(periods: Periods) -> None:
-    if len(uneven := periods.uneven):
-        names = name_some(periods.groups.keys, uneven)
-        warn(
-            f"{periods.name!r} is unevenly spaced in {names}, yet each period counts as "
-            "one step. To count the time between them, pool dates with freq=, or add an "
-            "empty row for each unfished period."
-        )
-
-
-def _doubt_steps(columns: Columns, by: By) -> None:
-    """Warn where each row is taken as a step of mortality, and a column of times says otherwise."""
-    for name in columns.frame.columns:
-        if columns.series(name).dtype.kind == "M" or calendar_part(name) in ("date", "day", "week"):
-            with contextlib.suppress(DepletionError):
-                periods = arrange(columns, by, name, None, None, quiet=True)
-                if periods.size > len(periods.starts) and (
-                    periods.first_rows is not None or len(periods.uneven)
-                ):
-                    warn(
-                        f"Each row counts as one step of m or ratio, but {name!r} repeats or has "
-                        f"gaps. Give time={name!r}, and for dates freq='D'."
-                    )
-                return

@@ -1,16 +1,18 @@
 """Read what a fit's methods are given: amounts, a value a group, or a column's name."""
 
 from collections.abc import Hashable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._errors import DataError, counted
+from .._errors import DataError, counted, warn
 from .._logbook.solved import Solved
 from .._numerics.arrays import Array
-from .._stock.arguments import columns_in
+from .._stock.arguments import amount, columns_in
+from .._stock.weights import as_animals, each_weight
 from .._table.alignment import as_series, by_key, warn_of_position
 from .._table.columns import Columns
 from .._table.keys import name_some
@@ -75,3 +77,38 @@ def columns_named(solved: Solved, amounts: list[Any]) -> list[str]:
     logbook, texts = solved.logbook, [text for text in amounts if isinstance(text, str)]
     frames = [solved.keys, logbook.kept, logbook.origin and logbook.origin.frame]
     return [n for t in texts for f in frames if f is not None for n in columns_in(Columns(f), t)]
+
+
+@dataclass(frozen=True)
+class Measure:
+    """The unit in which stocks are given and reported, and how much of it the fit's own is."""
+
+    unit: units.Unit | None
+    factor: Array
+
+    @classmethod
+    def of(cls, solved: Solved, mean_weight: Any, verb: str, like: Any = None) -> Self:
+        """Weigh a stock in numbers, in the unit of `like` if that has one."""
+        unit, ones = solved.logbook.units.catch, np.ones(len(solved.keys))
+        if mean_weight is None:
+            return cls(unit, ones)
+        keys = list(solved.keys.columns)
+        known = constants(solved, [*keys, *columns_named(solved, [mean_weight])], verb)
+        weight = each_weight(amount(Columns(known), mean_weight, "mean_weight", keys))
+        if len(lacking := np.flatnonzero(~(weight.values > 0))):
+            raise DataError(
+                f"mean_weight is blank or zero in {name_some(solved.keys, lacking)}. Fill it in."
+            )
+        factor = as_animals(ones, unit, "mean_weight") * weight.values
+        if weight.unit is None or like is None:
+            return cls(weight.unit, factor)
+        if isinstance(like, dict) or (wanted := units.split(like)[1]) is None:
+            warn(
+                f"escapement has no unit, and is taken in {units.label(weight.unit)}. Give it one."
+            )
+            return cls(weight.unit, factor)
+        return cls(wanted, units.convert(factor, weight.unit, wanted, "mean_weight"))
+
+    def column(self, values: Array) -> Any:
+        """Report stocks, which have the groups on their last axis."""
+        return units.attach((values * self.factor).T.ravel(), self.unit)

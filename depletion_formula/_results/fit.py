@@ -10,7 +10,7 @@ import pandas as pd
 from .._diagnostics.checks import ENDS, diagnose
 from .._logbook.solved import Solved
 from .._table.groups import By
-from . import coefficients, export, forecasts, frames, quotas, storage, text, totals
+from . import coefficients, export, forecasts, frames, predictions, quotas, storage, text, totals
 
 
 class Fit:
@@ -218,7 +218,7 @@ class Fit:
         0       0.0   2.8  285020.4
         1  100000.0   1.8  185020.4
         """
-        return forecasts.predict(self._solved, removed)
+        return predictions.predict(self._solved, removed)
 
     def diagnose(self, grounds: Hashable | None = None, *, ends: float = ENDS) -> pd.DataFrame:
         """Check the model's assumptions in every group.
@@ -293,7 +293,7 @@ class Fit:
            cpue_end  p_value  recovered
         0      1.82      0.8      False
         """
-        return forecasts.recovery(self._solved, cpue, sd, n)
+        return predictions.recovery(self._solved, cpue, sd, n)
 
     def surplus(self, periods: float) -> pd.DataFrame:
         """Give an open stock's surplus production, for ``allen`` or ``generalized``.
@@ -318,7 +318,7 @@ class Fit:
              stock  surplus
         0  60000.0   8900.0
         """
-        return forecasts.surplus(self._solved, periods)
+        return predictions.surplus(self._solved, periods)
 
     def forecast(self, effort: Any, periods: int = 1, mean_weight: Any = None) -> pd.DataFrame:
         """Give the catch that more fishing should bring, and the stock that it leaves.
@@ -349,7 +349,7 @@ class Fit:
         0     1   43.0  407.0
         1     2   74.0  333.0
         """
-        return quotas.forecast(self._solved, effort, periods, mean_weight)
+        return forecasts.forecast(self._solved, effort, periods, mean_weight)
 
     def quota(
         self,

@@ -1,126 +1,119 @@
-"""What a fit says about later on: the stock left, its recovery and its surplus."""
+"""What more fishing would catch, and leave."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._engine.parts import rate_se
+from .._diagnostics.alarms import doubt_projection
 from .._engine.projection import Projecting
-from .._errors import DataError, DepletionError
+from .._errors import DepletionError, check_count, listing, warn
 from .._logbook.solved import Solved
-from .._numerics.arrays import Array, Arrays
-from .._numerics.distributions import t_critical, t_two_sided, welch_df
-from .._stock.common import with_limits
-from .._table.keys import keyed
-from .arguments import amounts, for_each_group
-
-_LIMITS = ("", "_low", "_high")
+from .._numerics.arrays import Array, Arrays, dot, ratio
+from .._table.keys import keyed, name_some, show
+from .arguments import Measure, amounts, for_each_group
+from .predictions import at_end, check_ratio, growth
 
 
 @np.errstate(all="ignore")
-def _closed(solved: Solved, removed: Array) -> Arrays:
-    found, n0 = solved.found, solved.found.n0
-    rate = found.cpue0.value - found.q.value * removed
-    rate = np.where(solved.model.proportional(found) | (removed == 0), rate, np.nan)
-    t = t_critical(solved.inference.level, solved.model.wald_df(found))
-    reach = t * rate_se(found, removed)
-    rates = {"cpue": rate, "cpue_low": rate - reach, "cpue_high": rate + reach}
-    stocks = {
-        "stock": n0.value - removed,
-        "stock_low": n0.low - removed,
-        "stock_high": n0.high - removed,
-    }
-    return {name: np.maximum(values, 0) for name, values in (rates | stocks).items()}
-
-
-def _open(solved: Solved, periods: float = 0) -> Arrays:
-    level = solved.inference.level
-    return solved.over_fits(
-        lambda block, found: solved.model.outlook(block, found, level, periods), "projecting"
-    )
-
-
-def at_end(solved: Solved) -> Arrays:
-    """Give the stock and the catch rate after the last period, with their limits."""
-    simple = solved.model.closed and not isinstance(solved.model, Projecting)
-    return _closed(solved, solved.found.removed) if simple else _open(solved)
-
-
-def predict(solved: Solved, removed: Any) -> pd.DataFrame:
-    """Give the catch rate and the stock after each removal."""
-    known, owners = solved.logbook.units, None
-    if removed is None:
-        found = at_end(solved) | {"removed": solved.found.removed.copy()}
-    elif not solved.model.closed:
-        raise DepletionError(
-            "An open stock depends on when it is fished, not only on how much. Call "
-            "predict() without removed=, for the end of the data."
-        )
+def forecast(solved: Solved, effort: Any, periods: int, mean_weight: Any) -> pd.DataFrame:
+    """Give the catch and the stock in each coming period."""
+    check_count("periods", periods, 1)
+    check_ratio(solved)
+    model, level = solved.model, solved.inference.level
+    measure, spent = Measure.of(solved, mean_weight, "forecast"), _effort(solved, effort, periods)
+    if isinstance(model, Projecting):
+        found = solved.over_fits(lambda b, e: model.forecast(b, e, level), "projecting", spent)
     else:
-        each = amounts(removed, known.catch, "removed")
-        owners = np.repeat(np.arange(len(solved.keys)), len(each))
-        each = np.tile(each, len(solved.keys))
-        found = _closed(solved.select(owners), each) | {"removed": each}
-    unit_of = {"removed": known.catch}
-    unit_of |= {f"cpue{part}": known.rate for part in _LIMITS}
-    unit_of |= {f"stock{part}": known.catch for part in _LIMITS}
-    columns = {name: units.attach(found[name], unit) for name, unit in unit_of.items()}
-    return keyed(solved.keys, columns, owners)
+        found = _fish_on(solved, spent[:, 0])
+    doubt_projection(solved, "forecast")
+    size, steps = len(solved.keys), len(spent)
+    columns = {
+        "step": np.tile(np.arange(1, steps + 1), size),
+        "effort": units.attach(spent.sum(axis=1).T.ravel(), solved.logbook.units.effort),
+        **{name: measure.column(values) for name, values in found.items()},
+    }
+    return keyed(solved.keys, columns, np.repeat(np.arange(size), steps))
 
 
-def check_steady(solved: Solved) -> None:
-    """Refuse to look ahead with a ratio that was given period by period."""
-    inputs, own = solved.logbook.panel.inputs, solved.found.own
-    for name in {"m", "ratio"} & set(own):
-        if f"{name}_sd" not in inputs and np.isnan(own[name].value[solved.fitted]).any():
-            raise DepletionError(
-                "The ratio changes between periods, so the coming ones are unknown. Give "
-                "ratio=, m= and recruits= as numbers, or leave the ratio to be estimated."
-            )
-
-
-def surplus(solved: Solved, periods: float) -> pd.DataFrame:
-    """Give what an open stock adds to itself over some periods."""
-    if solved.model.closed:
+def _effort(solved: Solved, effort: Any, periods: int) -> Array:
+    """Give the effort by step, fleet and group."""
+    logbook, panel = solved.logbook, solved.logbook.panel
+    if logbook.fleets is None:
+        return _steps(solved, effort, periods)[:, None]
+    names = logbook.fleets.drop_duplicates().sort_values().tolist()
+    if not isinstance(effort, Mapping) or set(effort) != set(names):
         raise DepletionError(
-            f"This {solved.model.name}() fits a closed stock, which has no surplus. Use allen(), "
-            "or generalized() with ratio=."
+            f"Give each fleet's effort in a dict, with 0 for one that stays in port. The fleets "
+            f"are {listing([repr(name) for name in names], most=8)}."
         )
-    if not isinstance(periods, int | float | np.number) or not 0 < periods < np.inf:
-        raise DepletionError(f"periods must be a number above zero, not {periods!r}.")
-    check_steady(solved)
-    found, unit = _open(solved, periods), solved.logbook.units.catch
-    columns = {
-        "periods": np.full(len(solved.keys), periods),
-        "ratio": found["ratio"],
-        "stock": units.attach(found["stock"], unit),
-        **{f"surplus{p}": units.attach(found[f"surplus{p}"], unit) for p in _LIMITS},
-    }
-    return keyed(solved.keys, columns)
+    each = [_steps(solved, effort[name], periods) for name in names]
+    if len({len(steps) for steps in each} - {1}) > 1:
+        raise DepletionError(
+            "The fleets' efforts are for different numbers of periods. Match them."
+        )
+    spent = np.zeros((max(map(len, each)), int(panel.inputs["fleets"]), panel.size))
+    fleets, rows = logbook.fleet_of(panel.rows), panel.rows
+    for name, steps in zip(names, each, strict=True):
+        theirs = (fleets == name).to_numpy() & panel.used[rows]
+        groups, first = np.unique(panel.owners[theirs], return_index=True)
+        spent[:, np.asarray(panel.inputs["fleet"])[rows[theirs][first]].astype(int), groups] = (
+            steps[:, groups]
+        )
+        if len(idle := np.setdiff1d(np.flatnonzero(steps.any(axis=0) & solved.fitted), groups)):
+            warn(
+                f"{show(name)} has no catch rate in {name_some(solved.keys, idle)}, and is left "
+                "out there."
+            )
+    return spent
 
 
-def recovery(solved: Solved, cpue: Any, sd: Any, n: Any) -> pd.DataFrame:
-    """Compare a later survey with the catch rate at the end, by Welch's t test."""
-    unit, level = solved.logbook.units.rate, solved.inference.level
-    later, spread = (for_each_group(solved, v, unit, k) for k, v in (("cpue", cpue), ("sd", sd)))
-    size = for_each_group(solved, n, None, "n")
-    if (size < 2).any():
-        raise DataError("n must be at least 2: the number of sets behind the survey's sd.")
-    end, fit_df = at_end(solved), solved.model.wald_df(solved.found)
-    with np.errstate(all="ignore"):
-        end_var = ((end["cpue_high"] - end["cpue"]) / t_critical(level, fit_df)) ** 2
-        later_var = spread**2 / size
-        se = np.sqrt(end_var + later_var)
-        df = welch_df(end_var, fit_df, later_var, size - 1)
-        change, reach = later - end["cpue"], t_critical(level, df) * se
-        statistic = change / se
-    columns = {
-        "cpue_end": units.attach(end["cpue"], unit),
-        "cpue_later": units.attach(later, unit),
-        **with_limits("change", (change, se, change - reach, change + reach), unit),
-    }
-    columns |= {"statistic": statistic, "df": df, "p_value": t_two_sided(statistic, df)}
-    columns["recovered"] = pd.arrays.BooleanArray(change > reach, np.isnan(reach))
-    return keyed(solved.keys, columns)
+def _steps(solved: Solved, effort: Any, periods: int) -> Array:
+    """Read one effort, one for each step, or in a Series or a dict one for each group."""
+    unit, size = solved.logbook.units.effort, len(solved.keys)
+    if isinstance(effort, pd.Series | dict) and len(solved.keys.columns):
+        return np.tile(for_each_group(solved, effort, unit, "effort"), (periods, 1))
+    values = amounts(effort, unit, "effort")
+    if not len(values) or (len(values) > 1 and periods not in (1, len(values))):
+        raise DepletionError(
+            f"effort has {len(values)} values for {periods} periods. Give one, or one for each "
+            "period; for one a group, give a Series indexed by their keys."
+        )
+    return np.broadcast_to(values[:, None], (max(periods, len(values)), size))
+
+
+def _fish_on(solved: Solved, effort: Array) -> Arrays:
+    """Fish the estimate and each of its limits, with the q that goes with it."""
+    model, found, end = solved.model, solved.found, at_end(solved)
+    if not model.proportional(found)[solved.fitted].all():
+        raise DepletionError(
+            "The animals that are left are harder to catch than those taken, so this fit gives "
+            "no later catch. Use quota(), or predict(removed=)."
+        )
+    n0, q = found.n0, found.q.value * _catch_per_rate(solved)
+    # The line turns about the point at which its height and its slope are independent.
+    pivot = np.clip(np.nan_to_num(found.covariance / found.q.se**2), 0, 0.9 * n0.low)
+    height = np.where(found.declined, q * (n0.value - pivot), found.cpue0.value - q * pivot)
+    results = {}
+    for name, start in (("stock", n0.value), ("stock_low", n0.low), ("stock_high", n0.high)):
+        rate = q if name == "stock" else height / (start - pivot)
+        rate = np.clip(
+            np.nan_to_num(rate, nan=np.inf), 0, np.fmax(found.q.high * _catch_per_rate(solved), q)
+        )
+        taken = np.nan_to_num(model.taken(rate, effort)) * np.isfinite(end[name])
+        after = end[name] * np.cumprod((1 - taken) * growth(solved), axis=0)
+        if name == "stock":
+            results["catch"] = np.concatenate([end[name][None], after[:-1]]) * taken
+        results[name] = after
+    return results
+
+
+def _catch_per_rate(solved: Solved) -> Array | float:
+    """Give catch over effort for a catch rate of 1, which differs if an index was fitted."""
+    if solved.logbook.panel.rate is None or solved.model.scale != "rate":
+        return 1.0
+    return solved.logbook.panel.map(
+        lambda b, _: ratio(dot(b.catch, b.used), dot(b.rate * b.effort, b.used)), None
+    )

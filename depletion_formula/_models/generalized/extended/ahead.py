@@ -10,7 +10,7 @@ from ...._numerics.arrays import Array, Arrays, ratio
 from ...._numerics.distributions import z_critical
 from .limits import Quantity
 from .parameters import Values
-from .reading import Reader, leading, rates
+from .reader import Reader, leading, rates
 from .season import Path, Season, above_zero
 
 

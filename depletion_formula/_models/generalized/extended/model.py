@@ -13,11 +13,13 @@ from ...._engine.panel import Block
 from ...._engine.projection import Projecting, Target, along_season
 from ...._numerics.arrays import Array, Arrays, ratio, reorder, running
 from ...._numerics.descent import linearise
+from ..model import Generalized
 from . import ahead
 from .errors import Errors
 from .fitting import Fitted, disagreement, fit
 from .parameters import Values
-from .reading import Reader, read
+from .reader import Reader
+from .reading import read
 from .season import Season, at_time
 
 _UNRELATED = 10_000  # a gap between one fleet's last row and the next one's first
@@ -44,16 +46,9 @@ class Extended(Model, Projecting):
         "n0": replace(POSITIVE, estimable=True, of_stock=True),
     }
     marks: ClassVar = ("pulses", "fleet")
-    settings: ClassVar = {
-        "ar1": (True, False),
-        "cumulative": ("midpoint", "start"),
-        "noise": ("mixed", "lognormal", "normal"),
-    }
+    settings: ClassVar = Generalized.settings | {"noise": ("mixed", "lognormal", "normal")}
     neutral: ClassVar = {"m": 0, "ratio": 1, "alpha": 1, "beta": 1, "pulses": 0, "noise": "mixed"}
-    refusals: ClassVar = {
-        "bootstrap": "resampling takes the kind of noise as known, and its own limits do "
-        "not; use ci='profile'",
-    }
+    refusals: ClassVar = Generalized.refusals
     terms: ClassVar = {"m": 0, "ratio": 1, "alpha": 1, "beta": 1, "rho": 0}
     statistics: ClassVar = ("mix",)
     cells: ClassVar = 2**12

@@ -8,9 +8,10 @@ from ...._engine.estimate import Term
 from ...._numerics.arrays import Array, pick, ratio, reorder, take
 from ...._numerics.distributions import t_critical
 from ...._numerics.records import select
-from .fitting import ROUGH, Fitted
+from .fitting import Fitted
 from .limits import Linear, Quantity, with_row
 from .parameters import MOST_BETA, Values
+from .problem import ROUGH
 from .season import Path, Season
 
 _SLACK = 0.05  # of the pull toward a point, in standard errors
