@@ -16,7 +16,7 @@ from .._results.export import as_variable
 from .._table.columns import Columns, folded
 from .._table.groups import key_names
 from .._table.periods import arrange
-from .._table.times import rank_times
+from .._table.times import rank_alone
 from .request import Request
 
 
@@ -129,7 +129,7 @@ class Cube:
         catches = [name for name in self.names.values() if folded(name) in written]
         if not catches:
             return frame
-        order = np.argsort(rank_times(Columns(times.to_frame()), times)[0], kind="stable")
+        order = np.argsort(rank_alone(times)[0], kind="stable")
         recorded = frame[catches].notna().any(axis="columns").to_numpy().reshape(-1, len(order))
         ahead = np.empty_like(recorded)
         ahead[:, order[::-1]] = np.logical_or.accumulate(recorded[:, order[::-1]], axis=1)

@@ -36,7 +36,16 @@ def _written(value: Any) -> str:
         return repr(value.item())
     if isinstance(value, pint.Unit) or (isinstance(value, pint.Quantity) and not np.ndim(value.m)):
         return repr(str(value))
-    if value is None or isinstance(value, str | int | float | pd.Grouper | pd.Timestamp):
+    if isinstance(value, pd.Grouper):
+        parts = {
+            "key": value.key,
+            "level": value.level,
+            "freq": getattr(value.freq, "freqstr", None),
+        }
+        return f"pd.Grouper({', '.join(f'{k}={v!r}' for k, v in parts.items() if v is not None)})"
+    if isinstance(value, pd.Timestamp):
+        return f"pd.{value!r}"
+    if value is None or isinstance(value, str | int | float):
         return repr(value)
     name = getattr(value, "name", None) or getattr(value, "__name__", None)
     return f"<{type(value).__name__}{f' {name}' if name else ''}>"

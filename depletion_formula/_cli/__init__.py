@@ -2,6 +2,7 @@
 
 import io
 import os
+import shlex
 import sys
 import warnings
 from argparse import Namespace
@@ -14,6 +15,7 @@ import pandas as pd
 
 from .._accessors.functions import fit, model
 from .._errors import DataError, DepletionError, DepletionWarning, noting
+from .._files.tables import Table
 from .._results.fit import Fit
 from .._saving import is_stream, save
 from .._stock.areas import density
@@ -22,7 +24,7 @@ from .._stock.weights import biomass
 from .._survey.tally import tally
 from .._table.columns import Columns
 from .._table.labelling import with_units
-from .messages import say
+from .messages import reworded, say
 from .options import parser
 from .rendering import render
 from .streams import is_standard_output, load, protect
@@ -45,7 +47,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             protect(options)
             table = load(options.file, options)
             locate = table.locate
-            printed = _run(table.frame, kind, options)
+            if options.command == "report":
+                printed = _report(table, options, sys.argv[1:] if argv is None else argv)
+            else:
+                printed = _run(table.frame, kind, options)
         except DepletionError as error:
             status, printed = 1, str(error)
         except OSError as error:
@@ -82,8 +87,6 @@ def _print(content: str | bytes, kind: str) -> None:
 def _run(frame: pd.DataFrame, kind: str, options: Namespace) -> str | bytes:
     """Do the work, and give what is to be printed."""
     files = {}
-    if options.command == "report":
-        return _report(frame, options)
     if options.command == "tally":
         result = _tally(frame, options)
     else:
@@ -98,15 +101,17 @@ def _run(frame: pd.DataFrame, kind: str, options: Namespace) -> str | bytes:
     return content if printing else ""
 
 
-def _report(frame: pd.DataFrame, options: Namespace) -> str | bytes:
-    from .._results.report.page import page
+def _report(table: Table, options: Namespace, argv: Sequence[str]) -> str | bytes:
+    """Write the page, with the file's own lines for rows."""
+    from .._results.report import page
+    from .._results.report.provenance import Command
 
-    fitted = model(frame, options.formula[0], **_fitting(options))
+    solved = model(table.frame, options.formula[0], **_fitting(options))._solved
+    line = shlex.join(["depletion", *argv])
+    command = Command(line, table.locate, lambda text: reworded(text, table.locate))
     if is_standard_output(options.output):
-        return page(fitted._solved, options.title, options.total_by)
-    return (
-        f"Wrote {fitted.report(options.output, title=options.title, total_by=options.total_by)}\n"
-    )
+        return page.page(solved, options.title, options.total_by, command)
+    return f"Wrote {page.write(solved, options.output, options.title, options.total_by, command)}\n"
 
 
 def _fitting(options: Namespace) -> dict[str, Any]:
@@ -145,6 +150,8 @@ def _fit(frame: pd.DataFrame, options: Namespace) -> tuple[pd.DataFrame, Fit | N
         raise DepletionError("--mean-weight-se needs --mean-weight.")
     sizes = [text for text in (options.area, options.mean_weight, options.mean_weight_se) if text]
     needed = [name for text in sizes for name in columns_in(Columns(frame), text)]
+    for name in needed:  # a fault is named by its line here, and not by a row of the estimates
+        Columns(frame).amounts(name)
     arguments["keep"] = [*(options.keep or ()), *needed]
     if options.plot and isinstance(formula, list):
         raise DepletionError("--plot draws one formula. Run each on its own.")

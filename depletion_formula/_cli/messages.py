@@ -7,6 +7,7 @@ from collections.abc import Callable
 _OPTIONS = (
     "sheet|encoding|sep|decimal|thousands|header|footer|missing|text|fill|units|by|time|freq"
     "|subset|share_q|q|abundance|level|ci|n_boot|seed|errors|keep|per|visit|count|fished|weight"
+    "|escapement|exploitation|grounds|total_by"
 )
 _PHRASES = {
     r" in dpl\.read\(\)( or pd\.to_datetime\(\))?": "",
@@ -16,12 +17,18 @@ _PHRASES = {
     r"units=\{'([^']+)': '?([^'}]+)'?\}": r"--units \1=\2",
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--monthfirst",
+    "leave out se=": "leave out --mean-weight-se",
     "fill=False": "--no-fill",
 }
 
 
 def say(message: str, locate: Callable[[int], str] | None = None) -> None:
-    """Put a message on standard error, with options for arguments and lines for rows."""
+    """Put a message on standard error."""
+    print(f"depletion: {reworded(message, locate)}", file=sys.stderr)
+
+
+def reworded(message: str, locate: Callable[[int], str] | None) -> str:
+    """Give a message with options for arguments, and lines for rows."""
     message, *pointer = message.split("\n    ")
     for phrase, ours in _PHRASES.items():
         message = re.sub(phrase, ours, message)
@@ -36,7 +43,7 @@ def say(message: str, locate: Callable[[int], str] | None = None) -> None:
     if len(pointer) == 2:  # one line in place of the text and its caret
         shown, start, end = pointer[0], pointer[1].find("^"), len(pointer[1])
         message += f"\n  {shown[:start]}>>{shown[start:end]}<<{shown[end:]}"
-    print(f"depletion: {message}", file=sys.stderr)
+    return message
 
 
 def _as_option(match: re.Match[str]) -> str:

@@ -121,7 +121,7 @@ def _add_page(command: argparse.ArgumentParser) -> None:
         help="default report.html; - prints",
     )
     add("--title", help="its heading")
-    add("--total-by", **_KEYS, help="a total for each level (default: each time and category)")
+    add("--total-by", **_KEYS, help="a total for each level (default: add up places only)")
     command.set_defaults(plot=None)
 
 

@@ -51,6 +51,7 @@ def read(
         The character between cells.
     decimal, thousands : {".", ","}, optional
         The decimal mark, or the mark between thousands; each implies the other.
+        `thousands` may also be a space or an apostrophe.
     header : int, optional
         The row of the column names, counting from 0.
     footer : int, optional
@@ -164,7 +165,9 @@ def _check(
         or thousands not in (None, ".", ",", " ", "'")
         or (decimal is not None and decimal == thousands)
     ):
-        raise DepletionError("decimal and thousands must each be '.' or ',', and differ.")
+        raise DepletionError(
+            "decimal must be '.' or ',', and thousands the other, a space or \"'\"."
+        )
     for name, value in (("header", header), ("footer", footer)):
         if value is not None:
             check_count(name, value, 0)

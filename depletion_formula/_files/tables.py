@@ -123,6 +123,7 @@ def read_table(opened: Opened, options: Options) -> Table:
 def _positions(names: list[str], option: str, wanted: Collection[Any]) -> set[int]:
     """Find columns by their headers, with or without a unit."""
     found: set[int] = set()
+    names = [name or f"column_{position + 1}" for position, name in enumerate(names)]
     for name in wanted:
         spellings = names, list(map(folded, names)), [folded(without_brackets(n)) for n in names]
         for known, key in zip(spellings, (name, folded(name), folded(name)), strict=True):

@@ -43,6 +43,10 @@ def to_json(frame: pd.DataFrame) -> str:
     """Write a list of records. JSON has no infinity, so that is the text "Infinity"."""
     frame = frame.rename(columns=str)
     labels = unit_labels(frame)
+    if labels and "units" in frame.columns:
+        raise DataError(
+            "JSON records keep their units under 'units'. Rename your column of that name."
+        )
     records = [
         dict(zip(frame.columns, row, strict=True)) | ({"units": labels} if labels else {})
         for row in _records(frame, "Infinity")

@@ -9,8 +9,8 @@ from .._errors import FormulaError, warn
 from .expression import Expression
 from .source import Source
 from .spec import split_offsets
-from .terms import Term, expand, nesting
-from .tokens import Token, tokenise
+from .terms import Term, expand
+from .tokens import Token, nesting, tokenise
 
 _KNOWN = " A known q is '~ 0 + offset(log(0.001))', or for removal() '~ 0 + offset(qlogis(0.4))'."
 

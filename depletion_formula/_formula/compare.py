@@ -13,9 +13,8 @@ from pandas.api.types import infer_dtype
 from .. import _units as units
 from .._errors import DataError, warn
 from .._table.calendar import read_calendar
-from .._table.columns import Columns
 from .._table.dates import is_date, parse_dates
-from .._table.times import plain, rank_times
+from .._table.times import plain, rank_alone
 from .arithmetic import bare, is_temperature
 
 _TESTS = {
@@ -162,7 +161,7 @@ def _floats(values: pd.Series) -> pd.Series:
 def _read(texts: pd.Series) -> pd.Series | None:
     """Read text for the times or numbers that it spells, if it all does."""
     with contextlib.suppress(DataError):
-        ranks, times = rank_times(Columns(texts.to_frame()), texts)
+        ranks, times = rank_alone(texts)
         return pd.Series(times.array.take(ranks, allow_fill=True))
     return None
 
@@ -194,7 +193,7 @@ def _texts(a: pd.Series, b: pd.Series, ordering: bool) -> tuple[pd.Series, pd.Se
     if timed and read is not None:
         return read[: len(a)], read[len(a) :].reset_index(drop=True)
     if ordering:
-        rank_times(Columns(column.to_frame()), column)  # which says why, if it is to blame
+        rank_alone(column)  # which says why, if it is to blame
     if ordering or (own is not None and not written.isin(column).all()):
         raise ValueError(f"{written.iloc[0]!r} is not a time of the same kind as {labels[0]!r}")
     a, b = (side.map(str, na_action="ignore") for side in (a, b))

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NoReturn, TypeVar
 
 from .source import MOST_DEPTH, Source
-from .tokens import Token, tokenise
+from .tokens import Token, nesting, tokenise
 
 Node = TypeVar("Node", bound=ast.AST)
 
@@ -235,7 +235,7 @@ class _Parser:
         """Refuse a method, an index or the like, up to where its brackets close."""
         depth, end = 0, first.end
         for token in self._tokens[self._position :]:
-            depth += (token.text in (*"([{",)) - (token.text in (*")]}",))
+            depth += nesting(token)
             end = token.end
             if depth <= 0:
                 break

@@ -167,7 +167,7 @@ def _find_call(source: Source, terms: list[Term]) -> Expression:
         tried = [factor for term in terms for factor in term if factor.function]
         if not tried:
             message = f"A model must follow the ~. {suggestion('', MODELS)}"
-            source.fail(message, (source.tilde or -1) + 1, len(source.text))
+            source.fail(message, 0 if source.tilde is None else source.tilde + 1, len(source.text))
         name, start = str(tried[0].function), tried[0].span[0]
         message = f"There is no model {name!r}. {suggestion(name, MODELS)}"
         source.fail(message, start, start + len(name))

@@ -9,7 +9,7 @@ import patsy
 from .._errors import warn
 from .expression import Expression
 from .source import Source
-from .tokens import Token, tokenise
+from .tokens import Token, nesting, tokenise
 
 MOST_COLUMNS = 200
 TOO_WIDE = (
@@ -61,11 +61,6 @@ def expand(source: Source, tokens: list[Token], needs_intercept: bool) -> tuple[
         if term.factors
     ]
     return terms, patsy.INTERCEPT in description.rhs_termlist
-
-
-def nesting(token: Token) -> int:
-    """Give 1 for a bracket that opens, and -1 for one that closes."""
-    return (token.text in (*"([{",)) - (token.text in (*")]}",))
 
 
 @dataclass

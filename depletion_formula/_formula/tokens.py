@@ -36,3 +36,8 @@ def tokenise(source: Source, start: int, end: int) -> list[Token]:
         tokens.append(Token(kind, match[kind], *match.span(kind)))
     last = tokens[-1].end if tokens else start
     return [*tokens, Token("end", "", last, last)]
+
+
+def nesting(token: Token) -> int:
+    """Give 1 for a bracket that opens, and -1 for one that closes."""
+    return (token.text in (*"([{",)) - (token.text in (*")]}",))

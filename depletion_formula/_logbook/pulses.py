@@ -13,11 +13,11 @@ from .._errors import DataError, listing, warn
 from .._formula.arithmetic import bare
 from .._formula.evaluate import Scope
 from .._formula.expression import Expression
-from .._numerics.arrays import Array, ratio
+from .._numerics.arrays import Array, last_known, ratio
 from .._table.columns import Columns
 from .._table.keys import name_some, show
 from .._table.periods import Periods
-from .._table.times import rank_times
+from .._table.times import rank_alone, rank_times
 
 MOST_SEARCHED = 6
 MOST_DATED = 30
@@ -97,7 +97,7 @@ class Clock:
         # A time that does not say, such as a closed day, does not end a run.
         says = np.logical_or.reduceat(sort(known), first)
         says[step[periods.groups.starts]] = True
-        on = np.isfinite(onset)[np.maximum.accumulate(np.where(says, np.arange(len(says)), 0))]
+        on = np.isfinite(onset)[last_known(says)]
         begins = on & ~np.roll(on, 1)
         begins[step[periods.groups.starts]] = False  # what arrives then is part of n0
         marked = np.zeros(periods.size, dtype=bool)
@@ -145,7 +145,7 @@ def _ranks(written: Expression, given: pd.Series, clock: Clock) -> Array:
             return np.searchsorted(times.codes, found)
     elif given.notna().all():
         with contextlib.suppress(DataError):
-            order, wanted = rank_times(Columns(given.to_frame()), given)
+            order, wanted = rank_alone(given)
             ours, theirs = (_comparable(index) for index in (times, wanted))
             if ours.dtype.kind.replace("i", "f") == theirs.dtype.kind.replace("i", "f"):
                 return np.searchsorted(ours.to_numpy(), theirs.to_numpy())[order]

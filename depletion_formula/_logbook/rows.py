@@ -39,7 +39,7 @@ class Rows:
     units: Units
     rate: Array | None = None
     usable: Array | None = None  # None if every row is
-    left_out: dict[str, Array] = field(default_factory=dict)  # by what the rows have
+    left_out: dict[str, Array] = field(default_factory=dict)  # by reason
     expected: set[str] = field(default_factory=set)  # the reasons that need no warning
 
     def keep(self, rows: Array, reason: str, quiet: bool = False) -> None:
@@ -87,7 +87,7 @@ def measure(
     found = Units(catch.unit, effort.unit, units.quotient(catch.unit, effort.unit))
     rows = Rows(catch.values, effort.values, removals.values, found)
     if subset is not None:
-        rows.keep(scope.mask(subset), "a place outside subset", quiet=True)
+        rows.keep(scope.mask(subset), "outside the subset", quiet=True)
     if not (effort.lowest > 0 and catch.lowest >= 0 and removals.lowest >= 0):
         _settle_blanks(rows, scope, category)
     if spec.response is not None and _is_given(spec.response, scope):
@@ -122,7 +122,7 @@ def _settle_blanks(rows: Rows, scope: Scope, category: Category) -> None:
     for part in category.removals.walk() if category.removals else ():
         if part.name is not None and scope.columns.find(part.name) is not None:
             column = scope.columns.series(part.name)
-            if column.dtype.kind in "iuf" or units.unit_of(column) is not None:
+            if units.is_numeric(column):
                 active |= units.magnitudes(column) > 0
     rows.removals = np.where(np.isnan(rows.removals) & ~active, 0, rows.removals)
     rows.keep(fished | ~(rows.catch > 0), "a catch with missing or zero effort")

@@ -78,3 +78,8 @@ def ranges(starts: Array, lengths: Array) -> Array:
     """Concatenate ``arange(start, start + length)`` for every pair."""
     offsets = np.cumsum(lengths) - lengths
     return np.repeat(starts - offsets, lengths) + np.arange(lengths.sum())
+
+
+def last_known(known: Array) -> Array:
+    """Give the position of the latest marked row, at or before each; 0 if there is none."""
+    return np.maximum.accumulate(np.where(known, np.arange(len(known)), 0))

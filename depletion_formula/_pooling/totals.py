@@ -10,6 +10,7 @@ from .._engine.status import Status
 from .._numerics.arrays import Array, ratio
 from .._numerics.distributions import t_critical, z_critical
 from .addends import Addends
+from .terms import pooled
 
 
 @dataclass(frozen=True)
@@ -24,13 +25,11 @@ class Sample:
     @classmethod
     def of(cls, strata: Array, sizes: Array, extents: Array, counted: bool) -> Self:
         """Take each group's stratum, its size and its stratum's."""
-        return cls(
-            strata, sizes, np.minimum(np.bincount(strata, sizes)[strata] / extents, 1), counted
-        )
+        return cls(strata, sizes, np.minimum(pooled(sizes, strata) / extents, 1), counted)
 
     def each(self, values: Array) -> Array:
         """Give each group the total of its stratum."""
-        return np.bincount(self.strata, values)[self.strata]
+        return pooled(values, self.strata)
 
     def unseen(self, values: Array, up: Array, level: float) -> Array:
         """Give what a stratum may hold, at each of its sites, if none of them held anything."""

@@ -459,8 +459,8 @@ class Fit:
         title : str, optional
             The page's heading.
         total_by : name or list of names, optional
-            As `by` in `total`; ``[]`` adds up every group. By default, keys that are
-            times, species or categories are kept apart.
+            As `by` in `total`; ``[]`` adds up every group. By default, only keys
+            that name places are added up.
 
         Returns
         -------

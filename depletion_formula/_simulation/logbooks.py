@@ -117,13 +117,14 @@ def simulate(
     start = _each("n0", start, 1)[0]
     if noise == "binomial" and (start % 1 or start > 2**53 or units.is_weight(stock_unit)):
         raise DepletionError("Binomial noise needs n0 in whole animals. Use noise='lognormal'.")
+    if not (ratios := _each("ratio", ratio, periods, rest=1)).all():
+        raise DepletionError("ratio must be above zero.")
     mortality, early = _each("m", m, periods), 0.5 * (timing == "midpoint")
     life = Life(
         arrivals=_arrivals(pulses, stock_unit, periods),
         before=np.exp(-early * mortality),
         after=np.exp((early - 1) * mortality),
-        old=(1 - _each("recruits", recruits, periods, below=1))
-        / _each("ratio", ratio, periods, rest=1),
+        old=(1 - _each("recruits", recruits, periods, below=1)) / ratios,
     )
     stocks, catches = fish(start, life, fleets, noise, generator)
     catches *= _each("reporting", reporting, periods, rest=1)[:, None]
@@ -166,6 +167,10 @@ def _fleet(
 ) -> Fleet:
     """Check a fleet's options, and draw its errors."""
     (effort, effort_unit), (q, q_unit) = units.split(given["effort"]), units.split(given["q"])
+    if isinstance(q, Mapping) and len(q) < shape[0]:
+        raise DepletionError(
+            "q would be 0 in the periods that it does not name. Give one for each."
+        )
     if q_unit is not None:
         q = units.convert(q, q_unit, units.quotient(None, unit), "q")
     effort = _each("effort", units.convert(effort, effort_unit, unit, "effort"), shape[0])

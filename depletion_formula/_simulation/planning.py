@@ -1,6 +1,6 @@
 """How long must an experiment run?"""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -81,6 +81,8 @@ def plan(
     spec = parse(formula, {})
     if spec.listed or spec.passes or spec.keys:
         raise DepletionError("Plan for one catch at a time, as in '~ leslie(catch, effort)'.")
+    if isinstance(effort, Mapping):
+        raise DepletionError("Plan for one fleet: give one effort, or a sequence of them.")
     amounts, _ = units.split(effort)
     given = len(amounts) if np.ndim(amounts) else None
     if not isinstance(periods, Iterable):

@@ -10,10 +10,10 @@ from .. import _units as units
 from .._errors import DataError, UnitError, counted, warn
 from .._numerics.arrays import Array
 from .._table.columns import Columns, Numbers
-from .._table.groups import group, key_names
-from .._table.keys import name_some
+from .._table.groups import any_row, key_names, number
+from .._table.keys import match, name_some
 from .arguments import above_zero, amount, name_rows, result, warn_of_no_decline
-from .common import check_kind, extended
+from .common import SUFFIXES, check_kind, extended
 from .weights import reweigh, split_density, weight_of
 
 
@@ -70,7 +70,7 @@ def density(
     )
     added = {} if _is_held(columns, size) else {"area": units.attach(1.0 * size.values, size.unit)}
     weight = None if mean_weight is None else weight_of(columns, mean_weight)
-    for part in ("", "_se", "_low", "_high"):
+    for part in SUFFIXES:
         stock, unit = result(columns, f"n0{part}", "fit()")
         if weight is not None:
             stock, unit = reweigh(stock, unit, weight)
@@ -92,7 +92,7 @@ def _is_held(columns: Columns, size: Numbers) -> bool:
         return False
     column = columns.series("area")
     unit = units.unit_of(column)
-    if unit is not None or column.dtype.kind in "iuf":
+    if units.is_numeric(column):
         same = np.array_equal(units.magnitudes(column), size.values, equal_nan=True)
         if same and units.label(unit) == units.label(size.unit):
             return True
@@ -214,18 +214,15 @@ def _match(sources: Columns, targets: Columns, on: Any) -> Array:
                 "columns that match each target to its source."
             )
         return np.zeros(len(targets.frame), dtype=int)
-    both = pd.DataFrame(
-        {n: pd.concat([c.series(n).astype(object) for c in (sources, targets)]) for n in names}
-    )
-    groups = group(Columns(both), names)
-    own, wanted = np.split(groups.codes, [count])
-    matches = np.bincount(own, minlength=len(groups.keys))
+    own, keys = number(sources, names)
+    asked = pd.DataFrame({name: targets.series(name) for name in names})
+    wanted = match(keys, asked)
+    matches = np.append(np.bincount(own, minlength=len(keys)), 0)[wanted]
     for bad, problem in (
-        (matches[wanted] == 0, "No fitted stock matches {}. Fit one, or drop those targets."),
-        (matches[wanted] > 1, "Several fitted stocks match {}. Keep one, or add keys to on=."),
+        (matches == 0, "No fitted stock matches {}. Fit one, or drop those targets."),
+        (matches > 1, "Several fitted stocks match {}. Keep one, or add keys to on=."),
     ):
         if bad.any():
-            raise DataError(problem.format(name_some(groups.keys, np.unique(wanted[bad]))))
-    rows = np.zeros(len(matches), dtype=int)
-    rows[own] = np.arange(count)
-    return rows[wanted]
+            odd = asked[bad].drop_duplicates()
+            raise DataError(problem.format(name_some(odd, np.arange(len(odd)))))
+    return any_row(own, len(keys))[wanted]

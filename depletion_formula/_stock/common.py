@@ -12,6 +12,8 @@ from .._errors import DataError, UnitError, counted, warn
 from .._numerics.arrays import Array
 from .._table.columns import Numbers
 
+SUFFIXES = ("", "_se", "_low", "_high")
+
 
 def check_kind(numbers: Numbers, dimension: str, name: str, example: str) -> None:
     """Refuse a unit of the wrong kind."""
@@ -62,5 +64,4 @@ def with_limits(
     name: str, parts: tuple[Array, Array, Array, Array], unit: units.Unit | None = None
 ) -> dict[str, Any]:
     """Name an estimate, its standard error and its two limits."""
-    suffixes = ("", "_se", "_low", "_high")
-    return {name + s: units.attach(v, unit) for s, v in zip(suffixes, parts, strict=True)}
+    return {name + s: units.attach(v, unit) for s, v in zip(SUFFIXES, parts, strict=True)}

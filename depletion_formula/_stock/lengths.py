@@ -189,7 +189,8 @@ def z_over_k(
             f"No Z/K for {name_some(groups.keys, np.flatnonzero(~valid))}: too few lengths "
             "above the cutoff, too wide a spread, or a mean past l_inf. Check both sizes."
         )
-    lengths = {"mean_length": start + mean, "l_inf": start + mean * (1 + ratio)}
+    largest = start + (mean * (1 + ratio) if l_inf is None else room)
+    lengths = {"mean_length": start + mean, "l_inf": largest}
     result = with_limits("z_over_k", (ratio, se, low, high))
     result |= {name: units.attach(values, sizes.unit) for name, values in lengths.items()}
     return keyed(groups.keys, result | {"n_obs": n})

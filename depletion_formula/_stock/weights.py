@@ -11,7 +11,7 @@ from .._numerics.arrays import Array
 from .._numerics.distributions import z_critical
 from .._table.columns import Columns, Numbers
 from .arguments import above_zero, amount, name_rows, result, warn_of_no_decline
-from .common import check_kind, extended, with_limits
+from .common import SUFFIXES, check_kind, extended, with_limits
 
 
 def biomass(
@@ -49,7 +49,7 @@ def biomass(
     """
     check_level(level)
     columns = Columns(data)
-    n0, n0_se, low, high = (_animals(columns, f"n0{p}") for p in ("", "_se", "_low", "_high"))
+    n0, n0_se, low, high = (_animals(columns, f"n0{p}") for p in SUFFIXES)
     weight = weight_of(columns, mean_weight)
     each, stock_unit = weight.values, result(columns, "n0", "fit()")[1]
     if weight.unit is None:

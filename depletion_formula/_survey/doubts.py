@@ -15,16 +15,14 @@ from .._table.keys import name_some, show
 from .schedule import Schedule
 
 
-def _is_numeric(column: pd.Series) -> bool:
-    return column.dtype.kind in "iuf" or units.unit_of(column) is not None
-
-
 def warn_of_counts(columns: Columns, others: list[Hashable], catch: Array) -> None:
     """Warn if rows are taken for single animals, though a column seems to count them."""
     # Fish seldom come one to a pass throughout.
     single = catch.max(initial=0) == 1 and catch.sum() >= max(3, 0.8 * len(catch))
     for name in sorted(others, key=lambda name: not names.names_counts(name)):
-        if (single or names.names_counts(name)) and _is_numeric(column := columns.series(name)):
+        if (single or names.names_counts(name)) and units.is_numeric(
+            column := columns.series(name)
+        ):
             values = units.magnitudes(column)
             if ((values != 1) & (values % 1 == 0)).any():
                 warn(
@@ -80,7 +78,7 @@ def warn_of_other_passes(
     """Warn if the table itself speaks against the passes that were taken as fished."""
     lengths = np.bincount(plan.visit)[plan.visit]
     for name in filter(names.names_pass_count, carried):
-        given = units.magnitudes(carried[name]) if _is_numeric(carried[name]) else lengths
+        given = units.magnitudes(carried[name]) if units.is_numeric(carried[name]) else lengths
         if (other := np.abs(given - lengths) > 0).any():
             warn(
                 f"{name!r} is not the number of passes that were taken as fished in "
@@ -139,7 +137,7 @@ def warn_of_idle_passes(
 ) -> None:
     """Warn of passes that are listed with no effort, as a reshaped wide table has them."""
     for name, column in columns.items():
-        if _is_numeric(column) or column.dtype.kind == "b":
+        if units.is_numeric(column) or column.dtype.kind == "b":
             values = units.magnitudes(column)
             idle = ~(values > 0) if name in plan.joined else values == 0
             if not names.names_effort(name):  # a depth may well be missing for a whole visit

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError
-from .dates import month_of, season_of
+from .dates import full_hour, full_year, month_of, season_of
 
 _CLOCK = re.compile(
     r"(\d{1,4})(?:[:h]([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?|(?= ?[ap]))(?: ?([ap])\.?m\.?)?", re.I
@@ -50,7 +50,7 @@ def clock_hours(text: str) -> float | None:
     match = _CLOCK.fullmatch(text)
     if match is None or not (match[2] or match[4]):
         return None
-    hour = int(match[1]) if not match[4] else int(match[1]) % 12 + 12 * (match[4].lower() == "p")
+    hour = full_hour(int(match[1]), match[4])
     return hour + int(match[2] or 0) / 60 + float(match[3] or 0) / 3600
 
 
@@ -141,11 +141,7 @@ def _month_and_number(texts: Sequence[str], what: str) -> Times | None:
         re.search(r"\d(st|nd|rd|th)", text) for text in texts
     ):
         return days
-    latest = datetime.date.today().year + 1  # a logbook is not about the future
-    counts = [
-        12 * (latest - (latest - int(n)) % 100) + m - 1
-        for m, n in zip(months, numbers, strict=True)
-    ]
+    counts = [12 * full_year(int(n)) + m - 1 for m, n in zip(months, numbers, strict=True)]
     years = Times(pd.DatetimeIndex([datetime.date(c // 12, c % 12 + 1, 1) for c in counts]))
     if days is None:
         return years

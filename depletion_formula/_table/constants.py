@@ -31,7 +31,7 @@ class Constant:
     @classmethod
     def of(cls, column: pd.Series, codes: Array, size: int) -> Self:
         """Reduce a column, given each row's group."""
-        if units.unit_of(column) is not None or column.dtype.kind in "iuf":
+        if units.is_numeric(column):
             cells = units.magnitudes(column)
             known = cells == cells
         else:

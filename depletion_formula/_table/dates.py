@@ -57,8 +57,8 @@ def _date(year: str, month: int | str, day: int | str, clock: datetime.timedelta
     if len(year) not in (2, 4) or len(str(month)) > 2 or len(str(day)) > 2:
         return None
     number = int(year)
-    if len(year) == 2:  # a logbook is not about the future
-        number += 2000 if 2000 + number <= datetime.date.today().year + 1 else 1900
+    if len(year) == 2:
+        number = full_year(number)
     if not 1700 <= number <= 2200:
         return None
     try:
@@ -71,9 +71,7 @@ def readings(text: str) -> tuple[Reading, Reading]:
     """Read one date with the day first, and with the month first."""
     clock = datetime.timedelta()
     if time := _CLOCK.search(text):
-        hour = int(time[1])
-        if time[4]:
-            hour = hour % 12 + 12 * (time[4].lower() == "p")
+        hour = full_hour(int(time[1]), time[4])
         clock = datetime.timedelta(hours=hour, minutes=int(time[2]), seconds=float(time[3] or 0))
         text = text[: time.start()]
     if ":" in text:  # a time of day, or a duration
@@ -209,3 +207,14 @@ def _zones() -> list[str]:
         "Pacific/Auckland",
     ]
     return [zone for zone in usual if zone in known] + sorted(z for z in known if "/" in z)
+
+
+def full_year(digits: int) -> int:
+    """Give two digits their century. A logbook is not about the future."""
+    latest = datetime.date.today().year + 1
+    return latest - (latest - digits) % 100
+
+
+def full_hour(hour: int, half: str | None) -> int:
+    """Put an hour that may be "a" or "p" on the 24-hour clock."""
+    return hour % 12 + 12 * (half.lower() == "p") if half else hour

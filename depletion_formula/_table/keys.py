@@ -9,8 +9,7 @@ import pandas as pd
 
 from .._errors import DataError, listing, suggestion
 from .._numerics.arrays import Array
-from .columns import Columns
-from .times import rank_times
+from .times import rank_alone
 
 
 def keyed(keys: pd.DataFrame, columns: Mapping[Any, Any], owners: Any = None) -> pd.DataFrame:
@@ -57,7 +56,7 @@ def _in_common(column: pd.Series, other: pd.Series) -> pd.Series:
     """Read text as the dates or numbers that the other table has for the same key."""
     if column.dtype.kind == "O" and other.dtype.kind in "Miuf":
         with contextlib.suppress(DataError):
-            ranks, times = rank_times(Columns(column.to_frame()), column)
+            ranks, times = rank_alone(column)
             if len(times) == column.nunique():  # no two labels became one
                 column = pd.Series(times.array).reindex(ranks)
     return column.astype(object)

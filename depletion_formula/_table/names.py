@@ -84,6 +84,14 @@ def names_occasions(name: object) -> bool:
     return _ends_in(" ".join(words), places) or calendar_part(name) in ("date", "year")
 
 
+def names_places(name: object) -> bool:
+    """Tell whether a name is one for places, each of which holds a stock of its own."""
+    words = [word for word in _words(name) if word not in (*FILLERS, "id", "name", "code")]
+    places = "bank|site|station|reach|location|plot|transect|region|zone|ground|area|bed|reef"
+    places += "|stock|river|stream|lake|pond|section|stratum|island|bay|square"
+    return _ends_in(" ".join(words), f"({places})s?")
+
+
 def names_effort(name: object) -> bool:
     """Tell whether a name is one for effort."""
     return _has_word(name, _EFFORTS)

@@ -15,7 +15,7 @@ from .dates import parse_dates
 from .groups import Groups
 from .keys import name_some
 from .names import CALENDAR, calendar_part, names_passes
-from .times import as_numbers, rank_times
+from .times import as_numbers, rank_alone
 
 
 def warn_of_disorder(
@@ -120,7 +120,7 @@ def _holds_dates(dtype: object) -> bool:
 def _as_clock(column: pd.Series) -> Array:
     if column.dtype.kind in "iuf":
         return units.magnitudes(column).astype(float)
-    ranks, times = rank_times(Columns(column.to_frame()), column)
+    ranks, times = rank_alone(column)
     return np.append(as_numbers(times), np.nan)[ranks]
 
 

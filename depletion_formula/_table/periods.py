@@ -10,7 +10,7 @@ import pandas as pd
 
 from .. import _units as units
 from .._errors import DataError, DepletionError
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, last_known
 from .columns import Columns
 from .groups import By, Groups, group
 from .order import warn_of_wrap
@@ -133,8 +133,7 @@ def arrange(
         warn_of_wrap(column.name, groups, ranks, read, shuffled)
     if undated.any():
         # Blank rows sort last, and vanish into their group's last period.
-        dated = np.where(ranks < len(times), np.arange(len(ranks)), 0)
-        ranks = np.minimum(ranks[np.maximum.accumulate(dated)], len(times) - 1)
+        ranks = np.minimum(ranks[last_known(ranks < len(times))], len(times) - 1)
     step = moments = None
     if freq is not None:
         moments = np.flatnonzero(_changes(ranks, groups))

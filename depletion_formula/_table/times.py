@@ -57,9 +57,9 @@ def read_times(texts: Sequence[str], name: object) -> Times | None:
         return days
     if all(map(_NUMBER.fullmatch, texts)):
         numbers = pd.to_numeric(pd.Index(texts))
-        # 01 is 1, but 1.10 beside 1.1 or 1.9 is the tenth of something.
         if not texts:
             return Times(numbers)
+        # 01 is 1, but 1.10 beside 1.1 or 1.9 is the tenth of something.
         spelled = pd.Series(texts).str.lstrip("0").str.replace(r"\.0+$", "", regex=True)
         places = spelled.str.partition(".")[2]
         parts = places.str.fullmatch(r"\d+0").any() and (places.str.len() == 1).any()
@@ -79,6 +79,11 @@ def rank_times(columns: Columns, column: pd.Series) -> tuple[Any, pd.Index]:
     """
     ranks, times = read_column(columns, column)
     return ranks, times.values
+
+
+def rank_alone(column: pd.Series) -> tuple[Any, pd.Index]:
+    """Do as `rank_times` does, for values that are in no frame."""
+    return rank_times(Columns(column.to_frame()), column)
 
 
 def read_column(columns: Columns, column: pd.Series) -> tuple[Any, Times]:

@@ -1,6 +1,6 @@
 """Fisheries units for pint, and the way between pint columns and plain arrays."""
 
-from .amounts import attach, convert, is_weight, magnitudes, quotient, split, unit_of
+from .amounts import attach, convert, is_numeric, is_weight, magnitudes, quotient, split, unit_of
 from .application import install, registry
 from .portable import define, definitions
 from .text import Unit, as_labelled, label, multiple, parse, parse_unit, powers
@@ -13,6 +13,7 @@ __all__ = [
     "define",
     "definitions",
     "install",
+    "is_numeric",
     "is_weight",
     "label",
     "magnitudes",

@@ -18,6 +18,11 @@ def unit_of(column: Any) -> Unit | None:
     return adopt(dtype.units) if isinstance(dtype, PintType) else None
 
 
+def is_numeric(column: pd.Series) -> bool:
+    """Tell whether a column holds numbers, with a unit or without."""
+    return column.dtype.kind in "iuf" or unit_of(column) is not None
+
+
 def magnitudes(column: pd.Series) -> Any:
     """Give a numeric column as a NumPy array, with NaN for what is missing."""
     values = column.array.data if isinstance(column.dtype, PintType) else column.array

@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 
 import depletion_formula as dpl
 import depletion_formula.dask
-from tests.support import ANY_EFFECT, LESLIE, logbook, refuse_to_compute
+from tests.support import ANY_EFFECT, ANY_Q, LESLIE, logbook, refuse_to_compute
 
 UNITS = {"catch": "kg", "effort": "trap-nights"}
 
@@ -71,6 +71,7 @@ def assert_same(found, expected):
         (LESLIE, {}),
     ],
 )
+@ANY_Q
 @ANY_EFFECT
 def test_results_equal_pandas(client, log, stored, formula, options):
     lazy = stored.depletion.fit(formula, time="day", errors="ignore", **options)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import depletion_formula as dpl
 import depletion_formula.xarray
-from tests.support import LESLIE, NUMBERS, logbook, refuse_to_compute
+from tests.support import ANY_Q, LESLIE, NUMBERS, logbook, refuse_to_compute
 
 
 @pytest.fixture
@@ -48,6 +48,7 @@ def rows(found):
         (LESLIE, {"share_q": True}),
     ],
 )
+@ANY_Q
 def test_results_equal_pandas(log, cube, chunks, formula, options):
     data = cube.chunk(chunks) if chunks else cube
     with dask.config.set(scheduler=refuse_to_compute):

@@ -257,13 +257,25 @@ def test_quota_gives_the_fits_own(run, laysan):
     assert "escapement" in run("quota", "laysan", formula)[2]
 
 
-def test_report_writes_a_page_with_the_readers_warnings(run, tmp_path):
-    rows = ["day,catch,effort", "1,90,10", "2,70,10", "3,52,10", "4,41,10", "Total,253,40"]
+def test_report_writes_a_page_in_the_commands_own_terms(run, tmp_path):
+    rows = ["day,catch,effort", "1,90,10", "2,70,", "3,52,10", "4,41,10", "5,30,10"]
     (tmp_path / "days.csv").write_text("\n".join(rows))
     status, out, err = run("report", "days.csv", LESLIE, "--title", "Days")
     page = (tmp_path / "report.html").read_text("utf-8")
     assert (status, out) == (0, "Wrote report.html\n")
     assert "<h1>Days</h1>" in page
-    assert ("Warnings from the fit" in page) == ("warning" in err)
-    assert run("report", "days.csv", LESLIE, "--title", "Days", "-o", "-")[1] == page
+    assert err.removeprefix("depletion: warning: ").strip() in page
+    assert "<span>line 3</span>" in page
+    assert "<pre>depletion report days.csv" in page
+    assert run("report", "days.csv", LESLIE, "-o", "-")[1].startswith("<!doctype html>")
     assert "overwrite" in run("report", "days.csv", LESLIE, "-o", "days.csv")[2]
+
+
+def test_a_bad_area_is_named_by_its_line_and_no_key_is_lost(run, tmp_path):
+    rows = [
+        f"{site},{catch},{area}" for site, area in (("a", 5), ("b", -5)) for catch in (40, 19, 9)
+    ]
+    (tmp_path / "sites.csv").write_text("\n".join(["units,catch,area", *rows]))
+    fit = ["fit", "sites.csv", "~ removal(catch)", "--by", "units"]
+    assert "line 5" in run(*fit, "--area", "area")[2]
+    assert "Rename" in run(*fit, "--units", "catch=fish", "--format", "json")[2]

@@ -77,9 +77,10 @@ def test_a_subset_cures_an_outlier():
     assert coverage(log, LESLIE, subset="period != 19") >= 0.93
 
 
-def test_both_cures_for_a_late_moult():
+def test_the_cures_for_a_late_moult():
     log = simulated(recruits={12: 0.4})
-    assert re.search("period 13: .*subset=.*recruits=", advised(log, LESLIE, "recruitment"))
+    assert re.search("period 13: .*pulses=.*subset=", advised(log, LESLIE, "recruitment"))
+    assert coverage(log, "~ generalized(catch, effort, pulses=[13])") >= 0.93
     assert coverage(log, LESLIE, subset="period < 13") >= 0.93
     assert coverage(log, "~ allen(catch, effort, recruits=0.4 * (period == 12))") >= 0.92
 

@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 import depletion_formula as dpl
 from depletion_formula._diagnostics.advice import CHECKS
 from depletion_formula._engine.status import Status
-from depletion_formula._results.report import findings, verdicts
+from depletion_formula._results.report import details, verdicts
 from tests.support import LESLIE, ROOT, logbook
 
 
@@ -96,8 +96,8 @@ def test_it_lists_the_rows_left_out_and_the_warnings(report):
     with pytest.warns(dpl.DepletionWarning, match="Left out"):
         page = report(log.depletion.model(LESLIE, by="bank", time="day", subset="day != 1"))
     assert page.tables[-1][1:] == [
-        ["0", "0", "1", "a place outside subset"],
-        ["9", "1", "1", "a place outside subset"],
+        ["0", "0", "1", "outside the subset"],
+        ["9", "1", "1", "outside the subset"],
         ["11", "1", "3", "a catch with missing or zero effort"],
         ["4", "0", "5", "no effort"],
     ]
@@ -105,15 +105,15 @@ def test_it_lists_the_rows_left_out_and_the_warnings(report):
 
 
 def test_totals_keep_years_apart(report):
-    log = logbook((12,) * 4, noise=0.01).assign(year=lambda d: 2020 + d.bank // 2)
-    fit = log.depletion.model("~ generalized(catch, effort)", by=["year", "bank"])
+    log = logbook((12,) * 4, noise=0.01).assign(sheet=lambda d: 2020 + d.bank // 2)
+    fit = log.depletion.model("~ generalized(catch, effort)", by=["sheet", "bank"])
     for options, stocks in (({}, [2e4, 2e4]), ({"total_by": []}, [4e4])):
-        found = [float(row[-3].replace(",", "")) for row in report(fit, **options).tables[1][1:]]
+        found = [float(row[-4].replace(",", "")) for row in report(fit, **options).tables[1][1:]]
         assert found == pytest.approx(stocks, rel=0.02)
 
 
 def test_many_groups_keep_the_table_and_cap_the_plots(report, monkeypatch):
-    monkeypatch.setattr(findings, "MOST_DRAWN", 2)
+    monkeypatch.setattr(details, "MOST_DRAWN", 2)
     page = report(logbook((8,) * 300).depletion.model(LESLIE, by="bank", errors="ignore"))
     assert (len(page.tables[0]), page.count("img")) == (301, 4)
     assert "2 of the 300 groups" in page.text
@@ -144,7 +144,41 @@ def test_a_failure_leaves_what_was_there(tmp_path, laysan, monkeypatch):
     for name, message in (("log.csv", "end .* in .html"), ("nowhere/a.html", "Cannot write")):
         with pytest.raises(dpl.DepletionError, match=message):
             fit.report(tmp_path / name)
-    monkeypatch.setattr(findings, "picture", None)
+    monkeypatch.setattr(details, "picture", None)
     with pytest.raises(TypeError):
         fit.report(path)
     assert [(each.name, each.read_text()) for each in tmp_path.iterdir()] == [("old.html", "old")]
+
+
+def test_a_lower_limit_after_a_jump_is_not_to_be_used(report):
+    log = dpl.simulate(10_000, 7e-4, 50, periods=24, sigma=0.05, pulses={12: 5000}, seed=0)
+    page = report(log.depletion.model("~ generalized(catch, effort)", errors="ignore"))
+    assert page.tables[0][1][-1].startswith("Do not use The catch rate jumped")
+
+
+def test_a_pooled_group_says_when_it_rests_on_the_others(report):
+    passes = [[177, 75, 34], [123, 53, 24], [131, None, None], [40, 45, 52]]
+    sites = pd.DataFrame(passes, columns=["a", "b", "c"]).rename_axis("site").reset_index()
+    page = report(sites.depletion.model("~ removal(cbind(a, b, c))", by="site", q="~ (1 | .)"))
+    *_, once, rising = (row[-1] for row in page.tables[0])
+    assert "other groups" in once or "times the estimate" in once
+    assert rising.startswith("Use with care")
+    assert "did not fall" in rising
+    assert page.tables[1][1][-1] == "Use with care"
+
+
+def test_wald_limits_without_a_decline_are_no_upper_limit(report, banks):
+    page = report(banks.query("bank == 'Necker II'").depletion.model(LESLIE, ci="wald"))
+    assert page.tables[0][1][:2] == ["–", "0 or more"]
+
+
+def test_a_row_without_weight_is_listed(report):
+    page = report(logbook().depletion.model("~ leslie(catch, effort, weights=1 * (day != 9))"))
+    assert page.tables[-1][1:] == [["8", "all rows", "9", "not used by this model"]]
+
+
+def test_an_open_season_tells_what_arrived_and_what_is_left(report):
+    log = dpl.simulate(1e4, 1e-3, 50, periods=20, noise="none", pulses={12: 5000})
+    page = report(log.depletion.model("~ generalized(catch, effort, pulses=[12])"))
+    assert "About 5,000 arrived at period 12." in page.text
+    assert f"about {1e4 * np.exp(-1) + 5000 * np.exp(-0.45):,.0f} remained" in page.text

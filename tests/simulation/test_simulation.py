@@ -115,3 +115,13 @@ def test_fleets_share_the_catch_by_their_hazards():
 def test_normal_noise_has_one_size():
     log = dpl.simulate(1000, 1e-4, [50, 150], noise="normal", sigma=0.1, replicates=4000, seed=0)
     assert_allclose(log.groupby("period").catch.std(), -100 * np.expm1(-0.01), rtol=0.04)
+
+
+def test_what_would_be_misread_is_refused():
+    for message, call in {
+        "one fleet": lambda: dpl.plan(1000, 0.001, {"a": 10, "b": 10}),
+        "would be 0": lambda: dpl.simulate(1000, {2: 0.001}, 10, periods=3),
+        "above zero": lambda: dpl.simulate(1000, 0.001, 10, periods=3, ratio=0),
+    }.items():
+        with pytest.raises(dpl.DepletionError, match=message):
+            call()

@@ -188,3 +188,15 @@ def test_petersen():
     assert found.petersen_high[1] == np.inf
     with pytest.raises(dpl.DataError, match="cannot exceed"):
         pd.DataFrame({"back": [300]}).depletion.petersen(199, 299, "back")
+
+
+def test_extrapolate_matches_a_date_that_is_written_as_text(laysan):
+    found = laysan.assign(day=pd.Timestamp("2020-06-01")).depletion.fit(
+        "~ leslie(legal, effort)", by="day"
+    )
+    targets = pd.DataFrame({"day": ["2020-06-01"], "rate": found.cpue0 / 2})
+    assert_allclose(
+        found.depletion.extrapolate(targets, cpue="rate", on="day").iloc[0]["stock"],
+        285_020.4 / 2,
+        rtol=1e-6,
+    )

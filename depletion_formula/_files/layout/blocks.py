@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._errors import listing, warn
-from ..._numerics.arrays import Array
+from ..._numerics.arrays import Array, last_known
 from ..._table import names as naming
 from ..cells import SAMPLE, Cells, Column, Kind, Merged, is_blank
 from ..grid import Grid
@@ -16,7 +16,7 @@ _DITTOS = frozenset(['"', "''", "〃", "″", "”", "“", "„", ",,", "-''-",
 
 def _filled(column: Column, gaps: Array) -> Column:
     """Give the rows marked the cell of the last row above that is not."""
-    column = column[np.maximum.accumulate(np.where(gaps, 0, np.arange(len(gaps))))]
+    column = column[last_known(~gaps)]
     whole = not isinstance(column, Cells) and (column % 1 == 0).all()
     return column.astype(np.int64) if whole else column
 

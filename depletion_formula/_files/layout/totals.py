@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._numerics.arrays import Array
+from ..._numerics.arrays import Array, last_known
 from ..._numerics.records import select
 from ..cells import Cells, Column, Kind, is_blank
 from ..grid import Grid
@@ -91,7 +91,7 @@ def _codes(column: Column) -> Array:
     codes, blank = column.codes if isinstance(column, Cells) else column, is_blank(column)
     if not blank.any():
         return codes
-    return codes[np.maximum.accumulate(np.where(blank, 0, np.arange(len(codes))))]
+    return codes[last_known(~blank)]
 
 
 @np.errstate(invalid="ignore")  # a column of limits may hold infinities

@@ -143,6 +143,7 @@ def catch(axes: Axes, one: Solved) -> str:
     predicted = periods["fitted"]
     if one.model.scale != "catch":
         predicted = one.model.to_rate(predicted) * periods["effort"]
+    predicted = np.where(np.isnan(periods["effort"]), np.nan, predicted)
     _by_fleet(axes, one, time, periods["catch"], periods["used"], np.maximum(predicted, 0))
     if one.logbook.fleets is None:
         axes.collections[0].set_label("observed")

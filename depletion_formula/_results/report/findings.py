@@ -1,5 +1,6 @@
-"""The parts of a report that say what was found: estimates, totals and each group."""
+"""The parts of a report that sum up what was found: estimates, totals and coefficients."""
 
+import re
 import warnings
 from collections import Counter
 from collections.abc import Hashable
@@ -7,27 +8,21 @@ from collections.abc import Hashable
 import numpy as np
 
 from ... import _units as units
-from ..._engine.projection import Projecting
 from ..._errors import DepletionWarning, counted
 from ..._logbook.solved import Solved
-from ..._numerics.arrays import Array
+from ..._table.columns import Columns
 from ..._table.groups import By, key_names
-from ..._table.keys import describe, show
-from ..._table.names import calendar_part
-from .. import frames
+from ..._table.groups import number as number_groups
+from ..._table.keys import show
+from ..._table.names import calendar_part, names_places
+from ..arguments import constants
 from ..coefficients import coefficients
-from ..text import bounds, in_words, number
+from ..text import bounds, number
 from ..totals import total
-from .markup import Markup, bullets, join, table, tag
+from .details import ALL_DRAWN, drawn
+from .markup import Markup, join, table, tag
 from .pictures import picture
-from .verdicts import GRADES, Verdicts
-
-ALL_DRAWN, MOST_DRAWN = 50, 24  # up to so many groups all have plots; of more, only so many
-_MOST_REFITTED = 6  # groups whose stock is drawn, where that takes a second each
-
-
-def _badge(grade: str) -> Markup:
-    return tag("span", GRADES[grade][0], class_=f"grade {grade}")
+from .verdicts import GRADES, Verdicts, badge
 
 
 def _in(header: str, unit: units.Unit | None) -> str:
@@ -42,21 +37,15 @@ def _or_dash(text: str) -> str:
     return "–" if text == "-" else text
 
 
-def _figures(n0: float, low: float, high: float, removed: float) -> list[str]:
+def _figures(grade: str, n0: float, low: float, high: float, removed: float) -> list[str]:
     """Write a stock's cells. One without an upper limit would be read as if it had one."""
-    texts = number(n0 if np.isfinite(high) else np.nan), bounds(low, high), number(removed)
+    high = np.inf if grade == "lower" else high
+    texts = number(n0 if np.isfinite(high) else np.nan), bounds(max(low, 0), high), number(removed)
     return [_or_dash(text) for text in texts]
 
 
 def _headers(solved: Solved, stock: str) -> list[str]:
     return [_in(name, solved.logbook.units.catch) for name in (stock, _limits(solved), "Removed")]
-
-
-def drawn(verdicts: Verdicts) -> Array:
-    """Choose the groups to draw: those whose plots a reader most needs to see, in their order."""
-    need = [("care", "broken", "sound", "lower", "none").index(grade) for grade in verdicts.grades]
-    most = len(need) if len(need) <= ALL_DRAWN else MOST_DRAWN
-    return np.sort(np.argsort(need, kind="stable")[:most])
 
 
 def estimates(solved: Solved, verdicts: Verdicts) -> Markup:
@@ -68,12 +57,11 @@ def estimates(solved: Solved, verdicts: Verdicts) -> Markup:
         if labels and group in linked:
             labels[0] = tag("a", labels[0], href=f"#group-{group}")
         grade, low, high = verdicts.grades[group], n0.low[group], n0.high[group]
-        high = np.inf if grade == "lower" and np.isnan(high) else high
-        figures = _figures(n0.value[group], low, high, solved.found.removed[group])
-        rows.append([*labels, *figures, join([_badge(grade), " ", verdicts.reasons[group]])])
+        figures = _figures(grade, n0.value[group], low, high, solved.found.removed[group])
+        rows.append([*labels, *figures, join([badge(grade), " ", verdicts.reasons[group]])])
     headers = [*keys.columns, *_headers(solved, "Stock at the start"), "Verdict"]
     key = (
-        tag("li", _badge(grade), f" {counted(counts[grade], 'group')}." * (len(keys) > 1), f" {it}")
+        tag("li", badge(grade), f" {counted(counts[grade], 'group')}." * (len(keys) > 1), f" {it}")
         for grade, (_, it) in GRADES.items()
         if counts[grade]
     )
@@ -101,8 +89,8 @@ def _lead(solved: Solved, verdicts: Verdicts) -> str:
     unit, grade = f" {units.label(solved.logbook.units.catch)}".rstrip(), verdicts.grades[0]
     if grade in ("none", "broken"):
         return "These records give no estimate of the stock that can be used."
-    if not np.isfinite(high):
-        return f"The stock at the start is put at {number(low)}{unit} or more."
+    if grade == "lower":
+        return f"The stock at the start is put at {number(max(low, 0))}{unit} or more."
     limits = f"{_limits(solved)} of {bounds(low, high, 'n0')}"
     return f"The stock at the start is put at {number(n0)}{unit}, with {limits}."
 
@@ -121,38 +109,50 @@ def _caution(solved: Solved) -> str:
     )
 
 
-def totals(solved: Solved, by: By) -> Markup | None:
-    """Add the groups up, but never across years or categories unless that was asked for."""
+def totals(solved: Solved, verdicts: Verdicts, by: By) -> Markup | None:
+    """Add the groups up. Unless told otherwise, only across keys that name places."""
     keys = solved.keys
-    names = [name for name in keys if _kept_apart(solved, name)] if by is None else key_names(by)
-    if len(keys) < 2 or (by is None and len(names) == keys.shape[1]):
+    names = [name for name in keys if not _is_place(solved, name)] if by is None else key_names(by)
+    summed = [str(name) for name in keys if name not in names]
+    if len(keys) < 2 or not summed:
         return None
     with warnings.catch_warnings(action="ignore", category=DepletionWarning):  # the table says so
         found = total(solved, names, None, None, None)
+        sums = number_groups(Columns(constants(solved, names, "total")), names)[0]
+    worst, order = np.zeros(len(found), dtype=int), list(GRADES)
+    np.maximum.at(worst, sums, [order.index(grade) for grade in verdicts.grades])
     figures = [units.magnitudes(found[name]) for name in ("n0", "n0_low", "n0_high", "removed")]
     labels = found.iloc[:, : len(names) + 1]
     rows = [
-        [*map(show, key), *_figures(*values)]
-        for key, *values in zip(labels.astype(object).to_numpy(), *figures, strict=True)
+        [*map(show, key), *_figures(order[grade], *values), badge(order[grade])]
+        for key, grade, *values in zip(
+            labels.astype(object).to_numpy(), worst, *figures, strict=True
+        )
     ]
-    headers = [*labels.columns[:-1], "Groups", *_headers(solved, "Total stock")]
+    headers = [*labels.columns[:-1], "Groups", *_headers(solved, "Total stock"), "Worst verdict"]
+    skew = " Estimates tend to err upward, so a total is a little under their plain sum."
     return tag(
         "section",
         tag("h2", "Totals"),
-        table(headers, rows, range(len(names), len(headers))),
+        tag("p", f"Added up over {' and '.join(summed)}, each taken as a separate stock."),
+        table(headers, rows, range(len(names), len(headers) - 1)),
         tag(
             "p",
-            "A total means something only if its groups are separate stocks, and is no sounder "
-            "than they are. With one group that has no upper limit, it has none.",
+            "A total is no sounder than its groups. If one has no upper limit, nor has the total."
+            + skew * (solved.pools is None and not solved.model.passes),
             class_="aside",
         ),
     )
 
 
-def _kept_apart(solved: Solved, name: Hashable) -> bool:
-    words = ("category", "season", "species", "taxon")
-    dated = solved.keys[name].dtype.kind == "M" or str(solved.keys[name].dtype).startswith("period")
-    return dated or calendar_part(name) is not None or str(name).casefold() in words
+def _is_place(solved: Solved, name: Hashable) -> bool:
+    """Guess that a key names separate stocks, as the only key of a pool mostly does."""
+    column = solved.keys[name]
+    if names_places(name) or solved.pools is None or solved.keys.shape[1] > 1:
+        return names_places(name)
+    years = column.astype(str).str.contains(r"(?:^|\D)(?:19|20)\d\d(?:\D|$)").all()
+    kinds = re.search(r"categ|spec|spp|tax|stage|season|visit|survey|name", str(name).casefold())
+    return not (years or kinds or calendar_part(name))
 
 
 def shared(solved: Solved) -> Markup | None:
@@ -175,62 +175,4 @@ def shared(solved: Solved) -> Markup | None:
             "the groups differ beyond that.",
         ),
         table(["Part", "Term", "Estimate", _limits(solved)], rows, (2, 3)),
-    )
-
-
-def groups(solved: Solved, verdicts: Verdicts) -> Markup:
-    """Give some groups' plots and failed checks."""
-    chosen, size = drawn(verdicts), len(solved.keys)
-    slow = isinstance(solved.model, Projecting) and len(chosen) > _MOST_REFITTED
-    kinds = ["fit", "catch" if solved.model.closed or slow else "stock"]
-    note = (
-        f"These are {len(chosen)} of the {size:,} groups, chosen with the doubtful estimates "
-        "first. The table above has every group's verdict."
-    )
-    return tag(
-        "section",
-        tag("h2", "Each group" if size > 1 else "The fit"),
-        tag("p", note) if len(chosen) < size else None,
-        *(_group(solved, verdicts, int(group), kinds) for group in chosen),
-    )
-
-
-def _group(solved: Solved, verdicts: Verdicts, group: int, kinds: list[str]) -> Markup:
-    one, name = solved.select(np.array([group])).without_keys(), describe(solved.keys, [group])[0]
-    failed = verdicts.failed[verdicts.failed.index == group]
-    checks = [
-        join(
-            [
-                row.finding,
-                " ",
-                tag("span", f"For the analyst, {row.check}: {row.advice}", class_="aside"),
-            ]
-        )
-        for row in failed.itertuples()
-    ]
-    return tag(
-        "article",
-        tag("h3", name, " ", _badge(verdicts.grades[group])) if solved.keys.shape[1] else None,
-        tag("p", verdicts.reasons[group])
-        if verdicts.grades[group] not in ("sound", "care")
-        else None,
-        tag("div", *(picture(one, k) for k in kinds), class_="plots") if one.fitted[0] else None,
-        _terms(one),
-        join([tag("p", "Failed checks:"), bullets(checks)]) if checks else None,
-        tag("p", "It failed no check that could be run.") if one.fitted[0] and not checks else None,
-        id=f"group-{group}",
-    )
-
-
-def _terms(one: Solved) -> Markup | None:
-    """List the parameters other than the stock."""
-    if not one.fitted[0]:
-        return None
-    parts = [
-        f"{row.term} {number(row.estimate)} {in_words(row.unit)}".strip()
-        + ("" if np.isnan(row.conf_low) else f" ({bounds(row.conf_low, row.conf_high, row.term)})")
-        for row in frames.tidy(one).iloc[1:].itertuples()
-    ]
-    return tag(
-        "p", f"From {counted(one.found.n_obs[0], 'period')}: {'; '.join(parts)}.", class_="aside"
     )

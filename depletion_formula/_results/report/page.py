@@ -8,26 +8,29 @@ from ..._errors import DataError, DepletionError, counted
 from ..._logbook.solved import Solved
 from ..._saving import is_stream, save
 from ..._table.groups import By
-from . import findings, provenance
+from . import details, findings, provenance
 from .markup import Markup, tag
+from .provenance import Command
 from .verdicts import Verdicts
 
 # Whatever a label holds, the browser runs and fetches nothing.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def write(solved: Solved, path: object, title: str | None, total_by: By) -> Path:
+def write(
+    solved: Solved, path: object, title: str | None, total_by: By, command: Command | None = None
+) -> Path:
     """Save the page."""
     if not isinstance(path, str | os.PathLike):
         raise DepletionError(f"path must name a file, such as 'report.html', not {path!r:.60}.")
     place = Path(path).expanduser()
     if place.suffix.lower() not in (".html", ".htm") and not is_stream(place):  # it may be the data
         raise DepletionError(f"A report is a web page, so end {place} in .html.")
-    save({place: page(solved, title, total_by)})
+    save({place: page(solved, title, total_by, command)})
     return place
 
 
-def page(solved: Solved, title: str | None, total_by: By) -> bytes:
+def page(solved: Solved, title: str | None, total_by: By, command: Command | None) -> bytes:
     """Make the page."""
     if not len(solved.keys):
         raise DataError("There are no groups to report: the frame had no rows.")
@@ -46,12 +49,12 @@ def page(solved: Solved, title: str | None, total_by: By) -> bytes:
         tag("h1", title),
         tag("p", about, class_="aside"),
         findings.estimates(solved, verdicts),
-        provenance.warnings(solved),
-        findings.totals(solved, total_by),
+        provenance.warnings(solved, command),
+        findings.totals(solved, verdicts, total_by),
         findings.shared(solved),
-        findings.groups(solved, verdicts),
-        provenance.left_out(solved),
-        provenance.redo(solved),
+        details.groups(solved, verdicts),
+        provenance.left_out(solved, command),
+        provenance.redo(solved, command),
     )
     text = f"<!doctype html>\n{tag('html', head, body, lang='en')}\n"
     return text.encode("utf-8", errors="replace")

@@ -7,31 +7,36 @@ import numpy as np
 import pandas as pd
 
 from ..._diagnostics.checks import diagnose
+from ..._engine.limits import Inference
+from ..._engine.run import estimate
+from ..._engine.status import Status
 from ..._logbook.solved import Solved
 from ..._numerics.arrays import Array
 from ..text import number
+from .markup import Markup, tag
 
 # With nine checks at 5%, a third of sound fits fail one. Only a clearer failure changes a verdict.
 CLEAR = 0.01
 WIDE = 5  # the upper limit over the estimate
 
 GRADES = {
-    "sound": ("Sound", "The catch rate clearly fell, and no check clearly failed."),
-    "care": ("Use with care", "A check clearly failed, or the limits are very wide."),
+    "sound": ("Sound", "Fishing clearly lowered the catch rate, and no check clearly failed."),
+    "care": ("Use with care", "There is a reason to doubt the estimate or its limits."),
     "lower": ("Lower limit only", "The data say how small the stock may be, but not how large."),
     "broken": ("Do not use", "The model does not describe this fishing."),
     "none": ("No estimate", "The records are not enough for one."),
 }
 _STATUSES = {
-    "missing_catch": ("none", "A period was fished, but its catch is blank."),
-    "no_removals": ("none", "Nothing was caught."),
+    "missing_catch": ("none", "A period was fished, but some of what it removed is blank."),
+    "no_removals": ("none", "Nothing was taken out of the stock."),
     "too_few_periods": ("none", "Too few periods could be used."),
     "no_convergence": ("none", "The model found no best fit."),
-    "no_decline": ("lower", "The catch rate did not fall with fishing."),
-    "weak": ("lower", "The catch rate fell too faintly to set an upper limit."),
+    "no_decline": ("lower", "Fishing did not lower the catch rate."),
+    "weak": ("lower", "The effect of fishing was too faint to set an upper limit."),
     "below_catch": ("broken", "More was caught than the estimate, so animals may have arrived."),
     "ok": ("sound", ""),
 }
+_RISING = "Its own catch rate did not fall, so it rests on the other groups."
 _LOOSE = {
     "m": "natural mortality",
     "ratio": "the stock's own growth",
@@ -40,7 +45,7 @@ _LOOSE = {
     "pulses": "an arrival of animals",
 }
 _FINDINGS = {
-    "decline": "The catch rate did not clearly fall.",
+    "decline": "Fishing did not clearly lower the catch rate.",
     "durbin_watson": "Good and poor catches came in streaks.",
     "runs": "Good and poor catches came in streaks.",
     "goldfeld_quandt": "Catches were more erratic at one end of the season.",
@@ -77,25 +82,57 @@ class Verdicts:
         checks, size = diagnose(solved.without_keys()), len(solved.keys)
         checks.index = pd.Index(np.repeat(np.arange(size), len(checks) // max(size, 1)))
         failed = checks[~checks["passed"].fillna(True)]
-        failed = failed.assign(finding=[_FINDINGS[name] for name in failed["check"]])
+        # That check's words are for too little fishing, and suit neither none nor too much.
+        misfit = (solved.found.removed == 0) | (solved.found.status == Status.below_catch)
+        failed = failed[~((failed["check"] == "exploitation") & misfit[failed.index])]
         clear = ~(failed["p_value"] >= CLEAR) | (failed["check"] == "decline")
-        found = failed[clear & ~failed["check"].isin(_allowed_for(solved))]["finding"]
-        doubts = found.groupby(level=0).agg(lambda each: " ".join(dict.fromkeys(each))).to_dict()
-        grades, reasons, n0 = [], [], solved.found.n0
-        for group, status in enumerate(solved.statuses):
-            grade, reason = _STATUSES[status]
-            loose = [_LOOSE[name] for name, marks in solved.found.loose.items() if marks[group]]
-            if status == "weak" and loose:
-                reason = f"The data cannot tell fishing from {' or '.join(loose)}."
-            if grade == "sound" and group in doubts:
-                grade, reason = "care", doubts[group]
-            elif grade == "sound" and n0.high[group] > WIDE * max(n0.value[group], 1):
-                grade, reason = "care", f"The stock could be over {WIDE} times the estimate."
-            elif status == "weak" and np.isfinite(n0.value[group]):
-                reason += f" The best guess, {number(n0.value[group])}, may be far off."
-            grades.append(grade)
-            reasons.append(reason)
-        return cls(np.array(grades, dtype=object), reasons, failed)
+        failed = failed.assign(
+            finding=[_FINDINGS[name] for name in failed["check"]],
+            grave=clear & ~failed["check"].isin(_allowed_for(solved)),
+        )
+        faults: list[dict[str, bool]] = [{} for _ in range(size)]
+        for group, check, grave in zip(failed.index, failed["check"], failed["grave"], strict=True):
+            faults[group][check] = grave
+        each = zip(faults, _borrowed(solved), strict=True)
+        grades, reasons = zip(*(_judge(solved, g, *own) for g, own in enumerate(each)), strict=True)
+        return cls(np.array(grades, dtype=object), list(reasons), failed)
+
+
+def _judge(solved: Solved, group: int, faults: dict[str, bool], borrowed: str) -> tuple[str, str]:
+    """Give a group's grade and its reason, from its status and the checks that it failed."""
+    status, found = Status(solved.found.status[group]).name, solved.found
+    n0, _, low, high = (part[group] for part in found.n0.parts)
+    if status == "ok" and solved.inference.ci == "wald" and "decline" in faults:
+        status = "weak"  # such limits are finite whatever the data
+    grade, reason = _STATUSES[status]
+    grave = {name: _FINDINGS[name] for name in faults if faults[name]}
+    if grade == "lower":
+        if "recruitment" in faults or "outside_knowledge" in grave:
+            finding = grave.get("outside_knowledge", _FINDINGS["recruitment"])
+            return "broken", f"{finding} Even the lower limit may be far too high."
+        if loose := [_LOOSE[name] for name, marks in found.loose.items() if marks[group]]:
+            reason = f"The data cannot tell fishing from {' or '.join(loose)}."
+        guess = [f"The best guess, {number(n0)}, may be far off."] * (status == "weak" and n0 > 0)
+        others = [text for name, text in grave.items() if name not in ("decline", "exploitation")]
+        return grade, " ".join(dict.fromkeys([reason, *guess, *others]))
+    if grade != "sound":
+        return grade, reason
+    doubts = list(dict.fromkeys(grave.values()))
+    if low == high and "n0" in solved.logbook.panel.inputs:
+        doubts.insert(0, "This stock was given to the model, not estimated.")
+    if high > WIDE * max(n0, 1):
+        doubts.append(f"The stock could be over {WIDE} times the estimate.")
+    doubts += [borrowed] * (borrowed == _RISING)
+    return ("care", " ".join(doubts)) if doubts else (grade, borrowed)
+
+
+def _borrowed(solved: Solved) -> list[str]:
+    """Say of each group in a pool whether its estimate rests on the others."""
+    if solved.pools is None:
+        return [""] * len(solved.keys)
+    alone = estimate(solved.model, solved.logbook.panel, Inference(solved.inference.level)).status
+    words = {Status.ok: "", Status.no_decline: _RISING}
+    return [words.get(status, "It rests on the decline in the other groups.") for status in alone]
 
 
 def _allowed_for(solved: Solved) -> list[str]:
@@ -105,3 +142,7 @@ def _allowed_for(solved: Solved) -> list[str]:
     scatter = ["goldfeld_quandt", "spearman"] * ("mix" in solved.found.statistics)
     first = ["first_pass"] * (getattr(model, "method", "") in ("schnute", "otis"))
     return streaks + scatter + first
+
+
+def badge(grade: str) -> Markup:
+    return tag("span", GRADES[grade][0], class_=f"grade {grade}")

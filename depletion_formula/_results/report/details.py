@@ -1,0 +1,114 @@
+"""The part of a report that shows groups one by one: plots, course and failed checks."""
+
+import numpy as np
+
+from ... import _units as units
+from ..._engine.projection import Projecting
+from ..._errors import counted
+from ..._logbook.solved import Solved
+from ..._numerics.arrays import Array
+from ..._table.keys import describe, show
+from .. import frames
+from ..predictions import at_end
+from ..text import bounds, in_words, number
+from .markup import Markup, bullets, join, tag
+from .pictures import picture
+from .verdicts import Verdicts, badge
+
+ALL_DRAWN, MOST_DRAWN = 50, 24  # up to so many groups all have plots; of more, only so many
+_MOST_REFITTED = 6  # groups whose stock is drawn, where that takes a second each
+
+
+def drawn(verdicts: Verdicts) -> Array:
+    """Choose the groups to draw: those whose plots a reader most needs to see, in their order."""
+    need = [("care", "broken", "sound", "lower", "none").index(grade) for grade in verdicts.grades]
+    most = len(need) if len(need) <= ALL_DRAWN else MOST_DRAWN
+    return np.sort(np.argsort(need, kind="stable")[:most])
+
+
+def groups(solved: Solved, verdicts: Verdicts) -> Markup:
+    """Give some groups' plots and failed checks."""
+    chosen, size = drawn(verdicts), len(solved.keys)
+    slow = isinstance(solved.model, Projecting) and len(chosen) > _MOST_REFITTED
+    kinds = ["fit", "catch" if solved.model.closed or slow else "stock"]
+    note = (
+        f"These are {len(chosen)} of the {size:,} groups, chosen with the doubtful estimates "
+        "first. The table above has every group's verdict."
+    )
+    return tag(
+        "section",
+        tag("h2", "Each group" if size > 1 else "The fit"),
+        tag("p", note) if len(chosen) < size else None,
+        *(_group(solved, verdicts, int(group), kinds) for group in chosen),
+    )
+
+
+def _group(solved: Solved, verdicts: Verdicts, group: int, kinds: list[str]) -> Markup:
+    one, name = solved.select(np.array([group])).without_keys(), describe(solved.keys, [group])[0]
+    failed = verdicts.failed[verdicts.failed.index == group]
+    checks = [
+        join(
+            [
+                row.finding,
+                " ",
+                tag("span", f"For the analyst, {row.check}: {row.advice}", class_="aside"),
+            ]
+        )
+        for row in failed.itertuples()
+    ]
+    heading = (
+        "Failed checks:" if failed["grave"].any() else "Failed checks, which were judged minor:"
+    )
+    return tag(
+        "article",
+        tag("h3", name, " ", badge(verdicts.grades[group])) if solved.keys.shape[1] else None,
+        tag("p", verdicts.reasons[group])
+        if verdicts.grades[group] not in ("sound", "care")
+        else None,
+        tag("div", *(picture(one, k) for k in kinds), class_="plots") if one.fitted[0] else None,
+        _course(one, refit=kinds[1] == "stock"),
+        _terms(one),
+        join([tag("p", heading), bullets(checks)]) if checks else None,
+        tag("p", "It failed no check that could be run.") if one.fitted[0] and not checks else None,
+        id=f"group-{group}",
+    )
+
+
+def _course(one: Solved, refit: bool) -> Markup | None:
+    """Say when the fishing was, what arrived, and what it left."""
+    if not one.fitted[0]:
+        return None
+    logbook, unit, parts = one.logbook, f" {units.label(one.logbook.units.catch)}".rstrip(), []
+    times = logbook.time_of(logbook.panel.rows, logbook.panel.owners)
+    if logbook.times is not None:
+        parts.append(f"It covers {logbook.time_name} {show(times[0])} to {show(times[-1])}.")
+    for pulse in one.found.placed.get("pulse", ()):
+        if np.isfinite(pulse.row[0] + (size := pulse.term.value[0])):
+            when = f"{logbook.time_name} {show(times[int(pulse.row[0])])}"
+            parts.append(
+                f"About {number(abs(size))}{unit} {'arrived' if size > 0 else 'left'} at {when}."
+            )
+    if {"m", "ratio"} & set(one.found.own):
+        parts.append("The stock also changed by itself, through deaths or growth.")
+    if refit or not isinstance(one.model, Projecting):
+        end = {name: values[0] for name, values in at_end(one).items()}
+        if np.isfinite(end["stock"] + end["stock_high"]):
+            limits = bounds(end["stock_low"], end["stock_high"])
+            parts.append(f"At the end, about {number(end['stock'])}{unit} remained ({limits}).")
+    return tag("p", " ".join(parts)) if parts else None
+
+
+def _terms(one: Solved) -> Markup | None:
+    """List the parameters other than the stock."""
+    if not one.fitted[0]:
+        return None
+    parts = [
+        f"{row.term} {number(row.estimate)} {in_words(row.unit)}".strip()
+        + ("" if np.isnan(row.conf_low) else f" ({bounds(row.conf_low, row.conf_high, row.term)})")
+        for row in frames.tidy(one).iloc[1:].itertuples()
+    ]
+    return tag(
+        "p",
+        f"For the analyst, from {counted(one.found.n_obs[0], 'catch rate')}: {'; '.join(parts)}.",
+        class_="aside",
+    )
