@@ -191,12 +191,7 @@ def test_petersen():
 
 
 def test_extrapolate_matches_a_date_that_is_written_as_text(laysan):
-    found = laysan.assign(day=pd.Timestamp("2020-06-01")).depletion.fit(
-        "~ leslie(legal, effort)", by="day"
-    )
-    targets = pd.DataFrame({"day": ["2020-06-01"], "rate": found.cpue0 / 2})
-    assert_allclose(
-        found.depletion.extrapolate(targets, cpue="rate", on="day").iloc[0]["stock"],
-        285_020.4 / 2,
-        rtol=1e-6,
-    )
+    log = laysan.assign(day=pd.Timestamp("2020-06-01"))
+    found = log.depletion.fit("~ leslie(legal, effort)", by="day").depletion.density(10)
+    targets = pd.DataFrame({"day": ["2020-06-01"], "area": 5})
+    assert_allclose(found.depletion.extrapolate(targets, on="day").stock, 285_020.4 / 2, rtol=1e-6)

@@ -112,7 +112,8 @@ def _judge(solved: Solved, group: int, faults: dict[str, bool], borrowed: str) -
             return "broken", f"{finding} Even the lower limit may be far too high."
         if loose := [_LOOSE[name] for name, marks in found.loose.items() if marks[group]]:
             reason = f"The data cannot tell fishing from {' or '.join(loose)}."
-        guess = [f"The best guess, {number(n0)}, may be far off."] * (status == "weak" and n0 > 0)
+        guessed = status == "weak" and n0 > 0
+        guess = [f"The best guess, {number(n0)}, may be far off."] if guessed else []
         others = [text for name, text in grave.items() if name not in ("decline", "exploitation")]
         return grade, " ".join(dict.fromkeys([reason, *guess, *others]))
     if grade != "sound":
