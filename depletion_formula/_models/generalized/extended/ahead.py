@@ -32,7 +32,8 @@ def _later(reader: Reader, relative: Quantity) -> Term:
         * reader.values.share[0]
         / np.maximum(path.stock * np.exp(-path.hazard), 1e-9)
     )
-    reach = z_critical(reader.level) * np.sqrt((drift**2).sum(axis=0))
+    rho = np.maximum(reader.fitted.rho, 0)  # luck that comes in streaks adds up faster
+    reach = z_critical(reader.level) * np.sqrt((drift**2).sum(axis=0) * (1 + rho) / (1 - rho))
     own = np.nan_to_num(np.log([term.value / term.low, term.high / term.value]), posinf=0)
     down, up = np.exp(np.hypot(own, reach) - own)
     return term.within(term.low / down, term.high * up)
