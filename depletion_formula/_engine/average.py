@@ -198,7 +198,8 @@ class Average:
 def describe(mixture: Mixture, guesses: Array, level: float) -> Term:
     """Describe what was guessed at, given its value in each part."""
     tail = (1 - level) / 2
-    guesses = np.broadcast_to(guesses, mixture.weights.shape)
+    # A guess that is held at zero can miss it by rounding, which must not pass for a spread.
+    guesses = np.broadcast_to(np.where(np.abs(guesses) < 1e-12, 0, guesses), mixture.weights.shape)
     order = np.argsort(guesses, axis=0, kind="stable")
     reached = reorder(mixture.weights, order).cumsum(axis=0)
     limits = (pick(reorder(guesses, order), (reached >= p).argmax(0)) for p in (tail, 1 - tail))
