@@ -69,6 +69,7 @@ def assert_same(found, expected):
         ("~ delury([catch, temp], effort)", {"by": ["region", "bank"], "share_q": "region"}),
         (LESLIE, {"by": "bank", "ci": "bootstrap", "n_boot": 100, "seed": 3}),
         (LESLIE, {}),
+        ("~ generalized(catch, effort, m=0.01, fleet=temp > 20)", {"by": "bank"}),
     ],
 )
 @ANY_Q

@@ -44,6 +44,7 @@ def rows(found):
     [
         (f"{LESLIE} + temp", {"subset": "day > 1"}),
         ("~ gould_pollock(catch, effort)", {}),
+        ("~ generalized(catch, effort, m=0.01, pulses=[4])", {}),
         (LESLIE, {"share_q": "region"}),
         (LESLIE, {"share_q": True}),
     ],

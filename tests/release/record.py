@@ -3,7 +3,7 @@
 Run it once, on the released commit and at the lowest declared versions, since a
 pickle opens in a later pandas but not in an earlier one:
 
-    python -m tests.release.record COMMIT
+    python -m tests.release.record RELEASE
 """
 
 import argparse
@@ -11,6 +11,7 @@ import inspect
 import json
 import pickle
 import sys
+import warnings
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -61,6 +62,22 @@ FITS = {
     "removal": ("~ removal([catch, other], alpha=2)", DATED | {"units": UNITS, "freq": "4D"}),
     "removal, schnute": ("~ removal(catch, method='schnute')", {"by": "bank", "time": "day"}),
     "removal, wide": ("~ removal(passes(catch, other), method='seber2')", {"by": ["bank", "day"]}),
+    "otis": ("~ removal(catch, method='otis')", DATED | {"freq": "3D"}),
+    "chao_chang": ("~ chao_chang(catch, effort)", DATED),
+    "generalized": (
+        "~ generalized(catch, effort) + temp",
+        DATED | {"units": UNITS, "keep": "region"},
+    ),
+    "generalized, pooled": ("~ generalized(catch, effort)", DATED | {"q": "~ (1 | .)"}),
+    "generalized, extended": (
+        "~ generalized(catch, effort, noise='normal', alpha=estimate())",
+        DATED,
+    ),
+    "generalized, open": (
+        "~ generalized(catch, effort, m='0.01/day', pulses=day > 6, fleet=temp > 20)",
+        DATED | {"units": UNITS, "freq": "D"},
+    ),
+    "abundance": ("~ removal(catch)", DATED | {"freq": "4D", "abundance": "~ region"}),
 }
 
 
@@ -94,11 +111,16 @@ def tables(fit):
         "grounds": lambda: fit.diagnose("moon"),
         "recovery": lambda: fit.recovery(3, 1, 20),
         "surplus": lambda: fit.surplus(3),
+        "total": fit.total,
+        "coefficients": fit.coefficients,
+        "quota": lambda: fit.quota(100),
+        "forecast": lambda: fit.forecast(2),
     }
     found = {}
     for name, call in calls.items():
         try:
-            found[name] = as_lists(call())
+            with warnings.catch_warnings(action="ignore", category=dpl.DepletionWarning):
+                found[name] = as_lists(call())
         except dpl.DepletionError:  # this model has no such table
             continue
     return found
