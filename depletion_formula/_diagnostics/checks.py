@@ -1,12 +1,14 @@
 """Run the checks, and report them."""
 
 from collections.abc import Hashable
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from .._engine.estimate import Estimate
 from .._engine.linearised import Linearised
+from .._engine.model import Model
 from .._engine.panel import Block
 from .._errors import DepletionError
 from .._logbook.solved import Solved
@@ -57,8 +59,8 @@ def failures(solved: Solved) -> pd.Index:
 
 
 def p_values(solved: Solved, names: list[str]) -> Arrays:
-    """Give each group's p-value for some of the checks of its periods."""
-    results = _batched(solved, ENDS)
+    """Give each group's p-value for some of the checks of its residuals."""
+    results = solved.over_fits(partial(_of_residuals, solved.model, ends=ENDS), "checking")
     return {n: np.where(results[n]["exact"], np.nan, results[n]["p_value"]) for n in names}
 
 
@@ -92,21 +94,25 @@ def _batched(solved: Solved, ends: float) -> dict[str, Arrays]:
                 "first_pass": capture.first_pass(block),
             }
         else:
-            local = Linearised.of(model, block, found)
-            tests = {
-                "durbin_watson": errors.durbin_watson(local),
-                "goldfeld_quandt": errors.goldfeld_quandt(local, ends),
-                "spearman": errors.spearman(local),
-                "runs": errors.runs(local),
-                "curvature": shape.curvature(local),
-                "influence": shape.influence(local, found, model.scale == "log"),
-                "recruitment": shape.recruitment(local),
-            }
-            exact = local.exact & (local.df > 0)
-            tests = {name: test | {"exact": exact} for name, test in tests.items()}
+            tests = _of_residuals(model, block, found, ends)
         return tests | suitability.measures(model, block, found) | model.own_checks(block)
 
     return solved.over_fits(kernel, "checking")
+
+
+def _of_residuals(model: Model, block: Block, found: Estimate, ends: float) -> dict[str, Arrays]:
+    local = Linearised.of(model, block, found)
+    tests = {
+        "durbin_watson": errors.durbin_watson(local),
+        "goldfeld_quandt": errors.goldfeld_quandt(local, ends),
+        "spearman": errors.spearman(local),
+        "runs": errors.runs(local),
+        "curvature": shape.curvature(local),
+        "influence": shape.influence(local, found, model.scale == "log"),
+        "recruitment": shape.recruitment(local),
+    }
+    exact = local.exact & (local.df > 0)
+    return {name: test | {"exact": exact} for name, test in tests.items()}
 
 
 def _verdict(name: str, result: Arrays, solved: Solved) -> tuple[Array, Array, Array, Array]:

@@ -122,10 +122,7 @@ class Completed:
         lengths = np.where(believable, spans.high - low + 1, periods.lengths)
         if (lengths == periods.lengths).all():
             return None
-        starts, owners = (
-            np.cumsum(lengths) - lengths,
-            np.repeat(np.arange(len(low)), periods.lengths),
-        )
+        starts, owners = np.cumsum(lengths) - lengths, periods.owners
         as_given = np.arange(periods.size) - periods.starts[owners]
         places = starts[owners] + np.where(believable[owners], numbers - low[owners], as_given)
         every = ranges(low, lengths)

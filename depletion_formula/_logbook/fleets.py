@@ -35,7 +35,7 @@ def split_fleets(
     periods = periods.split(codes)
     codes = periods.groups.sort(codes)[periods.first_rows]
     # Each group numbers its own fleets, so that it carries no parameters for the others'.
-    owners = np.repeat(np.arange(len(periods.starts)), periods.lengths)
+    owners = periods.owners
     pairs, local = np.unique(owners * len(names) + codes, return_inverse=True)
     local = local - np.searchsorted(pairs, owners * len(names))
     if (most := local.max(initial=0) + 1) > MOST_FLEETS:
@@ -49,8 +49,8 @@ def split_fleets(
 
 def leave_idle_fleets(rows: Rows, periods: Periods, fleet: Array) -> None:
     """Leave out a fleet that caught nothing in a group, where others did: it has no q."""
-    owners = np.repeat(np.arange(len(periods.starts)), periods.lengths)
-    pairs = periods.groups.unsort((owners * MOST_FLEETS + fleet.astype(int))[periods.of_rows])
+    by_period = periods.owners * MOST_FLEETS + fleet.astype(int)
+    pairs = periods.groups.unsort(by_period[periods.of_rows])
     caught = rows.catch * (rows.effort > 0) * (True if rows.usable is None else rows.usable)
     own, whole = (np.bincount(codes, caught)[codes] for codes in (pairs, pairs // MOST_FLEETS))
     rows.keep((own > 0) | (whole == 0), "a fleet that caught nothing")

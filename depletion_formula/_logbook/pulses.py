@@ -15,6 +15,7 @@ from .._formula.evaluate import Scope
 from .._formula.expression import Expression
 from .._numerics.arrays import Array, last_known, ratio
 from .._table.columns import Columns
+from .._table.groups import run_starts
 from .._table.keys import name_some, show
 from .._table.periods import Periods
 from .._table.times import rank_alone, rank_times
@@ -92,7 +93,7 @@ class Clock:
             opens[1:] = np.diff(periods.step) != 0
             opens[periods.starts] = True
         step = (np.cumsum(opens) - 1)[periods.of_rows]
-        first, ranks = np.flatnonzero(np.diff(step, prepend=-1)), sort(self.ranks)
+        first, ranks = run_starts(step), sort(self.ranks)
         onset = np.minimum.reduceat(np.where(sort(true), ranks, np.inf), first)
         # A time that does not say, such as a closed day, does not end a run.
         says = np.logical_or.reduceat(sort(known), first)

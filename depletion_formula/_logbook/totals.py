@@ -128,8 +128,7 @@ def _on_totals(
         if part.name is not None and np.ndim(bare(scope.value(part))):
             values = periods.groups.sort(np.nan_to_num(scope.numbers(part).values))
             totals[part.name] = np.where(used, periods.total(values * counts), np.nan)
-    owners = np.repeat(np.arange(len(periods.starts)), periods.lengths)
     frame = pd.DataFrame(totals, index=pd.RangeIndex(periods.size))
     return np.nan_to_num(
-        replace(scope, columns=Columns(frame), by=[owners]).numbers(weights).values
+        replace(scope, columns=Columns(frame), by=[periods.owners]).numbers(weights).values
     )

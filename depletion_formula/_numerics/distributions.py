@@ -13,6 +13,16 @@ def z_critical(level: float) -> float:
     return float(scipy.special.ndtri((1 + level) / 2))
 
 
+def widening(factor: Array, reach: Array) -> Array:
+    """Give how much further a limit lies once another error's `reach` is added to its own.
+
+    The limit is `factor` from its estimate. The two add in quadrature on the log scale,
+    which keeps the skew of a stock's limits.
+    """
+    own = np.nan_to_num(np.log(factor), nan=0, posinf=0)
+    return np.exp(np.hypot(own, reach) - own)
+
+
 def t_critical(level: float, df: Array) -> Array:
     """Give the two-sided critical values of t, computing each distinct one once."""
     distinct, which = np.unique(df, return_inverse=True)

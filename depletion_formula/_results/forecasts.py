@@ -92,16 +92,16 @@ def _fish_on(solved: Solved, effort: Array) -> Arrays:
             "The animals that are left are harder to catch than those taken, so this fit gives "
             "no later catch. Use quota(), or predict(removed=)."
         )
-    n0, q = found.n0, found.q.value * _catch_per_rate(solved)
+    per_rate = _catch_per_rate(solved)
+    n0, q = found.n0, found.q.value * per_rate
+    steepest = np.fmax(found.q.high * per_rate, q)
     # The line turns about the point at which its height and its slope are independent.
     pivot = np.clip(np.nan_to_num(found.covariance / found.q.se**2), 0, 0.9 * n0.low)
     height = np.where(found.declined, q * (n0.value - pivot), found.cpue0.value - q * pivot)
     results = {}
     for name, start in (("stock", n0.value), ("stock_low", n0.low), ("stock_high", n0.high)):
         rate = q if name == "stock" else height / (start - pivot)
-        rate = np.clip(
-            np.nan_to_num(rate, nan=np.inf), 0, np.fmax(found.q.high * _catch_per_rate(solved), q)
-        )
+        rate = np.clip(np.nan_to_num(rate, nan=np.inf), 0, steepest)
         taken = np.nan_to_num(model.taken(rate, effort)) * np.isfinite(end[name])
         after = end[name] * np.cumprod((1 - taken) * growth(solved), axis=0)
         if name == "stock":

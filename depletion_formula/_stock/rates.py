@@ -93,7 +93,7 @@ def trend(
     )
     clock, step = _clock(periods.times, time)
     kept, size = weight > 0, len(periods.starts)
-    cells = Cells(np.repeat(np.arange(size), periods.lengths)[kept], size)
+    cells = Cells(periods.owners[kept], size)
     weight, df = weight[kept], np.maximum(cells.count - 2, 0)
     with np.errstate(all="ignore"):
         x, y = (

@@ -8,7 +8,7 @@ import pandas as pd
 from .. import _units as units
 from .._errors import UnitError, check_level, warn
 from .._numerics.arrays import Array
-from .._numerics.distributions import z_critical
+from .._numerics.distributions import widening, z_critical
 from .._table.columns import Columns, Numbers
 from .arguments import above_zero, amount, name_rows, result, warn_of_no_decline
 from .common import SUFFIXES, check_kind, extended, with_limits
@@ -68,8 +68,8 @@ def biomass(
         parts = (
             _times(n0, each),
             np.hypot(n0_se * each, n0 * spread),
-            _times(low, each * _widening(n0 / low, reach) ** -1),
-            np.where(np.isinf(high), high, high * each * _widening(high / n0, reach)),
+            _times(low, each * widening(n0 / low, reach) ** -1),
+            np.where(np.isinf(high), high, high * each * widening(high / n0, reach)),
         )
     added = with_limits("biomass", parts, weight.unit)
     if "density" in columns.names:
@@ -97,15 +97,6 @@ def as_animals(values: Array, unit: units.Unit | None, need: str) -> Array:
 
 def _times(animals: Array, weight: Array) -> Array:
     return np.where(animals == 0, 0, animals * weight)
-
-
-def _widening(factor: Array, reach: Array) -> Array:
-    """Give how much further a limit lies once the weight's `reach` is added to its own.
-
-    The two add in quadrature on the log scale, which keeps the skew of n0's limits.
-    """
-    own = np.nan_to_num(np.log(factor), nan=0, posinf=0)
-    return np.exp(np.hypot(own, reach) - own)
 
 
 def _per_area(columns: Columns, weight: Numbers) -> Any:

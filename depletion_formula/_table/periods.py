@@ -38,6 +38,11 @@ class Periods:
         return np.diff(self.starts, append=self.size)
 
     @property
+    def owners(self) -> Array:
+        """The group of each period."""
+        return np.repeat(np.arange(len(self.starts)), self.lengths)
+
+    @property
     def of_rows(self) -> Array:
         """The period of each sorted row."""
         if self.first_rows is None:

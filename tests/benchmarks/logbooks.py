@@ -3,7 +3,6 @@
 Prints the first tables of docs/calibration.md. The simulator shares no code with the package.
 """
 
-import argparse
 import warnings
 from dataclasses import dataclass
 from itertools import product
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import depletion_formula as dpl
+from tests.benchmarks.running import markdown, run
 
 NECKER = dpl.datasets.load("necker").depletion.strip_units().query("region == 'I'")
 EFFORTS = {
@@ -109,7 +109,7 @@ def cell(model, season, replicates, **options):
     return min(scores, key=lambda each: each["n0"])
 
 
-def study(replicates, models=MODELS):
+def study(models, replicates):
     rows = [
         {"model": model, "condition": condition} | vars(season) | cell(model, season, replicates)
         for model, (condition, kinds) in product(models, CONDITIONS.items())
@@ -124,11 +124,6 @@ def study(replicates, models=MODELS):
         if model in ("leslie", "delury")
     ]
     return pd.DataFrame(rows)
-
-
-def markdown(frame):
-    lines = [[frame.index.name, *frame], ["---"] * (1 + frame.shape[1]), *frame.itertuples()]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def tables(cells):
@@ -150,13 +145,6 @@ def tables(cells):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=list(MODELS))
-    parser.add_argument("--replicates", type=int, default=2000)
-    parser.add_argument("--cells", metavar="FILE", help="also save every cell")
-    options = parser.parse_args()
     with warnings.catch_warnings(action="ignore", category=dpl.DepletionWarning):
-        cells = study(options.replicates, options.models)
-    if options.cells:
-        cells.to_csv(options.cells, index=False)
+        cells = run(__doc__, study, MODELS, replicates=2000, chosen="models")
     print(*tables(cells), sep="\n\n")

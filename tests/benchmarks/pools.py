@@ -3,9 +3,7 @@
 Prints the tables on pools in docs/calibration.md. The simulator shares no code with the package.
 """
 
-import argparse
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -15,7 +13,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 import depletion_formula as dpl
-from tests.benchmarks.logbooks import markdown
+from tests.benchmarks.running import by_kind, markdown, run
 
 SHAPES = {
     "normal": lambda rng, n: rng.standard_normal(n),
@@ -124,13 +122,6 @@ def cell(survey, replicates):
     return vars(survey) | table.mean().to_dict() | bias | {"error": typical[0] / typical[1]}
 
 
-def study(kinds, replicates):
-    every = [(kind, survey) for kind in kinds for survey in KINDS[kind]]
-    with ProcessPoolExecutor() as workers:
-        rows = workers.map(partial(cell, replicates=replicates), [survey for _, survey in every])
-        return pd.DataFrame(rows).assign(kind=[kind for kind, _ in every])
-
-
 def table(cells):
     """Give each figure's range over the cells of a kind, in percent."""
 
@@ -147,12 +138,4 @@ def table(cells):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kinds", nargs="*", default=list(KINDS))
-    parser.add_argument("--replicates", type=int, default=200)
-    parser.add_argument("--cells", metavar="FILE", help="also save every cell")
-    options = parser.parse_args()
-    cells = study(options.kinds, options.replicates)
-    if options.cells:
-        cells.to_csv(options.cells, index=False)
-    print(table(cells))
+    print(table(run(__doc__, partial(by_kind, cell, KINDS), KINDS, replicates=200)))

@@ -3,9 +3,7 @@
 Prints the table on seasons in docs/calibration.md. The simulator shares no code with the package.
 """
 
-import argparse
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import depletion_formula as dpl
-from tests.benchmarks.logbooks import markdown
+from tests.benchmarks.running import by_kind, markdown, run
 
 
 @dataclass(frozen=True)
@@ -131,13 +129,6 @@ def cell(season, replicates):
     }
 
 
-def study(kinds, replicates):
-    every = [(kind, season) for kind in kinds for season in KINDS[kind]]
-    with ProcessPoolExecutor() as workers:
-        rows = workers.map(partial(cell, replicates=replicates), [season for _, season in every])
-        return pd.DataFrame(rows).assign(kind=[kind for kind, _ in every])
-
-
 def table(cells):
     """Give each figure's range over the cells of a kind, in percent."""
     figures = ["n0", "final stock", "overfished", "ok", "no_convergence"]
@@ -148,12 +139,4 @@ def table(cells):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kinds", nargs="*", default=list(KINDS))
-    parser.add_argument("--replicates", type=int, default=1000)
-    parser.add_argument("--cells", metavar="FILE", help="also save every cell")
-    options = parser.parse_args()
-    cells = study(options.kinds, options.replicates)
-    if options.cells:
-        cells.to_csv(options.cells, index=False)
-    print(table(cells))
+    print(table(run(__doc__, partial(by_kind, cell, KINDS), KINDS, replicates=1000)))

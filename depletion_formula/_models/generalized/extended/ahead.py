@@ -7,11 +7,10 @@ import numpy as np
 from ...._engine.estimate import Term
 from ...._engine.projection import Target
 from ...._numerics.arrays import Array, Arrays, ratio
-from ...._numerics.distributions import z_critical
-from .limits import Quantity
+from ...._numerics.distributions import widening, z_critical
 from .parameters import Values
 from .reader import Reader, leading, rates
-from .season import Path, Season, above_zero
+from .season import Path, Quantity, Season, above_zero
 
 
 def final_stock(season: Season, values: Values, path: Path, owners: Array) -> Array:
@@ -24,7 +23,7 @@ def _later(reader: Reader, relative: Quantity) -> Term:
     term, season = reader.stock(relative)[0], reader.season
     if not season.driven:
         return term
-    path, errors = season.follow(reader.values), reader.fitted.problem.errors
+    path, errors = reader.path, reader.fitted.problem.errors
     sd = ratio(path.catch if errors.kind == "lognormal" else 1.0 * season.used, errors.root)
     drift = (
         season.kept
@@ -34,12 +33,11 @@ def _later(reader: Reader, relative: Quantity) -> Term:
     )
     rho = np.maximum(reader.fitted.rho, 0)  # luck that comes in streaks adds up faster
     reach = z_critical(reader.level) * np.sqrt((drift**2).sum(axis=0) * (1 + rho) / (1 - rho))
-    own = np.nan_to_num(np.log([term.value / term.low, term.high / term.value]), posinf=0)
-    down, up = np.exp(np.hypot(own, reach) - own)
+    down, up = widening(np.array([term.value / term.low, term.high / term.value]), reach)
     return term.within(term.low / down, term.high * up)
 
 
-def _latest(season: Season, values: Array | float, rows: Array) -> Array:
+def _latest(values: Array | float, rows: Array) -> Array:
     """Take the value in the last of some rows, if it has one for each."""
     if np.ndim(values) < 2 or np.shape(values)[-2] == 1:
         return np.asarray(values)
@@ -48,14 +46,14 @@ def _latest(season: Season, values: Array | float, rows: Array) -> Array:
 
 
 def _growth(season: Season, values: Values) -> Array:
-    return _latest(season, season.growth(values), season.steps > 0)
+    return _latest(season.growth(values), season.steps > 0)
 
 
 def _powers(season: Season, values: Values, name: str) -> list[Array]:
     estimated = getattr(values, name)
     if len(estimated):
         return list(estimated)
-    return [_latest(season, season.given.get(name, 1.0), rows) for rows in season.member]
+    return [_latest(season.given.get(name, 1.0), rows) for rows in season.member]
 
 
 def _named(name: str, term: Term) -> Arrays:
@@ -139,7 +137,7 @@ def forecast(reader: Reader, effort: Array) -> Arrays:
         return fish(season, values, path, at, steps)[1]
 
     rows, season, values = [], reader.season, reader.values
-    groups, path = np.arange(len(reader.finite)), season.follow(values)
+    groups, path = np.arange(len(reader.finite)), reader.path
     for steps in range(1, len(effort) + 1):
         stock = _later(reader, partial(left, steps=steps))
         catch = fish(season, values, path, groups, steps)[0][0] / values.share[0]

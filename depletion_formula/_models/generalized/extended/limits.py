@@ -4,7 +4,6 @@ These are linearised, and allow for every draw of the pulses' dates and every gu
 errors. `profiles` goes on from them for the quantities that are far from linear.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -18,10 +17,7 @@ from ...._numerics.serial import Mixture
 from .errors import solve
 from .fitting import Fitted
 from .parameters import Values
-from .season import Path, Season
-
-# A quantity with one row, given also the group of each problem.
-Quantity = Callable[[Season, Values, Path, Array], Array]
+from .season import Path, Quantity, Season
 
 
 @dataclass(frozen=True)

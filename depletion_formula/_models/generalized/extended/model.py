@@ -33,10 +33,10 @@ class Extended(Model, Projecting):
     cumulative: str = "midpoint"
     noise: str = "mixed"
 
-    name: ClassVar = "generalized"
+    name: ClassVar = Generalized.name
     variant: ClassVar = "extended"
-    title: ClassVar = "Generalized depletion"
-    scale: ClassVar = "catch"
+    title: ClassVar = Generalized.title
+    scale: ClassVar = Generalized.scale
     columns: ClassVar = {
         "removals": NOT_NEGATIVE,
         "m": replace(NOT_NEGATIVE, estimable=True, per_step=True),

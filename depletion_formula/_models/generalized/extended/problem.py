@@ -1,6 +1,5 @@
 """A season's least squares, from starts of its own."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,10 +10,8 @@ from ...._numerics.descent import descend
 from ...._numerics.records import select
 from .errors import Errors
 from .parameters import Values
-from .season import Path, Season
+from .season import Path, Quantity, Season
 
-# A further residual, from the season, its values and path, and the problems' positions.
-Extra = Callable[[Season, Values, Path, Array], Array]
 STARTS = (0.15, 0.6, 0.92)  # shares of the stock that the season's removals take
 FINE, ROUGH = (1e-11, 150), (1e-5, 40)  # the tolerance and the most steps
 EXHAUSTED, _BARRIER = 0.01, 300  # the share left from which a fit with β estimated is held back
@@ -52,7 +49,7 @@ class Problem:
             misses.append(_BARRIER * np.minimum(path.lowest - least, 0))
         return misses
 
-    def residuals(self, x: Array, extra: Extra | None = None, at: Array | None = None) -> Array:
+    def residuals(self, x: Array, extra: Quantity | None = None, at: Array | None = None) -> Array:
         """Give every residual, with a variance of 1."""
         values = self.season.parameters.read(x)
         path = self.season.follow(values)
@@ -68,7 +65,7 @@ class Problem:
         arrivals: Array,
         owners: Array,
         effort: tuple[float, int] = FINE,
-        extra: Extra | None = None,
+        extra: Quantity | None = None,
     ) -> Point:
         """Descend from each start, which belongs to one of the groups."""
 

@@ -9,10 +9,10 @@ from ...._numerics.arrays import Array, pick, ratio, reorder, take
 from ...._numerics.distributions import t_critical
 from ...._numerics.records import select
 from .fitting import Fitted
-from .limits import Linear, Quantity, with_row
+from .limits import Linear, with_row
 from .parameters import MOST_BETA, Values
 from .problem import ROUGH
-from .season import Path, Season
+from .season import Path, Quantity, Season
 
 _SLACK = 0.05  # of the pull toward a point, in standard errors
 _STRIDE = 0.2  # the longest, so that each fit starts near its answer

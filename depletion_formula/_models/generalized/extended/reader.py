@@ -7,11 +7,11 @@ import numpy as np
 from ...._engine.estimate import Term
 from ...._numerics.arrays import Array
 from .fitting import Fitted
-from .limits import Amount, Linear, Quantity, covariances
+from .limits import Amount, Linear, covariances
 from .parameters import MOST_BETA, Values
 from .problem import EXHAUSTED
 from .profiles import profile
-from .season import Season
+from .season import Quantity, Season
 
 
 class Reader:
@@ -20,9 +20,9 @@ class Reader:
     def __init__(self, fitted: Fitted, level: float) -> None:
         self.fitted, self.level, self.covariances = fitted, level, covariances(fitted)
         self.season, self.values = fitted.season, fitted.values
-        beta = self.values.beta
+        self.path, beta = self.season.follow(self.values), self.values.beta
         # A fit that only the barrier holds back may have taken a poor day for an empty sea.
-        lowest = self.season.follow(self.values).lowest[0]
+        lowest = self.path.lowest[0]
         self.pinned = (lowest < EXHAUSTED) & bool(len(beta)) & (not self.season.driven)
         # At its largest, β stands for an endless stock.
         self.finite = (self.values.share[0] > 0) & ~(

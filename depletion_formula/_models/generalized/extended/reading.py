@@ -81,7 +81,7 @@ def _covariance(fitted: Fitted, a: Array, b: Array) -> Array:
 
 
 def _all_found(season: Season) -> Array:
-    return np.asarray((season.arrivals < len(season.used)).all(axis=0))
+    return np.asarray(season.placed.all(axis=0))
 
 
 def _stacked(terms: list[Term]) -> Term:
@@ -149,7 +149,7 @@ def _pulses(reader: Reader, n0: Term) -> dict[str, tuple[Placed, ...]]:
             )
         )
     order = np.argsort(season.arrivals, axis=0, kind="stable")
-    rows = np.where(season.arrivals < len(season.used), season.arrivals, np.nan)
+    rows = np.where(season.placed, season.arrivals, np.nan)
     ordered = map_arrays(lambda values: reorder(values, order), Placed(_stacked(terms), rows))
     return {"pulse": tuple(map_arrays(lambda v, i=i: v[i], ordered) for i in range(len(order)))}
 
@@ -181,7 +181,7 @@ def _loose(reader: Reader, n0: Term, options: dict[str, Term], path: Path) -> Ar
         )
         loose = {name: falls & (loose[name] | (worst == i)) for i, name in enumerate(names)}
     if len(season.arrivals):
-        placed = season.arrivals < len(season.used)
+        placed = season.placed
         loose["pulses"] = (reader.unseen("pulses") & placed).any(axis=0) & reader.finite
     return loose
 

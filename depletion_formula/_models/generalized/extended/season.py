@@ -4,6 +4,7 @@ A row is one fleet's fishing at one time. Catches are shares of the group's remo
 stock is relative to n0. Rows are the last axis but one, so trial values can lead.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -128,10 +129,14 @@ class Season:
         """Which fleet is the first with a row in use."""
         return np.arange(len(self.member))[:, None] == self.fished.argmax(axis=0)
 
+    @property
+    def placed(self) -> Array:
+        """Which pulses have a row."""
+        return self.arrivals < len(self.used)
+
     def pulses(self, values: Values) -> Array:
         """Give each pulse's size, which is 0 if it has no row."""
-        placed = self.arrivals < len(self.used)
-        return np.array([size * has for size, has in zip(values.pulses, placed, strict=True)])
+        return np.array([size * has for size, has in zip(values.pulses, self.placed, strict=True)])
 
     def by_row(self, values: Array) -> Array:
         """Give each row its fleet's value."""
@@ -231,3 +236,7 @@ def _ends(closes: Array) -> Array:
     first = np.maximum.accumulate(np.where(opens, rows, 0), axis=0)
     last = np.minimum.accumulate(np.where(closes, rows, len(closes) - 1)[::-1], axis=0)[::-1]
     return np.stack([first, last])
+
+
+# A quantity with one row, given also the position of each problem.
+Quantity = Callable[[Season, Values, Path, Array], Array]
