@@ -22,9 +22,9 @@ _VAGUE = 2.0  # the width of limits that put a season's growth within a factor o
 
 _DOUBTS = {
     "quota": {
-        Status.no_decline: "There is no quota for {}, where the catch rate does not fall: a vast "
-        "stock and one that animals keep joining look alike. Fish for longer, borrow q from other "
-        "groups with q=, or give generalized() pulses= or recruits=.",
+        Status.no_decline: "There is no quota for {}, where the catch rate does not fall with "
+        "fishing: a vast stock and one that animals keep joining look alike. Fish for longer, or "
+        "see summary() for what this fit lacks.",
         Status.below_catch: "There is no quota for {}, where more was caught than the estimate, "
         "so the model does not hold. See diagnose() for the cure.",
         Status.weak: "The fit is weak in {}, so the quota there rests wholly on no animals having "
@@ -217,8 +217,11 @@ def _of_growth(solved: Solved, known: Coefficients) -> None:
 
 def doubt_projection(solved: Solved, verb: str) -> Arrays:
     """Warn where a later stock rests on a doubtful fit, and give the p-values of its checks."""
+    # An estimated option may leave a fit weak even though its best stock is infinite.
+    no_stock = (solved.found.status == Status.weak) & np.isnan(solved.found.n0.value)
+    statuses = np.where(no_stock, Status.no_decline, solved.found.status)
     for status, message in _DOUBTS[verb].items():
-        _warn_of(solved, solved.found.status == status, message)
+        _warn_of(solved, statuses == status, message)
     more = solved.found.removed > 1.001 * _caught(solved)
     _warn_of(solved, more, "In {}, more was removed than caught. " + _REMOVALS[verb])
     p_values = of_projection(solved)

@@ -25,6 +25,16 @@ def rows_where(table, column, wanted):
     return {name: list(compress(values, kept)) for name, values in table.items()}
 
 
+def without_limits_of_rises(table):
+    rising = np.equal(table["status"], "no_decline")
+    return {
+        name: np.where(rising, np.nan, values)
+        if name.startswith(("n0_low", "stock_low"))
+        else values
+        for name, values in table.items()
+    }
+
+
 def assert_same(found, expected, emptied=(), only=None):
     """Compare tables, but for their prose and for checks that were added since.
 
@@ -50,6 +60,8 @@ def assert_same(found, expected, emptied=(), only=None):
             today = rows_where(today, "check", set(table["check"]).__contains__)
         if title in emptied:
             today, table = (rows_where(t, "bank", lambda bank: bank != "e") for t in (today, table))
+        if title in ("retrospective", "quota"):  # a rising catch rate's lower limit was corrected
+            today, table = map(without_limits_of_rises, (today, table))
         wanted = (only or {}).get(title)
         for name, values in table.items():
             if name in ("assumption", "advice") or (wanted and name.split(" [")[0] not in wanted):

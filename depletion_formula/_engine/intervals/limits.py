@@ -14,6 +14,7 @@ from ..panel import Block, Panel
 from ..protocol import Model
 from ..status import below
 from .bootstrap import bootstrap
+from .no_decline import allow_for_rise
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ _NO_ROOM = 1e-5  # limits closer than this share of the stock are only a search'
 
 def set_limits(model: Model, panel: Panel, found: Estimate, inference: Inference) -> Estimate:
     """Give the estimate with the limits that were asked for."""
+    if not model.projects:  # such a model does this itself, for n0 and for every later stock
+        found = allow_for_rise(found)
     n0 = replace(found.n0, se=np.where(np.isnan(found.n0.value), np.nan, found.n0.se))
     own = model.inferred(panel)
     terms = {"n0": n0, "q": found.q, "cpue0": found.cpue0} | {name: found.own[name] for name in own}

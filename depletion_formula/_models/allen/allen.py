@@ -113,9 +113,17 @@ class Allen(Model):
         t = t_critical(level, df)
         region = None if block.inputs.options else Region(search(stock), t, df)
 
+        def last_stock(section: Section, t: Array) -> tuple[Array, Array]:
+            low, high = section.end_limits(t)
+            if region:
+                return low, high
+            # Where the catch rate rises, the limit of n0 is no longer simply Fieller's.
+            from_n0 = section.growth * np.fmax(found.n0.low - section.supplied, 0)
+            return np.where(found.declined, low, from_n0), high
+
         def surplus(section: Section, t: Array) -> tuple[Array, Array]:
             gain = np.expm1(periods * section.log_ratio)
-            ends = np.where(gain == 0, 0, gain * np.stack(section.end_limits(t)))
+            ends = np.where(gain == 0, 0, gain * np.stack(last_stock(section, t)))
             return ends.min(axis=0), ends.max(axis=0)
 
         end = np.maximum(section.growth * (found.n0.value - section.supplied), 0)
@@ -126,7 +134,7 @@ class Allen(Model):
             "ratio": ratio,
         }
         for name, limits in (
-            ("stock", Section.end_limits),
+            ("stock", last_stock),
             ("cpue", Section.end_rate_limits),
             ("surplus", surplus),
         ):

@@ -175,7 +175,8 @@ class Outlook(State):
         pandas.DataFrame
             A row a group: the ``stock`` now, its one-sided ``stock_low`` at `risk`,
             ``quota``, ``status``, and the checks that clearly ``failed``. The quota is never
-            negative, and is NaN unless the status is ``ok`` or ``weak``.
+            negative. It is NaN unless the stock has an estimate and the status is ``ok`` or
+            ``weak``.
 
         Examples
         --------

@@ -68,7 +68,7 @@ def quota(
         found = _allowance(_at_level(solved, level), target)
     p_values = doubt_projection(solved, "quota")
     failed = {name: p < CLEAR for name, p in p_values.items() if name != "durbin_watson"}
-    supported = solved.found.status >= Status.weak
+    supported = (solved.found.status >= Status.weak) & ~np.isnan(solved.found.n0.value)
     found["quota"] = np.where(supported, np.maximum(found["quota"], 0), np.nan)
     columns = {name: measure.column(values) for name, values in found.items()}
     columns |= {"status": solved.statuses, "failed": joined(failed, len(solved.keys))}

@@ -6,17 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from ...._engine.estimate import Term
+from ...._engine.intervals.no_decline import hidden_decline
 from ...._numerics.arrays import Array, ratio
 from ...._numerics.distributions import widening, z_critical
 from ..dynamics import Quantity, Season, Values
 from ..intervals import Intervals
 from ..terms import ENDLESS_BETA
-from .delta import Angle, Delta, covariances
+from .delta import Angle, Delta, covariances, with_row
 from .fitting import Fitted
 from .objective import EXHAUSTED
 from .profiles import profile
 
 _OF_THE_RIDGE = 0.01  # a parameter is unseen if the ridge gives over this share of its curvature
+_MOST_EXPLOITATION = 1e3  # an exact fit has no standard error, and would give an infinite one
 _LEAST_SCALE = 0.1  # of a pulse's angle, since a pulse may be nothing
 
 
@@ -51,8 +53,23 @@ class ProfileIntervals(Intervals):
         """Give that, and the p-value of an endless one."""
         angle = Angle.of(self.season, self.values, relative)
         found, p_value = profile(self.fitted, angle, self.delta(angle), self.level)
-        term = angle.term(found).only(self.finite)
+        high = np.where(self.finite, found.high, np.fmax(found.high, self._hidden_angle(angle)))
+        term = angle.term(found.within(found.low, high)).only(self.finite)
         return term.within(term.low, np.where(self.pinned, np.inf, term.high)), p_value
+
+    def _hidden_angle(self, angle: Angle) -> Array | float:
+        """Give the angle of the decline that a rising catch rate could hide: see `no_decline`."""
+        if self.finite.all():
+            return 0.0
+        fitted = self.term(lambda s, v, *_: v.exploitation[0])
+        exploitation = np.minimum(hidden_decline(fitted.value, fitted.se), _MOST_EXPLOITATION)
+        values = with_row(replace(self.values, exploitation=exploitation[None]))
+        groups = np.arange(len(exploitation))
+        hidden = angle(self.season, values, self.season.follow(values), groups)[0]
+        if not self.curved:
+            return hidden
+        # If nothing is known of β, a small one would hold the catch rate up at any stock.
+        return np.where(self.parameters.priors["beta"][1].any(axis=0), hidden, np.pi)
 
     def later(self, relative: Quantity) -> Term:
         """Widen the limits of a driven stock, which leaves process error out.
