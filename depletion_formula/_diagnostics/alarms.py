@@ -4,20 +4,25 @@ from functools import partial
 
 import numpy as np
 
+from .._engine.estimate import Estimate
 from .._engine.intervals.limits import collapsed
 from .._engine.panel import Block
 from .._engine.status import Status
 from .._errors import listing, warn
 from .._logbook.solved import Solved
+from .._models.removal.base import PassModel
 from .._numerics.arrays import Array, Arrays
 from .._pooling.summaries.coefficients import Coefficients
 from .._table.keys import name_some
-from . import suitability
+from . import capture, residuals, suitability
 from .advice import advise
-from .checks import of_projection
+from .checks import confirmed_p_values, of_projection
 
 CLEAR = 0.005  # the p-value, over all of a fit's pools, under which a pool's fault draws a warning
 _CARRIED = 0.1  # the share of a pool's stock on its least catchable animals that draws a warning
+_PINNED = 1.01  # a stock under this multiple of its catch is estimated as fished out
+# Late catches contradict that if they are this many times those expected, and are not tiny.
+_LATE_EXCESS, _LATE_SHARE, _LATE_ANIMALS = 3, 0.03, 10
 _VAGUE = 2.0  # the width of limits that put a season's growth within a factor of e, either way
 
 _DOUBTS = {
@@ -52,6 +57,10 @@ def raise_alarms(solved: Solved) -> None:
     _of_covariates(solved)
     _of_catch_not_removed(solved)
     _of_exact_fits(solved)
+    if isinstance(solved.model, PassModel):
+        _of_rejected_passes(solved, solved.model)
+    else:
+        _of_pinned_stocks(solved)
     if solved.model.projects:
         _of_pulses(solved)
         _of_recruits(solved)
@@ -112,6 +121,55 @@ def _of_exact_fits(solved: Solved) -> None:
             "is left to set limits by, and they are far too narrow. For counts use ci='profile'; "
             "otherwise fish more periods, or pool with q=."
         )
+
+
+def _of_rejected_passes(solved: Solved, model: PassModel) -> None:
+    """Warn of groups whose passes reject the model. A pool widens its limits for that instead."""
+    if solved.pools is not None:
+        return
+    p_value = solved.over_fits(partial(capture.misfit, model), "checking")
+    _warn_of(
+        solved,
+        (p_value < CLEAR / max(len(solved.keys), 1)) & (solved.found.status >= Status.weak),
+        "The passes in {} clearly reject the model, so n0 may be far off (usually too low) and "
+        f"its confidence interval too narrow. {advise('goodness_of_fit', solved)}",
+    )
+
+
+def _of_pinned_stocks(solved: Solved) -> None:
+    """Warn of stocks that are estimated as fished out, although they still gave good catches."""
+    model, found = solved.model, solved.found
+    pinned = (found.status >= Status.weak) & (found.n0.value <= _PINNED * found.floor)
+    if not pinned.any():
+        return
+
+    some = solved.select(np.flatnonzero(pinned))
+    p_values = confirmed_p_values(some)
+    p_value = np.fmin.reduce([p_values[name] for name in ("curvature", "influence", "recruitment")])
+
+    def still_catching(block: Block, known: tuple[Estimate, Array]) -> Array:
+        """Compare what was caught from each period on with what the fit expects."""
+        trace, misfits = model.trace(block, known[0]), known[1]
+        per_rate = 1 if model.scale == "catch" else block.effort
+        both = (model.to_rate(values) * per_rate for values in (trace.observed, trace.fitted))
+        observed, expected, caught, effort = (
+            residuals.from_here_on(np.where(trace.used, np.maximum(values, 0), 0))
+            for values in (*both, block.catch, block.effort)
+        )
+        large = caught >= np.maximum(_LATE_SHARE * block.removed, _LATE_ANIMALS * block.counted)
+        # An imprecise estimate may sit at the catch by chance, so ask for a further sign.
+        clear = misfits | (caught / effort >= caught[0] / effort[0])
+        return np.asarray(((observed > _LATE_EXCESS * expected) & large & clear).any(axis=0))
+
+    known = some.found, p_value < CLEAR / len(pinned)
+    _warn_of(
+        some,
+        some.logbook.panel.map(still_catching, known, label="checking"),
+        "In {}, n0 is no more than the catch, yet the last periods caught far more than an empty "
+        "stock could give. Animals probably arrived or became easier to catch, so n0 and its "
+        "limits are not reliable. Look at plot('catch'), and fit the earlier periods alone or give "
+        "generalized() the time of the change in pulses=.",
+    )
 
 
 def _of_own_checks(solved: Solved) -> None:

@@ -7,7 +7,7 @@ from .._engine.estimate import Estimate
 from .._engine.panel import Block
 from .._models.removal.base import PassModel, free_passes
 from .._models.removal.likelihood import Passes
-from .._numerics.arrays import Arrays, ratio
+from .._numerics.arrays import Array, Arrays, ratio
 from .errors import outcome
 
 
@@ -23,6 +23,28 @@ def of_passes(model: PassModel, block: Block, found: Estimate) -> dict[str, Arra
 
 def goodness_of_fit(model: PassModel, block: Block, found: Estimate) -> Arrays:
     """Compare the passes that share q with their expected shares, by Pearson's χ²."""
+    catch, expected, df = _steady_passes(model, block, found)
+    statistic = ratio((catch - expected) ** 2, expected).sum(axis=0)
+    return outcome(statistic, scipy.special.chdtrc(df, statistic), df >= 1)
+
+
+def misfit(model: PassModel, block: Block, found: Estimate) -> Array:
+    """Give a p-value of the goodness of fit that can be trusted far out in its tail.
+
+    One animal in a pass that expects almost none makes Pearson's χ² enormous. The deviance has no
+    such flaw, so this takes the smaller of the two.
+    """
+    catch, expected, df = _steady_passes(model, block, found)
+    pearson = ratio((catch - expected) ** 2, expected).sum(axis=0)
+    deviance = 2 * scipy.special.xlogy(catch, ratio(catch, expected)).sum(axis=0)
+    statistic, p_value = np.minimum(pearson, deviance), np.ones(block.size)
+    large = (statistic > df + 1) & (df >= 1)  # the tail area is costly, and the rest pass anyway
+    p_value[large] = scipy.special.chdtrc(df[large], statistic[large])
+    return p_value
+
+
+def _steady_passes(model: PassModel, block: Block, found: Estimate) -> tuple[Array, Array, Array]:
+    """Give the catches of the passes that share q, their expected catches, and the df."""
     number = np.arange(len(block.used))[:, None] - free_passes(found)
     passes = block.used & (number >= 0)
     catch, shares = (block.catch * passes, (1 - found.q.value) ** np.maximum(number, 0) * passes)
@@ -32,9 +54,7 @@ def goodness_of_fit(model: PassModel, block: Block, found: Estimate) -> Arrays:
     elif model.avoidance:
         shares = model.expected(block, found.point, free_passes(found)) * passes
     expected = ratio(shares * catch.sum(axis=0), shares.sum(axis=0))
-    statistic = ratio((catch - expected) ** 2, expected).sum(axis=0)
-    df = (passes.sum(axis=0) - 2 + pooled) * catch.any(axis=0)
-    return outcome(statistic, scipy.special.chdtrc(df, statistic), df >= 1)
+    return catch, expected, (passes.sum(axis=0) - 2 + pooled) * catch.any(axis=0)
 
 
 def first_pass(block: Block) -> Arrays:

@@ -14,7 +14,7 @@ from .._logbook.solved import Solved
 from .._models.removal.base import PassModel
 from .._numerics.arrays import Array, Arrays
 from .._table.keys import keyed, show
-from . import capture, errors, shape, suitability
+from . import capture, errors, residuals, shape, suitability
 from .advice import CHECKS, FEWEST_BEFORE, LEAST_EXPLOITATION, advise
 from .grounds import grounds as check_grounds
 
@@ -22,10 +22,12 @@ ALPHA = 0.05
 # With nine checks at 5%, a third of sound fits fail one. Only a clearer failure changes a verdict,
 # or speaks against a quota.
 CLEAR = 0.01
+_TOO_NARROW = 1.25  # a true standard error over the stated one, at which 95% limits cover 88%
 ENDS = 0.4  # the share of periods at each end that goldfeld_quandt compares
 
 
 _NO_FIT = "Not checked: the group has no estimate; see its status."
+_EMPTY = "Not checked: nothing was caught."
 _EXACT = "Not checked: the fit is exact, and leaves no errors to test."
 _SHORT = "Not checked: the series is too short; it needs more periods."
 
@@ -72,12 +74,10 @@ def of_projection(solved: Solved) -> Arrays:
     model = solved.model
     names = ["recruitment", "curvature", *["durbin_watson"] * (not getattr(model, "ar1", False))]
 
-    def kernel(block: Block, found: Estimate) -> Arrays:
-        tests = _of_residuals(model, block, found, ENDS)
-        chosen = {n: np.where(tests[n]["exact"], np.nan, tests[n]["p_value"]) for n in names}
-        return chosen | {name: test["p_value"] for name, test in model.own_checks(block).items()}
-
-    found = {} if model.passes else solved.over_fits(kernel, "checking")
+    confirmed = confirmed_p_values(solved)
+    found = {name: confirmed[name] for name in names if name in confirmed}
+    own = solved.over_fits(lambda block, _: model.own_checks(block), "checking")
+    found |= {name: test["p_value"] for name, test in own.items()}
     if solved.pools is not None and (weather := solved.weather(solved.fitted)):
         with np.errstate(all="ignore"):
             found["weather"] = weather.p_value(solved.found)
@@ -114,14 +114,19 @@ def _batched(solved: Solved, ends: float) -> dict[str, Arrays]:
         if isinstance(model, PassModel):
             tests = capture.of_passes(model, block, found)
         else:
-            tests = _of_residuals(model, block, found, ends)
+            tests = _of_residuals(_linearised(model, block, found), model, found, ends)
         return tests | suitability.measures(model, block, found) | model.own_checks(block)
 
     return solved.over_fits(kernel, "checking")
 
 
-def _of_residuals(model: Model, block: Block, found: Estimate, ends: float) -> dict[str, Arrays]:
-    local = Linearised.of(model, block, found)
+def _linearised(model: Model, block: Block, found: Estimate) -> Linearised:
+    return residuals.without_fished_out(Linearised.of(model, block, found), block)
+
+
+def _of_residuals(
+    local: Linearised, model: Model, found: Estimate, ends: float = ENDS
+) -> dict[str, Arrays]:
     tests = {
         "durbin_watson": errors.durbin_watson(local),
         "goldfeld_quandt": errors.goldfeld_quandt(local, ends),
@@ -133,6 +138,35 @@ def _of_residuals(model: Model, block: Block, found: Estimate, ends: float) -> d
     }
     exact = local.exact & (local.df > 0)
     return {name: test | {"exact": exact} for name, test in tests.items()}
+
+
+def confirmed_p_values(solved: Solved) -> Arrays:
+    """Give each test of residuals the larger of its p-value and that of a second opinion.
+
+    The second opinion weights the periods by the variance that the data show. A test that fails
+    only because the model assumes another variance says nothing against the stock. Unequal
+    variance itself counts only where it makes the confidence interval of n0 clearly too narrow.
+    """
+    model = solved.model
+
+    def kernel(block: Block, found: Estimate) -> Arrays:
+        local = _linearised(model, block, found)
+        better = residuals.reweighted(local, block, model.scale)
+        first, second = (_of_residuals(each, model, found) for each in (local, better))
+        by_slope = 1 / found.q.value if model.scale == "log" else found.n0.value
+        gradient = np.stack([np.ones(block.size), by_slope])
+        narrow = residuals.understatement(local, better, gradient) > _TOO_NARROW
+        # Only the models that are fitted by least squares set their limits from this regression.
+        # Once nearly all is caught, the catch bounds the error, whatever the regression says.
+        harmful = narrow & ("weights" in model.columns) & (block.removed < 0.95 * found.n0.value)
+        for name in ("goldfeld_quandt", "spearman"):
+            second[name]["p_value"] = np.where(harmful, 0.0, 1.0)
+        return {
+            name: np.where(test["exact"], np.nan, np.maximum(test["p_value"], again["p_value"]))
+            for (name, test), again in zip(first.items(), second.values(), strict=True)
+        }
+
+    return {} if model.passes else solved.over_fits(kernel, "checking")
 
 
 def _verdict(name: str, result: Arrays, solved: Solved) -> tuple[Array, Array, Array, Array]:
@@ -148,14 +182,16 @@ def _verdict(name: str, result: Arrays, solved: Solved) -> tuple[Array, Array, A
     elif name == "exploitation":
         overdrawn = solved.statuses == "below_catch"
         passed, tested = (statistic >= LEAST_EXPLOITATION) & ~overdrawn, solved.fitted
+        tested = tested & (found.removed > 0)  # an empty site has no share that was removed
     elif name in suitability.MOST:
         passed, tested = statistic <= suitability.MOST[name], solved.fitted
     early = ~passed & (name == "recruitment") & (result.get("before", np.inf) < FEWEST_BEFORE)
     no_estimate = ~solved.fitted | ((name == "influence") & ~found.declined)
-    cases = [~tested & no_estimate, exact, ~tested, overdrawn, early, ~passed]
+    empty = ~tested & (found.removed == 0)
+    cases = [~tested & no_estimate, empty, exact, ~tested, overdrawn, early, ~passed]
     failed = [advise(kind, solved) for kind in ("overdrawn", "early_jump", name)]
     fine = "No action needed; {} moves n0 most." if name == "influence" else "No action needed."
-    texts = [_NO_FIT, _EXACT, _SHORT, *failed, fine]
+    texts = [_NO_FIT, _EMPTY, _EXACT, _SHORT, *failed, fine]
     choice = np.select(cases, list(range(len(cases))), len(cases))
     if "row" in result:
         choice, texts = _name_periods(choice, texts, result["row"], solved)

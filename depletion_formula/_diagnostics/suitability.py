@@ -13,6 +13,7 @@ from .._engine.protocol import Model
 from .._numerics.arrays import Array, Arrays, dot
 from .._numerics.distributions import t_critical
 from .._numerics.least_squares import least_squares
+from .residuals import fished_out
 
 MOST = {
     "covariate_effect": 0.3,
@@ -37,7 +38,8 @@ def measures(model: Model, block: Block, found: Estimate) -> dict[str, Arrays]:
         each = [one.term for one in found.placed.get("beta", ())] or [found.own["beta"]]
         taken["hyperstability"] = np.fmax.reduce([1 - np.fmin(term.value, 1) for term in each])
     if model.drops_zeros:
-        zeros = ((block.effort > 0) & (block.catch == 0) & ~block.used).sum(axis=0)
+        dropped = (block.effort > 0) & (block.catch == 0) & ~block.used
+        zeros = (dropped & ~fished_out(block)).sum(axis=0)
         taken["zero_catches"] = zeros / (zeros + block.used.sum(axis=0))
     return {name: {"statistic": statistic} for name, statistic in taken.items()}
 

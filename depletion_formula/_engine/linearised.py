@@ -33,13 +33,17 @@ class Linearised:
     @classmethod
     def of(cls, model: Model, block: Block, found: Estimate) -> Self:
         """Linearise a fit."""
-        trace, whiten = model.trace(block, found), None
+        return cls.of_trace(model.trace(block, found), block, model.drops_first)
+
+    @classmethod
+    def of_trace(cls, trace: Trace, block: Block, skipped: int) -> Self:
+        """Linearise a trace, whose first `skipped` periods serve only as a lag."""
+        whiten = None
         order, gaps = trace.sequence or (packing(block.used), None)
         if trace.rho is not None:
             gaps = block.gaps(order) if gaps is None else gaps
             whiten = Whitener.of(trace.rho, gaps, keep_first=True)
-        skipped = min(model.drops_first, len(order) - 1)
-        return cls(trace, order, whiten, skipped)
+        return cls(trace, order, whiten, min(skipped, len(order) - 1))
 
     def pack(self, values: Array) -> Array:
         """Move a value for each period into the rows of this regression."""

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from ..._diagnostics.checks import CLEAR, diagnose
+from ..._diagnostics.checks import ALPHA, confirmed_p_values, diagnose
 from ..._engine.intervals.limits import Inference
 from ..._engine.run import estimate
 from ..._engine.status import Status
@@ -15,6 +15,8 @@ from ..._numerics.arrays import Array
 from ..figures import rounded
 from .markup import Markup, tag
 
+# Up to nine tests are run on a group, so this keeps false alarms under 5% of sound groups.
+_GRAVE = 0.005
 WIDE = 5  # the upper limit over the estimate
 
 GRADES = {
@@ -42,6 +44,10 @@ _STATUSES = {
     "below_catch": ("broken", "More was caught than the estimate, so animals may have arrived."),
     "ok": ("passed", ""),
 }
+_UNDER_BY_CHANCE = (
+    "The estimate is under the catch, but by no more than chance explains. The stock lies between "
+    "the catch and the upper limit."
+)
 _RISING = "Its own catch rate did not fall, so it rests on the other groups."
 _LOOSE = {
     "m": "natural mortality",
@@ -93,11 +99,15 @@ class Verdicts:
         """Judge every group."""
         checks, size = diagnose(solved.without_keys()), len(solved.keys)
         checks.index = pd.Index(np.repeat(np.arange(size), len(checks) // max(size, 1)))
+        for name, p_value in confirmed_p_values(solved).items():
+            checks.loc[checks["check"] == name, "p_value"] = np.nan_to_num(p_value, nan=1)
         failed = checks[~checks["passed"].fillna(True)]
-        # That check's words are for too little fishing, and suit neither none nor too much.
-        misfit = (solved.found.removed == 0) | (solved.found.status == Status.below_catch)
+        # Even a faint jump puts a lower limit in doubt, so the second opinion must see it too.
+        failed = failed[~((failed["check"] == "recruitment") & (failed["p_value"] >= ALPHA))]
+        # That check's words are for too little fishing, and do not suit too much.
+        misfit = solved.found.status == Status.below_catch
         failed = failed[~((failed["check"] == "exploitation") & misfit[failed.index])]
-        clear = ~(failed["p_value"] >= CLEAR) | (failed["check"] == "decline")
+        clear = ~(failed["p_value"] >= _GRAVE) | (failed["check"] == "decline")
         failed = failed.assign(
             finding=[_finding(solved, name) for name in failed["check"]],
             shared=failed["check"].isin(_shared(solved)),
@@ -131,8 +141,11 @@ def _judge(solved: Solved, group: int, faults: dict[str, bool], borrowed: str) -
     n0, _, low, high = (part[group] for part in found.n0.parts)
     if status == "ok" and solved.inference.ci == "wald" and "decline" in faults:
         status = "weak"  # such limits are finite whatever the data
-    grade, reason = _STATUSES[status]
     grave = {name: _finding(solved, name) for name in faults if faults[name]}
+    if status == "below_catch" and high >= found.floor[group] and "recruitment" not in grave:
+        status = "ok" if high < np.inf else "weak"
+        borrowed = f"{_UNDER_BY_CHANCE} {borrowed}".strip()
+    grade, reason = _STATUSES[status]
     if grade == "lower":
         if "recruitment" in faults or "outside_knowledge" in grave:
             finding = grave.get("outside_knowledge", _FINDINGS["recruitment"])
