@@ -48,6 +48,9 @@ class Inputs:
     # date is further into it than the one before's, and of those that its effort came before.
     accrual: Array | None = None
     mean_weight: Array | None = None  # the group's last, where catches were weights
+    # Where mean weights were interpolated, three rows: how many periods later the next sample came,
+    # and the factors that turn the catch and the removals into what they were taken for until then.
+    later_weights: Array | None = None
     capture: Array | None = None  # the share of the stock that a pass takes, as a pool found it
     marked: Array | None = None  # the group's, before its first pass
     recaptured: Array | None = None  # the marked animals in the period's catch

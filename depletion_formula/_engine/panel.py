@@ -219,7 +219,21 @@ class Panel:
         """Make a group of each group's first period, of its first two, and so on."""
         closing = self.closing
         starts = self.starts[self.owners[closing]]
-        return replace(self, starts=starts, lengths=self.rows[closing] - starts + 1)
+        prefixes = replace(self, starts=starts, lengths=self.rows[closing] - starts + 1)
+        return prefixes if self.inputs.later_weights is None else prefixes._without_later_weights()
+
+    def _without_later_weights(self) -> Self:
+        """Give each group its own copy of its periods, weighed by the samples within it alone."""
+        rows = self.rows
+        periods = replace(self, starts=None, lengths=None)  # type: ignore[arg-type]
+        own = map_arrays(lambda values: values[..., rows], periods)
+        wait, *factors = np.asarray(own.inputs.later_weights)
+        unseen = rows + wait >= (self.starts + self.lengths)[self.owners]
+        catch, removals = np.where(unseen, factors, 1) * [own.catch, own.removals]
+        starts = np.cumsum(self.lengths) - self.lengths
+        return replace(
+            own, starts=starts, lengths=self.lengths, catch=np.nan_to_num(catch), removals=removals
+        )
 
     def layouts(self, cells: int = CELLS) -> Iterator[Layout]:
         """Split the groups into blocks; no groups still make one, empty, block."""

@@ -62,7 +62,7 @@ class Logbook:
     origin: Origin | None = None
     kept: pd.DataFrame | None = None  # a row a group
     fleets: pd.Series | None = None  # a row a period, of one category
-    # The keys of the groups that a formula for abundance predicts, or why it cannot.
+    # A row for each unit that a formula for abundance predicts, or why it cannot.
     unvisited: pd.DataFrame | str | None = None
 
     def time_of(self, rows: Array, owners: Array) -> pd.Index:
@@ -82,6 +82,11 @@ class Logbook:
         order = np.argsort(self.panel.starts)
         ends = np.append(self.panel.starts[order], len(self.panel.used))
         return np.repeat(order, np.diff(ends))
+
+    def has(self, name: Hashable) -> bool:
+        """Tell whether a name is that of a key, of a kept column, or of a column of the rows."""
+        tables = self.keys, self.kept, None if self.origin is None else self.origin.frame
+        return any(t is not None and Columns(t).find(name) is not None for t in tables)
 
     def constant(self, name: Hashable) -> Constant:
         """Give each group's value of a key, of a kept column, or of a column of the rows."""
@@ -167,8 +172,8 @@ def tabulate(
     if "recruits" in spec.options and model.projects and periods.size:
         marks = replace(marks, accrual=clock().accrual())
     if "mean_weight" in spec.options:
-        last = count_animals(measured[0], spec.options["mean_weight"], scope, clock())
-        marks = replace(marks, mean_weight=last)
+        last, later = count_animals(measured[0], spec.options["mean_weight"], scope, clock(), fleet)
+        marks = replace(marks, mean_weight=last, later_weights=later)
     if fleet is not None:
         marks = replace(marks, fleet=fleet, fleets=int(fleet.max(initial=0)) + 1)
     panels = [

@@ -1,6 +1,8 @@
 """Turn catches in weight into numbers of animals, by their mean weight."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -10,9 +12,12 @@ from .._errors import UnitError, counted, warn
 from .._formula.evaluation.evaluate import Scope
 from .._formula.syntax.expression import Expression
 from .._numerics.arrays import Array, ratio
+from .._numerics.records import map_arrays
 from .._table.groups import Groups
 from .._table.keys import name_some
+from .._table.time.periods import Periods
 from .options.amounts import Amount, read
+from .options.fleets import MOST_FLEETS
 from .options.pulses import Clock
 from .rows import Rows, Units
 
@@ -20,8 +25,13 @@ _UNSEEN = 0.1  # growth, as a logarithm, that may go unsampled at either end; a 
 _SLIP = 30  # times a group's median: more than any stock grows, and less than g for kg
 
 
-def count_animals(rows: Rows, written: Expression, scope: Scope, clock: Clock) -> Array:
-    """Put `rows` in numbers, and give each period its group's last mean weight."""
+def count_animals(
+    rows: Rows, written: Expression, scope: Scope, clock: Clock, fleet: Array | None
+) -> tuple[Array, Array | None]:
+    """Put `rows` in numbers of animals. `fleet` numbers each period's fleet, if there are any.
+
+    Gives each period its group's last mean weight, and `Inputs.later_weights`.
+    """
     given, known, groups = (
         read(scope.value(written), written.text, scope.columns),
         rows.units,
@@ -37,21 +47,35 @@ def count_animals(rows: Rows, written: Expression, scope: Scope, clock: Clock) -
         )
     each = groups.sort(np.where(each > 0, each, np.nan))
     _doubt_slips(each, groups, written)
-    times = groups.sort(clock.numbers)
-    usual = _interpolated(each, times, groups)
+    # A row without a time, such as a blank last line, goes with its neighbours.
+    carried = pd.Series(groups.sort(clock.numbers)).groupby(groups.owners).ffill()
+    times = carried.groupby(groups.owners).bfill().fillna(0).to_numpy()
+    samples = whole = _Samples.around(each, times, groups.owners)
     _doubt_ends(each, times, groups, written)
-    last = usual[groups.starts + groups.lengths - 1]
+    if fleet is not None:
+        # Gears may take animals of different sizes, so each fleet goes by its own samples.
+        series = groups.owners * MOST_FLEETS + fleet[clock.periods.of_rows]
+        samples = _Samples.around(each, times, series)
+        borrows = np.isnan(samples.weight) & ~np.isnan(whole.weight)
+        _warn_of_borrowing(borrows & (groups.sort(rows.removals) > 0), groups, written)
+        samples = map_arrays(partial(np.where, borrows), whole, samples)
+        samples = replace(samples, held=np.where(np.isnan(samples.held), whole.held, samples.held))
+    at_time = pd.Series(samples.weight).groupby([groups.owners, times]).transform("mean")
+    last = at_time.to_numpy()[groups.starts + groups.lengths - 1]
     if len(unweighed := np.flatnonzero(np.isnan(last) & _caught(rows, groups))):
         warn(
             f"{written.text} is blank throughout {name_some(groups.keys, unweighed)}, so the "
             "number caught there is unknown. Give at least one mean weight."
         )
-    each, same = groups.unsort(np.where(np.isnan(each), usual, each)), rows.removals is rows.catch
+    each, same = (
+        groups.unsort(np.where(np.isnan(each), samples.weight, each)),
+        rows.removals is rows.catch,
+    )
     removals = np.where(rows.removals == 0, 0, rows.removals / each)
     rows.catch = np.nan_to_num(rows.catch / each)
     rows.removals = rows.catch if same and not np.isnan(removals).any() else removals
     rows.units = Units(animal, known.effort, units.quotient(animal, known.effort), known.catch)
-    return np.repeat(last, clock.periods.lengths)
+    return np.repeat(last, clock.periods.lengths), _later_weights(rows, samples, clock.periods)
 
 
 def _per_animal(given: Amount, known: Units) -> tuple[Array, units.Unit | None]:
@@ -74,14 +98,50 @@ def _caught(rows: Rows, groups: Groups) -> Array:
     return np.bincount(groups.codes, rows.removals > 0, len(groups.starts)) > 0
 
 
-def _interpolated(weights: Array, times: Array, groups: Groups) -> Array:
-    """Draw lines through each time's mean of the sorted rows, level at a group's ends."""
-    owners = groups.owners
-    means = pd.Series(weights).groupby([owners, times]).transform("mean")
-    points = pd.DataFrame({"weight": means, "time": np.where(means.isna(), np.nan, times)})
-    before, after = points.groupby(owners).ffill(), points.groupby(owners).bfill()
-    (a, start), (b, end) = before.fillna(after).to_numpy().T, after.fillna(before).to_numpy().T
-    return a + (b - a) * ratio(times - start, end - start)
+@dataclass(frozen=True)
+class _Samples:
+    """What the sampled mean weights say of each sorted row."""
+
+    weight: Array  # interpolated between the samples, and level beyond the first and the last
+    held: Array  # the latest sample up to the row's time; NaN before the first
+    next_row: Array  # the row of the later sample that `weight` draws on; -1 if there is none
+
+    @classmethod
+    def around(cls, weights: Array, times: Array, series: Array) -> Self:
+        """Draw lines through each time's mean weight, within each of some `series` of rows."""
+        means = pd.Series(weights).groupby([series, times]).transform("mean")
+        points = pd.DataFrame({"weight": means, "time": times, "row": np.arange(len(times))})
+        points = points.where(means.notna(), axis=0)
+        before, after = points.groupby(series).ffill(), points.groupby(series).bfill()
+        a, start, _ = before.fillna(after).to_numpy().T
+        b, end, _ = after.fillna(before).to_numpy().T
+        next_row = after["row"].where(means.isna()).fillna(-1).to_numpy(dtype=int)
+        weight = a + (b - a) * ratio(times - start, end - start)
+        return cls(weight, before["weight"].to_numpy(), next_row)
+
+
+def _later_weights(rows: Rows, samples: _Samples, periods: Periods) -> Array | None:
+    """Record how each period's numbers depend on a mean weight that was sampled later."""
+    period = periods.of_rows
+    waits = np.where(samples.next_row < 0, 0, period[samples.next_row] - period)
+    if not (waits > 0).any():
+        return None
+    wait = np.zeros(periods.size)
+    np.maximum.at(wait, period, waits)
+    factor, parts = np.where(waits > 0, samples.weight / samples.held, 1), [wait]
+    for numbers in map(periods.groups.sort, (rows.catch, rows.removals)):
+        then = np.where(numbers == 0, 0, numbers * factor)
+        parts.append(ratio(periods.total(then), periods.total(numbers)))
+    return np.array(parts)
+
+
+def _warn_of_borrowing(borrows: Array, groups: Groups, written: Expression) -> None:
+    if borrows.any():
+        warn(
+            f"In {name_some(groups.keys, np.unique(groups.owners[borrows]))}, a fleet has no "
+            f"{written.text} of its own, so it takes that of the other fleets. If it catches "
+            "larger or smaller animals, the number caught is wrong. Give each fleet a mean weight."
+        )
 
 
 def _doubt_ends(weights: Array, times: Array, groups: Groups, written: Expression) -> None:
