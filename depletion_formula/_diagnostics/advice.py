@@ -210,6 +210,25 @@ _POOLED = {
 }
 
 
+_FIXES = {
+    "m": "m=0.01, or m=estimate(0.01, sd=0.003)",
+    "ratio": "ratio=1.01, or ratio=estimate(1.01, sd=0.01)",
+    "recruits": "recruits=estimate(value, sd=...); or rest the stock, which shows what arrives",
+    "alpha": "alpha=1",
+    "beta": "beta=1, or beta=estimate(0.8, sd=0.1)",
+}
+
+
+def how_to_fix_option(name: str, solved: Solved) -> str:
+    """Say how to pin down an estimated option that the data leave too uncertain."""
+    if solved.logbook.panel.inputs.options[name].informed:
+        return (
+            f"What was given for {name} leaves too wide a range. Use a smaller sd if a study "
+            "supports it, or fish for longer."
+        )
+    return f"Fix it, as with {_FIXES[name]}."
+
+
 def advise(failure: str, solved: Solved) -> str:
     """Say what a failure means, and what to do about it."""
     finding, cure = _FAILED[failure]
@@ -218,8 +237,16 @@ def advise(failure: str, solved: Solved) -> str:
     beta = solved.logbook.panel.inputs.beta
     if failure == "curvature" and beta and beta.estimated:
         cure = "give it the covariate behind that, or pulses=, or keep a part with subset="
+    inputs = solved.logbook.panel.inputs
+    if failure == "overdrawn" and solved.model.projects and (inputs.pulses or inputs.ratio):
+        cure = "shorten the season with subset=, or allow for more arrivals, as with recruits="
+    if failure == "mixed_rows" and inputs.offset is not None:
+        cure = "aggregate less, or standardize() the rows first"
     if solved.pooled is not None and failure in _POOLED:
         finding, cure = _POOLED[failure]
+    if failure == "first_pass" and getattr(solved.model, "avoidance", None):
+        finding = "Capture falls after the first pass by more than avoidance= allows"
+        cure = "n0 is too low, so raise avoidance=, or measure the fall with marked animals"
     if failure == "shared_q" and solved.pooled is not None and solved.pooled.random:
         cure = "give every group its own level, with (1 | .) in q=, or add the term behind it"
     if failure == "shared_q" and solved.pooled is not None and solved.pooled.given:

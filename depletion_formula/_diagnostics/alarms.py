@@ -15,7 +15,7 @@ from .._numerics.arrays import Array, Arrays
 from .._pooling.summaries.coefficients import Coefficients
 from .._table.keys import name_some
 from . import capture, residuals, suitability
-from .advice import advise
+from .advice import advise, how_to_fix_option
 from .checks import confirmed_p_values, of_projection
 
 CLEAR = 0.005  # the p-value, over all of a fit's pools, under which a pool's fault draws a warning
@@ -208,7 +208,10 @@ def _of_marks(solved: Solved) -> None:
         lambda b, _: (np.asarray(b.inputs.marked)[0], np.asarray(b.inputs.recaptured).sum(axis=0)),
         None,
     )
-    if not recaptured[solved.fitted].any():
+    # Marks at a site that was not fished, or that has a missing catch, are no part of the fit.
+    marked, recaptured = marked * solved.fitted, recaptured * solved.fitted
+    _of_marks_at_other_sites(solved, marked > 0)
+    if not recaptured.any():
         warn(
             "No marked animal was recaptured in any group that could be fitted, so nothing bounds "
             "the share that was missed. Check marked= and recaptured=, or fit without them."
@@ -217,9 +220,23 @@ def _of_marks(solved: Solved) -> None:
         share = recaptured.sum() / marked[recaptured > 0].sum()
         _warn_of(
             solved,
-            (recaptured == 0) & ((1 - share) ** marked < CLEAR / np.count_nonzero(marked)),
+            (recaptured == 0)
+            & ((1 - share) ** marked < CLEAR / max(int(np.count_nonzero(marked)), 1)),
             "None of the marked animals was recaptured in {}, which raises every n0. If they "
             "escaped, or were not looked for, leave marked= blank there.",
+        )
+
+
+def _of_marks_at_other_sites(solved: Solved, marked: Array) -> None:
+    """Warn if only the marked sites lack a second pass, so that nothing compares the two kinds."""
+    repeated = solved.fitted & (solved.found.n_obs > 1)
+    if marked.any() and not (marked & repeated).any():
+        _warn_of(
+            solved,
+            repeated,
+            "Every site with marks was fished only once, so nothing shows whether animals were "
+            "as easy to catch at the sites with several passes ({}). Their n0 assumes so, and may "
+            "be far off. Fit the two kinds of site separately, or mark animals at both.",
         )
 
 
@@ -241,18 +258,18 @@ def _of_pools(solved: Solved, pools: Array) -> None:
         _warn_of(solved, carried, f"In {{}}: {advise('tiny_capture', solved)}")
     if pooled is not None and not (solved.found.status == Status.no_convergence).all():
         known = pooled.coefficients
-        blank = np.isnan(known.terms.value)
+        blank = np.isnan(known.terms.value) & ~np.isinf(known.terms.se)
         names = [
             term if part == "season" else f"{term} in {part}="
-            for (part, term), b in zip(known.labels, blank, strict=False)
+            for (part, term), b in zip(known.distinct_labels, blank, strict=False)
             if b
         ]
         if names:
             warn(
                 f"The data cannot identify {listing(names, most=6)}, which is not fitted: it "
                 "repeats other terms, or no group with enough catch and periods shows it. Any "
-                "group that depends on it has no estimate. Drop it, merge its level, or give "
-                "its value."
+                "group or coefficient that depends on it has no estimate. Drop it, merge its "
+                "level, or give its value."
             )
         _of_growth(solved, known)
 
@@ -262,14 +279,14 @@ def _of_growth(solved: Solved, known: Coefficients) -> None:
     if all(part != "season" for part, _ in known.labels):
         return
     span = solved.logbook.panel.map(lambda block, _: block.elapsed[-1], None).max(initial=0)
-    for (part, term), low, high in zip(known.labels, *known.terms.parts[2:], strict=False):
-        name = term.split("[")[0] * (part == "season")
+    each = zip(known.labels, known.kinds, *known.terms.parts[2:], strict=False)
+    for (_, term), name, low, high in each:
         gains = name == "m" and high < 0
         if gains or (name in ("m", "ratio") and (high - low) * span > _VAGUE):
             warn(
                 f"The catches say little of {term}, or it is not the cause of their fall: its "
                 f"limits are {low:.3g} and {high:.3g}. A fit that is ok then tends to run low. "
-                f"Give {name}=estimate(value, sd=) from a study."
+                + how_to_fix_option(name, solved)
             )
 
 

@@ -37,9 +37,11 @@ class Design:
     offset: Array
     moved: Array
     start: Array  # a z at which a good part of each stock is caught
-    logged: frozenset[tuple[str, str]] = frozenset()  # the labels that are fitted as logarithms
+    logged: frozenset[int] = frozenset()  # the positions of those that are fitted as logarithms
     stocked: Array | None = None  # 1 for the number that the formula for abundance moves
     spreads: Array | None = None  # 1 for one that is the logarithm of a negative binomial's size
+    # The kind of each coefficient that is no fixed effect, by position: see `Coefficients`.
+    kinds: dict[int, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

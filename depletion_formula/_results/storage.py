@@ -42,7 +42,9 @@ from .arguments import UNITS_LOST
 # random effects or unvisited groups. It kept
 # an estimated m or ratio as the logarithm of a step's growth. Format 3 had no marks, avoidance or
 # individual animals, and did not keep a pool's own offset apart from the effect of q=.
-FORMAT = 4
+# Format 4 did not record the kinds of a pool's coefficients, or which mean weights came from later
+# samples, and its tables could hold Arrow arrays.
+FORMAT = 5
 
 State = dict[str, Any]
 Kept = TypeVar("Kept")
@@ -66,7 +68,8 @@ _STATUSES = (
 )
 # The stored name of each input that is no numeric option. Those go by their public names.
 _INPUTS = _same("offset fleet fleets pulses arrivals early at_latest_rate mean_weight accrual")
-_INPUTS |= _same("marked recaptured given_offset") | {"spread": "within", "share": "capture"}
+_INPUTS |= _same("marked recaptured given_offset later_weights")
+_INPUTS |= {"spread": "within", "share": "capture"}
 _SUFFIXES = ("", "_se", "_low", "_high")
 # The stored name of each field of a record. A field may be renamed, but its stored name stays.
 _NAMES: dict[type, dict[str, str]] = {
@@ -165,6 +168,25 @@ def _upgrade(state: State) -> None:
         inputs["given_offset"] = inputs["offset"] * bool(own)
     if state.get("pooled"):
         state["pooled"].setdefault("own_decline", np.full(len(found["floor"]), np.nan))
+    if state["format"] < 5 and state.get("pooled"):
+        _add_kinds(state["pooled"], state["settings"].get("mixture") == "poisson")
+
+
+def _add_kinds(pooled: State, poisson: bool) -> None:
+    """Work out the kinds of a pool's coefficients from their labels and from which have a test."""
+    labels, table = [tuple(label) for label in pooled["labels"]], pooled["coefficients"].copy()
+    sizes = [at for at, label in enumerate(labels) if label == ("abundance", "size")]
+    pooled["kinds"], pooled["coefficients"] = [], table
+    for at, (part, name) in enumerate(labels):
+        stem, kind = name.split("[")[0], "fixed"
+        if part == "season" or (stem == "sd" and np.isnan(table[-1, at])):
+            kind = stem
+        elif at in sizes[-1:] and not poisson:
+            kind = "size"
+        elif at in sizes:  # a covariate called size, whose coefficient was wrongly exponentiated
+            table[1, at] /= table[0, at]
+            table[[0, 2, 3], at] = np.log(table[[0, 2, 3], at])
+        pooled["kinds"].append(kind)
 
 
 def _units_of(logbook: Logbook) -> list[units.Unit | None]:
@@ -234,6 +256,7 @@ def _restore_outcome(state: State, model: Model) -> Outcome:
 def _dump_pooled(pooled: Pooled) -> State:
     known = pooled.coefficients
     table = {"labels": known.labels, "coefficients": np.stack([*known.terms.parts, known.p_value])}
+    table["kinds"] = known.kinds
     table["effects"] = pooled.effects and [_flat(each) for each in pooled.effects]
     table["unvisited"] = pooled.unvisited and _flat(pooled.unvisited)
     table["captures"] = pooled.captures and _flat(pooled.captures)
@@ -242,7 +265,7 @@ def _dump_pooled(pooled: Pooled) -> State:
 
 def _restore_pooled(state: State) -> Pooled:
     *parts, p_value = state["coefficients"]
-    coefficients = Coefficients(state["labels"], Term(*parts), p_value)
+    coefficients = Coefficients(state["labels"], Term(*parts), p_value, state["kinds"])
     effects, later = state.get("effects"), state.get("unvisited")
     return _built(
         Pooled,

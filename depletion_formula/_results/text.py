@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
+from .._diagnostics.advice import how_to_fix_option
 from .._diagnostics.checks import diagnose
 from .._errors import DataError, counted, warn
 from .._logbook.solved import Solved
@@ -16,7 +17,7 @@ from .._table.keys import describe, name_some, show
 from .._table.labelling import strip_units
 from .figures import Figure, exact, number
 from .tables import frames
-from .tables.coefficients import coefficients
+from .tables.coefficients import coefficients, kinds_of_coefficients
 
 MOST_GROUPS = 20  # in a summary or a repr
 
@@ -34,20 +35,13 @@ MEANINGS = {
     "below_catch": "the estimate is under the catch, so an assumption is broken",
     "weak": "the decline is too faint to set an upper limit",
 }
-_NOT_NEGATIVE = ("q", "q_first", "cpue0", "m", "ratio", "recruits", "beta")
+_NOT_NEGATIVE = ("q", "q_first", "cpue0", "m", "ratio", "recruits", "beta", "sd", "size")
 _NEAR = 1e-9  # to the end of a grid
 _ENDLESS = "an endless stock fits best; summary() says which option to fix"
 _UNBOUNDED = {
     "pulses": "A pulse has no period in use on one side of it. Drop it from pulses=.",
     "search": "The search ended at the edge of its range, so some term has no best value. Look "
     "in tidy() for one that is extreme, and fix or drop it.",
-}
-_FIXES = {
-    "m": "m=0.01, or m=estimate(0.01, sd=0.003)",
-    "ratio": "ratio=1.01, or ratio=estimate(1.01, sd=0.01)",
-    "recruits": "recruits=estimate(value, sd=...); or rest the stock, which shows what arrives",
-    "alpha": "alpha=1",
-    "beta": "beta=1, or beta=estimate(0.8, sd=0.1)",
 }
 
 
@@ -56,14 +50,17 @@ def in_words(unit: str) -> str:
     return f"per {unit[2:]}" if unit.startswith("1/") else unit.replace("individual", "animals")
 
 
-def terms_of(one: Solved) -> dict[str, str]:
-    """Write each of a group's parameters, with its unit and any limits."""
-    rows = frames.tidy(one)[["term", "unit", "estimate", "conf_low", "conf_high"]].to_numpy()
-    return {term: _term(one, term, in_words(unit), *figures) for term, unit, *figures in rows}
+def terms_of(one: Solved) -> list[tuple[str, str]]:
+    """Name each of a group's parameters, n0 first, and write it with its unit and any limits."""
+    table, kinds = frames.tidy_with_kinds(one)
+    rows = table[["term", "unit", "estimate", "conf_low", "conf_high"]].to_numpy()
+    return [
+        (term, _term(one, kind, in_words(unit), *figures))
+        for (term, unit, *figures), kind in zip(rows, kinds, strict=True)
+    ]
 
 
-def _term(one: Solved, term: str, unit: str, value: float, low: float, high: float) -> str:
-    name = "" if term in one.logbook.covariates else term.split("[")[0]
+def _term(one: Solved, name: str, unit: str, value: float, low: float, high: float) -> str:
     if name == "n0":
         return Figure.of_stock(one.found, 0).text(unit)
     if name == "q" and value < 0:
@@ -83,10 +80,9 @@ def _term(one: Solved, term: str, unit: str, value: float, low: float, high: flo
 def shared_terms(solved: Solved) -> list[list[str]]:
     """Write a pool's coefficients: the part, the term, the estimate and the limits."""
     rows = []
-    for part, term, value, _, low, high, *_ in coefficients(solved).itertuples(index=False):
-        name = term.split("[")[0]
-        spread = name in ("sd", "size") or (part == "season" and name in _NOT_NEGATIVE)
-        figure = Figure(value, low, high, 0 if spread else -math.inf)
+    each = zip(coefficients(solved).to_numpy(), kinds_of_coefficients(solved), strict=True)
+    for (part, term, value, _, low, high, *_), kind in each:
+        figure = Figure(value, low, high, 0 if kind in _NOT_NEGATIVE else -math.inf)
         rows.append([part, term, figure.estimate, figure.limits])
     return rows
 
@@ -186,9 +182,8 @@ def _lines(one: Solved) -> Iterator[str]:
     status = one.statuses[0]
     loose = [name for name, marks in one.found.loose.items() if marks[0] and status == "weak"]
     for name in loose:
-        fix = _FIXES.get(name, f"{name}=")
         yield _UNBOUNDED.get(name) or (
-            f"The data cannot tell {name} from the stock. Fix it, as with {fix}."
+            f"The data cannot tell {name} from the stock. {how_to_fix_option(name, one)}"
         )
     if status in MEANINGS and not loose:
         yield f"{MEANINGS[status][0].upper()}{MEANINGS[status][1:]}."
@@ -197,8 +192,8 @@ def _lines(one: Solved) -> Iterator[str]:
     if "ratio" in one.model.inferred(one.logbook.panel):
         yield "Allen's estimated ratio is unreliable; use generalized(ratio=estimate())."
     terms = terms_of(one)
-    width = max(len("removed"), *map(len, terms)) + 2
-    yield from (f"{name:{width}}{text}" for name, text in terms.items())
+    width = max(len("removed"), *(len(name) for name, _ in terms)) + 2
+    yield from (f"{name:{width}}{text}" for name, text in terms)
     found = one.found
     removed = f"{exact(found.removed[0])} {in_words(units.label(one.logbook.units.catch))}".strip()
     share = "" if np.isnan(taken := found.exploitation[0]) else f", {taken:.0%} of n0"

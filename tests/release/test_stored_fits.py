@@ -58,6 +58,9 @@ def assert_same(found, expected, emptied=(), only=None):
             }
         if "check" in table:
             today = rows_where(today, "check", set(table["check"]).__contains__)
+            # An empty site once failed `exploitation`, and is now not tested for it.
+            empty = np.equal(today["check"], "exploitation") & ~np.greater(today["statistic"], 0)
+            today = today | {"passed": np.where(empty, table["passed"], today["passed"]).tolist()}
         if title in emptied:
             today, table = (rows_where(t, "bank", lambda bank: bank != "e") for t in (today, table))
         if title in ("retrospective", "quota"):  # a rising catch rate's lower limit was corrected

@@ -21,7 +21,6 @@ from ..._pooling.terms import Pool, pooled
 from .likelihood import digamma_error, stirling_error
 from .pool_tests import falling_capture, uneven_stocks, unfished_zeros
 
-_SIZE = ("abundance", "size")
 _POISSON = 1e12  # a size that leaves nothing but the Poisson
 
 
@@ -54,9 +53,13 @@ class Sites(Likelihood):
             terms[:, q.varying] += by_pass(panel, q.changes).swapaxes(0, 1)
             terms[:, -1] -= (avoidance or 0) * np.arange(len(used))[:, None] * used
         labels, stages = [("q", name) for name in q.names], len(terms)
+        kinds: dict[int, str] = {}
         extra = 0 if stock is None else 2 - poisson
         if stock is not None:
-            labels += [("abundance", name) for name in stock.names] + [_SIZE] * (not poisson)
+            labels += [("abundance", name) for name in stock.names]
+            if not poisson:
+                kinds[len(labels)] = "size"
+                labels.append(("abundance", "size"))
         matrix = np.zeros((stages + extra, len(labels), panel.size))
         offset, start = np.zeros((2, stages + extra, panel.size))
         matrix[:stages, : len(q.names)], offset[:stages] = terms[:, :-1], terms[:, -1]
@@ -66,7 +69,9 @@ class Sites(Likelihood):
             offset[stages], start[stages] = stock.means[-1], np.log(catch.sum(axis=0) + 1)
         moved = 1.0 * (np.arange(len(start)) < stages)
         stocked, spreads = np.eye(stages + 2, len(start))[stages:] if extra else (None, None)
-        design = Design(labels, matrix, offset, moved, start, frozenset([_SIZE]), stocked, spreads)
+        design = Design(
+            labels, matrix, offset, moved, start, frozenset(kinds), stocked, spreads, kinds
+        )
         df = np.full(panel.size, np.inf)
         return cls(design, df, catch, used, pool.pools, stages, avoidance is not None)
 

@@ -44,6 +44,7 @@ class Basis:
     origin: Array
     estimable: Array  # the groups whose stock does not depend on the others
     nulls: Array  # changes in the formulas' coefficients that the data cannot see
+    confounded: Array  # the coefficients whose value depends on where a dropped one is held
 
     @classmethod
     def of(cls, likelihood: Likelihood, sparse: list[Any]) -> Self:
@@ -52,12 +53,23 @@ class Basis:
         depth, count, size = design.matrix.shape
         if not count:
             none, square = np.empty(0), np.empty((0, 0))
-            return cls(design, none.astype(bool), square, none, np.ones(size, bool), square)
+            return cls(
+                design,
+                none.astype(bool),
+                square,
+                none,
+                np.ones(size, bool),
+                square,
+                none.astype(bool),
+            )
         # A covariate far from zero is mostly its mean, and must not pass for the intercept.
         plain = np.linalg.qr(np.vstack([_stacked(design.matrix), np.zeros((count, count))]), "r")
         new = ratio(np.abs(np.diag(plain)), np.linalg.norm(plain, axis=0))
         least = np.maximum(_ALIASED * new, _ROUNDING)
-        kept, nulls = _independent(*_informative(likelihood, sparse), least)
+        # A dropped coefficient is held at zero. That suits a logit of capture, but a log stock of
+        # zero is so far from the data that it would distort the other terms, so those come first.
+        order = np.argsort([part != "abundance" for part, _ in design.labels], kind="stable")
+        kept, nulls = _independent(*_informative(likelihood, sparse), least, order)
         nulls = nulls[: 0 if sparse else None]  # the sparse columns make up for them
         moves = np.einsum("ldg,dkg->lkg", slopes(likelihood, design.start), design.matrix)
         noise = 1e-6 * (np.abs(nulls) @ np.abs(design.matrix).max(axis=(0, 2)))
@@ -74,7 +86,8 @@ class Basis:
             offset=design.offset + (columns @ start).reshape(depth, size),
         )
         inverse = np.linalg.inv(triangle)
-        return cls(own, kept, inverse / largest, inverse @ start, estimable, nulls)
+        confounded = _confounded(np.asarray(plain), nulls)
+        return cls(own, kept, inverse / largest, inverse @ start, estimable, nulls, confounded)
 
     def rows(self, terms: Array) -> tuple[Array, Array]:
         """Put values of the terms of abundance, and their offset, in this basis.
@@ -114,13 +127,25 @@ def _informative(likelihood: Likelihood, sparse: list[Any]) -> tuple[Array, Arra
     return np.asarray(np.linalg.qr(columns, "r")), lengths
 
 
-def _independent(columns: Array, lengths: Array, least: Array) -> tuple[Array, Array]:
-    """Mark the columns that repeat no earlier ones, and give each other's null vector."""
+def _confounded(triangle: Array, nulls: Array) -> Array:
+    """Mark the coefficients that trade off against a term which is new, but unseen by the data.
+
+    A column that only repeats others is dropped without harm, as in any linear model. `triangle`
+    is the R of the design's QR factorisation.
+    """
+    moves = np.abs(nulls) * np.linalg.norm(triangle, axis=0)
+    largest = moves.max(axis=1, keepdims=True, initial=0)
+    new = np.linalg.norm(nulls @ triangle.T, axis=1, keepdims=True) > 1e-6 * largest
+    return np.asarray((new & (moves > 1e-6 * largest)).any(axis=0))
+
+
+def _independent(columns: Array, lengths: Array, least: Array, order: Array) -> tuple[Array, Array]:
+    """Mark the columns that repeat none before them in `order`, and give each other's null vector."""
     count = columns.shape[1]
     lengths = np.where(lengths > 0, lengths, 1)
     columns, kept, nulls = columns / lengths, np.zeros(count, dtype=bool), []
-    for position, column in enumerate(columns.T):
-        null = np.eye(count)[position]
+    for position in order:
+        null, column = np.eye(count)[position], columns[:, position]
         null[kept] = -np.linalg.lstsq(columns[:, kept], column, rcond=None)[0]
         kept[position] = np.linalg.norm(columns @ null) > least[position]
         if not kept[position]:

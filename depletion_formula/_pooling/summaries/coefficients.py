@@ -25,11 +25,17 @@ from .moments import Moments
 
 @dataclass(frozen=True)
 class Coefficients:
-    """A value for each label or, under `share_q`, for each pool."""
+    """A value for each label or, under `share_q`, for each pool.
+
+    A label's name comes from the user's columns, so only its kind says what it is: ``"fixed"`` for
+    a fixed effect, ``"sd"`` for a random effect's standard deviation, ``"size"`` for the negative
+    binomial's, or the name of an option of the season, such as ``"m"``.
+    """
 
     labels: list[tuple[str, str]]
     terms: Term
     p_value: Array
+    kinds: list[str]
 
     @classmethod
     def normal(
@@ -44,22 +50,36 @@ class Coefficients:
         se, full = errors
         terms = replace(Term.symmetric(value, full, t_critical(level, df)), se=se)
         # Zero is no null hypothesis for a size, or for a season's options.
-        logged = np.array([label in design.logged for label in design.labels] or [False])
-        untested = logged | np.array([part == "season" for part, _ in design.labels] or [False])
+        kinds = [design.kinds.get(at, "fixed") for at in range(len(design.labels))]
+        logged = np.array([at in design.logged for at in range(len(kinds))] or [False])
+        untested = np.array([kind != "fixed" for kind in kinds] or [False])
         terms = map_arrays(partial(np.where, logged), terms.exponential(), terms)
-        return cls(design.labels, terms, np.where(untested, np.nan, t_two_sided(value / full, df)))
+        p_value = np.where(untested, np.nan, t_two_sided(value / full, df))
+        return cls(design.labels, terms, p_value, kinds)
 
     def with_terms(
-        self, part: str, names: list[str], terms: Term, p_value: Array | float = np.nan
+        self, part: str, kind: str, names: list[str], terms: Term, p_value: Array | float = np.nan
     ) -> "Coefficients":
         """Put more after those of a formula, and before the negative binomial's size."""
-        size = ("abundance", "size")
-        at = sum(label[0] in ("q", part) and label != size for label in self.labels)
+        each = zip(self.labels, self.kinds, strict=True)
+        at = sum(label[0] in ("q", part) and its_kind != "size" for label, its_kind in each)
         return Coefficients(
             [*self.labels[:at], *((part, name) for name in names), *self.labels[at:]],
             map_arrays(lambda ours, its: np.insert(ours, at, its), self.terms, terms),
             np.insert(self.p_value, at, p_value + 0 * terms.value),
+            [*self.kinds[:at], *[kind] * len(names), *self.kinds[at:]],
         )
+
+    @property
+    def distinct_labels(self) -> list[tuple[str, str]]:
+        """The labels, with a suffix on any name of ours that one of the user's terms has too."""
+        each = list(zip(self.labels, self.kinds, strict=True))
+        taken = {label for label, kind in each if kind == "fixed"}
+        suffixes = {"sd": "[random intercept]", "size": "[negative binomial]"}
+        return [
+            (part, name + suffixes.get(kind, "") * ((part, name) in taken))
+            for (part, name), kind in each
+        ]
 
 
 def averaged(
@@ -82,4 +102,5 @@ def averaged(
     value, se, full = (
         scatter(v, basis.kept) for v in (mean, np.sqrt(observed), np.sqrt(observed * excess))
     )
-    return value, (se, full)
+    unknown = basis.confounded & basis.kept
+    return np.where(unknown, np.nan, value), (np.where(unknown, np.inf, se), full)

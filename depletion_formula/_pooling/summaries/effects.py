@@ -103,11 +103,11 @@ def coefficients(fits: Fits, level: float) -> Coefficients:
             value, se = (np.where(se < _UNSEEN, each, np.nan) for each in (value, se))
             terms = Term.symmetric(value, se, t_critical(level, own_df))
             found = found.with_terms(
-                factor.part, factor.levels, terms, t_two_sided(value / se, own_df)
+                factor.part, "fixed", factor.levels, terms, t_two_sided(value / se, own_df)
             )
     for factor, term in _spreads(fits, level):
         found = found.with_terms(
-            factor.part, [factor.name], map_arrays(lambda v, f=factor: v / f.scale, term)
+            factor.part, "sd", [factor.name], map_arrays(lambda v, f=factor: v / f.scale, term)
         )
     return found if fits.converged else map_arrays(lambda values: values * np.nan, found)
 

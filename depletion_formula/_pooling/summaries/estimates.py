@@ -181,4 +181,4 @@ def nothing(pool: Pool, covariates: int) -> tuple[Estimate, Pooled]:
     none, term = np.empty(0), Term.bare(np.empty(0))
     found = Estimate.of(none, none, coef=(none,) * covariates, coef_se=(none,) * covariates)
     components = Components(none, none, none, none, np.empty((0, 0)))
-    return found, Pooled(Coefficients([], term, none), components, {}, pool.random, none, [])
+    return found, Pooled(Coefficients([], term, none, []), components, {}, pool.random, none, [])

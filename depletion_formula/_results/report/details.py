@@ -75,7 +75,7 @@ def _fit(one: Solved, kinds: list[str]) -> Markup:
     """Give a fitted group's plots, its course, and its parameters other than the stock."""
     plots = tag("div", *(picture(one, kind) for kind in kinds), class_="plots")
     course, rates = _course(one, kinds[1] == "stock"), counted(one.found.n_obs[0], "catch rate")
-    terms = [f"{name} {text}" for name, text in terms_of(one).items() if name != "n0"]
+    terms = [f"{name} {text}" for name, text in terms_of(one)[1:]]
     return join([plots, course, aside(f"For the analyst, from {rates}: {'; '.join(terms)}.")])
 
 

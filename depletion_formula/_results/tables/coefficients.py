@@ -22,13 +22,19 @@ def coefficients(solved: Solved) -> pd.DataFrame:
             "or abundance=, or see each group's own terms in tidy()."
         )
     found = _of_one_slope(solved) if solved.pooled is None else solved.pooled.coefficients
-    labels = found.labels
+    labels = found.distinct_labels
     if len(labels) != len(found.p_value):
         labels = [("q", name) for name in pool_names(solved.keys, solved.pools, _firsts(solved))]
     statistic = np.where(np.isnan(found.p_value), np.nan, found.terms.value / found.terms.se)
     names = {"part": [part for part, _ in labels], "term": [term for _, term in labels]}
     figures = zip(HEADERS, (*found.terms.parts, statistic, found.p_value), strict=True)
     return pd.DataFrame(names | dict(figures))
+
+
+def kinds_of_coefficients(solved: Solved) -> list[str]:
+    """Give the kind of each row of `coefficients`, as `Coefficients` defines them."""
+    kinds = [] if solved.pooled is None else solved.pooled.coefficients.kinds
+    return kinds or ["fixed"] * len(coefficients(solved))
 
 
 def random_effects(solved: Solved) -> pd.DataFrame:
@@ -61,4 +67,4 @@ def _of_one_slope(solved: Solved) -> Coefficients:
     first, q = _firsts(solved), solved.found.q
     value, low, high = (np.log(np.maximum(part[first], 0)) for part in (q.value, q.low, q.high))
     se, df = np.abs(q.se / q.value)[first], solved.found.goodness.df_resid[first]
-    return Coefficients([], Term(value, se, low, high), t_two_sided(value / se, df))
+    return Coefficients([], Term(value, se, low, high), t_two_sided(value / se, df), [])

@@ -78,6 +78,14 @@ def stack(fits: list[Solved]) -> pd.DataFrame:
 
 def tidy(solved: Solved) -> pd.DataFrame:
     """Give a row for each parameter of each group."""
+    return tidy_with_kinds(solved)[0]
+
+
+def tidy_with_kinds(solved: Solved) -> tuple[pd.DataFrame, Array]:
+    """Also give each row's kind: ``"covariate"``, or the model's name for the parameter.
+
+    A covariate may have any name, even ``q``, so the name alone does not tell.
+    """
     found, known = solved.found, solved.logbook.units
     df, size = solved.model.wald_df(found), len(solved.keys)
     terms: list[tuple[str, str, list[Array]]] = []
@@ -113,7 +121,12 @@ def tidy(solved: Solved) -> pd.DataFrame:
         "unit": pd.Index(labels).take(which),
     }
     frame = keyed(solved.keys, columns, np.repeat(np.arange(size), len(terms)))
-    return _name_by_rows(frame, solved, names, places) if places else frame
+    kinds = np.array(names, dtype=object)
+    kinds[3 : 3 + len(found.coef)] = "covariate"  # after n0, q and cpue0
+    if not places:
+        return frame, kinds[which]
+    frame = _name_by_rows(frame, solved, names, places)
+    return frame.reset_index(drop=True), kinds[which[frame.index]]
 
 
 def _unit_of_term(solved: Solved, name: str) -> units.Unit | None:
@@ -136,7 +149,7 @@ def _name_by_rows(
         terms = np.array([f"{name}[{show(each)}]" for each in seen])
         texts[groups * len(names) + position] = terms[codes]
     named = frame.assign(term=pd.Index(texts.tolist(), dtype=frame["term"].dtype))
-    return named[texts != ""].reset_index(drop=True)
+    return named[texts != ""]
 
 
 def glance(solved: Solved) -> pd.DataFrame:

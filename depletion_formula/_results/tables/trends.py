@@ -10,16 +10,16 @@ from ..._numerics.arrays import Array
 from ..._table.columns import folded
 from ..._table.names import calendar_part
 from ..figures import rounded
-from .coefficients import coefficients
+from .coefficients import coefficients, kinds_of_coefficients
 
 
 def slope(solved: Solved, key: Any) -> Array | None:
     """Find the coefficient of a key and its limits, if no other plain term reads that key."""
     if "abundance" not in solved.formulas:
         return None
-    table, name = coefficients(solved).query("part == 'abundance'"), re.escape(folded(key))
-    terms = table["term"].map(folded)
-    reads = table[terms.str.contains(rf"\b{name}\b") & ~terms.str.startswith("sd[")]
+    table, name = coefficients(solved), re.escape(folded(key))
+    table = table[(table["part"] == "abundance") & np.equal(kinds_of_coefficients(solved), "fixed")]
+    reads = table[table["term"].map(folded).astype(str).str.contains(rf"\b{name}\b")]
     linear = rf"{name}|i\({name} *[-+] *[\d.]+\)"
     if len(reads) != 1 or not re.fullmatch(linear, folded(reads["term"].iloc[0])):
         return None

@@ -60,6 +60,7 @@ def _extended(design: Design, name: str, names: Array, distinct: Array, value: A
     start, (depth, count, _) = np.log(start) if shape.logarithmic else start, design.matrix.shape
     matrix = np.pad(design.matrix, ((0, len(names)), (0, len(labels)), (0, 0)))
     matrix[depth:, count:] = names[:, None] == distinct[:, None]
+    positions = range(count, count + len(labels))
     return replace(
         design,
         labels=design.labels + labels,
@@ -67,5 +68,6 @@ def _extended(design: Design, name: str, names: Array, distinct: Array, value: A
         offset=np.vstack([design.offset, start * (names == "")]),
         moved=np.pad(design.moved, (0, len(names))),
         start=np.vstack([design.start, start]),
-        logged=design.logged.union(labels * shape.logarithmic),
+        logged=design.logged.union(positions if shape.logarithmic else ()),
+        kinds=design.kinds | dict.fromkeys(positions, name),
     )
