@@ -7,7 +7,7 @@ that a period spans, and x its place in the season from 0 to 1::
     drift d:                E' = E (1 + d)^±(x - ½)
 
 A group's season runs from its first fishing to its last. The stock now is then that of the
-changed removals. Avoidance is the model's own option.
+changed removals. Avoidance is the model's own option, and acts on the passes that share q.
 """
 
 import warnings
@@ -19,18 +19,21 @@ import numpy as np
 import pandas as pd
 
 from ... import _units as units
+from ..._engine.estimate import Term
 from ..._engine.panel import Panel
 from ..._errors import DepletionError, FormulaError, noting, warn
 from ..._logbook.solved import Solved
-from ..._models.removal.base import AVOIDANCE, PassModel
-from ..._numerics.arrays import Array
+from ..._models.removal.base import AVOIDANCE, PassModel, free_passes
+from ..._numerics.arrays import Array, ratio
+from ..._table.columns import Columns
 from ..._table.keys import keyed, name_some
-from ..._table.time.times import as_dates, holds_dates
+from ..._table.time.times import as_dates, holds_dates, rank_times
 from ..._version import __version__
 from ..arguments import is_number
 from .predictions import at_end
 
 AS_FITTED = "as fitted"
+_A_TRACE = 1e-9  # stands for the effort behind a catch that has none on record
 _LONGEST = 0.75  # of a season; a longer gap is more likely a mistyped date than a closure
 
 
@@ -63,7 +66,7 @@ def scenarios(solved: Solved, faults: Faults) -> dict[str, Solved]:
     if isinstance(model, PassModel):
         if faults.avoidance and not model.frees_passes:
             learning = replace(model, avoidance=(model.avoidance or 0) + faults.avoidance)
-            refits["avoidance"] = partial(solved.refitted, learning, panel)
+            refits["avoidance"] = partial(_with_avoidance, solved, learning)
     else:
         span, place = _season(solved)
         for name, size, changed in (
@@ -86,10 +89,42 @@ def scenarios(solved: Solved, faults: Faults) -> dict[str, Solved]:
         ) from None
 
 
-def _season(solved: Solved) -> tuple[Array, Array]:
-    """Give the share of its season that each period spans, and its place in it."""
-    logbook, panel = solved.logbook, solved.logbook.panel
-    rows, owners, times = panel.rows, panel.owners, logbook.time_of(panel.rows, panel.owners)
+def _with_avoidance(solved: Solved, learning: PassModel) -> Solved:
+    """Refit with avoidance, but let the first passes stay free if the method left them so."""
+    panel, free = solved.logbook.panel, free_passes(solved.found) * solved.fitted
+    if not free.any():
+        return solved.refitted(learning, panel)
+    # A pass with a probability of its own tells nothing of the rest: it only adds its catch.
+    earlier = replace(panel, lengths=np.maximum(free, 1)).totals()[0] * (free > 0)
+    later = replace(panel, starts=panel.starts + free, lengths=panel.lengths - free)
+    refit = solved.refitted(learning, later)
+    found, n0 = refit.found, refit.found.n0
+    counts = {name: getattr(found, name) + earlier for name in ("removed", "floor", "least")}
+    n0 = Term(n0.value + earlier, n0.se, n0.low + earlier, n0.high + earlier)
+    return replace(refit, found=replace(found, n0=n0, **counts))
+
+
+def _moments(solved: Solved) -> tuple[Array, Array, Array]:
+    """List the moments of fishing in order: each one's period, its time and its effort.
+
+    They are the periods themselves, unless freq= has put several dates into one.
+    """
+    logbook, panel, origin = solved.logbook, solved.logbook.panel, solved.logbook.origin
+    rows, times = panel.rows, logbook.time_of(panel.rows, panel.owners)
+    effort = np.where(panel.effort > 0, panel.effort, _A_TRACE * (panel.removals > 0))
+    columns = Columns(pd.DataFrame() if origin is None else origin.frame)
+    if holds_dates(times.dtype) and origin and columns.find(logbook.time_name) is not None:
+        ranks, dates = rank_times(columns, columns.series(logbook.time_name))
+        if holds_dates(dates.dtype) and len(dates) > len(times.unique()) and (ranks >= 0).any():
+            clock = as_dates(dates, logbook.time_name, "sensitivity()").to_numpy().astype(np.int64)
+            own = np.fmax(origin.effort, 0) if origin.effort is not None else 1.0 * (ranks >= 0)
+            # Categories of catch share their rows, and their periods lie end to end.
+            firsts = np.arange(0, len(panel.used), origin.periods)[:, None]
+            periods, size = (firsts + origin.period[ranks >= 0]).ravel(), len(firsts)
+            clock, own = np.tile(clock[ranks[ranks >= 0]], size), np.tile(own[ranks >= 0], size)
+            own = np.where(np.bincount(periods, own)[periods] > 0, own, effort[periods])
+            order = np.lexsort((clock, logbook.owners[periods]))
+            return periods[order], clock[order], own[order]
     if panel.step is not None and (logbook.fleets is None or logbook.times is None):
         clock = panel.step[rows]
     elif holds_dates(times.dtype):
@@ -98,18 +133,24 @@ def _season(solved: Solved) -> tuple[Array, Array]:
         clock = times.to_numpy()
     else:
         clock = np.cumsum(panel.closing) - panel.closing
+    return rows, clock, effort[rows]
+
+
+def _season(solved: Solved) -> tuple[Array, Array]:
+    """Give the share of its season that each period spans, and its place in it."""
+    panel, (periods, clock, effort) = solved.logbook.panel, _moments(solved)
     # Rows before the first fishing or after the last are no part of the season.
-    time = pd.Series(1.0 * clock).where((panel.effort[rows] > 0) | (panel.removals[rows] > 0))
-    time -= time.groupby(owners).transform("min")
-    fished, length = time.dropna(), time.groupby(owners).transform("max")
-    groups = owners[fished.index]
+    periods, clock, effort = (values[effort > 0] for values in (periods, clock, effort))
+    groups, time = panel.owner_of(periods), pd.Series(1.0 * clock)
+    time -= time.groupby(groups).transform("min")
     # A time lasts until the next, and the last as long as the shortest. Its fleets share it.
-    gaps = -fished.groupby(groups).diff(-1)
+    gaps = -time.groupby(groups).diff(-1)
     shortest = gaps.where(gaps > 0).groupby(groups).transform("min").fillna(1)
-    spans = gaps.fillna(shortest).groupby([groups, fished]).transform("mean")
-    span, place = np.zeros((2, len(panel.used)))
-    span[rows[fished.index]] = spans / spans.groupby(groups).transform("sum")
-    place[rows] = (time / length).fillna(0.5)
+    spans = gaps.fillna(shortest).groupby([groups, time]).transform("mean")
+    places = (time / time.groupby(groups).transform("max")).fillna(0.5)
+    total = partial(np.bincount, periods, minlength=len(panel.used))
+    span = total(spans / spans.groupby(groups).transform("sum"))
+    place, rows, owners = ratio(total(places * effort), total(effort)), panel.rows, panel.owners
     long = (span[rows] > _LONGEST) & (panel.lengths[owners] > 3)
     if long.any():
         warn(
