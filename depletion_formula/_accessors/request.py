@@ -43,6 +43,8 @@ from .._table.time.composite import Time, time_names, with_time
 from .._table.time.periods import arrange
 from .supplied import names_read, with_supplied
 
+_MOST_REPLICATES = 10_000_000
+
 
 @dataclass(frozen=True)
 class Request:
@@ -86,6 +88,10 @@ class Request:
         # With fewer, the tails hold no replicate and the limits are too narrow.
         needed = int(np.ceil(2 / (1 - level) - 1.001)) if ci == "bootstrap" else 1
         check_count("n_boot", n_boot, needed)
+        if n_boot > _MOST_REPLICATES:
+            raise DepletionError(
+                f"n_boot can be at most {_MOST_REPLICATES:,}, and a few thousand are enough."
+            )
         for name, value in (("units", units), ("env", env)):
             if not isinstance(value, Mapping | None):
                 raise DepletionError(f"{name} must be a dict by name, not {value!r:.60}.")

@@ -9,7 +9,7 @@ import pandas as pd
 from ... import _units as units
 from ..._diagnostics.alarms import doubt_projection
 from ..._engine.projection import Coming
-from ..._errors import DepletionError, check_count, listing, warn
+from ..._errors import DepletionError, check_count, counted, listing, warn
 from ..._logbook.solved import Solved
 from ..._numerics.arrays import Array, Arrays, dot, ratio
 from ..._table.alignment import as_series
@@ -18,11 +18,18 @@ from ..arguments import Measure, amounts, columns_named, for_groups
 from .at import read_at
 from .predictions import at_end, check_ratio, growth
 
+_MOST_ROWS = 20_000_000  # more would take gigabytes of memory
+
 
 @np.errstate(all="ignore")
 def forecast(solved: Solved, effort: Any, periods: int, mean_weight: Any, at: Any) -> pd.DataFrame:
     """Give the catch and the stock in each coming period."""
     check_count("periods", periods, 1)
+    if periods * max(len(solved.keys), 1) > _MOST_ROWS:
+        raise DepletionError(
+            f"A forecast of {periods:,} periods for {counted(len(solved.keys), 'group')} would "
+            f"have over {_MOST_ROWS:,} rows. Ask for fewer periods."
+        )
     check_ratio(solved)
     model, level = solved.model, solved.inference.level
     measure, spent = Measure.of(solved, mean_weight), _effort(solved, effort, periods)
