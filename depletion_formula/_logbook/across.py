@@ -8,23 +8,25 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._engine.panel import Panel
 from .._engine.protocol import Model
 from .._errors import DataError, DepletionError, FormulaError, counted, noting, warn
 from .._formula.across import Across
-from .._formula.evaluation.design import covariate_columns, offset_of
+from .._formula.evaluation.arithmetic import bare
+from .._formula.evaluation.design import covariate_columns, offset_of, read_factor
 from .._formula.evaluation.evaluate import Scope
 from .._formula.evaluation.functions import CONSTANTS, CONTRASTS
 from .._formula.syntax.expression import Expression
 from .._numerics.arrays import Array, ratio
 from .._pooling.terms import Factor, Pool, Terms
 from .._table.columns import Columns, folded
-from .._table.constants import Constant, taken
-from .._table.keys import name_some
+from .._table.constants import Constant, stacked_rows, taken
+from .._table.keys import name_some, show
 from .factors import absent_terms, distinct, of_groups, plain_factor, random_factor, wide_terms
 from .implied import fleet_names, with_fleets, with_passes
 from .individuals import AnimalRows
 from .tabulate import Logbook, Origin
-from .unvisited import dimensions, filled, is_time, unvisited
+from .unvisited import Grid, columns_of_unvisited
 
 
 def join(
@@ -45,6 +47,8 @@ def join(
         found = {"q": (names, values)}
     else:
         rows = PeriodRows.of(logbook, model.passes)
+        if model.passes:
+            logbook = replace(logbook, panel=_without_idle_passes(rows, formulas["q"], env))
         found = {name: rows.evaluate(each.dense, env) for name, each in split.items()}
     factors, later = [], None
     for name, each in split.items():
@@ -97,6 +101,25 @@ def join(
     return replace(logbook, panel=panel), pool
 
 
+def _without_idle_passes(rows: "PeriodRows", formula: Across, env: Mapping[str, Any]) -> Panel:
+    """End each group before any last passes that caught nothing and have a log(0) in q=.
+
+    Such a term is the logarithm of an effort of zero, which means that the pass was not fished.
+    """
+    panel, parts = rows.logbook.panel, (p for each in formula.expressions() for p in each.walk())
+    efforts = [part.arguments[0] for part in parts if part.function == "log" and part.arguments]
+    if not efforts:
+        return panel
+    scope = Scope(Columns(rows.frame(formula, env)), env, lenient=True)
+    zero = np.any([scope.per_row(bare(scope.value(each))).isin([0]) for each in efforts], axis=0)
+    idle = (np.bincount(rows.period, ~zero, len(panel.used)) == 0) & (panel.catch == 0)
+    number, lengths = panel.rows - panel.starts[panel.owners] + 1, np.zeros(panel.size, dtype=int)
+    np.maximum.at(lengths, panel.owners, number * (panel.used & ~idle)[panel.rows])
+    used = panel.used.copy()
+    used[panel.rows[number > lengths[panel.owners]]] = False
+    return replace(panel, lengths=np.maximum(lengths, 1), used=used, effort=1.0 * used)
+
+
 @dataclass(frozen=True)
 class _Split:
     """A formula, with the plain factors that are too wide for its dense design taken out."""
@@ -128,29 +151,47 @@ class _Split:
 def _with_unvisited(
     logbook: Logbook, formula: Across, env: Mapping[str, Any]
 ) -> tuple[Logbook, Scope | None]:
-    """Note the groups that were not visited, and give a formula's columns for all groups.
+    """Note the units to predict, and give a formula's columns for the groups and then for them.
 
-    If that cannot be done, the reason is kept until a total asks for them.
+    They are those that the logbook lists already, or else the visits that were not made. If they
+    cannot be predicted, the reason is kept until a total asks for them.
     """
-    keys, (removed, n_used) = logbook.keys, logbook.panel.totals()
-    fished = (n_used > 0) & ~np.isnan(removed)
+    later, size = logbook.unvisited, len(logbook.keys)
     try:
         table = of_groups(logbook, formula.expressions(), env)
-        places = {
-            *map(folded, keys),
-            *(folded(key.name) for term in formula.random for key in term.keys),
-        }
-        read = [name for name in table if folded(name) in places or is_time(table[name])]
-        visits = dimensions(keys, table[read])
-        later = unvisited(visits, fished, read) if visits.size else visits.iloc[:0]
+        if not isinstance(later, pd.DataFrame):
+            removed, n_used = logbook.panel.totals()
+            later = Grid.of(logbook, formula).missed((n_used > 0) & ~np.isnan(removed))
         if not len(later):
             return replace(logbook, unvisited=later), None
-        table = pd.concat([table, filled(visits, later, table)], ignore_index=True)
+        table = stacked_rows(table, columns_of_unvisited(logbook, later, table))
+        # As in the fit, a basis is built on the groups themselves.
+        scope = Scope(Columns(table), env, lenient=True, shaping=np.arange(len(table)) < size)
+        _check_predictable(formula, scope, later)
     except DepletionError as error:
         return replace(logbook, unvisited=str(error)), None
-    # As in the fit, a basis is built on the groups themselves.
-    scope = Scope(Columns(table), env, lenient=True, shaping=np.arange(len(table)) < len(keys))
     return replace(logbook, unvisited=later), scope
+
+
+def _check_predictable(formula: Across, scope: Scope, later: pd.DataFrame) -> None:
+    """Refuse units, the scope's last rows, that have a blank term or a new level of a factor."""
+    size = len(scope.columns.frame) - len(later)
+    plain = [*(factor for term in formula.terms for factor in term), *formula.offsets]
+    with warnings.catch_warnings(action="ignore"), noting():  # the fit has said it all
+        for written in formula.expressions():
+            values, _, blank = read_factor(written, scope)
+            if len(rows := np.flatnonzero(blank[size:])):
+                raise DataError(
+                    f"{written.text} is blank or infinite for {name_some(later, rows)}. Fill it in."
+                )
+            if isinstance(values, pd.Categorical) and any(written is each for each in plain):
+                new = np.flatnonzero(~np.isin(values.codes[size:], values.codes[:size]))
+                if len(new):
+                    raise DataError(
+                        f"{written.text} is {show(values[size + new[0]])} in some units, but in no "
+                        "sampled one, so its effect is unknown. Leave those units out, or make it "
+                        "a random effect."
+                    )
 
 
 def _columns(formula: Across, scope: Scope) -> tuple[list[str], Array]:

@@ -18,7 +18,11 @@ from .weights import reweigh, split_density, weight_of
 
 
 def _area(columns: Columns, area: Any) -> Amount:
-    size = amount(columns, area, "area")
+    return check_area(amount(columns, area, "area"))
+
+
+def check_area(size: Amount) -> Amount:
+    """Refuse an amount whose unit is neither an area nor a length."""
     if size.unit is None or dict(size.unit.dimensionality) != {"[length]": 1}:
         check_kind(size, "[area]", "312 ha")
     return size
@@ -66,7 +70,7 @@ def density(
         units.convert(size.values, None, stock_unit, "The area")
     extent, extent_unit = above_zero(columns, size, np.ones(len(data), dtype=bool)), size.unit
     if per is not None:
-        extent, extent_unit = _counted_in(per, extent, extent_unit)
+        extent, extent_unit = counted_in(per, extent, extent_unit)
     added = {} if _is_held(columns, size) else {"area": units.attach(1.0 * size.values, size.unit)}
     weight = None if mean_weight is None else weight_of(columns, mean_weight)
     for part in SUFFIXES:
@@ -100,7 +104,7 @@ def _is_held(columns: Columns, size: Amount) -> bool:
     )
 
 
-def _counted_in(per: Any, extent: Array, unit: units.Unit | None) -> tuple[Array, units.Unit]:
+def counted_in(per: Any, extent: Array, unit: units.Unit | None) -> tuple[Array, units.Unit]:
     """Express areas as so many of `per`."""
     factor, base = units.parse(per)
     if np.ndim(factor):

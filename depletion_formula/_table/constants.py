@@ -8,6 +8,7 @@ import pandas as pd
 
 from .. import _units as units
 from .._numerics.arrays import Array
+from .columns import Columns
 from .groups import any_row
 
 
@@ -53,3 +54,28 @@ class Constant:
             if len(found.clashes):
                 return None
         return found.values
+
+
+def stacked_rows(table: pd.DataFrame, more: pd.DataFrame) -> pd.DataFrame:
+    """Put more rows under a table, in the types and the units of its own columns."""
+    columns = {name: _extended(column, more[name]) for name, column in table.items()}
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(table) + len(more)))
+
+
+def _extended(column: pd.Series, more: pd.Series) -> pd.Series:
+    name = str(column.name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        new = pd.Index(more.dropna().astype(object).unique()).difference(column.cat.categories)
+        column = column.cat.add_categories(new)
+        more = more.astype(object).astype(column.dtype)
+    elif units.is_numeric(column) and column.dtype.kind != "b":
+        values, unit = Columns(more.to_frame(name)).numeric(more, name)
+        if (own := units.unit_of(column)) is not None or unit is not None:
+            values = values if unit is None else units.convert(values, unit, own, name)
+            return pd.Series(units.attach(np.append(units.magnitudes(column), values), own))
+        # A year must stay a whole number, for factor(year) names its levels by their spelling.
+        whole = column.dtype.kind in "iu" and not (np.asarray(values) % 1).any()
+        more = pd.Series(values).astype(np.int64 if whole else float)
+    elif column.dtype.kind == "M" and more.dtype.kind != "M":
+        more = pd.to_datetime(more)
+    return pd.concat([column, more], ignore_index=True)

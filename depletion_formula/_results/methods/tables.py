@@ -8,6 +8,7 @@ import pandas as pd
 from ..._diagnostics.checks import ENDS, diagnose
 from ..._table.groups import By
 from ..tables import coefficients, frames, totals
+from ..tables.densities import Ground
 from .state import State
 
 
@@ -127,9 +128,12 @@ class Tables(State):
         strata: By = None,
         size: Any = None,
         extent: Any = None,
-        complete: bool = False,
+        complete: bool | pd.DataFrame = False,
         weight: Any = None,
         weight_se: Any = None,
+        area: Any = None,
+        place: By = None,
+        per: Any = None,
     ) -> pd.DataFrame:
         """Add the stocks up, with limits that allow for the errors which they share.
 
@@ -146,12 +150,23 @@ class Tables(State):
         size, extent : column name, expression, number, quantity or str, optional
             Each group's length or area, and that of its whole stratum. The groups are then
             taken as a random sample of sites, and the total is for the whole.
-        complete : bool, default False
-            Also count each combination of the keys that was not visited, as ``abundance=``
-            predicts it, so that years with different sites compare. Adds ``n_predicted``.
+        complete : bool or pandas.DataFrame, default False
+            A table with one row for each unit to count. It holds the fit's keys and the columns
+            that ``abundance=`` reads. Units that were sampled contribute their estimates, the
+            others are predicted, and groups that are not listed are left out. ``True`` stands
+            for every site in every period, so that years with different sites can be compared.
+            Either adds ``n_predicted``.
         weight, weight_se : column name, expression, number, quantity or str, optional
             Each group's mean weight and its standard error or, under ``huggins``, each animal's
             own weight. Adds ``biomass`` with ``_se``, ``_low`` and ``_high``.
+        area : column name, expression, number, quantity or str, optional
+            Each group's area or length. Adds ``density`` with ``_se``, ``_low`` and ``_high``,
+            and with `weight` the same for ``biomass_density``. The area is taken as exact.
+        place : name or list of names, optional
+            The keys that identify a piece of water, so that its area counts once in a total
+            however many species it holds. Required with `area` if the fit has several keys.
+        per : str or quantity, optional
+            The area or length that the density is for, such as ``"100 m2"``.
 
         Returns
         -------
@@ -174,8 +189,12 @@ class Tables(State):
         [1410.0]
         >>> fit.total(weight="20 g").depletion.strip_units()["biomass [g]"].round(-2).tolist()
         [2800.0]
+        >>> found = fit.total(area="50 m2", per="100 m2").depletion.strip_units()
+        >>> found.filter(like="density").round().iloc[0].tolist()[0]
+        94.0
         """
-        return totals.total(self._solved, by, strata, size, extent, complete, weight, weight_se)
+        sample, ground = (strata, size, extent), Ground(area, place, per)
+        return totals.total(self._solved, by, *sample, complete, weight, weight_se, ground)
 
     def augment(self) -> pd.DataFrame:
         """Give every period with what the model makes of it.

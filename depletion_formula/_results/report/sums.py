@@ -21,7 +21,6 @@ from ..._table.names import calendar_part, names_places
 from ..arguments import constants
 from ..figures import Figure, exact
 from ..tables import trends
-from ..tables.complete import spoilt
 from ..tables.totals import total
 from .markup import Markup, aside, bullets, section, table, tag
 from .measures import Measures
@@ -67,7 +66,6 @@ def totals(solved: Solved, verdicts: Verdicts, measures: Measures, names: list[H
     complete = timed and isinstance(solved.logbook.unvisited, pd.DataFrame)
     with noting() as notes, warnings.catch_warnings(action="ignore", category=DepletionWarning):
         found = total(solved, names, complete=complete, **measures.weighing)
-        fished &= ~spoilt(solved) if complete else True
         drawn = picture(solved, "totals", (7.0, 3.4), names, complete) if timed else None
     labels = found.iloc[:, : len(names)]
     sums = match(labels, levels[fished])

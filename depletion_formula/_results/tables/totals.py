@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ... import _units as units
-from ..._engine.estimate import Term
+from ..._engine.estimate import Outcome, Term
 from ..._engine.status import Status
 from ..._errors import DataError, DepletionError, counted, warn
 from ..._logbook.options.amounts import Amount
 from ..._logbook.solved import Solved
 from ..._numerics.arrays import Array
 from ..._numerics.records import select
+from ..._pooling.sums.components import Components
 from ..._pooling.sums.summation import Sample, add_up, with_empty_groups
 from ..._stock.common import with_limits
 from ..._table.columns import Columns
@@ -24,7 +25,8 @@ from ..._table.keys import describe, keyed, name_some
 from ..._table.names import names_kinds, names_places
 from ..arguments import beside, constants, for_groups
 from .biomass import Weights
-from .complete import labels_of_unvisited, spoilt, with_unvisited
+from .complete import Counted, with_floor_of_predictions, with_unvisited
+from .densities import Areas, Ground
 
 
 @np.errstate(all="ignore")
@@ -34,9 +36,10 @@ def total(
     strata: By = None,
     size: Any = None,
     extent: Any = None,
-    complete: bool = False,
+    complete: bool | pd.DataFrame = False,
     weight: Any = None,
     weight_se: Any = None,
+    ground: Ground | None = None,
 ) -> pd.DataFrame:
     """Give a row for each level of `by`."""
     level, unit = solved.inference.level, solved.logbook.units.catch
@@ -45,32 +48,22 @@ def total(
             "To expand a sample, give both size= and extent=: each site's length or area, and "
             "its stream's. For a plain sum, give neither, and no strata=."
         )
-    if not isinstance(complete, bool | np.bool_):
-        raise DepletionError(f"complete must be True or False, not {complete!r:.60}.")
-    if complete and size is not None:
+    included = Counted.of(solved, complete, by)
+    if included.predicted is not None and size is not None:
         raise DepletionError(
-            "complete=True counts the sites of the keys, and size= expands a sample of them to a "
-            "stream. Give one or the other."
+            "complete= counts every unit, and size= expands a sample of sites to a stream. Give "
+            "one or the other."
         )
-    fished = solved.found.status != Status.not_fished
-    fished &= ~spoilt(solved) if complete else True
+    solved, fished = included.solved, included.sampled
     levels, parts = (constants(solved, key_names(names), "total()") for names in (by, strata))
     labels, sized = beside(levels, parts), (("size", size), ("extent", extent)) * (size is not None)
     sizes = [select(for_groups(solved, v, name, labels, fished), fished) for name, v in sized]
     weights = select(Weights.of(solved, weight, weight_se, labels), fished)
-    later = labels_of_unvisited(solved, levels) if complete else levels.iloc[:0]
-    if not fished.all():
-        missed = name_some(solved.keys, np.flatnonzero(~fished))
-        if not complete:
-            warn(
-                f"The total leaves out what was not fished ({missed}), and n_groups counts the "
-                "rest. Where a group was fished and empty, write its catch as 0; with abundance=, "
-                "complete=True predicts it."
-            )
-        solved = solved.select(fished)
-        levels, parts, labels = (t[fished].reset_index(drop=True) for t in (levels, parts, labels))
+    areas = Areas.of(included, ground or Ground(), labels)
+    levels, predicts = included.columns(levels), included.predicted is not None
+    solved = solved if fished.all() else solved.select(fished)
+    parts, labels = (table[fished].reset_index(drop=True) for table in (parts, labels))
     number(Columns(parts), list(parts))  # to warn of strata that look alike
-    levels = pd.concat([levels, later], ignore_index=True) if len(later) else levels
     sums, keys = number(Columns(levels), list(levels))
     visited = sums[: len(solved.keys)]
     found, sample = solved.found, _sample(solved, labels, *sizes) if sizes else None
@@ -85,10 +78,17 @@ def total(
     # Where Allen's total is only a lower limit, it stays as released, since stored fits hold it.
     exempt = np.isin(visited, visited[unknown]) & (solved.model.name == "allen")
     weather = solved.weather(solved.fitted & ~exempt)
-    if len(later):
-        found, components = with_unvisited(solved, found, components)
+    if len(sums) > len(visited):
+        found, components = with_unvisited(included, found, components)
         weather = weather and replace(weather, pools=0 * sums)
-    n0, status = add_up(found, components, sums, sample, weather, solved.inference)
+
+    def added(found: Outcome, components: Components) -> tuple[Term, Array]:
+        whole, status = add_up(found, components, sums, sample, weather, solved.inference)
+        if len(sums) > len(visited):
+            whole = with_floor_of_predictions(whole, found, components, sums, len(visited), level)
+        return whole, status
+
+    n0, status = added(found, components)
     if len(lacking := np.flatnonzero(unknown)):
         warn(
             f"The total is only a lower limit where it holds a group without an estimate "
@@ -99,25 +99,28 @@ def total(
         "n_groups": np.bincount(visited, minlength=len(keys)),
         **(
             {"n_predicted": np.bincount(sums[len(visited) :], minlength=len(keys))}
-            if complete
+            if predicts
             else {}
         ),
         **with_limits("n0", n0.parts, unit),
         "removed": units.attach(np.bincount(sums, found.removed).astype(float), unit),
         "status": pd.Index([each.name for each in Status]).take(status),
     }
+    share = np.ones(1) if sample is None else sample.share
     if weights is not None:
         # Weighed in average animals, stocks still vary between sites at least as counts do.
         weights = weights.filled(
             found, sums, sums if sample is None else sample.strata, solved.keys
         )
         per = np.bincount(sums, weights.mean) / np.bincount(sums)
-        weighed = weights.weigh(found, components, per[sums])
-        mass = add_up(*weighed, sums, sample, weather, solved.inference)[0]
+        mass = added(*weights.weigh(found, components, per[sums]))[0]
         mass = Term(*(np.where(part == 0, 0, part * per) for part in mass.parts))
-        share = np.ones(1) if sample is None else sample.share
         mass = weights.widen(mass, np.fmax(found.n0.value, found.n0.low), sums, share, level)
         columns |= with_limits("biomass", mass.parts, weights.unit)
+    if areas is not None:
+        stocks = {"density": (n0, unit)}
+        stocks |= {} if weights is None else {"biomass_density": (mass, weights.unit)}
+        columns |= areas.densities(stocks, sums, share)
     return keyed(keys, columns)
 
 
