@@ -10,7 +10,7 @@ offset, the periods and the terms of `rates`. The likelihood is right-censored, 
 Trips that caught nothing stay out, as in a hurdle model: how often that happens says nothing of
 how far a catch would have passed the limit. As restricted likelihood does, k allows for the
 p coefficients of η, by −(p/2) ln k. Where a group's catches are all whole numbers, a limit is
-reached from y − ½.
+reached from y − ½. Such a group may be fitted better by the model in `counts`.
 
 For a capped trip, let h = zᵏ exp(−z) / (Γ(k) Q(k, z)). Its score for η is h, its information
 is j = h (k − z + h), and its catch without the limit has
@@ -26,10 +26,13 @@ import numpy as np
 import scipy
 
 from .._numerics.absorbed import Design
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, ratio
 
 _SHAPES = np.log([0.02, 1e5])  # a catch's error is then from 700% down to 0.3%
 _DELTA = 1e-3  # in ln k, for derivatives
+# A count model is worth fitting if the mean catch is small, or if Poisson noise would make up at
+# least this share of the variance. Otherwise the two models hardly differ.
+_SMALL_CATCH, _POISSON_SHARE = 30, 0.25
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class Completed:
     information: Array  # observed, as a share of what is expected without a limit
     shift: Array  # in the mean, were ln k higher by its standard error
     converged: Array  # for each group
+    # For each group of whole catches, to compare this fit with another; NaN if there is no need.
+    log_likelihood: Array
 
 
 def complete(design: Design, catch: Array, capped: Array, offset: Array, rank: Array) -> Completed:
@@ -72,13 +77,28 @@ def complete(design: Design, catch: Array, capped: Array, offset: Array, rank: A
     (_, h, j), k, m = here, np.exp(log_shape)[owners], np.exp(eta)
     # The mean's derivative in ln k, with η following.
     drift = m * (follows * (k + h - j) + cross - h) / k
+    typical = ratio(total(m), total(np.ones(len(m))))
+    small = counted & (typical < np.maximum(_SMALL_CATCH, np.exp(log_shape) / _POISSON_SHARE))
+    rows, rounded = small[owners], np.zeros(len(catch))
+    rounded[rows] = _log_probability(catch[rows], capped[rows], k[rows], m[rows])
     return Completed(
         mean=np.where(capped, np.maximum(m * (1 + h / k), catch), catch),
         variance=np.where(capped, (m / k) ** 2 * (k + h - j), 0),
         information=j / k,
         shift=capped * drift / np.sqrt(np.maximum(curvature, 0.5))[owners],
         converged=converged & done,
+        log_likelihood=np.where(small & (typical > 0), total(rounded), np.nan),
     )
+
+
+def _log_probability(catch: Array, capped: Array, shape: Array, mean: Array) -> Array:
+    """Give the log probability that a gamma catch is rounded to the whole number recorded."""
+    low = np.where(catch > 1, catch - 0.5, 0) * shape / mean
+    high = np.where(capped, np.inf, catch + 0.5) * shape / mean
+    upper, lower = scipy.special.gammaincc, scipy.special.gammainc
+    # Each difference loses its precision in the opposite tail.
+    either = upper(shape, low) - upper(shape, high), lower(shape, high) - lower(shape, low)
+    return np.log(np.maximum(np.where(low > shape, *either), 1e-300))
 
 
 def _likelihood(

@@ -6,9 +6,10 @@ Trip i of period t has the effort Eᵢ, the terms xᵢ, the offset oᵢ and the 
     cpueₜ = exp(aₜ) P̄           P̄ = Σ EᵢPᵢ / Σ Eᵢ, over the group
 
 The fit is quasi-Poisson: the variance is φμ, with φ from Pearson's residuals. A capped trip
-enters with the catch that `censoring` expects of it. Its variance is added to its squared
-residual, and it has only its share of the information. Errors are by the delta method, and
-take in that of the gamma's shape.
+enters with its expected catch under a censored regression: the gamma model of `censoring` or, for
+whole catches that it fits better, the model of `counts`. The variance of that catch is added to
+the trip's squared residual, and the trip has only its share of the information. Standard errors
+are by the delta method, and include the uncertainty of the censored model's dispersion.
 
 Zeros and capped trips bound an effect on one side alone, so it is the other trips, the exact
 ones, that decide what can be compared.
@@ -19,10 +20,12 @@ Maunder and Punt (2004), Fisheries Research 70: 141–159.
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from .._numerics.absorbed import Design
 from .._numerics.arrays import Array, ratio
-from .censoring import complete
+from .censoring import Completed, complete
+from .counts import complete_counts
 
 _ALIKE = 1e-8  # rounding, in a change of xγ that is about 1
 
@@ -48,14 +51,12 @@ def catch_rates(design: Design, catch: Array, effort: Array, offset: Array, capp
     rank = design.take(used & exact).aliasing()[1]
 
     exposure = np.log(effort) + offset
-    filled, share, (extra, shift) = catch.copy(), np.ones(len(catch)), np.zeros((2, len(catch)))
     limited = design.by_group(used & capped) > 0
     settled = ~limited | (design.by_group(used & exact) > rank)
-    if (rows := used & (catch > 0) & (limited & settled)[design.owners]).any():
-        whole = complete(design.take(rows), catch[rows], capped[rows], exposure[rows], rank)
-        filled[rows], extra[rows], share[rows] = whole.mean, whole.variance, whole.information
-        shift[rows] = whole.shift
-        settled &= whole.converged
+    censored = used & (limited & settled)[design.owners]
+    whole = _without_limits(design, censored, catch, capped, exposure, rank)
+    filled, extra, share, shift = whole.mean, whole.variance, whole.information, whole.shift
+    settled &= whole.converged
     # With next to nothing to fix the shape by, the tail beyond a limit could be anything.
     doubt = ratio(design.by_period(shift), design.by_period(filled))
     settled[owners[rated & (np.abs(doubt) > 0.5)]] = False
@@ -86,6 +87,36 @@ def catch_rates(design: Design, catch: Array, effort: Array, offset: Array, capp
     return Rates(
         cpue, np.where(rated, cpue * np.sqrt(variance), np.nan), standard, ~settled[owners]
     )
+
+
+def _without_limits(
+    design: Design, rows: Array, catch: Array, capped: Array, exposure: Array, rank: Array
+) -> Completed:
+    """Complete the capped catches among some `rows`, by the model that fits each group best."""
+    mean, information, (variance, shift) = (
+        catch.copy(),
+        np.ones(len(catch)),
+        np.zeros((2, len(catch))),
+    )
+    converged, best = np.ones(len(rank), dtype=bool), np.full(len(rank), np.nan)
+
+    def adopt(fit: Completed, fitted: Array, groups: Array) -> None:
+        to, chosen = fitted & groups[design.owners], groups[design.owners[fitted]]
+        mean[to], variance[to] = fit.mean[chosen], fit.variance[chosen]
+        information[to], shift[to] = fit.information[chosen], fit.shift[chosen]
+        converged[groups], best[groups] = fit.converged[groups], fit.log_likelihood[groups]
+
+    if (some := rows & (catch > 0)).any():
+        gamma = complete(design.take(some), catch[some], capped[some], exposure[some], rank)
+        adopt(gamma, some, design.by_group(some) > 0)
+    if (some := rows & np.isfinite(best)[design.owners]).any():
+        counts = complete_counts(design.take(some), catch[some], capped[some], exposure[some])
+        # The gamma model leaves out the zeros, so they get one probability for the whole group.
+        # The two models then describe the same trips, with the same number of parameters.
+        trips = np.array([design.by_group(some & kind) for kind in (catch == 0, catch > 0)])
+        hurdle = scipy.special.xlogy(trips, ratio(trips, trips.sum(axis=0))).sum(axis=0)
+        adopt(counts, some, counts.log_likelihood > best + hurdle)
+    return Completed(mean, variance, information, shift, converged, best)
 
 
 def _comparable(design: Design, exact: Array) -> tuple[Array, Array]:

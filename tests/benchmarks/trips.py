@@ -27,7 +27,8 @@ class Fleet:
     capped: float = 0.0  # the share of trips
     zeros: float = 0.0  # the share of trips; they are commoner as the stock falls
     turnover: bool = False  # good boats come early, and poor ones late
-    bag: float = np.inf  # a limit, where catches are counts
+    bag: float = np.inf  # a limit, where catches are whole numbers
+    rounded: bool = False  # those are rounded weights, and not counts
 
     def fish(self, count, seed=0):
         """Give the trips of some seasons, under the limit that caps the share asked for."""
@@ -56,7 +57,9 @@ class Fleet:
             total = np.maximum(hazard.sum(axis=1, keepdims=True), 1e-12)
             empty = self.zeros * (2 - 1.6 * left / self.stock)
             mean = left * -np.expm1(-total) * hazard / total * noise * (draw >= empty) / (1 - empty)
-            catch.append(np.minimum(rng.poisson(mean) if self.bag < np.inf else mean, limit))
+            if self.bag < np.inf:
+                mean = mean.round() if self.rounded else rng.poisson(mean)
+            catch.append(np.minimum(mean, limit))
             left = np.maximum(left - catch[-1].sum(axis=1, keepdims=True), 0)
         columns = {"season": season, "day": day + 1, "boat": boat, "pots": pots, "catch": catch}
         trips = pd.DataFrame({name: np.asarray(values)[out] for name, values in columns.items()})
@@ -77,6 +80,14 @@ KINDS = {
     "35% capped, gamma noise of 100%": Fleet(capped=0.35, noise="gamma", sigma=1),
     "35% capped, gamma noise of 200%": Fleet(capped=0.35, noise="gamma", sigma=2),
     "counts, with a bag limit of 5": Fleet(boats=40, stock=6000, bag=5),
+    "Poisson counts, limit 5": Fleet(boats=30, days=20, stock=5000, sigma=0, bag=5),
+    "Poisson counts, limit 20": Fleet(boats=30, days=20, stock=15_000, sigma=0, bag=20),
+    "Poisson counts, limit 2": Fleet(boats=30, days=20, stock=1200, sigma=0, bag=2),
+    "negative binomial counts, limit 5": Fleet(
+        boats=30, days=20, stock=5000, noise="gamma", sigma=0.7, bag=5
+    ),
+    "counts with extra zeros, limit 5": Fleet(boats=30, days=20, stock=4000, zeros=0.2, bag=5),
+    "weights in whole kg, limit 10": Fleet(stock=4000, sigma=0.2, bag=10, rounded=True),
 }
 
 

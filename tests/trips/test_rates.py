@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import depletion_formula as dpl
-from tests.benchmarks.trips import Fleet, cell
+from tests.benchmarks.trips import KINDS, Fleet, cell
 
 
 def logbook(seed=0, boats=5, days=8, zeros=0.15):
@@ -222,4 +222,71 @@ def test_limits_for_the_stock_hold_when_a_third_of_trips_are_capped():
     found = cell(Fleet(capped=0.35), 100)
     assert found["raw coverage"] < 0.3
     assert found["standardised coverage"] >= 0.93
+    assert abs(found["standardised bias"]) < 0.04
+
+
+def anglers(size=2.0, extra_zeros=0.25, seed=0):
+    rng, (day, boat, _) = np.random.default_rng(seed), np.indices((4, 3, 40)).reshape(3, -1)
+    pots = rng.uniform(0.5, 2, len(day))
+    mean = 5 * pots * 0.8**day * 1.2**boat
+    catch = rng.negative_binomial(size, size / (size + mean)) * (rng.random(len(day)) > extra_zeros)
+    most = rng.choice([6, 9], len(day))
+    columns = {"day": day, "boat": [f"b{n}" for n in boat], "pots": pots, "most": most}
+    return pd.DataFrame(columns).assign(catch=np.minimum(catch, most))
+
+
+def test_small_counts_are_completed_by_a_censored_negative_binomial():
+    trips = anglers()
+    x = np.asarray(patsy.dmatrix("0 + C(day) + boat", trips))
+    y, capped = trips.catch.to_numpy(), (trips.catch == trips.most).to_numpy()
+
+    def law(p):
+        size, mean = np.exp(p[0]), trips.pots.to_numpy() * np.exp(x @ p[2:])
+        return stats.nbinom(size, size / (size + mean))
+
+    def loss(p):
+        extra, each = stats.logistic.cdf(p[1]), np.where(capped, law(p).sf(y - 1), law(p).pmf(y))
+        return -np.log(extra * (y == 0) + (1 - extra) * each).sum()
+
+    best = law(optimize.minimize(loss, np.zeros(x.shape[1] + 2), jac="3-point").x)
+    counts = np.arange(1000)[:, None]
+    tail = best.pmf(counts) * (counts >= y)
+    filled = trips.assign(catch=np.where(capped, (counts * tail).sum(0) / tail.sum(0), y))
+    assert_allclose(standardize(trips, limit="most").cpue, glm(filled)[0], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("size", "extra_zeros"), [(1e6, 0), (3, 0), (1e6, 0.3)])
+def test_rates_and_errors_of_capped_counts_match_the_truth(size, extra_zeros):
+    rng, (season, day, _) = np.random.default_rng(1), np.indices((80, 4, 240)).reshape(3, -1)
+    means = np.array([6, 4.5, 3, 1.5])
+    catch = rng.negative_binomial(size, size / (size + means[day]))
+    catch = np.minimum(catch * (rng.random(len(day)) >= extra_zeros), 5)
+    trips = pd.DataFrame({"season": season, "day": day, "catch": catch, "pots": 1})
+    days = standardize(trips, "catch ~ 1", by="season", limit=5).groupby("day")
+    assert_allclose(days.cpue.median(), means * (1 - extra_zeros), rtol=0.04)
+    assert_allclose(days.cpue_se.mean(), days.cpue.std(), rtol=0.3)
+
+
+def test_rounded_weights_are_not_taken_for_poisson_counts():
+    rng, (day, _) = np.random.default_rng(0), np.indices((3, 2000)).reshape(2, -1)
+    means = np.array([10, 7, 4])
+    catch = np.minimum((means[day] * rng.gamma(30, 1 / 30, len(day))).round(), 10)
+    trips = pd.DataFrame({"day": day, "catch": catch, "pots": 1})
+    assert_allclose(standardize(trips, "catch ~ 1", limit=10).cpue, means, rtol=0.015)
+
+
+def test_each_group_chooses_between_counts_and_weights_as_if_alone():
+    weights = logbook().assign(most=200, catch=lambda d: np.minimum(d.catch, 200))
+    parts = [anglers(), weights, anglers(1e6, 0), weights.round(), anglers(seed=1)]
+    together = standardize(
+        pd.concat(parts, keys=range(5), names=["season"]), by="season", limit="most"
+    )
+    apart = pd.concat([standardize(part, limit="most") for part in parts])
+    assert_allclose(together[["cpue", "cpue_se"]], apart[["cpue", "cpue_se"]], rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["counts, with a bag limit of 5", "Poisson counts, limit 20"])
+def test_limits_for_the_stock_hold_under_a_bag_limit(kind):
+    found = cell(KINDS[kind], 100)
+    assert found["standardised coverage"] >= 0.9  # 95%, less two standard errors
     assert abs(found["standardised bias"]) < 0.04
