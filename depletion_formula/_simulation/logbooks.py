@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._errors import DepletionError, check_choice, check_count, listing
+from .._errors import DepletionError, check_choice, check_count, listing, warn
 from .._logbook.options.amounts import Amount, read
 from .._numerics.arrays import Array
 from .._stock.weights import as_animals, each_weight
@@ -56,7 +56,8 @@ def simulate(
     n0 : float, quantity or str
         The stock at the start.
     q : float, quantity or a sequence
-        The catchability, per unit of `effort`.
+        The catchability, per unit of `effort`. It is not the capture probability ``p`` that
+        ``removal`` reports: for passes with an effort of 1, give ``q = -log(1 - p)``.
     effort : float, quantity, str or a sequence
         The effort in each period. A dict of these by name makes fleets; `q`, `sigma`,
         `alpha` and `beta` may then be dicts by the same names.
@@ -259,6 +260,29 @@ def _arrivals(
     if steady.is_percent or (steady.unit is None and steady.values.max() <= 1):
         return arrivals, recruits
     return arrivals + steady.to(unit) * (np.arange(periods) > 0), 0.0
+
+
+def catchability_of_passes(q: Any, effort: Any, periods: int) -> Any:
+    """Turn the capture probability of a pass into the catchability that `simulate` takes."""
+    given, spent = _amounts("q", q, periods), _amounts("effort", effort, periods).values
+    if isinstance(q, Mapping) and len(q) < periods:
+        return q  # simulate() refuses this, and says why
+    if given.unit is not None and not given.is_percent:
+        return q
+    if given.unit is None and (spent != 1).any():
+        warn(
+            "The effort is not 1, so q was read as a catchability per unit of effort, and a pass "
+            f"catches {-np.expm1(-(given.values * spent).mean()):.1%} of the animals. If q is the "
+            "capture probability that removal() reports, this plan is wrong: give effort=1. If "
+            "it is a catchability, give q and effort their units."
+        )
+        return q
+    if ((probability := given.share()) >= 1).any():
+        raise DepletionError(
+            "For removal(), q is the capture probability of one pass, so it must be under 1. "
+            f"It is {probability.max():g}. Write 60% as 0.6."
+        )
+    return -np.log1p(-probability) / np.where(spent > 0, spent, 1)
 
 
 def random_generator(seed: int | None) -> np.random.Generator:

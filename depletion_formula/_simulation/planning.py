@@ -14,7 +14,7 @@ from .._errors import DepletionError, check_count, check_level
 from .._formula.spec import parse
 from .._logbook.options.amounts import read
 from .._logbook.tabulate import tabulate
-from .logbooks import USUAL_SIGMA, simulate
+from .logbooks import USUAL_SIGMA, catchability_of_passes, simulate
 
 
 def plan(
@@ -37,9 +37,11 @@ def plan(
     Parameters
     ----------
     n0, q : float, quantity or str
-        Your best guesses at the stock and its catchability.
+        Your best guesses at the stock and its catchability. For ``removal``, give as `q` the
+        capture probability of one pass, which is the ``q`` that ``removal`` reports.
     effort : float, quantity, str or a sequence
-        The effort in each period.
+        The effort in each period. For ``removal``, give 1. With any other effort, or a `q` that
+        has a unit, `q` is a catchability per unit of effort, as in `simulate`.
     periods : int or a sequence of them, optional
         The longest duration, or the durations to try. By default up to 30 periods,
         or as many as `effort` has.
@@ -98,6 +100,8 @@ def plan(
     if given is not None and durations.max() > given:
         raise DepletionError(f"effort covers {given} periods; give one for each, or one for all.")
 
+    if spec.model.passes:
+        q = catchability_of_passes(q, effort, given or int(durations.max()))
     stock = read(n0, "n0")
     whole = stock.single and float(stock.values).is_integer() and stock.values <= 2**53
     if whole and str(noise) == "lognormal" and not units.is_weight(stock.unit):

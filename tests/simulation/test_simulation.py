@@ -125,3 +125,29 @@ def test_what_would_be_misread_is_refused():
     }.items():
         with pytest.raises(dpl.DepletionError, match=message):
             call()
+
+
+PASSES = {"periods": [2, 3], "formula": "~ removal(catch)", "noise": "binomial", "seed": 0}
+
+
+@pytest.mark.parametrize(
+    ("q", "effort"), [(0.45, 1), ("45%", 1), ([0.45] * 3, [1] * 3), (0.45, "1 hour"), ("45%", 600)]
+)
+def test_a_plan_for_passes_takes_the_capture_probability(q, effort):
+    plan = dpl.plan(500, q, effort, **PASSES)
+    assert_allclose(plan.exploitation, [1 - 0.55**2, 1 - 0.55**3], atol=0.003)
+
+
+def test_a_plan_for_passes_still_takes_a_catchability_with_its_effort():
+    expected = 1 - np.exp(-0.6 * np.array([2, 3]))
+    plan = dpl.plan(500, "0.06/minute", "10 minute", **PASSES)
+    assert_allclose(plan.exploitation, expected, atol=0.003)
+    with pytest.warns(dpl.DepletionWarning, match=r"a pass catches 45\.1%.*effort=1"):
+        assert_allclose(dpl.plan(500, 0.06, 10, **PASSES).exploitation, expected, atol=0.003)
+    effort_model = dpl.plan(500, 0.6, 1, periods=[3], noise="binomial", seed=0)
+    assert_allclose(effort_model.exploitation, expected[1], atol=0.003)
+
+
+def test_a_capture_probability_must_be_under_one():
+    with pytest.raises(dpl.DepletionError, match="capture probability of one pass"):
+        dpl.plan(500, 60, 1, **PASSES)
