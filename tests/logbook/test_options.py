@@ -67,3 +67,63 @@ def test_each_fleet_and_group_may_have_its_own_value():
     both = pd.concat([LOG.assign(bank="a"), LOG.assign(bank="b", catch=2 * LOG.catch)])
     found = n0(both, "pulses=[14], n0=x", {"b": 40000, "a": 20000}, "period", by="bank")
     assert_allclose(found, [20000, 40000])
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "int8", "uint64", "UInt32", "Int16", "float32"])
+@pytest.mark.parametrize("when", [[14], [13.5], [np.uint8(14)], ["2 week"]], ids=repr)
+def test_a_pulse_falls_on_its_day_whatever_the_type_of_number(dtype, when):
+    log = LOG.assign(day=LOG.period.astype(dtype))[::-1]
+    assert_allclose(n0(log, "pulses=x", when, "day"), 2e4, rtol=1e-3)
+
+
+def test_a_pulse_at_a_fraction_matches_a_time_in_32_bits():
+    log = LOG.assign(t=(LOG.period / 10).astype("float32"))
+    assert log.t[13] < np.float64(1.4)
+    assert_allclose(n0(log, "pulses=[1.4]"), 2e4, rtol=1e-3)
+
+
+def two_fleets(**truth):
+    effort = {"pot": [40, 80, 60] * 6, "net": [30, 10, 20] * 6}
+    return dpl.simulate(2e4, 5e-4, effort, noise="none", timing="midpoint", **truth)
+
+
+@pytest.mark.parametrize("fleet", ["fleet=fleet, ", ""])
+@pytest.mark.parametrize(
+    ("name", "values"), [("m", (0.01, 0.03)), ("ratio", (1.0, 1.02)), ("recruits", (50, 150))]
+)
+def test_fleets_that_disagree_about_the_stock_get_the_mean(fleet, name, values):
+    log = two_fleets(**{name: np.mean(values)})
+    expected = n0(log, f"{fleet}{name}={np.mean(values)}", time="period")
+    assert_allclose(expected, 2e4, rtol=0.02)
+    for pot, net in (values, values[::-1]):
+        rows = log.assign(v=np.where(log.fleet == "pot", pot, net)).sample(frac=1, random_state=0)
+        with pytest.warns(dpl.DepletionWarning, match=f"v has different values.*{name}= describes"):
+            assert_allclose(n0(rows, f"{fleet}{name}=v", time="period"), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        "generalized(catch, effort, fleet=fleet, ratio=estimate(v, sd=0.01))",
+        "allen(catch, effort, ratio=v)",
+    ],
+)
+def test_estimates_and_allens_model_notice_such_fleets_too(option):
+    log = two_fleets(ratio=1.01).assign(v=lambda d: np.where(d.fleet == "pot", 1.0, 1.02))
+    with pytest.warns(dpl.DepletionWarning, match="v has different values"):
+        assert_allclose(dpl.fit(log, f"~ {option}", time="period").n0, 2e4, rtol=0.03)
+
+
+def test_fleets_may_not_disagree_about_the_initial_stock():
+    log = two_fleets().assign(v=lambda d: np.where(d.fleet == "pot", 2e4, 3e4))
+    with pytest.raises(dpl.FormulaError, match="several values"):
+        n0(log, "fleet=fleet, n0=v", time="period")
+
+
+@pytest.mark.parametrize("fleet", ["fleet=fleet, ", ""])
+def test_a_step_takes_the_mean_of_its_dates_whichever_fleets_fished_them(fleet):
+    log = two_fleets(m=0.01).query("fleet == 'net' or period % 2 == 1")
+    date = pd.Timestamp("2024-01-01") + pd.to_timedelta(log.period - 1, "D")
+    log = log.assign(t=date, v=np.where(log.period % 2, 0.01, 0.03))
+    found, expected = (n0(log, f"{fleet}m={m}", freq="2D") for m in ("v", 0.02))
+    assert_allclose(found, expected, rtol=1e-5)

@@ -13,6 +13,7 @@ from ..._engine.protocol import Domain
 from ..._errors import UnitError, warn
 from ..._formula.evaluation.evaluate import Scope
 from ..._formula.syntax.expression import Expression
+from ..._models.generalized.dynamics import OPTIONS
 from ..._numerics.arrays import Array
 from ..._table.alignment import aligned, as_series
 from ..._table.keys import name_some
@@ -60,13 +61,18 @@ class OptionReader:
         self._doubt_steadiness(given["sd"], sd)
         return Option(value, sd)
 
+    @property
+    def _describes_gear(self) -> bool:
+        """Whether each fleet may have its own value. The other options describe the stock."""
+        return self.name in OPTIONS and OPTIONS[self.name].by_fleet
+
     def _doubt_steadiness(self, written: Expression, values: Array | float) -> None:
         """Warn if what is estimated as one number is given as several."""
         periods = self.periods
         if not np.ndim(values) or not periods.size:
             return
         sets = [periods.owners]
-        if self.fleet is not None and not self.domain.per_step:  # each fleet has its own powers
+        if self.fleet is not None and self._describes_gear:
             sets.append(self.fleet)
         each = pd.Series(values).groupby(sets)
         low, high = each.min(), each.max()
@@ -104,22 +110,52 @@ class OptionReader:
         if (bad := ~domain.contains(values) & ~(np.isnan(values) & blanks)).any():
             cure = "" if blanks else f" For blanks, write {what}=fillna({written.text}, ...)."
             scope.columns.refuse(what, values, bad, f"it must be {domain.description}.{cure}")
-        values = periods.groups.sort(values)
+        sort = periods.groups.sort
         if domain.compounds and periods.first_rows is not None:
             text = f"{what}={written.text}"
-            return _compounded(text, values, periods.first_rows, periods.moments)
+            return _compounded(text, sort(values), periods.first_rows, periods.moments)
         if self.domain.of_stock:
-            return self._one_for_each_group(values, written) * factor
-        several = periods.moments is not None and len(periods.moments) > periods.size
+            return self._one_for_each_group(sort(values), written) * factor
+        if periods.first_rows is None or self._describes_gear:
+            values = sort(values)
+            return (
+                _mean(periods.total(np.nan_to_num(values)), periods.total(~np.isnan(values)))
+                * factor
+            )
+        steps = periods.unsplit or periods
+        several = steps.moments is not None and len(steps.moments) > steps.size
         if domain.amount and several and not self._is_rate(self._amount(written, what)):
             warn(
                 f"{written.text} is taken as what arrives in a whole step of freq=, and is "
                 "averaged over its dates. If it is what arrives on each, give it a unit "
                 "such as kg/day, or multiply it."
             )
-        known = periods.total(1.0 * ~np.isnan(values))
-        with np.errstate(invalid="ignore"):
-            return periods.total(np.nan_to_num(values)) / known * factor
+        # All the fleets of a step fish one stock, so they all get that step's value.
+        step = steps.of_rows[periods.first_rows]
+        return self._one_for_each_step(values, written, steps)[step] * factor
+
+    def _one_for_each_step(self, values: Array, written: Expression, steps: Periods) -> Array:
+        """Average an option of the stock over the rows of each time, and then over a step's times.
+
+        A date counts once however many boats fished on it, since it passes once for the stock.
+        """
+        values = steps.groups.sort(values)
+        if steps.first_rows is None:
+            return values
+        times = steps.first_rows if steps.moments is None else steps.moments
+        low, high = (f.reduceat(values, times) for f in (np.fmin, np.fmax))
+        if (differs := high - low > 1e-9 * np.abs(high)).any():
+            groups = np.unique(steps.groups.owners[times[differs]])
+            warn(
+                f"{written.text} has different values on rows of the same time in "
+                f"{name_some(steps.groups.keys, groups)}, but {self.name}= describes the whole "
+                "stock and not one fleet or boat. The mean of those rows was used, and n0 depends "
+                "on it. Give the stock's value on every row of each time."
+            )
+        for starts in (times, np.searchsorted(times, steps.first_rows)):
+            parts = np.nan_to_num(values), ~np.isnan(values)
+            values = _mean(*(np.add.reduceat(part, starts, dtype=float) for part in parts))
+        return values
 
     def _magnitudes(self, written: Expression, what: str) -> tuple[Any, Array | float]:
         """Give the numbers, and what to multiply each period's by."""
@@ -164,6 +200,11 @@ class OptionReader:
                 f"{self.name} has several values in a group. It is the stock at the start."
             )
         return np.repeat(1.0 * low, self.periods.lengths)
+
+
+def _mean(total: Array, count: Array) -> Array:
+    """Divide totals by counts, with NaN where nothing was counted."""
+    return total / np.where(count > 0, count, np.nan)
 
 
 def _compounded(what: str, values: Array, first_rows: Array, moments: Array | None) -> Array:

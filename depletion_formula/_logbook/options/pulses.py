@@ -296,7 +296,7 @@ def _ranks(written: Expression, given: pd.Series, clock: Clock) -> Array:
                     "pulses= has a time zone and time= has none, so both are read off the same "
                     "clock. Give both a zone, or neither."
                 )
-            if ours.dtype.kind.replace("i", "f") == theirs.dtype.kind.replace("i", "f"):
+            if ours.dtype.kind == theirs.dtype.kind:
                 return np.searchsorted(ours.to_numpy(), theirs.to_numpy())[order]
     like = show(times[len(times) // 2])
     if column is not None and times.dtype.kind != "M":
@@ -308,7 +308,14 @@ def _ranks(written: Expression, given: pd.Series, clock: Clock) -> Array:
 
 
 def _comparable(times: Any, others: pd.Index) -> pd.Index:
-    """Give moments in UTC if both have a zone, and otherwise as their clocks show them."""
+    """Put times in a form that can be compared with `others`.
+
+    Numbers of every type become floats. Moments are in UTC if both have a zone, and otherwise as
+    their clocks show them.
+    """
+    if times.dtype.kind in "iuf":
+        # A 32-bit 0.1 is above a 64-bit one, so go by the digits that each was written with.
+        return pd.Index(times.to_numpy().astype(str).astype(float))
     if isinstance(times, pd.PeriodIndex):
         return times.to_timestamp(how="end")
     if getattr(times, "tz", None) is None:

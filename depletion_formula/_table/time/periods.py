@@ -31,6 +31,7 @@ class Periods:
     step: Array | None = None
     moments: Array | None = None  # the first sorted row of each time, if freq aggregates them
     days: Array | float | None = None  # the length of each period's step, if it is known
+    unsplit: "Periods | None" = None  # the periods before `split`, if that made these
 
     @property
     def lengths(self) -> Array:
@@ -73,6 +74,7 @@ class Periods:
             ranks=None if self.ranks is None else self.ranks[whole[first]],
             step=step[whole[first]],
             moments=None,
+            unsplit=self,
             days=self.days[whole[first]] if isinstance(self.days, np.ndarray) else self.days,
         )
 
