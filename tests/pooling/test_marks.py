@@ -203,3 +203,24 @@ def test_simulated_marks_are_caught_as_the_rest_are():
     assert_allclose(means, np.outer(shares, [200, 20]), rtol=0.04)
     with pytest.raises(dpl.DepletionError, match="closed stock"):
         dpl.simulate(200, 0.7, 1, periods=3, marked=20, m=0.1)
+
+
+def flagged_fish(marked, again, others):
+    kinds = np.repeat(["missed", "again", "other"], [marked - again, again, others])
+    fish = pd.DataFrame({"m": kinds != "other", "catch": kinds != "missed", "r": kinds == "again"})
+    return fish.astype(int).assign(**{"pass": 1})
+
+
+@pytest.mark.parametrize("counts", [(50, 20, 60), (20, 20, 60), (50, 1, 60), (50, 20, 0)])
+@pytest.mark.parametrize("dtype", [int, bool])
+def test_marks_as_zero_or_one_on_each_fish_must_be_added_up(counts, dtype):
+    with pytest.raises(dpl.DataError, match="add them up first"):
+        flagged_fish(*counts).astype({"m": dtype}).depletion.fit(
+            "~ removal(catch, marked=m, recaptured=r)", time="pass"
+        )
+
+
+def test_marks_that_were_added_up_give_petersens_estimate():
+    fish = flagged_fish(50, 20, 60).assign(m=lambda d: d.groupby("pass").m.transform("sum"))
+    found = fish.depletion.fit("~ removal(catch, marked=m, recaptured=r)", time="pass")
+    assert only(found).n0 == pytest.approx(50 * 80 / 20)

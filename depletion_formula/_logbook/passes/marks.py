@@ -46,6 +46,20 @@ def with_marks(
     ):  # only their sum matters to the fit
         recaptured = panel.catch * ratio(totals, caught)[owners]
         blank = blank[panel.starts][owners]
+    # A column of 0 and 1 cannot be added up safely: it may list only the marked animals that were
+    # caught again, or list each animal once for every pass.
+    ones = np.bincount(period, given[0] == 1, size)
+    flagged, rows = np.bincount(owners, ones, panel.size), np.bincount(period, minlength=size)
+    on_every_row = flagged == np.bincount(owners, rows, panel.size)
+    in_one_pass, added_up = (np.bincount(owners, v > 1, panel.size) > 0 for v in (ones, rows))
+    too_few = added_up & (flagged > 1) & (totals > 1)
+    refuse(
+        np.flatnonzero((in_one_pass & ~on_every_row) | too_few),
+        "marked= is 0 or 1 on each animal's row in {}, but it must be the group's total: all the "
+        "animals marked before the first pass, including those never caught again. If each of "
+        "them has one row, add them up first, as with df.groupby(keys)[column].transform('sum'). "
+        "Otherwise give their number. recaptured= can stay as 0 or 1.",
+    )
     refuse(
         owners[blank & (panel.catch > 0) & (marked[owners] > 0)],
         "recaptured= is blank beside a catch in {}, where animals were marked. If none was caught "
@@ -61,8 +75,11 @@ def with_marks(
         "More were recaptured than caught in {}. The catch counts every animal, so if it has "
         "only the unmarked, write removal(unmarked + recaptured, ...).",
     )
-    rows = np.bincount(period, minlength=size)
-    if len(added := np.unique(owners[(rows > 1) & (rows != panel.catch) & (marked[owners] > 0)])):
+    # Where each row is one animal, caught or not, the rows cannot be sites with their own marks.
+    batches = rows > 1
+    if batches.any():
+        batches &= np.bincount(period, scope.numbers(category.catch).values > 1, size) > 0
+    if len(added := np.unique(owners[batches & (marked[owners] > 0)])):
         warn(
             f"Rows of one pass were added up in {name_some(keys, added)}, but marked= is taken "
             "once for the whole group. If each row had marks of its own, add its key to by=."
