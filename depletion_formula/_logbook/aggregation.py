@@ -17,6 +17,7 @@ from .._numerics.arrays import Array, ratio
 from .._table.columns import Columns
 from .._table.time.periods import Periods
 from .options.numeric import OptionReader
+from .passes.visits import warn_of_merged_years
 from .piles import warn_of_piles
 from .rows import Rows, with_cpue
 
@@ -54,6 +55,9 @@ def aggregate(
     if merged:
         if spec.effort is not None:
             warn_of_piles(category.catch.text, catch, periods.groups, _LIMITS)
+            if category is spec.categories[0]:
+                amounts = {n for part in spec.expressions(covariates=False) for n in part.names}
+                warn_of_merged_years(scope.columns, amounts, periods)
         counts = _counting(used, effort, periods)
         shares = effort * counts
         catch, effort, removals = total(catch * counts), total(shares), total(removals)

@@ -6,7 +6,10 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._errors import counted, listing, warn
+from .._errors import counted, warn
+from .._logbook.passes import records
+from .._logbook.passes.records import warn_of_no_fish as warn_of_no_fish
+from .._logbook.passes.visits import find_merged_visits
 from .._logbook.passes.zeros import Endings
 from .._numerics.arrays import Array
 from .._table import names
@@ -23,19 +26,14 @@ def warn_of_counts(columns: Columns, others: list[Hashable], catch: Array, plan:
     for name in sorted(others, key=lambda name: not names.names_counts(name)):
         named = names.names_counts(name)
         other = names.names_traits(name) or names.names_setting(name) or names.names_labels(name)
-        if (other and not named) or not units.is_numeric(column := columns.series(name)):
+        if other and not named:
             continue
-        values = units.magnitudes(column).astype(float)
-        known = ~np.isnan(values) & (plan.of_rows >= 0)
-        values = values[known]
-        numbering = len(values) > 5 and np.mean(np.diff(values) == 1) > 0.5
-        if numbering or not ((values != 1) & (values % 1 == 0)).any():
+        column = columns.series(name)
+        if (known := records.possible_counts(column, plan.of_rows >= 0)) is None:
             continue
+        values = units.magnitudes(column)[known].astype(float)
         if named or single or _like_batches(values, plan, plan.of_rows[known]):
-            warn(
-                f"Each row was counted as one animal, though there is a column {name!r}. "
-                f"To add it up, pass count={name!r}; if it is something else, drop it."
-            )
+            records.warn_of_batches(name, f"pass count={name!r}")
             return
 
 
@@ -66,18 +64,23 @@ def warn_of_blank_counts(plan: Schedule, blank: Array) -> None:
 def warn_of_merged_visits(columns: Columns, varying: list[Hashable], plan: Schedule) -> None:
     """Warn if a period's rows are of several sites, boats or years."""
     inside = plan.of_rows >= 0
-    for name in filter(names.names_occasions, varying):
-        column = columns.series(name)[inside]
+
+    def differs(name: Hashable) -> bool:
         if names.calendar_part(name) and not plan.numbered:
-            continue  # a date of landing, say, beside the date of fishing
+            return False  # a date of landing, say, beside the date of fishing
+        column = columns.series(name)[inside]
         if column.dtype.kind == "M":
             column = column.dt.normalize()
-        if Constant.if_any(column, plan.of_rows[inside], len(plan.visit)) is None:
-            warn(
-                f"{name!r} differs within one visit and period. Those catches were added up, "
-                f"but no area or effort was. If they are apart, add {name!r} to visit=."
-            )
-            return
+        return Constant.if_any(column, plan.of_rows[inside], len(plan.visit)) is None
+
+    name = next(filter(differs, filter(names.names_occasions, varying)), None)
+    if name is None and plan.numbered:
+        name, _ = find_merged_visits(columns, varying, plan.of_rows, plan.visit) or (None, None)
+    if name is not None:
+        warn(
+            f"{name!r} differs within one visit and period. Those catches were added up, "
+            f"but no area or effort was. If they are apart, add {name!r} to visit=."
+        )
 
 
 def warn_of_repeated_effort(
@@ -99,13 +102,8 @@ def warn_of_other_passes(
     """Warn if the table itself speaks against the passes that were taken as fished."""
     lengths = np.bincount(plan.visit)[plan.visit]
     for name in filter(names.names_pass_count, carried):
-        given = units.magnitudes(carried[name]) if units.is_numeric(carried[name]) else lengths
-        if (other := np.abs(given - lengths) > 0).any():
-            warn(
-                f"{name!r} is not the number of passes that were taken as fished in "
-                f"{name_some(plan.keys, np.unique(plan.visit[other]))}. To go by it, pass "
-                f"fished={name!r}."
-            )
+        column, remedy = carried[name], f"fished={name!r}"
+        records.warn_of_other_passes(name, column, lengths, plan.visit, plan.keys, remedy)
     first = np.diff(plan.visit, prepend=-1) > 0
     if total.sum() >= 20 and not total[first].any():
         warn(
@@ -117,22 +115,11 @@ def warn_of_other_passes(
 def warn_of_blank_animals(
     columns: Columns, varying: list[Hashable], plan: Schedule, animals: Array
 ) -> None:
-    """Warn of a period's only row that says nothing of its animal, as for "no fish"."""
-    alone = np.flatnonzero(np.append(np.bincount(plan.of_rows + 1)[1:], 0)[plan.of_rows] == 1)
-    blank = alone[animals[alone] > 0]
-    if not (varying and len(blank)):
-        return
-    bare = np.all([columns.series(name).isna().to_numpy() for name in varying], axis=0)
-    # Where only a sample is measured, bare rows stand among the others too.
-    if len(blank := blank[bare[blank]]) and np.delete(bare, alone).sum() <= 0.1 * (
-        len(bare) - len(alone)
-    ):
-        warn(
-            f"Counted as one animal each: {counted(len(blank), 'row')} alone in a period and "
-            f"with no {varying[0]!r}, such as row {columns.row(blank[0])}. If they only record "
-            "that nothing was caught, give count= a column that is 0 there, or leave every "
-            "column of by= blank."
-        )
+    """Warn of rows that were counted as an animal, but may only say that none was caught."""
+    remedy = "give count= a column that is 0 there, or leave every column of by= blank"
+    counted_rows = animals > 0
+    if not records.warn_of_counted_labels(columns, plan.of_rows, counted_rows, remedy):
+        records.warn_of_blank_animals(columns, varying, plan.of_rows, counted_rows, remedy)
 
 
 def warn_of_unnamed(columns: Columns, unnamed: Array, plan: Schedule, total: Array) -> None:
@@ -178,11 +165,3 @@ def warn_of_idle_passes(
                     f"({name_some(plan.keys, np.unique(plan.visit[idle]))}), and these "
                     "count as fished and empty. If they were not fished, drop their rows first."
                 )
-
-
-def warn_of_no_fish(labels: pd.Series) -> None:
-    """Say which labels were taken to record an empty period."""
-    warn(
-        f"Rows marked {listing([repr(label) for label in labels.unique()])} were taken to mean "
-        "that nothing was caught. Make them blank to say so, or rename a real category."
-    )

@@ -14,7 +14,7 @@ from .._table.columns import Columns
 from .._table.constants import Constant, taken
 from .._table.groups import any_row, compress, number
 from .._table.keys import describe, match, name_some, show
-from .._table.time.numbering import Spans, subject, whole_numbers
+from .._table.time.numbering import Spans, may_not_be_passes, subject, whole_numbers
 from .._table.time.times import rank_times
 from .size import Size
 
@@ -105,6 +105,13 @@ def schedule(recorded: Recorded, fished: Any, size: Size) -> Schedule:
         last = np.where(np.isnan(given), last, given + first - 1)
     size.check((last - first + 1).sum())
     lengths = (last - first + 1).astype(np.int64)
+    written = np.bincount(visit, minlength=len(keys)).clip(1)
+    if fished is None and may_not_be_passes(recorded.time, written, lengths):
+        warn(
+            f"{name!r} was taken to number the passes, and each number that it skips in "
+            f"{name_some(keys, np.flatnonzero(lengths > written))} got a catch of 0. If nothing "
+            "was fished then, those zeros make n0 wrong. Say what was fished with fished=."
+        )
     passes = numbers[rank]
     place = (np.cumsum(lengths) - lengths)[visit] + passes - first
     place = np.where((passes >= first) & (passes <= last[visit]), place, -1)

@@ -40,6 +40,13 @@ _TRAITS = (
     "length|len|[fts]l|cl|cw|mm|cm|size|weight|wt|mass|g|grams?|kg|lbs?|sex|age|stage|maturity"
     "|tag|pit|price|value|taille|longueur|poids|l(ä|ae|a)nge|gewicht|lengte|talla|longitud|peso"
 )
+_FISHED_LENGTHS = "net|gillnet|line|longline|string|tow|haul|trawl|transect|stream|river|fished"
+_VISITS = "visit|survey|campaign|season|session|round|replicate|occasion|event"
+# Dates and years that belong to an animal, a boat or the paperwork, and not to the fishing.
+_OTHER_DATES = (
+    "class|yearclass|cohort|brood|birth|born|hatch(ed|ing)?|stock(ed|ing)|tag(ged|ging)?"
+    "|mark(ed|ing)?|released?|built|entered|entry|created|modified|updated|edited|processed"
+)
 _SETTINGS = "area|width|depth|temp|temperature|conductivity|crew|site|reach|section|station|mesh"
 
 
@@ -51,6 +58,11 @@ def _words(name: object, *skipped: str) -> list[str]:
 def names_passes(name: object) -> bool:
     """Tell whether a name is one for the number of a pass, as ``EFPass`` is."""
     return bool(_PASS.fullmatch("".join(_words(name))))
+
+
+def names_only_passes(name: object) -> bool:
+    """Tell whether a name can mean nothing but a pass, unlike ``run`` or ``occasion``."""
+    return names_passes(name) and not re.search("run|removal|occasion", "".join(_words(name)))
 
 
 def calendar_part(name: object) -> str | None:
@@ -98,6 +110,16 @@ def names_places(name: object) -> bool:
     return _ends_in(name, f"({places})s?", "id", "code")
 
 
+def names_visits(name: object) -> bool:
+    """Tell whether a name is one for separate visits to a place, as ``survey_id`` is."""
+    return _ends_in(name, _VISITS, "id", "code")
+
+
+def names_other_dates(name: object) -> bool:
+    """Tell whether a name is one for a time other than that of fishing, as ``year_class`` is."""
+    return _has_word(name, _OTHER_DATES)
+
+
 def names_effort(name: object) -> bool:
     """Tell whether a name is one for effort."""
     return _has_word(name, _EFFORTS)
@@ -111,7 +133,8 @@ def names_amounts(name: object) -> bool:
 def names_setting(name: object) -> bool:
     """Tell whether a name is one for where, when or how hard the fishing was done."""
     kinds = (names_effort, names_occasions, names_places, names_pass_count, calendar_part)
-    return _has_word(name, _SETTINGS) or any(kind(name) for kind in kinds)
+    fished_length = _has_word(name, _FISHED_LENGTHS) and _has_word(name, "length|len")
+    return fished_length or _has_word(name, _SETTINGS) or any(kind(name) for kind in kinds)
 
 
 def names_traits(name: object) -> bool:

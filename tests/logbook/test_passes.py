@@ -230,3 +230,100 @@ def test_keep_reaches_every_front_and_a_pickle():
 def test_keep_refuses_two_values_and_a_results_name(keep, message):
     with pytest.raises(dpl.DataError, match=message):
         logbook().assign(status="dry").depletion.fit(LESLIE, by="bank", keep=keep)
+
+
+def stacked(name, values):
+    """Two series of three passes at one site, told apart by the column `name`."""
+    table = pd.concat([survey(a={1: 30, 2: 12, 3: 5}), survey(a={1: 50, 2: 22, 3: 9})])
+    table[name] = values if len(values) == 6 else pd.Series(values).repeat(3).array
+    return table
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("x", [2019, 2020]),
+        ("x", ["2019", "2020"]),
+        ("x", pd.array([2019, 2020], "UInt16")),
+        ("yr", [19, 20]),
+        ("x", pd.to_datetime(["2020-05-01", "2020-09-01"])),
+        ("x", pd.to_datetime([f"2020-{month}-0{day}" for month in (5, 9) for day in (1, 2, 3)])),
+        ("x", ["01/05/2020", "01/09/2020"]),
+        ("x", ["2019/20", "2020/21"]),
+        ("x", ["spring", "autumn"]),
+        ("x", ["Visit 1", "Visit 2"]),
+        ("survey_id", [7, 8]),
+        ("season", ["wet", "dry"]),
+        ("Reach", ["upper", "lower"]),
+    ],
+)
+def test_separate_visits_are_not_added_up_unremarked(name, values):
+    table = stacked(name, values)
+    fish = table.reset_index(drop=True).pipe(lambda t: t.loc[t.index.repeat(t.n)]).assign(n=1)
+    for rows in (table, table[::-1], fish):
+        with pytest.warns(dpl.DepletionWarning, match=f"values of '{name}' were added up.* in a"):
+            assert fit(rows).removed[0] == 128
+    with pytest.warns(dpl.DepletionWarning, match=f"add '{name}' to visit="):
+        table.depletion.tally("site", "pass", count="n")
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("species", ["trout", "eel"]),
+        ("Art", ["Forelle", "Aal"]),
+        ("size_class", ["0-5", "6-10"]),
+        ("age", ["0+", "1+"]),
+        ("year_class", [2019, 2020]),
+        ("date_tagged", pd.to_datetime(["2020-05-01", "2020-09-01"])),
+        ("boat", [2001, 2002]),
+        ("seconds", [1950, 2010]),
+        ("date", pd.to_datetime([f"2020-05-0{day}" for day in (1, 2, 3, 2, 3, 4)])),
+        ("caught", pd.to_datetime([f"2020-05-01 {hour}:00" for hour in (10, 12, 14, 11, 13, 15)])),
+        ("location", [3, 8, 21, 40, 55, 72]),
+    ],
+)
+def test_the_parts_of_one_catch_are_added_up_quietly(name, values):
+    assert_allclose(fit(stacked(name, values))[NUMBERS], in_order([80, 34, 14]))
+
+
+def test_a_logbook_may_add_up_its_grounds_but_not_its_years():
+    log = logbook((8, 8), noise=0.02)
+    date = pd.Timestamp("2020-12-28") + pd.to_timedelta(log.day + 3 * log.bank, "D")
+    assert (
+        log.assign(landed=date, built=1990 + log.bank).depletion.fit(LESLIE, time="day").n_obs[0]
+        == 8
+    )
+    for other in (2020 + log.bank, date + pd.to_timedelta(365 * log.bank, "D")):
+        with pytest.warns(dpl.DepletionWarning, match="add 'x' to by="):
+            log.assign(x=other).depletion.fit(LESLIE, time="day")
+
+
+@pytest.mark.parametrize("name", ["run", "removal", "Tag"])
+def test_zeros_that_rest_on_a_guess_are_announced(name):
+    table = survey(name, a={1: 30, 3: 12, 5: 5}, b={2: 20, 4: 9, 5: 3})
+    with pytest.warns(dpl.DepletionWarning, match=f"'{name}' was taken to number the passes.*a, b"):
+        fit(table, errors="ignore")
+    with pytest.warns(dpl.DepletionWarning, match="taken to number the passes.*fished="):
+        table[:3].depletion.tally("site", name, count="n")
+    assert len(table[:3].depletion.tally("site", name, count="n", fished=5)) == 5
+
+
+def test_zeros_need_no_warning_where_the_numbers_are_called_passes():
+    for table in (survey(a={1: 30, 3: 5}), survey("x", a={"Pass 1": 30, "Pass 3": 5})):
+        assert_allclose(fit(table)[NUMBERS], in_order([30, 0, 5]))
+
+
+def test_labels_of_two_kinds_are_not_merged_unremarked():
+    with pytest.warns(dpl.DepletionWarning, match="both 'P1' and 'R1'"):
+        fit(survey(a={"P1": 30, "P2": 12, "R1": 9, "R2": 4}))
+    assert fit(survey(a={"P1": 30, "P2": 12}, b={"Pass 1": 9, "Pass 2": 4})).n_obs.sum() == 4
+
+
+@pytest.mark.parametrize("name", ["net_length", "LineLength"])
+def test_a_length_of_gear_is_carried_to_the_days_without_a_catch(name):
+    log = pd.DataFrame({"lake": "x", "day": [1, 2, 3], "species": list("aba"), "kg": [9, 2, 7]})
+    found = log.assign(**{name: [50, 60, 70]}).depletion.tally(
+        "lake", "day", by="species", count="kg"
+    )
+    assert found[name].tolist() == [50, 60, 70] * 2

@@ -243,3 +243,54 @@ def test_a_table_without_a_fish(fish):
     assert fish.head(0).depletion.fit(HUGGINS, by="site").empty
     with pytest.raises(dpl.DataError, match="No animal was caught"):
         fish.head(1).assign(**{"pass": np.nan, "length": np.nan}).depletion.fit(HUGGINS, **LENGTH)
+
+
+def two_sites(*extra, label="trout"):
+    rows = [(site, n, label) for site in "ab" for n in [1] * 40 + [2] * 18 + [3] * 6]
+    return pd.DataFrame([*rows, *extra], columns=["site", "pass", "note"])
+
+
+def by_site(rows):
+    return rows.depletion.fit("~ huggins(pass, fished=3)", by="site", errors="ignore")
+
+
+@pytest.mark.parametrize("label", ["No fish", " NO CATCH", "no_fish_caught"])
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+def test_rows_marked_no_fish_are_empty_passes(label, dtype):
+    fish = [("c", 1, "trout")] * 3
+    marked = two_sites(*fish, ("c", 2, label), ("d", 1, label), ("d", 3, label))
+    with pytest.warns(dpl.DepletionWarning, match="taken to mean that nothing was caught"):
+        found = by_site(marked.astype({"note": dtype}))
+    assert found.removed.tolist() == [64, 64, 3, 0]
+    pd.testing.assert_frame_equal(found, by_site(two_sites(*fish, ("d", None, None))))
+
+
+@pytest.mark.parametrize(("extra", "label"), [([("c", 1, "none")], "trout"), ([], "No fish")])
+def test_a_label_that_may_mean_something_else_only_draws_a_warning(extra, label):
+    rows = two_sites(*extra, label=label)
+    with pytest.warns(dpl.DepletionWarning, match="Counted as one animal each.* in 'note'"):
+        assert by_site(rows).removed.sum() == len(rows)
+    with pytest.warns(dpl.DepletionWarning, match="Counted as one animal each.* in 'note'"):
+        assert rows.depletion.tally("site", "pass", fished=3).catch.sum() == len(rows)
+
+
+def test_fish_whose_tag_is_none_are_fish():
+    assert by_site(two_sites(label="none")).removed.tolist() == [64, 64]
+
+
+def test_a_lone_row_without_a_species_may_be_an_empty_pass():
+    with pytest.warns(dpl.DepletionWarning, match="alone in a period and with no 'species'"):
+        by_site(two_sites(("c", 1, None)).rename(columns={"note": "species"}))
+
+
+def test_years_of_one_site_are_not_added_up_unremarked():
+    rows = two_sites().assign(year=lambda d: 2020 + (d.site == "b"), site="Ford")
+    with pytest.warns(dpl.DepletionWarning, match="add 'year' to by="):
+        by_site(rows)
+
+
+def test_sites_that_were_fished_on_different_dates_add_up_to_a_total():
+    rows = two_sites().assign(date=lambda d: d.site.map({"a": "2020-06-01", "b": "2020-06-09"}))
+    assert rows.depletion.fit("~ huggins(pass, fished=3)").removed[0] == 128
+    with pytest.warns(dpl.DepletionWarning, match="add 'date' to by="):
+        rows.assign(site="a").depletion.fit("~ huggins(pass, fished=3)")

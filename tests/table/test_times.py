@@ -117,3 +117,23 @@ def test_hours_on_the_first_of_a_month_are_no_months():
     log = series([9, 7, 5], date=pd.date_range("2023-06-01 06:00", periods=3, freq="h"))
     found = log.depletion.trend("catch", "effort", "date")
     assert (found.slope[0], found.per[0]) == (pytest.approx(-2), "hour")
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"year": 2021, "month": [6, 6, 7, 7], "date": [29, 30, 1, 2]},
+        {"date": [29, 30, 1, 2], "month": [6, 6, 7, 7]},
+        {"year": [2020, 2020, 2021, 2021], "date": ["30.12", "31.12", "1.1", "2.1"]},
+        {"date": pd.to_datetime(["2021-06-01"] * 2 + ["2021-06-02"] * 2), "hour": [930, 1500] * 2},
+        {
+            "day": np.uint8([30, 31, 1, 2]),
+            "month": np.uint8([12, 12, 1, 1]),
+            "year": np.uint16([2020, 2020, 2021, 2021]),
+        },
+    ],
+    ids=lambda parts: "-".join(parts),
+)
+def test_the_name_of_a_part_does_not_override_its_values(parts):
+    found = series(CATCH, **parts).iloc[[2, 0, 3, 1]].depletion.fit(LESLIE, time=list(parts))
+    assert_allclose(found[NUMBERS], series(CATCH).depletion.fit(LESLIE)[NUMBERS])

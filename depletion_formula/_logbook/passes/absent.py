@@ -16,8 +16,9 @@ from ..._table.columns import Columns
 from ..._table.constants import Constant
 from ..._table.groups import Groups
 from ..._table.keys import name_some
-from ..._table.time.numbering import Spans, subject, whole_numbers
+from ..._table.time.numbering import Spans, may_not_be_passes, subject, whole_numbers
 from ..._table.time.periods import Periods
+from .visits import warn_of_merged_visits
 from .zeros import Endings, warn_of_missing_zeros
 
 
@@ -76,10 +77,23 @@ def complete(
         named = subject(column) == "pass"
         first = Spans(whole.low, whole.high).first_pass(named)
         completed = Completed.of(column, periods, numbers, first)
+        if completed and may_not_be_passes(column, whole.rows, whole.passes(first)):
+            filled = np.flatnonzero(completed.periods.lengths > periods.lengths)
+            warn(
+                f"{column.name!r} was taken to number the passes, and each number that it skips in "
+                f"{name_some(periods.groups.keys, filled)} was fitted as a pass that caught "
+                "nothing. If nothing was fished then, n0 is wrong: number each group's passes 1, "
+                "2, 3. If those passes were empty, give each a row with a catch of 0."
+            )
     if whole.lack_zeros(passes := whole.passes(first)):
         warn_of_missing_zeros((own.passes(first) < passes.max()) & ~own.stated, periods.groups.keys)
+    if periods.first_rows is None:
+        return completed
+    period = periods.groups.unsort(periods.of_rows)
+    skipped = [*periods.groups.keys, periods.name]
+    merged = warn_of_merged_visits(columns, skipped, period, periods.owners, periods.groups.keys)
     # Single fish, or batches of them, have no reason to come in equal numbers of rows.
-    if periods.first_rows is not None and periods.step is None and np.mean(catches[0] == 1) < 0.5:
+    if not merged and periods.step is None and np.mean(catches[0] == 1) < 0.5:
         _warn_of_uneven_aggregation(columns, periods)
     return completed
 

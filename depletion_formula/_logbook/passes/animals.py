@@ -1,5 +1,7 @@
 """Passes from a row an animal: count them, and keep track of which row is which."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 
@@ -14,8 +16,11 @@ from ..._table import names
 from ..._table.columns import Columns, folded
 from ..._table.constants import Constant
 from ..._table.groups import By, Groups, group
+from ..._table.groups import number as number_groups
 from ..._table.keys import name_some
-from ..._table.time.ordinals import read_ordinal
+from ..._table.time.ordinals import read_ordinal, warn_of_mixed_labels
+from . import records
+from .visits import find_merged_visits, warn_of_one_stock
 
 _MOST_PASSES = 100
 
@@ -37,11 +42,17 @@ def from_animals(spec: Spec, scope: Scope, by: By) -> tuple[Groups, Panel, Array
 
     starts = np.cumsum(fished) - fished
     period = starts[codes] + np.where(animals, number - 1, 0).astype(np.intp)
+    _doubt_blanks(columns, written, ~animals, groups)
+    numbered = np.where(animals, period, -1)
+    animals &= ~records.no_fish_rows(columns, numbered, animals)
     catch = np.bincount(period, animals, fished.sum()).astype(float)
     used, none = np.ones(len(catch), dtype=bool), np.empty((0, len(catch)))
-    _doubt_blanks(columns, written, ~animals, groups)
-    _doubt_fished(columns, fished, groups)
-    _doubt_batches(columns, animals, groups)
+    read = [*groups.keys, *map(columns.find, written.names)]
+    _doubt_visits(columns, read, number, groups)
+    _doubt_rows(columns, read, numbered, animals, groups)
+    for name in filter(names.names_pass_count, columns.names):
+        column, remedy = columns.series(name), f"fished={name}"
+        records.warn_of_other_passes(name, column, fished[codes], codes, groups.keys, remedy)
     return groups, Panel(starts, fished, catch, 1.0 * used, catch, used, none), period, animals
 
 
@@ -53,6 +64,7 @@ def _numbers(written: Expression, scope: Scope) -> Array:
     codes, seen = pd.factorize(labels)
     texts = [str(label).strip().removesuffix(".0") for label in seen]
     found = [read_ordinal(text) or (text, -1 if text else np.nan) for text in texts]
+    warn_of_mixed_labels(texts, written.label)
     numbers = np.array([*(number for _, number in found), np.nan])[codes]
     problem = "that is no pass. Number them from 1, and leave it blank where nothing was caught."
     scope.columns.forbid(f"Column {written.label!r}", labels, numbers < 0, problem)
@@ -74,18 +86,6 @@ def _fished(written: Expression, scope: Scope, groups: Groups) -> Array:
     return found.values.to_numpy().astype(np.intp)
 
 
-def _doubt_fished(columns: Columns, fished: Array, groups: Groups) -> None:
-    for column in map(columns.series, filter(names.names_pass_count, columns.names)):
-        if units.is_numeric(column):
-            other = np.abs(units.magnitudes(column) - fished[groups.codes]) > 0
-            if other.any():
-                warn(
-                    f"{column.name!r} is not the number of passes that were taken as fished in "
-                    f"{name_some(groups.keys, np.unique(groups.codes[other]))}. To go by it, give "
-                    f"fished={column.name}."
-                )
-
-
 def _doubt_blanks(columns: Columns, written: Expression, blank: Array, groups: Groups) -> None:
     """Warn of rows without a pass that look more like animals than like empty sites."""
     if not blank.any():
@@ -103,18 +103,44 @@ def _doubt_blanks(columns: Columns, written: Expression, blank: Array, groups: G
         )
 
 
-def _doubt_batches(columns: Columns, animals: Array, groups: Groups) -> None:
-    for name in filter(names.names_counts, columns.names):
-        column = columns.series(name)
-        if (
-            units.is_numeric(column)
-            and Constant.if_any(column, groups.codes, len(groups.keys)) is None
-        ):
-            values = units.magnitudes(column)[animals]
-            numbering = len(values) > 5 and np.mean(np.diff(values) == 1) > 0.5
-            if not numbering and ((values != 1) & (values % 1 == 0)).any():
-                warn(
-                    f"Each row was counted as one animal, though there is a column {name!r}. If "
-                    "it counts them, repeat the rows, as with "
-                    f"df.loc[df.index.repeat(df[{name!r}])]; if it is something else, drop it."
-                )
+def _doubt_visits(columns: Columns, read: list[Hashable], passes: Array, groups: Groups) -> None:
+    """Warn of several visits to one site within a group.
+
+    Different sites give a valid total, since fished= has shown that they had the same passes.
+    """
+    others = [name for name in columns.names if name not in read]
+    places = [name for name in others if names.names_places(name)]
+    codes, keys = groups.codes, groups.keys
+    if sites := [name for name in places if not names.names_amounts(name)]:
+        rows = pd.concat(
+            [keys.take(codes).reset_index(drop=True), *map(columns.series, sites)], axis=1
+        )
+        codes, keys = number_groups(Columns(rows), list(rows.columns), quiet=True)
+    most = int(np.nanmax(passes, initial=1))
+    period = np.nan_to_num(codes.astype(np.intp) * most + passes - 1, nan=-1).astype(np.intp)
+    owners = np.repeat(np.arange(len(keys)), most)
+    candidates = (name for name in others if name not in places)
+    while found := find_merged_visits(columns, candidates, period, owners):
+        # A value that no two animals of a site share belongs to the animal, and not to a visit.
+        if pd.DataFrame({"site": codes, "value": columns.series(found[0])}).duplicated().any():
+            warn_of_one_stock(found[0], keys, found[1])
+            return
+
+
+def _doubt_rows(
+    columns: Columns, read: list[Hashable], period: Array, animals: Array, groups: Groups
+) -> None:
+    """Warn of rows that were counted as one animal, but may be a batch or an empty pass."""
+    codes, size = groups.codes, len(groups.keys)
+
+    def varies(name: Hashable) -> bool:
+        return Constant.if_any(columns.series(name), codes, size) is None
+
+    for name in filter(varies, filter(names.names_counts, columns.names)):
+        if records.possible_counts(columns.series(name), animals) is not None:
+            repeat = f"repeat the rows, as with df.loc[df.index.repeat(df[{name!r}])]"
+            records.warn_of_batches(name, repeat)
+    of_animals = [name for name in columns.names if name not in read and names.names_kinds(name)]
+    remedy = "drop them, and give an empty site one row with a blank pass"
+    if not records.warn_of_counted_labels(columns, period, animals, remedy):
+        records.warn_of_blank_animals(columns, of_animals, period, animals, remedy)

@@ -41,9 +41,10 @@ def with_time(frame: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, Hashable | 
 
 def _joined(columns: Columns, parts: list[pd.Series]) -> pd.Series:
     """Give the dates that the parts spell, or else labels in the order of the parts."""
+    read = [(part, *rank_times(columns, part)) for part in parts]
     if all(calendar_part(part.name) for part in parts):  # day, month, year is an order too
-        parts = sorted(parts, key=lambda part: list(CALENDAR).index(str(calendar_part(part.name))))
-    ranks, times = zip(*(rank_times(columns, part) for part in parts), strict=True)
+        read.sort(key=lambda each: _fineness(each[0].name, each[2]))
+    parts, ranks, times = (list(each) for each in zip(*read, strict=True))
     known = np.min(ranks, axis=0) >= 0
     if not known.any():
         return pd.Series(pd.NaT, range(len(known)), "datetime64[ns]")
@@ -66,6 +67,15 @@ def _joined(columns: Columns, parts: list[pd.Series]) -> pd.Series:
     return pd.Series(dates.array.take(codes, allow_fill=True))
 
 
+def _fineness(name: Hashable, times: pd.Index) -> int:
+    """Place a column among the parts of the calendar, from the coarsest to the finest."""
+    part = str(calendar_part(name))
+    # A "date" such as 28, 30.6 or 1231 has no year, and must sort after the year and the month.
+    if part == "date" and times.dtype.kind in "iuf" and (times <= 3112).all():
+        part = "day"
+    return list(CALENDAR).index(part)
+
+
 def _label(value: Any) -> str:
     return folded(value) if isinstance(value, float) else show(value)
 
@@ -77,8 +87,8 @@ def _role(name: Hashable, times: pd.Index) -> str | None:
     if times.dtype.kind not in "iuf" or (times.to_numpy() % 1).any():
         return None
     part = _PARTS.get(cycle_of(name) or 0) or calendar_part(name)
-    if part == "date":
-        return None
+    if part == "date" or (part == "hour" and not all(0 <= hour <= 24 for hour in times)):
+        return None  # an "hour" of 930 is half past nine, and must not move the date by 38 days
     return None if part == "year" and not all(1700 <= year <= 2200 for year in times) else part
 
 

@@ -8,9 +8,9 @@ import pandas as pd
 
 from ... import _units as units
 from ..._numerics.arrays import Array
-from ..names import calendar_part, names_passes
+from ..names import calendar_part, names_only_passes, names_passes
 from .calendar import read_calendar
-from .ordinals import read_ordinals
+from .ordinals import read_ordinal, read_ordinals
 from .times import plain
 
 MOST_PASSES = 10  # that are believed without a row for most of them
@@ -74,3 +74,16 @@ class Spans:
     def believable(self, first: int, rows: Array) -> Array:
         """Mark the groups whose last number is a pass, not a slip or a code such as 99."""
         return self.high - first < np.maximum(MOST_PASSES, 2 * rows)
+
+
+def may_not_be_passes(column: pd.Series, rows: Array, passes: Array) -> bool:
+    """Tell whether the numbers that a column skips may be something other than empty passes.
+
+    `rows` counts the numbers that each group has, and `passes` those that it would have with the
+    gaps filled. Days of fishing and runs that are numbered across sites have gaps too. Only two
+    things rule those out: the word "pass", or a group that has every number up to the highest.
+    """
+    if (rows == passes).all() or rows.max() == passes.max():
+        return False
+    label = read_ordinal(str(column.dropna().iloc[0])) or ("", 0)
+    return not (label[0] == "p" or any(map(names_only_passes, (label[0], column.name))))

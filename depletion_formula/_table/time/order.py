@@ -35,7 +35,9 @@ def warn_of_disorder(
     for name in columns.names:
         part = "date" if name in dated else "pass" if names_passes(name) else calendar_part(name)
         if part and folded(name) not in skipped:
-            found[part] += [(name, groups.sort(clock)) for clock in _clocks(columns, name, part)]
+            found[part] += [
+                (name, groups.sort(clock)) for clock in read_clocks(columns, name, part)
+            ]
     if not any(found.values()):
         return
     follows = np.ones(groups.size, dtype=bool)
@@ -120,7 +122,7 @@ def _as_clock(column: pd.Series) -> Array:
     return np.append(as_numbers(times), np.nan)[ranks]
 
 
-def _clocks(columns: Columns, name: Hashable, part: str) -> list[Array]:
+def read_clocks(columns: Columns, name: Hashable, part: str) -> list[Array]:
     """Give each way to read a column as times; none if it holds something else."""
     with contextlib.suppress(DataError, TypeError):
         column = columns.series(name)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+from ..._errors import warn
 from ..names import FILLERS, names_passes
 
 _WORDS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth", "ninth")
@@ -30,3 +31,21 @@ def read_ordinals(texts: Sequence[str]) -> tuple[str, list[int]] | None:
     if len(found) < len(texts) or len(stems - {""}) > 1:
         return None
     return max(stems, default=""), [number for _, number in found]
+
+
+def warn_of_mixed_labels(texts: Sequence[str], name: object) -> None:
+    """Warn if labels with different words, such as ``P1`` and ``R1``, are taken as one time."""
+    first: dict[int, tuple[str, str]] = {}
+    for text in texts:
+        stem, number = read_ordinal(text) or ("", 0)
+        if not stem:
+            continue
+        known, label = first.setdefault(number, (stem, text))
+        # An abbreviation is the same word: "P1" is "Pass 1", and so is "EFPass 1".
+        if stem not in known and known not in stem:
+            warn(
+                f"{name!r} has both {label!r} and {text!r}, which were taken as the same pass, so "
+                "their catches are added up within a group. If they are the same, spell them "
+                "alike. If not, number the passes in the order in which they were fished."
+            )
+            return

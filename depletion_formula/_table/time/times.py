@@ -16,7 +16,7 @@ from ..columns import Columns
 from ..names import calendar_part, cycle_of
 from .calendar import Times, day_and_month, read_calendar
 from .dates import is_date, parse_dates
-from .ordinals import read_ordinals
+from .ordinals import read_ordinals, warn_of_mixed_labels
 
 _NUMBER = re.compile(r"-?\d{1,15}(\.\d+)?")
 
@@ -69,6 +69,8 @@ def read_times(texts: Sequence[str], name: object) -> Times | None:
     if (dates := parse_dates(texts, what)) is not None:
         return Times(dates)
     counted = None if any(map(is_date, texts)) else read_ordinals(texts)
+    if counted and counted[0] == "pass":
+        warn_of_mixed_labels(texts, name)
     return Times(pd.Index(counted[1])) if counted else None
 
 
