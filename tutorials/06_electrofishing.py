@@ -82,10 +82,10 @@ print(checks[["reach", "species", "p_value", "passed"]])
 # %% [markdown]
 # ## How many passes next time?
 #
-# Suppose 150 fish, of which a pass takes a third: `q * effort` is then 0.4.
+# Suppose 150 fish, of which a pass takes a third. That capture probability is `q`.
 
 # %%
-passes = dpl.plan(150, 0.4, 1, periods=6, formula="~ removal(catch)", noise="binomial", seed=1)
+passes = dpl.plan(150, 0.33, 1, periods=6, formula="~ removal(catch)", noise="binomial", seed=1)
 print(passes.round(2))
 
 # %% [markdown]

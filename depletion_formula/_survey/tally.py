@@ -1,7 +1,6 @@
 """Count the catch of every visit, category and period."""
 
 import contextlib
-import re
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, NoReturn
@@ -12,6 +11,7 @@ import pandas as pd
 from .. import _units as units
 from .._errors import DataError
 from .._formula.keys import worked_out
+from .._logbook.passes.records import NO_FISH
 from .._numerics.arrays import Array, ranges
 from .._table.columns import Columns, Numbers, folded
 from .._table.constants import taken
@@ -24,8 +24,6 @@ from .carried import Carried, Records
 from .schedule import Recorded, schedule
 from .size import Size
 from .weights import each_animal, mean_weights
-
-_NO_FISH = re.compile(r"no[ _-]?(fish|catch)([ _]caught)?|nfc|none|nil|nothing", re.IGNORECASE)
 
 
 def tally(
@@ -225,7 +223,7 @@ def _categories(
     if not len(keys.columns):
         return codes, pd.DataFrame(index=range(1)), np.zeros(len(codes), dtype=bool)
     texts = keys.astype(object).map(lambda label: "" if pd.isna(label) else str(label).strip())
-    nothing = texts.map(lambda text: bool(_NO_FISH.fullmatch(text))).to_numpy(dtype=bool)
+    nothing = texts.map(lambda text: bool(NO_FISH.fullmatch(text))).to_numpy(dtype=bool)
     blank = texts.eq("").to_numpy(dtype=bool)
     marker = ((blank | nothing).all(axis=1) | nothing[:, 0])[codes]
     if not marker.any():
