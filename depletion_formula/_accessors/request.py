@@ -28,6 +28,7 @@ from .._formula.spec import Spec, parse
 from .._formula.syntax.expression import Expression
 from .._formula.syntax.source import Source
 from .._formula.terms import find_bar
+from .._logbook.keep import names_to_keep
 from .._logbook.passes.absent import Survey
 from .._logbook.solved import Solved, shared_within
 from .._logbook.tabulate import Logbook, tabulate
@@ -145,7 +146,7 @@ class Request:
         """Pick the names that the formulas, the subset or the time may read, and those to keep."""
         wanted = {folded(name) for part in self._expressions(covariates) for name in part.names}
         if covariates:
-            wanted |= set(map(folded, (*key_names(self.keep), *key_names(self.time))))
+            wanted |= set(map(folded, (*names_to_keep(self.keep, names), *key_names(self.time))))
             if any(spec.model.passes for spec in self.specs):
                 wanted |= set(map(folded, filter(names_pass_count, names)))
         return [name for name in names if folded(name) in wanted]

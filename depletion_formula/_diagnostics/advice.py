@@ -25,7 +25,7 @@ CHECKS = {
     "covariate_effect": "the covariates change catchability only a little",
     "mixed_rows": "the rows of a period are about equally catching",
     "even_effort": "every weighted catch is equally variable",
-    "hyperstability": "an estimated β is not so low that the last catches decide n0",
+    "hyperstability": "an estimated beta is not so low that the last catches decide n0",
     "zero_catches": "few periods catch nothing",
     "goodness_of_fit": "capture probability is the same in every pass",
     "first_pass": "the first pass is like the others",
@@ -139,7 +139,7 @@ _FAILED: dict[str, tuple[str, str | Callable[[Model], str]]] = {
     ),
     "even_effort": ("Effort is so uneven that the limits are too narrow", _scatter),
     "hyperstability": (
-        "β is under 0.5, where a few poor catches at the end can make n0 and its upper limit "
+        "beta is under 0.5, where a few poor catches at the end can make n0 and its upper limit "
         "far too low",
         "rely on the lower limit, or give beta=estimate(value, sd=) from other seasons",
     ),

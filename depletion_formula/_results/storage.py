@@ -35,6 +35,7 @@ from .._pooling.summaries.estimates import Pooled
 from .._pooling.sums.components import Components
 from .._table.labelling import drop_units
 from .arguments import UNITS_LOST
+from .arrow_free import with_arrow, without_arrow
 
 # Format 1 had no kept columns, definitions of units, error scales, pooled fits, variants,
 # or record of how a fit was made. Early fits of format 2 have labels for units, but no powers.
@@ -106,7 +107,7 @@ def _built(kind: type[Kept], state: State, **more: Any) -> Kept:
 def dump(solved: Solved) -> State:
     """Flatten a fit."""
     model, used = solved.model, _units_of(solved.logbook)
-    return _flat(solved) | {
+    state = _flat(solved) | {
         "format": FORMAT,
         "model": model.name,
         "variant": getattr(model, "variant", ""),
@@ -120,6 +121,7 @@ def dump(solved: Solved) -> State:
         "powers": [None if unit is None else dict(units.powers(unit)) for unit in used],
         "logbook": _dump_logbook(solved.logbook),
     }
+    return without_arrow(state)
 
 
 def restore(kind: type, state: State) -> Any:
@@ -130,6 +132,7 @@ def restore(kind: type, state: State) -> Any:
         )
     variant = {"variant": state["variant"]} if state.get("variant") else {}
     model = MODELS[state["model"]](**state["settings"], **variant)
+    state = with_arrow(state)
     _upgrade(state)
     with noting() as notes:
         logbook = _restore_logbook(state["logbook"], _restore_units(state))

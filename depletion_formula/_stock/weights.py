@@ -38,7 +38,9 @@ def biomass(
     pandas.DataFrame
         The estimates, with ``biomass``, ``biomass_se``, ``biomass_low`` and
         ``biomass_high``, and ``biomass_density`` if they have a density. A stock of
-        zero weighs nothing, though it has no mean weight.
+        zero weighs nothing, though without a mean weight its upper limit is infinite. With
+        the ``mean_weight`` of `tally`, the lower limit is at least the weight of the
+        ``n_weighed`` animals that were on the scales.
 
     Examples
     --------
@@ -67,13 +69,18 @@ def biomass(
                 f"se is blank in {name_rows(columns, blank)}, as it is if one animal was "
                 "weighed, so the biomass has no limits there. Fill it in, or leave out se=."
             )
+    on_scales = np.zeros(len(data))
+    if is_tallied(mean_weight) and "n_weighed" in columns.names:
+        on_scales = np.nan_to_num(np.minimum(columns.amounts("n_weighed").values, low) * each)
+    # An empty site may hold a few animals, and nothing says how heavy they are.
+    unbounded = _nothing_caught(columns) & (high > 0) & np.isnan(each)
     with np.errstate(all="ignore"):
         reach = z_critical(level) * spread / each
         parts = (
             _times(n0, each),
             np.hypot(_times(n0_se, each), _times(n0, spread)),
-            _times(low, each * widening(n0 / low, reach) ** -1),
-            _times(high, each * widening(high / n0, reach)),
+            np.maximum(_times(low, each / widening(n0 / low, reach)), on_scales),
+            np.where(unbounded, np.inf, _times(high, each * widening(high / n0, reach))),
         )
     added = with_limits("biomass", parts, weight.unit)
     if "density" in columns.names:
@@ -81,6 +88,11 @@ def biomass(
     found = extended(data, added)
     warn_of_no_decline(columns)
     return found
+
+
+def is_tallied(mean_weight: Any) -> bool:
+    """Tell whether an argument names the mean weights of `tally`, which go with ``n_weighed``."""
+    return isinstance(mean_weight, str) and mean_weight == "mean_weight"
 
 
 def as_animals(values: Array, unit: units.Unit | None, need: str) -> Array:
@@ -141,13 +153,23 @@ def each_weight(given: Amount) -> Amount:
     return weight
 
 
+def _nothing_caught(columns: Columns) -> Array:
+    if "removed" not in columns.names:
+        return np.zeros(len(columns.frame), dtype=bool)
+    return np.asarray(result(columns, "removed", "fit()")[0] == 0)
+
+
 def weight_of(columns: Columns, mean_weight: Any) -> Amount:
     """Read the mean weight of each row, which a stock that is surely zero does without."""
     weight = each_weight(amount(columns, mean_weight, "mean_weight"))
-    # An empty site has nothing to weigh, but a limit above zero still needs a weight.
     stocks = np.array([result(columns, f"n0{part}", "fit()")[0] for part in SUFFIXES])
-    needed = np.logical_or.reduce((stocks > 0) & (stocks < np.inf))
-    return replace(weight, values=above_zero(columns, weight, needed))
+    needed, empty = np.logical_or.reduce((stocks > 0) & (stocks < np.inf)), _nothing_caught(columns)
+    if (expected := empty & (stocks[0] > 0) & np.isnan(weight.values)).any():
+        warn(
+            f"Nothing was caught in {name_rows(columns, expected)}, so the animals that the model "
+            "expects there have no mean weight, and the result is NaN. Use that of other sites."
+        )
+    return replace(weight, values=above_zero(columns, weight, needed & ~empty))
 
 
 def reweigh(stock: Array, unit: units.Unit | None, weight: Amount) -> tuple[Array, units.Unit]:

@@ -66,8 +66,8 @@ def tally(
     -------
     pandas.DataFrame
         The keys, the time, ``catch``, and every other column that is constant within
-        a visit's period. With weights, each visit and category's ``mean_weight`` and
-        ``mean_weight_se``. Where visits end at different passes, ``n_passes``.
+        a visit's period. With weights, each visit and category's ``mean_weight``,
+        ``mean_weight_se`` and ``n_weighed``. Where visits end at different passes, ``n_passes``.
 
     Examples
     --------
@@ -185,9 +185,10 @@ def _tally(
     added = {"catch": units.attach(catch, caught.unit)}
     if weights is not None:
         groups = plan.visit_of_rows * kinds + category
-        means = mean_weights(weights.values, amounts, weighings, groups, visits * kinds)
+        *means, n_weighed = mean_weights(weights.values, amounts, weighings, groups, visits * kinds)
         for name, values in zip(("mean_weight", "mean_weight_se"), means, strict=True):
             added[name] = units.attach(np.repeat(values, runs), weights.unit)
+        added["n_weighed"] = np.repeat(n_weighed, runs)
     table = {column.name: column for column in front}
     if len(table) < len(front):
         raise DataError("Two keys have one name. Add one of them as a column, under another.")

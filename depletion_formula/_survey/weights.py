@@ -46,12 +46,15 @@ def _read(columns: Columns, name: Hashable, caught: Numbers) -> Numbers:
 
 def mean_weights(
     weights: Array, amounts: Array, weighings: Array, owner: Array, size: int
-) -> tuple[Array, Array]:
-    """Average the animals weighed; a row stands for as many as it counts."""
+) -> tuple[Array, Array, Array]:
+    """Give the mean weight, its standard error, and the number of animals that were weighed.
+
+    A row stands for as many animals as it counts.
+    """
     weighed = np.flatnonzero((amounts > 0) & ~np.isnan(weights))
     weights, amounts, owner = weights[weighed], amounts[weighed], owner[weighed]
     with np.errstate(all="ignore"):
         n, k = (np.bincount(owner, each, size) for each in (amounts, weighings[weighed]))
         mean = np.bincount(owner, amounts * weights, size) / n
         spread = np.bincount(owner, amounts * (weights - mean[owner]) ** 2, size)
-        return mean, np.where(k > 1, np.sqrt(spread / (k - 1) / n), np.nan)
+        return mean, np.where(k > 1, np.sqrt(spread / (k - 1) / n), np.nan), n

@@ -140,7 +140,7 @@ def _confounded(triangle: Array, nulls: Array) -> Array:
 
 
 def _independent(columns: Array, lengths: Array, least: Array, order: Array) -> tuple[Array, Array]:
-    """Mark the columns that repeat none before them in `order`, and give each other's null vector."""
+    """Mark the columns that repeat none before them in `order`, and give the null vectors."""
     count = columns.shape[1]
     lengths = np.where(lengths > 0, lengths, 1)
     columns, kept, nulls = columns / lengths, np.zeros(count, dtype=bool), []

@@ -5,6 +5,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from ..._table.groups import By
 from .. import export, text
 from .state import State
@@ -96,12 +98,16 @@ class Presentation(State):
         risk: float = 0.05,
         periods: float = 0,
         mean_weight: Any = None,
+        area: Any = None,
+        place: By = None,
+        weight: Any = None,
+        weight_se: Any = None,
+        complete: bool | pd.DataFrame | None = None,
     ) -> Path:
         """Write one self-contained HTML page, for someone who will not open Python.
 
         It has the estimates with a verdict on each, totals, what the checks cannot see, plots,
-        the rows left out, and the call that redoes the fit. An area or a weight in the fit's
-        ``keep=`` adds density or biomass.
+        the rows left out, and the call that redoes the fit.
 
         Parameters
         ----------
@@ -110,10 +116,15 @@ class Presentation(State):
         title : str, optional
             The page's heading.
         total_by : name or list of names, optional
-            As `by` in `total`; ``[]`` adds up every group. By default, only keys
-            that name places are added up.
+            As `by` in `total`; ``[]`` adds up every group. By default, the keys in
+            `place` are added up or, without it, those whose names are those of places.
         escapement, exploitation, risk, periods, mean_weight
             As for `quota`. With a target, the page has the quota.
+        area, place, weight, weight_se
+            As for `total`. They add density and biomass. Without `area` or `weight`, a column in
+            the fit's ``keep=`` is used if it is the only one of its kind, and the page names it.
+        complete : bool or pandas.DataFrame, optional
+            As for `total`. By default, totals over time are complete where that is possible.
 
         Returns
         -------
@@ -132,7 +143,8 @@ class Presentation(State):
 
         target = {"escapement": escapement, "exploitation": exploitation, "risk": risk}
         target |= {"periods": periods, "mean_weight": mean_weight}
-        return write(self._solved, path, Wishes(title, total_by, target))
+        declared = area, place, weight, weight_se, complete
+        return write(self._solved, path, Wishes(title, total_by, target, None, *declared))
 
     def to_statsmodels(self, group: Any = None) -> Any:
         """Give one group's Leslie or DeLury regression as statsmodels' results.

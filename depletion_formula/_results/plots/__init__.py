@@ -13,6 +13,7 @@ from ..._errors import DataError, DepletionError, check_choice, counted, warn
 from ..._logbook.solved import Solved
 from ..._numerics.arrays import Array
 from ..._table.keys import describe, locate
+from ..tables.complete import Counted
 from ..tables.sensitivity import Faults, scenarios
 from . import overviews, panels, trend
 from .capture import capture
@@ -24,7 +25,7 @@ MOST_ROWS = 60  # of a forest plot
 
 
 def plot(
-    solved: Solved, kind: str, groups: Any, ax: Any, by: Any = None, complete: bool = True
+    solved: Solved, kind: str, groups: Any, ax: Any, by: Any = None, counted: Counted | None = None
 ) -> Any:
     """Draw one kind of plot."""
     check_choice(
@@ -46,7 +47,7 @@ def plot(
     if kind == "totals":
         (axes,) = _axes(ax, 1)
         trend.totals(
-            axes, solved, by, complete and groups is None and "abundance" in solved.formulas
+            axes, solved, by, counted or (groups is None and "abundance" in solved.formulas)
         )
         return axes
     if kind == "capture":

@@ -14,11 +14,12 @@ from ..._table.columns import Columns
 from ..._table.groups import By, key_names, number
 from ..._table.keys import describe
 from ..tables import trends
+from ..tables.complete import Counted
 from ..tables.totals import total
 from .style import MODEL, PALETTE, STOCK, band, finish, legend, name_axis, time_axis
 
 
-def totals(axes: Axes, solved: Solved, by: By, complete: bool) -> None:
+def totals(axes: Axes, solved: Solved, by: By, complete: bool | Counted) -> None:
     """Draw the totals along the last of `by`, with a series for each level of any others."""
     if not key_names(by):
         raise DepletionError("Say what the totals go by, as in plot('totals', by='year').")
@@ -34,7 +35,8 @@ def totals(axes: Axes, solved: Solved, by: By, complete: bool) -> None:
         marks += axes.plot(x[at], n0[at], "D", color=color, markersize=5)
     if others:
         legend(axes, marks, describe(names, np.arange(len(names))), frameon=False)
-    note = f"{solved.inference.level * 100:g}% limits; {'all' if complete else 'visited'} groups"
+    counted = "all" if "n_predicted" in found else "visited"
+    note = f"{solved.inference.level * 100:g}% limits; {counted} groups"
     if not others and (slope := trends.slope(solved, last)) is not None and (n0 > 0).any():
         _line(axes, x[n0 > 0], n0[n0 > 0], slope)
         note += f"; the stock {trends.in_words(slope, last)}"

@@ -7,6 +7,8 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from ..._errors import DataError, DepletionError, counted
 from ..._logbook.solved import Solved
 from ..._saving import is_stream, save
@@ -31,6 +33,11 @@ class Wishes:
     total_by: By
     target: Mapping[str, Any]  # the arguments of a quota
     command: Command | None = None
+    area: Any = None
+    place: By = None
+    weight: Any = None
+    weight_se: Any = None
+    complete: bool | pd.DataFrame | None = None
 
 
 def write(solved: Solved, path: object, wishes: Wishes) -> Path:
@@ -49,10 +56,15 @@ def page(solved: Solved, wishes: Wishes) -> bytes:
     if not len(solved.keys):
         raise DataError("There are no groups to report: the frame had no rows.")
     verdicts, title = Verdicts.of(solved), wishes.title or "Stock estimates"
-    measures, command = Measures.of(solved), wishes.command
-    names = sums.kept_apart(solved, wishes.total_by)
+    measures, command = (
+        Measures.of(solved, wishes.area, wishes.weight, wishes.weight_se),
+        wishes.command,
+    )
+    names = sums.kept_apart(solved, wishes.total_by, wishes.place, wishes.complete)
     each = findings.estimates(solved, verdicts, measures)
-    whole = None if names is None else sums.totals(solved, verdicts, measures, names)
+    whole = None
+    if names is not None:
+        whole = sums.totals(solved, verdicts, measures, names, wishes.place, wishes.complete)
     head = tag(
         "head",
         tag("meta", charset="utf-8"),

@@ -24,18 +24,20 @@ import pandas as pd
 
 from ... import _units as units
 from ..._engine.estimate import Outcome, Term
-from ..._errors import DataError, DepletionError, counted, warn
+from ..._errors import DataError, DepletionError, UnitError, counted, listing, warn
 from ..._logbook.options.amounts import Amount, for_rows
 from ..._logbook.solved import Solved
 from ..._numerics.arrays import Array, ratio
-from ..._numerics.distributions import widening, z_critical
+from ..._numerics.distributions import t_critical, widening, z_critical
 from ..._pooling.sums.components import Components
 from ..._pooling.terms import pooled
-from ..._stock.weights import as_animals, each_weight
+from ..._stock.weights import as_animals, each_weight, is_tallied
 from ..._table.columns import Columns
 from ..._table.keys import name_some
 from ..._table.labelling import drop_units
 from ..arguments import columns_named, for_groups
+
+_BORROWED_DF = 4  # what the other groups' weights count for, in a group's own spread
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Weights:
     caught: Array  # the mean of the catch
     level: Array  # r
     own: Array  # the own error of B, over that of n0
+    on_scales: Array  # what the weighed animals came to, which is certain; 0 if it is not known
+    heaviest: Array  # the most that an uncaught animal is taken to weigh on average
     loadings: Array | None = None  # the further error of B, by common source
 
     @classmethod
@@ -59,7 +63,7 @@ class Weights:
             return None
         animals = float(as_animals(np.ones(1), solved.logbook.units.catch, "weight=")[0])
         read = columns_named(solved, weight)
-        if solved.model.individuals and any(len(solved.logbook.constant(n).clashes) for n in read):
+        if solved.model.individuals and _is_each_animals(solved, read, se is not None):
             if se is not None:
                 raise DepletionError("Each animal's own weight needs no weight_se=. Leave it out.")
             return cls._of_animals(solved, _each_animal(solved, weight, read))
@@ -72,7 +76,20 @@ class Weights:
                 raise DataError("weight_se is blank in every group. Fill it in, or leave it out.")
             # One animal leaves no error, and is taken to tell as little as any group's do.
             errors = np.where(np.isnan(errors), most * mean, errors)
-        return cls(given.unit, mean, errors, mean, mean, mean)
+        weighed = np.zeros(len(mean))
+        if is_tallied(weight) and solved.logbook.has("n_weighed"):
+            weighed = np.fmin(
+                for_groups(solved, "n_weighed", "n_weighed", labels, False).values,
+                solved.found.removed,
+            )
+        if se is None and len(one := np.flatnonzero((weighed == 1) & (solved.found.removed > 1))):
+            warn(
+                f"Only one animal was weighed in {name_some(solved.keys, one)}, but its weight is "
+                "taken as the exact mean, so the limits of the biomass are too narrow. Give "
+                "weight_se='mean_weight_se'."
+            )
+        on_scales = np.nan_to_num(weighed * mean)
+        return cls(given.unit, mean, errors, mean, mean, mean, on_scales, mean + np.inf)
 
     @classmethod
     def _of_animals(cls, solved: Solved, given: Amount) -> Self:
@@ -81,9 +98,8 @@ class Weights:
         rows = np.flatnonzero(np.asarray(origin.animals) & (panel.owner_of(origin.period) >= 0))
         weights = np.where(given.values > 0, given.values, np.nan)
         catch = pd.Series(weights[rows]).groupby(panel.owner_of(origin.period[rows]))
-        caught, sd, count = (
-            catch.agg(["mean", "std", "count"]).reindex(range(panel.size)).T.to_numpy()
-        )
+        summary = catch.agg(["mean", "std", "count", "max"]).reindex(range(panel.size))
+        caught, sd, count, heaviest = summary.T.to_numpy()
         if len(lacking := np.flatnonzero((count > 0) & (count < found.removed))):
             warn(
                 f"Not weighed: {counted(int((found.removed - count)[lacking].sum()), 'animal')}, "
@@ -106,25 +122,39 @@ class Weights:
             level, own = by_mass[0] / by_n0[0], np.sqrt(total(each**2 * spread) / total(spread))
             further = captures.loadings @ np.nan_to_num(by_mass - level * by_n0)[1:]
         mean = caught + (uncaught - caught) * np.nan_to_num(1 - found.exploitation)
-        # The weighed are a sample of the catch. One alone varies as much as any group's do.
-        sd = np.where(count > 1, sd, mean * np.fmax.reduce(sd / caught, initial=0))
-        se = sd * np.sqrt(1 / count - 1 / found.removed)
-        return cls(given.unit, mean, se, caught, level, own, further)
+        # The weighed animals are a sample of the catch.
+        unweighed = 1 / count - 1 / found.removed
+        sd = _spread_of_weights(sd, caught, count, weights[rows], solved.inference.level)
+        se, on_scales = np.where(unweighed > 0, sd * np.sqrt(unweighed), 0), caught * count
+        parts = caught, level, own, np.nan_to_num(on_scales), heaviest, further
+        return cls(given.unit, mean, np.where(np.isnan(mean), np.nan, se), *parts)
 
     def filled(self, found: Outcome, sums: Array, strata: Array, keys: pd.DataFrame) -> Self:
         """Give a group without a weight, or one that was not visited, the mean of its stratum's."""
         more = len(sums) - len(self.mean)
-        mean, se, *parts = (
+        mean, se, on_scales, heaviest, *parts = (
             np.append(values, np.full(more, np.nan))
-            for values in (self.mean, self.se, self.caught, self.level, self.own)
+            for values in (
+                self.mean,
+                self.se,
+                self.on_scales,
+                self.heaviest,
+                self.caught,
+                self.level,
+                self.own,
+            )
         )
         blank = np.isnan(mean)
         say = ~blank * np.maximum(np.nan_to_num(found.removed), 1)
 
+        nothing_caught = pooled(found.removed != 0, sums) == 0
+
         def average(values: Array) -> Array:
-            own, wider = (
-                pooled(say * np.nan_to_num(values), s) / pooled(say, s) for s in (strata, sums)
+            own, wider, widest = (
+                pooled(say * np.nan_to_num(values), s) / pooled(say, s)
+                for s in (strata, sums, 0 * sums)
             )
+            wider = np.where(np.isnan(wider) & nothing_caught, widest, wider)
             return np.where(np.isnan(own) & (found.removed == 0), wider, own)
 
         usual = average(mean)
@@ -135,11 +165,19 @@ class Weights:
                 "rest of its total or stratum is taken, or if there is none, biomass is blank. "
                 "Fill it in."
             )
+        if len(empty := np.flatnonzero((blank & nothing_caught & ~np.isnan(usual))[: len(keys)])):
+            warn(
+                f"Nothing was caught in the total that holds {name_some(keys, empty)}, so the "
+                "limits of its biomass use the mean weight of all the other groups. If its "
+                "animals would be of another size, give it a weight."
+            )
         mean, caught, level, own = (
             np.where(np.isnan(each), usual, each) for each in (mean, *parts)
         )
         further = None if self.loadings is None else np.pad(self.loadings, ((0, 0), (0, more)))
-        return type(self)(self.unit, mean, np.where(blank, apart, se), caught, level, own, further)
+        bounds = np.nan_to_num(on_scales), np.where(np.isnan(heaviest), np.inf, heaviest)
+        se = np.where(blank, apart, se)
+        return type(self)(self.unit, mean, se, caught, level, own, *bounds, further)
 
     def weigh(
         self, found: Outcome, components: Components, per: Array
@@ -169,13 +207,19 @@ class Weights:
             )
             for limit in (n0.low, n0.high)
         )
+        # That shape runs away where next to nothing was missed, so bound it by whole animals.
+        high = np.where(
+            n0.high > found.least,
+            np.fmin(high, least + (n0.high - found.least) * self.heaviest / per),
+            high,
+        )
         stocks = Term(mean * n0.value, gain * n0.se, low, high)
         more = {"covariance": mean * found.covariance, "removed": caught * found.removed}
         return replace(found, n0=stocks, least=least, **more), weighed
 
     def widen(self, total: Term, stocks: Array, sums: Array, share: Array, level: float) -> Term:
         """Add the error of the weights, for stocks that are this `share` of their strata."""
-        errors = np.nan_to_num(stocks * self.se) / share
+        errors = np.nan_to_num(stocks * self.se, posinf=np.inf) / share
         samples = pd.DataFrame([sums, self.mean, self.se]).T.groupby([0, 1, 2], dropna=False)
         alike = samples.ngroup().to_numpy()
         # The scatter between sampled sites holds most of the errors that are each one's own.
@@ -186,7 +230,42 @@ class Weights:
         centre = np.where(np.isnan(total.value), total.low, total.value)
         margin = z_critical(level) * ratio(se, centre)
         low, high = widening(centre / total.low, margin), widening(total.high / centre, margin)
-        return Term(total.value, np.hypot(total.se, se), total.low / low, total.high * high)
+        certain = np.minimum(np.bincount(sums, self.on_scales), total.low)
+        limits = np.maximum(total.low / low, certain), total.high * high
+        return Term(total.value, np.hypot(total.se, se), *limits)
+
+
+def _is_each_animals(solved: Solved, read: list[str], has_se: bool) -> bool:
+    """Tell the weights of single animals from a group's mean weight, which is on all its rows."""
+    origin = solved.logbook.origin
+    assert origin is not None
+    columns, groups = Columns(origin.frame), solved.logbook.owners[origin.period]
+    for name in read:
+        constant = solved.logbook.constant(name)
+        if len(constant.clashes):
+            return True
+        if not has_se and columns.find(name) is not None:  # a standard error declares a mean
+            unweighed = np.asarray(origin.animals) & columns.series(name).isna().to_numpy()
+            if constant.values.notna().to_numpy()[groups[unweighed]].any():
+                return True
+    return False
+
+
+def _spread_of_weights(sd: Array, mean: Array, count: Array, every: Array, level: float) -> Array:
+    """Give each group's standard deviation of weight, which a few animals say little about.
+
+    Its coefficient of variation is shrunk toward that of `every` weight in the fit, and stretched
+    from the normal's scale to that of Student's t.
+    """
+    every, df = every[~np.isnan(every)], np.nan_to_num(count - 1)
+    if len(every) < 2:
+        return np.full(len(sd), np.inf)
+    borrowed = min(len(every) - 1, _BORROWED_DF)
+    squares = (
+        df * np.nan_to_num(sd / mean) ** 2 + borrowed * (every.std(ddof=1) / every.mean()) ** 2
+    )
+    stretch = t_critical(level, np.minimum(df + borrowed, len(every) - 1)) / z_critical(level)
+    return mean * np.sqrt(squares / (df + borrowed)) * stretch
 
 
 def _each_animal(solved: Solved, weight: str, read: list[str]) -> Amount:
@@ -196,5 +275,11 @@ def _each_animal(solved: Solved, weight: str, read: list[str]) -> Amount:
     known = [unit for name in read if (unit := units.unit_of(columns.series(name))) is not None]
     if all(map(units.is_weight, known)) or columns.find(weight) is not None:
         return each_weight(for_rows(columns, weight, "weight", []))
+    if len(weights := {units.label(unit) for unit in known if units.is_weight(unit)}) > 1:
+        raise UnitError(
+            f"weight={weight!r} is worked out on bare numbers, since it reads a length, and its "
+            f"weights are in different units ({listing(sorted(weights))}). Convert them to one "
+            "with .depletion.with_units(), or compute the weight as a column first."
+        )
     bare = for_rows(Columns(drop_units(columns.frame)), weight, "weight", [])
     return each_weight(replace(bare, unit=next(filter(units.is_weight, known), None)))

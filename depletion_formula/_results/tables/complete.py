@@ -54,6 +54,8 @@ class Counted:
     @classmethod
     def of(cls, solved: Solved, complete: Any, by: By) -> Self:
         """Read the `complete` argument of a total that goes `by` some columns."""
+        if isinstance(complete, cls):  # a report reads it once, for its table and its plot
+            return complete
         if isinstance(complete, pd.DataFrame):
             return cls._listed(solved, complete)
         if not isinstance(complete, bool | np.bool_):
@@ -127,6 +129,14 @@ class Counted:
         table = beside(beside(solved.keys[known], labels), constants(solved, named, f"{name}="))
         keys = [column for column in table if column in known or column in labels]
         return for_rows(Columns(self.columns(table)), value, name, keys, groups=True)
+
+
+def grid_of(solved: Solved) -> Grid | None:
+    """Give a fit's sites and periods, if it has a formula for abundance and they are clear."""
+    try:
+        return Grid.of(solved.logbook, _formula(solved))
+    except DepletionError:
+        return None
 
 
 def _formula(solved: Solved) -> Across:

@@ -36,7 +36,7 @@ def total(
     strata: By = None,
     size: Any = None,
     extent: Any = None,
-    complete: bool | pd.DataFrame = False,
+    complete: bool | pd.DataFrame | Counted = False,
     weight: Any = None,
     weight_se: Any = None,
     ground: Ground | None = None,
