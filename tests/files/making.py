@@ -45,8 +45,22 @@ def rewritten(book, change):
         return zipped({name: change(archive.read(name)) for name in archive.namelist()})
 
 
-def xlsb(cells, merge=None):
-    """Write the least that makes a binary workbook, from numbers and text by row and column."""
+def style_of(place, formats):
+    return list(formats).index(place) + 1 if place in formats else 0
+
+
+def number_formats(formats):
+    """Return each style's format number, and the codes of the custom formats."""
+    codes = {164 + n: code for n, code in enumerate(formats.values()) if isinstance(code, str)}
+    return [0, *(164 + n if 164 + n in codes else f for n, f in enumerate(formats.values()))], codes
+
+
+def xlsb(cells, merge=None, formats=None):
+    """Write the least that makes a binary workbook, from numbers and text by row and column.
+
+    `formats` gives some cells a number format: a built-in one's number, or a code.
+    """
+    formats = formats or {}
 
     def record(kind, body=b""):
         head = [kind] if kind < 128 else [kind & 127 | 128, kind >> 7]
@@ -57,7 +71,7 @@ def xlsb(cells, merge=None):
 
     sheet = record(129) + record(148, bytes(16)) + record(145)
     for (row, column), value in cells.items():
-        place = struct.pack("<II", column, 0)
+        place = struct.pack("<II", column, style_of((row, column), formats))
         sheet += record(0, struct.pack("<I", row) + bytes(13))
         if value in ERRORS:
             sheet += record(3, place + bytes([ERRORS[value]]))
@@ -67,12 +81,20 @@ def xlsb(cells, merge=None):
             sheet += record(5, place + struct.pack("<d", value))
     merged = record(176, struct.pack("<4I", *merge)) if merge else b""
     book = record(156, bytes(8) + text("rId1") + text("log")) + record(144) + record(157, bytes(26))
+    ids, codes = number_formats(formats)
+    styles = record(615, struct.pack("<I", len(codes)))
+    styles += b"".join(record(44, struct.pack("<H", n) + text(code)) for n, code in codes.items())
+    # A named style comes first. Cells do not count it when they give their style's position.
+    styles += record(616) + record(626, b"\1\0\0\0") + record(47, struct.pack("<2H12x", 0, 9))
+    styles += record(627) + record(617, struct.pack("<I", len(ids)))
+    styles += b"".join(record(47, struct.pack("<2H12x", 0, n)) for n in ids) + record(618)
     link = '<Relationships><Relationship Id="{}" Type="{}" Target="{}"/></Relationships>'
     kind = "http://schemas.openxmlformats.org/officeDocument/2006/relationships/"
     return zipped(
         {
             "_rels/.rels": link.format("rId1", kind + "officeDocument", "xl/workbook.bin"),
             "xl/workbook.bin": book + record(132),
+            **({"xl/styles.bin": styles} if formats else {}),
             "xl/_rels/workbook.bin.rels": link.format(
                 "rId1", kind + "worksheet", "worksheets/sheet1.bin"
             ),
@@ -85,11 +107,13 @@ def placed(rows):
     return {(r, c): v for r, row in enumerate(rows) for c, v in enumerate(row) if v is not None}
 
 
-def xls(cells, short=False):
+def xls(cells, short=False, formats=None, more=b""):
     """Write the least that makes an Excel 97 workbook; its errors are those of formulas.
 
-    A `short` one lies in the compound file's small sectors.
+    A `short` one lies in the compound file's small sectors. `formats` is as for `xlsb`, and
+    `more` is further records for the sheet.
     """
+    formats = formats or {}
 
     def record(kind, body=b""):
         return struct.pack("<2H", kind, len(body)) + body
@@ -101,10 +125,17 @@ def xls(cells, short=False):
         )
 
     head = record(0x809, struct.pack("<2H12x", 0x600, 5))
-    stream = head + record(0x85, struct.pack("<IHBB3s", 39, 0, 3, 0, b"log")) + record(10)
+    ids, codes = number_formats(formats)
+    for number, code in codes.items():
+        wide = not code.isascii()
+        spelled = code.encode("utf-16-le" if wide else "ascii")
+        head += record(0x41E, struct.pack("<2HB", number, len(code), wide) + spelled)
+    head += b"".join(record(0xE0, struct.pack("<2H16x", 0, number)) for number in ids)
+    sheet = record(0x85, struct.pack("<IHBB3s", len(head) + 19, 0, 3, 0, b"log"))
+    stream = head + sheet + record(10)
     stream += record(0x809, struct.pack("<2H12x", 0x600, 16))
     for place, value in cells.items():
-        at = struct.pack("<3H", *place, 0)
+        at = struct.pack("<3H", *place, style_of(place, formats))
         if value in ERRORS:
             code = ERRORS[value]
             stream += record(6, at + struct.pack("<2H2xH6xH2B", 2, code, 0xFFFF, 2, 0x1C, code))
@@ -120,7 +151,7 @@ def xls(cells, short=False):
     root, book = ((3, 4096), (0, 2048)) if short else ((end, 0), (3, 4096))
     directory = entry("Root Entry", 5, 1, *root) + entry("Workbook", 2, -1, *book)
     sectors = header.ljust(512, free) + table.ljust(512, free) + directory.ljust(512, b"\0")
-    return sectors + small.ljust(512, free) + (stream + record(10)).ljust(4096, b"\0")
+    return sectors + small.ljust(512, free) + (stream + more + record(10)).ljust(4096, b"\0")
 
 
 def ods_cell(value, more=""):

@@ -1,11 +1,13 @@
 """Every kind of workbook gives what its cells show."""
 
+import struct
+
 import numpy as np
 import pytest
 from numpy.testing import assert_equal
 
 import depletion_formula as dpl
-from tests.files.making import ods, ods_cell, placed, read, workbook, xls, xlsb
+from tests.files.making import ods, ods_cell, placed, read, rewritten, workbook, xls, xlsb
 
 WRITERS = {
     "xlsx": workbook,
@@ -77,3 +79,62 @@ def test_ods_durations_of_any_length():
     spans = {"PT05H30M00S": 5.5, "PT24H00M00S": 24, "PT120H15M00S": 120.25, "P1DT2H0M0S": 26}
     rows = [[day, cell.format(span)] for day, span in enumerate(spans)]
     assert read(ods([["day", "soak (h)"], *rows])).soak.pint.m.tolist() == list(spans.values())
+
+
+@pytest.mark.parametrize("write", [xls, xlsb])
+@pytest.mark.parametrize("header", ["legal", "legal (%)"])
+@pytest.mark.parametrize("shown", [9, 10, "0.0%", "0.0\u202f%;[Red]-0.0%"])
+def test_a_percentage_in_a_binary_workbook_is_what_it_shows(write, header, shown):
+    cells = placed([["day", header, "depth"], [1, 0.8, 0.5], [2, 1.25, 0.75]])
+    found = read(write(cells, formats={(1, 1): shown, (2, 1): shown})).depletion.strip_units()
+    assert found.to_dict("list") == {
+        "day": [1, 2],
+        "legal [percent]": [80, 125],
+        "depth": [0.5, 0.75],
+    }
+
+
+@pytest.mark.parametrize("write", [xls, xlsb])
+@pytest.mark.parametrize("shown", ['0" %"', r"0\%", "0_%", 2])
+def test_a_percent_sign_that_is_only_printed_scales_nothing(write, shown):
+    book = write(placed([["day", "legal"], [1, 80]]), formats={(1, 1): shown})
+    assert read(book).legal.tolist() == [80]
+
+
+def test_percentages_in_each_kind_of_xls_record():
+    def record(kind, layout, *fields):
+        return struct.pack(f"<2H{layout}", kind, struct.calcsize(f"<{layout}"), *fields)
+
+    def hundredths(number):
+        return number << 2 | 3
+
+    side_by_side = record(0xBD, "2HHIHIH", 2, 0, 0, hundredths(200), 1, hundredths(45), 1)
+    compact = record(0x27E, "3HI", 3, 1, 1, hundredths(30))
+    formula = record(6, "3Hd6xHBH", 4, 1, 1, 0.25, 3, 0x1E, 1)
+    cells = placed([["day", "legal"], [1, 0.8], [], [3], [4]])
+    book = xls(cells, formats={(1, 1): 9}, more=side_by_side + compact + formula)
+    found = read(book, footer=0).depletion.strip_units()
+    assert found.to_dict("list") == {"day": [1, 2, 3, 4], "legal [percent]": [80, 45, 30, 25]}
+
+
+@pytest.mark.parametrize("error", ["#SPILL!", "#CALC!", "#FIELD!", "#BLOCKED!"])
+def test_the_errors_of_newer_versions_of_excel_are_read_as_they_show(error):
+    book = workbook([["day", "catch"], [1, 60], [2, "#NUM!"], [3, 31]])
+    book = rewritten(book, lambda xml: xml.replace(b"#NUM!", error.encode()))
+    with pytest.warns(dpl.DepletionWarning, match="stays text"):
+        assert read(book).catch.tolist() == ["60", error, "31"]
+
+
+def test_xlsb_cells_that_leave_out_their_column():
+    def shortened(part):
+        for value, style in ((0.8, 1), (0.5, 2)):
+            body = struct.pack("<Id", style, value)
+            # Both the row's record and the cell's column go, as where SheetJS writes a row.
+            start = part.find(b"\5\x10\1\0\0\0" + body)
+            if start >= 0:
+                part = part[: start - 19] + b"\x10\x0c" + part[start + 6 :]
+        return part
+
+    cells = placed([["day", "legal"], [1, 0.8], [2, 0.5]])
+    book = rewritten(xlsb(cells, formats={(1, 1): 9, (2, 1): 9}), shortened)
+    assert read(book).legal.pint.m_as("percent").tolist() == [80, 50]

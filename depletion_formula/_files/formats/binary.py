@@ -1,12 +1,12 @@
 """The records of .xlsb and .xls workbooks, each a kind, a length and a body."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
 from ..cells import ERRORS
-from .marks import Marks, check_reach
+from .marks import Marks, Place, check_reach, percent_styles
 
 
 def _error(code: int) -> str:
@@ -41,10 +41,31 @@ def xlsb_sheets(book: bytes) -> dict[str, str]:
     return links
 
 
-def scan_xlsb(sheet: bytes) -> Marks:
-    """Look at a sheet, and refuse it if it reaches too far."""
+def xlsb_percent_styles(styles: bytes) -> set[int]:
+    """Return the cell styles that show a percentage, from the workbook's styles part."""
+    format_ids, custom_formats, in_cell_styles = [], {}, False
+    for kind, body in _xlsb_records(styles):
+        if kind == 44:  # BrtFmt: a custom number format
+            format_id, length = struct.unpack_from("<HI", body)
+            custom_formats[format_id] = body[6 : 6 + 2 * length].decode("utf-16-le", "replace")
+        elif kind in (617, 618):  # BrtBeginCellXFs and BrtEndCellXFs
+            in_cell_styles = kind == 617
+        elif kind == 47 and in_cell_styles:  # BrtXF; named styles use the same record
+            format_ids.append(int.from_bytes(body[2:4], "little"))
+    return percent_styles(format_ids, custom_formats)
+
+
+def scan_xlsb(sheet: bytes, percents: Collection[int]) -> Marks:
+    """Find a sheet's errors, merged cells and cells with a style in `percents`.
+
+    A sheet that spans too many cells is refused.
+    """
     marks, row, rows, width, filled = Marks(), 0, 0, 0, 0
+    first = 0
     for kind, body in _xlsb_records(sheet):
+        if 12 <= kind <= 18:
+            # A short record leaves out its column, which is the one after the previous cell's.
+            kind, body = kind - 11, struct.pack("<I", first + 1) + body
         first = int.from_bytes(body[:4], "little")
         if kind == 0:  # a row
             row = first
@@ -52,6 +73,8 @@ def scan_xlsb(sheet: bytes) -> Marks:
             rows, width, filled = max(rows, row + 1), max(width, first + 1), filled + 1
             if kind in (3, 11):  # an error, as typed or from a formula
                 marks.errors[row, first] = _error(*struct.unpack_from("B", body, 8))
+            elif int.from_bytes(body[4:7], "little") in percents:
+                marks.percents.append((row, first))
         elif kind == 176:
             top, bottom, left, right = struct.unpack_from("<4I", body)
             marks.merged.append(((top, left), (bottom, right)))
@@ -60,8 +83,9 @@ def scan_xlsb(sheet: bytes) -> Marks:
 
 
 def scan_xls(content: bytes) -> list[Marks]:
-    """Find the errors of each sheet, in the workbook's order."""
+    """Find the errors and percentages of each sheet, in the workbook's order."""
     data, sheets = _xls_stream(content), []
+    percents = _xls_percent_styles(data)
     for offset in (body[:4] for kind, body in _xls_records(data, 0) if kind == 0x85):
         sheets.append(marks := Marks())
         for kind, body in _xls_records(data, int.from_bytes(offset, "little")):
@@ -69,14 +93,46 @@ def scan_xls(content: bytes) -> list[Marks]:
                 marks.errors[struct.unpack_from("<2H", body)] = _error(body[6])
             elif kind == 6 and body[6:7] + body[12:14] == b"\2\xff\xff":  # from a formula
                 marks.errors[struct.unpack_from("<2H", body)] = _error(body[8])
+            elif percents:
+                cells = _xls_number_cells(kind, body)
+                marks.percents += [place for place, style in cells if style in percents]
     return sheets
+
+
+def _xls_percent_styles(data: bytes) -> set[int]:
+    """Return the cell styles that show a percentage."""
+    format_ids, custom_formats, is_excel_97 = [], {}, data[4:6] == b"\0\6"
+    for kind, body in _xls_records(data, 0):
+        if kind == 0xE0:  # XF: a cell style
+            format_ids.append(int.from_bytes(body[2:4], "little"))
+        elif kind == 0x41E:  # FORMAT: a custom number format
+            if is_excel_97:  # a flag says whether each character has one byte or two
+                wide = int.from_bytes(body[4:5], "little") & 1
+                code = body[5:].decode("utf-16-le" if wide else "latin-1", "replace")
+            else:
+                code = body[3:].decode("latin-1")
+            custom_formats[int.from_bytes(body[:2], "little")] = code
+    return percent_styles(format_ids, custom_formats)
+
+
+def _xls_number_cells(kind: int, body: bytes) -> Iterator[tuple[Place, int]]:
+    """Yield the place and the style of each number that a record may hold."""
+    if kind in (0x203, 0x27E, 6):  # NUMBER, RK and FORMULA each hold one cell
+        row, column, style = struct.unpack_from("<3H", body)
+        yield (row, column), style
+    elif kind == 0xBD:  # MULRK holds several cells that are side by side
+        row, first = struct.unpack_from("<2H", body)
+        for column, (style,) in enumerate(struct.iter_unpack("<H4x", body[4:-2]), first):
+            yield (row, column), style
 
 
 def _xls_records(data: bytes, position: int) -> Iterator[tuple[int, bytes]]:
     """Walk the records of the workbook's head, or of one sheet."""
+    start = position
     while position + 4 <= len(data):
         kind, length = struct.unpack_from("<2H", data, position)
-        if kind == 10:  # its end
+        # Stop at the end, or at an embedded chart, whose numbers look like the sheet's cells.
+        if kind == 10 or (kind == 0x809 and position > start):
             return
         yield kind, data[position + 4 : position + 4 + length]
         position += 4 + length

@@ -1,5 +1,7 @@
 """What a workbook says of a sheet and calamine does not, whatever its format."""
 
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from ..._errors import DataError
@@ -20,6 +22,21 @@ class Marks:
     unsaved: list[Place] = field(default_factory=list)  # formulas that were never worked out
     errors: dict[Place, str] = field(default_factory=dict)  # which calamine gives as blanks
     merged: list[tuple[Place, Place]] = field(default_factory=list)  # the first and last cells
+
+
+def percent_styles(format_ids: Iterable[int], custom_formats: Mapping[int, str]) -> set[int]:
+    """Return the positions of the cell styles that show a number as a percentage.
+
+    `format_ids` has each style's number format. `custom_formats` has the code, such as
+    ``0.0%``, of each format that the workbook defines for itself.
+    """
+    codes = {9: "0%", 10: "0.00%", **custom_formats}  # Excel's two built-in percentages
+    return {
+        position
+        for position, format_id in enumerate(format_ids)
+        # A % that is quoted, escaped or in brackets is only printed, and scales nothing.
+        if "%" in re.sub(r'"[^"]*"|[\\_*].|\[[^]]*]', "", codes.get(format_id, ""))
+    }
 
 
 def check_reach(rows: int, columns: int, filled: int) -> None:

@@ -12,8 +12,8 @@ from itertools import product
 from xml.etree import ElementTree
 
 from ..._errors import DataError
-from .binary import scan_xlsb, xlsb_sheets
-from .marks import CURE, Marks, Place, check_reach
+from .binary import scan_xlsb, xlsb_percent_styles, xlsb_sheets
+from .marks import CURE, Marks, Place, check_reach, percent_styles
 
 MOST_UNPACKED = 2**29
 
@@ -58,7 +58,9 @@ class Markup:
                 return self._scan_xlsx(self._linked("workbook.xml", link))
         if "xl/workbook.bin" in self._archive.namelist():
             link = xlsb_sheets(self._read("xl/workbook.bin"))[name]
-            return scan_xlsb(self._linked("workbook.bin", link))
+            has_styles = "xl/styles.bin" in self._archive.namelist()
+            percents = xlsb_percent_styles(self._read("xl/styles.bin") if has_styles else b"")
+            return scan_xlsb(self._linked("workbook.bin", link), percents)
         return self._marks.get(name, Marks())
 
     def _linked(self, book: str, link: str) -> bytes:
@@ -68,15 +70,15 @@ class Markup:
         parts = {part.lower(): part for part in self._archive.namelist()}
         return self._read(parts[posixpath.normpath(posixpath.join("/xl", target))[1:].lower()])
 
-    def _percent_styles(self) -> set[bytes]:
-        own = self._elements("xl/styles.xml", "{*}numFmts/{*}numFmt")
-        codes = {"9": "%", "10": "%"} | {f.get("numFmtId"): f.get("formatCode", "") for f in own}
-        return {
-            str(number).encode()
-            for number, style in enumerate(self._elements("xl/styles.xml", "{*}cellXfs/{*}xf"))
-            # A % in quotes is only a letter, and scales nothing.
-            if "%" in re.sub(r'"[^"]*"|[\\_*].', "", codes.get(style.get("numFmtId", ""), ""))
-        }
+    def _percent_styles(self) -> set[int]:
+        def format_id(element: ElementTree.Element) -> int:
+            text = element.get("numFmtId", "")
+            return int(text) if text.isdecimal() else -1
+
+        custom = self._elements("xl/styles.xml", "{*}numFmts/{*}numFmt")
+        styles = self._elements("xl/styles.xml", "{*}cellXfs/{*}xf")
+        codes = {format_id(each): each.get("formatCode", "") for each in custom}
+        return percent_styles(map(format_id, styles), codes)
 
     def _scan_xlsx(self, xml: bytes) -> Marks:
         marks, styles, zeros = Marks(), self._percent_styles(), []
@@ -91,7 +93,7 @@ class Markup:
                 columns[at[1]] = sum((c - 64) * 26**i for i, c in enumerate(at[1][::-1]))
             rows, width = max(rows, int(at[2])), max(width, columns[at[1]])
             place = int(at[2]) - 1, columns[at[1]] - 1
-            if styles and (style := _STYLE.search(attributes)) and style[1] in styles:
+            if styles and (style := _STYLE.search(attributes)) and int(style[1]) in styles:
                 marks.percents.append(place)
             if _ERROR.search(attributes) and (error := _VALUE.search(body)):
                 marks.errors[place] = error[1].decode(errors="replace")
