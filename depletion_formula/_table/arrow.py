@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
+from .._errors import DataError
+
 _LONG = 2**53  # from here on, neighbouring integers share a float
 
 
@@ -22,20 +24,58 @@ def to_pandas(table: Any) -> pd.DataFrame:
 
     Long integers beside nulls stay integers, and decimals become numbers.
     """
-    for load in ("collect", "to_table", "read_all"):
-        if hasattr(table, load):
-            table = getattr(table, load)()
     try:
-        frame = table.to_pandas()
-    except ImportError:  # Polars goes through pyarrow, which need not be there
-        frame = pd.DataFrame(table.to_dict(as_series=False))
+        for load in ("collect", "to_table", "read_all"):
+            if hasattr(table, load):
+                table = getattr(table, load)()
+    except Exception as error:  # the libraries are not imported, so their errors cannot be named
+        raise DataError(
+            f"The table cannot be loaded ({error}). Check the query or the files behind it."
+        ) from error
+    try:
+        return _convert_table(table)
+    except Exception:
+        # Polars has types that Arrow lacks, pyarrow may not be installed, and the pandas types
+        # stored with a table may no longer fit it. The values themselves are still readable.
+        names = table.column_names if hasattr(table, "column_names") else table.columns
+        columns = {i: _convert_column(_column_at(table, i), name) for i, name in enumerate(names)}
+        return pd.DataFrame(columns).set_axis(names, axis="columns")
+
+
+def _column_at(table: Any, position: int) -> Any:
+    return table.column(position) if hasattr(table, "column") else table.to_series(position)
+
+
+def _cells(source: Any) -> list[Any]:
+    return source.to_pylist() if hasattr(source, "to_pylist") else source.to_list()
+
+
+def _convert_column(source: Any, name: str) -> pd.Series:
+    """Convert one column, through Python's own values if its library cannot convert it."""
+    try:
+        column = source.to_pandas()
+    except Exception:
+        try:
+            cells = _cells(source)
+        except Exception as error:
+            raise DataError(
+                f"Column {name!r} has a type that pandas cannot hold ({error}). Drop the column, "
+                "or cast it to numbers or text."
+            ) from error
+        is_whole = infer_dtype(cells) == "integer"
+        column = pd.Series(_exact(source) if is_whole else cells)
+    return pd.Series(_exact(source)) if _is_doubtful(column) else column
+
+
+def _convert_table(table: Any) -> pd.DataFrame:
+    """Convert a whole table, with any index and types that pandas stored in it."""
+    frame = table.to_pandas()
     about = getattr(table.schema, "pandas_metadata", None) or {}
     levels = [name for name in about.get("index_columns", ()) if name in table.schema.names]
     names = list(getattr(table.schema, "names", ())) if levels else [None] * frame.shape[1]
     for position, field in enumerate(i for i, name in enumerate(names) if name not in levels):
         if _is_doubtful(frame.iloc[:, position]):
-            source = table.column(field) if hasattr(table, "column") else table.to_series(field)
-            frame.isetitem(position, _exact(source))
+            frame.isetitem(position, _exact(_column_at(table, field)))
     index = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
     if levels and any(map(_is_doubtful, index)):
         index = [
@@ -55,7 +95,7 @@ def _is_doubtful(column: pd.Series | pd.Index) -> bool:
 
 def _exact(source: Any) -> Any:
     """Give a column in the plainest type that keeps its values apart."""
-    cells = source.to_pylist() if hasattr(source, "to_pylist") else source.to_list()
+    cells = _cells(source)
     floats = np.array(cells, dtype=float)
     distinct = set(cells) - {None}
     if any(isinstance(cell, float) for cell in distinct):

@@ -68,3 +68,39 @@ def test_a_column_is_no_table():
     for column in (pa.array([1, 2]), pl.Series([1, 2])):
         with pytest.raises(dpl.DataError, match="Expected a pandas DataFrame"):
             dpl.fit(column, "~ removal(catch)")
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("name", ["Int128", "UInt128"])
+def test_polars_integers_that_arrow_lacks(name, lazy):
+    if not hasattr(pl, name):
+        pytest.skip(f"this version of Polars has no {name}")
+    kind, trips = getattr(pl, name), [2**100, 2**100 + 1]
+    table = pl.DataFrame(
+        [
+            pl.Series("trip", [trip for trip in trips for _ in range(3)], kind),
+            pl.Series("catch", [40, 20, 10, 80, 40, 20], kind),
+            pl.Series("effort", [1.0] * 6),
+            pl.Series("tags", [[1, 2]] * 6, pl.List(kind)),
+            pl.Series("crew", [3, None] * 3, kind),
+            pl.Series("note", [object()] * 6, pl.Object),
+            pl.Series("tide", ["low", "high"] * 3, pl.Enum(["low", "high"])),
+        ]
+    )
+    formula = "~ leslie(catch, effort, cumulative='start')"
+    found = dpl.fit(table.lazy() if lazy else table, formula, by="trip")
+    assert found["trip"].tolist() == trips
+    assert found["n0"].tolist() == pytest.approx([80, 160])
+    assert to_pandas(table)["tide"].cat.categories.tolist() == ["low", "high"]
+
+
+def test_stored_pandas_types_that_no_longer_fit_are_ignored():
+    stored = pa.Table.from_pandas(pd.DataFrame({"site": pd.array([1, 2], dtype="Int64")}))
+    table = pa.table({"site": ["a", "b"]}, metadata=stored.schema.metadata)
+    assert to_pandas(table)["site"].tolist() == ["a", "b"]
+
+
+def test_a_query_that_fails_is_a_data_error():
+    query = pl.LazyFrame({"catch": ["many"]}).cast(pl.Int64)
+    with pytest.raises(dpl.DataError, match="cannot be loaded"):
+        dpl.fit(query, "~ removal(catch)")

@@ -57,11 +57,12 @@ class Text:
     @classmethod
     def of_plain_file(cls, source: Source) -> Self | None:
         """Take a file as it lies if it is all UTF-8, as large ones mostly are."""
-        if not (isinstance(source, str | os.PathLike) and os.path.isfile(source)):
+        if not isinstance(source, str | os.PathLike):
             return None
-        if os.path.getsize(source) > MOST_BYTES:
+        path = os.path.expanduser(source)
+        if not os.path.isfile(path) or os.path.getsize(path) > MOST_BYTES:
             return None
-        text = cls(os.path.abspath(source))
+        text = cls(os.path.abspath(path))
         return text if all(map(_is_plain, text.pieces())) else None
 
     def open(self) -> IO[bytes]:
