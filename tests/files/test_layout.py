@@ -1,5 +1,7 @@
 """Rows that are not records, labels written once, and headers of several rows."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -80,6 +82,60 @@ def test_small_counts_that_add_up_by_chance_are_records(seed, header):
     rng = np.random.default_rng(seed)
     rows = [f"s{n // 3},{n % 3 + 1},{rng.poisson(4)},{rng.poisson(2)}" for n in range(300)]
     assert len(read("\n".join([header, *rows]))) == 300
+
+
+def measured_fish(rng):
+    """A row for each fish, from visits at which the small fish are often absent."""
+    rows = [
+        (f"S{site}", year, size, number, 60.0 + site, round(rng.gamma(4, grams), 1))
+        for site in range(20)
+        for year in (2019, 2020)
+        for size, count, grams in (("small", 1, 1), ("tall", 9, 9))
+        for number in rng.geometric(0.5, rng.poisson(count))
+        if number <= 3
+    ]
+    return pd.DataFrame(rows, columns=["site", "year", "size", "pass", "area", "grams"])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(8))
+def test_our_own_results_read_back_without_a_warning(seed):
+    fish = measured_fish(np.random.default_rng(seed))
+    with warnings.catch_warnings(action="ignore"):
+        counts = fish.depletion.tally(
+            visit=["site", "year"], time="pass", by="size", fished=3, weight="grams"
+        )
+        fit = dpl.model(counts, "~ removal(catch)", by=["site", "year", "size"], time="pass")
+        tables = [counts, fit.estimates(), fit.tidy(), fit.augment()]
+    for table in tables:
+        assert len(read(table.to_csv(index=False))) == len(table)
+
+
+def test_daily_landings_seldom_look_like_totals():
+    alarms = 0
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        day, boat = np.indices((40, 5)).reshape(2, -1)
+        pots = rng.choice([10, 20, 30, 60], len(day))
+        catch = rng.poisson(pots * rng.lognormal(0, 0.7, len(day)))
+        log = {"day": day, "boat": boat, "catch": catch, "kg": catch / 2, "pots": pots}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            assert len(read(pd.DataFrame(log).to_csv(index=False))) == 200
+        alarms += bool(caught)
+    assert alarms <= 5
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        f"{OF_A}A,5,253,41\n{OF_B}B,4,465,29\n",
+        f"{OF_A}A,5,253,41\nA,6,30,9\nA,7,22,10\n",
+    ],
+)
+def test_totals_with_a_day_of_their_own_are_questioned_within_the_table(rows):
+    with pytest.warns(dpl.DepletionWarning, match="Kept, though.*A 5 253 41"):
+        read(HEAD + rows)
 
 
 def test_a_blank_label_makes_no_total_of_a_fish_or_a_site():

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 
 from ..._numerics.arrays import Array, last_known
 from ..._numerics.records import select
@@ -99,7 +100,7 @@ def _codes(column: Column) -> Array:
     return codes[last_known(~blank)]
 
 
-@np.errstate(invalid="ignore")  # a column of limits may hold infinities
+@np.errstate(invalid="ignore", over="ignore")  # a column of limits may hold infinities
 def _search(rows: _Rows, thorough: bool, upward: bool) -> tuple[Array, Array]:
     """Mark the rows that add up the block before them: surely, and only perhaps."""
     signs, size = rows.signs, len(rows.opens)
@@ -126,7 +127,10 @@ def _search(rows: _Rows, thorough: bool, upward: bool) -> tuple[Array, Array]:
     filled = sum(np.any([v[at] > 0 for v in readings], axis=0) for readings in rows.amounts)
     sums = [[np.append(0, np.nancumsum(v)) for v in readings] for readings in rows.amounts]
     evidence = np.zeros(size)
-    for start in _starts(rows, at):
+    terms = [np.append(0, np.cumsum(np.any(np.abs(v) > 0, axis=0))) for v in rows.amounts]
+    for opening in _openings(rows):
+        places = np.append(0, np.flatnonzero(opening))
+        start = places[np.searchsorted(places, at - 1, "right") - 1]
         each = [
             np.max(
                 [_agreement(v[at], c[at] - c[start]) for v, c in zip(*pair, strict=True)], axis=0
@@ -139,10 +143,13 @@ def _search(rows: _Rows, thorough: bool, upward: bool) -> tuple[Array, Array]:
         found = worded & (run > 1) & (digits >= 1)
         found |= nameless & (run > 1) & (digits >= np.where(foot & (whole | several), 1, 2))
         found |= nameless & several & whole & (digits >= 3)
+        # A row that looks like a record needs real sums. A value that merely repeats the only
+        # one in its block, as a mean weight does over a visit's passes, shows nothing.
+        summed = np.multiply(each, [count[at] - count[start] > 1 for count in terms])
+        summed_columns, summed_digits = np.count_nonzero(summed, axis=0), summed.sum(axis=0)
         # Falling catches often start with the sum of the rest, so upward needs more.
-        full = (
-            several & (digits >= 3) & ((run > 3) & (foot | (digits >= 4.5)) if upward else run > 2)
-        )
+        needed = np.where(upward & ~foot, 4.5, 3)
+        full = (summed_columns > 1) & (summed_digits >= needed) & (run > 2 + upward)
         if not rows.timed:
             found |= signs.unlabelled[at] & whole & (run > 1) & (digits >= 3)
             if not upward:
@@ -150,7 +157,10 @@ def _search(rows: _Rows, thorough: bool, upward: bool) -> tuple[Array, Array]:
                 found |= own & several & (run > 1) & (digits >= 2.5)
             found |= full & whole
         sure[at] |= found
-        maybe[at] |= full
+        # Any pair of columns could have agreed, in any block, so ask for more where there are many.
+        ways = np.maximum(scipy.special.comb(filled, matched), 1)
+        spare_digits = summed_digits - needed - np.log10(ways)
+        maybe[at] |= _beyond_chance(opening, at, full & (whole | (spare_digits >= 0)), spare_digits)
         evidence[at] = np.maximum(evidence[at], digits * ((run > 1) & (whole | several)))
     return sure | _by_habit(rows, evidence), maybe
 
@@ -167,14 +177,27 @@ def _by_habit(rows: _Rows, evidence: Array) -> Array:
     return marked
 
 
-def _starts(rows: _Rows, at: Array) -> Iterator[Array]:
-    """Yield each place at which the blocks before these rows may start."""
-    yield np.zeros_like(at)
-    breaks = rows.opens | np.roll(rows.signs.nameless | rows.signs.worded, 1)
-    changes = (np.append(True, codes[1:] != codes[:-1]) for codes in rows.blocks)
-    for marks in (breaks, rows.opens, *changes):
-        places = np.append(0, np.flatnonzero(marks))
-        yield places[np.searchsorted(places, at - 1, "right") - 1]
+def _beyond_chance(opening: Array, at: Array, adds_up: Array, spare_digits: Array) -> Array:
+    """Mark those of the rows `at` that add up their blocks too well, or too often, for chance.
+
+    A total is usually the last row of its block. Among 100 blocks, one such row needs two more
+    digits to agree than it would in a single block, unless many other blocks end in one too.
+    A row inside a block is judged against the number of rows instead.
+    """
+    ends_block = np.append(opening[1:], True)
+    is_last, blocks = ends_block[at], np.count_nonzero(ends_block)
+    is_usual = np.count_nonzero(adds_up & is_last) >= (1 if blocks == 1 else max(2, blocks / 4))
+    chances = np.where(is_last, blocks, len(opening))
+    return adds_up & ((is_last & is_usual) | (spare_digits >= np.log10(chances)))
+
+
+def _openings(rows: _Rows) -> Iterator[Array]:
+    """Yield each way to split the rows into blocks, as a mask of the rows that start one."""
+    yield np.zeros_like(rows.opens)
+    yield rows.opens | np.roll(rows.signs.nameless | rows.signs.worded, 1)
+    yield rows.opens
+    for codes in rows.blocks:
+        yield np.append(True, codes[1:] != codes[:-1])
 
 
 def _agreement(written: Array, summed: Array) -> Array:
