@@ -52,6 +52,10 @@ class FrameAccessor:
             A multiple such as ``"1000 hooks"`` is multiplied out. With no arguments,
             units are read from headers such as ``catch [kg]``.
 
+            In a table of results, an estimate's standard error and confidence limits follow
+            it: ``n0="t"`` also converts ``n0_se``, ``n0_low`` and ``n0_high``, except for any
+            that you name with a unit of its own.
+
         Returns
         -------
         pandas.DataFrame

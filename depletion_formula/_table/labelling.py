@@ -1,7 +1,7 @@
 """Put units on a frame's columns, and move them to and from its headers."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,39 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from .. import _units as units
-from .._errors import DataError, UnitError
-from .._units.headers import split_header, with_unit, without_brackets, without_unit
+from .._errors import DataError, UnitError, warn
+from .._units.headers import (
+    may_be_note,
+    multiplier,
+    split_header,
+    with_unit,
+    without_brackets,
+    without_unit,
+)
 from .columns import Columns, durations, folded
+
+# The estimates in this package's results, each with the names of its standard error and its
+# confidence limits. They are listed because a user's own "catch_low" may be a catch at low tide.
+_ERRORS_AND_LIMITS: dict[Hashable, tuple[str, ...]] = {
+    "estimate": ("std_error", "conf_low", "conf_high"),
+    **{
+        name: (f"{name}_se", f"{name}_low", f"{name}_high")
+        for name in (
+            *("n0", "q", "stock", "cpue", "surplus", "change", "biomass", "mean_weight"),
+            *("density", "biomass_density", "slope", "power", "shift", "z_over_k", "petersen"),
+        )
+    },
+}
 
 
 def with_units(frame: pd.DataFrame, wanted: Mapping[Any, Any]) -> pd.DataFrame:
-    """Attach or convert units, in a copy of the frame."""
+    """Attach or convert units, in a copy of the frame.
+
+    An estimate's standard error and limits follow it, unless they are given their own units.
+    """
     columns = Columns(frame)
     result = frame.assign()
-    for name, unit in wanted.items():
+    for name, unit in (_errors_and_limits(columns, wanted) | dict(wanted)).items():
         column = columns.series(name)
         if column.name not in frame.columns:
             raise DataError(f"{name!r} is in the index. Call reset_index() first.")
@@ -35,6 +58,27 @@ def with_units(frame: pd.DataFrame, wanted: Mapping[Any, Any]) -> pd.DataFrame:
                 values = values * factor
         result[column.name] = units.attach(values, target)
     return result
+
+
+def _errors_and_limits(columns: Columns, wanted: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Return the unit for each standard error or limit that must follow an estimate in `wanted`."""
+    found: dict[Any, Any] = {}
+    named = {columns.find(name): unit for name, unit in wanted.items()}
+    for estimate in (name for name in named if name in _ERRORS_AND_LIMITS):
+        unit, own = named[estimate], units.unit_of(columns.series(estimate))
+        family = _ERRORS_AND_LIMITS[estimate]
+        present = [columns.series(name) for name in family if name in columns.frame.columns]
+        alike = [c.name for c in present if units.is_numeric(c) and units.unit_of(c) == own]
+        # Converting a column keeps its meaning, but giving it a first unit is a claim about it.
+        is_sure = own is not None or estimate == "n0" or len(alike) == len(family)
+        if is_sure and not _is_temperature(unit):
+            found |= {name: unit for name in alike if name not in named}
+    return found
+
+
+def _is_temperature(unit: Any) -> bool:
+    """Tell a temperature, whose conversion adds an offset that a standard error must not get."""
+    return not isinstance(unit, pd.Series) and units.parse_unit(unit)[1].is_compatible_with("K")
 
 
 def _is_time(unit: Any) -> bool:
@@ -83,6 +127,13 @@ def from_headers(frame: pd.DataFrame, given: Mapping[Any, Any] | None = None) ->
         elif _holds_amounts(column) and (parts := split_header(header)):
             if not (is_numeric_dtype(column.dtype) or _is_time(parts[1])):
                 continue
+            if may_be_note(header):
+                warn(
+                    f"The numbers in column {header!r} were multiplied by {multiplier(header):g}, "
+                    "because its brackets were read as a unit. If they hold a note, such as a size "
+                    "class, take the note out of the header. To confirm the unit, put it in "
+                    "square brackets."
+                )
             # Other multiples are multiplied out, but a density is read as it was written.
             own = units.as_labelled(parts[1]) if "density" in parts[0] else None
             found[header] = parts if own is None else (parts[0], own)

@@ -98,9 +98,32 @@ def split_header(header: object) -> tuple[str, str] | None:
     return None if match[3] and _is_note(name, text, unit) else (name, text)
 
 
+def multiplier(header: object) -> float:
+    """Return the number at the start of a header's unit, as in ``catch (1000 kg)``, or else 1."""
+    try:
+        parts = split_header(header)
+    except UnitError:
+        return 1
+    return 1 if parts is None else _numerator(parts[1])[0]
+
+
+def may_be_note(header: object) -> bool:
+    """Tell whether a header's multiplier could be a note instead, as in ``length (5 mm)``.
+
+    Square brackets always hold a unit, and tables are often in hundreds or thousands.
+    """
+    factor = multiplier(header)
+    is_usual = factor == 1 or (factor >= 100 and math.log10(factor) % 1 == 0)
+    return str(header).rstrip().endswith(")") and not is_usual
+
+
+def _numerator(text: str) -> tuple[float, Unit]:
+    return parse_unit(re.split(r"/|\bper\b", text)[0].strip() or "1")
+
+
 def _is_note(name: str, text: str, unit: Unit) -> bool:
     """Tell a year, a mesh or a duration, as in ``catch (30 min)``, from a multiplier."""
-    factor, top = parse_unit(re.split(r"/|\bper\b", text)[0].strip() or "1")
+    factor, top = _numerator(text)
     kinds = set(top.dimensionality)
     if (not kinds and top != unit and re.search(r"/ *\d", text)) or kinds == {"[mass]", "[length]"}:
         return True
