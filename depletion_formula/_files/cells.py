@@ -36,6 +36,8 @@ MISSING = INITIALS.union(
 )
 # A spreadsheet's two ways to keep a cell as text.
 _GUARDED = re.compile(r"""="(.*)"|'([-=+@].*)""", re.DOTALL)
+# Part of a line that is drawn across a table, as Markdown and SQL clients do.
+_RULE = re.compile(r"[+:|┼╪ ]*(?:[-–—─]|[=_═]{2})[-–—─=_═+:|┼╪ ]*")
 _BLANKS = " \t\r\n\xa0\u202f\u2009\u200b\u3000\ufeff"
 _NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 
@@ -99,6 +101,11 @@ def kind_of(cell: Any, missing: frozenset[str]) -> Kind:
     if not isinstance(cell, str) or is_number(cell.removesuffix("%").rstrip()):
         return Kind.NUMBER
     return Kind.DATE if len(cell) < 60 and is_date(cell) else Kind.TEXT
+
+
+def is_rule(cell: Any) -> bool:
+    """Tell whether a cell holds only a drawn line, such as ``-----``, ``:--:`` or ``====``."""
+    return isinstance(cell, str) and bool(_RULE.fullmatch(cell))
 
 
 def as_text(cell: Any) -> str:

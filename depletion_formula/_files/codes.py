@@ -4,10 +4,12 @@ import re
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 
-from .._table.names import calendar_part, names_amounts, names_labels
+from .._table.names import calendar_part, names_amounts, names_labels, names_passes
 from .._table.time.calendar import is_day_and_month
-from .cells import INITIALS, Cells, Column, as_text
+from .cells import INITIALS, MISSING, Cells, Column, as_text
+from .grid import Grid
 from .numerals import to_number
 
 _PADDED = re.compile(r"0\d+(\.\d+)?")
@@ -32,11 +34,50 @@ def initials_in(column: Cells) -> set[str]:
     return {c for c in column.distinct if isinstance(c, str) and c.casefold() in INITIALS}
 
 
-def may_lose_codes(column: Column, name: str) -> bool:
-    """Tell whether several such cells stand among numbers that repeat, as labels do."""
-    if not isinstance(column, Cells) or is_amount(name) or len(initials_in(column)) < 2:
+def _may_be_numbered_codes(grid: Grid, position: int) -> bool:
+    """Tell whether a column has only whole numbers and cells such as NA, and may hold labels."""
+    column, name = grid.columns[position], grid.names[position]
+    if not isinstance(column, Cells) or grid.missing is not MISSING:
         return False
+    if is_amount(name) or calendar_part(name) or names_passes(name):
+        return False
+    initials = initials_in(column)
+    others = [as_text(cell) for cell in column.distinct if cell not in initials]
+    return bool(initials) and len(others) > 1 and all(text.isdecimal() for text in others)
+
+
+def _repeats_every_value(column: Cells) -> bool:
     return bool(np.bincount(column.codes).min() > 1)
+
+
+def is_coded_key(grid: Grid, position: int) -> bool:
+    """Tell whether a column such as NA, 1, 2 is needed to tell the records apart.
+
+    NA is then the code of a group. In any other column it is R's missing value.
+    """
+    if not _may_be_numbered_codes(grid, position):
+        return False
+    column = grid.columns[position]
+    other_keys = {i: grid.columns[i] for i in grid.keys if i != position}
+    if not other_keys:
+        all_different = len(column.distinct) == len(column)
+        is_regular = all_different or _repeats_every_value(column)
+        return position == 0 and is_regular and grid.steps_by_one(position)
+    keys = pd.DataFrame({i: c.codes if isinstance(c, Cells) else c for i, c in other_keys.items()})
+    if not (_repeats_every_value(column) and keys.duplicated().any()):
+        return False
+    return not keys.assign(candidate=column.codes).duplicated().any()
+
+
+def may_lose_codes(grid: Grid, position: int) -> bool:
+    """Tell whether cells such as NA stand among numbers that repeat, as labels do."""
+    column = grid.columns[position]
+    if is_amount(grid.names[position]) or not _repeats_every_value(column):
+        return False
+    is_among_keys = position <= max(grid.keys, default=0)
+    return len(initials_in(column)) > 1 or (
+        is_among_keys and _may_be_numbered_codes(grid, position)
+    )
 
 
 def is_code(column: Column, name: str, leading: bool) -> bool:

@@ -1,6 +1,7 @@
 """The cells under a header, on their way to becoming a frame."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._numerics.arrays import Array
 from .._table import names as naming
+from .._units import Unit
 from .cells import SAMPLE, Cells, Column, Kind, as_text, column_kind
 from .numerals import to_number
 
@@ -20,6 +22,7 @@ class Grid:
     columns: list[Column]
     missing: frozenset[str]
     records: Array | None = None  # each row's place among those read; None while all are kept
+    units: Mapping[int, Unit] = field(default_factory=dict)  # that were written in the cells
 
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0
@@ -59,11 +62,16 @@ class Grid:
         return any(self.kinds[position] is not Kind.TEXT for position in self.keys)
 
     def _counts_on(self, position: int) -> bool:
-        """Tell whether a column mostly stands still or goes up by one, as days and years do."""
+        """Tell whether a column counts as days and years do, and is not named as an amount."""
+        if position in self.units or naming.names_amounts(self.names[position]):
+            return False
+        return self.steps_by_one(position)
+
+    def steps_by_one(self, position: int) -> bool:
+        """Tell whether a column mostly stands still or goes up by one."""
         head = self.numbers(position, ".", SAMPLE)
         steps = np.diff(head[~np.isnan(head)])
-        counting = len(steps) and np.isin(steps, (0, 1)).mean() >= 0.6
-        return bool(counting) and not naming.names_amounts(self.names[position])
+        return bool(len(steps) and np.isin(steps, (0, 1)).mean() >= 0.6)
 
     def numbers(self, position: int, decimal: str, rows: int | None = None) -> Array:
         """Read a column's first `rows` with a decimal mark; NaN for what is no number."""

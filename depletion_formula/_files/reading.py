@@ -68,8 +68,8 @@ def read(
         Columns to keep as they are written, such as those that will be keys: no cell of
         theirs becomes a number, a date or a blank.
     units : bool or dict, default True
-        Whether headers such as ``catch (kg)`` make pint columns. A dict gives the
-        units of some columns itself.
+        Whether headers such as ``catch (kg)``, and cells such as ``2.5 kilogram``, make
+        pint columns. A dict gives the units of some columns itself.
     fill : list of str or False, optional
         The columns whose blanks take the value above, in place of looking for labels
         that are written once for a block. False fills none.
@@ -101,7 +101,7 @@ def read(
 
     reading = sheet, encoding, sep, decimal, thousands, missing, text, fill
     layout: dict[str, Any] = {"header": header, "footer": footer, "dayfirst": dayfirst}
-    return read_located(path_or_buffer, label, *reading, **layout).frame
+    return read_located(path_or_buffer, label, *reading, quantities=bool(units), **layout).frame
 
 
 def read_located(

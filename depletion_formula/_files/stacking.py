@@ -130,7 +130,7 @@ def _with_labels_as_text(parts: list[Part], tables: list[Table], options: Option
     """Read a column again as it was written, wherever another part has it as text."""
 
     def is_text(column: pd.Series) -> bool:
-        return column.dtype.kind in "OU" and column.count() > 0
+        return column.dtype.kind in "OU" and units.unit_of(column) is None and column.count() > 0
 
     def key(name: object) -> str:
         return folded(without_brackets(name))

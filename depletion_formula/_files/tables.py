@@ -21,6 +21,7 @@ from .grid import Grid
 from .layout.blocks import fill_blocks, fill_marked
 from .layout.footing import drop_blank_rows, drop_footing
 from .layout.heading import find_heading
+from .quantities import read_quantities
 from .values import Style, to_frame
 
 # A text file, a sheet's rows, or a frame that came with its types.
@@ -38,6 +39,7 @@ class Options:
     missing: frozenset[str] = MISSING
     text: Collection[str] = ()
     fill: Collection[str] | None = None
+    quantities: bool = True  # whether cells such as "2.5 kilogram" are read as quantities
     # Columns that are wanted as typed too, if they are there; true if their values are used.
     keys: Mapping[str, bool] = field(default_factory=dict)
 
@@ -93,7 +95,7 @@ def open_tables(
 def read_table(opened: Opened, options: Options) -> Table:
     """Find the records, and read them."""
     if isinstance(opened, pd.DataFrame):
-        if replace(options, text=(), keys={}) != Options():
+        if replace(options, text=(), keys={}, quantities=True) != Options():
             raise DataError(
                 "A Parquet file has its own layout and types. Give only units= or text=."
             )
@@ -124,6 +126,8 @@ def read_table(opened: Opened, options: Options) -> Table:
     columns += [Cells.of([""] * size) for _ in range(width - len(columns))]
     grid = Grid(names + [""] * (len(columns) - width), columns, options.missing)
     grid = fill_marked(drop_blank_rows(grid), {*(filled or ()), *texts})
+    if options.quantities:
+        grid = read_quantities(grid, texts)
     grid = fill_blocks(drop_footing(grid, options.footer), filled)
     if text and not all(is_blank(c).all() for c in grid.columns[width:]):
         raise DataError(

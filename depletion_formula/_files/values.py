@@ -9,15 +9,17 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from .. import _units as units
 from .._errors import DataError, listing, warn
 from .._table.time.dates import is_date, parse_dates, season_of
 from .._units.headers import without_unit
 from .cells import ERRORS, MISSING, Cells, Column, Kind, Percent, as_text, is_blank
-from .codes import initials_in, is_code, is_label, may_lose_codes
+from .codes import initials_in, is_code, is_coded_key, is_label, may_lose_codes
 from .grid import Grid
 from .numerals import Spelling, decimal_mark, is_number, marks_of_file, to_number
 
-_DATE = re.compile(r"(.*[_ ])?(date|datum|dato|fecha)([_ ].*)?", re.I)
+# A "catch to date" is an amount, even where its numbers could be Excel's days.
+_DATE = re.compile(r"(?!(.*[_ ])?to[_ ]date)(.*[_ ])?(date|datum|dato|fecha)([_ ].*)?", re.I)
 
 
 @dataclass(frozen=True)
@@ -147,7 +149,9 @@ def _kind(grid: Grid, position: int) -> Kind:
     column, name, kind = grid.columns[position], grid.names[position], grid.kinds[position]
     if kind is Kind.DATE:
         return Kind.TEXT if is_label(name) and column.joined.strip("\0") else kind
-    return Kind.TEXT if kind is Kind.TEXT or is_code(column, name, position == 0) else Kind.NUMBER
+    if kind is Kind.TEXT or is_code(column, name, position == 0) or is_coded_key(grid, position):
+        return Kind.TEXT
+    return Kind.NUMBER
 
 
 def _warn_of_lost_cells(grid: Grid, position: int, name: str) -> None:
@@ -160,10 +164,11 @@ def _warn_of_lost_cells(grid: Grid, position: int, name: str) -> None:
             f"Column {name!r} has the spreadsheet error {errors[0]}, which is read as missing. "
             "Mend its formula, or list it in missing= if the value is unknown."
         )
-    if may_lose_codes(column, name):
+    if may_lose_codes(grid, position):
         warn(
-            f"Column {name!r} has {listing(sorted(initials_in(column)))}, which are all read as "
-            f"missing. If they are codes, pass text=[{name!r}]; if not, list them in missing=."
+            f"Column {name!r} has cells with {listing(sorted(initials_in(column)))}, which are all "
+            "read as missing. If they are codes, their groups lose their names: pass "
+            f"text=[{name!r}]. If they stand for missing values, list them in missing=."
         )
 
 
@@ -178,14 +183,16 @@ def to_frame(
     kept = [i for i, name in enumerate(grid.names) if name or not is_blank(grid.columns[i]).all()]
     kinds = {i: Kind.TEXT if i in verbatim else _kind(grid, i) for i in kept}
     names = {i: grid.names[i] or f"column_{i + 1}" for i in kept}
-    numeric = {i: grid.columns[i] for i in kept if kinds[i] is Kind.NUMBER}
+    numeric = {i: grid.columns[i] for i in kept if kinds[i] is Kind.NUMBER and i not in grid.units}
     percents = {i: shown for i in numeric if (shown := _without_percents(numeric[i], grid.missing))}
     spellings = {i: _spelling(column) for i, column in (numeric | percents).items()}
     of_file, found = marks_of_file(list(spellings.values()), style.comma_separated), {}
     for i, kind in kinds.items():
         column, name, used = grid.columns[i], names[i], keys.get(i, True)
         try:
-            if kind is Kind.TEXT:
+            if i in grid.units:
+                found[i] = units.attach(column, grid.units[i])
+            elif kind is Kind.TEXT:
                 truths = None if i in verbatim else _as_truths(column, grid.missing)
                 found[i] = _as_texts(column) if truths is None else truths
             elif kind is Kind.DATE:

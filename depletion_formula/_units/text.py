@@ -60,7 +60,7 @@ _COMMON = [
 ]
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻–−", "0123456789---")
 _NUMBER = re.compile(
-    r"\s*(\d{1,3}(?:,\d{3})+(?:\.\d+)?|\d*\.?\d+(?:[eE][-+]?\d+)?)(?![\d,.]|'?s\b)"
+    r"\s*([1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?|\d*\.?\d+(?:[eE][-+]?\d+)?)(?![\d,.]|'?s\b)"
 )
 _POWER = r"(?:\s*(?:\^|\*\*)\s*(-?\d{1,2}(?:\.\d+)?)|(-?\d))?(?!\d)"
 _WORD = re.compile(rf"[-\s*·×]*((?:[^\W\d]|[°%#])+)\.?{_POWER}")
@@ -77,6 +77,8 @@ _TENS = re.compile(
     """,
     re.VERBOSE,
 )
+_FULL_NAME = r"[^\W\d]\w*(?: \*\* \d{1,2}(?:\.\d+)?)?"
+_FULL_NAMES = re.compile(rf"(?:/ )?{_FULL_NAME}(?: [*/] {_FULL_NAME})*")
 
 
 _words: ContextVar[Any] = ContextVar("words", default=None)
@@ -125,6 +127,26 @@ def parse_unit(text: object, column: object = "") -> tuple[float, Unit]:
     if not factor > 0:
         raise UnitError(f"The unit {text!r} would multiply by zero. Write it like '1000 kg'.")
     return factor, unit
+
+
+def from_full_names(text: str) -> Unit | None:
+    """Read a unit as pint prints it after a number, such as ``kilogram / meter ** 2``.
+
+    Return None for any other spelling, such as a symbol or a plural.
+    """
+    if not _FULL_NAMES.fullmatch(text):
+        return None
+    unit = registry().dimensionless
+    for operator, name, power in re.findall(r"(/?) ?([^\W\d]\w*)(?: \*\* ([\d.]+))?", text):
+        try:
+            part = registry().Unit(name)
+        except (pint.PintError, ValueError):
+            return None
+        if name != "dimensionless" and powers(part) != [(name, 1)]:
+            return None
+        exponent = float(power) if "." in power else int(power or 1)
+        unit *= part ** (-exponent if operator else exponent)
+    return unit
 
 
 def _product(part: str, text: str) -> tuple[float, Unit]:

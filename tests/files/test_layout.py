@@ -228,6 +228,49 @@ def test_species_over_passes(content, stem):
     )
 
 
+def drawn(rule, sep=",", edge="", rows=CLEAN, below=False):
+    lines = [edge + sep.join(map(str, row)) + edge for row in [rows, *rows.to_numpy()]]
+    return "\n".join([*[rule] * below, lines[0], rule, *lines[1:], *[rule] * below])
+
+
+@pytest.mark.parametrize("repeat", [1, 40])  # the longer is read in bulk
+@pytest.mark.parametrize(
+    "style",
+    [
+        {"rule": "-,-,-,-"},
+        {"rule": "---,---,---,---"},
+        {"rule": "----,---,-----,------"},
+        {"rule": "====\t===\t=====\t======", "sep": "\t"},
+        {"rule": "---- --- ----- ------", "sep": " "},
+        {"rule": "|---|---|---|---|", "sep": " | ", "edge": "|"},
+        {"rule": "|:---|---:|:--:|---:|", "sep": " | ", "edge": "|"},
+        {"rule": "------+-----+-------+--------", "sep": " | "},
+        {"rule": "+------+-----+-------+--------+", "sep": " | ", "edge": "|", "below": True},
+    ],
+    ids=lambda style: style["rule"],
+)
+def test_a_line_drawn_under_the_header_is_no_record(style, repeat):
+    rows = pd.concat([CLEAN] * repeat)
+    assert_same(read(drawn(rows=rows, **style)), rows)
+
+
+def test_drawn_lines_in_a_workbook_and_between_blocks():
+    rows = CLEAN.to_numpy().tolist()
+    assert_same(read(workbook([list(CLEAN), ["---"] * 4, *rows[:4], ["--"] * 4, *rows[4:]])))
+    assert read("catch,effort\n---,---\n9,1\n5,1").catch.tolist() == [9, 5]
+
+
+def test_dashes_that_stand_for_unknown_values_keep_their_row():
+    assert read("catch,effort\n--,--\n9,1\n-,-\n5,1").catch.isna().tolist() == [True, False] * 2
+    found = read("site,catch\nFord,40\n,--\n,9", fill=["site"])
+    assert found.catch.isna().tolist() == [False, True, False]
+
+
+def test_a_multiplier_that_spreads_to_the_last_column_is_announced():
+    with pytest.warns(dpl.DepletionWarning, match="given to 'short', 'Reusen'.* by 1,000"):
+        read(",Catch (1000 kg),,\nday,legal,short,Reusen\n1,90,3,10")
+
+
 def test_rows_under_the_header():
     units = read("date,catch,effort\ndd/mm/yyyy,kg,hours\n13/06/2021,90,10").depletion.strip_units()
     assert list(units) == ["date", "catch [kg]", "effort [h]"]

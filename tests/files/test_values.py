@@ -1,8 +1,10 @@
 """The reader converts only what it can convert without loss."""
 
 import datetime
+import io
 import re
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -144,3 +146,92 @@ def test_a_note_in_a_header_is_no_multiplier(note):
 
 def test_a_no_break_space_is_a_space():
     assert read("bank,n\nNecker\xa0I,1\nNecker I,2").bank.nunique() == 1
+
+
+def passes_at(codes, name):
+    rows = [(code, n + 1, 80 * (i + 1) >> n) for i, code in enumerate(codes) for n in range(3)]
+    return pd.DataFrame(rows, columns=[name, "pass", "catch"])
+
+
+@pytest.mark.parametrize("name", ["division", "area", "Gebiet"])
+@pytest.mark.parametrize("codes", [["NA", "1", "2"], ["1", "2", "NA"], ["27", "ND", "4"]])
+def test_na_in_a_column_that_tells_the_records_apart_is_a_code(name, codes):
+    table = passes_at(codes, name)
+    for order in ([name, "pass", "catch"], ["pass", "catch", name], [name, "catch"]):
+        for content in (
+            table[order].to_csv(index=False),
+            workbook([order, *table[order].to_numpy().tolist()]),
+        ):
+            assert read(content)[name].tolist() == table[name].tolist()
+
+
+def test_na_is_a_code_in_a_table_with_a_row_for_each_group():
+    text = "division,p1,p2\n1,30,12\n2,9,4\nNA,20,7\n"
+    assert read(text).division.tolist() == ["1", "2", "NA"]
+    assert read(text, missing=["NA"], footer=0).division.count() == 2
+
+
+def test_na_in_a_covariate_is_still_missing():
+    table = passes_at(["Ford", "Weir", "Mill"], "site").assign(area=np.repeat([80, "NA", 95], 3))
+    assert read(table.to_csv(index=False)).area.sum() == 3 * (80 + 95)
+    assert read("Fang,Reusen\n90,10\nNA,10\n52,NA\n41,11").sum().tolist() == [183, 31]
+
+
+def test_na_that_may_be_a_code_draws_a_warning():
+    twice = pd.concat([passes_at(["NA", "1", "2"], "division")] * 2)
+    with pytest.warns(dpl.DepletionWarning, match=r"NA, which.*text=\['division'\]"):
+        read(twice.to_csv(index=False))
+
+
+def test_a_catch_to_date_is_no_date():
+    assert read("day,catch to date\n1,20000\n2,35000")["catch to date"].tolist() == [20000, 35000]
+
+
+def test_a_multiplier_that_may_be_a_note_is_announced():
+    with pytest.warns(dpl.DepletionWarning, match="'length .5 mm.' were multiplied by 5"):
+        assert read("day,length (5 mm)\n1,20").length[0].m_as("mm") == 100
+    assert read("day,length [5 mm]\n1,20").length[0].m_as("mm") == 100
+
+
+def written_by_pandas(table, kind):
+    buffer = io.BytesIO()
+    getattr(table, f"to_{kind}")(buffer, index=False)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(("kind", "repeat"), [("csv", 1), ("csv", 50), ("excel", 1)])
+@pytest.mark.parametrize(
+    "unit",
+    ["kg", "1/trap_night", "kg/hook/hour", "hook*hour", "fish/m**2", "fish/x100_meter2", "degC"],
+)
+def test_pint_columns_that_pandas_wrote(kind, repeat, unit):
+    values = np.tile([98623.8, np.nan, np.inf, -2.5e-7, 3e20, 0], repeat)
+    table = pd.DataFrame({"x": pd.array(values, dtype=f"pint[{unit}][float64]"), "status": "ok"})
+    found = read(written_by_pandas(table, kind))
+    assert found.x.dtype == table.x.dtype
+    np.testing.assert_array_equal(found.x.pint.m, values)
+
+
+def test_quantities_in_cells_stack_and_can_be_left_as_text():
+    kg, grams = "day,catch\n1,2.5 kilogram", "day,catch (g)\n2,500"
+    stacked = dpl.read([io.StringIO(kg), io.StringIO(grams)])
+    assert stacked.catch.pint.m_as("kg").tolist() == [2.5, 0.5]
+    assert read("day,catch\n1,12 fish").catch[0].m_as("fish") == 12
+    assert read(kg, text=["catch"]).catch[0] == read(kg, units=False).catch[0] == "2.5 kilogram"
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["3 pots", "4 pots"],
+        ["1 m", "2 m", "Weir"],
+        ["1.5 m", "2.5 m"],
+        ["1 year", "2 year"],
+        ["1.5 meter", "2.5 foot"],
+        ["1.5 meter", "deep"],
+        ["1.5 upstream", "2.5 upstream"],
+        ["1.5 nan", "2.5 nan"],
+    ],
+)
+def test_labels_that_resemble_quantities_stay_text(cells):
+    assert read(column("kind", cells)).kind.tolist() == cells

@@ -7,8 +7,8 @@ import numpy as np
 from ..._errors import counted, listing, warn
 from ..._numerics.arrays import Array
 from ..._table.names import names_labels
-from ..cells import Cells, Kind, as_text, cell_at, is_blank, kind_of, may_hold
-from ..codes import initials_in
+from ..cells import MISSING, Cells, Kind, as_text, cell_at, is_blank, is_rule, kind_of, may_hold
+from ..codes import initials_in, is_coded_key
 from ..grid import Grid
 from .subtotals import Signs, amounts_of, find_totals
 
@@ -24,14 +24,36 @@ _NOTE = re.compile(r"[*†‡#¹²³]|\(?(?:source|note|remark)s?\b|.*: ", re.I)
 
 
 def drop_blank_rows(grid: Grid) -> Grid:
-    """Drop empty rows, and the header where it is repeated."""
+    """Drop empty rows, lines drawn across the table, and the header where it is repeated."""
     blank, repeated = np.ones((2, len(grid)), dtype=bool)
     for column, name in zip(grid.columns, grid.names, strict=True):
         if blank.any():
             blank &= is_blank(column)
         if repeated.any():
             repeated &= isinstance(column, Cells) and column.holding({name})
-    return grid.without(blank | repeated)
+    grid = grid.without(blank | repeated)
+    return grid.without(_ruled_rows(grid))
+
+
+def _ruled_rows(grid: Grid) -> Array:
+    """Mark the rows that hold only dashes or the like, unless they are records without values."""
+    candidates = np.ones(len(grid), dtype=bool)
+    # Columns of numbers come first, since they rule out most rows at once.
+    for column in sorted(grid.columns, key=lambda column: isinstance(column, Cells)):
+        if not isinstance(column, Cells):
+            candidates &= is_blank(column)
+            continue
+        codes = np.unique(column.codes[candidates]).tolist()
+        drawn = [c for c in codes if column.distinct[c] == "" or is_rule(column.distinct[c])]
+        candidates &= np.isin(column.codes, drawn) if drawn else False
+    for row in np.flatnonzero(candidates).tolist():
+        cells = [as_text(cell_at(column, row)) for column in grid.columns]
+        if all(cell == "" or cell in MISSING or cell in grid.missing for cell in cells):
+            # Short dashes also stand for missing values. Without a label or a time, the order of
+            # the rows is that of the passes, so a pass with an unknown catch must keep its place.
+            is_full = all(cell for cell, name in zip(cells, grid.names, strict=True) if name)
+            candidates[row] = is_full and (bool(grid.keys) or (row == 0 and "---" in cells))
+    return candidates
 
 
 def drop_footing(grid: Grid, footer: int | None) -> Grid:
@@ -75,7 +97,8 @@ def _lacking(grid: Grid) -> tuple[Array, Array]:
         lacking = is_blank(column)
         if isinstance(column, Cells) and not text:
             words = set(re.findall(r"\0([^\d\0]*)(?=\0)", column.joined))
-            codes = initials_in(column) if names_labels(grid.names[position]) else set()
+            coded = names_labels(grid.names[position]) or is_coded_key(grid, position)
+            codes = initials_in(column) if coded else set()
             lacking = column.holding(words - codes)
         if np.count_nonzero(lacking) > 0.4 * len(grid):  # blanks are the rule here
             bare[:] = False

@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise, zip_longest
 
-from ..._errors import DataError, warn
+from ..._errors import DataError, listing, warn
 from ..._table.names import calendar_part, names_amounts, names_effort, names_labels
-from ..._units.headers import without_brackets, without_unit
-from ..cells import Kind, Row, as_text, clean, kind_of, usual_kind
+from ..._units.headers import multiplier, without_brackets, without_unit
+from ..cells import Kind, Row, as_text, clean, is_rule, kind_of, usual_kind
 from ..numerals import is_number
 
 _FORMAT = re.compile(r"[dmyhs]{1,4}([-/.: ][dmyhs]{1,4})+(?<=[dmyhs]{2})|yyyy", re.IGNORECASE)
@@ -19,6 +19,8 @@ Heading = tuple[list[str], int]  # the columns' names, and the row at which the 
 def find_heading(sample: Sequence[Row], header: int | None, missing: frozenset[str]) -> Heading:
     """Take the fullest row of words above the data, unless `header` names a row or none."""
     rows = [[clean(cell) for cell in row] for row in sample]
+    # A line drawn across the table is neither a header nor the first record.
+    rows = [[""] * len(row) if _is_drawn_line(row) else row for row in rows]
     kinds = [[kind_of(cell, missing) for cell in row] for row in rows]
     filled = [{i for i, kind in enumerate(row) if kind is not Kind.EMPTY} for row in kinds]
     if not any(filled):
@@ -108,16 +110,31 @@ def find_heading(sample: Sequence[Row], header: int | None, missing: frozenset[s
     return _with_units_above(above_it, names), start
 
 
+def _is_drawn_line(row: Row) -> bool:
+    """Tell a drawn line from a row of short dashes, which may stand for units or values."""
+    cells = [cell for cell in row if cell != ""]
+    return all(map(is_rule, cells)) and any(len(cell) > 2 for cell in cells)
+
+
 def _with_units_above(upper: Sequence[str], names: list[str]) -> list[str]:
     """Give the unit of a label such as ``Catch (kg)`` to the amounts that it spans."""
     found, unit = [], ""
+    assumed: list[str] = []  # the columns that the current unit has spread to
     for position, (above, name) in enumerate(zip_longest(upper[: len(names)], names, fillvalue="")):
         if above:  # one in the first column is a title
             unit = above.removeprefix(str(without_unit(above))) if position else ""
+            assumed = []
         elif names_effort(name) or names_labels(name) or calendar_part(name):
             unit = ""
         bare = name and without_brackets(name) == name and unit not in name
         found.append(name + unit if bare else name)
+        assumed += [repr(name)] * bool(bare and unit and not above)
+    if unit and assumed and (factor := multiplier(f"x{unit}")) != 1:
+        warn(
+            f"The unit {unit.strip()} in the row above the header was also given to "
+            f"{listing(assumed)}, which multiplies the numbers by {factor:,.12g}. If the unit does "
+            "not reach that far, write each column's unit in its own header."
+        )
     return found
 
 
