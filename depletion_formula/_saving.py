@@ -1,9 +1,11 @@
 """Write files whole, or not at all."""
 
 import contextlib
+import errno
 import os
 import re
 import shutil
+import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from uuid import uuid4
@@ -15,6 +17,13 @@ def is_stream(path: Path) -> bool:
     """Tell a device, a pipe or an open descriptor, which is added to and never replaced."""
     described = re.match(r"/dev/(std|fd/)|/proc/[^/]+/fd/", os.path.abspath(path))
     return bool(described) or (path.exists() and not (path.is_file() or path.is_dir()))
+
+
+def is_closed_pipe(error: OSError) -> bool:
+    """Tell whether a write failed only because its reader stopped early, as ``head`` does."""
+    # Windows reports a closed pipe as an invalid argument.
+    on_windows = sys.platform == "win32"
+    return isinstance(error, BrokenPipeError) or (on_windows and error.errno == errno.EINVAL)
 
 
 @contextlib.contextmanager
@@ -37,8 +46,18 @@ def _check_replaceable(path: Path) -> None:
         raise DataError(f"{path} is write-protected. Allow writing to it, or choose another name.")
 
 
+def _append(path: Path, content: bytes) -> None:
+    try:
+        with path.open("ab") as stream:
+            stream.write(content)
+    except OSError as error:
+        if not is_closed_pipe(error):
+            raise
+
+
 def save(files: Mapping[Path, bytes]) -> None:
     """Write each file beside its place, and move them in only once all are written."""
+    files = {Path(os.path.expanduser(path)): content for path, content in files.items()}
     drafts: dict[Path, Path] = {}
     try:
         for path, content in files.items():
@@ -55,8 +74,8 @@ def save(files: Mapping[Path, bytes]) -> None:
             with _writing(path):
                 draft.replace(os.path.realpath(path))
         for path in filter(is_stream, files):
-            with _writing(path), path.open("ab") as stream:
-                stream.write(files[path])
+            with _writing(path):
+                _append(path, files[path])
     finally:
         for draft in drafts.values():
             with contextlib.suppress(OSError):

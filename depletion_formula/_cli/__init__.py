@@ -1,13 +1,12 @@
 """The ``depletion`` command: read, fit, and print or save."""
 
-import contextlib
 import io
 import os
-import shlex
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +14,7 @@ import pandas as pd
 
 from .._accessors.functions import model
 from .._errors import DataError, DepletionError, DepletionWarning, noting
+from .._files.numerals import is_number
 from .._files.tables import Table
 from .._results.fit import Fit
 from .._saving import is_stream, save
@@ -22,12 +22,15 @@ from .._survey.tally import tally
 from .._table.columns import Columns
 from .._table.labelling import with_units
 from .._trips.standardize import standardize
+from .commas import read_missing
+from .console import command_line, escape_unprintable, write
 from .keys import Spellings, matched, named_keys, respelled, settle
 from .messages import reworded, say
 from .options import parser
 from .rendering import render
 from .streams import is_standard_output, load, protect
-from .tables import TARGET, fitting, given, table_of, time_of
+from .tables import TARGET, fitting, given, table_of, time_of, with_joined_time_in_order
+from .validation import check_amounts, check_options, exit_status
 
 _TALLYING = ["visit", "time", "by", "count", "fished", "weight", "batch_weight"]
 _EXTENSIONS = {".csv": "csv", ".tsv": "tsv", ".json": "json", ".xlsx": "xlsx", ".txt": "table"}
@@ -35,20 +38,25 @@ _EXTENSIONS = {".csv": "csv", ".tsv": "tsv", ".json": "json", ".xlsx": "xlsx", "
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit status."""
+    escape_unprintable()
     options = parser().parse_args(argv)
     locate, status = None, 0
     with warnings.catch_warnings(record=True) as caught, noting():
         warnings.simplefilter("always", DepletionWarning)
         try:
             kind = _format(options)
+            check_options(options)
+            options.missing = read_missing(options.missing)
             protect(options)
             keys = named_keys(options)
             table = load(options.file, options, keys)
             locate = table.locate
+            check_amounts(options, table.frame)
             if options.command == "tally":
                 printed = _deliver(_tally(table, keys, options), None, kind, options)
             else:
                 table, spellings = settle(table, [key for key in keys if keys[key]])
+                table = replace(table, frame=with_joined_time_in_order(table.frame, options.time))
                 if options.command == "report":
                     printed = _report(table, options, sys.argv[1:] if argv is None else argv)
                 elif options.command == "standardize":
@@ -58,7 +66,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                     result, fitted = table_of(table.frame, options)
                     printed = _deliver(respelled(result, spellings), fitted, kind, options)
         except DepletionError as error:
-            status, printed = 1, str(error)
+            status, printed = exit_status(error), str(error)
         except OSError as error:
             file = error.filename or options.file
             status, printed = 1, f"{file}: {error.strerror}. Check the path."
@@ -74,22 +82,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _print(content: str | bytes, kind: str) -> int:
     """Print, and give the exit status."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # Data are UTF-8 anywhere; a table is for the terminal, whatever that can show.
-        sys.stdout.reconfigure(
-            encoding=None if kind == "table" else "utf-8", errors="backslashreplace"
-        )
-    try:
-        if isinstance(content, bytes):
-            sys.stdout.buffer.write(content)
-        print(content if isinstance(content, str) else "", end="", flush=True)
-    except OSError as error:
-        with contextlib.suppress(OSError):  # keep Python's exit from complaining too
-            descriptor = sys.stdout.fileno()
-            os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
-        if not isinstance(error, BrokenPipeError):  # which is no fault, as after "| head"
-            say(f"Cannot print the result: {error.strerror}. Send it elsewhere, as with --output.")
-            return 1
+    # Data are UTF-8 anywhere; a table is for the terminal, whatever that can show.
+    if kind != "table" and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    if error := write(sys.stdout, content):
+        say(f"Cannot print the result: {error.strerror}. Send it elsewhere, as with --output.")
+        return 1
     return 0
 
 
@@ -103,7 +101,9 @@ def _deliver(
     kept = [Columns(result).find(name) for name in getattr(options, "keep", None) or ()]
     content = render(result, kind, options.command, kept)
     if not (printing := is_standard_output(options.output)):
-        files[Path(options.output)] = content if isinstance(content, bytes) else content.encode()
+        files[Path(options.output)] = (
+            content if isinstance(content, bytes) else content.encode(errors="backslashreplace")
+        )
     save(files)
     return content if printing else ""
 
@@ -114,7 +114,7 @@ def _report(table: Table, options: Namespace, argv: Sequence[str]) -> str | byte
     from .._results.report.provenance import Command
 
     solved = model(table.frame, options.formula[0], **fitting(table.frame, options))._solved
-    line = shlex.join(["depletion", *argv])
+    line = command_line(["depletion", *argv])
     command = Command(line, table.locate, lambda text: reworded(text, table.locate))
     wishes = page.Wishes(options.title, options.total_by, given(options, *TARGET), command)
     if is_standard_output(options.output):
@@ -136,7 +136,9 @@ def _tally(table: Table, keys: dict[str, bool], options: Namespace) -> pd.DataFr
     if fished is not None and fished.isdecimal():
         fished = int(fished)
     elif fished is not None and columns.find(fished) is None:
-        if not Path(fished).expanduser().exists():
+        if not os.path.exists(os.path.expanduser(fished)):
+            if is_number(fished):
+                raise DepletionError(f"--fished must be a whole number of passes, not {fished}.")
             raise DataError(f"--fished names no number or file. {columns.absent(fished)}")
         effort = load(fished, options, keys, main=False)
         table, unlike = matched(table, effort, keys)
@@ -175,7 +177,5 @@ def _picture(fitted: Fit, options: Namespace) -> bytes:
     lone = options.command == "total" and options.plot_kind == "totals" and not by
     figure = np.ravel(fitted.plot("estimates" if lone else options.plot_kind, by=by))[0].figure
     kind, buffer = Path(options.plot).suffix[1:].lower(), io.BytesIO()
-    if kind not in ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff"):
-        raise DepletionError(f"Cannot draw to {options.plot}. End it in .png, .pdf or .svg.")
     figure.savefig(buffer, format=kind, dpi=200)
     return buffer.getvalue()

@@ -4,6 +4,8 @@ import re
 import sys
 from collections.abc import Callable
 
+from .console import write
+
 _OPTIONS = (
     "sheet|encoding|sep|decimal|thousands|header|footer|missing|text|fill|units|by|time|freq"
     "|subset|share_q|q|abundance|level|ci|n_boot|seed|errors|keep|per|visit|count|fished|weight"
@@ -29,7 +31,7 @@ _PHRASES = {
 
 def say(message: str, locate: Callable[[int], str] | None = None) -> None:
     """Put a message on standard error."""
-    print(f"depletion: {reworded(message, locate)}", file=sys.stderr)
+    write(sys.stderr, f"depletion: {reworded(message, locate)}\n")
 
 
 def reworded(message: str, locate: Callable[[int], str] | None) -> str:

@@ -1,10 +1,14 @@
 """The command's arguments."""
 
 import argparse
+import os
+import re
+import sys
 from typing import Any, NoReturn
 
 from .._results.tables.sensitivity import Faults
 from .._version import __version__
+from .console import write
 
 _FILE = "file, pattern in quotes, bundled dataset, or - for standard input"
 FORMATS = ("table", "csv", "json")
@@ -13,6 +17,9 @@ FORMATS = ("table", "csv", "json")
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"depletion: {message}. See '{self.prog} --help'.\n")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        write(file or sys.stderr, message)  # so that "--help | head" ends quietly
 
     def _get_values(self, action: argparse.Action, arg_strings: list[str]) -> Any:
         # Before Python 3.13, argparse strips the value from --missing=-- and its like.
@@ -35,7 +42,8 @@ def names(text: str) -> list[str]:
 
 
 def _pairs(text: str) -> list[tuple[str, str]]:
-    pairs = [part.rpartition("=") for part in text.split(",")]
+    # A comma starts a new pair only if a name follows it, so "depth=1,000" stays whole.
+    pairs = [part.rpartition("=") for part in re.split(r",(?=[^,]*=)", text)]
     if not all(name and value for name, _, value in pairs):
         raise argparse.ArgumentTypeError(f"write {text!r} as NAME=VALUE")
     return [(name.strip(), value) for name, _, value in pairs]
@@ -45,7 +53,9 @@ def _numbers(text: str) -> list[tuple[str, float]]:
     try:
         return [(name, float(value)) for name, value in _pairs(text)]
     except ValueError:
-        raise argparse.ArgumentTypeError(f"write {text!r} as NAME=NUMBER") from None
+        raise argparse.ArgumentTypeError(
+            f"write {text!r} as NAME=NUMBER, with no comma in the number"
+        ) from None
 
 
 Settings = dict[str, Any]  # of an option, for add_argument
@@ -196,6 +206,7 @@ def _add_page(command: argparse.ArgumentParser) -> None:
     add(
         "--output",
         "-o",
+        type=os.path.expanduser,
         default="report.html",
         metavar="FILE",
         help="default report.html; - prints",
@@ -264,13 +275,19 @@ def _add_output(command: argparse.ArgumentParser, usual: str, plot: str | None) 
     add(
         "--output",
         "-o",
+        type=os.path.expanduser,  # no shell expands the ~ in --output=~/stocks.csv
         metavar="FILE",
         help="write to a .csv, .tsv, .json, .xlsx or .txt file, or - to print",
     )
     command.set_defaults(usual_format=usual)
     if plot is None:
         return
-    add("--plot", metavar="FILE", help="draw the fit to a .png, .pdf or .svg file")
+    add(
+        "--plot",
+        type=os.path.expanduser,
+        metavar="FILE",
+        help="draw the fit to a .png, .pdf or .svg file",
+    )
     add(
         "--plot-kind",
         default=plot,
@@ -302,5 +319,5 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--footer", type=int, metavar="N", help="rows to drop from the end; 0 keeps all")
     add("--dayfirst", action="store_const", const=True, help="1/9/84 is 1 September")
     add("--monthfirst", **_OFF, dest="dayfirst", help="1/9/84 is 9 January")
-    add("--missing", **_LIST, metavar="TEXT[,TEXT]", help="what stands for no value")
+    add("--missing", action="append", metavar="TEXT[,TEXT]", help="what stands for no value")
     add("--text", **_LIST, default=[], metavar="COLUMN", help="keep a column as written")

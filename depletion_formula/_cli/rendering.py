@@ -23,6 +23,8 @@ def render(result: pd.DataFrame, kind: str, command: str, kept: Sequence[object]
             return writing.to_json(result)
         case "xlsx":
             return writing.to_xlsx(result)
+    if command == "standardize":  # the parts of a joined time follow, and its label shows them
+        result = result.iloc[:, : list(result.columns).index("n_capped") + 1]
     columns = list(result.columns)
     if command in _FIRST_FIGURE:
         return text.table(text.readable(result, columns.index(_FIRST_FIGURE[command]))) + "\n"

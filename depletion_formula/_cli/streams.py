@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import stat
 import sys
 from argparse import Namespace
 from collections.abc import Mapping
@@ -27,9 +28,9 @@ _LAYOUT = {"sheet": None, "header": None, "footer": None, "text": (), "fill": No
 def load(name: str, options: Namespace, keys: Mapping[str, bool], main: bool = True) -> Table:
     """Read a file, a pattern, a bundled dataset or standard input."""
     bundled = datasets.catalog()["name"].tolist()
-    if name in bundled and not Path(name).is_file():
+    if name in bundled and not os.path.isfile(name):
         return Table(datasets.load(name, units=True), lambda row: f"row {row}")
-    if name != "-" and not Path(name).expanduser().exists() and expand(name) is None:
+    if name != "-" and not os.path.exists(os.path.expanduser(name)) and expand(name) is None:
         hint = "Check the path." if Path(name).suffix else suggestion(name, bundled)
         raise DataError(f"There is no file or dataset {name!r}. {hint}")
     reading = {key: getattr(options, key) for key in _READING}
@@ -37,6 +38,8 @@ def load(name: str, options: Namespace, keys: Mapping[str, bool], main: bool = T
     if reading["sheet"] is not None and len(reading["sheet"]) == 1:
         (reading["sheet"],) = reading["sheet"]
     given = dict(options.units or ())
+    if name == "-" and sys.stdin is None:
+        raise DataError("Standard input is closed. Name a file instead of -.")
     source = sys.stdin.buffer if name == "-" else name
     table = read_located(source, lambda frame: _labelled(frame, given), keys=keys, **reading)
     if not len(table.frame):
@@ -50,40 +53,57 @@ def _labelled(frame: pd.DataFrame, given: Mapping[str, str]) -> pd.DataFrame:
     return from_headers(frame, {name: u for name, u in given.items() if folded(name) in unread})
 
 
-def _identity(file: str | IO[Any]) -> tuple[int, int] | None:
-    """Tell a file from every other, by whatever name, link or descriptor it is reached."""
-    with contextlib.suppress(OSError, ValueError):
-        found = os.stat(os.path.expanduser(file) if isinstance(file, str) else file.fileno())
-        return found.st_dev, found.st_ino
+File = str | IO[Any] | None  # a name, or a standard stream, which may be closed
+
+
+def _status(file: File) -> os.stat_result | None:
+    if file is not None:
+        with contextlib.suppress(OSError, ValueError):
+            return os.stat(os.path.expanduser(file) if isinstance(file, str) else file.fileno())
     return None
+
+
+def _is_same_file(one: File, other: File) -> bool:
+    """Tell whether two names, links or streams are known to lead to the same file."""
+    first, second = _status(one), _status(other)
+    # Some network drives, and pipes on Windows, give every file the number 0.
+    if first and second and first.st_ino and second.st_ino:
+        return os.path.samestat(first, second)
+    if isinstance(one, str) and isinstance(other, str):
+        return _full_path(one) == _full_path(other)
+    return False
+
+
+def _full_path(name: str) -> str:
+    return os.path.normcase(os.path.realpath(os.path.expanduser(name)))
+
+
+def _would_overwrite(output: File, other: File) -> bool:
+    written, kept = _status(output), _status(other)
+    if written and not stat.S_ISREG(written.st_mode):
+        return False  # a terminal is rightly both read and written
+    has_names = isinstance(output, str) and isinstance(other, str)
+    if written and kept and not (written.st_ino or kept.st_ino or has_names):
+        # A redirected stream has no name to compare. It is safer to refuse a file that looks alike.
+        return written.st_size == kept.st_size > 0 and written.st_mtime == kept.st_mtime
+    return _is_same_file(output, other)
 
 
 def is_standard_output(name: str | None) -> bool:
     """Tell whether writing to a name is printing, which must not replace what is there."""
-    if not name or name in ("-", "/dev/stdout"):
-        return True
-    return (_identity(name) or ()) == _identity(sys.stdout)
+    return not name or name in ("-", "/dev/stdout") or _is_same_file(name, sys.stdout)
 
 
 def protect(options: Namespace) -> None:
     """Never write over the input, or one output over another."""
     names = [name for name in (options.file, getattr(options, "fished", None)) if name]
     inputs = [str(each) for name in names for each in (expand(name) or {"": name}).values()]
-    seen: dict[object, str] = {
-        _identity(sys.stdin if name == "-" else name): name for name in inputs
-    }
+    in_use: list[tuple[str, File]] = [
+        ("the input", sys.stdin) if name == "-" else (name, name) for name in inputs
+    ]
     for name in filter(None, (options.output or "-", options.plot)):
-        file = sys.stdout if name == "-" else name
-        identity = _identity(file) or Path(name).resolve()
-        # A terminal is rightly both read and written.
-        is_file = os.path.isfile(name) if name != "-" else _is_redirected(sys.stdout)
-        if identity in seen and (is_file or isinstance(identity, Path)):
-            other = "the input" if seen[identity] == "-" else seen[identity]
-            raise DataError(f"Writing {name} would overwrite {other}. Choose another name.")
-        seen[identity] = name
-
-
-def _is_redirected(stream: IO[Any]) -> bool:
-    with contextlib.suppress(OSError, ValueError):
-        return os.path.isfile(stream.fileno())
-    return False
+        output = sys.stdout if name == "-" else name
+        for title, other in in_use:
+            if _would_overwrite(output, other):
+                raise DataError(f"Writing {name} would overwrite {title}. Choose another name.")
+        in_use.append(("the printed result" if name == "-" else name, output))

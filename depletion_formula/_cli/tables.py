@@ -1,19 +1,23 @@
 """The commands that give a table from a fit."""
 
+import warnings
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import pandas as pd
 
 from .._accessors.functions import fit, model
-from .._errors import DepletionError
+from .._errors import DepletionError, noting
 from .._logbook.options.amounts import columns_in
 from .._results.fit import Fit
 from .._stock.areas import density
 from .._stock.weights import biomass
 from .._table.columns import Columns
+from .._table.time.composite import with_time
+from .commas import read_efforts
 from .options import amount, names
+from .validation import check_amount
 
 TARGET = ("escapement", "exploitation", "risk", "periods", "mean_weight")
 _FITTING = ["by", "time", "freq", "subset", "share_q", "q", "abundance", "keep"]
@@ -30,6 +34,40 @@ def time_of(frame: pd.DataFrame, time: str | None) -> str | list[str] | None:
     return names(time) if time and Columns(frame).find(time) is None and names(time)[1:] else time
 
 
+def with_joined_time_in_order(frame: pd.DataFrame, time: str | None) -> pd.DataFrame:
+    """Restore the order of a time such as ``leg_haul``, which `standardize` joined from columns.
+
+    A file keeps only the labels, such as ``1 / 12``. The order is restored only if joining the
+    table's own columns again gives those very labels.
+    """
+    name = Columns(frame).find(time) if time else None
+    if not isinstance(name, str) or name not in frame.columns:
+        return frame
+    for parts in _split_into_columns(name.rstrip("_"), frame.columns.drop(name)):
+        try:
+            with noting(), warnings.catch_warnings(action="ignore"):  # it may be no time at all
+                joined, joined_name = with_time(frame[parts], parts)
+        except DepletionError:
+            continue
+        ordered, written = joined[joined_name], frame[name]
+        if len(parts) > 1 and isinstance(ordered.dtype, pd.CategoricalDtype):
+            # Labels with three parts, such as 1 / 2 / 20, may have been read as dates.
+            misread = len(parts) == 3 and written.dtype.kind == "M"
+            if misread or ordered.astype(object).equals(written.astype(object)):
+                return frame.assign(**{name: ordered})
+    return frame
+
+
+def _split_into_columns(name: str, columns: pd.Index) -> Iterator[list[str]]:
+    """Yield each list of columns whose names, joined by underscores, make `name`."""
+    for column in columns:
+        if name == column:
+            yield [column]
+        elif name.startswith(f"{column}_"):
+            for rest in _split_into_columns(name.removeprefix(f"{column}_"), columns.drop(column)):
+                yield [column, *rest]
+
+
 def fitting(frame: pd.DataFrame, options: Namespace) -> dict[str, Any]:
     """Give the arguments of a fit."""
     pairs = {"units": dict(options.units or ()), "env": dict(options.env or ())}
@@ -43,9 +81,14 @@ def _coefficients(fitted: Fit, options: Namespace) -> pd.DataFrame:
 
 
 def _forecast(fitted: Fit, options: Namespace) -> pd.DataFrame:
+    origin = fitted._solved.logbook.origin
+    frame = pd.DataFrame() if origin is None else origin.frame
+
     def steps(text: str) -> Any:
-        each = [amount(part) for part in names(text)]
-        return each[0] if len(each) == 1 else each
+        efforts = read_efforts(text, options.periods)
+        for each in efforts if isinstance(efforts, list) else [efforts]:
+            check_amount("effort", each, frame)
+        return efforts
 
     efforts = {fleet: steps(text) for fleet, _, text in (e.rpartition("=") for e in options.effort)}
     if len(efforts) < len(options.effort) or ("" in efforts and len(efforts) > 1):

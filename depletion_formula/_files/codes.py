@@ -72,7 +72,9 @@ def is_coded_key(grid: Grid, position: int) -> bool:
 def may_lose_codes(grid: Grid, position: int) -> bool:
     """Tell whether cells such as NA stand among numbers that repeat, as labels do."""
     column = grid.columns[position]
-    if is_amount(grid.names[position]) or not _repeats_every_value(column):
+    if is_amount(grid.names[position]) or not (
+        initials_in(column) and _repeats_every_value(column)
+    ):
         return False
     is_among_keys = position <= max(grid.keys, default=0)
     return len(initials_in(column)) > 1 or (

@@ -121,9 +121,8 @@ def read_located(
 
     What is `settled` goes into `Options` as it is.
     """
-    if sep is not None and not (isinstance(sep, str) and len(sep) == 1 and sep not in '"\r\n'):
-        raise DepletionError(f"sep must be one character, such as ';', not {sep!r}.")
-    decimal = _decimal_mark(decimal, thousands)
+    check_separator(sep)
+    decimal = implied_decimal(decimal, thousands)
     blanks = MISSING if missing is None else frozenset(str(m).casefold() for m in _listed(missing))
     fill = None if fill is None or fill is True else _listed(fill or ())
     options = Options(decimal, missing=blanks, text=tuple(_listed(text)), fill=fill, **settled)
@@ -149,7 +148,13 @@ def _listed(names: Collection[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
-def _decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
+def check_separator(sep: str | None) -> None:
+    """Refuse a separator that cannot stand between cells."""
+    if sep is not None and not (isinstance(sep, str) and len(sep) == 1 and sep not in '"\r\n'):
+        raise DepletionError(f"sep must be one character, such as ';', not {sep!r}.")
+
+
+def implied_decimal(decimal: str | None, thousands: str | None) -> str | None:
     """Check the two marks, and give the decimal one that they imply."""
     known = decimal in (None, ".", ",") and thousands in (None, ".", ",", " ", "'")
     if not known or (decimal is not None and decimal == thousands):

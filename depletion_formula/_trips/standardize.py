@@ -18,7 +18,7 @@ from .._numerics.arrays import Array
 from .._table.columns import Columns, Numbers
 from .._table.groups import By
 from .._table.keys import describe, keyed, show
-from .._table.time.composite import Time, with_time
+from .._table.time.composite import Time, time_names, with_time
 from .._table.time.periods import Periods, arrange
 from .formula import Formula, design_of
 from .rates import catch_rates
@@ -68,6 +68,8 @@ def standardize(
         ``effort`` (of the average boat, so that ``catch / effort`` is ``cpue``), ``cpue``,
         ``cpue_se``, ``n_rows`` and ``n_capped``. A period whose trips were all capped, or
         that shares no boat with the rest, has a blank ``cpue`` and ``effort``, and a warning.
+        A time in several columns, such as ``["leg", "haul"]``, becomes one column
+        ``leg_haul``. Unless `freq` aggregates it, the original columns follow at the end.
 
     Examples
     --------
@@ -98,6 +100,7 @@ def standardized(
     partial: bool = False,
 ) -> pd.DataFrame:
     """Do the work on a frame, which if `partial` is some shuffled groups of a table."""
+    time_columns = time_names(Columns(data), time)
     data, time = with_time(data, time)
     if time is None:
         raise DataError("time= must name the column that tells which trips share a period.")
@@ -148,7 +151,7 @@ def standardized(
         )
 
     rate = units.quotient(caught.unit, spent.unit)
-    found = {
+    found: dict[Hashable, Any] = {
         "catch": units.attach(np.where(incomplete, np.nan, removed), caught.unit),
         "effort": units.attach(standard, spent.unit),
         "cpue": units.attach(cpue, rate),
@@ -158,6 +161,14 @@ def standardized(
     }
     labels = keys.take(periods.owners).reset_index(drop=True)
     labels[periods.name] = _times(periods)
+    if len(time_columns) > 1 and freq is None:
+        # A file cannot record the order of the joined labels, but these columns give it again.
+        first_rows = sort(np.arange(len(catch)))
+        if periods.first_rows is not None:
+            first_rows = first_rows[periods.first_rows]
+        for part in map(Columns(data).series, time_columns):
+            if part.name not in labels.columns:
+                found.setdefault(part.name, part.take(first_rows).reset_index(drop=True))
     return keyed(labels, found)
 
 

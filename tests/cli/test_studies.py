@@ -82,7 +82,7 @@ def test_fleets_each_take_an_effort(same, run):
     status, _, said = run(
         "forecast", "in.csv", formula, "--time=period", "--effort=1", "--effort=2"
     )
-    assert status == 1
+    assert status == 2
     assert "once for each fleet" in said
 
 
