@@ -238,6 +238,7 @@ def drawn(rule, sep=",", edge="", rows=CLEAN, below=False):
     "style",
     [
         {"rule": "-,-,-,-"},
+        {"rule": ",-,-,-"},
         {"rule": "---,---,---,---"},
         {"rule": "----,---,-----,------"},
         {"rule": "====\t===\t=====\t======", "sep": "\t"},

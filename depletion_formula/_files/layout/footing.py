@@ -40,6 +40,8 @@ def _ruled_rows(grid: Grid) -> Array:
     candidates = np.ones(len(grid), dtype=bool)
     # Columns of numbers come first, since they rule out most rows at once.
     for column in sorted(grid.columns, key=lambda column: isinstance(column, Cells)):
+        if not candidates.any():
+            break
         if not isinstance(column, Cells):
             candidates &= is_blank(column)
             continue
@@ -52,7 +54,9 @@ def _ruled_rows(grid: Grid) -> Array:
             # Short dashes also stand for missing values. Without a label or a time, the order of
             # the rows is that of the passes, so a pass with an unknown catch must keep its place.
             is_full = all(cell for cell, name in zip(cells, grid.names, strict=True) if name)
-            candidates[row] = is_full and (bool(grid.keys) or (row == 0 and "---" in cells))
+            # A later row with a blank label may belong to the label above it. The first cannot.
+            lacks_key = bool(grid.keys) and (is_full or row == 0)
+            candidates[row] = lacks_key or (is_full and row == 0 and "---" in cells)
     return candidates
 
 
