@@ -106,3 +106,18 @@ def test_a_folder_that_cannot_be_read_says_why(tmp_path, files, message):
             pd.DataFrame({"catch": content}).to_parquet(tmp_path / name)
     with pytest.raises(dpl.DataError, match=message):
         dpl.read(tmp_path)
+
+
+def test_a_type_that_arrow_cannot_read_is_refused_with_its_remedy(tmp_path):
+    pl = pytest.importorskip("polars", "1.20")
+    pl.DataFrame({"catch": pl.Series(CATCH, dtype=pl.Int128)}).write_parquet(tmp_path / "a.parquet")
+    for source in (tmp_path, tmp_path / "a.parquet"):
+        with pytest.raises(dpl.DataError, match="ordinary types"):
+            dpl.read(source)
+
+
+@pytest.mark.parametrize("index", ["key", "day"])
+def test_a_folder_written_with_an_index(tmp_path, index):
+    table = pd.DataFrame({"key": [1, 1, 2, 2], "day": [3, 5, 6, 9], "catch": CATCH})
+    by_pandas(table.set_index(index), tmp_path)
+    assert dpl.read(tmp_path).reset_index()[list(table)].to_dict("list") == table.to_dict("list")

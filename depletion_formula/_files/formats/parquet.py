@@ -47,9 +47,13 @@ def read_parquet(source: bytes | Path) -> pd.DataFrame:
     except DataError:
         raise
     except (pyarrow.ArrowException, OSError, ValueError) as error:
-        raise DataError(
-            f"The Parquet file cannot be opened ({error}). Fetch it again, or write it again."
-        ) from None
+        raise DataError(f"The Parquet file cannot be opened ({error}). {_remedy(error)}") from None
+
+
+def _remedy(error: Exception) -> str:
+    if isinstance(error, NotImplementedError):  # as for the 128-bit integers of Polars
+        return "Write it again with ordinary types, such as 64-bit numbers and text."
+    return "Fetch it again."
 
 
 def _is_part(path: Path) -> bool:
@@ -162,7 +166,7 @@ def _open_part(part: Path, read: Callable[[Any], Any]) -> Any:
             return read(file)
     except (pyarrow.ArrowException, OSError) as error:
         raise DataError(
-            f"The Parquet file {part} cannot be opened ({error}). Fetch it again."
+            f"The Parquet file {part} cannot be opened ({error}). {_remedy(error)}"
         ) from None
 
 
