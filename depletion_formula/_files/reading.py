@@ -68,8 +68,8 @@ def read(
         Columns to keep as they are written, such as those that will be keys: no cell of
         theirs becomes a number, a date or a blank.
     units : bool or dict, default True
-        Whether headers such as ``catch (kg)`` make pint columns. A dict gives the
-        units of some columns itself.
+        Whether headers such as ``catch (kg)``, and cells such as ``2.5 kilogram``, make
+        pint columns. A dict gives the units of some columns itself.
     fill : list of str or False, optional
         The columns whose blanks take the value above, in place of looking for labels
         that are written once for a block. False fills none.
@@ -101,7 +101,7 @@ def read(
 
     reading = sheet, encoding, sep, decimal, thousands, missing, text, fill
     layout: dict[str, Any] = {"header": header, "footer": footer, "dayfirst": dayfirst}
-    return read_located(path_or_buffer, label, *reading, **layout).frame
+    return read_located(path_or_buffer, label, *reading, quantities=bool(units), **layout).frame
 
 
 def read_located(
@@ -121,9 +121,8 @@ def read_located(
 
     What is `settled` goes into `Options` as it is.
     """
-    if sep is not None and not (isinstance(sep, str) and len(sep) == 1 and sep not in '"\r\n'):
-        raise DepletionError(f"sep must be one character, such as ';', not {sep!r}.")
-    decimal = _decimal_mark(decimal, thousands)
+    check_separator(sep)
+    decimal = implied_decimal(decimal, thousands)
     blanks = MISSING if missing is None else frozenset(str(m).casefold() for m in _listed(missing))
     fill = None if fill is None or fill is True else _listed(fill or ())
     options = Options(decimal, missing=blanks, text=tuple(_listed(text)), fill=fill, **settled)
@@ -149,7 +148,13 @@ def _listed(names: Collection[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
-def _decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
+def check_separator(sep: str | None) -> None:
+    """Refuse a separator that cannot stand between cells."""
+    if sep is not None and not (isinstance(sep, str) and len(sep) == 1 and sep not in '"\r\n'):
+        raise DepletionError(f"sep must be one character, such as ';', not {sep!r}.")
+
+
+def implied_decimal(decimal: str | None, thousands: str | None) -> str | None:
     """Check the two marks, and give the decimal one that they imply."""
     known = decimal in (None, ".", ",") and thousands in (None, ".", ",", " ", "'")
     if not known or (decimal is not None and decimal == thousands):

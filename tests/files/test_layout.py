@@ -1,5 +1,7 @@
 """Rows that are not records, labels written once, and headers of several rows."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -80,6 +82,60 @@ def test_small_counts_that_add_up_by_chance_are_records(seed, header):
     rng = np.random.default_rng(seed)
     rows = [f"s{n // 3},{n % 3 + 1},{rng.poisson(4)},{rng.poisson(2)}" for n in range(300)]
     assert len(read("\n".join([header, *rows]))) == 300
+
+
+def measured_fish(rng):
+    """A row for each fish, from visits at which the small fish are often absent."""
+    rows = [
+        (f"S{site}", year, size, number, 60.0 + site, round(rng.gamma(4, grams), 1))
+        for site in range(20)
+        for year in (2019, 2020)
+        for size, count, grams in (("small", 1, 1), ("tall", 9, 9))
+        for number in rng.geometric(0.5, rng.poisson(count))
+        if number <= 3
+    ]
+    return pd.DataFrame(rows, columns=["site", "year", "size", "pass", "area", "grams"])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(8))
+def test_our_own_results_read_back_without_a_warning(seed):
+    fish = measured_fish(np.random.default_rng(seed))
+    with warnings.catch_warnings(action="ignore"):
+        counts = fish.depletion.tally(
+            visit=["site", "year"], time="pass", by="size", fished=3, weight="grams"
+        )
+        fit = dpl.model(counts, "~ removal(catch)", by=["site", "year", "size"], time="pass")
+        tables = [counts, fit.estimates(), fit.tidy(), fit.augment()]
+    for table in tables:
+        assert len(read(table.to_csv(index=False))) == len(table)
+
+
+def test_daily_landings_seldom_look_like_totals():
+    alarms = 0
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        day, boat = np.indices((40, 5)).reshape(2, -1)
+        pots = rng.choice([10, 20, 30, 60], len(day))
+        catch = rng.poisson(pots * rng.lognormal(0, 0.7, len(day)))
+        log = {"day": day, "boat": boat, "catch": catch, "kg": catch / 2, "pots": pots}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            assert len(read(pd.DataFrame(log).to_csv(index=False))) == 200
+        alarms += bool(caught)
+    assert alarms <= 5
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        f"{OF_A}A,5,253,41\n{OF_B}B,4,465,29\n",
+        f"{OF_A}A,5,253,41\nA,6,30,9\nA,7,22,10\n",
+    ],
+)
+def test_totals_with_a_day_of_their_own_are_questioned_within_the_table(rows):
+    with pytest.warns(dpl.DepletionWarning, match="Kept, though.*A 5 253 41"):
+        read(HEAD + rows)
 
 
 def test_a_blank_label_makes_no_total_of_a_fish_or_a_site():
@@ -170,6 +226,50 @@ def test_species_over_passes(content, stem):
     assert read(content).iloc[0].to_dict() == dict(
         zip(["site", *names], ["A", 50, 20, 8, 30, 12, 5], strict=True)
     )
+
+
+def drawn(rule, sep=",", edge="", rows=CLEAN, below=False):
+    lines = [edge + sep.join(map(str, row)) + edge for row in [rows, *rows.to_numpy()]]
+    return "\n".join([*[rule] * below, lines[0], rule, *lines[1:], *[rule] * below])
+
+
+@pytest.mark.parametrize("repeat", [1, 40])  # the longer is read in bulk
+@pytest.mark.parametrize(
+    "style",
+    [
+        {"rule": "-,-,-,-"},
+        {"rule": ",-,-,-"},
+        {"rule": "---,---,---,---"},
+        {"rule": "----,---,-----,------"},
+        {"rule": "====\t===\t=====\t======", "sep": "\t"},
+        {"rule": "---- --- ----- ------", "sep": " "},
+        {"rule": "|---|---|---|---|", "sep": " | ", "edge": "|"},
+        {"rule": "|:---|---:|:--:|---:|", "sep": " | ", "edge": "|"},
+        {"rule": "------+-----+-------+--------", "sep": " | "},
+        {"rule": "+------+-----+-------+--------+", "sep": " | ", "edge": "|", "below": True},
+    ],
+    ids=lambda style: style["rule"],
+)
+def test_a_line_drawn_under_the_header_is_no_record(style, repeat):
+    rows = pd.concat([CLEAN] * repeat)
+    assert_same(read(drawn(rows=rows, **style)), rows)
+
+
+def test_drawn_lines_in_a_workbook_and_between_blocks():
+    rows = CLEAN.to_numpy().tolist()
+    assert_same(read(workbook([list(CLEAN), ["---"] * 4, *rows[:4], ["--"] * 4, *rows[4:]])))
+    assert read("catch,effort\n---,---\n9,1\n5,1").catch.tolist() == [9, 5]
+
+
+def test_dashes_that_stand_for_unknown_values_keep_their_row():
+    assert read("catch,effort\n--,--\n9,1\n-,-\n5,1").catch.isna().tolist() == [True, False] * 2
+    found = read("site,catch\nFord,40\n,--\n,9", fill=["site"])
+    assert found.catch.isna().tolist() == [False, True, False]
+
+
+def test_a_multiplier_that_spreads_to_the_last_column_is_announced():
+    with pytest.warns(dpl.DepletionWarning, match="given to 'short', 'Reusen'.* by 1,000"):
+        read(",Catch (1000 kg),,\nday,legal,short,Reusen\n1,90,3,10")
 
 
 def test_rows_under_the_header():
