@@ -28,6 +28,10 @@ FORMULAS = [
 ANY_EFFECT = pytest.mark.filterwarnings("ignore:.*the covariates have a large effect")
 # For a q that is shared among groups which were not made alike.
 ANY_Q = pytest.mark.filterwarnings("ignore:The groups differ in q")
+# For catches that were not made to fall by a constant share, or to leave any animals.
+ANY_DECLINE = pytest.mark.filterwarnings(
+    "ignore:The passes in .* clearly reject", "ignore:In .* n0 is no more than the catch"
+)
 # For experiments that are of different lengths on purpose.
 UNEQUAL_PASSES = pytest.mark.filterwarnings("ignore:Some groups end at an earlier pass")
 

@@ -55,7 +55,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             if options.command == "tally":
                 printed = _deliver(_tally(table, keys, options), None, kind, options)
             else:
-                table, spellings = settle(table, [key for key in keys if keys[key]])
+                used = [key for key in keys if keys[key]]
+                if getattr(options, "complete_from", None):
+                    table, options.complete = _units_to_count(table, keys, used, options)
+                table, spellings = settle(table, used)
                 table = replace(table, frame=with_joined_time_in_order(table.frame, options.time))
                 if options.command == "report":
                     printed = _report(table, options, sys.argv[1:] if argv is None else argv)
@@ -108,6 +111,21 @@ def _deliver(
     return content if printing else ""
 
 
+def _units_to_count(
+    table: Table, keys: dict[str, bool], used: list[str], options: Namespace
+) -> tuple[Table, pd.DataFrame]:
+    """Read the table of --complete-from, with its keys spelled as those of the data are.
+
+    Any key that the two spell differently is added to those that are `used`.
+    """
+    listed = load(options.complete_from, options, keys, main=False)
+    table, unlike = matched(table, listed, keys)
+    used += unlike
+    frame = settle(listed, used)[0].frame
+    own = {name: unit for name, unit in options.units or () if Columns(frame).find(name)}
+    return table, with_units(frame, own)
+
+
 def _report(table: Table, options: Namespace, argv: Sequence[str]) -> str | bytes:
     """Write the page, with the file's own lines for rows."""
     from .._results.report import page
@@ -116,7 +134,12 @@ def _report(table: Table, options: Namespace, argv: Sequence[str]) -> str | byte
     solved = model(table.frame, options.formula[0], **fitting(table.frame, options))._solved
     line = command_line(["depletion", *argv])
     command = Command(line, table.locate, lambda text: reworded(text, table.locate))
-    wishes = page.Wishes(options.title, options.total_by, given(options, *TARGET), command)
+    declared = given(options, "area", "place", "weight", "weight_se")
+    # Without either flag, the report itself decides whether its totals can be complete.
+    declared["complete"] = None if options.complete is False else options.complete
+    wishes = page.Wishes(
+        options.title, options.total_by, given(options, *TARGET), command, **declared
+    )
     if is_standard_output(options.output):
         return page.page(solved, wishes)
     return f"Wrote {page.write(solved, options.output, wishes)}\n"

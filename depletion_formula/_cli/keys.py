@@ -22,7 +22,7 @@ from .options import names
 # For each key that the fit has as values, the text of each value.
 Spellings = dict[Hashable, dict[str, str]]
 
-_KEYS = ("by", "visit", "share_q", "total_by", "strata", "grounds")
+_KEYS = ("by", "visit", "share_q", "total_by", "strata", "grounds", "place")
 _VALUES = ["time", "subset", "area", "mean_weight", "mean_weight_se", "escapement", "exploitation"]
 _VALUES += ["size", "extent", "weight_se", "effort", "limit"]
 _FACTORS = ("factor", "as.factor", "C")

@@ -10,7 +10,7 @@ _OPTIONS = (
     "sheet|encoding|sep|decimal|thousands|header|footer|missing|text|fill|units|by|time|freq"
     "|subset|share_q|q|abundance|level|ci|n_boot|seed|errors|keep|per|visit|count|fished|weight"
     "|escapement|exploitation|grounds|total_by|batch_weight"
-    "|strata|size|extent|weight_se|limit|at|arrivals|losses|drift"
+    "|area|place|strata|size|extent|weight_se|limit|at|arrivals|losses|drift"
 )
 _PHRASES = {
     r" in dpl\.read\(\)( or pd\.to_datetime\(\))?": "",
@@ -20,6 +20,8 @@ _PHRASES = {
     r"units=\{'([^']+)': '?([^'}]+)'?\}": r"--units \1=\2",
     r"\.depletion\.standardize\(\.\.\., limit=\)": "'depletion standardize --limit'",
     "complete=True": "--complete",
+    r"complete=sites\.merge\(.*?\): a DataFrame": "--complete-from FILE: a table",
+    r"complete=(?= )": "--complete-from",
     r"plot\('totals', by='year'\)": "--total-by year",
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--monthfirst",

@@ -122,10 +122,20 @@ def _add_random(command: argparse.ArgumentParser) -> None:
 def _add_total(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("the total").add_argument
     add("--total-by", **_KEYS, help="a total for each level (default: one of all)")
-    add("--complete", action="store_true", help="also predict what was not visited")
     add("--size", type=amount, help='of each sampled site: a column, or such as "50 m"')
     add("--extent", type=amount, help="of the whole that the sites are a sample of")
     add("--strata", **_KEYS, help="the parts that were each sampled")
+    add("--per", metavar="UNIT", help='what a density is for, such as "100 m2" or km')
+    _add_what_to_count(command)
+
+
+def _add_what_to_count(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("what a total counts and measures")
+    add, complete = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    complete("--complete", action="store_true", help="also predict what was not visited")
+    complete("--complete-from", metavar="FILE", help="count the units that this table lists")
+    add("--area", type=amount, help='adds density: a column, "length * width" or "312 ha"')
+    add("--place", **_KEYS, help="the keys that identify a piece of water, whose area counts once")
     add("--weight", type=amount, help="adds biomass: a mean weight, or each animal's own")
     add("--weight-se", type=amount, metavar="SE", help="the standard error of a mean weight")
 
@@ -202,6 +212,7 @@ def _add_target(command: argparse.ArgumentParser) -> None:
 
 
 def _add_page(command: argparse.ArgumentParser) -> None:
+    _add_what_to_count(command)
     add = command.add_argument_group("the page").add_argument
     add(
         "--output",

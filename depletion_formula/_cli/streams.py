@@ -96,7 +96,8 @@ def is_standard_output(name: str | None) -> bool:
 
 def protect(options: Namespace) -> None:
     """Never write over the input, or one output over another."""
-    names = [name for name in (options.file, getattr(options, "fished", None)) if name]
+    read = (getattr(options, name, None) for name in ("file", "fished", "complete_from"))
+    names = [name for name in read if name]
     inputs = [str(each) for name in names for each in (expand(name) or {"": name}).values()]
     in_use: list[tuple[str, File]] = [
         ("the input", sys.stdin) if name == "-" else (name, name) for name in inputs

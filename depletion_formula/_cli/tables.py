@@ -100,7 +100,7 @@ def _forecast(fitted: Fit, options: Namespace) -> pd.DataFrame:
     return fitted.forecast(effort, options.periods, options.mean_weight, at=at)
 
 
-_TOTAL = ("strata", "size", "extent", "complete", "weight", "weight_se")
+_TOTAL = ("strata", "size", "extent", "complete", "weight", "weight_se", "area", "place", "per")
 _OF_A_FIT: dict[str, Callable[[Fit, Namespace], pd.DataFrame]] = {
     "diagnose": lambda fitted, o: fitted.diagnose(o.grounds),
     "quota": lambda fitted, o: fitted.quota(**given(o, *TARGET)),

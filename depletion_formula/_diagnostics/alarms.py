@@ -19,6 +19,7 @@ from .advice import advise, how_to_fix_option
 from .checks import confirmed_p_values, of_projection
 
 CLEAR = 0.005  # the p-value, over all of a fit's pools, under which a pool's fault draws a warning
+_BEYOND_DOUBT = 1e-6  # the same, for a misfit that may not make n0 too low
 _CARRIED = 0.1  # the share of a pool's stock on its least catchable animals that draws a warning
 _PINNED = 1.01  # a stock under this multiple of its catch is estimated as fished out
 # Late catches contradict that if they are this many times those expected, and are not tiny.
@@ -127,10 +128,12 @@ def _of_rejected_passes(solved: Solved, model: PassModel) -> None:
     """Warn of groups whose passes reject the model. A pool widens its limits for that instead."""
     if solved.pools is not None:
         return
-    p_value = solved.over_fits(partial(capture.misfit, model), "checking")
+    misfit = solved.over_fits(partial(capture.misfit, model), "checking")
+    # A good last catch means that more animals are left than n0 says. A poor one does less harm.
+    risk = np.where(misfit["last_excess"] > 0, CLEAR, _BEYOND_DOUBT) / max(len(solved.keys), 1)
     _warn_of(
         solved,
-        (p_value < CLEAR / max(len(solved.keys), 1)) & (solved.found.status >= Status.weak),
+        (misfit["p_value"] < risk) & (solved.found.status >= Status.weak),
         "The passes in {} clearly reject the model, so n0 may be far off (usually too low) and "
         f"its confidence interval too narrow. {advise('goodness_of_fit', solved)}",
     )

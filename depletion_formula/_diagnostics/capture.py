@@ -7,7 +7,7 @@ from .._engine.estimate import Estimate
 from .._engine.panel import Block
 from .._models.removal.base import PassModel, free_passes
 from .._models.removal.likelihood import Passes
-from .._numerics.arrays import Array, Arrays, ratio
+from .._numerics.arrays import Array, Arrays, pick, ratio
 from .errors import outcome
 
 
@@ -28,11 +28,12 @@ def goodness_of_fit(model: PassModel, block: Block, found: Estimate) -> Arrays:
     return outcome(statistic, scipy.special.chdtrc(df, statistic), df >= 1)
 
 
-def misfit(model: PassModel, block: Block, found: Estimate) -> Array:
+def misfit(model: PassModel, block: Block, found: Estimate) -> Arrays:
     """Give a p-value of the goodness of fit that can be trusted far out in its tail.
 
     One animal in a pass that expects almost none makes Pearson's χ² enormous. The deviance has no
-    such flaw, so this takes the smaller of the two.
+    such flaw, so this takes the smaller of the two. ``last_excess`` is how many more animals the
+    last pass caught than expected.
     """
     catch, expected, df = _steady_passes(model, block, found)
     pearson = ratio((catch - expected) ** 2, expected).sum(axis=0)
@@ -40,7 +41,7 @@ def misfit(model: PassModel, block: Block, found: Estimate) -> Array:
     statistic, p_value = np.minimum(pearson, deviance), np.ones(block.size)
     large = (statistic > df + 1) & (df >= 1)  # the tail area is costly, and the rest pass anyway
     p_value[large] = scipy.special.chdtrc(df[large], statistic[large])
-    return p_value
+    return {"p_value": p_value, "last_excess": pick(catch - expected, block.lengths - 1)}
 
 
 def _steady_passes(model: PassModel, block: Block, found: Estimate) -> tuple[Array, Array, Array]:

@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 import depletion_formula as dpl
 import depletion_formula.dask
 import depletion_formula.xarray
-from tests.support import LESLIE, NUMBERS, bare, logbook
+from tests.support import ANY_DECLINE, LESLIE, NUMBERS, bare, logbook
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*seems to start again")
 
@@ -58,6 +58,7 @@ chunks = st.dictionaries(st.sampled_from(["year", "day"]), st.integers(1, 5))
     chunks,
     st.booleans(),
 )
+@ANY_DECLINE
 def test_xarray(log, call, years, days, catch_chunks, effort_chunks, flipped):
     formula, options = call
     expected = bare(log.depletion.fit(formula, by="year", time="day", **options))
@@ -73,6 +74,7 @@ def test_xarray(log, call, years, days, catch_chunks, effort_chunks, flipped):
 
 @settings(max_examples=12)
 @given(tables, st.sampled_from(CALLS), st.integers(0, 99), st.integers(1, 7))
+@ANY_DECLINE
 def test_dask(log, call, seed, partitions):
     formula, options = call
     lazy = dd.from_pandas(log.sample(frac=1, random_state=seed), partitions, sort=False)

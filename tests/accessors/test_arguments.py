@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 
 import depletion_formula as dpl
 import depletion_formula.dask
-from tests.support import LESLIE, NUMBERS, logbook
+from tests.support import ANY_DECLINE, LESLIE, NUMBERS, logbook
 
 RNG = np.random.default_rng(0)
 WIDE = pd.DataFrame(RNG.poisson([60, 28, 12], (8, 3)), columns=["p1", "p2", "p3"])
@@ -37,6 +37,7 @@ KINDS = {
         (LONG, "~ removal(n)", {"by": ["site", "x > 2"], "time": "pass", "keep": "crew"}),
     ],
 )
+@ANY_DECLINE
 def test_env_acts_as_columns(kind, frame, formula, options):
     env = {name: KINDS[kind](frame[name]) for name in ("x", "crew")}
     found = dpl.fit(frame.drop(columns=list(env)), formula, env=env, **options)
@@ -118,6 +119,7 @@ def test_columns_that_spell_a_date(parts, freq):
 
 @pytest.mark.parametrize("formula", [LESLIE, "~ removal(round(catch))"])
 @pytest.mark.parametrize("time", [["trip", "haul"], ["year", "week"], ["year", "month"]])
+@ANY_DECLINE
 def test_columns_that_give_an_order(formula, time):
     log = LOG.assign(**{time[0]: 2009 + LOG.day // 12, time[1]: LOG.day % 12 + 1})
     mixed = log.sample(frac=1, random_state=0)

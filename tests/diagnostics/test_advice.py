@@ -10,7 +10,16 @@ import depletion_formula as dpl
 import depletion_formula.dask
 import depletion_formula.xarray
 from tests.benchmarks.logbooks import Season
-from tests.support import ANY_EFFECT, ANY_Q, FORMULAS, LESLIE, UNEQUAL_PASSES, logbook, series
+from tests.support import (
+    ANY_DECLINE,
+    ANY_EFFECT,
+    ANY_Q,
+    FORMULAS,
+    LESLIE,
+    UNEQUAL_PASSES,
+    logbook,
+    series,
+)
 
 pytestmark = ANY_EFFECT
 GENERALIZED = "~ generalized(catch, effort)"
@@ -100,6 +109,7 @@ def test_a_shared_q_cures_a_faint_decline():
     assert found.eval("n0_low <= 10_000 <= n0_high").mean() >= 0.9  # of only 100 pools
 
 
+@ANY_DECLINE
 def test_schnute_cures_a_first_pass_of_its_own():
     log = dpl.simulate(500, 0.5, [2, 1, 1, 1, 1], replicates=1000, seed=0)
     log = log.rename(columns={"replicate": "stock"})
@@ -112,6 +122,7 @@ def test_schnute_cures_a_first_pass_of_its_own():
 @UNEQUAL_PASSES
 @pytest.mark.parametrize("formula", [*FORMULAS, "~ removal(catch)"])
 @ANY_Q
+@ANY_DECLINE
 def test_no_advice_names_an_option_that_the_model_refuses(formula):
     log = logbook([5, 12, 25] * 40, noise=0.5).round({"catch": 0}).query("catch > 0")
     advice = " ".join(

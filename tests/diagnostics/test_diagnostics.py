@@ -13,7 +13,7 @@ from statsmodels.stats.diagnostic import het_goldfeldquandt
 from statsmodels.stats.stattools import durbin_watson
 
 import depletion_formula as dpl
-from tests.support import LESLIE, logbook, midpoint, series
+from tests.support import ANY_DECLINE, LESLIE, logbook, midpoint, series
 
 
 def checks_and_peer(log, covariate=False):
@@ -113,6 +113,7 @@ def test_false_alarms_of_the_removal_checks(passes):
     assert alarms(log, "~ removal(catch)").max() <= 0.08
 
 
+@ANY_DECLINE
 def test_each_check_finds_its_fault():
     rng = np.random.default_rng(0)
     assert alarms(experiments(removed=0.02))[["decline", "exploitation"]].min() > 0.8

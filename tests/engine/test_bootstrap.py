@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import depletion_formula as dpl
-from tests.support import LESLIE, NUMBERS, UNEQUAL_PASSES, logbook, only
+from tests.support import ANY_DECLINE, LESLIE, NUMBERS, UNEQUAL_PASSES, logbook, only
 
 MODELS = [
     LESLIE,
@@ -31,6 +31,7 @@ def test_the_seed_decides_the_limits():
 
 @pytest.mark.parametrize("formula", MODELS)
 @UNEQUAL_PASSES
+@ANY_DECLINE
 def test_a_group_does_not_depend_on_the_others(formula):
     log = logbook((20, 18, 7, 19), seed=3)
     alone = boot(log.query("bank == 1").assign(bank="other"), formula, errors="ignore")

@@ -17,7 +17,7 @@ from depletion_formula._formula.evaluation.evaluate import Scope
 from depletion_formula._formula.syntax.expression import Expression
 from depletion_formula._formula.syntax.source import Source
 from depletion_formula._table.columns import Columns
-from tests.support import ANY_EFFECT, LESLIE, NUMBERS, logbook, only, reference, series
+from tests.support import ANY_DECLINE, ANY_EFFECT, LESLIE, NUMBERS, logbook, only, reference, series
 
 ROWS = reference("r_rows").astype({"date": "datetime64[ns]", "y": "boolean"})
 VALUES = reference("r_expressions").set_index("expression")
@@ -76,6 +76,7 @@ def test_bases_do_not_depend_on_dasks_partitions():
     assert_allclose(lazy.compute()[NUMBERS], alone[NUMBERS], rtol=1e-7)
 
 
+@ANY_DECLINE
 def test_rs_spelling_of_options_lists_and_passes(laysan):
     for r, python in [
         ("leslie(legal, effort, ar1 = TRUE)", "leslie(legal, effort, ar1=True)"),

@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 import depletion_formula as dpl
 import depletion_formula.dask
 import depletion_formula.xarray
-from tests.support import LESLIE, NUMBERS, UNEQUAL_PASSES, bare, logbook
+from tests.support import ANY_DECLINE, LESLIE, NUMBERS, UNEQUAL_PASSES, bare, logbook
 
 REMOVAL = "~ removal(n)"
 
@@ -31,6 +31,7 @@ def in_order(*catches):
 
 
 @pytest.mark.parametrize("name", ["pass", "EFPass", "run", "k"])
+@ANY_DECLINE
 def test_an_absent_pass_before_the_last_is_a_zero(name):
     table = survey(name, a={1: 30, 3: 5}, b={2: 9, 3: 2}, c={1: 8, 2: 3, 3: 1})
     assert_allclose(fit(table)[NUMBERS], in_order([30, 0, 5], [0, 9, 2], [8, 3, 1]))
@@ -72,6 +73,7 @@ def test_other_numbers_only_order_the_passes(name, a, b):
         ({1: 20, 2: 0, 99: 3}, "does not count passes from 1 in b"),
     ],
 )
+@ANY_DECLINE
 def test_what_cannot_be_known_draws_a_warning(b, message):
     with pytest.warns(dpl.DepletionWarning, match=message):
         found = fit(survey(a={1: 30, 2: 12, 3: 5}, b=b))
@@ -121,6 +123,7 @@ def test_labels_that_count_different_things_are_refused(labels):
         ("date", lambda day: day.astype(str) + "/06/2020"),
     ],
 )
+@ANY_DECLINE
 def test_rows_out_of_order_draw_a_warning(formula, name, spell):
     log = logbook((6, 6))
     log[name] = spell(log.pop("day"))
@@ -183,6 +186,7 @@ def test_a_site_fished_without_a_catch_holds_nothing():
     assert np.isnan(fit(survey(a={1: None, 2: None}), errors="ignore").n0[0])
 
 
+@ANY_DECLINE
 def test_sites_with_different_numbers_of_passes_are_not_added_up_unremarked():
     table = survey(a={1: 10, 2: 5, 3: 2}, b={1: 200, 2: 120}).assign(k=[3, 3, 3, 2, 2])
     assert fit(table).n_obs.tolist() == [3, 2]
@@ -196,6 +200,7 @@ def test_subset_says_to_filter():
 
 
 @UNEQUAL_PASSES
+@ANY_DECLINE
 def test_keep_reaches_every_front_and_a_pickle():
     log = logbook((6, 5)).assign(catch=lambda d: d.catch.round(), other=lambda d: d.catch + 1)
     log = log.assign(
@@ -300,6 +305,7 @@ def test_a_logbook_may_add_up_its_grounds_but_not_its_years():
 
 
 @pytest.mark.parametrize("name", ["run", "removal", "Tag"])
+@ANY_DECLINE
 def test_zeros_that_rest_on_a_guess_are_announced(name):
     table = survey(name, a={1: 30, 3: 12, 5: 5}, b={2: 20, 4: 9, 5: 3})
     with pytest.warns(dpl.DepletionWarning, match=f"'{name}' was taken to number the passes.*a, b"):
@@ -309,6 +315,7 @@ def test_zeros_that_rest_on_a_guess_are_announced(name):
     assert len(table[:3].depletion.tally("site", name, count="n", fished=5)) == 5
 
 
+@ANY_DECLINE
 def test_zeros_need_no_warning_where_the_numbers_are_called_passes():
     for table in (survey(a={1: 30, 3: 5}), survey("x", a={"Pass 1": 30, "Pass 3": 5})):
         assert_allclose(fit(table)[NUMBERS], in_order([30, 0, 5]))

@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 
 import depletion_formula as dpl
 from tests.benchmarks.unequal import Fishery, cell
-from tests.support import NUMBERS, logbook, only, series
+from tests.support import ANY_DECLINE, NUMBERS, logbook, only, series
 
 METHODS = ["homogeneous", "heterogeneous", "quasi-likelihood"]
 CATCH = [120, 58, 37, 26, 15]
@@ -111,6 +111,7 @@ def test_an_estimate_that_uneven_effort_leads_astray_is_not_ok():
 
 
 @EACH
+@ANY_DECLINE
 def test_limits_are_repeatable_ordered_and_never_under_the_catch(method):
     rng = np.random.default_rng(0)
     catch = rng.poisson(rng.lognormal(2, 2, (3000, 1)) * 0.5 ** np.arange(6))

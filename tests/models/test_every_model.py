@@ -18,7 +18,7 @@ from depletion_formula._formula.spec import parse
 from depletion_formula._logbook.tabulate import tabulate
 from depletion_formula._models import MODELS
 from depletion_formula._numerics.records import map_arrays
-from tests.support import KINDS, NUMBERS, TABLES, UNEQUAL_PASSES, bare
+from tests.support import ANY_DECLINE, KINDS, NUMBERS, TABLES, UNEQUAL_PASSES, bare
 
 pytestmark = UNEQUAL_PASSES
 # As published it is biased on uneven effort, which test_chao_chang.py covers.
@@ -168,6 +168,7 @@ def test_units_and_every_table_survive_a_pickle(log, formula):
 
 
 @pytest.mark.parametrize("name", BY_PERIOD)
+@ANY_DECLINE
 def test_every_plot_draws_something(name):
     log = dpl.simulate(500, 0.1, [1, 2] * 4, replicates=2, seed=1)
     formula = next(text for text in variants() if text.startswith(f"~ {name}("))

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import depletion_formula as dpl
 from tests.benchmarks.unequal import Fishery, cell
-from tests.support import KINDS, NUMBERS, UNEQUAL_PASSES, only, series
+from tests.support import ANY_DECLINE, KINDS, NUMBERS, UNEQUAL_PASSES, only, series
 
 CATCH = [120, 58, 37, 26, 15]
 CASES = [CATCH, [300, 90, 40, 30, 21, 16], [40, 70, 30, 14], [90, 45, 22, 12, 5], [50, 20, 12]]
@@ -125,6 +125,7 @@ def test_free_belongs_to_otis():
         series(CATCH).depletion.fit("~ removal(catch, free=1)")
 
 
+@ANY_DECLINE
 def test_the_checks_test_the_passes_that_share_q_and_advise_on_free():
     catch = [900, 200, 300, 150, 80, 35]
     fit = model(catch, 2)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import depletion_formula as dpl
-from tests.support import only
+from tests.support import ANY_DECLINE, only
 
 METHODS = ["carle-strub", "zippin", "moran", "schnute", "burnham", "seber3"]
 WIDE = "~ removal(passes(a, b, c), method={!r})"
@@ -92,6 +92,7 @@ def test_limits_of_q_are_where_its_profile_drops(catch):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@ANY_DECLINE
 def test_sparse_rows(method):
     assert fit([0, 0, 0], method).status == "no_removals"
     for catch in ([1, 0, 0], [25, 0, 0]):
@@ -161,6 +162,7 @@ def test_fractions_and_weights_point_to_gould_pollock():
         fit([20, 7, 3], units={"catch": "kg"})
 
 
+@ANY_DECLINE
 def test_checks_match_scipy():
     catch = [129, 30, 24, 14]
     model = pd.DataFrame({"catch": catch}).depletion.model("~ removal(catch, method='moran')")

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import depletion_formula as dpl
 from tests.release import record
-from tests.support import LESLIE, ROOT
+from tests.support import ANY_DECLINE, LESLIE, ROOT
 
 RECORDS = {path.parent.name: pd.read_pickle(path) for path in record.HERE.glob("*/fits.pickle")}
 each_fit = pytest.mark.parametrize(
@@ -104,6 +104,7 @@ def test_a_stored_fit_gives_the_tables_that_it_gave_then(release, name):
     "ignore:(The groups differ in q|Capture falls|These catches do not fall|Some groups end)",
     "ignore:Each row was counted as one animal",
 )
+@ANY_DECLINE
 def test_the_same_call_gives_the_same_tables(release, name):
     stored = RECORDS[release]["fits"][name]
     formula, options = stored["call"]

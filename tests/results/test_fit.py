@@ -13,6 +13,7 @@ from pandas.testing import assert_frame_equal
 
 import depletion_formula as dpl
 from tests.support import (
+    ANY_DECLINE,
     FORMULAS,
     KINDS,
     LESLIE,
@@ -55,6 +56,7 @@ def test_a_pickle_needs_nothing_from_env(banks):
 
 @UNEQUAL_PASSES
 @pytest.mark.parametrize("formula", [*FORMULAS, "~ removal(floor(catch))"])
+@ANY_DECLINE
 def test_retrospective_is_a_refit_after_each_period(formula):
     log = logbook((9, 7))
     found = log.depletion.model(formula, by="bank", time="day", errors="ignore").retrospective()

@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import depletion_formula as dpl
-from tests.support import UNEQUAL_PASSES, bare
+from tests.support import ANY_DECLINE, UNEQUAL_PASSES, bare
 
 COLUMNS = ["site", "species", "pass", "n"]
 
@@ -48,6 +48,7 @@ def test_a_species_gets_the_zero_that_another_shows_was_fished(table):
     ),
     st.integers(0, 99),
 )
+@ANY_DECLINE
 def test_zeros_order_and_splitting_never_change_an_estimate(sites, seed):
     rows = [
         (site, species, number + 1, catch[4 * species + number] + (site == number == 0))

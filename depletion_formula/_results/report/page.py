@@ -44,7 +44,7 @@ def write(solved: Solved, path: object, wishes: Wishes) -> Path:
     """Save the page."""
     if not isinstance(path, str | os.PathLike):
         raise DepletionError(f"path must name a file, such as 'report.html', not {path!r:.60}.")
-    place = Path(path).expanduser()
+    place = Path(os.path.expanduser(path))
     if place.suffix.lower() not in (".html", ".htm") and not is_stream(place):  # it may be the data
         raise DepletionError(f"A report is a web page, so end {place} in .html.")
     save({place: page(solved, wishes)})
