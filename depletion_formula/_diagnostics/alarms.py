@@ -22,8 +22,9 @@ CLEAR = 0.005  # the p-value, over all of a fit's pools, under which a pool's fa
 _BEYOND_DOUBT = 1e-6  # the same, for a misfit that may not make n0 too low
 _CARRIED = 0.1  # the share of a pool's stock on its least catchable animals that draws a warning
 _PINNED = 1.01  # a stock under this multiple of its catch is estimated as fished out
-# Late catches contradict that if they are this many times those expected, and are not tiny.
-_LATE_EXCESS, _LATE_SHARE, _LATE_ANIMALS = 3, 0.03, 10
+_LATE_EXCESS = 1.5  # late catches contradict that if they are this many times those expected
+# They must also reach a share of the catch, a number of animals and a share of the mean catch rate
+_LATE_SHARE, _LATE_ANIMALS, _LATE_RATE = 0.03, 10, 0.25
 _VAGUE = 2.0  # the width of limits that put a season's growth within a factor of e, either way
 
 _DOUBTS = {
@@ -160,8 +161,11 @@ def _of_pinned_stocks(solved: Solved) -> None:
             for values in (*both, block.catch, block.effort)
         )
         large = caught >= np.maximum(_LATE_SHARE * block.removed, _LATE_ANIMALS * block.counted)
-        # An imprecise estimate may sit at the catch by chance, so ask for a further sign.
-        clear = misfits | (caught / effort >= caught[0] / effort[0])
+        large &= caught / effort >= _LATE_RATE * caught[0] / effort[0]
+        # An imprecise estimate may sit at the catch by chance, so ask for a further sign: a
+        # failed test, late catch rates above the average, or all this in the very last period.
+        last = block.elapsed == (block.elapsed * trace.used).max(axis=0)
+        clear = misfits | (caught / effort >= caught[0] / effort[0]) | last
         return np.asarray(((observed > _LATE_EXCESS * expected) & large & clear).any(axis=0))
 
     known = some.found, p_value < CLEAR / len(pinned)

@@ -176,15 +176,18 @@ def _with_unvisited(
 def _check_predictable(formula: Across, scope: Scope, later: pd.DataFrame) -> None:
     """Refuse units, the scope's last rows, that have a blank term or a new level of a factor."""
     size = len(scope.columns.frame) - len(later)
-    plain = [*(factor for term in formula.terms for factor in term), *formula.offsets]
+    keys = [key for term in formula.random for key in term.keys]
     with warnings.catch_warnings(action="ignore"), noting():  # the fit has said it all
         for written in formula.expressions():
-            values, _, blank = read_factor(written, scope)
+            if any(written is key for key in keys):  # it may be any label, and may be a new one
+                values, blank = None, scope.labels(written).isna().to_numpy()
+            else:
+                values, _, blank = read_factor(written, scope)
             if len(rows := np.flatnonzero(blank[size:])):
                 raise DataError(
                     f"{written.text} is blank or infinite for {name_some(later, rows)}. Fill it in."
                 )
-            if isinstance(values, pd.Categorical) and any(written is each for each in plain):
+            if isinstance(values, pd.Categorical):
                 new = np.flatnonzero(~np.isin(values.codes[size:], values.codes[:size]))
                 if len(new):
                     raise DataError(

@@ -74,7 +74,7 @@ CASES |= {f"`{call}`, pooled": cases(call, pooled=True) for call in POOLS}
 
 
 def judged(case, groups, seed):
-    """Give the share of groups with a false alarm, and the share that a warning names."""
+    """Give the share of groups with a false alarm, and whether the fit warned."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit = case.logbook(groups, seed).depletion.model(
@@ -88,7 +88,9 @@ def judged(case, groups, seed):
         verdicts = Verdicts.of(fit._solved)
     tests = verdicts.failed.query("grave and check not in @ABOUT_PRECISION")
     doubted = (verdicts.grades == "care") & np.isin(np.arange(groups), tests.index)
-    warned = any(issubclass(each.category, dpl.DepletionWarning) for each in caught)
+    # DeLury rightly says that it leaves out zero catches, which is no alarm.
+    said = [str(each.message) for each in caught if issubclass(each.category, dpl.DepletionWarning)]
+    warned = any(not text.startswith("Left out of the fit") for text in said)
     return (doubted | (verdicts.grades == "broken")).mean(), warned
 
 

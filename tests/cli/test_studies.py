@@ -101,3 +101,20 @@ def test_a_report_takes_an_area_and_a_target(run):
     page = Path("report.html").read_text("utf-8")
     assert "Density (per ha)" in page
     assert "takes no more than 80%" in page
+
+
+def test_a_total_of_listed_units_with_its_density(same, run):
+    table = Programme(sites=12, years=6).survey(0).query("visited")
+    table = table.assign(site=table.site.map("{:02}".format))
+    river = pd.DataFrame({"site": [f"{n:02}" for n in range(20)], "year": 2006})
+    river = river.merge(table.groupby("site", as_index=False).area.first(), how="left").fillna(100)
+    river.to_csv("river.csv", index=False)
+    fit = table.depletion.model(REMOVAL, by=["site", "year"], q="~ (1 | year)", abundance=ABUNDANCE)
+    model = [REMOVAL, "--by=site,year", "--q=~ (1 | year)", f"--abundance={ABUNDANCE}"]
+    declared = ["--complete-from=river.csv", "--area=area", "--place=site"]
+    same(table, ["total", *model, *declared], fit.total(complete=river, area="area", place="site"))
+    assert run("report", "in.csv", *model, *declared)[0] == 0
+    assert (
+        "Density" in Path("report.html").read_text("utf-8").split("<h2>Totals")[1].split("<h2")[0]
+    )
+    assert "overwrite" in run("total", "in.csv", *model, *declared, "-o", "river.csv")[2]

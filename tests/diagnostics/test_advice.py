@@ -9,6 +9,7 @@ import pytest
 import depletion_formula as dpl
 import depletion_formula.dask
 import depletion_formula.xarray
+from depletion_formula._diagnostics import advice
 from tests.benchmarks.logbooks import Season
 from tests.support import (
     ANY_DECLINE,
@@ -164,3 +165,8 @@ def test_checks_name_the_failures_on_every_front():
     for other in (lazy.compute(), cube.depletion.fit(LESLIE, "day", **options)):
         assert np.asarray(other["failed"]).tolist() == expected[:12]
     assert series([]).depletion.fit(LESLIE, **options).columns[-1] == "failed"
+
+
+def test_every_finding_can_be_printed_in_a_western_code_page():
+    texts = [*advice.CHECKS.values(), *(str(each) for each in advice._FAILED.values())]
+    assert " ".join(texts).encode("cp1252")

@@ -86,3 +86,47 @@ def test_weights_that_change_and_then_run_out_warn(sampled):
         LOG.assign(each=LOG.each.where(sampled)).depletion.fit(
             WEIGHED, time="date", errors="ignore"
         )
+
+
+def two_gears(sampled):
+    """Make a season in which nets take animals of 0.2 kg, and pots animals that grow from 0.6."""
+    log = dpl.simulate(
+        1e5, {"net": 3e-4, "pot": 4e-4}, {"net": 40, "pot": 40}, periods=20, sigma=0.05, seed=0
+    )
+    weight = np.where(log.fleet == "net", 0.2, 0.6 + 0.005 * log.period)
+    return log.assign(kg=log.catch * weight, w=np.where(log.eval(sampled), weight, np.nan))
+
+
+GEARS = "~ generalized(kg, effort, mean_weight=w, fleet=fleet)"
+
+
+def test_each_fleet_goes_by_its_own_samples():
+    log = two_gears("(fleet == 'net' and period == 5) or (fleet == 'pot' and period % 19 == 1)")
+    assert log.depletion.fit(GEARS, time="period").removed[0] == pytest.approx(log.catch.sum())
+    with pytest.warns(dpl.DepletionWarning, match="takes that of the other fleets"):
+        two_gears("fleet == 'pot'").depletion.fit(GEARS, time="period")
+
+
+@pytest.mark.filterwarnings("ignore::depletion_formula.DepletionWarning")
+@pytest.mark.parametrize("fleets", [True, False])
+def test_a_retrospective_knows_only_the_samples_up_to_each_period(fleets):
+    log, formula = (
+        two_gears("period % 7 == 4"),
+        GEARS if fleets else GEARS.replace(", fleet=fleet", ""),
+    )
+    found = log.depletion.model(formula, time="period").retrospective().set_index("period")
+    assert found.status[3] == "missing_catch"
+    for last in (8, 11, 15, 20):
+        then = log.query("period <= @last").depletion.fit(formula, time="period").iloc[0]
+        assert found.removed[last] == pytest.approx(then.removed)
+        assert found.n0[last] == pytest.approx(then.n0, rel=1e-4)
+
+
+def test_a_blank_last_row_changes_no_quota():
+    log = two_gears("period > 0").query("fleet == 'pot'").reset_index(drop=True)
+    formula = "~ generalized(kg, effort, mean_weight=w)"
+    found, known = (
+        table.depletion.model(formula, time="period").quota("10%").quota[0]
+        for table in (log.reindex(range(21)), log)
+    )
+    assert found == pytest.approx(known)

@@ -134,3 +134,71 @@ def test_the_key_that_repeats_a_site_is_never_taken_for_the_site():
         fit.total(size="metres", extent=5000)
     with pytest.warns(dpl.DepletionWarning, match="the whole of extent="):
         fit.total(strata="EFSite", size="metres", extent=5000)
+
+
+def one_site(grams, passes):
+    return pd.DataFrame({"site": "Ford", "pass": passes, "grams": grams})
+
+
+@pytest.mark.parametrize("weighed", [12, 9])
+def test_no_lower_limit_is_under_what_was_on_the_scales(weighed):
+    grams = np.where(np.arange(12) < weighed, [300, *range(5, 16)], np.nan)
+    tallied = one_site(grams, [1] * 10 + [2] * 2).depletion.tally(
+        "site", "pass", fished=3, weight="grams"
+    )
+    fit = tallied.depletion.model(
+        "~ removal(catch)", by="site", time="pass", keep=["mean_weight", "mean_weight_se"]
+    )
+    for found in (
+        fit.estimates().depletion.biomass("mean_weight", se="mean_weight_se"),
+        fit.total(weight="mean_weight", weight_se="mean_weight_se"),
+    ):
+        assert found.biomass_low[0] == pytest.approx(np.nansum(grams))
+
+
+def test_one_weighed_animal_is_no_exact_mean():
+    rng, held = np.random.default_rng(0), []
+    for _ in range(40):
+        fish = pd.DataFrame({"site": np.arange(400) % 4, "grams": rng.lognormal(3, 0.7, 400)})
+        fish["pass"], truth = rng.geometric(0.6, 400), fish.grams.sum()
+        fish = fish.query("`pass` <= 3")
+        fish = fish.assign(grams=fish.grams.where(~fish.site.duplicated()))
+        with pytest.warns(dpl.DepletionWarning, match="Not weighed"):
+            found = only(
+                dpl.model(fish, "~ huggins(pass, fished=3)", by="site").total(weight="grams")
+            )
+        held.append(found.biomass_low < truth < found.biomass_high)
+    assert np.mean(held) >= 0.9
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_few_animals_that_were_missed_weigh_no_more_than_the_heaviest(seed):
+    rng = np.random.default_rng(seed)
+    fish = one_site(rng.lognormal(3, 1, 40), np.minimum(rng.geometric(0.85, 40), 3))
+    fit = dpl.model(fish, "~ huggins(pass, fished=3)", q="~ log(grams)")
+    found = only(fit.total(weight="grams"))
+    assert found.biomass_low >= fish.grams.sum() * (1 - 1e-9)
+    assert (
+        found.biomass_high <= (fish.grams.sum() + (found.n0_high - 40) * fish.grams.max()) * 1.001
+    )
+
+
+def test_an_empty_total_has_an_upper_limit_in_weight_and_needs_no_weight_of_its_own():
+    table = sites().assign(grams=[np.nan, *[20] * 11])
+    table.loc[0, ["p1", "p2", "p3"]] = 0
+    fit = pool(table)
+    with pytest.warns(dpl.DepletionWarning, match="Nothing was caught in the total"):
+        empty = fit.total(list(fit.estimates().columns[:1]), weight="grams").iloc[0]
+    assert empty.biomass_high == pytest.approx(20 * empty.n0_high)
+    assert fit.estimates().depletion.biomass(table.grams.to_numpy()).biomass_high[0] == np.inf
+
+
+def test_weights_in_two_units_beside_a_length_are_refused():
+    fish = (
+        one_site(np.arange(10.0, 30), [1] * 14 + [2] * 6)
+        .eval("kg = grams / 1000")
+        .eval("mm = grams")
+    )
+    fit = dpl.model(fish, "~ huggins(pass, fished=2)", units={"grams": "g", "kg": "kg", "mm": "mm"})
+    with pytest.raises(dpl.UnitError, match="different units"):
+        fit.total(weight="ifelse(mm > 20, kg, grams)")

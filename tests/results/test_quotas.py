@@ -222,3 +222,10 @@ def test_an_empty_site_needs_no_mean_weight():
     sites = pd.DataFrame({"p1": [50, 0], "p2": [30, 0], "kg": [0.5, np.nan]})
     fit = dpl.model(sites, "~ removal(cbind(p1, p2))", q="~ 0 + offset(qlogis(0.4))")
     assert_allclose(fit.quota("1%", mean_weight="kg").stock, [22.5, np.nan], rtol=0.01)
+
+
+def test_more_periods_or_replicates_than_memory_holds_are_refused():
+    with pytest.raises(dpl.DepletionError, match="fewer periods"):
+        logbook().depletion.model(LESLIE).forecast(50, periods=10**12)
+    with pytest.raises(dpl.DepletionError, match="n_boot can be at most"):
+        logbook().depletion.fit(LESLIE, ci="bootstrap", n_boot=10**12)

@@ -245,3 +245,19 @@ def test_a_target_gives_a_quota_that_is_rounded_down(report):
 def test_groups_that_would_each_be_a_total_have_none(report):
     log = logbook((9,) * 3).assign(sample=lambda d: d.bank + 10, bank=lambda d: d.bank // 2)
     assert "Totals" not in report(log.depletion.model(LESLIE, by=["bank", "sample"])).text
+
+
+@pytest.mark.parametrize(
+    ("columns", "note"),
+    [
+        ({"WT": 4.0, "catchment_area": 9.0}, None),
+        ({"weight": 4.0, "grams": 20.0}, "could be from any of 'weight', 'grams'"),
+        ({"WT": 4.0, "grams": 20.0}, "Biomass is from the column 'grams'"),
+    ],
+)
+def test_a_column_is_taken_for_a_weight_only_if_it_is_the_one_candidate(report, columns, note):
+    sites = pd.DataFrame({"p1": [800], "p2": [400], "p3": [200]} | columns)
+    fit = sites.depletion.model("~ removal(cbind(p1, p2, p3))", keep=list(columns))
+    page = report(fit)
+    assert note in page.text if note else "Biomass" not in page.text and "Density" not in page.text
+    assert report(fit, weight="20 g").tables[0][1][4].startswith("32")

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
 from numpy.testing import assert_allclose
 
 import depletion_formula as dpl
@@ -166,3 +167,24 @@ def test_rows_outside_the_fishing_change_nothing_and_a_vast_gap_is_doubted():
 def test_nothing_left_has_no_change():
     found = pd.DataFrame({"catch": [9, 0, 0]}).depletion.model("~ removal(catch)").sensitivity()
     assert not np.isinf(found.change).any()
+
+
+@pytest.mark.parametrize("days", [21, 24])
+def test_a_drift_is_undone_when_days_are_added_up_into_weeks(days):
+    hazard = 0.05 * 1.2 ** (np.arange(days) / (days - 1) - 0.5)
+    stock = 1e5 * np.exp(-np.cumsum(hazard))
+    catch = -np.diff(stock, prepend=1e5) * np.random.default_rng(0).lognormal(0, 1e-3, days)
+    log = pd.DataFrame(
+        {"date": pd.date_range("2021-03-01", periods=days), "catch": catch, "effort": 1}
+    )
+    found = log.depletion.model("~ generalized(catch, effort)", time="date", freq="W").sensitivity()
+    assert found.set_index("scenario").stock["q rising"] == pytest.approx(stock[-1], rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:The passes in")
+@pytest.mark.parametrize("method", ["method='schnute'", "method='otis', free=1"])
+def test_avoidance_leaves_a_free_first_pass_free(method):
+    chances = [0.7, *scipy.special.expit(-0.3 * np.arange(3))]
+    catch = np.round(-np.diff(1e5 * np.cumprod(1 - np.array(chances)), prepend=1e5))
+    fit = pd.DataFrame({"catch": catch}).depletion.model(f"~ removal(catch, {method})")
+    assert fit.sensitivity().n0[1] == pytest.approx(1e5, rel=1e-3)

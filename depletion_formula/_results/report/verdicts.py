@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from ..._diagnostics.checks import ALPHA, confirmed_p_values, diagnose
+from ..._diagnostics.checks import ALPHA, CLEAR, confirmed_p_values, diagnose
 from ..._engine.intervals.limits import Inference
 from ..._engine.run import estimate
 from ..._engine.status import Status
@@ -15,8 +15,6 @@ from ..._numerics.arrays import Array
 from ..figures import rounded
 from .markup import Markup, tag
 
-# Up to nine tests are run on a group, so this keeps false alarms under 5% of sound groups.
-_GRAVE = 0.005
 WIDE = 5  # the upper limit over the estimate
 
 GRADES = {
@@ -107,7 +105,7 @@ class Verdicts:
         # That check's words are for too little fishing, and do not suit too much.
         misfit = solved.found.status == Status.below_catch
         failed = failed[~((failed["check"] == "exploitation") & misfit[failed.index])]
-        clear = ~(failed["p_value"] >= _GRAVE) | (failed["check"] == "decline")
+        clear = ~(failed["p_value"] >= CLEAR) | (failed["check"] == "decline")
         failed = failed.assign(
             finding=[_finding(solved, name) for name in failed["check"]],
             shared=failed["check"].isin(_shared(solved)),
