@@ -23,8 +23,7 @@ _BEYOND_DOUBT = 1e-6  # the same, for a misfit that may not make n0 too low
 _CARRIED = 0.1  # the share of a pool's stock on its least catchable animals that draws a warning
 _PINNED = 1.01  # a stock under this multiple of its catch is estimated as fished out
 _LATE_EXCESS = 1.5  # late catches contradict that if they are this many times those expected
-# They must also reach a share of the catch, a number of animals and a share of the mean catch rate
-_LATE_SHARE, _LATE_ANIMALS, _LATE_RATE = 0.03, 10, 0.25
+_LATE_SHARE, _LATE_ANIMALS = 0.03, 10  # and if they reach this share of the catch, and this count
 _VAGUE = 2.0  # the width of limits that put a season's growth within a factor of e, either way
 
 _DOUBTS = {
@@ -160,12 +159,12 @@ def _of_pinned_stocks(solved: Solved) -> None:
             residuals.from_here_on(np.where(trace.used, np.maximum(values, 0), 0))
             for values in (*both, block.catch, block.effort)
         )
+        end = (block.elapsed * trace.used).max(axis=0)
         large = caught >= np.maximum(_LATE_SHARE * block.removed, _LATE_ANIMALS * block.counted)
-        large &= caught / effort >= _LATE_RATE * caught[0] / effort[0]
+        large &= 3 * block.elapsed >= 2 * end  # late means in the last third of the season
         # An imprecise estimate may sit at the catch by chance, so ask for a further sign: a
         # failed test, late catch rates above the average, or all this in the very last period.
-        last = block.elapsed == (block.elapsed * trace.used).max(axis=0)
-        clear = misfits | (caught / effort >= caught[0] / effort[0]) | last
+        clear = misfits | (caught / effort >= caught[0] / effort[0]) | (block.elapsed == end)
         return np.asarray(((observed > _LATE_EXCESS * expected) & large & clear).any(axis=0))
 
     known = some.found, p_value < CLEAR / len(pinned)
