@@ -34,7 +34,7 @@ _DOUBTS = {
         Status.below_catch: "There is no quota for {}, where more was caught than the estimate, "
         "so the model does not hold. See diagnose() for the cure.",
         Status.weak: "The fit is weak in {}, so the quota there rests wholly on no animals having "
-        "arrived that the model was not told of. If some did, it may be several times too large.",
+        "arrived unseen. If some did, it may be several times too large.",
     },
     "forecast": {
         Status.no_decline: "The catch rate does not fall in {}, so the forecast there rests on a "
@@ -125,15 +125,20 @@ def _of_exact_fits(solved: Solved) -> None:
 
 
 def _of_rejected_passes(solved: Solved, model: PassModel) -> None:
-    """Warn of groups whose passes reject the model. A pool widens its limits for that instead."""
-    if solved.pools is not None:
-        return
+    """Warn of groups whose passes reject the model."""
     misfit = solved.over_fits(partial(capture.misfit, model), "checking")
     # A good last catch means that more animals are left than n0 says. A poor one does less harm.
     risk = np.where(misfit["last_excess"] > 0, CLEAR, _BEYOND_DOUBT) / max(len(solved.keys), 1)
+    rejected = (misfit["p_value"] < risk) & (solved.found.status >= Status.weak)
+    if solved.pooled is not None:
+        # A pool widens its limits for scatter, but not for a misfit that most of its sites share.
+        rejected &= misfit["last_excess"] > 0
+        first_pass = solved.pooled.tests.get("first_pass", {"p_value": np.zeros(1)})["p_value"]
+        if 2 * rejected.sum() <= (solved.found.n_obs > 2).sum() or (first_pass < CLEAR).any():
+            return
     _warn_of(
         solved,
-        (misfit["p_value"] < risk) & (solved.found.status >= Status.weak),
+        rejected,
         "The passes in {} clearly reject the model, so n0 may be far off (usually too low) and "
         f"its confidence interval too narrow. {advise('goodness_of_fit', solved)}",
     )
@@ -273,9 +278,9 @@ def _of_pools(solved: Solved, pools: Array) -> None:
         if names:
             warn(
                 f"The data cannot identify {listing(names, most=6)}, which is not fitted: it "
-                "repeats other terms, or no group with enough catch and periods shows it. Any "
-                "group or coefficient that depends on it has no estimate. Drop it, merge its "
-                "level, or give its value."
+                "repeats other terms, or too few groups with enough catch vary in it. Any "
+                "estimate that depends on it is NaN. Drop the term, merge its levels, or give a "
+                "known effect as an offset()."
             )
         _of_growth(solved, known)
 

@@ -47,7 +47,10 @@ class Grid:
         for i, (name, kind) in enumerate(zip(self.names, self.kinds, strict=True)):
             if kind is Kind.NUMBER:
                 named = naming.calendar_part(name) or naming.names_passes(name)
-                key = named or naming.names_labels(name) or (leading and self._counts_on(i))
+                # A result's `stock` is an amount, although a logbook's would name the stock.
+                is_amount = i in self.units or f"{name}_low" in self.names
+                label = naming.names_labels(name) and not is_amount
+                key = named or label or (leading and self._counts_on(i))
                 keys += [i] * bool(key)
                 leading &= bool(key)
             elif kind is Kind.DATE or (

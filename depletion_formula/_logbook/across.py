@@ -191,8 +191,8 @@ def _check_predictable(formula: Across, scope: Scope, later: pd.DataFrame) -> No
                 new = np.flatnonzero(~np.isin(values.codes[size:], values.codes[:size]))
                 if len(new):
                     raise DataError(
-                        f"{written.text} is {show(values[size + new[0]])} in some units, but in no "
-                        "sampled one, so its effect is unknown. Leave those units out, or make it "
+                        f"{written.text} is {show(values[size + new[0]])!r} in some units, but in "
+                        "no sampled one, so its effect is unknown. Leave those units out, or make it "
                         "a random effect."
                     )
 

@@ -74,6 +74,8 @@ class Grid:
                 _ONE_VISIT,
             )
         missed = np.ones(shape, dtype=bool)
+        for axis, (_, levels) in enumerate(numbered):  # a blank row is no site, and no period
+            np.moveaxis(missed, axis, 0)[levels.isna().all(axis=1).to_numpy()] = False
         missed[tuple(codes[fished] for codes, _ in numbered)] = False
         places = zip(numbered, np.nonzero(missed), strict=True)
         parts = [levels.take(at).reset_index(drop=True) for (_, levels), at in places]
@@ -103,7 +105,10 @@ class Grid:
         for name in side:
             others = [other for other in self.visits if other != name]
             if len(_numbered(self.visits, others)[1]) > (1 - _REPEATS) * len(self.visits):
-                _refuse(f"{name!r} seems only to tell some repeat visits apart.", _ONE_VISIT)
+                _refuse(
+                    f"Some sites have several visits in one period, which differ only in {name!r}.",
+                    _ONE_VISIT,
+                )
 
     def _refuse_invented(self, every: pd.DataFrame) -> None:
         """Stop a grid with places that do not exist, or with more dates than any site has."""

@@ -52,6 +52,7 @@ def count_animals(
     times = carried.groupby(groups.owners).bfill().fillna(0).to_numpy()
     samples = whole = _Samples.around(each, times, groups.owners)
     _doubt_ends(each, times, groups, written)
+    series = groups.owners
     if fleet is not None:
         # Gears may take animals of different sizes, so each fleet goes by its own samples.
         series = groups.owners * MOST_FLEETS + fleet[clock.periods.of_rows]
@@ -60,8 +61,7 @@ def count_animals(
         _warn_of_borrowing(borrows & (groups.sort(rows.removals) > 0), groups, written)
         samples = map_arrays(partial(np.where, borrows), whole, samples)
         samples = replace(samples, held=np.where(np.isnan(samples.held), whole.held, samples.held))
-    at_time = pd.Series(samples.weight).groupby([groups.owners, times]).transform("mean")
-    last = at_time.to_numpy()[groups.starts + groups.lengths - 1]
+    last = _last_weight(samples.weight, groups.sort(rows.removals), series, groups)
     if len(unweighed := np.flatnonzero(np.isnan(last) & _caught(rows, groups))):
         warn(
             f"{written.text} is blank throughout {name_some(groups.keys, unweighed)}, so the "
@@ -118,6 +118,16 @@ class _Samples:
         next_row = after["row"].where(means.isna()).fillna(-1).to_numpy(dtype=int)
         weight = a + (b - a) * ratio(times - start, end - start)
         return cls(weight, before["weight"].to_numpy(), next_row)
+
+
+def _last_weight(weights: Array, removals: Array, series: Array, groups: Groups) -> Array:
+    """Average the fleets' last weights by the number of animals that each took in the season."""
+    fleets = pd.DataFrame({"group": groups.owners, "weight": weights, "n": removals / weights})
+    each = fleets.groupby(series).agg({"group": "first", "weight": "last", "n": "sum"})
+    total = partial(np.bincount, each["group"], minlength=len(groups.starts))
+    shares = each["n"].where(total(each["n"])[each["group"]] > 0, 1)
+    with np.errstate(invalid="ignore"):
+        return total(each["weight"] * shares) / total(shares)
 
 
 def _later_weights(rows: Rows, samples: _Samples, periods: Periods) -> Array | None:

@@ -71,7 +71,13 @@ def biomass(
             )
     on_scales = np.zeros(len(data))
     if is_tallied(mean_weight) and "n_weighed" in columns.names:
-        on_scales = np.nan_to_num(np.minimum(columns.amounts("n_weighed").values, low) * each)
+        weighed = columns.amounts("n_weighed").values
+        on_scales = np.nan_to_num(np.minimum(weighed, low) * each)
+        if se is None and (one := (weighed == 1) & (low > 1)).any():
+            warn(
+                f"Only one animal was weighed in {name_rows(columns, one)}, but its weight is "
+                "taken as the exact mean, so the limits of the biomass are too narrow. Give se=."
+            )
     # An empty site may hold a few animals, and nothing says how heavy they are.
     unbounded = _nothing_caught(columns) & (high > 0) & np.isnan(each)
     with np.errstate(all="ignore"):

@@ -10,6 +10,7 @@ from .. import _units as units
 from .._numerics.arrays import Array
 from .columns import Columns
 from .groups import any_row
+from .keys import match
 
 
 def taken(column: pd.Series, rows: Array) -> pd.Series:
@@ -64,6 +65,15 @@ def stacked_rows(table: pd.DataFrame, more: pd.DataFrame) -> pd.DataFrame:
 
 def _extended(column: pd.Series, more: pd.Series) -> pd.Series:
     name = str(column.name)
+    if column.dtype.kind == "O" and units.unit_of(column) is None and more.dtype.kind in "iuf":
+        # A spreadsheet drops the zeros of a code such as 007, and that is still the same site.
+        labels = column.dropna().drop_duplicates().astype(object)
+        rows = match(labels.to_frame(name), more.to_frame(name))
+        more = pd.Series(
+            np.where(
+                rows >= 0, taken(labels, rows), more.astype(object).map(str, na_action="ignore")
+            )
+        )
     if isinstance(column.dtype, pd.CategoricalDtype):
         new = pd.Index(more.dropna().astype(object).unique()).difference(column.cat.categories)
         column = column.cat.add_categories(new)

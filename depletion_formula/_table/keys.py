@@ -71,8 +71,9 @@ def _in_common(column: pd.Series, other: pd.Series) -> pd.Series:
     for label, value in zip(labels, read, strict=True):
         if isinstance(label, str) and value in numbers and label != str(value):
             warn(
-                f"The code {label!r} was matched to the number {value} in the other table. If "
-                "they are one, make the key text in both, spelled alike."
+                f"The code {label!r} was matched to the number {value} in the other table. "
+                "If they are not the same, or to be rid of this warning, store that column as text "
+                "in both tables."
             )
             break
     return pd.Series(np.array([*read, None], dtype=object)[codes], dtype=object)

@@ -41,6 +41,13 @@ def with_units(frame: pd.DataFrame, wanted: Mapping[Any, Any]) -> pd.DataFrame:
     """
     columns = Columns(frame)
     result = frame.assign()
+    if {"term", "estimate", "unit"} <= set(frame.columns) and "estimate" in map(
+        columns.find, wanted
+    ):
+        raise UnitError(
+            "In this table each row has its own unit, in the column 'unit', so 'estimate' cannot "
+            "be given one. Convert the result of estimates() instead."
+        )
     for name, unit in (_errors_and_limits(columns, wanted) | dict(wanted)).items():
         column = columns.series(name)
         if column.name not in frame.columns:

@@ -83,3 +83,9 @@ def test_marks_only_at_sites_that_were_fished_once_warn():
         marked_sites(1).depletion.fit(formula)
     unfished = pd.concat([marked_sites(2), pd.DataFrame({"m": [50]})], ignore_index=True)
     assert (unfished.depletion.fit(formula, errors="ignore").status[:4] == "ok").all()
+
+
+def test_a_pool_warns_of_a_misfit_that_its_sites_share():
+    passes = pd.DataFrame(np.outer([3, 4, 5, 6], [60, 8, 6]), columns=["p1", "p2", "p3"])
+    with pytest.warns(dpl.DepletionWarning, match="clearly reject the model"):
+        passes.depletion.fit("~ removal(cbind(p1, p2, p3))", q="~ (1 | .)")

@@ -342,3 +342,14 @@ def test_a_long_file_reads_as_a_short_one(tmp_path, pad, above):
         short = read(header + "\n".join(rows[-50:last]), dayfirst=True)
         assert_frame_equal(found.iloc[29_953:].reset_index(drop=True), short)
         assert found.bank.nunique() == (750 if last else 751)
+
+
+@pytest.mark.parametrize("unit", ["", " kilogram"])
+def test_a_quota_without_a_stock_reads_back_as_a_record(tmp_path, unit):
+    rows = [
+        f"A,240.5{unit},60.5{unit},ok",
+        f"B,660.5{unit},80.5{unit},weak",
+        f"C,,140.5{unit},no_decline",
+    ]
+    (tmp_path / "quota.csv").write_text("\n".join(["bank,stock,stock_low,status", *rows]))
+    assert dpl.read(tmp_path / "quota.csv").stock.isna().tolist() == [False, False, True]

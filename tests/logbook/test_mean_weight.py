@@ -130,3 +130,12 @@ def test_a_blank_last_row_changes_no_quota():
         for table in (log.reindex(range(21)), log)
     )
     assert found == pytest.approx(known)
+
+
+def test_a_quota_in_weight_does_not_depend_on_which_fleet_fished_last():
+    log = two_gears("period > 0")
+    pots = log.catch[log.fleet == "pot"].sum() / log.catch.sum()
+    for table in (log, log.drop(38), log.drop(39), log.reindex(range(43))):
+        fit = table.depletion.model(GEARS, time="period")
+        weight = fit.quota("10%").stock[0] / fit.predict().stock[0]
+        assert weight == pytest.approx(0.7 * pots + 0.2 * (1 - pots), rel=0.02)

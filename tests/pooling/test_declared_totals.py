@@ -226,3 +226,48 @@ def test_a_report_takes_the_same_declarations(species, tmp_path):
         model(VISITS[:20]), total_by=[], complete=river.assign(site=river.site + 50)
     )
     assert "Predicted" not in page(model(VISITS[:20]), complete=False)
+
+
+def test_predicted_units_have_their_own_weight():
+    table = survey(species=["dace", "eel"])
+    table["grams"] = table.species.map({"dace": 20.0, "eel": 400.0})
+    fit = model(
+        table.query("species == 'eel' or site < 6 or year < 2006"),
+        f"~ species + {RANDOM}",
+        ["site", "year", "species"],
+    )
+    each = fit.total("species", complete=True).n0
+    for weight in ("grams", "ifelse(species == 'eel', 400, 20)"):
+        assert fit.total(complete=True, weight=weight).biomass[0] == pytest.approx(each @ [20, 400])
+    new = pd.DataFrame({"site": [50], "year": 2001, "species": "dace"})
+    found = fit.total(complete=new, weight=20).iloc[0]
+    assert found.biomass == pytest.approx(20 * found.n0)
+    with pytest.warns(dpl.DepletionWarning, match="no weight of their own"):
+        fit.total(complete=new, weight=np.arange(1.0, 117))
+
+
+def test_a_density_over_several_years_warns(species):
+    with pytest.warns(dpl.DepletionWarning, match="several values of 'year'"):
+        species.total(area="area", place="site")
+    mean = bare(species.total(area="area", place=["site", "year"])).iloc[0]
+    assert mean.density == pytest.approx(mean.n0 / 660)
+
+
+@pytest.mark.filterwarnings("ignore:The code '0")
+def test_a_code_that_lost_its_zeros_keeps_its_site_effect():
+    fit = model(VISITS.assign(site=VISITS.site.map("{:03}".format)))
+    assert_allclose(fit.total(complete=WHOLE)[N0], fit.total(complete=True)[N0], rtol=1e-4)
+
+
+def test_a_blank_row_is_no_site_and_no_year():
+    fit = model(VISITS.reindex([*VISITS.index, -1]), errors="ignore")
+    assert_allclose(
+        fit.total("year", complete=True).n0, model().total("year", complete=True).n0, rtol=1e-4
+    )
+
+
+def test_a_plot_and_a_report_say_when_their_totals_are_not_complete(tmp_path):
+    fit = model(VISITS.assign(area=VISITS.area + VISITS.year % 5))
+    with pytest.warns(dpl.DepletionWarning, match="only the sites that were visited.*'area'"):
+        fit.plot("totals", by="year")
+    assert "only the sites that were visited" in fit.report(tmp_path / "a.html").read_text("utf-8")

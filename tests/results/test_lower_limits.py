@@ -101,3 +101,17 @@ def test_a_weak_fit_whose_best_stock_is_infinite_says_that_it_has_no_quota():
     assert fit.estimates().status[0] == "weak"
     with pytest.warns(dpl.DepletionWarning, match="There is no quota"):
         assert np.isnan(fit.quota(100).quota[0])
+
+
+@pytest.mark.parametrize("call", ["leslie(catch, effort)", "generalized(catch, effort)"])
+@settings(max_examples=4)
+@given(seeds)
+def test_in_a_lightly_fished_pool_limits_are_nested_and_the_level_changes_no_quota(call, seed):
+    log = dpl.simulate(1e5, 0.013, 1, periods=10, sigma=0.15, replicates=5, seed=seed)
+    options = {"by": "replicate", "q": "~ (1 | .)"}
+    fits = [log.depletion.model(f"~ {call}", level=each, **options) for each in (0.5, 0.9, 0.99)]
+    lows = np.array([fit.estimates().n0_low for fit in fits])
+    assert (lows[1:] <= lows[:-1] * 1.001).all()
+    exact = fits[1].predict().stock_low  # a risk of 5% is the lower end of a 90% interval
+    for fit in fits:
+        assert_allclose(fit.quota(100).stock_low, exact, rtol=0.05)

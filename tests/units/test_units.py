@@ -188,3 +188,9 @@ assert not {'statsmodels', 'xarray', 'matplotlib', 'scipy.stats', 'tqdm.auto'} &
 def test_in_a_fresh_interpreter(script):
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_a_table_with_a_unit_in_each_row_cannot_be_relabelled(alamagan):
+    tidy = alamagan.depletion.model("~ leslie(standard, effort)").tidy()
+    with pytest.raises(dpl.UnitError, match="each row has its own unit"):
+        tidy.depletion.with_units(estimate="t")

@@ -94,6 +94,8 @@ def report(
         low = np.where(bounded, low, least)
     n0 = Term(components.value, components.se, low, high).at_least(floor).value
     components = replace(components, value=n0)
+    # n0 is shrunk for bias, so at a low confidence level it can lie just under the lower limit.
+    low = np.where(declined & (low >= n0) & np.isfinite(low), n0 * (1 - 1e-9), low)
     se = components.se * z_critical(level) / t
 
     # cpue0 is q times n0, and the two errors partly cancel.

@@ -46,9 +46,9 @@ def plot(
         raise DataError("There are no groups to draw: the frame had no rows.")
     if kind == "totals":
         (axes,) = _axes(ax, 1)
-        trend.totals(
-            axes, solved, by, counted or (groups is None and "abundance" in solved.formulas)
-        )
+        if counted is None and groups is None and by is not None:
+            counted = Counted.if_possible(solved, by)
+        trend.totals(axes, solved, by, counted or False)
         return axes
     if kind == "capture":
         (axes,) = _axes(ax, 1)

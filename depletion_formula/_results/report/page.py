@@ -82,7 +82,7 @@ def page(solved: Solved, wishes: Wishes) -> bytes:
         *((whole, each) if len(solved.keys) > details.ALL_DRAWN else (each, whole)),
         allowance(solved, verdicts, wishes.target),
         provenance.warnings(solved, command),
-        assumptions(solved, names == []),
+        assumptions(solved, names == [] and (wishes.complete is None or wishes.complete is False)),
         findings.shared(solved),
         details.groups(solved, verdicts),
         provenance.left_out(solved, command),

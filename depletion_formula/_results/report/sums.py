@@ -1,6 +1,5 @@
 """The part of a report that adds the groups up, and follows their total over the years."""
 
-import contextlib
 import re
 import warnings
 from collections.abc import Hashable
@@ -113,9 +112,7 @@ def totals(
     notes += verdicts.failed.query("grave and shared")["finding"].tolist()
     slope = trends.slope(solved, names[-1]) if timed else None
     summed = " and ".join(str(name) for name in solved.keys if name not in levels)
-    predicted = (
-        " Places that were not visited are predicted, so that the times compare." * completed
-    )
+    predicted = " Units that were not sampled are predicted from the others." * completed
     skew = " Estimates tend to err upward, so a total is a little under their plain sum."
     return section(
         "Totals",
@@ -127,8 +124,9 @@ def totals(
         drawn,
         table([*labels, *columns, "Verdict"], rows, range(len(names), len(names) + len(columns))),
         aside(
-            "A total has the worst verdict of its groups, unless a few small ones alone call for "
-            "care. If one has no upper limit, nor has the total."
+            "A total has the worst verdict of its groups. The verdict 'Use with care' is passed on "
+            "only if such groups hold a fifth of it. If one group has no upper limit, the total "
+            "has none."
             + " Groups that were not fished are left out." * (not (fished.all() or completed))
             + " Times at which different places were visited do not compare."
             * (timed and not completed)
@@ -149,9 +147,8 @@ def _counted(
     """Unless told, make totals over time complete wherever that is possible."""
     if complete is not None:
         return Counted.of(solved, complete, names)
-    if "abundance" in solved.formulas and _is_timed(constants(solved, names, "total_by=")):
-        with contextlib.suppress(DepletionError):
-            return Counted.of(solved, True, names)
+    if _is_timed(constants(solved, names, "total_by=")):
+        return Counted.if_possible(solved, names)
     return Counted.of(solved, False, names)
 
 

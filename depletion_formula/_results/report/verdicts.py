@@ -74,7 +74,7 @@ _FINDINGS = {
     "hyperstability": "The last few catches decide the estimate.",
     "zero_catches": "Many empty catches were left out.",
     "goodness_of_fit": "The catches did not fall by a steady share.",
-    "first_pass": "The first pass caught another share than the rest.",
+    "first_pass": "The first pass had a different capture probability from the later ones.",
     "marks": "Marked animals were not caught as the others were.",
     "tiny_capture": "Much of the estimate rests on a few animals that are hard to catch.",
     "empty_passes": "Some empty passes may not have been fished.",

@@ -37,6 +37,7 @@ from ..._table.keys import name_some
 from ..._table.labelling import drop_units
 from ..arguments import columns_named, for_groups
 
+_UNLIKE = 0.75  # a coefficient of variation between mean weights, as between species
 _BORROWED_DF = 4  # what the other groups' weights count for, in a group's own spread
 
 
@@ -86,7 +87,7 @@ class Weights:
             warn(
                 f"Only one animal was weighed in {name_some(solved.keys, one)}, but its weight is "
                 "taken as the exact mean, so the limits of the biomass are too narrow. Give "
-                "weight_se='mean_weight_se'."
+                "weight_se=, from tally() if other groups had more weighed, or else from a study."
             )
         on_scales = np.nan_to_num(weighed * mean)
         return cls(given.unit, mean, errors, mean, mean, mean, on_scales, mean + np.inf)
@@ -129,22 +130,27 @@ class Weights:
         parts = caught, level, own, np.nan_to_num(on_scales), heaviest, further
         return cls(given.unit, mean, np.where(np.isnan(mean), np.nan, se), *parts)
 
+    def extended(
+        self, count: int, weight: Amount | None, se: Amount | None, stock_unit: units.Unit | None
+    ) -> Self:
+        """Add some predicted units, with their weight and its error if those are known."""
+        mean, error = np.full(count, np.nan), np.zeros(count)
+        animals = float(as_animals(np.ones(1), stock_unit, "weight=")[0])
+        if weight is not None:
+            mean = animals * np.where(weight.values > 0, each_weight(weight).to(self.unit), np.nan)
+        if se is not None:
+            error = animals * each_weight(se).to(self.unit)
+        most = np.fmax.reduce(self.se / self.mean, initial=0)
+        error = np.where(np.isnan(error) | (se is None), most * mean, error)
+        more = dict.fromkeys(("mean", "caught", "level", "own"), mean)
+        more |= {"se": error, "on_scales": np.zeros(count), "heaviest": np.full(count, np.inf)}
+        parts: dict[str, Any] = {name: np.append(vars(self)[name], v) for name, v in more.items()}
+        further = None if self.loadings is None else np.pad(self.loadings, ((0, 0), (0, count)))
+        return replace(self, **parts, loadings=further)
+
     def filled(self, found: Outcome, sums: Array, strata: Array, keys: pd.DataFrame) -> Self:
-        """Give a group without a weight, or one that was not visited, the mean of its stratum's."""
-        more = len(sums) - len(self.mean)
-        mean, se, on_scales, heaviest, *parts = (
-            np.append(values, np.full(more, np.nan))
-            for values in (
-                self.mean,
-                self.se,
-                self.on_scales,
-                self.heaviest,
-                self.caught,
-                self.level,
-                self.own,
-            )
-        )
-        blank = np.isnan(mean)
+        """Give a unit without a weight the mean of its stratum's. The sampled ones have `keys`."""
+        mean, se, blank = self.mean, self.se, np.isnan(self.mean)
         say = ~blank * np.maximum(np.nan_to_num(found.removed), 1)
 
         nothing_caught = pooled(found.removed != 0, sums) == 0
@@ -160,24 +166,27 @@ class Weights:
         usual = average(mean)
         apart = np.sqrt(average((mean - usual) ** 2 + se**2))
         if len(lacking := np.flatnonzero((blank & (found.removed > 0))[: len(keys)])):
-            warn(
-                f"Nothing was weighed in {name_some(keys, lacking)}, so the mean weight of the "
-                "rest of its total or stratum is taken, or if there is none, biomass is blank. "
-                "Fill it in."
-            )
+            effect = "it takes the mean weight of the rest of its total or stratum"
+            effect = "the biomass is blank" if np.isnan(usual[lacking]).any() else effect
+            warn(f"Nothing was weighed in {name_some(keys, lacking)}, so {effect}. Fill it in.")
         if len(empty := np.flatnonzero((blank & nothing_caught & ~np.isnan(usual))[: len(keys)])):
             warn(
-                f"Nothing was caught in the total that holds {name_some(keys, empty)}, so the "
-                "limits of its biomass use the mean weight of all the other groups. If its "
+                f"Nothing was caught in {name_some(keys, empty)} or in the rest of its total, so "
+                "the limits of that biomass use the mean weight of all the other groups. If its "
                 "animals would be of another size, give it a weight."
             )
+        if (blank & (nothing_caught | ~(apart < _UNLIKE * usual)))[len(keys) :].any():
+            warn(
+                "Some predicted units have no weight of their own, and the sampled groups of their "
+                "total say little about it, so the biomass is missing or may be far off. Give each "
+                "species its own total, or give the units a weight in the table of complete=."
+            )
         mean, caught, level, own = (
-            np.where(np.isnan(each), usual, each) for each in (mean, *parts)
+            np.where(np.isnan(each), usual, each)
+            for each in (mean, self.caught, self.level, self.own)
         )
-        further = None if self.loadings is None else np.pad(self.loadings, ((0, 0), (0, more)))
-        bounds = np.nan_to_num(on_scales), np.where(np.isnan(heaviest), np.inf, heaviest)
         se = np.where(blank, apart, se)
-        return type(self)(self.unit, mean, se, caught, level, own, *bounds, further)
+        return replace(self, mean=mean, se=se, caught=caught, level=level, own=own)
 
     def weigh(
         self, found: Outcome, components: Components, per: Array

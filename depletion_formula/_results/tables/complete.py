@@ -11,6 +11,7 @@ about normal, would fall to zero for a period with no visits.
 """
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -52,12 +53,15 @@ class Counted:
     predicted: pd.DataFrame | None = None  # a row for each unit; None unless the total is complete
 
     @classmethod
-    def of(cls, solved: Solved, complete: Any, by: By) -> Self:
-        """Read the `complete` argument of a total that goes `by` some columns."""
+    def of(cls, solved: Solved, complete: Any, by: By, amounts: Sequence[Any] = ()) -> Self:
+        """Read the `complete` argument of a total that goes `by` some columns.
+
+        `amounts` are its other arguments that may name columns, such as the area.
+        """
         if isinstance(complete, cls):  # a report reads it once, for its table and its plot
             return complete
         if isinstance(complete, pd.DataFrame):
-            return cls._listed(solved, complete)
+            return cls._listed(solved, complete, amounts)
         if not isinstance(complete, bool | np.bool_):
             raise DepletionError(
                 f"complete must be True or False, or a DataFrame of units, not {complete!r:.60}."
@@ -75,6 +79,20 @@ class Counted:
         return cls(solved, fished)
 
     @classmethod
+    def if_possible(cls, solved: Solved, by: By) -> Self:
+        """Count every site in every period if the fit allows, and else only the sampled groups."""
+        if "abundance" in solved.formulas:
+            try:
+                return cls._every_visit(solved, by)
+            except DataError as error:
+                reason = str(error).removesuffix(_DECLARE).strip()
+                warn(
+                    "These totals count only the sites that were visited, so they cannot be "
+                    f"compared if different sites were visited at different times. {reason}"
+                )
+        return cls.of(solved, False, by)
+
+    @classmethod
     def _every_visit(cls, solved: Solved, by: By) -> Self:
         formula, labels = _formula(solved), constants(solved, key_names(by), "total()")
         sampled = _sampled(solved, np.ones(len(solved.keys), dtype=bool))
@@ -89,7 +107,7 @@ class Counted:
             ) from None
 
     @classmethod
-    def _listed(cls, solved: Solved, table: pd.DataFrame) -> Self:
+    def _listed(cls, solved: Solved, table: pd.DataFrame, amounts: Sequence[Any]) -> Self:
         table = _with_keys(table, solved.keys)
         rows = match(table.drop_duplicates(list(solved.keys))[list(solved.keys)], solved.keys)
         rows = np.append(np.flatnonzero(~table.duplicated(list(solved.keys))), -1)[rows]
@@ -99,8 +117,11 @@ class Counted:
         of_groups = {
             name: taken(column, np.where(sampled, rows, -1)) for name, column in table.items()
         }
+        read = {name for value in amounts for name in columns_named(solved, value)}
         if len(predicted):
-            _warn_of_other_values(solved, of_groups, _formula(solved))
+            read |= {name for part in _formula(solved).expressions() for name in part.names}
+        _warn_of_other_values(solved, of_groups, read)
+        if len(predicted):
             try:
                 solved = _predicting(solved, predicted)
             except DataError as error:
@@ -129,6 +150,20 @@ class Counted:
         table = beside(beside(solved.keys[known], labels), constants(solved, named, f"{name}="))
         keys = [column for column in table if column in known or column in labels]
         return for_rows(Columns(self.columns(table)), value, name, keys, groups=True)
+
+
+def predicted_amounts(
+    counted: Counted, value: Any, name: str, labels: pd.DataFrame
+) -> Amount | None:
+    """Give the predicted units an amount, or None unless it is known for every one of them."""
+    if value is None or counted.predicted is None or not len(counted.predicted):
+        return None
+    try:
+        every = counted.amounts(value, name, labels)
+    except DataError:
+        return None
+    size = counted.sampled.sum() + len(counted.predicted)
+    return replace(every, values=np.broadcast_to(every.values, size)[counted.sampled.sum() :])
 
 
 def grid_of(solved: Solved) -> Grid | None:
@@ -186,10 +221,10 @@ def _with_keys(table: pd.DataFrame, keys: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _warn_of_other_values(solved: Solved, listed: dict[Any, pd.Series], formula: Across) -> None:
+def _warn_of_other_values(solved: Solved, listed: dict[Any, pd.Series], read: set[str]) -> None:
     """Warn where the table describes a sampled unit differently from the fitted data."""
     table, size = Columns(pd.DataFrame(listed)), len(solved.keys)
-    for name in sorted({name for part in formula.expressions() for name in part.names}):
+    for name in sorted(read):
         if table.find(name) is None or not solved.logbook.has(name) or name in solved.keys:
             continue
         pair = solved.logbook.constant(name).values, table.series(name)
@@ -202,8 +237,8 @@ def _warn_of_other_values(solved: Solved, listed: dict[Any, pd.Series], formula:
         if len(differ):
             warn(
                 f"The table in complete= has another {name!r} than the fitted data for "
-                f"{name_some(solved.keys, differ)}. A sampled unit counts only the stock that was "
-                "estimated there. If part of it was not fished, list that part as a further unit."
+                f"{name_some(solved.keys, differ)}. Sampled units go by the fitted data. "
+                "If part of it was not fished, list that part as a further unit."
             )
 
 

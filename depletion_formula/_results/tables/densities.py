@@ -11,10 +11,12 @@ from ... import _units as units
 from ..._engine.estimate import Term
 from ..._errors import DataError, DepletionError, listing, warn
 from ..._logbook.options.amounts import Amount
+from ..._logbook.unvisited import is_time
 from ..._numerics.arrays import Array
 from ..._stock.areas import check_area, counted_in
 from ..._stock.common import with_limits
 from ..._table.columns import Columns
+from ..._table.constants import Constant
 from ..._table.groups import By, any_row, key_names, number
 from ..._table.keys import name_some
 from ..arguments import constants
@@ -37,6 +39,7 @@ class Areas:
     area: Amount
     places: pd.DataFrame
     per: Any
+    times: pd.DataFrame  # the keys that are times
 
     @classmethod
     def of(cls, counted: Counted, ground: Ground, labels: pd.DataFrame) -> Self | None:
@@ -54,7 +57,10 @@ class Areas:
             )
         places = constants(counted.solved, key_names(ground.place) or keys, "place=")
         area = check_area(counted.amounts(ground.area, "area", labels))
-        return cls(area, counted.columns(places), ground.per)
+        times = {key: column for key, column in counted.solved.keys.items() if is_time(column)}
+        sampled = pd.DataFrame(times, index=places.index)[counted.sampled].reset_index(drop=True)
+        places = counted.columns(places)
+        return cls(area, places, ground.per, sampled.reindex(places.index))
 
     def of_totals(self, sums: Array, share: Array) -> Array:
         """Add up the distinct places of each total. They are this `share` of what it stands for."""
@@ -64,16 +70,28 @@ class Areas:
         first = any_row(cells, len(distinct))
         if len(differ := np.flatnonzero(most > least * (1 + 1e-9))):
             raise DataError(
-                f"The area has several values for {name_some(self.places, first[differ])} within "
+                f"The area has several values for {self._named(first[differ])} within "
                 "one total. If those are different pieces of water, add the key that tells them "
                 "apart to place=. If they are different visits, add it to the total's by=."
             )
         if len(blank := np.flatnonzero(np.isnan(most))):
             warn(
-                f"The area is blank or zero for {name_some(self.places, first[blank])}, so a total "
+                f"The area is blank or zero for {self._named(first[blank])}, so a total "
                 "that includes it has no density. Fill it in."
             )
+        for name, times in self.times.items():
+            if len(Constant.of(times, cells, len(distinct)).clashes):
+                warn(
+                    f"A total adds up the stocks of several values of {name!r} at the same place, "
+                    f"but counts its area once, so the density is too high. Add {name!r} to the "
+                    "total's by=, or to place= for the mean density over them."
+                )
+                break
         return np.bincount(sums[first], most / np.broadcast_to(share, sums.shape)[first])
+
+    def _named(self, rows: Array) -> str:
+        places = self.places.iloc[rows].drop_duplicates()
+        return name_some(places, np.arange(len(places)))
 
     def densities(
         self, stocks: Mapping[str, tuple[Term, units.Unit | None]], sums: Array, share: Array

@@ -1,5 +1,7 @@
 """How much more can be taken."""
 
+import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +13,7 @@ from ..._diagnostics.checks import CLEAR, joined
 from ..._engine.projection import Target
 from ..._engine.run import estimate
 from ..._engine.status import Status
-from ..._errors import DepletionError
+from ..._errors import DepletionError, FormulaError, noting
 from ..._logbook.solved import Solved
 from ..._numerics.arrays import Arrays
 from ..._numerics.distributions import z_critical
@@ -19,6 +21,8 @@ from ..._pooling.summaries.estimates import SCORES
 from ..._table.keys import keyed
 from ..arguments import Measure, for_groups, is_number
 from .predictions import at_end, check_ratio, growth
+
+_NEAR = 0.35  # between two normal scores, as between a 95% interval and a risk of 5%
 
 
 @np.errstate(all="ignore")
@@ -99,9 +103,14 @@ def _at_level(solved: Solved, level: float) -> Solved:
         low = np.fmax(1 / (weights @ (1 / found.parameters["lows"])), found.least)
         n0 = found.n0.within(np.fmin(low, found.n0.value), found.n0.high)
     else:
-        # The pool's formulas are not kept. But 1/n0 goes with q, and is about as normal.
+        # 1/n0 goes with q, and is about as normal. That spares a refit for a nearby level.
         n0, further = found.n0, z_critical(level) / z_critical(solved.inference.level)
         centre = np.nan_to_num(1 / n0.value, posinf=0)
         low = np.maximum(1 / (centre + further * (1 / n0.low - centre)), found.least)
         n0 = n0.within(np.where(n0.low <= found.least, n0.low, low), n0.high)
+        if abs(z_critical(level) - z_critical(solved.inference.level)) > _NEAR:
+            # A stored fit whose formulas need env= cannot be refitted, and keeps the scaled limit.
+            with suppress(FormulaError), warnings.catch_warnings(action="ignore"), noting():
+                at_level = replace(solved, inference=inference)
+                n0 = at_level.refitted(solved.model, solved.logbook.panel).found.n0
     return replace(solved, inference=inference, found=replace(found, n0=n0))

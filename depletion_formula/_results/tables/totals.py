@@ -25,7 +25,7 @@ from ..._table.keys import describe, keyed, name_some
 from ..._table.names import names_kinds, names_places
 from ..arguments import beside, constants, for_groups
 from .biomass import Weights
-from .complete import Counted, with_floor_of_predictions, with_unvisited
+from .complete import Counted, predicted_amounts, with_floor_of_predictions, with_unvisited
 from .densities import Areas, Ground
 
 
@@ -48,7 +48,7 @@ def total(
             "To expand a sample, give both size= and extent=: each site's length or area, and "
             "its stream's. For a plain sum, give neither, and no strata=."
         )
-    included = Counted.of(solved, complete, by)
+    included = Counted.of(solved, complete, by, [weight, weight_se, ground and ground.area])
     if included.predicted is not None and size is not None:
         raise DepletionError(
             "complete= counts every unit, and size= expands a sample of sites to a stream. Give "
@@ -59,6 +59,8 @@ def total(
     labels, sized = beside(levels, parts), (("size", size), ("extent", extent)) * (size is not None)
     sizes = [select(for_groups(solved, v, name, labels, fished), fished) for name, v in sized]
     weights = select(Weights.of(solved, weight, weight_se, labels), fished)
+    named = (("weight", weight), ("weight_se", weight_se))
+    later_weights = [predicted_amounts(included, value, name, labels) for name, value in named]
     areas = Areas.of(included, ground or Ground(), labels)
     levels, predicts = included.columns(levels), included.predicted is not None
     solved = solved if fished.all() else solved.select(fished)
@@ -109,7 +111,7 @@ def total(
     share = np.ones(1) if sample is None else sample.share
     if weights is not None:
         # Weighed in average animals, stocks still vary between sites at least as counts do.
-        weights = weights.filled(
+        weights = weights.extended(len(sums) - len(visited), *later_weights, unit).filled(
             found, sums, sums if sample is None else sample.strata, solved.keys
         )
         per = np.bincount(sums, weights.mean) / np.bincount(sums)
