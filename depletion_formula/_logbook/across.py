@@ -192,8 +192,8 @@ def _check_predictable(formula: Across, scope: Scope, later: pd.DataFrame) -> No
                 if len(new):
                     raise DataError(
                         f"{written.text} is {show(values[size + new[0]])!r} in some units, but in "
-                        "no sampled one, so its effect is unknown. Leave those units out, or make it "
-                        "a random effect."
+                        "no sampled one, so its effect is unknown. Leave those units out, or make "
+                        "it a random effect."
                     )
 
 

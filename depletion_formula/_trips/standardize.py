@@ -241,8 +241,8 @@ def _warn_of_blanks(periods: Periods, blank: Array, all_capped: Array, unsettled
         "every trip that caught anything was capped. Longer periods, by freq=, may take in some "
         "that were not": all_capped,
         "the group has too few trips below the limit for its terms, or the limit is so low that "
-        "they do not show what the others would have caught. Use fewer terms, or longer periods by freq=": ~all_capped
-        & unsettled,
+        "they do not show what the others would have caught. Use fewer terms, or longer "
+        "periods by freq=": ~all_capped & unsettled,
         "no boat, or other level of a term, links them to the rest by catches above zero and "
         "below any limit. Use fewer terms, or longer periods by freq=. A term that is the same "
         "for all trips of a period belongs in the model's formula": ~all_capped & ~unsettled,

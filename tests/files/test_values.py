@@ -204,6 +204,8 @@ def written_by_pandas(table, kind):
     "unit",
     ["kg", "1/trap_night", "kg/hook/hour", "hook*hour", "fish/m**2", "fish/x100_meter2", "degC"],
 )
+# pandas' own writer warns so, once another test has imported pint-xarray.
+@pytest.mark.filterwarnings("ignore::pint.UnitStrippedWarning")
 def test_pint_columns_that_pandas_wrote(kind, repeat, unit):
     values = np.tile([98623.8, np.nan, np.inf, -2.5e-7, 3e20, 0], repeat)
     table = pd.DataFrame({"x": pd.array(values, dtype=f"pint[{unit}][float64]"), "status": "ok"})

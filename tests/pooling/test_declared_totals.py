@@ -145,7 +145,7 @@ def test_a_table_has_its_own_units_types_and_labels():
         (lambda t: pd.concat([t, t[:1]]), "more than once"),
         (lambda t: t.assign(site=t.site + 100).drop(columns="area"), "'area' is not known"),
         (lambda t: t.assign(site=t.site + 100, area=np.nan), "blank or infinite"),
-        (lambda t: t.assign(year=t.year + 1), r"is 2007 in some units, but in no sampled one"),
+        (lambda t: t.assign(year=t.year + 1), r"is '2007' in some units, but in no sampled one"),
         (lambda t: t[:0], "a table with rows"),
     ],
 )
@@ -206,7 +206,7 @@ def test_a_density_goes_with_predictions_and_with_a_sample_of_sites():
         ({"place": "site"}, "Give area= as well"),
         ({"area": "area", "place": "year"}, "several values"),
         ({"area": "3 kg", "place": "site"}, "Give it like"),
-        ({"area": 5, "place": "site", "weight": "2 g"}, "unit"),
+        ({"area": 5, "place": ["site", "year"], "weight": "2 g"}, "unit"),
     ],
 )
 def test_a_density_that_is_not_clear_is_refused(species, options, message):

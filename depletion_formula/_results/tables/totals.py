@@ -60,7 +60,7 @@ def total(
     sizes = [select(for_groups(solved, v, name, labels, fished), fished) for name, v in sized]
     weights = select(Weights.of(solved, weight, weight_se, labels), fished)
     named = (("weight", weight), ("weight_se", weight_se))
-    later_weights = [predicted_amounts(included, value, name, labels) for name, value in named]
+    later_weight, later_se = (predicted_amounts(included, v, name, labels) for name, v in named)
     areas = Areas.of(included, ground or Ground(), labels)
     levels, predicts = included.columns(levels), included.predicted is not None
     solved = solved if fished.all() else solved.select(fished)
@@ -111,7 +111,7 @@ def total(
     share = np.ones(1) if sample is None else sample.share
     if weights is not None:
         # Weighed in average animals, stocks still vary between sites at least as counts do.
-        weights = weights.extended(len(sums) - len(visited), *later_weights, unit).filled(
+        weights = weights.extended(len(sums) - len(visited), later_weight, later_se, unit).filled(
             found, sums, sums if sample is None else sample.strata, solved.keys
         )
         per = np.bincount(sums, weights.mean) / np.bincount(sums)
