@@ -10,7 +10,7 @@ from .._engine.panel import Block
 from .._engine.status import Status
 from .._errors import listing, warn
 from .._logbook.solved import Solved
-from .._models.removal.base import PassModel
+from .._models.removal.base import PassModel, free_passes
 from .._numerics.arrays import Array, Arrays
 from .._pooling.summaries.coefficients import Coefficients
 from .._table.keys import name_some
@@ -126,7 +126,8 @@ def _of_exact_fits(solved: Solved) -> None:
 
 def _of_rejected_passes(solved: Solved, model: PassModel) -> None:
     """Warn of groups whose passes reject the model."""
-    misfit = solved.over_fits(partial(capture.misfit, model), "checking")
+    known = solved.found.point, free_passes(solved.found)  # copying the whole estimate is slow
+    misfit = solved.over_fits(lambda block, k: capture.misfit(model, block, *k), "checking", known)
     # A good last catch means that more animals are left than n0 says. A poor one does less harm.
     risk = np.where(misfit["last_excess"] > 0, CLEAR, _BEYOND_DOUBT) / max(len(solved.keys), 1)
     rejected = (misfit["p_value"] < risk) & (solved.found.status >= Status.weak)

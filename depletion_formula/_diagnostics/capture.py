@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from .._engine.estimate import Estimate
+from .._engine.estimate import Estimate, Point
 from .._engine.panel import Block
 from .._models.removal.base import PassModel, free_passes
 from .._models.removal.likelihood import Passes
@@ -23,37 +23,40 @@ def of_passes(model: PassModel, block: Block, found: Estimate) -> dict[str, Arra
 
 def goodness_of_fit(model: PassModel, block: Block, found: Estimate) -> Arrays:
     """Compare the passes that share q with their expected shares, by Pearson's χ²."""
-    catch, expected, df = _steady_passes(model, block, found)
+    catch, expected, df = _steady_passes(model, block, found.point, free_passes(found))
     statistic = ratio((catch - expected) ** 2, expected).sum(axis=0)
     return outcome(statistic, scipy.special.chdtrc(df, statistic), df >= 1)
 
 
-def misfit(model: PassModel, block: Block, found: Estimate) -> Arrays:
+def misfit(model: PassModel, block: Block, point: Point, free: Array) -> Arrays:
     """Give a p-value of the goodness of fit that can be trusted far out in its tail.
 
     One animal in a pass that expects almost none makes Pearson's χ² enormous. The deviance has no
     such flaw, so this takes the smaller of the two. ``last_excess`` is how many more animals the
     last pass caught than expected.
     """
-    catch, expected, df = _steady_passes(model, block, found)
+    catch, expected, df = _steady_passes(model, block, point, free)
     pearson = ratio((catch - expected) ** 2, expected).sum(axis=0)
-    deviance = 2 * scipy.special.xlogy(catch, ratio(catch, expected)).sum(axis=0)
-    statistic, p_value = np.minimum(pearson, deviance), np.ones(block.size)
-    large = (statistic > df + 1) & (df >= 1)  # the tail area is costly, and the rest pass anyway
-    p_value[large] = scipy.special.chdtrc(df[large], statistic[large])
+    # The rest is costly, and a statistic this small has a p-value of over 0.005 on any df.
+    large, p_value = (pearson > df + 6) & (df >= 1), np.ones(block.size)
+    seen, due = catch[:, large], expected[:, large]
+    deviance = 2 * scipy.special.xlogy(seen, ratio(seen, due)).sum(axis=0)
+    p_value[large] = scipy.special.chdtrc(df[large], np.minimum(pearson[large], deviance))
     return {"p_value": p_value, "last_excess": pick(catch - expected, block.lengths - 1)}
 
 
-def _steady_passes(model: PassModel, block: Block, found: Estimate) -> tuple[Array, Array, Array]:
+def _steady_passes(
+    model: PassModel, block: Block, point: Point, free: Array
+) -> tuple[Array, Array, Array]:
     """Give the catches of the passes that share q, their expected catches, and the df."""
-    number = np.arange(len(block.used))[:, None] - free_passes(found)
+    number = np.arange(len(block.used))[:, None] - free
     passes = block.used & (number >= 0)
-    catch, shares = (block.catch * passes, (1 - found.q.value) ** np.maximum(number, 0) * passes)
+    catch, shares = (block.catch * passes, (1 - point.q) ** np.maximum(number, 0) * passes)
     pooled = block.inputs.capture is not None  # and so q was hardly fitted to these catches
     if block.inputs.capture is not None:
         shares = block.inputs.capture * passes
     elif model.avoidance:
-        shares = model.expected(block, found.point, free_passes(found)) * passes
+        shares = model.expected(block, point, free) * passes
     expected = ratio(shares * catch.sum(axis=0), shares.sum(axis=0))
     return catch, expected, (passes.sum(axis=0) - 2 + pooled) * catch.any(axis=0)
 
