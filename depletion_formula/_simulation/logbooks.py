@@ -17,6 +17,8 @@ from .fishing import Fleet, Life, fish, hazard_of
 
 USUAL_SIGMA = 0.2
 
+_MOST_ROWS = 500_000_000  # more would take tens of gigabytes of memory
+
 
 def simulate(
     n0: Any,
@@ -138,6 +140,10 @@ def simulate(
         raise DepletionError("Say how long to fish: give periods=, or an effort for each.")
     periods = max(shapes)[0] if periods is None else periods
     check_count("periods", periods, 1)
+    if int(periods) * int(replicates) > _MOST_ROWS:
+        raise DepletionError(
+            f"The logbook would have over {_MOST_ROWS:,} rows. Ask for fewer periods or replicates."
+        )
     effort_unit = _absolute(_amounts("effort", efforts[0], periods)).unit
     fleets = [
         _fleet(each, effort_unit, q_trend, noise, rho, (periods, replicates), generator)

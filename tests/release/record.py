@@ -86,6 +86,14 @@ FITS = {
         "mean_weight='500 g')",
         DATED | {"units": {"catch": "kg"}, "freq": "2D"},
     ),
+    "generalized, sampled weights": (
+        "~ generalized(catch, effort, mean_weight=ifelse(day %% 4 == 1, temp / 40, NA))",
+        DATED,
+    ),
+    "a covariate called size": (
+        "~ removal(passes(catch, other))",
+        {"by": ["bank", "day"], "abundance": "~ size"},
+    ),
     "crossed terms": (
         "~ removal(passes(catch, other))",
         {"by": ["bank", "day"], "q": "~ (1 | day)", "abundance": "~ day + (1 | bank) + (1 | day)"},
@@ -118,6 +126,7 @@ def season():
     log.loc[(log.bank == "f") & (log.day == 2), "catch"] = np.nan
     return log.assign(
         other=log.catch // 3,
+        size=log.effort / 100,
         tagged=100 * (log.bank < "c"),
         again=(log.catch // 100 * (log.bank < "c")).fillna(0),
         caught_in=np.resize([1, 2, 1, 1, 3, 1, 2], len(log)),

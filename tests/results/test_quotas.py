@@ -229,3 +229,5 @@ def test_more_periods_or_replicates_than_memory_holds_are_refused():
         logbook().depletion.model(LESLIE).forecast(50, periods=10**12)
     with pytest.raises(dpl.DepletionError, match="n_boot can be at most"):
         logbook().depletion.fit(LESLIE, ci="bootstrap", n_boot=10**12)
+    with pytest.raises(dpl.DepletionError, match="fewer periods or replicates"):
+        dpl.simulate(100, 0.1, 1, periods=10**12)

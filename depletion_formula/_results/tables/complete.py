@@ -14,7 +14,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -100,6 +100,8 @@ class Counted:
             grid = Grid.of(solved.logbook, formula)
             missed = grid.missed(sampled)
             grid.check_totals(labels, len(missed) > 0)
+            if _same_rows(known := solved.logbook.unvisited, missed):
+                return cls(solved, sampled, known)  # the fit has predicted just these
             return cls(_predicting(solved, missed), sampled, missed)
         except DataError as error:
             raise DataError(
@@ -242,10 +244,16 @@ def _warn_of_other_values(solved: Solved, listed: dict[Any, pd.Series], read: se
             )
 
 
+def _same_rows(known: object, wanted: pd.DataFrame) -> TypeGuard[pd.DataFrame]:
+    """Tell whether two tables of distinct units are the same but for their order."""
+    if not isinstance(known, pd.DataFrame) or known.shape != wanted.shape:
+        return False
+    return set(known) == set(wanted) and bool((match(known[list(wanted)], wanted) >= 0).all())
+
+
 def _predicting(solved: Solved, wanted: pd.DataFrame) -> Solved:
-    """Give a fit that has predicted these units. Any other units take a refit."""
-    known = solved.logbook.unvisited
-    if not len(wanted) or (isinstance(known, pd.DataFrame) and known.equals(wanted)):
+    """Refit, so as to predict these units."""
+    if not len(wanted):
         return solved
     asked = replace(solved, logbook=replace(solved.logbook, unvisited=wanted))
     try:
