@@ -8,9 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import Any, TypeVar
-
-Value = TypeVar("Value")
+from typing import Any
 
 
 class DepletionError(ValueError):
@@ -60,7 +58,7 @@ class DepletionWarning(UserWarning):
 
 
 @contextmanager
-def setting(variable: ContextVar[Value], value: Value) -> Iterator[Value]:
+def setting[Value](variable: ContextVar[Value], value: Value) -> Iterator[Value]:
     """Give a context variable a value for the length of a block."""
     token = variable.set(value)
     try:

@@ -3,7 +3,7 @@
 import functools
 import re
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate
 
 import pandas as pd
 
@@ -13,19 +13,14 @@ from .._table import labelling
 from .._trips.standardize import standardize
 from . import functions
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 
-
-def _method(
+def _method[**Arguments, Result](
     function: Callable[Concatenate[pd.DataFrame, Arguments], Result],
-) -> Callable[Concatenate["FrameAccessor", Arguments], Result]:
+) -> Callable[Concatenate[FrameAccessor, Arguments], Result]:
     """Make a method of a function, with its signature and docstring less the frame."""
 
     @functools.wraps(function)
-    def method(
-        self: "FrameAccessor", /, *args: Arguments.args, **kwargs: Arguments.kwargs
-    ) -> Result:
+    def method(self: FrameAccessor, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         return function(self._frame, *args, **kwargs)
 
     method.__doc__ = re.sub(r" *data : .*\n.*\n", "", function.__doc__ or "", count=1)

@@ -21,14 +21,6 @@ class _Parser(argparse.ArgumentParser):
     def _print_message(self, message: str, file: Any = None) -> None:
         write(file or sys.stderr, message)  # so that "--help | head" ends quietly
 
-    def _get_values(self, action: argparse.Action, arg_strings: list[str]) -> Any:
-        # Before Python 3.13, argparse strips the value from --missing=-- and its like.
-        if action.option_strings and arg_strings == ["--"]:
-            value = self._get_value(action, "--")
-            self._check_value(action, value)
-            return value
-        return super()._get_values(action, arg_strings)
-
 
 def names(text: str) -> list[str]:
     """Split a list at its commas, but for those in brackets, as in ``cut(depth, 3)``."""

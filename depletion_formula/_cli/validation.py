@@ -77,7 +77,7 @@ def _check_reading(options: Namespace) -> None:
     Options(header=options.header, footer=options.footer)
     try:
         "text".encode(options.encoding or "utf-8")
-    except (LookupError, ValueError):
+    except LookupError, ValueError:
         raise DepletionError(
             f"--encoding {options.encoding} is not a known encoding. Name one such as cp1250."
         ) from None

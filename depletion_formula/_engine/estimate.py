@@ -132,7 +132,7 @@ class Estimate(LineEstimate):
     @staticmethod
     def of(
         removed: Array, n_obs: Array, line: LineEstimate | None = None, **given: Any
-    ) -> "Estimate":
+    ) -> Estimate:
         """Fill in what most fits have: they converged, and their stock must supply the removals."""
         nan, yes = np.full(len(removed), np.nan), np.ones(len(removed), dtype=bool)
         line = line or LineEstimate(Term.bare(nan), Term.bare(nan), Term.bare(nan), nan, nan)

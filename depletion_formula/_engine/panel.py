@@ -7,7 +7,7 @@ a period and a column a group, small enough to stay in the processor's cache.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,9 +17,6 @@ from .._progress import progress
 from .inputs import Inputs
 
 CELLS = 2**16  # in a block, unless one group alone has more
-
-Known = TypeVar("Known")
-Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -289,7 +286,7 @@ class Panel:
                 used[layout.groups] = read(self.used).sum(axis=0)
         return removed, used
 
-    def map(
+    def map[Known, Found](
         self,
         kernel: Callable[[Block, Known], Found],
         known: Known,

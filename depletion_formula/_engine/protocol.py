@@ -114,7 +114,7 @@ class Model(ABC):
         return getattr(self, "cumulative", "midpoint") == "midpoint"
 
     @property
-    def of_counts(self) -> "Model | None":
+    def of_counts(self) -> Model | None:
         """The model whose limits it borrows where counts fit exactly, and leave it no scatter."""
         return None
 

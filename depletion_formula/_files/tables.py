@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import pandas as pd
 
@@ -25,7 +25,7 @@ from .quantities import read_quantities
 from .values import Style, to_frame
 
 # A text file, a sheet's rows, or a frame that came with its types.
-Opened: TypeAlias = Delimited | list[Row] | pd.DataFrame
+type Opened = Delimited | list[Row] | pd.DataFrame
 
 
 @dataclass(frozen=True)

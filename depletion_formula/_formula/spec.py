@@ -49,7 +49,7 @@ class Spec:
     covariates: tuple[Term, ...]
     offsets: tuple[Expression, ...] = ()
     keys: tuple[str, ...] = ()  # after the bar, as by= takes them
-    unbarred: "Spec | None" = None  # its other reading, with the bar as "or" in a covariate
+    unbarred: Spec | None = None  # its other reading, with the bar as "or" in a covariate
     ranged: bool = False  # it has a range of columns, so it must be read again with a frame
 
     def expressions(self, covariates: bool = True) -> list[Expression]:

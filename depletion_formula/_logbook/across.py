@@ -101,7 +101,7 @@ def join(
     return replace(logbook, panel=panel), pool
 
 
-def _without_idle_passes(rows: "PeriodRows", formula: Across, env: Mapping[str, Any]) -> Panel:
+def _without_idle_passes(rows: PeriodRows, formula: Across, env: Mapping[str, Any]) -> Panel:
     """End each group before any last passes that caught nothing and have a log(0) in q=.
 
     Such a term is the logarithm of an effort of zero, which means that the pass was not fished.

@@ -10,7 +10,7 @@ import pandas as pd
 from .. import _units as units
 from .._engine.estimate import Outcome
 from .._engine.intervals.limits import Inference
-from .._engine.panel import Block, Found, Panel
+from .._engine.panel import Block, Panel
 from .._engine.protocol import Model
 from .._engine.run import estimate
 from .._engine.status import Status, has_fit
@@ -166,7 +166,7 @@ class Solved:
         times = pd.factorize(logbook.time_of(panel.rows, owners), sort=True)[0]
         return Weather.of(self.model, panel, select(self.found, groups), owners, times, self.pools)
 
-    def over_fits(
+    def over_fits[Found](
         self, kernel: Callable[[Block, Any], Found], label: str, known: Any = None
     ) -> Found:
         """Run a kernel on the groups that have a fit; the others get NaN.
@@ -178,7 +178,7 @@ class Solved:
         results = self.logbook.panel.select(fitted).map(kernel, known, cells=cells, label=label)
         return map_arrays(lambda values: scatter(values, fitted), results)
 
-    def project(self, method: Callable[..., Found], level: float, given: Any) -> Found:
+    def project[Found](self, method: Callable[..., Found], level: float, given: Any) -> Found:
         """Run one of the model's methods for later stocks."""
         known = self.found, given
         return self.over_fits(lambda b, k: method(b, k[0], level, k[1]), "projecting", known)

@@ -2,16 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import is_dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from .arrays import Array
 
-Record = TypeVar("Record")
 
-
-def map_arrays(function: Callable[..., Any], record: Record, *alike: Any) -> Record:
+def map_arrays[Record](function: Callable[..., Any], record: Record, *alike: Any) -> Record:
     """Rebuild a record with `function` of each array, and of its twins in `alike`.
 
     Whatever is not an array is kept as it is.
@@ -28,12 +26,12 @@ def map_arrays(function: Callable[..., Any], record: Record, *alike: Any) -> Rec
     return found
 
 
-def stacked(records: Sequence[Record]) -> Record:
+def stacked[Record](records: Sequence[Record]) -> Record:
     """Join records that are alike into one, whose arrays have a row for each."""
     return map_arrays(lambda *each: np.stack(each), *records)
 
 
-def select(record: Record, problems: Array | slice) -> Record:
+def select[Record](record: Record, problems: Array | slice) -> Record:
     """Keep some problems, by position or by a mask."""
     if isinstance(problems, np.ndarray) and problems.dtype.kind == "i":
         return map_arrays(lambda values: values.take(problems, axis=-1), record)  # far quicker

@@ -11,7 +11,7 @@ import re
 import traceback
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,7 +48,6 @@ from .arrow_free import with_arrow, without_arrow
 FORMAT = 5
 
 State = dict[str, Any]
-Kept = TypeVar("Kept")
 
 
 def _same(names: str) -> dict[str, str]:
@@ -99,7 +98,7 @@ def _flat(record: object) -> State:
     return {stored: getattr(record, name) for stored, name in _NAMES[type(record)].items()}
 
 
-def _built(kind: type[Kept], state: State, **more: Any) -> Kept:
+def _built[Kept](kind: type[Kept], state: State, **more: Any) -> Kept:
     """Undo `_flat`. A field that an older format lacks has its default."""
     return kind(**{n: state[s] for s, n in _NAMES[kind].items() if s in state}, **more)
 

@@ -31,7 +31,7 @@ class Recorded:
     rank: Array  # -1 without a time
 
     @classmethod
-    def of(cls, columns: Columns, visit: list[Any], time: Hashable) -> "Recorded":
+    def of(cls, columns: Columns, visit: list[Any], time: Hashable) -> Recorded:
         """Read them."""
         codes, keys = number(columns, visit)
         column = columns.series(time)

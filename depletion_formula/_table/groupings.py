@@ -110,7 +110,7 @@ def _from_grouper(columns: Columns, grouper: pd.Grouper) -> pd.Series:
             column = pd.Series(
                 index if grouper.level is None else index.get_level_values(grouper.level)
             )
-        except (KeyError, IndexError):
+        except KeyError, IndexError:
             raise DataError(
                 f"The index has no level {grouper.level!r}. Name a column with key=."
             ) from None

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,8 @@ from .groupings import key_columns, keys_of
 from .groupings import key_names as key_names
 
 # A name, a Grouper and a function are all Hashable.
-Key: TypeAlias = Hashable | pd.Series | pd.Index | Array | Mapping[Any, Any]
-By: TypeAlias = Key | list[Any] | None
+type Key = Hashable | pd.Series | pd.Index | Array | Mapping[Any, Any]
+type By = Key | list[Any] | None
 
 
 @dataclass(frozen=True)

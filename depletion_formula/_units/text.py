@@ -140,7 +140,7 @@ def from_full_names(text: str) -> Unit | None:
     for operator, name, power in re.findall(r"(/?) ?([^\W\d]\w*)(?: \*\* ([\d.]+))?", text):
         try:
             part = registry().Unit(name)
-        except (pint.PintError, ValueError):
+        except pint.PintError, ValueError:
             return None
         if name != "dimensionless" and powers(part) != [(name, 1)]:
             return None

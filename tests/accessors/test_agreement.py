@@ -140,8 +140,6 @@ def test_a_coordinate_with_a_results_name_is_refused(cube):
         n0(cube.assign_coords(model="ROMS"))
 
 
-# Once pint-xarray is imported, NumPy 1 warns of this in pandas, though the unit is kept.
-@pytest.mark.filterwarnings("ignore::pint.UnitStrippedWarning")
 def test_lazy_amounts_add_up_and_a_single_one_may_be_in_env():
     env, units = {"least": pint.Quantity(np.array(1.0), "m")}, {"catch": "kg", "temp": "km"}
     lazy = dd.from_pandas(LOG, 3).depletion.fit(

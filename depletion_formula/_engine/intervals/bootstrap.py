@@ -22,7 +22,7 @@ _CELLS = 2**18  # of replicates fitted at once
 
 
 def bootstrap(
-    model: Model, panel: Panel, found: Estimate, terms: list[str], inference: "Inference"
+    model: Model, panel: Panel, found: Estimate, terms: list[str], inference: Inference
 ) -> Arrays:
     """Give the lower and upper limits of `terms` for groups that all have an estimate."""
     level, replicates = inference.level, inference.n_boot

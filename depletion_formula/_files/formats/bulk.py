@@ -21,8 +21,6 @@ from .decoding import Text
 
 _DECIMAL = re.compile(r"|-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d+)?")
 _WORDS = re.compile(r"(?!\s*(?:true|false)\s*$).*([^\W\de]{2}|\d[-/]\d)", re.I)
-# Older parsers do not count the cells of a chunk's first record, and cut any extra ones off.
-_IN_CHUNKS = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,6 @@ class Body:
                 sep=self.sep,
                 names=range(width),
                 index_col=False,
-                low_memory=_IN_CHUNKS,
                 keep_default_na=False,
                 na_values=[""],
                 skipinitialspace=self.padded,
@@ -96,7 +93,7 @@ def _expected(cells: Sequence[str], name: str | None) -> str:
 
 def read_at_speed(body: Body, head: Sequence[Row], plain: Sequence[str | None]) -> list[Column]:
     """Read every record, judging by the first ones which columns are numbers."""
-    kinds = list(map(_expected, zip(*head, strict=True), plain))
+    kinds = list(map(_expected, zip(*head, strict=True), plain, strict=False))
     # The search for codes and the coding of text both let other threads run.
     with ThreadPoolExecutor() as threads:
         coded = threads.submit(lambda: "i" in kinds and body.has_leading_zero())

@@ -37,7 +37,8 @@ class Markup:
             raise DataError(f"The workbook unpacks to over {MOST_UNPACKED // 2**20} MiB. {CURE}")
         for part in archive.infolist():
             self._read(part.filename)
-        if "content.xml" in archive.namelist():
+        self.is_ods = "content.xml" in archive.namelist()
+        if self.is_ods:
             self._marks = dict(self._scan_ods())
 
     def _read(self, name: str) -> bytes:

@@ -52,7 +52,14 @@ def read_sheets(content: bytes, wanted: Sheets) -> dict[str, list[Row]]:
                 names = [_find(sheet, book.sheet_names) for sheet in listed]
             old = {} if markup else dict(zip(book.sheet_names, scan_xls(content), strict=False))
             marks = {n: markup.of_sheet(n) if markup else old.get(n, Marks()) for n in names}
-            sheets = {name: _rows(book.get_sheet_by_name(name), marks[name]) for name in names}
+            sheets = {}
+            for name in names:
+                # calamine cannot list the merged cells of an .ods file, so `Markup` finds those.
+                is_ods = markup is not None and markup.is_ods
+                loaded = book.get_sheet_by_name(name, load_merged_cells=not is_ods)
+                if not is_ods and loaded.merged_cell_ranges:
+                    marks[name].merged = loaded.merged_cell_ranges
+                sheets[name] = _rows(loaded, marks[name])
     except (CalamineError, struct.error, *_DAMAGE) as error:
         raise DataError(
             f"The workbook cannot be opened ({error}). If it has a password, remove it; "
@@ -126,7 +133,7 @@ def _rows(sheet: Any, marks: Marks) -> list[Row]:
         rows += [[] for _ in range(row + 1 - len(rows))]
         rows[row] += [""] * (column + 1 - len(rows[row]))
         rows[row][column] = text
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or marks.merged:
+    for (top, left), (bottom, _) in marks.merged:
         if top < len(rows) and left < len(rows[top]):
             # A name merged down its rows belongs to each of them; a number may not.
             cell = Merged() if isinstance(rows[top][left], float) else rows[top][left]

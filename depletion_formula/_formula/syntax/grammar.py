@@ -6,12 +6,10 @@ The tree is made of Python's nodes, whose positions count characters of the sour
 import ast
 import warnings
 from collections.abc import Callable
-from typing import NoReturn, TypeVar
+from typing import NoReturn
 
 from .source import MOST_DEPTH, Source
 from .tokens import Token, nesting, tokenise
-
-Node = TypeVar("Node", bound=ast.AST)
 
 # How tightly each operator binds. R's stand in R's order, and Python's in Python's.
 _OR, _AND, _NOT, _BAR, _AMPERSAND, _BANG, _COMPARISON = range(1, 8)
@@ -96,7 +94,7 @@ class _Parser:
             f"This cannot be read. {_HINTS.get(token.text, hint)}", token.start, token.end
         )
 
-    def _placed(self, node: Node, first: Token) -> Node:
+    def _placed[Node: ast.AST](self, node: Node, first: Token) -> Node:
         """Have a node span from a token to the last one taken."""
         vars(node).update(
             col_offset=first.start, end_col_offset=self._tokens[self._position - 1].end
@@ -192,7 +190,7 @@ class _Parser:
                 value = int(digits) if len(digits) < 19 else float(digits)
             else:
                 value = int(digits, 16) if digits[1:2] in ("x", "X") else float(digits)
-        except (SyntaxError, ValueError):
+        except SyntaxError, ValueError:
             self.unreadable()
         self._take()
         return value

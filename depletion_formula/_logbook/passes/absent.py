@@ -65,7 +65,7 @@ def complete(
     periods: Periods,
     catches: list[Array],
     whole: Survey | None,
-) -> "Completed | None":
+) -> Completed | None:
     """Find the absent passes that can be known, and warn of those that cannot.
 
     A part of a table brings the survey of the `whole`.

@@ -36,7 +36,7 @@ def _labelled(columns: Columns, animals: Array) -> Iterator[tuple[Hashable, str,
             if len(column.head(2 * _MOST_LABELS).unique()) > _MOST_LABELS:
                 continue
             labels = column.unique()
-        except (TypeError, NotImplementedError):  # cells that hold lists
+        except TypeError, NotImplementedError:  # cells that hold lists
             continue
         for label in labels[:_MOST_LABELS]:
             if isinstance(label, str) and NO_FISH.fullmatch(label.strip()):

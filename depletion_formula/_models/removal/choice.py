@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._engine.estimate import LineEstimate, Term
 from ..._numerics.arrays import Array, pick, ratio
-from ..._numerics.records import Record, map_arrays
+from ..._numerics.records import map_arrays
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Choice:
         """The number chosen; of two that tie, the smaller."""
         return self.frees[0] + self.excess.argmin(axis=0)
 
-    def best(self, records: list[Record]) -> Record:
+    def best[Record](self, records: list[Record]) -> Record:
         """Take each experiment's values from its best candidate's record."""
         if len(records) == 1:
             return records[0]

@@ -45,7 +45,7 @@ class Coefficients:
         errors: tuple[Array, Array],
         df: Array,
         level: float,
-    ) -> "Coefficients":
+    ) -> Coefficients:
         """Give symmetric limits, from the second of a nominal and a full standard error."""
         se, full = errors
         terms = replace(Term.symmetric(value, full, t_critical(level, df)), se=se)
@@ -59,7 +59,7 @@ class Coefficients:
 
     def with_terms(
         self, part: str, kind: str, names: list[str], terms: Term, p_value: Array | float = np.nan
-    ) -> "Coefficients":
+    ) -> Coefficients:
         """Put more after those of a formula, and before the negative binomial's size."""
         each = zip(self.labels, self.kinds, strict=True)
         at = sum(label[0] in ("q", part) and its_kind != "size" for label, its_kind in each)

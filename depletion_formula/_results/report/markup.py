@@ -2,7 +2,6 @@
 
 import html
 from collections.abc import Collection, Iterable, Sequence
-from itertools import starmap
 
 _MOST_SHOWN = 200  # rows of a table that is not folded away
 
@@ -51,7 +50,7 @@ def table(
     def cell(content: object, header: object, kind: str | None) -> Markup:
         return tag("td", tag("span", content), class_=kind, data_label=header)
 
-    body = [tag("tr", *starmap(cell, zip(row, headers, kinds, strict=True))) for row in rows]
+    body = [tag("tr", *map(cell, row, headers, kinds, strict=True)) for row in rows]
     whole = tag("div", tag("table", tag("thead", head), tag("tbody", *body)), class_="wide")
     folded = len(body) > _MOST_SHOWN
     return (

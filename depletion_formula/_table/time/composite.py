@@ -3,7 +3,7 @@
 import contextlib
 import datetime
 from collections.abc import Hashable, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from ..keys import show
 from ..names import CALENDAR, calendar_part, cycle_of
 from .times import rank_times
 
-Time: TypeAlias = Hashable | Sequence[Hashable] | None
+type Time = Hashable | Sequence[Hashable] | None
 
 _PARTS = {366: "yday", 24: "hour"}  # by how many there are in a round
 

@@ -31,7 +31,7 @@ class Periods:
     step: Array | None = None
     moments: Array | None = None  # the first sorted row of each time, if freq aggregates them
     days: Array | float | None = None  # the length of each period's step, if it is known
-    unsplit: "Periods | None" = None  # the periods before `split`, if that made these
+    unsplit: Periods | None = None  # the periods before `split`, if that made these
 
     @property
     def lengths(self) -> Array:
@@ -186,7 +186,7 @@ def _intervals(
     try:
         multiple, unit = _step(freq)
         calendar: Any = dates.to_period(_alias(unit))
-    except (ValueError, AttributeError, TypeError, OverflowError):
+    except ValueError, AttributeError, TypeError, OverflowError:
         raise DataError(
             f"freq cannot be {freq!r}. Give a pandas period alias: 'D', 'W', '2W', 'M', 'Y'."
         ) from None
