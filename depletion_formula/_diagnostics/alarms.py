@@ -324,5 +324,7 @@ def doubt_projection(solved: Solved, verb: str) -> Arrays:
             )
             tests = np.asarray(solved.pools).max() + 1
         failed = p_value < CLEAR / max(tests, 1)
+        if verb == "quota":  # the other groups have no quota, and were warned of above
+            failed &= np.isin(statuses, (Status.ok, Status.weak))
         _warn_of(solved, failed, f"The {verb} may be far off in {{}}, where {cause}")
     return p_values

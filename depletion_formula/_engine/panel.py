@@ -222,7 +222,7 @@ class Panel:
     def _without_later_weights(self) -> Self:
         """Give each group its own copy of its periods, weighed by the samples within it alone."""
         rows = self.rows
-        periods = replace(self, starts=None, lengths=None)  # type: ignore[arg-type]
+        periods = replace(self, starts=None, lengths=None)
         own = map_arrays(lambda values: values[..., rows], periods)
         wait, *factors = np.asarray(own.inputs.later_weights)
         unseen = rows + wait >= (self.starts + self.lengths)[self.owners]

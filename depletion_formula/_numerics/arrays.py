@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
-Arrays = dict[str, Array]
+type Array = NDArray[Any]
+type Arrays = dict[str, Array]
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -73,7 +73,7 @@ def _converted(table: Any, convert: Any) -> Any:
         for position in range(table.shape[1]):
             column = table.iloc[:, position]
             if (values := _values(column, convert)) is not None:
-                frame.isetitem(position, values.set_axis(frame.index))  # type: ignore[arg-type]
+                frame.isetitem(position, values.set_axis(frame.index))
         return frame
     values = _values(pd.Series(table, dtype=table.dtype), convert)
     if isinstance(table, pd.Index):

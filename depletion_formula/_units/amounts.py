@@ -59,7 +59,7 @@ def convert(values: Any, unit: Unit | None, target: Unit | None, what: str) -> A
             has, needs = "has no unit", f"amounts in {label(target)}"
         raise UnitError(
             f"{what} {has}, but is used with {needs}. Give both a unit, as in "
-            ".depletion.with_units(column='kg'), or neither."
+            f".depletion.with_units(column={label(unit or target)!r}), or neither."
         )
     if unit == target:
         return values

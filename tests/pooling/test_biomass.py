@@ -202,3 +202,21 @@ def test_weights_in_two_units_beside_a_length_are_refused():
     fit = dpl.model(fish, "~ huggins(pass, fished=2)", units={"grams": "g", "kg": "kg", "mm": "mm"})
     with pytest.raises(dpl.UnitError, match="different units"):
         fit.total(weight="ifelse(mm > 20, kg, grams)")
+
+
+def test_one_weighed_animal_takes_the_variation_between_animals_elsewhere():
+    rng, site = np.random.default_rng(1), np.arange(12_000) // 60
+    fish = pd.DataFrame({"site": site, "grams": rng.lognormal(3, 0.6, len(site))})
+    fish["pass"], truth = rng.geometric(0.6, len(site)), fish.groupby("site").grams.sum()
+    fish = fish.query("`pass` <= 3")
+    fish = fish.assign(grams=fish.grams.mask(fish.site.duplicated() & (fish.site % 2 == 1)))
+    tallied = fish.depletion.tally("site", "pass", fished=3, weight="grams")
+    fit = tallied.depletion.model("~ removal(catch)", by="site", time="pass")
+    total = fit.total("site", weight="mean_weight", weight_se="mean_weight_se")
+    assert truth.between(total.biomass_low, total.biomass_high)[1::2].mean() >= 0.9
+
+
+def test_a_missing_error_warns_if_the_number_weighed_is_unknown():
+    fit = pool(sites().assign(se=[np.nan, *[1.0] * 11]))
+    with pytest.warns(dpl.DepletionWarning, match="weight_se is missing"):
+        fit.total(weight="grams", weight_se="se")

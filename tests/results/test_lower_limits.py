@@ -115,3 +115,12 @@ def test_in_a_lightly_fished_pool_limits_are_nested_and_the_level_changes_no_quo
     exact = fits[1].predict().stock_low  # a risk of 5% is the lower end of a 90% interval
     for fit in fits:
         assert_allclose(fit.quota(100).stock_low, exact, rtol=0.05)
+
+
+@pytest.mark.parametrize("q", ["~ 1", "~ (1 | .)"])
+@pytest.mark.parametrize("call", ["leslie(catch, effort)", "generalized(catch, effort)"])
+def test_a_clear_rise_in_a_pool_is_no_evidence_of_a_large_stock(call, q):
+    log = pd.concat([seasons(seed, [0.03]).assign(trend=seed) for seed in range(10)])
+    estimates = model(log, call, q=q).estimates()
+    assert (estimates.status == "no_decline").all()
+    assert (estimates.n0_low < 2 * estimates.removed).all()

@@ -17,14 +17,15 @@ import scipy
 
 from ..._engine.estimate import Estimate, Goodness, Sharing, Term
 from ..._engine.inputs import Inputs
-from ..._numerics.arrays import Array, Arrays
+from ..._engine.intervals.no_decline import hidden_decline
+from ..._numerics.arrays import Array, Arrays, ratio
 from ..._numerics.distributions import t_critical, t_tail, z_critical
 from ..._numerics.records import map_arrays
 from ..fitting.crossed import Crossed
 from ..fitting.posterior import Fits
 from ..likelihood import Captures
 from ..sums.components import Components
-from ..terms import Pool
+from ..terms import Pool, pooled
 from .coefficients import Coefficients
 from .effects import Effects, coefficients, random_effects
 from .moments import Summary
@@ -86,7 +87,13 @@ def report(
     q_se = _slope(likelihood.q, of_q) * np.hypot(summary.q.sampling, summary.q.rest)
     q_low, q_high = (likelihood.q(summary.q.at(likelihood, sign * t)) for sign in (-1, 1))
     components = _components(fits, summary, of_stock, t / z_critical(level))
-    low, high = summary.limits(likelihood, t, fits.dispersion)
+    hidden = _hidden_decline(fits, ~declined)
+
+    def limits_at(t: Array) -> tuple[Array, Array]:
+        low, high = summary.limits(likelihood, t, fits.dispersion)
+        return low * np.where(hidden > t, t / hidden, 1), high
+
+    low, high = limits_at(t)
     details = likelihood.details(z, fits.dispersion, fits.covariance)
     floor, least = (details.supply.get(name, removed) for name in ("floor", "least"))
     if details.captures is not None:
@@ -107,7 +114,7 @@ def report(
     information = likelihood.information(z, fits.problem.weight)[0, 0]
     if parameters := details.parameters:  # for a quota at any risk
         each = (t_critical(2 * scipy.special.ndtr(score) - 1, df) for score in SCORES)
-        lows = [summary.limits(likelihood, t, fits.dispersion)[0] for t in each]
+        lows = [limits_at(t)[0] for t in each]
         parameters["lows"] = np.array(lows)
     found = Estimate(
         n0=Term(n0, se, low, np.where(bounded, high, np.inf)).only(declined),
@@ -154,6 +161,22 @@ def report(
         captures=details.captures and replace(details.captures, loadings=of_z),
     )
     return found, shared, details.inputs
+
+
+def _hidden_decline(fits: Fits, at_zero: Array) -> Array:
+    """Give the decline that a rise in catch rate could hide, in standard errors of q.
+
+    A mixed model cannot make q negative, so a rise leaves the groups marked `at_zero` with q = 0.
+    The score statistic of those groups measures the rise instead.
+    """
+    if not at_zero.any():
+        return np.zeros(len(at_zero))
+    likelihood, z, weight = fits.problem.likelihood, fits.flat.z, 1 / fits.dispersion
+    score, information = (
+        pooled(np.where(at_zero, np.nan_to_num(values), 0), fits.pool.pools)
+        for values in (likelihood.score(z, weight)[1][0], likelihood.information(z, weight)[0, 0])
+    )
+    return at_zero * hidden_decline(ratio(score, np.sqrt(information)), np.ones(len(score)))
 
 
 def _slope(function: Callable[[Array], Array], at: Array) -> Array:

@@ -70,19 +70,16 @@ class Weights:
             return cls._of_animals(solved, _each_animal(solved, weight, read))
         given = each_weight(for_groups(solved, weight, "weight", labels, False))
         mean, errors = animals * np.where(given.values > 0, given.values, np.nan), 0 * given.values
-        if se is not None:
-            spread = each_weight(for_groups(solved, se, "weight_se", labels, False))
-            errors = animals * units.convert(spread.values, spread.unit, given.unit, "weight_se")
-            if np.isnan(most := np.fmax.reduce(errors / mean, initial=np.nan)):
-                raise DataError("weight_se is blank in every group. Fill it in, or leave it out.")
-            # One animal leaves no error, and is taken to tell as little as any group's do.
-            errors = np.where(np.isnan(errors), most * mean, errors)
         weighed = np.zeros(len(mean))
         if is_tallied(weight) and solved.logbook.has("n_weighed"):
             weighed = np.fmin(
                 for_groups(solved, "n_weighed", "n_weighed", labels, False).values,
                 solved.found.removed,
             )
+        if se is not None:
+            spread = each_weight(for_groups(solved, se, "weight_se", labels, False))
+            errors = animals * units.convert(spread.values, spread.unit, given.unit, "weight_se")
+            errors = _fill_standard_errors(errors, mean, weighed, solved.keys)
         if se is None and len(one := np.flatnonzero((weighed == 1) & (solved.found.removed > 1))):
             warn(
                 f"Only one animal was weighed in {name_some(solved.keys, one)}, but its weight is "
@@ -125,8 +122,8 @@ class Weights:
         mean = caught + (uncaught - caught) * np.nan_to_num(1 - found.exploitation)
         # The weighed animals are a sample of the catch.
         unweighed = 1 / count - 1 / found.removed
-        sd = _spread_of_weights(sd, caught, count, weights[rows], solved.inference.level)
-        se, on_scales = np.where(unweighed > 0, sd * np.sqrt(unweighed), 0), caught * count
+        cv = _error_of_mean(sd / caught, count, unweighed, weights[rows], solved.inference.level)
+        se, on_scales = np.where(unweighed > 0, caught * cv, 0), caught * count
         parts = caught, level, own, np.nan_to_num(on_scales), heaviest, further
         return cls(given.unit, mean, np.where(np.isnan(mean), np.nan, se), *parts)
 
@@ -244,6 +241,29 @@ class Weights:
         return Term(total.value, np.hypot(total.se, se), *limits)
 
 
+def _fill_standard_errors(se: Array, mean: Array, n_weighed: Array, keys: pd.DataFrame) -> Array:
+    """Fill in the missing standard errors of mean weights, as where one animal was weighed.
+
+    The error of one animal's weight is the standard deviation between animals. Relative to the
+    mean, that is pooled from the other groups, each of which gives it as se √n.
+    """
+    relative = se / mean
+    if np.isnan(largest := np.fmax.reduce(relative, initial=np.nan)):
+        raise DataError("weight_se is blank in every group. Fill it in, or leave it out.")
+    df = np.where((n_weighed > 1) & ~np.isnan(relative), n_weighed - 1, 0)
+    if df.any():
+        cv = np.sqrt((df * np.nan_to_num(n_weighed * relative**2)).sum() / df.sum())
+        return np.where(np.isnan(se), mean * cv / np.sqrt(np.fmax(n_weighed, 1)), se)
+    if len(missing := np.flatnonzero(np.isnan(se) & ~np.isnan(mean))):
+        warn(
+            f"weight_se is missing in {name_some(keys, missing)}, so the largest relative standard "
+            "error of the other groups is used. If only one animal was weighed there, the "
+            "confidence interval of the biomass is too narrow. Fill it in with the standard "
+            "deviation of one animal's weight."
+        )
+    return np.where(np.isnan(se), largest * mean, se)
+
+
 def _is_each_animals(solved: Solved, read: list[str], has_se: bool) -> bool:
     """Tell the weights of single animals from a group's mean weight, which is on all its rows."""
     origin = solved.logbook.origin
@@ -260,21 +280,20 @@ def _is_each_animals(solved: Solved, read: list[str], has_se: bool) -> bool:
     return False
 
 
-def _spread_of_weights(sd: Array, mean: Array, count: Array, every: Array, level: float) -> Array:
-    """Give each group's standard deviation of weight, which a few animals say little about.
+def _error_of_mean(cv: Array, count: Array, unweighed: Array, every: Array, level: float) -> Array:
+    """Give the standard error of the log of each group's mean weight.
 
-    Its coefficient of variation is shrunk toward that of `every` weight in the fit, and stretched
-    from the normal's scale to that of Student's t.
+    A few animals say little about the coefficient of variation `cv`, so it is shrunk toward that
+    of `every` weight in the fit, and stretched from the normal's scale to that of Student's t.
+    `unweighed` is 1 / weighed - 1 / caught. The mean is taken to be lognormal.
     """
     every, df = every[~np.isnan(every)], np.nan_to_num(count - 1)
     if len(every) < 2:
-        return np.full(len(sd), np.inf)
+        return np.full(len(cv), np.inf)
     borrowed = min(len(every) - 1, _BORROWED_DF)
-    squares = (
-        df * np.nan_to_num(sd / mean) ** 2 + borrowed * (every.std(ddof=1) / every.mean()) ** 2
-    )
+    squares = df * np.nan_to_num(cv) ** 2 + borrowed * (every.std(ddof=1) / every.mean()) ** 2
     stretch = t_critical(level, np.minimum(df + borrowed, len(every) - 1)) / z_critical(level)
-    return mean * np.sqrt(squares / (df + borrowed)) * stretch
+    return np.sqrt(np.log1p(unweighed * squares / (df + borrowed))) * stretch
 
 
 def _each_animal(solved: Solved, weight: str, read: list[str]) -> Amount:

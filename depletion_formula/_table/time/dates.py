@@ -176,12 +176,12 @@ def _from_iso(texts: Sequence[str], what: str) -> pd.DatetimeIndex | None:
             f"{texts[offsets.index('')]!r}. Write them all one way."
         )
     try:
-        moments = pd.to_datetime(
-            [t.replace("UTC", "Z") for t in texts], format="ISO8601", utc=changing
-        )
+        in_iso: list[str] = [text.replace("UTC", "Z") for text in texts]
+        moments = pd.DatetimeIndex(pd.to_datetime(in_iso, format="ISO8601", utc=changing))
         if not changing:
             return moments
-        local = pd.to_datetime([_OFFSET.sub("", text) for text in texts], format="ISO8601")
+        without_offsets: list[str] = [_OFFSET.sub("", text) for text in texts]
+        local = pd.to_datetime(without_offsets, format="ISO8601")
     except ValueError:
         return None
     whole = moments.floor("s")
