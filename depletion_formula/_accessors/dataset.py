@@ -58,7 +58,7 @@ class DatasetAccessor:
         if dim not in self._dataset.dims:
             raise DataError(f"There is no dimension {dim!r}. {suggestion(dim, self._dataset.dims)}")
         request = Request.of(formula, **options)
-        if request.specs[0].model.individuals:
+        if request.specs[0].model.data_needs.individuals:
             raise FormulaError(
                 "huggins() needs a row an animal. Fit a frame, then call to_xarray()."
             )

@@ -108,7 +108,7 @@ class PartitionedAccessor:
             keys = [key for key, name in zip(keys, meta, strict=False) if folded(name) in shared]
         frame = _shuffled(frame, known, keys)
         each, survey = replace(request, units=labels, errors="ignore", partial=True), []
-        if request.time is not None and any(spec.model.passes for spec in request.specs):
+        if request.time is not None and any(spec.model.data_needs.passes for spec in request.specs):
             # Whether a group lacks its first pass depends on where the others start.
             survey = [_mapped(frame, _task(_survey, each)).repartition(npartitions=1)]
         parts = frame.map_partitions(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pint
 
-from .._logbook.solved import Record
+from .._fitting import Record
 from .._version import __version__
 
 _MOST_ITEMS = 50

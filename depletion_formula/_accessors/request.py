@@ -11,7 +11,7 @@ import pandas as pd
 from .._diagnostics.alarms import raise_alarms
 from .._diagnostics.checks import failures
 from .._engine.intervals.limits import Inference
-from .._engine.protocol import Model
+from .._engine.protocol import Model, require_support
 from .._errors import (
     DataError,
     DepletionError,
@@ -21,6 +21,7 @@ from .._errors import (
     check_level,
     warn,
 )
+from .._fitting import Solved, fit_model, shared_within
 from .._formula.across import Across
 from .._formula.evaluation.evaluate import Scope
 from .._formula.keys import worked_out, written_key
@@ -30,8 +31,8 @@ from .._formula.syntax.source import Source
 from .._formula.terms import find_bar
 from .._logbook.keep import names_to_keep
 from .._logbook.passes.absent import Survey
-from .._logbook.solved import Solved, shared_within
 from .._logbook.tabulate import Logbook, tabulate
+from .._pooling.likelihood import implied_q_formula
 from .._results.tables import frames
 from .._results.text import report_failures
 from .._simulation.logbooks import random_generator
@@ -101,7 +102,7 @@ class Request:
         if not specs:
             raise FormulaError("The list of formulas is empty. Give at least one.")
         texts = {n: text for n, text in (("q", q), ("abundance", abundance)) if text is not None}
-        share_q, implied = fields["share_q"], any(spec.model.usual_q(1) for spec in specs)
+        share_q, implied = fields["share_q"], any(implied_q_formula(spec.model) for spec in specs)
         if (texts or implied) and _shares(share_q) and (q is not None or share_q is not True):
             raise FormulaError(
                 "share_q= is short for a formula. Drop it, and put its keys in q=, as in "
@@ -109,8 +110,10 @@ class Request:
             )
         across = {name: Across.parse(name, text, env or {}) for name, text in texts.items()}
         for spec, name in product(specs, across):
-            spec.model.require(name)
-        if "abundance" not in across and any(spec.model.needs_abundance for spec in specs):
+            require_support(spec.model, name)
+        if "abundance" not in across and any(
+            spec.model.data_needs.abundance_formula for spec in specs
+        ):
             raise FormulaError(
                 "mixture= is how stocks vary about abundance=. Give abundance='~ 1'."
             )
@@ -147,7 +150,7 @@ class Request:
         wanted = {folded(name) for part in self._expressions(covariates) for name in part.names}
         if covariates:
             wanted |= set(map(folded, (*names_to_keep(self.keep, names), *key_names(self.time))))
-            if any(spec.model.passes for spec in self.specs):
+            if any(spec.model.data_needs.passes for spec in self.specs):
                 wanted |= set(map(folded, filter(names_pass_count, names)))
         return [name for name in names if folded(name) in wanted]
 
@@ -166,7 +169,9 @@ class Request:
         frame, time = with_time(frame, self.time)
         scope, undated = Scope(Columns(frame), self.env, by=self.by), np.zeros(len(frame), bool)
         periods = arrange(scope.columns, self.by, time, self.freq, undated, quiet=True)
-        written = [c.catch for spec in self.specs if spec.model.passes for c in spec.categories]
+        written = [
+            c.catch for spec in self.specs if spec.model.data_needs.passes for c in spec.categories
+        ]
         return Survey.taken(
             scope.columns, time, periods, [scope.numbers(c).values for c in written]
         )
@@ -174,11 +179,11 @@ class Request:
     @property
     def pools(self) -> bool:
         """Whether a formula, written or not, joins the groups."""
-        return bool(self.across) or any(spec.model.usual_q(1) for spec in self.specs)
+        return bool(self.across) or any(implied_q_formula(spec.model) for spec in self.specs)
 
     def _formulas(self, model: Model, logbook: Logbook) -> Mapping[str, Across]:
         """Give the formulas across groups. Modelled stocks have one q unless the model says."""
-        usual = model.usual_q(len(logbook.keys))
+        usual = implied_q_formula(model, len(logbook.keys))
         if "q" in self.across or not (usual or self.across):
             return self.across
         text = usual if usual and not _shares(self.share_q) else "~ 1"
@@ -210,7 +215,7 @@ class Request:
                 self._formulas(spec.model, logbook),
             )
             fits.append(
-                Solved.of(spec.text, spec.model, logbook, self.inference, pools, across, self.env)
+                fit_model(spec.text, spec.model, logbook, self.inference, pools, across, self.env)
             )
             raise_alarms(fits[-1])
         return fits

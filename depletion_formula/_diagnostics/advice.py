@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 
+from .._engine.abilities import has_own_forecast
 from .._engine.protocol import Model
-from .._logbook.solved import Solved
+from .._fitting import Solved
 
 LEAST_EXPLOITATION = 0.25
 FEWEST_BEFORE = 6  # periods before a jump, for them to be worth a fit of their own
@@ -43,63 +44,47 @@ _MARK = "mark some animals first, and give removal() marked= and recaptured="
 
 
 def _autocorrelation(model: Model) -> str:
-    if model.name == "allen":
-        return "aggregate into longer periods with freq=, or use generalized() with ratio="
-    if getattr(model, "ar1", False) is True:
+    if "durbin_watson" in model.reporting.checks_allowed_for:
         return "the limits allow for that, but would be narrower with its cause as a covariate"
-    if model.name == "generalized":
-        return "drop ar1=False, so that the limits allow for that"
     return "use generalized(), whose default ar1=True allows for them"
 
 
 def _scatter(model: Model) -> str:
-    if model.name == "allen":
-        return "use generalized() with ratio=; weights=1/effort^2 mends most of it"
-    if getattr(model, "noise", "mixed") != "mixed":
-        return "drop noise=, so that the scatter is fitted too"
     if model.scale == "catch":
         return "the limits allow for most of that, but look for a change of gear or grounds"
     return "use generalized(), which fits the scatter too"
 
 
-def _bend(model: Model) -> str:
-    if model.name == "allen":
-        return "check the ratio, or try generalized() with beta=estimate()"
-    return (
-        "give generalized() the covariate behind it or beta=estimate(), or keep the straight "
-        "part with subset="
-    )
-
-
 def _unequal_passes(model: Model) -> str:
-    if getattr(model, "free", None) is not None:
-        return "raise free= or leave it out, or use gould_pollock() if effort varied"
-    if getattr(model, "method", "") in ("schnute", "otis"):
+    if "first_pass" in model.reporting.checks_allowed_for:
         return "use gould_pollock(), with each pass's effort"
-    if getattr(model, "avoidance", None) is not None:
+    if model.assumptions.avoidance is not None:
         return "check avoidance=, or measure the fall with marked= and recaptured="
     return f"{_MARK}; or try method='schnute', or gould_pollock() if effort varied"
 
 
 def _first_pass(model: Model) -> str:
-    if getattr(model, "free", None) == 0:
-        return "give free=1, or leave free= out"
     # A gain that fails this check also wins on AIC, so a chosen `free` is at least 1.
-    fitted = getattr(model, "method", "") in ("schnute", "otis")
+    fitted = "first_pass" in model.reporting.checks_allowed_for
     later = "but not for a fall after the second pass"
     if fitted:
         return f"this fit allows for that, {later}"
     return f"{_MARK}; method='schnute' allows for it, {later}"
 
 
-# A finding and its cure. {} stands for a period.
+# A finding and its cure, unless the model's `reporting.remedies` has another.
+# {} stands for a period.
 _FAILED: dict[str, tuple[str, str | Callable[[Model], str]]] = {
     "decline": ("No clear decline", "quote only n0_low, or fish for longer"),
     "durbin_watson": ("Errors are autocorrelated", _autocorrelation),
     "goldfeld_quandt": ("The scatter changes as the stock falls", _scatter),
     "spearman": ("The scatter changes as the stock falls", _scatter),
     "runs": ("The signs of the errors come in runs", _autocorrelation),
-    "curvature": ("The decline bends", _bend),
+    "curvature": (
+        "The decline bends",
+        "give generalized() the covariate behind it or beta=estimate(), or keep the straight "
+        "part with subset=",
+    ),
     "influence": (
         "An outlier at {} moves n0 most",
         "check its record, or leave it out with subset=",
@@ -181,22 +166,6 @@ _FAILED: dict[str, tuple[str, str | Callable[[Model], str]]] = {
     ),
 }
 
-# The cures that differ for one model. Chao and Chang's takes no subset, and has one kind of noise.
-_OWN_CURES = {
-    **{
-        name: {"overdrawn": "check the counts, and the block nets"}
-        for name in ("removal", "huggins")
-    },
-    "chao_chang": {
-        "overdrawn": "drop the last rows, or give generalized() pulses=1 or ratio=",
-        "goldfeld_quandt": "the limits may be too narrow, so compare with generalized()",
-        "spearman": "the limits may be too narrow, so compare with generalized()",
-        "curvature": "try another method=, or give generalized() the covariate behind it",
-        "influence": "check its record, and those of the first two and the last two periods",
-        "recruitment": "drop the rows from then on, or give generalized() pulses=",
-    },
-}
-
 _POOLED = {
     "first_pass": (
         "Capture falls after the first pass, which makes n0 too low",
@@ -232,19 +201,24 @@ def how_to_fix_option(name: str, solved: Solved) -> str:
 def advise(failure: str, solved: Solved) -> str:
     """Say what a failure means, and what to do about it."""
     finding, cure = _FAILED[failure]
-    cure = _OWN_CURES.get(solved.model.name, {}).get(failure, cure)
+    cure = solved.model.reporting.remedies.get(failure, cure)
     cure = cure if isinstance(cure, str) else cure(solved.model)
     beta = solved.logbook.panel.inputs.beta
     if failure == "curvature" and beta and beta.estimated:
         cure = "give it the covariate behind that, or pulses=, or keep a part with subset="
     inputs = solved.logbook.panel.inputs
-    if failure == "overdrawn" and solved.model.projects and (inputs.pulses or inputs.ratio):
+    if (
+        failure == "overdrawn"
+        and has_own_forecast(solved.model)
+        and (inputs.pulses or inputs.ratio)
+    ):
         cure = "shorten the season with subset=, or allow for more arrivals, as with recruits="
-    if failure == "mixed_rows" and inputs.offset is not None:
+    has_offset = inputs.offset is not None or solved.fitted_panel.effects.offset is not None
+    if failure == "mixed_rows" and has_offset:
         cure = "aggregate less, or standardize() the rows first"
     if solved.pooled is not None and failure in _POOLED:
         finding, cure = _POOLED[failure]
-    if failure == "first_pass" and getattr(solved.model, "avoidance", None):
+    if failure == "first_pass" and solved.model.assumptions.avoidance:
         finding = "Capture falls after the first pass by more than avoidance= allows"
         cure = "n0 is too low, so raise avoidance=, or measure the fall with marked animals"
     if failure == "shared_q" and solved.pooled is not None and solved.pooled.random:
@@ -254,7 +228,7 @@ def advise(failure: str, solved: Solved) -> str:
         cure = "check that the offset is log q, or for removal() qlogis(p), or drop the 0 +"
     if failure == "omitted_term" and solved.pooled is not None and solved.pooled.omitted:
         cure = "add " + " and ".join(f"({term}) to {part}=" for part, term in solved.pooled.omitted)
-    if failure == "decline" and solved.model.frees_passes:
+    if failure == "decline" and solved.model.assumptions.q_by_pass:
         finding, cure = (
             "Too few marked animals were caught again",
             "quote only n0_low, or mark more",
@@ -262,7 +236,7 @@ def advise(failure: str, solved: Solved) -> str:
     if failure == "decline" and solved.pooled is not None and solved.pooled.captures is not None:
         finding = "The catches do not show how capture depends on the terms of q="
         cure = "drop a term, or fit more groups together"
-    could_borrow = solved.pools is None and not solved.model.refusal("share_q")
+    could_borrow = solved.pools is None and not solved.model.unsupported_reason("share_q")
     if failure in ("decline", "exploitation") and could_borrow:
         cure += ", or borrow q from other groups with q= or share_q="
     return f"{finding}: {cure}."

@@ -4,12 +4,14 @@ from functools import partial
 
 import numpy as np
 
+from .._engine.abilities import has_own_forecast, run_extra_checks
 from .._engine.estimate import Estimate
 from .._engine.intervals.limits import collapsed
 from .._engine.panel import Block
+from .._engine.protocol import from_response
 from .._engine.status import Status
 from .._errors import listing, warn
-from .._logbook.solved import Solved
+from .._fitting import Solved
 from .._models.removal.base import PassModel, free_passes
 from .._numerics.arrays import Array, Arrays
 from .._pooling.summaries.coefficients import Coefficients
@@ -62,11 +64,11 @@ def raise_alarms(solved: Solved) -> None:
         _of_rejected_passes(solved, solved.model)
     else:
         _of_pinned_stocks(solved)
-    if solved.model.projects:
+    if has_own_forecast(solved.model):
         _of_pulses(solved)
         _of_recruits(solved)
         _of_own_checks(solved)
-    if solved.model.frees_passes and solved.fitted.any():
+    if solved.model.assumptions.q_by_pass and solved.fitted.any():
         _of_marks(solved)
     if solved.pools is not None:
         _of_pools(solved, solved.pools)
@@ -93,7 +95,7 @@ def _caught(solved: Solved) -> Array:
 
 def _of_catch_not_removed(solved: Solved) -> None:
     panel, found = solved.logbook.panel, solved.found
-    if panel.removals is panel.catch or not solved.model.closed:
+    if panel.removals is panel.catch or not solved.model.assumptions.closed:
         return
     _warn_of(
         solved,
@@ -106,7 +108,9 @@ def _of_catch_not_removed(solved: Solved) -> None:
 
 def _of_exact_fits(solved: Solved) -> None:
     exact, panel = np.flatnonzero(collapsed(solved.found.n0)), solved.logbook.panel
-    likelihood = solved.model.passes and solved.inference.ci != "wald"  # needs no scatter
+    likelihood = (
+        solved.model.data_needs.passes and solved.inference.ci != "wald"
+    )  # needs no scatter
     if not len(exact) or likelihood or panel.inputs.n0:
         return
 
@@ -158,9 +162,12 @@ def _of_pinned_stocks(solved: Solved) -> None:
 
     def still_catching(block: Block, known: tuple[Estimate, Array]) -> Array:
         """Compare what was caught from each period on with what the fit expects."""
-        trace, misfits = model.trace(block, known[0]), known[1]
+        trace, misfits = model.fitted_values(block, known[0]), known[1]
         per_rate = 1 if model.scale == "catch" else block.effort
-        both = (model.to_rate(values) * per_rate for values in (trace.observed, trace.fitted))
+        both = (
+            from_response(model.scale, values) * per_rate
+            for values in (trace.observed, trace.fitted)
+        )
         observed, expected, caught, effort = (
             residuals.from_here_on(np.where(trace.used, np.maximum(values, 0), 0))
             for values in (*both, block.catch, block.effort)
@@ -176,7 +183,7 @@ def _of_pinned_stocks(solved: Solved) -> None:
     known = some.found, p_value < CLEAR / len(pinned)
     _warn_of(
         some,
-        some.logbook.panel.map(still_catching, known, label="checking"),
+        some.fitted_panel.map(still_catching, known, label="checking"),
         "In {}, n0 is no more than the catch, yet the last periods caught far more than an empty "
         "stock could give. Animals probably arrived or became easier to catch, so n0 and its "
         "limits are not reliable. Look at plot('catch'), and fit the earlier periods alone or give "
@@ -185,7 +192,7 @@ def _of_pinned_stocks(solved: Solved) -> None:
 
 
 def _of_own_checks(solved: Solved) -> None:
-    checks = solved.over_fits(lambda block, _: solved.model.own_checks(block), "checking")
+    checks = solved.over_fits(lambda block, _: run_extra_checks(solved.model, block), "checking")
     for name, check in checks.items():
         failed = check["p_value"] < CLEAR / max(len(solved.keys), 1)
         _warn_of(solved, failed, f"In {{}}: {advise(name, solved)}")

@@ -16,7 +16,7 @@ def of_passes(model: PassModel, block: Block, found: Estimate) -> dict[str, Arra
     tests = {"goodness_of_fit": goodness_of_fit(model, block, found)}
     return (
         tests
-        if model.avoidance or model.frees_passes
+        if model.avoidance or model.assumptions.q_by_pass
         else tests | {"first_pass": first_pass(block)}
     )
 
@@ -52,9 +52,9 @@ def _steady_passes(
     number = np.arange(len(block.used))[:, None] - free
     passes = block.used & (number >= 0)
     catch, shares = (block.catch * passes, (1 - point.q) ** np.maximum(number, 0) * passes)
-    pooled = block.inputs.capture is not None  # and so q was hardly fitted to these catches
-    if block.inputs.capture is not None:
-        shares = block.inputs.capture * passes
+    pooled = block.effects.capture is not None  # and so q was hardly fitted to these catches
+    if block.effects.capture is not None:
+        shares = block.effects.capture * passes
     elif model.avoidance:
         shares = model.expected(block, point, free) * passes
     expected = ratio(shares * catch.sum(axis=0), shares.sum(axis=0))

@@ -5,12 +5,13 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from .._engine.abilities import run_extra_checks
 from .._engine.estimate import Estimate
 from .._engine.linearised import Linearised
 from .._engine.panel import Block
 from .._engine.protocol import Model
 from .._errors import DepletionError
-from .._logbook.solved import Solved
+from .._fitting import Solved
 from .._models.removal.base import PassModel
 from .._numerics.arrays import Array, Arrays
 from .._table.keys import keyed, show
@@ -72,11 +73,15 @@ def joined(failed: Arrays, size: int) -> pd.Index:
 def of_projection(solved: Solved) -> Arrays:
     """Give the p-values of the checks whose faults carry into a later stock."""
     model = solved.model
-    names = ["recruitment", "curvature", *["durbin_watson"] * (not getattr(model, "ar1", False))]
+    names = [
+        "recruitment",
+        "curvature",
+        *["durbin_watson"] * (not model.assumptions.autocorrelated),
+    ]
 
     confirmed = confirmed_p_values(solved)
     found = {name: confirmed[name] for name in names if name in confirmed}
-    own = solved.over_fits(lambda block, _: model.own_checks(block), "checking")
+    own = solved.over_fits(lambda block, _: run_extra_checks(model, block), "checking")
     found |= {name: test["p_value"] for name, test in own.items()}
     if solved.pools is not None and (weather := solved.weather(solved.fitted)):
         with np.errstate(all="ignore"):
@@ -115,7 +120,7 @@ def _batched(solved: Solved, ends: float) -> dict[str, Arrays]:
             tests = capture.of_passes(model, block, found)
         else:
             tests = _of_residuals(_linearised(model, block, found), model, found, ends)
-        return tests | suitability.measures(model, block, found) | model.own_checks(block)
+        return tests | suitability.measures(model, block, found) | run_extra_checks(model, block)
 
     return solved.over_fits(kernel, "checking")
 
@@ -158,7 +163,11 @@ def confirmed_p_values(solved: Solved) -> Arrays:
         narrow = residuals.understatement(local, better, gradient) > _TOO_NARROW
         # Only the models that are fitted by least squares set their limits from this regression.
         # Once nearly all is caught, the catch bounds the error, whatever the regression says.
-        harmful = narrow & ("weights" in model.columns) & (block.removed < 0.95 * found.n0.value)
+        harmful = (
+            narrow
+            & ("weights" in model.syntax.numeric_options)
+            & (block.removed < 0.95 * found.n0.value)
+        )
         for name in ("goldfeld_quandt", "spearman"):
             second[name]["p_value"] = np.where(harmful, 0.0, 1.0)
         return {
@@ -166,7 +175,7 @@ def confirmed_p_values(solved: Solved) -> Arrays:
             for (name, test), again in zip(first.items(), second.values(), strict=True)
         }
 
-    return {} if model.passes else solved.over_fits(kernel, "checking")
+    return {} if model.data_needs.passes else solved.over_fits(kernel, "checking")
 
 
 def _verdict(name: str, result: Arrays, solved: Solved) -> tuple[Array, Array, Array, Array]:

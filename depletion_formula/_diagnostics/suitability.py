@@ -32,12 +32,14 @@ def measures(model: Model, block: Block, found: Estimate) -> dict[str, Arrays]:
         taken["covariate_effect"] = covariate_effect(model, block, found)
     if block.inputs.within is not None:
         taken["mixed_rows"] = mixed_rows(model, block, found)
-    if model.scale == "catch" and "weights" in model.columns:  # least squares on catch
+    if (
+        model.scale == "catch" and "weights" in model.syntax.numeric_options
+    ):  # least squares on catch
         taken["even_effort"] = _unevenness(block)
     if (beta := block.inputs.beta) and beta.estimated and not beta.informed:
         each = [one.term for one in found.placed.get("beta", ())] or [found.own["beta"]]
         taken["hyperstability"] = np.fmax.reduce([1 - np.fmin(term.value, 1) for term in each])
-    if model.drops_zeros:
+    if model.data_needs.drops_zero_catches:
         dropped = (block.effort > 0) & (block.catch == 0) & ~block.used
         zeros = (dropped & ~fished_out(block)).sum(axis=0)
         taken["zero_catches"] = zeros / (zeros + block.used.sum(axis=0))

@@ -37,7 +37,6 @@ class Inputs:
     beta: Option | None = None
     n0: Option | None = None
     offset: Array | None = None
-    given_offset: Array | None = None  # where a pool has added the effect of q= to `offset`
     within: Array | None = None  # each covariate's variance among the rows of a period
     fleet: Array | None = None  # numbered from 0
     fleets: int = 1
@@ -51,7 +50,6 @@ class Inputs:
     # Where mean weights were interpolated, three rows: how many periods later the next sample came,
     # and the factors that turn the catch and the removals into what they were taken for until then.
     later_weights: Array | None = None
-    capture: Array | None = None  # the share of the stock that a pass takes, as a pool found it
     marked: Array | None = None  # the group's, before its first pass
     recaptured: Array | None = None  # the marked animals in the period's catch
     at_latest_rate: bool = False  # DeLury's predictor is that of stored format 1

@@ -33,7 +33,9 @@ class Linearised:
     @classmethod
     def of(cls, model: Model, block: Block, found: Estimate) -> Self:
         """Linearise a fit."""
-        return cls.of_trace(model.trace(block, found), block, model.drops_first)
+        return cls.of_trace(
+            model.fitted_values(block, found), block, model.data_needs.drops_first_period
+        )
 
     @classmethod
     def of_trace(cls, trace: Trace, block: Block, skipped: int) -> Self:

@@ -20,6 +20,18 @@ CELLS = 2**16  # in a block, unless one group alone has more
 
 
 @dataclass(frozen=True)
+class PeriodEffects:
+    """What a mixed model estimated for each period, which its fitted values need.
+
+    These are results and not data, so the panel that a model is fitted to has none. Each array is
+    laid out as the catch is.
+    """
+
+    offset: Array | None = None  # the effect of the terms of q= on ln q, plus any offset()
+    capture: Array | None = None  # the fraction of the initial stock that the pass catches
+
+
+@dataclass(frozen=True)
 class Block:
     """Groups of about the same length, padded with unfished periods."""
 
@@ -35,6 +47,7 @@ class Block:
     covariates: Array
     inputs: Inputs
     weighed: bool = False
+    effects: PeriodEffects = field(default_factory=PeriodEffects)
 
     @property
     def size(self) -> int:
@@ -94,7 +107,8 @@ class Block:
     @property
     def offset(self) -> Array | float:
         """What is added with a coefficient of 1, centred as a covariate is."""
-        return 0.0 if self.inputs.offset is None else self._centred(self.inputs.offset)
+        offset = self.inputs.offset if self.effects.offset is None else self.effects.offset
+        return 0.0 if offset is None else self._centred(offset)
 
     def _centred(self, values: Array) -> Array:
         weights, known = self.root_weights**2, np.nan_to_num(values)
@@ -177,6 +191,7 @@ class Panel:
     step: Array | None = None
     inputs: Inputs = field(default_factory=Inputs)
     weighed: bool = False  # the catch has a unit of weight
+    effects: PeriodEffects = field(default_factory=PeriodEffects)  # see `with_effects`
 
     @property
     def size(self) -> int:
@@ -202,6 +217,10 @@ class Panel:
     def select(self, groups: Array) -> Self:
         """Keep some groups."""
         return replace(self, starts=self.starts[groups], lengths=self.lengths[groups])
+
+    def with_effects(self, effects: PeriodEffects) -> Self:
+        """Return the same data beside a mixed model's effects, to compute fitted values from."""
+        return replace(self, effects=effects)
 
     @property
     def closing(self) -> Array:
@@ -270,6 +289,7 @@ class Panel:
             covariates=read(self.covariates),
             inputs=map_arrays(read, self.inputs),
             weighed=self.weighed,
+            effects=map_arrays(read, self.effects),
         )
 
     def totals(self) -> tuple[Array, Array]:

@@ -1,19 +1,22 @@
-"""The protocol behind every estimator: a `Block` in, an `Estimate` out."""
+"""The interface of every estimator: a `Block` in, an `Estimate` out.
+
+`Model` is what every estimator provides. What only some estimators can do is in `abilities`, and
+in `Poolable` for mixed models. In array shapes, T is the number of periods in a block and G is the
+number of groups.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
 from .._errors import FormulaError
-from .._numerics.arrays import Array, Arrays
-from .estimate import Estimate, Point
-from .intervals.draws import Draws
+from .._numerics.arrays import Array
+from .estimate import Estimate
 from .panel import CELLS, Block, Panel
-from .projection import Coming, Conditions, Target
 
 Scale = Literal["rate", "log", "catch"]
 
@@ -67,199 +70,169 @@ class Trace:
         return cls(**usual | given)
 
 
+@dataclass(frozen=True, kw_only=True)
+class FormulaSyntax:
+    """What a model's call accepts in a formula. It is known before the settings are read."""
+
+    # The positional arguments.
+    arguments: tuple[str, ...] = ("catch", "effort")
+    # Options that take a numeric expression over the rows, each with the values that it accepts.
+    numeric_options: Mapping[str, Domain] = field(default_factory=dict)
+    # Options that have a reader of their own, such as fleet labels and the dates of pulses.
+    special_options: tuple[str, ...] = ()
+    # Options that take a literal. Each is a field of the model's dataclass.
+    settings: Mapping[str, tuple[object, ...] | Domain] = field(default_factory=dict)
+    # For each option, the value that means the same as leaving the option out.
+    neutral_values: Mapping[str, object] = field(default_factory=dict)
+    # The reason that an option, or "covariates", "subset" or "bootstrap", is not supported.
+    unsupported: Mapping[str, str] = field(default_factory=dict)
+    # The mixed-model formulas ("q", "abundance"), and whether their terms may vary within a group.
+    mixed_formulas: Mapping[str, bool] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataNeeds:
+    """The data that a model needs, given its settings."""
+
+    passes: bool = False  # the periods are passes of equal effort, and the catches are counts
+    individuals: bool = False  # each row is an animal, with the pass that caught it
+    min_periods: int = 3  # a group with fewer periods is not fitted
+    max_periods: int | None = None  # later periods are not used
+    regular_times: bool = False  # uneven time steps change the fit, and so draw a warning
+    drops_first_period: bool = False  # the first period is only the lag of the second
+    drops_zero_catches: bool = False  # the model takes the logarithm of each catch
+    abundance_formula: bool = False  # the settings have no meaning without abundance=
+    batch_cells: int = CELLS  # the size T×G of the blocks in which groups are fitted
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assumptions:
+    """What a model assumes about the population and the errors, given its settings."""
+
+    closed: bool = True  # only removals change the stock
+    within_period_depletion: bool = True  # a catch lowers the stock during its own period
+    autocorrelated: bool = False  # the errors are AR(1)
+    q_by_pass: bool = False  # marked animals give each pass its own capture probability
+    avoidance: float | None = None  # the known fall in logit capture probability after each pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reporting:
+    """What a model's results hold beyond n0, q and cpue0, and how to present them."""
+
+    # Further parameters that the model may estimate, each with its value under the null hypothesis.
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    # The names of the fit statistics that the model may add.
+    statistics: tuple[str, ...] = ()
+    # The first and last grid point of each parameter whose interval is read from a grid.
+    grid_bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    # The n0 of a group that was fished and caught nothing.
+    n0_without_catch: float = math.nan
+    # The model that supplies intervals where counts fit exactly, and leave no residual variance.
+    exact_fit_model: Model | None = None
+    # Whether a total that is only a lower bound allows for time effects that the groups share.
+    time_effect_in_lower_bound: bool = True
+    # The diagnostic checks whose failure the confidence intervals already allow for.
+    checks_allowed_for: tuple[str, ...] = ()
+    # For each failed check, any advice that replaces the general advice.
+    remedies: Mapping[str, str] = field(default_factory=dict)
+
+
 class Model(ABC):
-    """An estimator. Subclasses are frozen dataclasses whose fields are its settings."""
+    """An estimator. Subclasses are frozen dataclasses whose fields are its settings.
 
-    name: ClassVar[str]
-    neutral: ClassVar[Mapping[str, object]] = {}  # the values that are as good as not given
-    title: ClassVar[str]
-    scale: ClassVar[Scale]
-    # Options that take an expression over the rows, and those that take a literal.
-    columns: ClassVar[Mapping[str, Domain]] = {}
-    settings: ClassVar[Mapping[str, tuple[object, ...] | Domain]] = {}
-    # Options that pick rows out, or label them.
-    marks: ClassVar[tuple[str, ...]] = ()
-    # Which of covariates, subset and bootstrap it cannot honour, and why.
-    refusals: ClassVar[Mapping[str, str]] = {}
-    # Its rows are passes of equal effort, and its catches are counts.
-    passes: ClassVar[bool] = False
-    # Its rows are animals, each with the pass that caught it.
-    individuals: ClassVar[bool] = False
-    # Its replicates, drawn from a stock that is often too small, give limits too narrow.
-    narrow_bootstrap: ClassVar[bool] = False
-    # Its n0 for a group that was fished and gave nothing.
-    stock_without_catch: ClassVar[float] = math.nan
-    # The formulas across groups that it takes, each with whether its terms may vary by row.
-    formulas: ClassVar[Mapping[str, bool]] = {}
-    # One q for a pool has a closed form, which `estimate_shared` gives.
-    shares_exactly: ClassVar[bool] = False
-    # The parameters that it may add, each with the value that it is tested against.
-    terms: ClassVar[Mapping[str, float]] = {}
-    # The measures of fit that it may add.
-    statistics: ClassVar[tuple[str, ...]] = ()
+    `block` holds the periods of G groups, and `found` is what `estimate` returned for that block.
+    `conf_level` is the confidence level of intervals, such as 0.95.
+    """
+
+    name: ClassVar[str]  # of the function in a formula
+    title: ClassVar[str]  # for headings
+    scale: ClassVar[Scale]  # the response: the catch rate, its logarithm, or the catch
+    syntax: ClassVar[FormulaSyntax]
 
     @property
-    def closed(self) -> bool:
-        """Whether nothing but removals changes its stock."""
-        return True
+    def data_needs(self) -> DataNeeds:
+        """The data that the model needs."""
+        return DataNeeds()
 
     @property
-    def projects(self) -> bool:
-        """Whether later stocks come from its `outlook`, `allowance` and `forecast`."""
-        return False
+    def assumptions(self) -> Assumptions:
+        """What the model assumes about the population and the errors."""
+        return Assumptions()
 
     @property
-    def own_depletion(self) -> bool:
-        """Whether a period's catch is taken to lower the stock while that period is fished."""
-        return getattr(self, "cumulative", "midpoint") == "midpoint"
+    def reporting(self) -> Reporting:
+        """What the model's results hold, and how to present them."""
+        return Reporting()
 
-    @property
-    def of_counts(self) -> Model | None:
-        """The model whose limits it borrows where counts fit exactly, and leave it no scatter."""
-        return None
-
-    @property
-    def cells(self) -> int:
-        """How many a block has."""
-        return CELLS
-
-    @property
-    def fewest_periods(self) -> int:
-        """How many periods a group needs before `estimate` is worth calling."""
-        return 3
-
-    @property
-    def most_periods(self) -> int | None:
-        """How many periods it can use, if there is a limit."""
-        return None
-
-    @property
-    def needs_abundance(self) -> bool:
-        """Whether its settings mean nothing without a formula for the stocks."""
-        return False
-
-    @property
-    def grids(self) -> Mapping[str, tuple[float, float]]:
-        """The ends of the grid of each term whose limits are read off one."""
-        return {}
-
-    @property
-    def frees_passes(self) -> bool:
-        """Whether each pass has a term in q without being written."""
-        return False
-
-    def usual_q(self, groups: int) -> str | None:
-        """Give the formula for q that stands if none is written, in a model that needs one."""
-        return None
-
-    @property
-    def timed(self) -> bool:
-        """Whether the time between periods enters the fit."""
-        return False
-
-    @property
-    def drops_first(self) -> bool:
-        """Whether the first period serves only as the second one's lag."""
-        return False
-
-    @property
-    def drops_zeros(self) -> bool:
-        """Whether it takes the logarithm of each catch."""
-        return self.scale == "log"
-
-    def refusal(self, feature: str) -> str | None:
-        """Say why a feature cannot be honoured, or nothing if it can."""
-        if feature in ("share_q", "q") and not self.formulas:
-            names = "removal(), huggins(), generalized(), leslie() and delury()"
-            return f"only {names} can pool their groups"
-        if feature == "abundance" and feature not in self.formulas:
-            return "only removal() models its stocks across groups"
-        return self.refusals.get(feature)
-
-    def given(self, options: set[str]) -> Self:
-        """Give the model that a formula with these options calls for."""
+    def with_options(self, options: set[str]) -> Self:
+        """Return the model adapted to a formula, given the names of the formula's options."""
         return self
 
-    def conflict(self, options: set[str]) -> str | None:
-        """Say why these options cannot be given together, or nothing if they can."""
+    def option_conflict(self, options: set[str]) -> str | None:
+        """Return an error message if the named options cannot be combined, and otherwise None."""
         return None
 
-    def require(self, feature: str) -> None:
-        """Raise unless a feature can be honoured."""
-        if reason := self.refusal(feature):
-            raise FormulaError(f"{self.name}() cannot honour {feature}: {reason}.")
+    def unsupported_reason(self, feature: str) -> str | None:
+        """Return the reason that a feature is not supported, or None if it is supported.
+
+        `feature` is "covariates", "subset", "bootstrap", "share_q", "q" or "abundance".
+        """
+        if feature in ("share_q", "q") and not self.syntax.mixed_formulas:
+            names = "removal(), huggins(), generalized(), leslie() and delury()"
+            return f"only {names} can pool their groups"
+        if feature == "abundance" and feature not in self.syntax.mixed_formulas:
+            return "only removal() models its stocks across groups"
+        return self.syntax.unsupported.get(feature)
 
     @abstractmethod
-    def estimate(self, block: Block, level: float) -> Estimate:
-        """Fit each group, with profile limits."""
+    def estimate(self, block: Block, conf_level: float) -> Estimate:
+        """Fit each group separately, with profile intervals. Each array has shape (G,)."""
 
     @abstractmethod
-    def trace(self, block: Block, found: Estimate) -> Trace:
-        """Follow the fit that `estimate` found through the periods."""
-
-    def refit(self, block: Block) -> Point:
-        """Fit bootstrap replicates. Override it to skip the work of the limits."""
-        return self.estimate(block, 0.95).point
-
-    def inferred(self, panel: Panel) -> tuple[str, ...]:
-        """Name those of its own terms that get Wald or bootstrap limits, as n0 does."""
-        return ()
-
-    def estimate_shared(self, panel: Panel, pools: Array, level: float) -> Estimate:
-        """Fit with one q in each pool of groups."""
-        raise NotImplementedError
-
-    def outlook(self, block: Block, found: Estimate, level: float, periods: float) -> Arrays:
-        """Give an open stock's last ``stock`` and ``cpue``, and its ``surplus``."""
-        raise NotImplementedError
-
-    def rate_at(self, block: Block, found: Estimate, level: float, at: Conditions) -> Arrays:
-        """Give the last ``cpue`` under other conditions than the mean ones."""
-        raise NotImplementedError
-
-    def allowance(self, block: Block, found: Estimate, level: float, target: Target) -> Arrays:
-        """Give the last ``stock``, its ``stock_low``, and the lower limit of the ``quota``."""
-        raise NotImplementedError
-
-    def forecast(self, block: Block, found: Estimate, level: float, coming: Coming) -> Arrays:
-        """Give each coming ``catch`` and ``stock``."""
-        raise NotImplementedError
-
-    def own_checks(self, block: Block) -> dict[str, Arrays]:
-        """Run the checks that only this model has, by their names."""
-        return {}
-
-    def stock_limits(self, block: Block, found: Estimate, level: float) -> Array:
-        """Give the lower and the upper limits of one group's stock, row by row."""
-        return np.maximum(np.array([found.n0.low, found.n0.high]) - block.removed_before[:, 0], 0)
-
-    def proportional(self, found: Estimate) -> Array:
-        """Mark the groups whose catch rate stays q times their stock."""
-        return np.ones(len(found.n_obs), dtype=bool)
-
-    def taken(self, q: Array, effort: Array) -> Array:
-        """Give the share of the stock that a period's effort takes."""
-        return -np.expm1(-q * effort) if self.own_depletion else np.minimum(q * effort, 1)
-
-    def to_scale(self, rate: Array) -> Array:
-        """Put a catch rate on the scale on which a line is drawn through it."""
-        return rate
-
-    def to_rate(self, value: Array) -> Array:
-        """Undo `to_scale`."""
-        return value
+    def fitted_values(self, block: Block, found: Estimate) -> Trace:
+        """Return the fitted values and their derivatives, each with shape (T, G)."""
 
     def wald_df(self, found: Estimate) -> Array:
-        """Give the degrees of freedom of Wald limits."""
+        """Return the degrees of freedom of Wald intervals, with shape (G,)."""
         return found.goodness.df_resid
 
-    def resample(self, block: Block, found: Estimate, draws: Draws) -> Block:
-        """Make bootstrap replicates: the fit plus resampled residuals."""
-        trace = self.trace(block, found)
-        residuals, df = trace.observed - trace.fitted, found.goodness.df_resid
-        noise = draws.residuals(residuals, trace.root_weights, df)
-        copies = block.take(draws.groups(block.size))
-        values = trace.fitted.take(draws.groups(block.size), axis=-1) + noise
-        if self.scale == "catch":
-            return replace(copies, catch=np.where(copies.used, values, copies.catch))
-        return replace(copies, rate=self.to_rate(values))
+    def extra_ci_parameters(self, panel: Panel) -> tuple[str, ...]:
+        """Name the further parameters that get a Wald or bootstrap interval when n0 does."""
+        return ()
+
+    def stock_ci(self, block: Block, found: Estimate, conf_level: float) -> Array:
+        """Return the lower and upper limits of the stock before each period, with shape (2, T).
+
+        The block must hold a single group.
+        """
+        return np.maximum(np.array([found.n0.low, found.n0.high]) - block.removed_before[:, 0], 0)
+
+    def is_cpue_proportional(self, found: Estimate) -> Array:
+        """Return whether each group's catch rate stays q times its stock, with shape (G,)."""
+        return np.ones(len(found.n_obs), dtype=bool)
+
+    def exploitation_rate(self, q: Array, effort: Array) -> Array:
+        """Return the fraction of the stock that one period's `effort` catches.
+
+        `q` has shape (G,). `effort` and the result have shape (T, G).
+        """
+        if self.assumptions.within_period_depletion:
+            return -np.expm1(-q * effort)
+        return np.minimum(q * effort, 1)
+
+
+def require_support(model: Model, feature: str) -> None:
+    """Raise `FormulaError` unless the model supports a feature."""
+    if reason := model.unsupported_reason(feature):
+        raise FormulaError(f"{model.name}() cannot honour {feature}: {reason}.")
+
+
+def to_response(scale: Scale, cpue: Array) -> Array:
+    """Put catch rates on a model's scale. On the log scale, an unused rate of zero stays zero."""
+    return np.log(cpue + (cpue == 0)) if scale == "log" else cpue
+
+
+def from_response(scale: Scale, response: Array) -> Array:
+    """Undo `to_response`."""
+    return np.exp(response) if scale == "log" else response

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._numerics.arrays import Array, scatter
 from .._numerics.records import map_arrays
+from .abilities import SupportsSharedQ
 from .estimate import Estimate, Outcome, Term
 from .intervals.limits import Inference, set_limits
 from .panel import Block, Panel
@@ -18,15 +19,18 @@ def estimate(
 ) -> Outcome:
     """Fit every group, with one q in each of `pools` if they are given."""
     removed, n_used = panel.totals()
-    viable = (removed > 0) & (n_used >= (model.fewest_periods if pools is None else 1))
+    viable = (removed > 0) & (n_used >= (model.data_needs.min_periods if pools is None else 1))
     chosen = panel.select(viable)
     with np.errstate(all="ignore"):
         if pools is None:
             found = chosen.map(
-                lambda block, _: model.estimate(block, inference.level), None, cells=model.cells
+                lambda block, _: model.estimate(block, inference.level),
+                None,
+                cells=model.data_needs.batch_cells,
             )
         else:
-            found = model.estimate_shared(chosen, pools[viable], inference.level)
+            assert isinstance(model, SupportsSharedQ)
+            found = model.estimate_shared_q(chosen, pools[viable], inference.level)
     return conclude(model, panel, found, viable, inference, (removed, n_used))
 
 
@@ -54,7 +58,10 @@ def conclude(
     n_obs = np.where(viable, found.n_obs, n_used).astype(np.int64)
     if not (fitted := has_fit(status)).all():
         found = map_arrays(lambda v: v if v.dtype == bool else np.where(fitted, v, np.nan), found)
-        empty, stock = (status == Status.no_removals) & (n_used > 0), model.stock_without_catch
+        empty, stock = (
+            (status == Status.no_removals) & (n_used > 0),
+            model.reporting.n0_without_catch,
+        )
         # Nothing tells how catchable an empty site's animals are, so nothing bounds them.
         nothing = stock, np.nan, stock, stock + np.inf
         parts = (np.where(empty, *pair) for pair in zip(nothing, found.n0.parts, strict=True))

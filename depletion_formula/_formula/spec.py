@@ -105,25 +105,25 @@ def _read(
     call = _find_call(source, terms)
     kind = SPELLINGS[str(call.function)]
     catch, effort, options = _bind(call, kind, env)
-    for name, neutral in kind.neutral.items():
+    for name, neutral in kind.syntax.neutral_values.items():
         if name in options and getattr(options[name].node, "value", None) == neutral:
             del options[name]
     settings = {
         name: _setting(name, options[name], allowed, env)
-        for name, allowed in kind.settings.items()
+        for name, allowed in kind.syntax.settings.items()
         if name in options
     }
-    model = kind(**settings).given(set(options))
-    if message := model.conflict(set(options)):
+    model = kind(**settings).with_options(set(options))
+    if message := model.option_conflict(set(options)):
         call.fail(message)
     if catch.is_list and "mean_weight" in options:
         options["mean_weight"].fail("One mean weight cannot serve several catches. Fit each alone.")
     covariates = tuple(term for term in terms if term != (call,))
-    if covariates and (reason := model.refusal("covariates")):
+    if covariates and (reason := model.unsupported_reason("covariates")):
         covariates[0][0].fail(f"{model.name}() cannot take covariates: {reason}.")
     covariates, offsets = split_offsets(covariates, env)
     wide = _lists_passes(catch, env)
-    if wide and (model.individuals or not (model.passes and catch.arguments)):
+    if wide and (model.data_needs.individuals or not (model.data_needs.passes and catch.arguments)):
         catch.fail("passes() lists the passes of removal(), as in passes(first, second).")
     lists = {"catch": catch} | {n: options.pop(n) for n in ("removals", *_MARKS) if n in options}
     ranges = [n for n, v in lists.items() if (v.is_list or _lists_passes(v, env)) and has_range(v)]
@@ -191,19 +191,19 @@ def _bind(
     call: Expression, kind: type[Model], env: Mapping[str, Any]
 ) -> tuple[Expression, Expression | None, dict[str, Expression]]:
     """Match a call's arguments to the catch, the effort and the model's options."""
-    required = ("pass",) if kind.individuals else ("catch", "effort")[: 2 - kind.passes]
+    required = kind.syntax.arguments
     usage = f"Write {kind.name}({', '.join(required)}), and name any options."
     if len(call.arguments) > len(required):
         call.arguments[len(required)].fail(f"This argument is one too many. {usage}")
     given = dict(zip(required, call.arguments, strict=False))
-    known = [*kind.columns, *kind.marks, *kind.settings]
+    known = [*kind.syntax.numeric_options, *kind.syntax.special_options, *kind.syntax.settings]
     assert isinstance(call.node, ast.Call)
     for keyword in call.node.keywords:
         name = str(keyword.arg)
         span = keyword.col_offset, keyword.col_offset + len(name)
         if name in given:
             call.source.fail(f"{name} is given twice. Remove one.", *span)
-        if reason := kind.refusals.get(name):
+        if reason := kind.syntax.unsupported.get(name):
             call.source.fail(f"{kind.name}() cannot honour {name}=: {reason}.", *span)
         if name not in (*required, *known):
             message = f"{kind.name}() has no option {name!r}. {suggestion(name, known)}"
@@ -212,7 +212,7 @@ def _bind(
     for name in required:
         if name not in given:
             call.fail(f"The {name} is missing. {usage}")
-    listing = ["c"] if kind.passes else ["c", "cbind"]
+    listing = ["c", "cbind"] if "effort" in required else ["c"]
     given = {name: v.as_list() if _calls(v, listing, env) else v for name, v in given.items()}
     for name, value in given.items():
         if value.is_list and name == "effort" and given["catch"].is_list:

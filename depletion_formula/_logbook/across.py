@@ -41,13 +41,13 @@ def join(
         r.keys for r in formulas["q"].random
     )
     split = {n: _Split(f, wide_terms(logbook, f, env, not lone)) for n, f in formulas.items()}
-    if model.individuals:
+    if model.data_needs.individuals:
         each_animal = AnimalRows.of(logbook, split["q"].dense, env)
         names, values, animals = each_animal.evaluate(split["q"].dense, env, _columns)
         found = {"q": (names, values)}
     else:
-        rows = PeriodRows.of(logbook, model.passes)
-        if model.passes:
+        rows = PeriodRows.of(logbook, model.data_needs.passes)
+        if model.data_needs.passes:
             logbook = replace(logbook, panel=_without_idle_passes(rows, formulas["q"], env))
         found = {name: rows.evaluate(each.dense, env) for name, each in split.items()}
     factors, later = [], None
@@ -60,7 +60,7 @@ def join(
                 later = _columns(each.dense, scope)[1][:, len(logbook.keys) :]
         scope = scope or Scope(Columns(of_groups(logbook, each.sparse, env)), env, lenient=True)
         factors += each.factors(name, scope, logbook.keys)
-    factors = distinct(factors, getattr(model, "mixture", None) != "poisson")
+    factors = distinct(factors, not model.data_needs.abundance_formula)
     panel, owners, intercept = logbook.panel, logbook.owners, _intercept(factors)
     unplaced = np.isnan(sum((f.visited[1] for f in factors), np.zeros(panel.size)))
     blank = unplaced[owners] | np.isnan(np.vstack([v for _, v in found.values()])).any(axis=0)
@@ -68,19 +68,22 @@ def join(
         warn(
             f"A term of {' or '.join(f'{name}=' for name in formulas)} is blank or infinite in "
             f"{counted(len(lacking), 'group')} ({name_some(logbook.keys, lacking)}), so "
-            f"those {'groups' if model.passes else 'periods'} are left out of the pool. Fill it in."
+            f"those {'groups' if model.data_needs.passes else 'periods'} "
+            "are left out of the pool. Fill it in."
         )
-    if not model.passes:
+    if not model.data_needs.passes:
         panel = replace(panel, used=panel.used & ~blank)
     terms = {}
     for name, (names, values) in found.items():
         if name == "q":
             names, values = with_fleets(logbook, names, np.where(blank, 0, values), panel.used)
             names, values = (
-                with_passes(logbook, names, values) if model.frees_passes else (names, values)
+                with_passes(logbook, names, values)
+                if model.assumptions.q_by_pass
+                else (names, values)
             )
         terms[name] = Terms.of(names, np.where(blank, np.nan, values), panel)
-        if len(terms[name].varying) and not model.formulas[name]:
+        if len(terms[name].varying) and not model.syntax.mixed_formulas[name]:
             cure = "use generalized()" if name == "q" else "put it in q="
             raise FormulaError(
                 f"{[*names, 'The offset'][terms[name].varying[0]]} varies within a group, and "

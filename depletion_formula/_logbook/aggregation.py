@@ -70,7 +70,7 @@ def aggregate(
         else:
             weights = total(np.nan_to_num(sort(weights)) * counts)
         used = used & (weights > 0)
-    if spec.model.drops_zeros:
+    if spec.model.data_needs.drops_zero_catches:
         empty = used & ((catch if rate is None else rate) == 0)
         if empty.any():
             zero = periods.groups.unsort(empty[periods.of_rows])
@@ -78,9 +78,9 @@ def aggregate(
             used = used & ~empty
     rest = scope, periods, rows.units, marks.fleet
     options: dict[str, Any] = {
-        name: OptionReader(name, spec.model.columns[name], *rest).read(written)
+        name: OptionReader(name, spec.model.syntax.numeric_options[name], *rest).read(written)
         for name, written in spec.options.items()
-        if name in spec.model.columns and name != "weights"
+        if name in spec.model.syntax.numeric_options and name != "weights"
     }
     covariates, offset = (covariates[:-1], covariates[-1]) if spec.offsets else (covariates, None)
     return Panel(

@@ -15,7 +15,9 @@ from .tabulate import Logbook
 def share(logbook: Logbook, model: Model, pools: Array) -> Pool:
     """Give the pool of `share_q`. It has a formula only if its groups share more than one q."""
     panel, options = logbook.panel, logbook.panel.inputs.options
-    estimated = any(each.estimated and not model.columns[n].amount for n, each in options.items())
+    estimated = any(
+        each.estimated and not model.syntax.numeric_options[n].amount for n, each in options.items()
+    )
     if logbook.fleets is None and not estimated:
         return Pool(Terms.of([], np.zeros((1, len(panel.used))), panel), apart=pools)
     if (count := pools.max(initial=-1) + 1) > MOST_TERMS:

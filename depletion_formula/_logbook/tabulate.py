@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
+from .._engine.abilities import has_own_forecast
 from .._engine.inputs import Inputs
 from .._engine.panel import Panel
+from .._engine.protocol import require_support
 from .._errors import DataError, FormulaError
 from .._formula.evaluation.design import covariate_columns, offset_of
 from .._formula.evaluation.evaluate import Scope
@@ -127,13 +129,13 @@ def tabulate(
     scope, model = Scope(Columns(frame), env or {}, partial=partial, by=by), spec.model
     condition = None
     if subset is not None:
-        model.require("subset")
+        require_support(model, "subset")
         condition = Expression.of(subset, "subset")
-    if spec.passes or model.individuals:
+    if spec.passes or model.data_needs.individuals:
         if time is not None or freq is not None:
             named = "passes" if spec.passes else model.name
             raise FormulaError(f"{named}() gives the order of the passes; drop time= and freq=.")
-        if model.individuals:
+        if model.data_needs.individuals:
             groups, panel, place, animals = from_animals(spec, scope, by)
             found, given = Units(), Origin(frame, place, None, len(panel.used), {}, animals)
         else:
@@ -142,9 +144,9 @@ def tabulate(
             panel = with_marks(panel, spec.categories[0], scope, given.period, groups.keys)
         keys, kept = groups.keys, _kept(scope.columns, keep, groups)
         panel = as_passes(panel, model, keys)
-        name = spec.categories[0].name if model.individuals else "period"
+        name = spec.categories[0].name if model.data_needs.individuals else "period"
         return Logbook(panel, keys, found, [], name, origin=given if keep_rows else None, kept=kept)
-    if model.passes and time is None:
+    if model.data_needs.passes and time is None:
         refuse_constant_catch(spec, scope)
 
     measured: list[Rows] = []
@@ -160,7 +162,10 @@ def tabulate(
     periods = arrange(scope.columns, by, time, freq, fished, shuffled=partial)
     whole, fleets = periods, None
     fleet, marks = None, Inputs()
-    if any(domain.per_step for domain in model.columns.values()) and time is not None:
+    if (
+        any(domain.per_step for domain in model.syntax.numeric_options.values())
+        and time is not None
+    ):
         periods = periods.measured(freq, units.unit_of(scope.columns.series(time)))
     if "fleet" in spec.options:
         periods, fleets, fleet = split_fleets(spec.options["fleet"], scope, periods, fished)
@@ -169,7 +174,7 @@ def tabulate(
     if "pulses" in spec.options:
         marks = mark_pulses(spec.options["pulses"], scope, periods, time, measured[0].effort)
     clock = functools.partial(Clock.of, scope.columns, periods, time, measured[0].effort)
-    if "recruits" in spec.options and model.projects and periods.size:
+    if "recruits" in spec.options and has_own_forecast(model) and periods.size:
         marks = replace(marks, accrual=clock().accrual())
     if "mean_weight" in spec.options:
         last, later = count_animals(measured[0], spec.options["mean_weight"], scope, clock(), fleet)
@@ -185,13 +190,12 @@ def tabulate(
     left_out = rows_left_out(measured, scope.columns)
     if time is None:
         amounts = {name for part in spec.expressions(covariates=False) for name in part.names}
-        warn_of_disorder(scope.columns, periods.groups, amounts, model.passes)
-        if model.projects and {"m", "ratio", "recruits"} & set(spec.options):
+        warn_of_disorder(scope.columns, periods.groups, amounts, model.data_needs.passes)
+        if has_own_forecast(model) and {"m", "ratio", "recruits"} & set(spec.options):
             doubt_steps(scope.columns, by)
-    # Days off are the rule, and leave alone a closed stock whose autocorrelation nobody asked for.
-    if model.timed and not (model.name == "generalized" and model.closed):
+    if model.data_needs.regular_times:
         warn_of_uneven_time(whole)
-    if model.passes:
+    if model.data_needs.passes:
         catches = [rows.removals for rows in measured]
         if completed := complete(scope.columns, time, periods, catches, survey):
             periods, panels = completed.periods, list(map(completed.spread, panels))
@@ -203,7 +207,7 @@ def tabulate(
     if spec.listed:
         keys, panel = _stack(keys, panels, [category.name for category in spec.categories])
         kept = None if kept is None else _repeated(kept, len(panels))
-    if model.passes:
+    if model.data_needs.passes:
         panel = as_passes(panel, model, keys)
     origin = None
     if period is not None:

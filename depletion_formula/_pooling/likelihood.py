@@ -22,8 +22,8 @@ from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
 from .._engine.estimate import Estimate, Term
-from .._engine.inputs import Inputs
-from .._engine.panel import Block, Panel
+from .._engine.panel import Block, Panel, PeriodEffects
+from .._engine.protocol import Model
 from .._numerics.arrays import Array, Arrays
 from .terms import Pool
 
@@ -68,7 +68,7 @@ class Details:
     parameters: Arrays = field(default_factory=dict)  # as in `Estimate`
     converged: Array | bool = True
     supply: Arrays = field(default_factory=dict)  # `floor` and `least`, if not the removals
-    inputs: Inputs = field(default_factory=Inputs)  # that its trace needs, in the order of `rows`
+    period_effects: PeriodEffects = field(default_factory=PeriodEffects)  # in the order of `rows`
     tests: dict[str, Arrays] = field(default_factory=dict)  # of the whole pool, by check
     captures: Captures | None = None
 
@@ -162,13 +162,28 @@ class Likelihood(ABC):
         return None
 
 
-class Poolable(ABC):
-    """A model whose groups can inform each other. It lists its `formulas` too."""
+class Poolable(Model):
+    """A model that can be fitted to many groups at once, as a mixed model.
+
+    Its `syntax.mixed_formulas` lists the formulas that it accepts.
+    """
 
     @abstractmethod
-    def likelihood(self, panel: Panel, pool: Pool) -> Likelihood:
-        """Reduce groups that can all be fitted to their likelihoods."""
+    def mixed_likelihood(self, panel: Panel, pool: Pool) -> Likelihood:
+        """Return the likelihood of the groups in `panel`, all of which can be fitted.
 
-    def completed(self, block: Block, found: Estimate, level: float) -> Estimate:
-        """Add to a pooled estimate whatever depends on its limits."""
+        `pool` is the design of the fixed and random effects for those groups.
+        """
+
+    def finish_mixed_estimate(self, block: Block, found: Estimate, conf_level: float) -> Estimate:
+        """Return the mixed model's estimate with any further parameters and their intervals."""
         return found
+
+    def default_q_formula(self, n_groups: int) -> str | None:
+        """Return the default for q= if the model is always a mixed model, and otherwise None."""
+        return None
+
+
+def implied_q_formula(model: Model, n_groups: int = 1) -> str | None:
+    """Return the formula for q that a model uses if none is given, or None if it needs none."""
+    return model.default_q_formula(n_groups) if isinstance(model, Poolable) else None

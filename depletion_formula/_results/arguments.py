@@ -8,8 +8,8 @@ import pandas as pd
 
 from .. import _units as units
 from .._errors import DataError, warn
+from .._fitting import Solved
 from .._logbook.options.amounts import Amount, columns_in, for_rows, read
-from .._logbook.solved import Solved
 from .._numerics.arrays import Array
 from .._stock.weights import as_animals, each_weight
 from .._table.alignment import aligned, as_series

@@ -10,7 +10,7 @@ from .._engine.estimate import Estimate
 from .._engine.linearised import Linearised
 from .._engine.panel import Block
 from .._errors import DataError, DepletionError, counted
-from .._logbook.solved import Solved
+from .._fitting import Solved
 from .._models.regression.base import Regression
 from .._numerics.arrays import Array
 from .._table.keys import describe, locate, show
@@ -48,7 +48,9 @@ def to_statsmodels(solved: Solved, group: object) -> Any:
     rows, response, weights = _regression_rows(solved.select(chosen))
     log = solved.model.scale == "log"
     response = response.rename("log(cpue)" if log else "cpue")
-    if solved.model.timed or (solved.logbook.panel.weights is None and (weights == 1).all()):
+    if solved.model.assumptions.autocorrelated or (
+        solved.logbook.panel.weights is None and (weights == 1).all()
+    ):
         return OLS(response, rows, hasconst=True).fit()
     return WLS(response, rows, weights=weights, hasconst=True).fit()
 
@@ -70,7 +72,7 @@ def _regression_rows(solved: Solved) -> tuple[pd.DataFrame, pd.Series, pd.Series
     def kernel(block: Block, found: Estimate) -> tuple[Array, ...]:
         local = Linearised.of(model, block, found)
         columns = [*local.trace.design, local.trace.observed - block.offset]
-        if model.timed:
+        if model.assumptions.autocorrelated:
             columns = [local.unpack(local.prepare(column)) for column in columns]
         root = block.root_weights / (found.sharing.scale if found.sharing else 1)
         return *columns, root**2, local.trace.used

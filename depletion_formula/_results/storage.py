@@ -20,12 +20,12 @@ from .. import _units as units
 from .._engine.estimate import Goodness, Outcome, Placed, Sharing, Term
 from .._engine.inputs import Inputs, Option
 from .._engine.intervals.limits import Inference
-from .._engine.panel import Panel
+from .._engine.panel import Panel, PeriodEffects
 from .._engine.protocol import Model
 from .._engine.status import Status
 from .._errors import DepletionError, noting
+from .._fitting import Record, Solved
 from .._logbook.rows import Units
-from .._logbook.solved import Record, Solved
 from .._logbook.tabulate import Logbook, Origin
 from .._models import MODELS
 from .._pooling.likelihood import Captures
@@ -44,7 +44,8 @@ from .arrow_free import with_arrow, without_arrow
 # an estimated m or ratio as the logarithm of a step's growth. Format 3 had no marks, avoidance or
 # individual animals, and did not keep a pool's own offset apart from the effect of q=.
 # Format 4 did not record the kinds of a pool's coefficients, or which mean weights came from later
-# samples, and its tables could hold Arrow arrays.
+# samples, and its tables could hold Arrow arrays. It kept a model's variant apart from its
+# settings, and a mixed model's effects on each period among the inputs.
 FORMAT = 5
 
 State = dict[str, Any]
@@ -68,8 +69,8 @@ _STATUSES = (
 )
 # The stored name of each input that is no numeric option. Those go by their public names.
 _INPUTS = _same("offset fleet fleets pulses arrivals early at_latest_rate mean_weight accrual")
-_INPUTS |= _same("marked recaptured given_offset later_weights")
-_INPUTS |= {"spread": "within", "share": "capture"}
+_INPUTS |= _same("marked recaptured later_weights")
+_INPUTS |= {"spread": "within"}
 _SUFFIXES = ("", "_se", "_low", "_high")
 # The stored name of each field of a record. A field may be renamed, but its stored name stays.
 _NAMES: dict[type, dict[str, str]] = {
@@ -85,6 +86,7 @@ _NAMES: dict[type, dict[str, str]] = {
     | _same("blocks"),
     Effects: _same("part term levels value se"),
     Captures: _same("period row count first expansion slopes loadings"),
+    PeriodEffects: _same("offset capture"),
     Pooled: _same("tests random own_decline omitted"),
     Panel: _same("starts lengths catch effort removals used covariates rate weights step"),
     Origin: _same("period effort periods left_out animals"),
@@ -109,9 +111,8 @@ def dump(solved: Solved) -> State:
     state = _flat(solved) | {
         "format": FORMAT,
         "model": model.name,
-        "variant": getattr(model, "variant", ""),
         # Settings, like a model's own terms and inputs, go by their public names.
-        "settings": {name: getattr(model, name) for name in model.settings},
+        "settings": dict(vars(model)),
         "inference": _flat(solved.inference),
         "found": _dump_outcome(solved.found),
         "pooled": solved.pooled and _dump_pooled(solved.pooled),
@@ -129,10 +130,9 @@ def restore(kind: type, state: State) -> Any:
         raise DepletionError(
             "This fit was stored by a later release of depletion-formula. Upgrade to open it."
         )
-    variant = {"variant": state["variant"]} if state.get("variant") else {}
-    model = MODELS[state["model"]](**state["settings"], **variant)
     state = with_arrow(state)
     _upgrade(state)
+    model = MODELS[state["model"]](**state["settings"])
     with noting() as notes:
         logbook = _restore_logbook(state["logbook"], _restore_units(state))
     solved = _built(
@@ -153,6 +153,8 @@ def restore(kind: type, state: State) -> Any:
 
 def _upgrade(state: State) -> None:
     """Give an older format what it lacks, where a default will not do."""
+    if variant := state.get("variant"):
+        state["settings"]["variant"] = variant
     found = state["found"]
     found.setdefault("least", found["floor"])
     found.setdefault("error_scale", np.ones(len(found["floor"])))
@@ -169,9 +171,20 @@ def _upgrade(state: State) -> None:
         own = re.search(r"\boffset\s*\(", state["formula"])
         inputs["given_offset"] = inputs["offset"] * bool(own)
     if state.get("pooled"):
+        state["pooled"].setdefault("period_effects", _pop_period_effects(inputs))
         state["pooled"].setdefault("own_decline", np.full(len(found["floor"]), np.nan))
     if state["format"] < 5 and state.get("pooled"):
         _add_kinds(state["pooled"], state["settings"].get("mixture") == "poisson")
+
+
+def _pop_period_effects(inputs: State) -> State:
+    """Remove a mixed model's effects from an older format's inputs, and return the effects."""
+    effects = {"capture": inputs.pop("share", None)}
+    if (given := inputs.pop("given_offset", None)) is not None:
+        effects["offset"] = inputs.pop("offset")
+        if given.any():
+            inputs["offset"] = given
+    return effects
 
 
 def _add_kinds(pooled: State, poisson: bool) -> None:
@@ -244,8 +257,8 @@ def _restore_outcome(state: State, model: Model) -> Outcome:
         goodness=_built(Goodness, state),
         coef=tuple(state.get("coef", ())),
         coef_se=tuple(state.get("coef_se", ())),
-        own={name: term(name) for name in model.terms if name in state},
-        statistics={name: state[name] for name in model.statistics if name in state},
+        own={name: term(name) for name in model.reporting.parameters if name in state},
+        statistics={name: state[name] for name in model.reporting.statistics if name in state},
         sharing=_built(Sharing, state) if "slope_share" in state else None,
         placed={
             name: tuple(Placed(Term(*parts), row) for *parts, row in each)
@@ -262,6 +275,7 @@ def _dump_pooled(pooled: Pooled) -> State:
     table["effects"] = pooled.effects and [_flat(each) for each in pooled.effects]
     table["unvisited"] = pooled.unvisited and _flat(pooled.unvisited)
     table["captures"] = pooled.captures and _flat(pooled.captures)
+    table["period_effects"] = _flat(pooled.period_effects)
     return table | _flat(pooled) | _flat(pooled.components)
 
 
@@ -277,6 +291,7 @@ def _restore_pooled(state: State) -> Pooled:
         effects=effects and [_built(Effects, each) for each in effects],
         unvisited=later and _built(Components, later),
         captures=_built(Captures, state["captures"]) if state.get("captures") else None,
+        period_effects=_built(PeriodEffects, state["period_effects"]),
     )
 
 

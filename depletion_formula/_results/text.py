@@ -12,7 +12,7 @@ from .. import _units as units
 from .._diagnostics.advice import how_to_fix_option
 from .._diagnostics.checks import diagnose
 from .._errors import DataError, counted, warn
-from .._logbook.solved import Solved
+from .._fitting import Solved
 from .._table.keys import describe, name_some, show
 from .._table.labelling import strip_units
 from .figures import Figure, exact, number
@@ -65,7 +65,7 @@ def _term(one: Solved, name: str, unit: str, value: float, low: float, high: flo
         return Figure.of_stock(one.found, 0).text(unit)
     if name == "q" and value < 0:
         return "none: fishing did not lower the catch rate"
-    first, last = one.model.grids.get(name, (-math.inf, math.inf))
+    first, last = one.model.reporting.grid_bounds.get(name, (-math.inf, math.inf))
     if high <= first + _NEAR or low >= last - _NEAR:
         return f"{last:g} or more" if high > first + _NEAR else f"{first:g} or less"
     # The end of a grid is no limit of the data's.
@@ -73,7 +73,7 @@ def _term(one: Solved, name: str, unit: str, value: float, low: float, high: flo
         -math.inf if low <= first + _NEAR else low,
         math.inf if high >= last - _NEAR else high,
     )
-    most = 1 if one.model.passes and name in ("q", "q_first") else math.inf
+    most = 1 if one.model.data_needs.passes and name in ("q", "q_first") else math.inf
     return Figure(value, low, high, 0 if name in _NOT_NEGATIVE else -math.inf, most).text(unit)
 
 
@@ -189,7 +189,7 @@ def _lines(one: Solved) -> Iterator[str]:
         yield f"{MEANINGS[status][0].upper()}{MEANINGS[status][1:]}."
     if not one.fitted[0]:
         return
-    if "ratio" in one.model.inferred(one.logbook.panel):
+    if "ratio" in one.model.extra_ci_parameters(one.logbook.panel):
         yield "Allen's estimated ratio is unreliable; use generalized(ratio=estimate())."
     terms = terms_of(one)
     width = max(len("removed"), *(len(name) for name, _ in terms)) + 2

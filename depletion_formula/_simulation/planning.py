@@ -14,6 +14,7 @@ from .._errors import DepletionError, check_count, check_level
 from .._formula.spec import parse
 from .._logbook.options.amounts import read
 from .._logbook.tabulate import tabulate
+from .._pooling.likelihood import implied_q_formula
 from .logbooks import USUAL_SIGMA, catchability_of_passes, simulate
 
 
@@ -83,7 +84,7 @@ def plan(
     spec = parse(formula, {})
     if spec.listed or spec.passes or spec.keys:
         raise DepletionError("Plan for one catch at a time, as in '~ leslie(catch, effort)'.")
-    if spec.model.usual_q(1):
+    if implied_q_formula(spec.model):
         raise DepletionError("Marks and huggins() pool their groups. Plan them with simulate().")
     if isinstance(effort, Mapping):
         raise DepletionError("Plan for one fleet: give one effort, or a sequence of them.")
@@ -91,8 +92,8 @@ def plan(
     given = len(amounts) if np.ndim(amounts) else None
     if not np.iterable(periods):
         longest = (given or 30) if periods is None else periods
-        check_count("periods", longest, spec.model.fewest_periods)
-        periods = range(spec.model.fewest_periods, longest + 1)
+        check_count("periods", longest, spec.model.data_needs.min_periods)
+        periods = range(spec.model.data_needs.min_periods, longest + 1)
     listed: list[Any] = list(periods)
     for duration in listed or [None]:
         check_count("Each duration in periods", duration, 1)
@@ -100,7 +101,7 @@ def plan(
     if given is not None and durations.max() > given:
         raise DepletionError(f"effort covers {given} periods; give one for each, or one for all.")
 
-    if spec.model.passes:
+    if spec.model.data_needs.passes:
         q = catchability_of_passes(q, effort, given or int(durations.max()))
     stock = read(n0, "n0")
     whole = stock.single and float(stock.values).is_integer() and stock.values <= 2**53

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import depletion_formula as dpl
-from depletion_formula._logbook.solved import Solved
+from depletion_formula._fitting import Solved
 from tests.benchmarks.running import markdown, run
 
 FITS = {"separate": {}, "share_q": {"share_q": "survey"}, "random": {"q": "~ (1 | .)"}}

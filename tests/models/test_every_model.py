@@ -13,33 +13,35 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import depletion_formula as dpl
+from depletion_formula._engine.abilities import SupportsBootstrap, SupportsProjection
 from depletion_formula._engine.estimate import Estimate
 from depletion_formula._formula.spec import parse
 from depletion_formula._logbook.tabulate import tabulate
 from depletion_formula._models import MODELS
 from depletion_formula._numerics.records import map_arrays
+from depletion_formula._pooling.likelihood import Poolable
 from tests.support import ANY_DECLINE, KINDS, NUMBERS, TABLES, UNEQUAL_PASSES, bare
 
 pytestmark = UNEQUAL_PASSES
 # As published it is biased on uneven effort, which test_chao_chang.py covers.
 EVEN_EFFORT = {"chao_chang"}
 # Those that take a row an animal are in test_huggins.py.
-BY_PERIOD = {name: kind for name, kind in MODELS.items() if not kind.individuals}
+BY_PERIOD = {name: kind for name, kind in MODELS.items() if not kind().data_needs.individuals}
 
 
 def variants():
     for name, kind in BY_PERIOD.items():
-        call = f"~ {name}(catch{'' if kind.passes else ', effort'}"
+        call = f"~ {name}(catch{'' if kind().data_needs.passes else ', effort'}"
         yield f"{call})"
-        for option, choices in kind.settings.items():
+        for option, choices in kind.syntax.settings.items():
             for choice in choices if isinstance(choices, tuple) else ():
                 other = kind(**{option: choice})
-                if other != kind() and not other.needs_abundance:
+                if other != kind() and not other.data_needs.abundance_formula:
                     yield f"{call}, {option}={choice!r})"
-        if "avoidance" in kind.settings:
+        if "avoidance" in kind.syntax.settings:
             yield f"{call}, avoidance=0)"
-        for option, neutral in kind.neutral.items():
-            if option in kind.columns:
+        for option, neutral in kind.syntax.neutral_values.items():
+            if option in kind.syntax.numeric_options:
                 yield f"{call}, {option}=estimate({neutral}, sd=1e-4))"
 
 
@@ -62,8 +64,8 @@ def log(model):
     """
     rng, parts = np.random.default_rng(0), []
     for bank, (n, sign) in enumerate([(32, 1), (30, 1), (48, 1), (32, -1)]):
-        n = model.most_periods or n
-        even = model.passes or model.name in EVEN_EFFORT
+        n = model.data_needs.max_periods or n
+        even = model.data_needs.passes or model.name in EVEN_EFFORT
         effort = np.ones(n) if even else rng.choice([0.2, 1.0, 3.0], n)
         hazard = sign * effort / effort.sum() * rng.lognormal(0, 1e-4, n)
         catch = np.abs(np.diff(1e6 * np.exp(-np.cumsum(hazard)), prepend=1e6)).round()
@@ -76,8 +78,15 @@ def fit(log, formula, **options):
 
 
 def test_its_fields_are_its_settings(model):
-    assert {field.name for field in fields(model)} - {"variant"} == set(model.settings)
+    assert {field.name for field in fields(model)} - {"variant"} == set(model.syntax.settings)
     assert type(model) is MODELS[model.name]
+
+
+@pytest.mark.parametrize("kind", MODELS.values())
+def test_it_has_each_ability_that_it_does_not_refuse(kind):
+    assert issubclass(kind, SupportsBootstrap) == (not kind().unsupported_reason("bootstrap"))
+    assert issubclass(kind, Poolable) == (not kind().unsupported_reason("q"))
+    assert kind().assumptions.closed or issubclass(kind, SupportsProjection)
 
 
 def test_it_gives_a_value_for_each_group_and_changes_nothing(log, formula, model):
@@ -87,19 +96,19 @@ def test_it_gives_a_value_for_each_group_and_changes_nothing(log, formula, model
         map_arrays(lambda values: values.setflags(write=False), block)
         with np.errstate(all="ignore"):
             found = model.estimate(block, 0.95)
-            trace = model.trace(block, found)
+            trace = model.fitted_values(block, found)
         assert type(found) is Estimate
         shapes = set()
         map_arrays(lambda values, shapes=shapes: shapes.add(values.shape), found)
         assert {shape[-1:] for shape in shapes} == {(block.size,)}
-        assert set(found.own) <= set(model.terms)
-        assert set(model.inferred(panel)) <= set(found.own)
-        assert set(found.statistics) <= set(model.statistics)
+        assert set(found.own) <= set(model.reporting.parameters)
+        assert set(model.extra_ci_parameters(panel)) <= set(found.own)
+        assert set(found.statistics) <= set(model.reporting.statistics)
         assert not (found.n0.value < 0).any()
         assert {cells.shape for cells in (trace.fitted, *trace.design)} == {block.used.shape}
-        if not model.refusal("bootstrap"):
+        if not model.unsupported_reason("bootstrap"):
             with np.errstate(all="ignore"):
-                again = model.refit(block)
+                again = model.point_estimate(block)
             assert_allclose(again.q, found.q.value)
             assert_allclose(again.n0[again.declined], found.n0.value[found.declined])
 
@@ -138,7 +147,7 @@ def test_bad_groups_get_a_status_and_no_rows_an_empty_frame(log, formula):
 
 @pytest.mark.parametrize("ci", ["wald", "bootstrap"])
 def test_other_limits_are_given_or_refused(log, formula, model, ci):
-    if model.refusal(ci):
+    if model.unsupported_reason(ci):
         with pytest.raises(dpl.FormulaError, match="cannot honour"):
             fit(log, formula, ci=ci)
         return
@@ -149,7 +158,7 @@ def test_other_limits_are_given_or_refused(log, formula, model, ci):
 
 def test_a_covariate_is_fitted_or_refused(log, formula, model):
     log = log.assign(x=np.sin(log.index))
-    if model.refusal("covariates"):
+    if model.unsupported_reason("covariates"):
         with pytest.raises(dpl.FormulaError, match="cannot take covariates"):
             fit(log, f"{formula} + x")
         return

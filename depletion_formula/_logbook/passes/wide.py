@@ -75,7 +75,7 @@ def refuse_constant_catch(spec: Spec, scope: Scope) -> None:
 def as_passes(panel: Panel, model: Model, keys: pd.DataFrame) -> Panel:
     """End each experiment at its last catch, and at the passes the method can use."""
     panel = replace(panel, effort=1.0 * panel.used)
-    if panel.used.all() and model.most_periods is None:
+    if panel.used.all() and model.data_needs.max_periods is None:
         return panel
     rows, owners = panel.rows, panel.owners
     number = rows - panel.starts[owners] + 1
@@ -84,10 +84,12 @@ def as_passes(panel: Panel, model: Model, keys: pd.DataFrame) -> Panel:
     # A blank before the last catch is a missing catch; one after it is no pass at all.
     removals, used = panel.removals.astype(float), panel.used.copy()
     removals[rows[number > fished[owners]]] = 0
-    if model.most_periods and len(longer := np.flatnonzero(fished > model.most_periods)):
-        used[rows[number > model.most_periods]] = False
+    if model.data_needs.max_periods and len(
+        longer := np.flatnonzero(fished > model.data_needs.max_periods)
+    ):
+        used[rows[number > model.data_needs.max_periods]] = False
         warn(
-            f"This method uses the first {model.most_periods} passes only, and "
+            f"This method uses the first {model.data_needs.max_periods} passes only, and "
             f"{name_some(keys, longer)} had more. Their catch "
             "counts as removed; method='carle-strub' uses every pass."
         )

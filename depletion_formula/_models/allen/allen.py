@@ -10,10 +10,20 @@ from typing import ClassVar
 
 import numpy as np
 
+from ..._engine.abilities import SupportsBootstrap, SupportsProjection
 from ..._engine.estimate import Estimate, Goodness, Point, Term
 from ..._engine.panel import Block, Panel
 from ..._engine.projection import along_season
-from ..._engine.protocol import NOT_NEGATIVE, POSITIVE, Domain, Model, Trace
+from ..._engine.protocol import (
+    NOT_NEGATIVE,
+    POSITIVE,
+    Assumptions,
+    DataNeeds,
+    Domain,
+    FormulaSyntax,
+    Reporting,
+    Trace,
+)
 from ..._engine.summaries import r_squared, read_line
 from ..._numerics.arrays import Array, Arrays, running
 from ..._numerics.distributions import t_critical, t_tail
@@ -25,52 +35,66 @@ from .region import Region
 
 
 @dataclass(frozen=True)
-class Allen(Model):
+class Allen(SupportsBootstrap, SupportsProjection):
     """``N' = (N - R) r``, with expected catch ``(N - R/2) q E``."""
 
     name: ClassVar = "allen"
     title: ClassVar = "Allen"
     scale: ClassVar = "catch"
-    of_counts: ClassVar = Generalized(ar1=False)
-    closed: ClassVar = False
-    timed: ClassVar = True  # the stock grows with every step
-    columns: ClassVar = {
-        "removals": NOT_NEGATIVE,
-        "weights": NOT_NEGATIVE,
-        "ratio": POSITIVE,
-        "m": NOT_NEGATIVE,
-        "recruits": Domain(
-            lambda x: (x >= 0) & (x < 1), "a share from 0 to under 1", compounds=True
-        ),
-    }
-    refusals: ClassVar = {
-        "covariates": "it has none; use leslie() or gould_pollock() for them",
-    }
-    terms: ClassVar = {"ratio": 1}
+    syntax: ClassVar = FormulaSyntax(
+        numeric_options={
+            "removals": NOT_NEGATIVE,
+            "weights": NOT_NEGATIVE,
+            "ratio": POSITIVE,
+            "m": NOT_NEGATIVE,
+            "recruits": Domain(
+                lambda x: (x >= 0) & (x < 1), "a share from 0 to under 1", compounds=True
+            ),
+        },
+        unsupported={"covariates": "it has none; use leslie() or gould_pollock() for them"},
+    )
+    data_needs: ClassVar = DataNeeds(regular_times=True)  # the stock grows with every step
+    assumptions: ClassVar = Assumptions(closed=False)
+    reporting: ClassVar = Reporting(
+        parameters={"ratio": 1},
+        exact_fit_model=Generalized(ar1=False),
+        time_effect_in_lower_bound=False,  # as released, since stored fits hold such totals
+        remedies={
+            **dict.fromkeys(
+                ("durbin_watson", "runs"),
+                "aggregate into longer periods with freq=, or use generalized() with ratio=",
+            ),
+            **dict.fromkeys(
+                ("goldfeld_quandt", "spearman", "even_effort"),
+                "use generalized() with ratio=; weights=1/effort^2 mends most of it",
+            ),
+            "curvature": "check the ratio, or try generalized() with beta=estimate()",
+        },
+    )
 
-    def conflict(self, options: set[str]) -> str | None:
+    def option_conflict(self, options: set[str]) -> str | None:
         """Refuse the ratio beside its parts."""
         if "ratio" in options and options & {"m", "recruits"}:
             return "Give ratio=, or its parts m= and recruits=, but not both."
         return None
 
-    def inferred(self, panel: Panel) -> tuple[str, ...]:
+    def extra_ci_parameters(self, panel: Panel) -> tuple[str, ...]:
         """Give the ratio limits only if it is estimated."""
         return () if panel.inputs.options else ("ratio",)
 
-    def taken(self, q: Array, effort: Array) -> Array:
+    def exploitation_rate(self, q: Array, effort: Array) -> Array:
         """Solve for the catch, half of which is gone while it is taken."""
         return np.minimum(q * effort / (1 + q * effort / 2), 1)
 
-    def estimate(self, block: Block, level: float) -> Estimate:
+    def estimate(self, block: Block, conf_level: float) -> Estimate:
         """Fit each group, searching for the ratio unless it is given."""
-        return _fit(block, level)
+        return _fit(block, conf_level)
 
-    def refit(self, block: Block) -> Point:
+    def point_estimate(self, block: Block) -> Point:
         """Fit without limits."""
         return _fit(block, None).point
 
-    def trace(self, block: Block, found: Estimate) -> Trace:
+    def fitted_values(self, block: Block, found: Estimate) -> Trace:
         """Follow the stock through the periods."""
         growth = _growth(block, found.own["ratio"].value)
         cpue0, q, zeros = found.cpue0.value, found.q.value, np.zeros(block.size)
@@ -86,13 +110,13 @@ class Allen(Model):
             design=design,
         )
 
-    def stock_limits(self, block: Block, found: Estimate, level: float) -> Array:
+    def stock_ci(self, block: Block, found: Estimate, conf_level: float) -> Array:
         """Follow the limits of n0 or, if the ratio is estimated, those of the whole region."""
         if block.inputs.options:
             ends = (replace(found, n0=Term.bare(n0)) for n0 in (found.n0.low, found.n0.high))
-            return np.array([self.trace(block, end).stock[:, 0] for end in ends])
+            return np.array([self.fitted_values(block, end).stock[:, 0] for end in ends])
         df = found.goodness.df_resid
-        region = Region(search(Stock.of(block)), t_critical(level, df), df)
+        region = Region(search(Stock.of(block)), t_critical(conf_level, df), df)
 
         def limits(row: int) -> tuple[Array, Array]:
             def until(section: Section, t: Array) -> tuple[Array, Array]:
@@ -103,14 +127,16 @@ class Allen(Model):
             low, high = region.extent(until)
             return low, np.where(np.isinf(found.n0.high), np.inf, high)
 
-        return along_season(self.trace(block, found).stock, np.empty(0), limits)
+        return along_season(self.fitted_values(block, found).stock, np.empty(0), limits)
 
-    def outlook(self, block: Block, found: Estimate, level: float, periods: float) -> Arrays:
+    def projection(
+        self, block: Block, found: Estimate, conf_level: float, periods: float
+    ) -> Arrays:
         """Give the stock and catch rate after the last period, and the surplus."""
         stock, ratio, df = Stock.of(block), found.own["ratio"].value, found.goodness.df_resid
         growth = _growth(block, ratio)
         section = stock.section(growth[:-1], growth[-1], np.log(ratio))
-        t = t_critical(level, df)
+        t = t_critical(conf_level, df)
         region = None if block.inputs.options else Region(search(stock), t, df)
 
         def last_stock(section: Section, t: Array) -> tuple[Array, Array]:

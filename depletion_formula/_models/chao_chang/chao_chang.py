@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._engine.estimate import Estimate, LineEstimate, Term
 from ..._engine.panel import Block
-from ..._engine.protocol import Model, Trace
+from ..._engine.protocol import DataNeeds, FormulaSyntax, Model, Reporting, Trace
 from ..._engine.summaries import of_catches
 from ..._numerics.arrays import Array, packing, pick, reorder
 from ..._numerics.distributions import t_critical, t_tail
@@ -28,48 +28,64 @@ class ChaoChang(Model):
     name: ClassVar = "chao_chang"
     title: ClassVar = "Chao-Chang"
     scale: ClassVar = "catch"
-    settings: ClassVar = {"method": METHODS}
-    of_counts: ClassVar = Generalized(ar1=False)
-    refusals: ClassVar = {
-        "covariates": "each animal keeps one catchability throughout; use generalized() for them",
-        "subset": "it needs every period from the first; to shorten the season, filter the "
-        "frame first, as with .query(), or to leave a period out use generalized()",
-        "removals": "it learns which animals are left from the catch of one gear, all of it "
-        "kept; use generalized() for a second gear or for releases",
-        "weights": "each method has its own weights for the periods; drop it, or use leslie()",
-        "bootstrap": "it reads a few catches, and fits no curve whose errors could be "
-        "resampled; use ci='profile'",
-    }
-    statistics: ClassVar = ("cv", "dispersion")
+    syntax: ClassVar = FormulaSyntax(
+        settings={"method": METHODS},
+        unsupported={
+            "covariates": "each animal keeps one catchability throughout; use "
+            "generalized() for them",
+            "subset": "it needs every period from the first; to shorten the season, filter the "
+            "frame first, as with .query(), or to leave a period out use generalized()",
+            "removals": "it learns which animals are left from the catch of one gear, all of it "
+            "kept; use generalized() for a second gear or for releases",
+            "weights": "each method has its own weights for the periods; drop it, or use leslie()",
+            "bootstrap": "it reads a few catches, and fits no curve whose errors could be "
+            "resampled; use ci='profile'",
+        },
+    )
+    reporting: ClassVar = Reporting(
+        statistics=("cv", "dispersion"),
+        exact_fit_model=Generalized(ar1=False),
+        # The model takes no subset, and has one kind of noise.
+        remedies={
+            "overdrawn": "drop the last rows, or give generalized() pulses=1 or ratio=",
+            "goldfeld_quandt": "the limits may be too narrow, so compare with generalized()",
+            "spearman": "the limits may be too narrow, so compare with generalized()",
+            "curvature": "try another method=, or give generalized() the covariate behind it",
+            "influence": "check its record, and those of the first two and the last two periods",
+            "recruitment": "drop the rows from then on, or give generalized() pulses=",
+        },
+    )
 
     @property
-    def fewest_periods(self) -> int:
+    def data_needs(self) -> DataNeeds:
         """Two periods give the stock, and a third the spread of catchability."""
-        return 2 if self.method == "homogeneous" else 3
+        return DataNeeds(min_periods=2 if self.method == "homogeneous" else 3)
 
     def wald_df(self, found: Estimate) -> Array:
         """Use the normal distribution, as counts in three periods leave no degrees of freedom."""
         return np.full(len(found.n0.value), np.inf)
 
-    def proportional(self, found: Estimate) -> Array:
+    def is_cpue_proportional(self, found: Estimate) -> Array:
         """Mark the groups whose animals are alike, so that those left are no harder to catch."""
         return ~(found.statistics["cv"] > 0)
 
-    def estimate(self, block: Block, level: float) -> Estimate:
+    def estimate(self, block: Block, conf_level: float) -> Estimate:
         """Fit each group."""
         series = Series.of(block)
         # Rates that are equal can differ in their last digit.
         declined = pick(series.rate, series.last) < series.rate[0] * (1 - 1e-12)
         published, spread = stock(self.method, series)
         n0 = np.where(declined, series.earlier + published.value, np.nan)
-        reading, dispersion = self._read(block, series, n0, level)
+        reading, dispersion = self._read(block, series, n0, conf_level)
         spread = np.where(declined, spread, np.nan)
         fitted = _expected(block, reading.cpue0.value, reading.q.value, spread)[0]
         return Estimate.of(
             block.removed,
             block.used.sum(axis=0),
             reading,
-            goodness=of_catches(block, fitted, self.fewest_periods, np.full(block.size, np.nan)),
+            goodness=of_catches(
+                block, fitted, self.data_needs.min_periods, np.full(block.size, np.nan)
+            ),
             identified=(series.last > 0) & ~np.isnan(dispersion),
             declined=declined,
             statistics={"cv": np.sqrt(spread), "dispersion": dispersion},
@@ -114,7 +130,7 @@ class ChaoChang(Model):
         )
         return reading, scatter.dispersion
 
-    def trace(self, block: Block, found: Estimate) -> Trace:
+    def fitted_values(self, block: Block, found: Estimate) -> Trace:
         """Follow the catches that the coverage before each period leads one to expect."""
         spread = found.statistics["cv"] ** 2
         fitted, design = _expected(block, found.cpue0.value, found.q.value, spread)

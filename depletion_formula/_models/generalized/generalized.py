@@ -6,10 +6,21 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from ..._engine.abilities import SupportsExtraChecks, SupportsForecast
 from ..._engine.estimate import Estimate, Term
 from ..._engine.panel import CELLS, Block, Panel
 from ..._engine.projection import Coming, Conditions, Target, along_season
-from ..._engine.protocol import NOT_NEGATIVE, POSITIVE, Domain, Model, Scale, Trace
+from ..._engine.protocol import (
+    NOT_NEGATIVE,
+    POSITIVE,
+    Assumptions,
+    DataNeeds,
+    Domain,
+    FormulaSyntax,
+    Reporting,
+    Scale,
+    Trace,
+)
 from ..._errors import FormulaError
 from ..._numerics.arrays import Array, Arrays
 from ..._numerics.records import map_arrays
@@ -36,40 +47,88 @@ _NONLINEAR_CELLS = 2**15  # each is evaluated for every parameter, start and dat
 
 
 @dataclass(frozen=True)
-class Generalized(Settings, Model, Poolable):
+class Generalized(Settings, Poolable, SupportsForecast, SupportsExtraChecks):
     """Catches against the stock that is left, with whatever noise the data support."""
 
     name: ClassVar = "generalized"
     title: ClassVar = "Generalized depletion"
     scale: ClassVar[Scale] = "catch"
-    columns: ClassVar = {
-        "removals": NOT_NEGATIVE,
-        **{name: shape.domain for name, shape in OPTIONS.items()},
-        "n0": replace(POSITIVE, estimable=True, amount=True, of_stock=True),
-    }
-    marks: ClassVar = ("pulses", "fleet", "mean_weight")
-    settings: ClassVar = {
-        "ar1": (True, False),
-        "cumulative": ("midpoint", "start"),
-        "noise": ("mixed", "lognormal", "normal"),
-        "duration": Domain(lambda x: (x >= 1) & (x % 1 == 0), "of whole steps, from 1 up"),
-    }
-    neutral: ClassVar = _NEUTRAL | {"pulses": 0, "duration": 1}
-    refusals: ClassVar = {
-        "bootstrap": "resampling takes the kind of noise as known, and its own limits do "
-        "not; use ci='profile'",
-    }
-    formulas: ClassVar = {"q": True}
-    terms: ClassVar = _NEUTRAL | {"rho": 0}
-    statistics: ClassVar = ("mix",)
+    syntax: ClassVar = FormulaSyntax(
+        numeric_options={
+            "removals": NOT_NEGATIVE,
+            **{name: shape.domain for name, shape in OPTIONS.items()},
+            "n0": replace(POSITIVE, estimable=True, amount=True, of_stock=True),
+        },
+        special_options=("pulses", "fleet", "mean_weight"),
+        settings={
+            "ar1": (True, False),
+            "cumulative": ("midpoint", "start"),
+            "noise": ("mixed", "lognormal", "normal"),
+            "duration": Domain(lambda x: (x >= 1) & (x % 1 == 0), "of whole steps, from 1 up"),
+        },
+        neutral_values=_NEUTRAL | {"pulses": 0, "duration": 1},
+        unsupported={
+            "bootstrap": "resampling takes the kind of noise as known, and its own limits do "
+            "not; use ci='profile'",
+        },
+        mixed_formulas={"q": True},
+    )
 
-    def given(self, options: set[str]) -> Self:
+    @property
+    def data_needs(self) -> DataNeeds:
+        """With the stock known from outside, two periods give q and its error."""
+        return DataNeeds(
+            min_periods=2 if self.variant else 3,
+            # Days off are usual, and autocorrelation is the default, so a closed stock is exempt.
+            regular_times=not self.assumptions.closed,
+            drops_zero_catches=self.noise == "lognormal",
+            batch_cells=_NONLINEAR_CELLS if self.variant else CELLS,
+        )
+
+    @property
+    def assumptions(self) -> Assumptions:
+        """The stock is closed unless an option adds or removes animals."""
+        return Assumptions(
+            closed=self.variant in ("", "extended"),
+            within_period_depletion=self.cumulative == "midpoint",
+            autocorrelated=bool(self.ar1),
+        )
+
+    @property
+    def reporting(self) -> Reporting:
+        """An exact fit borrows from the plain model, which always allows for sampling."""
+        remedies: dict[str, str] = {}
+        if self.ar1 is not True:
+            remedy = "drop ar1=False, so that the limits allow for that"
+            remedies |= dict.fromkeys(("durbin_watson", "runs"), remedy)
+        if self.noise != "mixed":
+            remedy = "drop noise=, so that the scatter is fitted too"
+            remedies |= dict.fromkeys(("goldfeld_quandt", "spearman", "even_effort"), remedy)
+        return Reporting(
+            parameters=_NEUTRAL | {"rho": 0},
+            statistics=("mix",),
+            grid_bounds={"rho": (min(self.rhos), max(self.rhos))},
+            exact_fit_model=Generalized(ar1=False),
+            checks_allowed_for=("durbin_watson", "runs") if self.ar1 is True else (),
+            remedies=remedies,
+        )
+
+    @property
+    def needs_own_forecast(self) -> bool:
+        """With further options, n0 and q do not give the later stocks."""
+        return bool(self.variant)
+
+    def with_options(self, options: set[str]) -> Self:
         """Choose the variant."""
-        further = self.noise != "mixed" or options - {"removals", "mean_weight", *self.settings}
+        further = self.noise != "mixed" or options - {
+            "removals",
+            "mean_weight",
+            *self.syntax.settings,
+        }
         variant = "open" if _OPENING & options else "extended" if further else ""
         return replace(self, variant="renewed" if {"m", "pulses"} <= options else variant)
 
-    def conflict(self, options: set[str]) -> str | None:
+    def option_conflict(self, options: set[str]) -> str | None:
         """Refuse two ways of saying how the stock changes, and a duration of nothing."""
         if {"m", "ratio"} <= options:
             return "Give m= or ratio=, but not both. The ratio is net of mortality."
@@ -79,63 +138,25 @@ class Generalized(Settings, Model, Poolable):
             )
         return None
 
-    @property
-    def closed(self) -> bool:
-        """Whether nothing but removals changes its stock."""
-        return self.variant in ("", "extended")
-
-    @property
-    def projects(self) -> bool:
-        """With further options, n0 and q do not give the later stocks."""
-        return bool(self.variant)
-
-    @property
-    def grids(self) -> dict[str, tuple[float, float]]:
-        """That of ρ."""
-        return {"rho": (min(self.rhos), max(self.rhos))}
-
-    @property
-    def of_counts(self) -> Model:
-        """The plain model, which always allows for sampling."""
-        return Generalized(ar1=False)
-
-    @property
-    def cells(self) -> int:
-        """How many a block has."""
-        return _NONLINEAR_CELLS if self.variant else CELLS
-
-    @property
-    def fewest_periods(self) -> int:
-        """With the stock known from outside, two periods give q and its error."""
-        return 2 if self.variant else 3
-
-    @property
-    def timed(self) -> bool:
-        """Autocorrelation fades with time, and an open stock changes with it."""
-        return self.ar1 or not self.closed
-
-    @property
-    def drops_zeros(self) -> bool:
-        """Lognormal noise has no zeros."""
-        return self.noise == "lognormal"
-
-    def proportional(self, found: Estimate) -> Array:
+    def is_cpue_proportional(self, found: Estimate) -> Array:
         """Mark the groups whose catch rate follows no power of the stock."""
         return np.full(len(found.n_obs), "beta" not in found.own and "beta" not in found.placed)
 
-    def estimate(self, block: Block, level: float) -> Estimate:
+    def estimate(self, block: Block, conf_level: float) -> Estimate:
         """Fit each group alone."""
         if not self.variant:
-            return closed.estimate(block, self.own_depletion, self.rhos, level)
-        return estimate(block, ProfileIntervals(fit(block, self), level), self.ar1)
+            return closed.estimate(
+                block, self.assumptions.within_period_depletion, self.rhos, conf_level
+            )
+        return estimate(block, ProfileIntervals(fit(block, self), conf_level), self.ar1)
 
-    def trace(self, block: Block, found: Estimate) -> Trace:
+    def fitted_values(self, block: Block, found: Estimate) -> Trace:
         """Follow the stock and the expected catches through the rows."""
         if not self.variant:
-            return closed.trace(block, found, self.own_depletion)
+            return closed.trace(block, found, self.assumptions.within_period_depletion)
         return trace(block, found, self)
 
-    def likelihood(self, panel: Panel, pool: Pool) -> LinearisedSeasons:
+    def mixed_likelihood(self, panel: Panel, pool: Pool) -> LinearisedSeasons:
         """Reduce each group to a regression."""
         if panel.inputs.searches:
             raise FormulaError(
@@ -144,7 +165,7 @@ class Generalized(Settings, Model, Poolable):
             )
         return LinearisedSeasons.of(Seasons.of(panel, pool.q, self), pool)
 
-    def completed(self, block: Block, found: Estimate, level: float) -> Estimate:
+    def finish_mixed_estimate(self, block: Block, found: Estimate, conf_level: float) -> Estimate:
         """Give a pooled fit its further terms."""
         if not self.variant:
             return found
@@ -152,9 +173,9 @@ class Generalized(Settings, Model, Poolable):
             known = np.broadcast_to(block.inputs.n0.value, block.used.shape)[0]
             exact = Term(known, 0 * known, known, known)
             found = replace(found, n0=map_arrays(partial(np.where, known > 0), exact, found.n0))
-        return with_terms(found, block, self._intervals(block, found, level))
+        return with_terms(found, block, self._intervals(block, found, conf_level))
 
-    def own_checks(self, block: Block) -> dict[str, Arrays]:
+    def extra_checks(self, block: Block) -> dict[str, Arrays]:
         """Test what is known from outside against the group's catches alone."""
         inputs = block.inputs
         for name, option in inputs.options.items():
@@ -165,28 +186,32 @@ class Generalized(Settings, Model, Poolable):
         alone = fit(replace(block, inputs=inputs), self)
         return {"outside_knowledge": disagreement(alone, Parameters.of(self.season(block)[0]))}
 
-    def outlook(self, block: Block, found: Estimate, level: float, periods: float) -> Arrays:
+    def projection(
+        self, block: Block, found: Estimate, conf_level: float, periods: float
+    ) -> Arrays:
         """Give the stock and catch rate after the last period, and any surplus."""
-        return ahead.outlook(self._intervals(block, found, level), periods)
+        return ahead.outlook(self._intervals(block, found, conf_level), periods)
 
-    def rate_at(self, block: Block, found: Estimate, level: float, at: Conditions) -> Arrays:
+    def projected_cpue(
+        self, block: Block, found: Estimate, conf_level: float, at: Conditions
+    ) -> Arrays:
         """Give the catch rate after the last period, under some conditions."""
-        return ahead.catch_rate(self._intervals(block, found, level), at)
+        return ahead.catch_rate(self._intervals(block, found, conf_level), at)
 
-    def allowance(self, block: Block, found: Estimate, level: float, target: Target) -> Arrays:
+    def quota(self, block: Block, found: Estimate, conf_level: float, target: Target) -> Arrays:
         """Give the stock now, and what more can be taken."""
-        return ahead.allowance(self._intervals(block, found, level), target)
+        return ahead.allowance(self._intervals(block, found, conf_level), target)
 
-    def forecast(self, block: Block, found: Estimate, level: float, coming: Coming) -> Arrays:
+    def forecast(self, block: Block, found: Estimate, conf_level: float, coming: Coming) -> Arrays:
         """Fish on."""
-        return ahead.forecast(self._intervals(block, found, level), coming)
+        return ahead.forecast(self._intervals(block, found, conf_level), coming)
 
-    def stock_limits(self, block: Block, found: Estimate, level: float) -> Array:
+    def stock_ci(self, block: Block, found: Estimate, conf_level: float) -> Array:
         """Give the limits of the stock along the season."""
         if not self.variant:
-            return super().stock_limits(block, found, level)
-        limits = partial(ahead.stock_at, self._intervals(block, found, level))
-        stock, jumps = self.trace(block, found).stock, found.parameters["arrivals"][:, 0]
+            return super().stock_ci(block, found, conf_level)
+        limits = partial(ahead.stock_at, self._intervals(block, found, conf_level))
+        stock, jumps = self.fitted_values(block, found).stock, found.parameters["arrivals"][:, 0]
         low, high = along_season(stock, jumps, limits)
         gains = len(jumps) or block.inputs.ratio or block.inputs.recruits
         if not (gains or (stock[0] < found.floor).any()):

@@ -7,42 +7,51 @@ from typing import ClassVar
 import numpy as np
 import scipy
 
+from ..._engine.abilities import SupportsBootstrap
 from ..._engine.estimate import Estimate, Point, Term
 from ..._engine.intervals.draws import Draws
 from ..._engine.panel import Block
-from ..._engine.protocol import NOT_NEGATIVE, Model, Trace
+from ..._engine.protocol import (
+    NOT_NEGATIVE,
+    FormulaSyntax,
+    Reporting,
+    Trace,
+)
 from ..._engine.summaries import of_catches, rate_se
 from ..._numerics.arrays import Array, dot, running
 from ..._numerics.distributions import t_critical
 from ..generalized.generalized import Generalized
 from .chain import SHALLOWEST, Chain
 
+_MIXED_NOISE = Generalized(ar1=False)  # supplies the confidence intervals
+
 
 @dataclass(frozen=True)
-class GouldPollock(Model):
+class GouldPollock(SupportsBootstrap):
     """An animal is caught in a period with probability ``1 - exp(-q E)``."""
 
     name: ClassVar = "gould_pollock"
     title: ClassVar = "Gould-Pollock"
     scale: ClassVar = "catch"
-    columns: ClassVar = {"removals": NOT_NEGATIVE}
-    statistics: ClassVar = ("deviance", "dispersion")
-    of_counts: ClassVar = Generalized(ar1=False)
+    syntax: ClassVar = FormulaSyntax(numeric_options={"removals": NOT_NEGATIVE})
+    reporting: ClassVar = Reporting(
+        statistics=("deviance", "dispersion"), exact_fit_model=_MIXED_NOISE
+    )
 
-    def refit(self, block: Block) -> Point:
+    def point_estimate(self, block: Block) -> Point:
         """Fit without limits."""
         chain = Chain.of(block)
         depth = chain.depth()
         return _point(chain, depth, chain.fit(depth)[0])
 
-    def estimate(self, block: Block, level: float) -> Estimate:
+    def estimate(self, block: Block, conf_level: float) -> Estimate:
         """Fit each group by likelihood, with the limits of mixed noise."""
         chain = Chain.of(block)
         depth = chain.depth()
         q, coef = chain.fit(depth)
         point, total = _point(chain, depth, q), chain.catch.sum(axis=0)
         n0, expected = point.n0, _expected(block, point, coef)[0] * block.used
-        mixed = self.of_counts.estimate(block, level)
+        mixed = _MIXED_NOISE.estimate(block, conf_level)
         squares, df = (chain.catch - expected) ** 2, mixed.goodness.df_resid
         dispersion = np.where(squares > 0, squares / expected, 0).sum(axis=0) / df
         log_likelihood = scipy.special.gammaln(total + 1) + (
@@ -56,7 +65,7 @@ class GouldPollock(Model):
             mixed,
             n0=stock.only(point.declined),
             q=Term(point.q, mixed.q.se, *q_limits),
-            cpue0=Term.symmetric(point.cpue0, mixed.cpue0.se, t_critical(level, df)),
+            cpue0=Term.symmetric(point.cpue0, mixed.cpue0.se, t_critical(conf_level, df)),
             goodness=replace(goodness, aic=goodness.aic - 2),  # n0 is conditioned away
             declined=point.declined,
             # A catch in the first period alone has no finite q, and no dispersion.
@@ -65,7 +74,7 @@ class GouldPollock(Model):
             statistics={"deviance": np.maximum(chain.deviance(depth), 0), "dispersion": dispersion},
         )
 
-    def trace(self, block: Block, found: Estimate) -> Trace:
+    def fitted_values(self, block: Block, found: Estimate) -> Trace:
         """Follow the expected catches through the periods."""
         fitted, design = _expected(block, found.point, found.coef)
         return Trace.of(

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._engine.estimate import LineEstimate
 from ..._engine.panel import Block
+from ..._engine.protocol import from_response, to_response
 from ..._engine.summaries import read_line
 from ..._numerics.arrays import Array, ratio, running, take
 from ..._numerics.least_squares import least_squares
@@ -27,11 +28,11 @@ class DeLury(Regression):
 
     def to_scale(self, rate: Array) -> Array:
         """Take the logarithm; a period without a rate is not used, and gets zero."""
-        return np.log(rate + (rate == 0))
+        return to_response(self.scale, rate)
 
     def to_rate(self, value: Array) -> Array:
         """Undo the logarithm."""
-        return np.exp(value)
+        return from_response(self.scale, value)
 
     def fishing(self, block: Block) -> Array:
         """Accumulate the effort that the removals stand for.

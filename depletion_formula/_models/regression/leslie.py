@@ -25,9 +25,11 @@ class Leslie(Crossing, Regression):
         """Accumulate removals."""
         return block.removals
 
-    def taken(self, q: Array, effort: Array) -> Array:
+    def exploitation_rate(self, q: Array, effort: Array) -> Array:
         """Solve for the catch, half of which is gone at a period's midpoint."""
-        return np.minimum(q * effort / (1 + q * effort / 2 * self.own_depletion), 1)
+        return np.minimum(
+            q * effort / (1 + q * effort / 2 * self.assumptions.within_period_depletion), 1
+        )
 
     def error_scale(self, mean: Array, catch: Array, pools: Array) -> Array:
         """Let errors grow with the catch rate. A group without one takes its pool's."""

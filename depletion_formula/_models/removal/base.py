@@ -21,7 +21,13 @@ import numpy as np
 
 from ..._engine.estimate import Estimate, Point
 from ..._engine.panel import Block, Panel
-from ..._engine.protocol import Domain, Model, Trace
+from ..._engine.protocol import (
+    Assumptions,
+    DataNeeds,
+    Domain,
+    Reporting,
+    Trace,
+)
 from ..._engine.summaries import of_catches
 from ..._numerics.arrays import Array, ratio, running
 from ..._pooling.fitting.posterior import Fits
@@ -34,34 +40,45 @@ AVOIDANCE = Domain(lambda x: (x >= 0) & (x <= 5), "from 0 to 5: the fall in the 
 
 
 @dataclass(frozen=True)
-class PassModel(Model, Poolable):
+class PassModel(Poolable):
     """Passes of equal effort through a closed stock."""
 
     avoidance: float | None = None
 
     scale: ClassVar = "catch"
-    passes: ClassVar = True
-    stock_without_catch: ClassVar = 0.0
-    statistics: ClassVar = ("free", "dispersion")
 
     @property
-    def fewest_periods(self) -> int:
+    def data_needs(self) -> DataNeeds:
         """Two passes show a decline."""
-        return 2
+        return DataNeeds(passes=True, min_periods=2)
+
+    @property
+    def assumptions(self) -> Assumptions:
+        """A closed stock, whose animals may learn to avoid capture."""
+        return Assumptions(avoidance=self.avoidance)
+
+    @property
+    def reporting(self) -> Reporting:
+        """A site where nothing was caught has an estimate of zero."""
+        return Reporting(
+            statistics=("free", "dispersion"),
+            n0_without_catch=0.0,
+            remedies={"overdrawn": "check the counts, and the block nets"},
+        )
 
     def wald_df(self, found: Estimate) -> Array:
         """Use the normal."""
         return np.full(len(found.n0.value), np.inf)
 
-    def taken(self, q: Array, effort: Array) -> Array:
+    def exploitation_rate(self, q: Array, effort: Array) -> Array:
         """Take the share q in each pass."""
         return 1 - (1 - np.minimum(q, 1)) ** effort
 
-    def proportional(self, found: Estimate) -> Array:
+    def is_cpue_proportional(self, found: Estimate) -> Array:
         """Mark every group, unless the animals that are left have learnt."""
         return np.full(len(found.n_obs), not self.avoidance)
 
-    def estimate(self, block: Block, level: float) -> Estimate:
+    def estimate(self, block: Block, conf_level: float) -> Estimate:
         """Fit each group as a pool of its own."""
         catch, used = block.catch.T.ravel(), block.used.T.ravel()
         starts, none = np.arange(block.size) * len(block.used), np.zeros((1, len(used)))
@@ -70,17 +87,17 @@ class PassModel(Model, Poolable):
         if not block.size:
             return nothing(pool, 0)[0]
         fits = Fits.of(Sites.of(panel, pool, self.avoidance), pool, lambda: None)
-        found = report(fits, block.removed, block.used.sum(axis=0), level)[0]
+        found = report(fits, block.removed, block.used.sum(axis=0), conf_level)[0]
         expected = self.expected(block, found.point, free_passes(found))
         goodness = of_catches(block, expected, 2, found.goodness.log_likelihood)
         return replace(found, goodness=goodness, sharing=None, statistics={})
 
-    def trace(self, block: Block, found: Estimate) -> Trace:
+    def fitted_values(self, block: Block, found: Estimate) -> Trace:
         """Follow the expected catch through the passes."""
         free = free_passes(found)
         fitted = self.expected(block, found.point, free)
-        if block.inputs.capture is not None:  # a pool's, in which capture may differ by pass
-            fitted = np.where(found.declined, found.n0.value * block.inputs.capture, fitted)
+        if block.effects.capture is not None:  # a pool's, in which capture may differ by pass
+            fitted = np.where(found.declined, found.n0.value * block.effects.capture, fitted)
         number = np.arange(len(fitted))[:, None]
         own = [fitted * ((number == row) & (row < free)) for row in range(free.max(initial=0))]
         return Trace.of(block, found, fitted=fitted, design=[*own, fitted, fitted * number])

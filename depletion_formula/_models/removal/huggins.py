@@ -1,12 +1,13 @@
 """Huggins's model, for a row an animal. Its likelihood is in `individuals`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from ..._engine.estimate import Estimate
 from ..._engine.panel import Panel
+from ..._engine.protocol import DataNeeds, FormulaSyntax
 from ..._numerics.arrays import Array
 from ..._pooling.terms import Pool
 from .base import AVOIDANCE, PassModel
@@ -20,31 +21,38 @@ class Huggins(PassModel):
 
     name: ClassVar = "huggins"
     title: ClassVar = "Huggins"
-    individuals: ClassVar = True
-    settings: ClassVar = {"avoidance": AVOIDANCE}
-    marks: ClassVar = ("fished",)
-    formulas: ClassVar = {"q": True}
-    refusals: ClassVar = {
-        "covariates": "put them in q=, as in q='~ log(length)'",
-        "subset": "it counts every animal; filter the frame first, as with .query()",
-        "bootstrap": "its groups are always pooled; use ci='profile', which allows for that",
-        **dict.fromkeys(("marked", "recaptured"), "tally() the animals, and use removal()"),
-    }
+    syntax: ClassVar = FormulaSyntax(
+        arguments=("pass",),
+        special_options=("fished",),
+        settings={"avoidance": AVOIDANCE},
+        unsupported={
+            "covariates": "put them in q=, as in q='~ log(length)'",
+            "subset": "it counts every animal; filter the frame first, as with .query()",
+            "bootstrap": "its groups are always pooled; use ci='profile', which allows for that",
+            **dict.fromkeys(("marked", "recaptured"), "tally() the animals, and use removal()"),
+        },
+        mixed_formulas={"q": True},
+    )
 
-    def usual_q(self, groups: int) -> str:
+    @property
+    def data_needs(self) -> DataNeeds:
+        """Each row is an animal."""
+        return replace(super().data_needs, individuals=True)
+
+    def default_q_formula(self, n_groups: int) -> str:
         """Give every animal one capture probability."""
         return "~ 1"
 
-    def conflict(self, options: set[str]) -> str | None:
+    def option_conflict(self, options: set[str]) -> str | None:
         """Ask for the passes fished, since a last one that caught nothing has no row."""
         cure = "Say how many passes were fished, as in huggins(pass, fished=3), or name its column."
         return None if "fished" in options else cure
 
-    def proportional(self, found: Estimate) -> Array:
+    def is_cpue_proportional(self, found: Estimate) -> Array:
         """Mark no group: the animals that are left are those that are hard to catch."""
         return np.zeros(len(found.n_obs), dtype=bool)
 
-    def likelihood(self, panel: Panel, pool: Pool) -> Sites:
+    def mixed_likelihood(self, panel: Panel, pool: Pool) -> Sites:
         """Lay the animals out, unless those of a group are all alike."""
         if pool.animals is None:
             return Sites.of(panel, pool, self.avoidance)

@@ -12,8 +12,7 @@ from typing import ClassVar, Self
 import numpy as np
 import scipy
 
-from ..._engine.inputs import Inputs
-from ..._engine.panel import Layout, Panel
+from ..._engine.panel import Layout, Panel, PeriodEffects
 from ..._numerics.arrays import Array, Arrays, dot, ratio, running
 from ..._numerics.search import crossing
 from ..._pooling.likelihood import Design, Details, Likelihood
@@ -277,7 +276,7 @@ class Sites(Likelihood):
         return Details(
             statistics={"dispersion": dispersion},
             supply=dict.fromkeys(("floor", "least"), self.known),
-            inputs=Inputs(capture=capture.T[self.used.T]),
+            period_effects=PeriodEffects(capture=capture.T[self.used.T]),
             tests=self.tests(z, dispersion),
         )
 

@@ -6,10 +6,11 @@ from typing import ClassVar, Self
 import numpy as np
 import scipy
 
+from ..._engine.abilities import SupportsBootstrap
 from ..._engine.estimate import Estimate, LineEstimate, Point, Term
 from ..._engine.intervals.draws import Draws
 from ..._engine.panel import Block, Panel
-from ..._engine.protocol import POSITIVE, Domain
+from ..._engine.protocol import POSITIVE, Assumptions, DataNeeds, Domain, FormulaSyntax, Reporting
 from ..._engine.summaries import of_catches
 from ..._numerics.arrays import Array
 from ..._numerics.distributions import z_critical
@@ -39,7 +40,7 @@ class _Solution:
 
 
 @dataclass(frozen=True)
-class Removal(PassModel):
+class Removal(PassModel, SupportsBootstrap):
     """Each pass catches the same share, q, of the animals that are left."""
 
     method: str = "carle-strub"
@@ -51,24 +52,59 @@ class Removal(PassModel):
 
     name: ClassVar = "removal"
     title: ClassVar = "Removal"
-    cells: ClassVar = 2**17  # the more experiments at once, the more of them are alike
-    narrow_bootstrap: ClassVar = True
-    settings: ClassVar = {
-        "method": METHODS,
-        "alpha": POSITIVE,
-        "beta": POSITIVE,
-        "free": _WHOLE,
-        "mixture": ("negative-binomial", "poisson"),
-        "avoidance": AVOIDANCE,
-    }
-    marks: ClassVar = ("marked", "recaptured")
-    formulas: ClassVar = {"q": True, "abundance": False}
-    refusals: ClassVar = {
-        "covariates": "every pass has the same q; use gould_pollock() for covariates",
-        "subset": "it needs every pass; to drop rows that are no passes, filter the frame "
-        "first, as with .query(), or to leave a pass out use gould_pollock()",
-    }
-    terms: ClassVar = {"q_first": 0}
+    bootstrap_undercovers: ClassVar = True  # replicates come from a stock that is often too small
+    syntax: ClassVar = FormulaSyntax(
+        arguments=("catch",),
+        special_options=("marked", "recaptured"),
+        settings={
+            "method": METHODS,
+            "alpha": POSITIVE,
+            "beta": POSITIVE,
+            "free": _WHOLE,
+            "mixture": ("negative-binomial", "poisson"),
+            "avoidance": AVOIDANCE,
+        },
+        unsupported={
+            "covariates": "every pass has the same q; use gould_pollock() for covariates",
+            "subset": "it needs every pass; to drop rows that are no passes, filter the frame "
+            "first, as with .query(), or to leave a pass out use gould_pollock()",
+        },
+        mixed_formulas={"q": True, "abundance": False},
+    )
+
+    @property
+    def data_needs(self) -> DataNeeds:
+        """Two passes that share q, after any free ones. A closed form has a fixed number."""
+        return DataNeeds(
+            passes=True,
+            min_periods=PASSES_NEEDED.get(self.method, 2 + (self.fixed_free or 0)),
+            max_periods=PASSES_NEEDED.get(self.method),
+            abundance_formula=self.mixture == "poisson",
+            batch_cells=2**17,  # the more experiments at once, the more of them are alike
+        )
+
+    @property
+    def assumptions(self) -> Assumptions:
+        """With marked animals, each pass has a capture probability of its own."""
+        return Assumptions(avoidance=self.avoidance, q_by_pass=self._has_marks)
+
+    @property
+    def reporting(self) -> Reporting:
+        """Schnute's and Otis's methods give the first pass its own capture probability."""
+        general = super().reporting
+        remedies = dict(general.remedies)
+        if self.free is not None:
+            remedies["goodness_of_fit"] = (
+                "raise free= or leave it out, or use gould_pollock() if effort varied"
+            )
+        if self.free == 0:
+            remedies["first_pass"] = "give free=1, or leave free= out"
+        return replace(
+            general,
+            parameters={"q_first": 0},
+            checks_allowed_for=("first_pass",) if self.method in ("schnute", "otis") else (),
+            remedies=remedies,
+        )
 
     @property
     def fixed_free(self) -> int | None:
@@ -78,60 +114,44 @@ class Removal(PassModel):
         return int(self.method == "schnute")
 
     @property
-    def fewest_periods(self) -> int:
-        """Two passes that share q, after any that have a probability of their own."""
-        return PASSES_NEEDED.get(self.method, 2 + (self.fixed_free or 0))
-
-    @property
-    def most_periods(self) -> int | None:
-        """The closed forms are for a fixed number of passes."""
-        return PASSES_NEEDED.get(self.method)
-
-    @property
-    def needs_abundance(self) -> bool:
-        """A mixture is of stocks about their formula."""
-        return self.mixture == "poisson"
-
-    @property
-    def frees_passes(self) -> bool:
-        """With marks, each pass has a capture probability of its own."""
+    def _has_marks(self) -> bool:
         return self.variant == "marked"
 
     @property
     def _has_method(self) -> bool:
         return (self.method, self.alpha, self.beta, self.free) != ("carle-strub", 1, 1, None)
 
-    def given(self, options: set[str]) -> Self:
+    def with_options(self, options: set[str]) -> Self:
         """Note any marks."""
         return replace(self, variant="marked") if "marked" in options else self
 
-    def usual_q(self, groups: int) -> str | None:
+    def default_q_formula(self, n_groups: int) -> str | None:
         """Let the marked groups inform the rest."""
-        return None if not self.frees_passes else "~ (1 | .)" if groups > 1 else "~ 1"
+        return None if not self._has_marks else "~ (1 | .)" if n_groups > 1 else "~ 1"
 
-    def proportional(self, found: Estimate) -> Array:
+    def is_cpue_proportional(self, found: Estimate) -> Array:
         """Mark every group, unless capture changes from pass to pass."""
-        return super().proportional(found) & (not self.frees_passes)
+        return super().is_cpue_proportional(found) & (not self._has_marks)
 
-    def refusal(self, feature: str) -> str | None:
+    def unsupported_reason(self, feature: str) -> str | None:
         """Say why a feature cannot be honoured, or nothing if it can."""
-        if feature in ("share_q", *self.formulas) and self._has_method:
+        if feature in ("share_q", *self.syntax.mixed_formulas) and self._has_method:
             cure = "; for capture that falls, give marked= or avoidance=, or add I(pass > 1) to q="
             return "a pool has one likelihood, so drop method=, alpha= and beta=" + cure * (
                 self.fixed_free != 0
             )
-        if feature == "bootstrap" and self.frees_passes:
+        if feature == "bootstrap" and self._has_marks:
             return "marks are fitted as a pool; use ci='profile', which allows for that"
-        return super().refusal(feature)
+        return super().unsupported_reason(feature)
 
-    def likelihood(self, panel: Panel, pool: Pool) -> Sites:
+    def mixed_likelihood(self, panel: Panel, pool: Pool) -> Sites:
         """Lay the sites out for a pool."""
         sites = Sites.of(panel, pool, self.avoidance, self.mixture == "poisson")
-        return MarkedSites.among(sites, panel) if self.frees_passes else sites
+        return MarkedSites.among(sites, panel) if self._has_marks else sites
 
-    def conflict(self, options: set[str]) -> str | None:
+    def option_conflict(self, options: set[str]) -> str | None:
         """Refuse the options of another method."""
-        if len(marks := options & set(self.marks)) == 1:
+        if len(marks := options & set(self.syntax.special_options)) == 1:
             return "Give both marked=, the animals marked, and recaptured=, those caught again."
         if marks and "avoidance" in options:
             return "The marks measure any avoidance themselves. Drop avoidance=."
@@ -149,21 +169,21 @@ class Removal(PassModel):
         """Follow FSA: t for Burnham's method, the normal for the rest."""
         return found.n0.value - 1 if self.method == "burnham" else super().wald_df(found)
 
-    def refit(self, block: Block) -> Point:
+    def point_estimate(self, block: Block) -> Point:
         """Fit without limits."""
         if self.avoidance is not None:
-            return super().refit(block)
+            return super().point_estimate(block)
         catch, used, which = self._distinct(block)
         fits, choice = self._candidates(catch, used)
         return select(choice.best([fit.point for fit in fits]), which)
 
-    def estimate(self, block: Block, level: float) -> Estimate:
+    def estimate(self, block: Block, conf_level: float) -> Estimate:
         """Fit each experiment."""
         if self.avoidance is not None:
-            return super().estimate(block, level)
+            return super().estimate(block, conf_level)
         kinds, used, which = self._distinct(block)
         fits, choice = self._candidates(kinds, used)
-        criticals = choice.criticals(z_critical(level))
+        criticals = choice.criticals(z_critical(conf_level))
         readings = [self._read(fit, kinds[0], z) for fit, z in zip(fits, criticals, strict=True)]
         best = choice.best([(fit.point, fit.peak) for fit in fits])
         (point, peak), reading, free = select(
@@ -225,7 +245,7 @@ class Removal(PassModel):
         point, steady, total = solved.point, solved.steady, solved.whole.total
         n0, q, cpue0 = point.n0, point.q, point.cpue0
         n0_se, q_se, rate_se, covariance = errors(n0, q, total - steady.total, steady.passes[0])
-        if self.most_periods == 2:
+        if self.data_needs.max_periods == 2:
             two = total - one
             n0_se = one * two * np.sqrt(total) / (one - two) ** 2
         steady_best = solved.best

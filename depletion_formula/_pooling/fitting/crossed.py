@@ -29,6 +29,7 @@ import scipy
 
 from ..._numerics.arrays import Array, dot
 from ..._numerics.bordered import Inverse, by_rows
+from ..terms import Factor
 from .levels import Levels
 from .marginal import VAST, Conditional, Problem, far
 
@@ -116,6 +117,52 @@ class Crossed(Problem):
         along, moved = np.tensordot(self.design.moved, information, 1), self.design.moved
         spent = np.einsum("dg,deg,eg->g", along, self.of_groups(inverse_of(fit).loadings), along)
         return np.asarray(np.clip(spent / np.maximum(moved @ along, 1e-300), 0, 1))
+
+    def spent_df(
+        self, fit: Conditional, information: Array, informative: Array, pools: Array
+    ) -> Array:
+        """Return each group's leverage."""
+        return informative * self.leverage(fit, information)
+
+    @property
+    def factor_levels(self) -> list[tuple[Factor, Array, Array]]:
+        """Each factor, its levels' positions among the coefficients, and which have data."""
+        places = zip(self.levels.factors, self.levels.places, strict=True)
+        return [(factor, at, self.levels.seen[at]) for factor, at in places]
+
+    @property
+    def block_width(self) -> int:
+        """The number of levels in each independent block of levels."""
+        return int(self.levels.partition.blocks.shape[1])
+
+    def group_blocks(self) -> Array:
+        """Return each group's block of levels, with shape (G,)."""
+        blocks = self.levels.blocks(self.levels.matrix)
+        return np.asarray(blocks.reshape(-1, len(self.clusters)).max(axis=0))
+
+    def uncentred(self, coef: Array) -> Array:
+        """Return the coefficients with the starting values of the levels added back."""
+        return coef + self.levels.origin
+
+    def variance_gradient(self, along: Array) -> Array:
+        """Return the derivatives of a contrast's variance by each random term's variance."""
+        return np.array([((along * self.penalty)[at] ** 2).sum() for at in self.levels.random])
+
+    def group_covariance(self, fit: Conditional, information: Array, covariance: Array) -> Array:
+        """Return the covariance that the coefficients and levels give each group's z."""
+        moves, root = self.following(information, fit.tau), inverse_of(fit).loadings
+        return np.asarray(np.einsum("dkg,klg,elg->deg", moves, self.of_groups(root), moves))
+
+    def predict_unvisited(
+        self, eta: Array, coef: Array, variance: Array, skew: Array | None
+    ) -> tuple[Array, Array]:
+        """Add the levels too. A group whose fixed level has no data gets NaN."""
+        rows, plain = self.levels.unvisited, self.penalty == 0
+        eta = eta + rows @ self.uncentred(coef)
+        if skew is not None:
+            eta += np.clip(rows @ skew, -variance, variance) + variance / 2
+        eta[abs(rows) @ (plain & ~self.levels.seen) > 0] = np.nan
+        return eta, self.levels.blocks(rows)
 
     def integrated(self, fit: Conditional) -> tuple[float, int]:
         """Give what Laplace's method over the random levels adds, and the parameters' number."""

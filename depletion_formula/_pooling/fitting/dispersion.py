@@ -17,7 +17,6 @@ import scipy
 
 from ..._numerics.arrays import Array, Arrays, ratio
 from ..terms import pooled
-from .crossed import Crossed
 from .marginal import Conditional, Problem
 
 
@@ -49,14 +48,8 @@ class Pearson:
             whole = problem.each(problem.totals(information))
             departure = departure - ratio(problem.each(problem.totals(score * informative)), whole)
             spent = ratio(information, whole)
-        elif isinstance(problem, Crossed):
-            spent = informative * problem.leverage(fit, own)
         else:
-            # A fleet's term does not move the level of a group whose first fleet it is not.
-            moves = np.tensordot(moved, likelihood.design.matrix, 1).any(axis=1)
-            of_q = [part == "q" for part, _ in likelihood.design.labels]
-            count = np.sum(moves & np.array(of_q, dtype=bool)) / (pools.max() + 1)
-            spent = informative * np.minimum(ratio(count * ones, pooled(informative, pools)), 1)
+            spent = problem.spent_df(fit, own, informative, pools)
         return cls(
             within,
             df - informative,

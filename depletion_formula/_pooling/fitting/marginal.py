@@ -30,9 +30,10 @@ from typing import ClassVar, Self
 import numpy as np
 import scipy
 
-from ..._numerics.arrays import Array, dot
+from ..._numerics.arrays import Array, dot, ratio
 from ..._numerics.bordered import Inverse
 from ..likelihood import Design, Likelihood
+from ..terms import Factor, pooled
 from .basis import STEP
 
 # Catches that do not fall have their best log q at minus infinity. A prior that is flat near
@@ -99,7 +100,11 @@ class Conditional:
 
 @dataclass(frozen=True)
 class Problem:
-    """A likelihood, and how its groups are joined."""
+    """A likelihood, and how its groups are joined.
+
+    This class fits dense coefficients. Its subclass `Crossed` adds the sparse levels of factors,
+    and overrides whatever they change, so that callers need not tell the two apart.
+    """
 
     likelihood: Likelihood
     design: Design
@@ -143,6 +148,63 @@ class Problem:
     def integrated(self, fit: Conditional) -> tuple[float, int]:
         """Give what random coefficients add to the log-likelihood, and the parameters' number."""
         return 0.0, self.count
+
+    @property
+    def factor_levels(self) -> list[tuple[Factor, Array, Array]]:
+        """Each sparse factor, its levels' positions among the coefficients, and which have data."""
+        return []
+
+    @property
+    def block_width(self) -> int:
+        """The number of sparse levels in each independent block of levels."""
+        return 0
+
+    def group_blocks(self) -> Array | None:
+        """Return each group's block of sparse levels, with shape (G,), or None without any."""
+        return None
+
+    def uncentred(self, coef: Array) -> Array:
+        """Return the coefficients with the starting values of any sparse levels added back."""
+        return coef
+
+    def variance_gradient(self, along: Array) -> Array:
+        """Return the derivatives of a contrast's variance by each random term's variance.
+
+        `along` is the covariance of the coefficients times the contrast, with shape (K,).
+        """
+        return np.empty(0)
+
+    def group_covariance(self, fit: Conditional, information: Array, covariance: Array) -> Array:
+        """Return the covariance that the coefficients give each group's z, with shape (Z, Z, G).
+
+        `information` is about z, and `covariance` is that of the dense coefficients.
+        """
+        matrix = self.projected(information, fit.tau)[0]
+        return np.asarray(np.einsum("dkg,ekg->deg", covariance @ matrix, matrix))
+
+    def spent_df(
+        self, fit: Conditional, information: Array, informative: Array, pools: Array
+    ) -> Array:
+        """Return the degrees of freedom that the coefficients take from each group's level.
+
+        `information` is about z. `informative`, `pools` and the result have shape (G,).
+        """
+        design, ones = self.likelihood.design, np.ones(len(pools))
+        # A fleet's term does not move the level of a group whose first fleet it is not.
+        moves = np.tensordot(self.design.moved, design.matrix, 1).any(axis=1)
+        of_q = [part == "q" for part, _ in design.labels]
+        count = np.sum(moves & np.array(of_q, dtype=bool)) / (pools.max() + 1)
+        return informative * np.minimum(ratio(count * ones, pooled(informative, pools)), 1)
+
+    def predict_unvisited(
+        self, eta: Array, coef: Array, variance: Array, skew: Array | None
+    ) -> tuple[Array, Array | None]:
+        """Return the log abundance of the U unvisited groups, and their blocks of sparse levels.
+
+        `eta` is the part that `coef` does not change, and `variance` is that of the prediction.
+        Both have shape (U,). `skew` corrects the coefficients, if there are random terms.
+        """
+        return eta + self.unvisited @ coef, None
 
     def about_levels(self, information: Array) -> Array:
         """Turn information about z into that about each cluster's level."""

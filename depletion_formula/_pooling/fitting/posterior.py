@@ -26,12 +26,12 @@ from ..likelihood import Likelihood
 from ..summaries.moments import Moments
 from ..terms import Pool, pooled
 from .basis import Basis
-from .crossed import Crossed, inverse_of
+from .crossed import Crossed
 from .dispersion import Pearson
 from .levels import Levels, columns
 from .marginal import VAST, Conditional, Problem
 from .random_sd import TauPosterior
-from .variances import Variances, estimate
+from .variances import Variances, fit_variances
 
 _USUAL_TAU = 0.4  # at which the dispersion is estimated; that hardly depends on it
 
@@ -58,7 +58,7 @@ class Fits:
     @classmethod
     def of(cls, likelihood: Likelihood, pool: Pool, advance: Callable[[], None]) -> Self:
         """Fit it."""
-        (basis, problem), variances = _laid_out(likelihood, pool), None
+        basis, problem = _laid_out(likelihood, pool)
         fit = problem.fit(VAST if pool.free else _USUAL_TAU * pool.random)
         while revised := problem.likelihood.revised(
             problem.z(fit.coef, fit.mode), problem.drawn(fit)
@@ -66,14 +66,7 @@ class Fits:
             problem = replace(problem, likelihood=revised)
             fit = problem.fit(fit.tau, fit)
 
-        def tuned(
-            problem: Problem, fit: Conditional
-        ) -> tuple[Problem, Conditional, Variances | None]:
-            if isinstance(problem, Crossed) and len(problem.variances):
-                return estimate(problem, fit, advance, variances)
-            return problem, fit, None
-
-        problem, fit, variances = tuned(problem, fit)
+        problem, fit, variances = fit_variances(problem, fit, advance, None)
         pearson, taus = Pearson.of(problem, fit, pool.pools), None
         dispersion = problem.likelihood.dispersion(*pearson.whole)
         difference = pearson.test(problem, pool.pools)
@@ -87,7 +80,7 @@ class Fits:
             weighted = taus.weighted()
         if variances is not None and of_q:
             best = max(weighted, key=lambda part: part[0])[1]
-            problem, best, variances = tuned(problem, best)
+            problem, best, variances = fit_variances(problem, best, advance, variances)
             weighted = [(w, problem.fit(each.tau, best)) for w, each in weighted]
             fit = problem.fit(0.0, best)
         parts = [(w, each, Moments.of(problem, each, dispersion)) for w, each in weighted]
@@ -104,27 +97,19 @@ class Fits:
     @property
     def width(self) -> int:
         """The number of loadings, the last ones, that are of a group's own block of levels."""
-        return (
-            self.problem.levels.partition.blocks.shape[1]
-            if isinstance(self.problem, Crossed)
-            else 0
-        )
+        return self.problem.block_width
 
     def covariance(self) -> Array:
         """Give that of each group's z, from the coefficients, its level and τ."""
         problem, moved, total = self.problem, self.problem.design.moved, np.zeros(1)
         mean = sum(weight * moments.z for weight, _, moments in self.parts)
         for weight, fit, moments in self.parts:
-            between, level, shared = moments.z - mean, moments.carried.covariance, 0
+            between, level = moments.z - mean, moments.carried.covariance
+            shared: Array | int = 0
             if not self.pool.free:  # if it is, that covariance is its levels'
                 level = dot(fit.probabilities, (fit.nodes - dot(fit.probabilities, fit.nodes)) ** 2)
                 information = problem.likelihood.information(moments.z, problem.weight)
-                if isinstance(problem, Crossed):
-                    moves, root = problem.following(information, fit.tau), inverse_of(fit).loadings
-                    shared = np.einsum("dkg,klg,elg->deg", moves, problem.of_groups(root), moves)
-                else:
-                    matrix = problem.projected(information, fit.tau)[0]
-                    shared = np.einsum("dkg,ekg->deg", moments.carried.covariance @ matrix, matrix)
+                shared = problem.group_covariance(fit, information, moments.carried.covariance)
             own = np.multiply.outer(np.outer(moved, moved), problem.each(level))
             total = total + weight * (shared + own + between * between[:, None])
         return total

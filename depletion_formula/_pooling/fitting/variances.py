@@ -30,6 +30,7 @@ Statistical Association 85, 163-171, for the added term. The floor of A and s ar
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import singledispatch
 from typing import Self
 
 import numpy as np
@@ -38,7 +39,7 @@ import scipy
 from ..._engine.estimate import Term
 from ..._numerics.arrays import Array
 from .crossed import LEAST_VARIANCE, Crossed, inverse_of
-from .marginal import Conditional
+from .marginal import Conditional, Problem
 
 _MOST_STEPS = 100
 _GAIN = 1e-3  # in the restricted likelihood, that ends the search
@@ -95,11 +96,11 @@ class Variances:
         values, vectors = np.linalg.eigh(np.nan_to_num(2 * self.covariance))
         return np.asarray(self.following.T @ (vectors * np.sqrt(values.clip(0)) @ vectors.T))
 
-    def df(self, problem: Crossed, fit: Conditional, contrast: Array) -> float:
+    def df(self, problem: Problem, fit: Conditional, contrast: Array) -> float:
         """Give the degrees of freedom of a sum of the first coefficients."""
         contrast = np.pad(contrast, (0, problem.count - len(contrast)))
         along = inverse_of(fit).solve(contrast)
-        g = np.array([((along * problem.penalty)[at] ** 2).sum() for at in problem.levels.random])
+        g = problem.variance_gradient(along)
         return float(np.maximum(2 * (contrast @ along) ** 2 / (g @ self.covariance @ g), 1))
 
     def term(self, level: float) -> Term:
@@ -133,10 +134,21 @@ def _bend(problem: Crossed, fit: Conditional) -> tuple[Array, Array]:
     return levels.transposed @ bend.ravel(), marked
 
 
+@singledispatch
+def fit_variances(
+    problem: Problem, fit: Conditional, advance: Callable[[], None], earlier: Variances | None
+) -> tuple[Problem, Conditional, Variances | None]:
+    """Estimate the variances of any random terms among the coefficients, and refit at them."""
+    return problem, fit, None
+
+
+@fit_variances.register(Crossed)
 def estimate(
     problem: Crossed, fit: Conditional, advance: Callable[[], None], earlier: Variances | None
-) -> tuple[Crossed, Conditional, Variances]:
+) -> tuple[Crossed, Conditional, Variances | None]:
     """Climb from the problem's own variances, or from an `earlier` climb's."""
+    if not len(problem.variances):
+        return problem, fit, None
     found, last, damping = Variances.at(problem, fit), 0 * problem.variances, 1.0
     unseen = found.share < _UNSEEN if earlier is None else np.asarray(earlier.unseen)
     for _ in range(_MOST_STEPS):

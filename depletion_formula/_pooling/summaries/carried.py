@@ -14,6 +14,7 @@ White (1982), Econometrica 50, 1-25, doi:10.2307/1912526.
 """
 
 from dataclasses import dataclass, replace
+from functools import singledispatch
 
 import numpy as np
 
@@ -38,15 +39,13 @@ class Carried:
     of_z: Array  # the loadings of any z that all groups share, a column each
 
 
+@singledispatch
 def carried(
     problem: Problem, fit: Conditional, dispersion: Array, z: Array, information: Array
 ) -> Carried:
     """Work it out for one fit, from the `information` at its mode `z`."""
     likelihood, moved = problem.likelihood, problem.design.moved
     slope = slopes(likelihood, z)
-    if isinstance(problem, Crossed):
-        following = problem.following(information, fit.tau)
-        return _of_levels(problem, fit, dispersion, z, slope, following)
     excess = likelihood.information(z, problem.weight**2 * dispersion) - information
     matrix, _, left = problem.projected(information, fit.tau)
     bread = np.linalg.inv(left + (1e-15 * np.trace(left) + 1e-12) * np.eye(len(left)))
@@ -67,10 +66,12 @@ def carried(
     return Carried(shared, unshrunk, loadings[1], covariance, bread, unvisited, np.empty(0), of_z)
 
 
+@carried.register(Crossed)
 def _of_levels(
-    problem: Crossed, fit: Conditional, dispersion: Array, z: Array, slope: Array, following: Array
+    problem: Crossed, fit: Conditional, dispersion: Array, z: Array, information: Array
 ) -> Carried:
     """Put the errors of the variances first, and those of a group's own block last."""
+    slope, following = slopes(problem.likelihood, z), problem.following(information, fit.tau)
     levels, count = problem.levels, problem.design.matrix.shape[1]
     root = replace(problem, weight=1 / dispersion).inverse(z, fit.tau).loadings
     root = np.hstack([problem.further, root])

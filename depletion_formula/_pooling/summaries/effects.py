@@ -13,7 +13,6 @@ from ..._engine.estimate import Term
 from ..._numerics.arrays import Array, dot, scatter
 from ..._numerics.distributions import t_critical, t_two_sided
 from ..._numerics.records import map_arrays, select
-from ..fitting.crossed import Crossed
 from ..fitting.posterior import Fits
 from ..terms import Factor
 from .coefficients import Coefficients, averaged
@@ -46,15 +45,14 @@ def _mixed(fits: Fits, means: list[Array], variances: list[Array]) -> tuple[Arra
 
 def _levels(fits: Fits) -> list[tuple[Factor, Array, Array, Array]]:
     """Give each factor with its levels' values and errors, and which of them have any group."""
-    if not isinstance(problem := fits.problem, Crossed):
+    if not (factors := fits.problem.factor_levels):
         return []
-    levels, count = problem.levels, len(fits.basis.back)
-    means = [fit.coef + levels.origin for _, fit, _ in fits.parts]
+    count = len(fits.basis.back)
+    means = [fits.problem.uncentred(fit.coef) for _, fit, _ in fits.parts]
     value, se = _mixed(
         fits, means, [np.pad(m.carried.variances, (count, 0)) for *_, m in fits.parts]
     )
-    places = zip(levels.factors, levels.places, strict=True)
-    return [(factor, value[at], se[at], levels.seen[at]) for factor, at in places]
+    return [(factor, value[at], se[at], seen) for factor, at, seen in factors]
 
 
 def random_effects(fits: Fits) -> list[Effects]:
@@ -93,7 +91,7 @@ def coefficients(fits: Fits, level: float) -> Coefficients:
         se, full = np.sqrt(moments.carried.nominal), np.sqrt(moments.carried.covariance)
     else:
         value, (se, full) = averaged(problem, fits.basis, fits.parts)
-    if fits.variances is not None and isinstance(problem, Crossed) and fits.converged:
+    if fits.variances is not None and fits.converged:
         between = np.array([fits.variances.df(problem, fit, row) for row in fits.basis.back])
         df = 1 / (1 / df + 1 / scatter(between, fits.basis.kept))
     errors = se if problem.likelihood.nominal_errors else full, full

@@ -16,12 +16,11 @@ import numpy as np
 import scipy
 
 from ..._engine.estimate import Estimate, Goodness, Sharing, Term
-from ..._engine.inputs import Inputs
 from ..._engine.intervals.no_decline import hidden_decline
+from ..._engine.panel import PeriodEffects
 from ..._numerics.arrays import Array, Arrays, ratio
 from ..._numerics.distributions import t_critical, t_tail, z_critical
 from ..._numerics.records import map_arrays
-from ..fitting.crossed import Crossed
 from ..fitting.posterior import Fits
 from ..likelihood import Captures
 from ..sums.components import Components
@@ -52,6 +51,7 @@ class Pooled:
     omitted: list[tuple[str, str]] = field(default_factory=list)  # formulas, and terms they lack
     unvisited: Components | None = None
     captures: Captures | None = None
+    period_effects: PeriodEffects = field(default_factory=PeriodEffects)  # for the whole panel
 
     @property
     def given(self) -> bool:
@@ -71,8 +71,8 @@ class Pooled:
 
 def report(
     fits: Fits, removed: Array, n_obs: Array, level: float
-) -> tuple[Estimate, Pooled, Inputs]:
-    """Give the estimates, the rest, and the inputs that the model's trace needs."""
+) -> tuple[Estimate, Pooled, PeriodEffects]:
+    """Give the estimates, the rest, and the effects on each of the panel's `rows`."""
     likelihood = fits.problem.likelihood
     summary = Summary.of(fits.problem, fits.parts, fits.flat)
     df, z = likelihood.df, summary.centre(likelihood)
@@ -160,7 +160,7 @@ def report(
         unvisited=None if fits.pool.unvisited is None else predicted(fits, later, z),
         captures=details.captures and replace(details.captures, loadings=of_z),
     )
-    return found, shared, details.inputs
+    return found, shared, details.period_effects
 
 
 def _hidden_decline(fits: Fits, at_zero: Array) -> Array:
@@ -189,16 +189,13 @@ def _components(fits: Fits, summary: Summary, level: Array, stretch: Array) -> C
     slope, root = _slope(likelihood.expected, level) * stretch, np.sqrt(fits.dispersion)
     least, most = (likelihood.stock(level, sign * root, moments.z) for sign in (-1, 1))
     clustered = np.sqrt(moments.carried.shared[1] if fits.pool.free else moments.variance[1])
-    blocks = None
-    if isinstance(problem := fits.problem, Crossed):
-        blocks = problem.levels.blocks(problem.levels.matrix).reshape(-1, len(slope)).max(axis=0)
     return Components(
         value=moments.stock,
         own=(most - least) / 2 * stretch,
         clustered=slope * clustered,
         clusters=fits.problem.clusters,
         common=np.vstack([summary.by_tau, slope * summary.loadings]),
-    ).in_blocks(blocks, fits.width)
+    ).in_blocks(fits.problem.group_blocks(), fits.width)
 
 
 def nothing(pool: Pool, covariates: int) -> tuple[Estimate, Pooled]:

@@ -14,7 +14,6 @@ term neither is added. Arrays have a value for each such group.
 import numpy as np
 
 from ..._numerics.arrays import Array
-from ..fitting.crossed import Crossed
 from ..fitting.posterior import Fits
 from ..sums.components import Components
 
@@ -23,18 +22,10 @@ def predicted(fits: Fits, loadings: Array, z: Array) -> Components:
     """Give the stocks and their errors, from the loadings of η."""
     problem, known = fits.problem, fits.pool.unvisited
     assert known is not None
-    coef = sum(weight * fit.coef for weight, fit, _ in fits.parts)
-    eta, blocks = fits.basis.rows(known)[1], None
+    coef = np.asarray(sum(weight * fit.coef for weight, fit, _ in fits.parts))
     variance = np.minimum((loadings**2).sum(axis=0), problem.variance)
-    if isinstance(problem, Crossed):
-        rows, plain = problem.levels.unvisited, problem.penalty == 0
-        eta = eta + rows @ (coef + problem.levels.origin)
-        if fits.variances is not None:
-            eta += np.clip(rows @ fits.variances.skew, -variance, variance) + variance / 2
-        eta[abs(rows) @ (plain & ~problem.levels.seen) > 0] = np.nan
-        blocks = problem.levels.blocks(rows)
-    else:
-        eta = eta + problem.unvisited @ coef
+    skew = None if fits.variances is None else fits.variances.skew
+    eta, blocks = problem.predict_unvisited(fits.basis.rows(known)[1], coef, variance, skew)
     mean, spreads = np.exp(eta), problem.design.spreads
     extra = 0.0 if spreads is None else np.exp(-spreads @ z[:, 0]) * spreads.any()
     own = np.sqrt(mean + mean**2 * (np.exp(variance) * (1 + extra) - 1 - variance))

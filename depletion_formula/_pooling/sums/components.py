@@ -47,7 +47,7 @@ class Components:
         # Estimates are skewed, and in a sum the few that are far too high would add up. So
         # take q / (q² + var q) for 1 / q. The removal methods are too low if anything.
         error = q.se / q.value
-        bias = 0 if model.passes else np.nan_to_num(through_q * error / (1 + error**2))
+        bias = 0 if model.data_needs.passes else np.nan_to_num(through_q * error / (1 + error**2))
         value = np.clip(n0.value - bias, np.fmin(n0.low, n0.value), n0.value)
         own = 2 / (1 / (n0.value - n0.low) + 1 / (n0.high - n0.value)) / z_critical(level)
         return cls(value, own, np.zeros(len(own)), np.zeros(len(own)), none)

@@ -76,7 +76,9 @@ class Weather:
             parts = local.used, fit.residual * ~local.exact, 1 - fit.leverage, *fit.orthonormal[-2:]
             return tuple(np.nan_to_num(local.unpack(part)) for part in parts)
 
-        rows = panel.map(kernel, found, by_period=True, cells=model.cells, label="tracing")
+        rows = panel.map(
+            kernel, found, by_period=True, cells=model.data_needs.batch_cells, label="tracing"
+        )
         # A group's fleets meet one weather, and its own limits allow for that already.
         new = (np.diff(groups, prepend=-1) != 0) | (np.diff(times, prepend=-1) != 0)
         used, residual, left, height, slope = (np.bincount(new.cumsum() - 1, v) for v in rows)

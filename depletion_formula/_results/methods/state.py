@@ -3,7 +3,7 @@
 from typing import NoReturn
 
 from ..._errors import warn
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 
 
 class State:

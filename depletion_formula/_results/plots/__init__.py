@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation
 
 from ..._errors import DataError, DepletionError, check_choice, counted, warn
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 from ..._numerics.arrays import Array
 from ..._table.keys import describe, locate
 from ..tables.complete import Counted

@@ -7,8 +7,8 @@ from matplotlib.ticker import PercentFormatter
 
 from ... import _units as units
 from ..._errors import DepletionError
+from ..._fitting import Solved
 from ..._formula.across import Across
-from ..._logbook.solved import Solved
 from ..._numerics.arrays import Array
 from ..._table.columns import Columns
 from ..._table.keys import show

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from ... import _units as units
 from ..._engine.estimate import Term
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 from ..tables.sensitivity import AS_FITTED, sensitivity
 from .overviews import intervals
 from .style import FAINT, MODEL, STOCK

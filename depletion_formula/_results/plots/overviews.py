@@ -9,7 +9,7 @@ from ..._engine.estimate import Term
 from ..._engine.run import estimate
 from ..._engine.status import Status
 from ..._errors import DepletionError
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 from ..._numerics.arrays import Array
 from ..._table.columns import Columns
 from ..._table.groups import group
@@ -31,7 +31,7 @@ def pooling(axes: Axes, solved: Solved) -> None:
             "These groups were fitted alone. Fit with q=, share_q= or abundance= to compare, or "
             "draw plot('estimates')."
         )
-    alone = estimate(solved.model, solved.logbook.panel, solved.inference)
+    alone = estimate(solved.model, solved.fitted_panel, solved.inference)
     # Without a decline, any n0 is the prior's, and would only stretch the axis.
     apart = alone.n0.only(alone.status != Status.no_decline)
     kinds = {"alone": (apart, FAINT, -0.17), "pooled": (solved.found.n0, STOCK, 0.17)}

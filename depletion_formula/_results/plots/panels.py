@@ -11,8 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
 from ... import _units as units
+from ..._engine.protocol import from_response, to_response
 from ..._engine.summaries import rate_se
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 from ..._numerics.arrays import Array, Arrays
 from ..._numerics.distributions import t_critical
 from ..._table.keys import show
@@ -82,14 +83,24 @@ def fit(axes: Axes, one: Solved) -> str:
     x, rate = periods["cumulative"], periods["cpue"]
     with np.errstate(all="ignore"):
         y = np.log(np.where(rate > 0, rate, np.nan)) if log else rate
-        straight = one.model.closed and one.logbook.fleets is None and "alpha" not in one.found.own
-        straight = straight and one.model.proportional(one.found)[0]
+        straight = (
+            one.model.assumptions.closed
+            and one.logbook.fleets is None
+            and "alpha" not in one.found.own
+        )
+        straight = straight and one.model.is_cpue_proportional(one.found)[0]
         curve = None if straight else periods["fitted"] / periods["effort"]
         _by_fleet(axes, one, x, y, periods["used"], curve)
         if one.fitted[0] and straight:
             _line(axes, one, periods)
     _name_predictor(axes, one)
-    name = "Catch per pass" if one.model.passes else "ln catch rate" if log else "Catch rate"
+    name = (
+        "Catch per pass"
+        if one.model.data_needs.passes
+        else "ln catch rate"
+        if log
+        else "Catch rate"
+    )
     name_axis(axes.yaxis, name, one.logbook.units.rate)
     axes.set_xlim(left=0)
     if not log:
@@ -108,7 +119,7 @@ def _line(axes: Axes, one: Solved, periods: Arrays) -> None:
     if log:
         relative = replace(found.cpue0, se=found.cpue0.se / found.cpue0.value)
         found = replace(found, cpue0=relative, covariance=found.covariance / relative.value)
-    y = one.model.to_scale(found.cpue0.value) - found.q.value * x
+    y = to_response(one.model.scale, found.cpue0.value) - found.q.value * x
     reach = t_critical(one.inference.level, one.model.wald_df(found)) * rate_se(found, x)
     band(axes, x, y - reach, y + reach)
     fished = x <= last
@@ -142,7 +153,7 @@ def catch(axes: Axes, one: Solved) -> str:
     periods, time = by_period(one), _over_time(axes, one)
     predicted = periods["fitted"]
     if one.model.scale != "catch":
-        predicted = one.model.to_rate(predicted) * periods["effort"]
+        predicted = from_response(one.model.scale, predicted) * periods["effort"]
     predicted = np.where(np.isnan(periods["effort"]), np.nan, predicted)
     marks, lines = len(axes.collections), len(axes.lines)  # the user's axes may have some
     _by_fleet(axes, one, time, periods["catch"], periods["used"], np.maximum(predicted, 0))
@@ -156,12 +167,12 @@ def catch(axes: Axes, one: Solved) -> str:
 
 def stock(axes: Axes, one: Solved) -> str:
     """Draw the stock at the start of each period, with its limits."""
-    left, time, panel = by_period(one)["stock"], _over_time(axes, one), one.logbook.panel
+    left, time, panel = by_period(one)["stock"], _over_time(axes, one), one.fitted_panel
     low = high = left
     if one.fitted[0]:
         (layout,) = panel.layouts()
         with np.errstate(all="ignore"):
-            low, high = one.model.stock_limits(panel.block(layout), one.found, one.inference.level)
+            low, high = one.model.stock_ci(panel.block(layout), one.found, one.inference.level)
     axes.plot(time, left, color=STOCK, marker="o", markersize=3 * (len(time) < 60))
     band(axes, time, low, high, STOCK)
     _mark_pulses(axes, one, time)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from ... import _units as units
 from ..._errors import DepletionError
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 from ..._numerics.arrays import Array
 from ..._table.columns import Columns
 from ..._table.groups import By, key_names, number

@@ -6,7 +6,7 @@ from typing import Any
 
 from ... import _units as units
 from ..._errors import DepletionWarning, noting
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 from ..._table.keys import show
 from ..figures import Figure, rounded_down
 from ..tables.quotas import quota

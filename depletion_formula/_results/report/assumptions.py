@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._engine.abilities import has_own_forecast
 from ..._engine.status import Status
 from ..._errors import DepletionError, counted, noting
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 from ..._table.labelling import drop_units
 from ..figures import Figure
 from ..tables.predictions import at_end
@@ -44,11 +45,11 @@ _OF_MARKS = (
 def assumptions(solved: Solved, summed: bool) -> Markup:
     """Give the stock, the total if the groups are `summed`, or a typical group under each fault."""
     model, heading = solved.model, "What the checks cannot see"
-    untold = "" if model.closed else " beyond what the model was told"
-    closed = "The model takes it that no animal died, left or arrived. " * model.closed
-    unseen = _OF_PASSES if model.passes else closed + _OF_EFFORT.format(untold=untold)
-    lead = tag("p", _OF_MARKS if model.frees_passes else unseen)
-    if model.frees_passes or not solved.fitted.any():
+    untold = "" if model.assumptions.closed else " beyond what the model was told"
+    closed = "The model takes it that no animal died, left or arrived. " * model.assumptions.closed
+    unseen = _OF_PASSES if model.data_needs.passes else closed + _OF_EFFORT.format(untold=untold)
+    lead = tag("p", _OF_MARKS if model.assumptions.q_by_pass else unseen)
+    if model.assumptions.q_by_pass or not solved.fitted.any():
         return section(heading, lead)
     # Resampling each scenario would take long, and only its estimate is compared.
     quick = replace(solved.inference, ci=solved.inference.ci.replace("bootstrap", "profile"))
@@ -78,7 +79,7 @@ def _table(fits: dict[str, Solved], summed: bool) -> Markup:
     bounded = np.array([fit.found.status == Status.ok for fit in fits.values()])
     shown = {"Change at the start": [fit.found.n0.value for fit in fits.values()]}
     # What passes leave is too little to matter, and many open stocks would take too long.
-    if not solved.model.passes and (alone or not solved.model.projects):
+    if not solved.model.data_needs.passes and (alone or not has_own_forecast(solved.model)):
         shown["Change in what is left"] = [at_end(fit)["stock"] for fit in fits.values()]
     for name, stocks in shown.items():
         known = np.where(bounded, stocks, np.nan)

@@ -3,9 +3,10 @@
 import numpy as np
 
 from ... import _units as units
+from ..._engine.abilities import has_own_forecast
 from ..._engine.estimate import Term
 from ..._errors import counted
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 from ..._numerics.arrays import Array
 from ..._table.keys import describe, show
 from ..._table.time.times import holds_dates
@@ -32,8 +33,8 @@ def drawn(verdicts: Verdicts) -> Array:
 def groups(solved: Solved, verdicts: Verdicts) -> Markup:
     """Give some groups' plots and failed checks."""
     chosen, size = drawn(verdicts), len(solved.keys)
-    slow = solved.model.projects and len(chosen) > _MOST_REFITTED
-    kinds = ["fit", "catch" if solved.model.closed or slow else "stock"]
+    slow = has_own_forecast(solved.model) and len(chosen) > _MOST_REFITTED
+    kinds = ["fit", "catch" if solved.model.assumptions.closed or slow else "stock"]
     note = (
         f"These are {len(chosen)} of the {size:,} groups, chosen with the doubtful estimates "
         "first. The table above has every group's verdict."
@@ -108,7 +109,7 @@ def _course(one: Solved, refit: bool) -> Markup | None:
         parts.append(f"{_about(each, unit)} arrived at each step.")
     if {"m", "ratio"} & set(one.found.own):
         parts.append("The stock also changed by itself, through deaths or growth.")
-    if refit or not one.model.projects:
+    if refit or not has_own_forecast(one.model):
         end = {name: values[0] for name, values in at_end(one).items()}
         if np.isfinite(end["stock"] + end["stock_high"]):
             left = Figure(end["stock"], end["stock_low"], end["stock_high"], 0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ... import _units as units
 from ..._errors import DepletionError, counted
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 from ..._table.keys import show
 from ..figures import Figure, exact
 from ..text import in_words, shared_terms
@@ -87,7 +87,8 @@ def _caution(solved: Solved) -> str:
         solved.logbook.panel.inputs.mean_weight is not None
     )
     return (
-        f"The stock is estimated from {'the marks' if solved.model.frees_passes else source}. "
+        f"The stock is estimated from "
+        f"{'the marks' if solved.model.assumptions.q_by_pass else source}. "
         f"Where the model is right, such limits hold the true stock {level * 100:g} times in 100."
         f"{wald}{counted_in}"
     )
@@ -98,7 +99,9 @@ def shared(solved: Solved) -> Markup | None:
     if solved.pools is None:
         return None
     rows = [[*map(dashed, row)] for row in shared_terms(solved)]
-    scale = "the log odds of capture in a pass" if solved.model.passes else "its logarithm"
+    scale = (
+        "the log odds of capture in a pass" if solved.model.data_needs.passes else "its logarithm"
+    )
     captures = solved.pooled and solved.pooled.captures
     return section(
         "What the groups share",

@@ -14,8 +14,8 @@ import pandas as pd
 
 from ... import _units as units
 from ..._errors import listing, noting
+from ..._fitting import Solved
 from ..._logbook.options.amounts import Amount
-from ..._logbook.solved import Solved
 from ..._numerics.arrays import Array
 from ..._stock.areas import check_area
 from ..._table.columns import folded
@@ -85,7 +85,11 @@ class Measures:
     def of(cls, solved: Solved, area: Any, weight: Any, weight_se: Any) -> Self:
         """Read the arguments, or else look among the kept columns or the animals' own rows."""
         logbook = solved.logbook
-        rows = logbook.origin.frame if logbook.origin and solved.model.individuals else logbook.kept
+        rows = (
+            logbook.origin.frame
+            if logbook.origin and solved.model.data_needs.individuals
+            else logbook.kept
+        )
         weights = (
             [] if units.is_weight(logbook.units.catch) else _candidates(rows, "[mass]", _WEIGHT)
         )
@@ -93,7 +97,11 @@ class Measures:
             "Density", "area", area, _candidates(logbook.kept, "[area]", _AREA)
         )
         weight, weight_note = _chosen("Biomass", "weight", weight, weights)
-        if weight_se is None and isinstance(weight, str) and not solved.model.individuals:
+        if (
+            weight_se is None
+            and isinstance(weight, str)
+            and not solved.model.data_needs.individuals
+        ):
             se = f"{folded(weight)}_se"
             if logbook.has(se) and logbook.constant(se).values.notna().any():
                 weight_se, weight_note = se, f"{weight_note} Its standard error is from {se!r}."

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from ..._errors import DataError, DepletionError, counted
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 from ..._saving import is_stream, save
 from ..._table.groups import By
 from . import details, findings, provenance, sums

@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib import rcParams, style
 from matplotlib.figure import Figure
 
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 from ..plots import plot
 from .markup import Markup, tag
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._errors import counted
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 from ..._numerics.arrays import Array
 from ..._table.columns import Columns
 from ..._table.keys import describe, show

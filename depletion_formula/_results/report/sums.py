@@ -10,7 +10,7 @@ import pandas as pd
 from ... import _units as units
 from ..._engine.status import Status
 from ..._errors import DepletionError, DepletionWarning, noting
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 from ..._logbook.unvisited import is_time
 from ..._numerics.arrays import Array
 from ..._stock.common import SUFFIXES
@@ -130,7 +130,7 @@ def totals(
             + " Groups that were not fished are left out." * (not (fished.all() or completed))
             + " Times at which different places were visited do not compare."
             * (timed and not completed)
-            + skew * (solved.pools is None and not solved.model.passes)
+            + skew * (solved.pools is None and not solved.model.data_needs.passes)
         ),
     )
 

@@ -3,7 +3,7 @@
 import math
 
 from ... import _units as units
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 from ..figures import Figure
 
 

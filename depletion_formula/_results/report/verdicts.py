@@ -10,7 +10,7 @@ from ..._diagnostics.checks import ALPHA, CLEAR, confirmed_p_values, diagnose
 from ..._engine.intervals.limits import Inference
 from ..._engine.run import estimate
 from ..._engine.status import Status
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 from ..._numerics.arrays import Array
 from ..figures import rounded
 from .markup import Markup, tag
@@ -167,20 +167,17 @@ def _judge(solved: Solved, group: int, faults: dict[str, bool], borrowed: str) -
 
 def _borrowed(solved: Solved) -> list[str]:
     """Say of each group in a pool whether its estimate rests on the others."""
-    if solved.pools is None or solved.model.frees_passes:
+    if solved.pools is None or solved.model.assumptions.q_by_pass:
         return [""] * len(solved.keys)
-    alone = estimate(solved.model, solved.logbook.panel, Inference(solved.inference.level)).status
+    alone = estimate(solved.model, solved.fitted_panel, Inference(solved.inference.level)).status
     words = {Status.ok: "", Status.no_decline: _RISING}
     return [words.get(status, "It rests on the decline in the other groups.") for status in alone]
 
 
 def _allowed_for(solved: Solved) -> list[str]:
     """Name the checks whose failure the model's limits already allow for."""
-    model = solved.model
-    autocorrelation = ["durbin_watson", "runs"] * (getattr(model, "ar1", False) is True)
     scatter = ["goldfeld_quandt", "spearman"] * ("mix" in solved.found.statistics)
-    first = ["first_pass"] * (getattr(model, "method", "") in ("schnute", "otis"))
-    return autocorrelation + scatter + first
+    return [*solved.model.reporting.checks_allowed_for, *scatter]
 
 
 def badge(grade: str) -> Markup:

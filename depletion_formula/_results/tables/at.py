@@ -12,14 +12,14 @@ from ..._engine.linearised import Linearised
 from ..._engine.panel import Block
 from ..._engine.projection import Conditions
 from ..._errors import DataError, DepletionError, listing, warn
-from ..._logbook.conditions import conditions
+from ..._fitting import Solved
 from ..._logbook.options.amounts import read
-from ..._logbook.solved import Solved
 from ..._numerics.arrays import Array, dot, ratio
 from ..._table.alignment import as_series
 from ..._table.columns import Columns
 from ..._table.keys import show
 from ..arguments import constants
+from .conditions import conditions
 
 
 def read_at(solved: Solved, at: Any) -> Conditions:
@@ -29,7 +29,7 @@ def read_at(solved: Solved, at: Any) -> Conditions:
         raise DepletionError(f"at= must be a dict, such as {{'temperature': 14}}, not {at!r:.60}.")
     if not at:
         return Conditions.usual(solved.logbook.panel)
-    if solved.model.passes or origin is None:
+    if solved.model.data_needs.passes or origin is None:
         raise DepletionError(
             f"{solved.model.name}() has one capture probability for a group here, so it cannot "
             "honour at=. Use generalized(), with the covariate."

@@ -25,8 +25,8 @@ import pandas as pd
 from ... import _units as units
 from ..._engine.estimate import Outcome, Term
 from ..._errors import DataError, DepletionError, UnitError, counted, listing, warn
+from ..._fitting import Solved
 from ..._logbook.options.amounts import Amount, for_rows
-from ..._logbook.solved import Solved
 from ..._numerics.arrays import Array, ratio
 from ..._numerics.distributions import t_critical, widening, z_critical
 from ..._pooling.sums.components import Components
@@ -64,7 +64,7 @@ class Weights:
             return None
         animals = float(as_animals(np.ones(1), solved.logbook.units.catch, "weight=")[0])
         read = columns_named(solved, weight)
-        if solved.model.individuals and _is_each_animals(solved, read, se is not None):
+        if solved.model.data_needs.individuals and _is_each_animals(solved, read, se is not None):
             if se is not None:
                 raise DepletionError("Each animal's own weight needs no weight_se=. Leave it out.")
             return cls._of_animals(solved, _each_animal(solved, weight, read))

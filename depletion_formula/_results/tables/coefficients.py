@@ -5,8 +5,8 @@ import pandas as pd
 
 from ..._engine.estimate import Term
 from ..._errors import DepletionError
+from ..._fitting import Solved
 from ..._logbook.implied import pool_names
-from ..._logbook.solved import Solved
 from ..._numerics.arrays import Array
 from ..._numerics.distributions import t_two_sided
 from ..._pooling.summaries.coefficients import Coefficients

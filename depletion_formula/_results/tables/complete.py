@@ -24,9 +24,9 @@ from ... import _units as units
 from ..._engine.estimate import Outcome, Term
 from ..._engine.status import Status
 from ..._errors import DataError, DepletionError, FormulaError, listing, noting, warn
+from ..._fitting import Solved, refit
 from ..._formula.across import Across
 from ..._logbook.options.amounts import Amount, for_rows
-from ..._logbook.solved import Solved
 from ..._logbook.unvisited import Grid, columns_of_unvisited
 from ..._numerics.arrays import Array, ratio, scatter
 from ..._numerics.distributions import z_critical
@@ -258,14 +258,14 @@ def _predicting(solved: Solved, wanted: pd.DataFrame) -> Solved:
     asked = replace(solved, logbook=replace(solved.logbook, unvisited=wanted))
     try:
         with warnings.catch_warnings(action="ignore"), noting():  # the fit has said it all
-            refit = asked.refitted(solved.model, solved.logbook.panel)
+            refitted = refit(asked, solved.model, solved.logbook.panel)
     except FormulaError as error:
         raise DepletionError(
             f"The pool cannot be refitted. A stored fit does not keep env=, so fit anew. {error}"
         ) from None
-    if isinstance(problem := refit.logbook.unvisited, str):
+    if isinstance(problem := refitted.logbook.unvisited, str):
         raise DataError(problem)
-    return refit
+    return refitted
 
 
 def with_unvisited(

@@ -8,9 +8,10 @@ import pandas as pd
 
 from ... import _units as units
 from ..._diagnostics.alarms import doubt_projection
+from ..._engine.abilities import has_own_forecast
 from ..._engine.projection import Coming
 from ..._errors import DepletionError, check_count, counted, listing, warn
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 from ..._numerics.arrays import Array, Arrays, dot, ratio
 from ..._table.alignment import as_series
 from ..._table.keys import keyed, name_some, show
@@ -34,7 +35,7 @@ def forecast(solved: Solved, effort: Any, periods: int, mean_weight: Any, at: An
     model, level = solved.model, solved.inference.level
     measure, spent = Measure.of(solved, mean_weight), _effort(solved, effort, periods)
     at = read_at(solved, at)
-    if model.projects:
+    if has_own_forecast(model):
         found = solved.project(model.forecast, level, Coming(spent, at))
     else:
         gain = 1.0 if at.are_usual else ratio(at_end(solved, at)["cpue"], at_end(solved)["cpue"])
@@ -100,7 +101,7 @@ def _steps(solved: Solved, effort: Any, periods: int) -> Array:
 def _fish_on(solved: Solved, effort: Array) -> Arrays:
     """Fish the estimate and each of its limits, with the q that goes with it."""
     model, found, end = solved.model, solved.found, at_end(solved)
-    if not model.proportional(found)[solved.fitted].all():
+    if not model.is_cpue_proportional(found)[solved.fitted].all():
         raise DepletionError(
             "The animals that are left are harder to catch than those taken, so this fit gives "
             "no later catch. Use quota(), or predict(removed=)."
@@ -115,7 +116,7 @@ def _fish_on(solved: Solved, effort: Array) -> Arrays:
     for name, start in (("stock", n0.value), ("stock_low", n0.low), ("stock_high", n0.high)):
         rate = q if name == "stock" else height / (start - pivot)
         rate = np.clip(np.nan_to_num(rate, nan=np.inf), 0, steepest)
-        taken = np.nan_to_num(model.taken(rate, effort)) * np.isfinite(end[name])
+        taken = np.nan_to_num(model.exploitation_rate(rate, effort)) * np.isfinite(end[name])
         after = end[name] * np.cumprod((1 - taken) * growth(solved), axis=0)
         if name == "stock":
             results["catch"] = np.concatenate([end[name][None], after[:-1]]) * taken

@@ -12,7 +12,7 @@ from ..._engine.linearised import Linearised
 from ..._engine.panel import Block
 from ..._engine.run import estimate
 from ..._errors import DataError, DepletionError, UnitError
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 from ..._numerics.arrays import Array, Arrays
 from ..._numerics.distributions import t_critical, t_two_sided
 from ..._numerics.records import map_arrays
@@ -106,12 +106,12 @@ def tidy_with_kinds(solved: Solved) -> tuple[pd.DataFrame, Array]:
         ):
             add(name, None, Term.symmetric(coef, se, t))
         for name, term in found.own.items():
-            add(name, _unit_of_term(solved, name), term, solved.model.terms[name])
+            add(name, _unit_of_term(solved, name), term, solved.model.reporting.parameters[name])
         for name, each in found.placed.items():
             for one in each:
                 places[len(terms)] = one.row
                 unit = {"pulse": known.catch, "q": known.q}.get(name)
-                add(name, unit, one.term, solved.model.terms.get(name, 0))
+                add(name, unit, one.term, solved.model.reporting.parameters.get(name, 0))
     names, labels, values = zip(*terms, strict=True)
     which = np.tile(np.arange(len(terms)), size)
     table = np.array(values).transpose(1, 2, 0).reshape(len(HEADERS), len(which))
@@ -130,7 +130,7 @@ def tidy_with_kinds(solved: Solved) -> tuple[pd.DataFrame, Array]:
 
 
 def _unit_of_term(solved: Solved, name: str) -> units.Unit | None:
-    domain = solved.model.columns.get(name)
+    domain = solved.model.syntax.numeric_options.get(name)
     return solved.logbook.units.catch if domain and domain.amount else None
 
 
@@ -192,7 +192,7 @@ def by_period(solved: Solved) -> Arrays:
             "used": trace.used,
         }
 
-    return solved.logbook.panel.map(kernel, solved.found, by_period=True, label="tracing")
+    return solved.fitted_panel.map(kernel, solved.found, by_period=True, label="tracing")
 
 
 def _with_time(solved: Solved, columns: dict[str, Any], by_fleet: bool) -> pd.DataFrame:

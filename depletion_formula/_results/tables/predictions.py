@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ... import _units as units
+from ..._engine.abilities import SupportsProjection, has_own_forecast
 from ..._engine.projection import Conditions
 from ..._engine.summaries import rate_se
 from ..._errors import DataError, DepletionError
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 from ..._numerics.arrays import Array, Arrays
 from ..._numerics.distributions import t_critical, t_two_sided, welch_df
 from ..._numerics.records import select
@@ -25,7 +26,7 @@ _LIMITS = ("", "_low", "_high")
 def _closed(solved: Solved, removed: Array, at: Conditions | None = None) -> Arrays:
     found, n0 = solved.found, solved.found.n0
     rate = found.cpue0.value - found.q.value * removed
-    rate = np.where(solved.model.proportional(found) | (removed == 0), rate, np.nan)
+    rate = np.where(solved.model.is_cpue_proportional(found) | (removed == 0), rate, np.nan)
     t = t_critical(solved.inference.level, solved.model.wald_df(found))
     se = rate_se(found, removed)
     rate, se = (rate, se) if at is None else moved_rate(solved, at, removed, rate, se)
@@ -37,17 +38,18 @@ def _closed(solved: Solved, removed: Array, at: Conditions | None = None) -> Arr
 
 
 def _open(solved: Solved, periods: float = 0) -> Arrays:
-    return solved.project(solved.model.outlook, solved.inference.level, periods)
+    assert isinstance(solved.model, SupportsProjection)  # as every model of an open stock does
+    return solved.project(solved.model.projection, solved.inference.level, periods)
 
 
 def at_end(solved: Solved, at: Conditions | None = None) -> Arrays:
     """Give the stock and the catch rate after the last period, with their limits."""
     model = solved.model
-    if model.closed and not model.projects:
+    if model.assumptions.closed and not has_own_forecast(model):
         return _closed(solved, solved.found.removed, at)
-    if at is None or at.are_usual:
+    if at is None or at.are_usual or not has_own_forecast(model):
         return _open(solved)
-    return _open(solved) | solved.project(model.rate_at, solved.inference.level, at)
+    return _open(solved) | solved.project(model.projected_cpue, solved.inference.level, at)
 
 
 def predict(solved: Solved, removed: Any, at: Any = None) -> pd.DataFrame:
@@ -55,7 +57,7 @@ def predict(solved: Solved, removed: Any, at: Any = None) -> pd.DataFrame:
     known, owners, at = solved.logbook.units, None, read_at(solved, at)
     if removed is None:
         found = at_end(solved, at) | {"removed": solved.found.removed.copy()}
-    elif not solved.model.closed:
+    elif not solved.model.assumptions.closed:
         raise DepletionError(
             "An open stock depends on when it is fished, not only on how much. Call "
             "predict() without removed=, for the end of the data."
@@ -86,7 +88,7 @@ def check_steady(solved: Solved) -> None:
 
 def surplus(solved: Solved, periods: float) -> pd.DataFrame:
     """Give what an open stock adds to itself over some periods."""
-    if solved.model.closed:
+    if solved.model.assumptions.closed:
         raise DepletionError(
             f"This {solved.model.name}() fits a closed stock, which has no surplus. Use allen(), "
             "or generalized() with ratio=."
@@ -131,7 +133,7 @@ def recovery(solved: Solved, cpue: Any, sd: Any, n: Any) -> pd.DataFrame:
 
 def check_ratio(solved: Solved) -> None:
     check_steady(solved)
-    if "ratio" in solved.model.inferred(solved.logbook.panel):
+    if "ratio" in solved.model.extra_ci_parameters(solved.logbook.panel):
         raise DepletionError(
             "allen()'s estimated ratio is too unreliable to look ahead with. Give ratio=, or use "
             "generalized(catch, effort, ratio=estimate())."
@@ -139,4 +141,4 @@ def check_ratio(solved: Solved) -> None:
 
 
 def growth(solved: Solved) -> Array | float:
-    return 1.0 if solved.model.closed else solved.found.own["ratio"].value
+    return 1.0 if solved.model.assumptions.closed else solved.found.own["ratio"].value

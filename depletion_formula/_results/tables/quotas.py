@@ -10,11 +10,12 @@ import pandas as pd
 
 from ..._diagnostics.alarms import doubt_projection
 from ..._diagnostics.checks import CLEAR, joined
+from ..._engine.abilities import has_own_forecast
 from ..._engine.projection import Target
 from ..._engine.run import estimate
 from ..._engine.status import Status
 from ..._errors import DepletionError, FormulaError, noting
-from ..._logbook.solved import Solved
+from ..._fitting import Solved, refit
 from ..._numerics.arrays import Arrays
 from ..._numerics.distributions import z_critical
 from ..._pooling.summaries.estimates import SCORES
@@ -59,15 +60,15 @@ def quota(
         )
     if (share > 1).any():
         raise DepletionError("exploitation is a share of the stock, such as 0.4 for 40%.")
-    if relative and (left > 1).any() and solved.model.closed:
+    if relative and (left > 1).any() and solved.model.assumptions.closed:
         raise DepletionError("A closed stock cannot leave over 100% of itself. Lower escapement.")
     if periods:
         check_ratio(solved)
     model, level = solved.model, 1 - 2 * risk
     target = Target(left if relative else left / measure.factor, relative, share, periods)
-    if model.projects:
+    if has_own_forecast(model):
         source = solved if solved.pooled is None else _at_level(solved, level)
-        found = source.project(model.allowance, level, target)
+        found = source.project(model.quota, level, target)
     else:
         found = _allowance(_at_level(solved, level), target)
     p_values = doubt_projection(solved, "quota")
@@ -84,7 +85,7 @@ def _allowance(solved: Solved, target: Target) -> Arrays:
     low = end["stock_low"]
     needed = np.nan_to_num(target.escapement) / growth(solved) ** target.periods
     most = low - needed
-    if target.relative and "ratio" in solved.model.inferred(solved.logbook.panel):
+    if target.relative and "ratio" in solved.model.extra_ci_parameters(solved.logbook.panel):
         most = low - needed * found.n0.high  # the least stock now need not come from the least n0
     elif target.relative:  # the stock now is a line in n0, so the worst is at one of its limits
         most = np.fmin(low - needed * found.n0.low, end["stock_high"] - needed * found.n0.high)
@@ -112,5 +113,5 @@ def _at_level(solved: Solved, level: float) -> Solved:
             # A stored fit whose formulas need env= cannot be refitted, and keeps the scaled limit.
             with suppress(FormulaError), warnings.catch_warnings(action="ignore"), noting():
                 at_level = replace(solved, inference=inference)
-                n0 = at_level.refitted(solved.model, solved.logbook.panel).found.n0
+                n0 = refit(at_level, solved.model, solved.logbook.panel).found.n0
     return replace(solved, inference=inference, found=replace(found, n0=n0))

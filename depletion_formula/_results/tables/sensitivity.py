@@ -22,7 +22,7 @@ from ... import _units as units
 from ..._engine.estimate import Term
 from ..._engine.panel import Panel
 from ..._errors import DepletionError, FormulaError, noting, warn
-from ..._logbook.solved import Solved
+from ..._fitting import Solved, refit
 from ..._models.removal.base import AVOIDANCE, PassModel, free_passes
 from ..._numerics.arrays import Array, ratio
 from ..._table.columns import Columns
@@ -64,7 +64,7 @@ def scenarios(solved: Solved, faults: Faults) -> dict[str, Solved]:
     model, panel = solved.model, solved.logbook.panel
     refits: dict[str, Callable[[], Solved]] = {}
     if isinstance(model, PassModel):
-        if faults.avoidance and not model.frees_passes:
+        if faults.avoidance and not model.assumptions.q_by_pass:
             learning = replace(model, avoidance=(model.avoidance or 0) + faults.avoidance)
             refits["avoidance"] = partial(_with_avoidance, solved, learning)
     else:
@@ -76,13 +76,13 @@ def scenarios(solved: Solved, faults: Faults) -> dict[str, Solved]:
             ("q falling", -np.log1p(faults.drift), partial(_catching, place)),
         ):
             if size:
-                refits[name] = partial(solved.refitted, model, changed(panel, size))
+                refits[name] = partial(refit, solved, model, changed(panel, size))
     # An earlier release's method may have been corrected since, and that is no fault's doing.
     current = solved.record is not None and solved.record.version == __version__
     try:
         with warnings.catch_warnings(action="ignore"), noting():  # the fit has said it all
-            fitted = solved if current else solved.refitted(model, panel)
-            return {AS_FITTED: fitted} | {name: refit() for name, refit in refits.items()}
+            fitted = solved if current else refit(solved, model, panel)
+            return {AS_FITTED: fitted} | {name: run() for name, run in refits.items()}
     except FormulaError as error:
         raise DepletionError(
             f"The pool cannot be refitted. A stored fit does not keep env=, so fit anew. {error}"
@@ -93,15 +93,15 @@ def _with_avoidance(solved: Solved, learning: PassModel) -> Solved:
     """Refit with avoidance, but let the first passes stay free if the method left them so."""
     panel, free = solved.logbook.panel, free_passes(solved.found) * solved.fitted
     if not free.any():
-        return solved.refitted(learning, panel)
+        return refit(solved, learning, panel)
     # A pass with a probability of its own tells nothing of the rest: it only adds its catch.
     earlier = replace(panel, lengths=np.maximum(free, 1)).totals()[0] * (free > 0)
     later = replace(panel, starts=panel.starts + free, lengths=panel.lengths - free)
-    refit = solved.refitted(learning, later)
-    found, n0 = refit.found, refit.found.n0
+    refitted = refit(solved, learning, later)
+    found, n0 = refitted.found, refitted.found.n0
     counts = {name: getattr(found, name) + earlier for name in ("removed", "floor", "least")}
     n0 = Term(n0.value + earlier, n0.se, n0.low + earlier, n0.high + earlier)
-    return replace(refit, found=replace(found, n0=n0, **counts))
+    return replace(refitted, found=replace(found, n0=n0, **counts))
 
 
 def _moments(solved: Solved) -> tuple[Array, Array, Array]:

@@ -11,8 +11,8 @@ from ... import _units as units
 from ..._engine.estimate import Outcome, Term
 from ..._engine.status import Status
 from ..._errors import DataError, DepletionError, counted, warn
+from ..._fitting import Solved
 from ..._logbook.options.amounts import Amount
-from ..._logbook.solved import Solved
 from ..._numerics.arrays import Array
 from ..._numerics.records import select
 from ..._pooling.sums.components import Components
@@ -77,8 +77,9 @@ def total(
     if solved.model.scale == "log" and solved.logbook.panel.weights is None:
         components = components.of_means(found.goodness.mse)
     unknown = np.isnan(found.n0.value) | (found.status == Status.no_decline)
-    # Where Allen's total is only a lower limit, it stays as released, since stored fits hold it.
-    exempt = np.isin(visited, visited[unknown]) & (solved.model.name == "allen")
+    exempt = np.isin(visited, visited[unknown]) & (
+        not solved.model.reporting.time_effect_in_lower_bound
+    )
     weather = solved.weather(solved.fitted & ~exempt)
     if len(sums) > len(visited):
         found, components = with_unvisited(included, found, components)
@@ -92,10 +93,11 @@ def total(
 
     n0, status = added(found, components)
     if len(lacking := np.flatnonzero(unknown)):
+        could_pool = solved.pools is None and solved.model.syntax.mixed_formulas
         warn(
             f"The total is only a lower limit where it holds a group without an estimate "
             f"({name_some(solved.keys, lacking)}). Mend those groups"
-            f"{', or pool them with q=' if solved.pools is None and solved.model.formulas else ''}."
+            f"{', or pool them with q=' if could_pool else ''}."
         )
     columns = {
         "n_groups": np.bincount(visited, minlength=len(keys)),
@@ -152,7 +154,7 @@ def _sample(solved: Solved, table: pd.DataFrame, sizes: Amount, whole: Amount) -
             "of a whole stratum, so name the column that makes those in strata=."
         )
     _doubt_repeated_sites(solved.keys, strata, sizes.values)
-    if solved.model.individuals:
+    if solved.model.data_needs.individuals:
         _doubt_absent_kinds(solved.keys)
     sampled = np.bincount(strata, sizes.values)[strata]
     if len(over := np.unique(strata[sampled > extents * (1 + 1e-9)])):
@@ -160,7 +162,7 @@ def _sample(solved: Solved, table: pd.DataFrame, sizes: Amount, whole: Amount) -
             f"The sites add up to more than the extent in {name_some(names, over)}. Give both in "
             "one unit, and put any species or year in by=."
         )
-    sample = Sample.of(strata, sizes.values, extents, solved.model.passes)
+    sample = Sample.of(strata, sizes.values, extents, solved.model.data_needs.passes)
     if len(lone := np.unique(strata[(np.bincount(strata)[strata] == 1) & (sample.share < 1)])):
         warn(
             f"Only one site was fished in {counted(len(lone), 'stratum').replace('ums', 'a')} "

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._logbook.solved import Solved
+from ..._fitting import Solved
 from ..._numerics.arrays import Array
 from ..._table.columns import folded
 from ..._table.names import calendar_part

@@ -21,7 +21,7 @@ from typing import Self
 import numpy as np
 
 from ...._engine.estimate import Term
-from ...._engine.inputs import Inputs
+from ...._engine.panel import PeriodEffects
 from ...._numerics.arrays import Array, dot, ratio
 from ...._pooling.likelihood import Details
 from ...._pooling.lines import Lines
@@ -195,7 +195,7 @@ class LinearisedSeasons(Lines):
             own={"rho": Term.bare(state.rho)} if settings.ar1 else {},
             statistics={"mix": state.mix} if settings.noise == "mixed" else {},
             converged=(self.iteration < _MOST_ITERATIONS) | (self.step < _NEAR_ENOUGH),
-            inputs=Inputs(offset=effect if effect.any() else None),
+            period_effects=PeriodEffects(offset=effect if effect.any() else None),
         )
         if seasons.own == 1 and not settings.variant:
             return found

@@ -5,19 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .._engine.panel import Block
-from .._engine.projection import Conditions
-from .._errors import DataError, DepletionError, FormulaError, listing, suggestion, warn
-from .._formula.across import Across
-from .._formula.evaluation.design import covariate_columns, offset_of
-from .._formula.evaluation.evaluate import Scope
-from .._formula.spec import parse
-from .._numerics.arrays import Array, ratio
-from .._numerics.least_squares import orthonormalised
-from .._table.columns import Columns
-from .._table.keys import name_some
-from .across import PeriodRows
-from .solved import Solved
+from ..._engine.panel import Block
+from ..._engine.projection import Conditions
+from ..._errors import DataError, DepletionError, FormulaError, listing, suggestion, warn
+from ..._fitting import Solved
+from ..._formula.across import Across
+from ..._formula.evaluation.design import covariate_columns, offset_of
+from ..._formula.evaluation.evaluate import Scope
+from ..._formula.spec import parse
+from ..._logbook.across import PeriodRows
+from ..._numerics.arrays import Array, ratio
+from ..._numerics.least_squares import orthonormalised
+from ..._table.columns import Columns
+from ..._table.keys import name_some
 
 
 def conditions(solved: Solved, values: pd.DataFrame) -> Conditions:

@@ -1,4 +1,4 @@
-"""A logbook with a model fitted to it: what every result is made from."""
+"""Choose how a model is fitted, and hold the fit from which every result is made."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -7,26 +7,28 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .. import _units as units
-from .._engine.estimate import Outcome
-from .._engine.intervals.limits import Inference
-from .._engine.panel import Block, Panel
-from .._engine.protocol import Model
-from .._engine.run import estimate
-from .._engine.status import Status, has_fit
-from .._errors import DataError, DepletionError, suggestion
-from .._formula.across import Across
-from .._numerics.arrays import Array, scatter
-from .._numerics.records import map_arrays, select
-from .._pooling.run import estimate_pool
-from .._pooling.summaries.estimates import Pooled
-from .._pooling.sums.components import Components
-from .._pooling.sums.weather import Weather
-from .._table.columns import Columns
-from .._table.groups import By, group, key_names
-from .across import join
-from .implied import share
-from .tabulate import Logbook
+from . import _units as units
+from ._engine.abilities import SupportsSharedQ
+from ._engine.estimate import Outcome
+from ._engine.intervals.limits import Inference
+from ._engine.panel import Block, Panel
+from ._engine.protocol import Model, require_support
+from ._engine.run import estimate
+from ._engine.status import Status, has_fit
+from ._errors import DataError, DepletionError, suggestion
+from ._formula.across import Across
+from ._logbook.across import join
+from ._logbook.implied import share
+from ._logbook.tabulate import Logbook
+from ._numerics.arrays import Array, scatter
+from ._numerics.records import map_arrays, select
+from ._pooling.likelihood import Poolable
+from ._pooling.run import estimate_pool
+from ._pooling.summaries.estimates import Pooled
+from ._pooling.sums.components import Components
+from ._pooling.sums.weather import Weather
+from ._table.columns import Columns
+from ._table.groups import By, group, key_names
 
 
 @dataclass(frozen=True)
@@ -53,53 +55,14 @@ class Solved:
     env: Mapping[str, Any] = field(default_factory=dict)  # for at=; it is not stored
     record: Record | None = None  # a fit of stored format 1 has none
 
-    @classmethod
-    def of(
-        cls,
-        formula: str,
-        model: Model,
-        logbook: Logbook,
-        inference: Inference,
-        pools: Array | None,
-        across: Mapping[str, Across],
-        env: Mapping[str, Any],
-    ) -> Self:
-        """Fit the model: with formulas `across` groups, with one q in `pools`, or to each alone."""
-        pool = None
-        if list(across) == ["q"] and across["q"].is_constant and not model.frees_passes:
-            pools = np.zeros(len(logbook.keys), dtype=np.intp)
-        elif across:
-            logbook, pool = join(logbook, model, across, env)
-            pools = pool.pools
-        if pools is not None:
-            model.require("share_q")
-        if inference.ci == "bootstrap":
-            model.require("bootstrap")
-            if pools is not None:
-                raise DepletionError(
-                    "The bootstrap resamples each group alone, so it cannot honour "
-                    "share_q, q or abundance. Use ci='profile', which allows for them."
-                )
-        panel, pooled = logbook.panel, None
-        if pool is None and (pools is None or model.shares_exactly):
-            found = estimate(model, panel, inference, pools)
-        else:
-            pool = pool or share(logbook, model, np.asarray(pools))
-            found, pooled, panel = estimate_pool(model, panel, pool, inference)
-        texts = {name: each.text for name, each in across.items()}
-        logbook = replace(logbook, panel=panel)
-        return cls(formula, model, logbook, inference, found, pools, pooled, texts, dict(env))
+    @property
+    def fitted_panel(self) -> Panel:
+        """The data beside any effects that a mixed model estimated, as fitted values need them.
 
-    def refitted(self, model: Model, panel: Panel) -> Self:
-        """Fit other settings or changed data, with the groups joined as they were."""
-        across = {name: Across.parse(name, text, self.env) for name, text in self.formulas.items()}
-        if (offset := panel.inputs.given_offset) is not None:
-            given = replace(
-                panel.inputs, offset=offset if offset.any() else None, given_offset=None
-            )
-            panel = replace(panel, inputs=given)
-        logbook = replace(self.logbook, panel=panel)
-        return self.of(self.formula, model, logbook, self.inference, self.pools, across, self.env)
+        To refit, use `logbook.panel`, which holds the data alone.
+        """
+        panel = self.logbook.panel
+        return panel if self.pooled is None else panel.with_effects(self.pooled.period_effects)
 
     @property
     def keys(self) -> pd.DataFrame:
@@ -157,10 +120,10 @@ class Solved:
 
     def weather(self, groups: Array) -> Weather | None:
         """Match the groups' periods by their times or, without any, by their numbers."""
-        logbook, panel = self.logbook, self.logbook.panel.select(groups)
+        logbook, panel = self.logbook, self.fitted_panel.select(groups)
         dated = isinstance(logbook.times, pd.DatetimeIndex | pd.PeriodIndex)
         # Passes of one number are not one day, and what they have in common is a bias.
-        if panel.size < 2 or (self.model.passes and not dated):
+        if panel.size < 2 or (self.model.data_needs.passes and not dated):
             return None
         owners = np.flatnonzero(groups)[panel.owners]
         times = pd.factorize(logbook.time_of(panel.rows, owners), sort=True)[0]
@@ -173,15 +136,75 @@ class Solved:
 
         It is given their estimates, or else their part of what is `known`.
         """
-        fitted, cells = self.fitted, self.model.cells
+        fitted, cells = self.fitted, self.model.data_needs.batch_cells
         known = select(self.found if known is None else known, fitted)
-        results = self.logbook.panel.select(fitted).map(kernel, known, cells=cells, label=label)
+        results = self.fitted_panel.select(fitted).map(kernel, known, cells=cells, label=label)
         return map_arrays(lambda values: scatter(values, fitted), results)
 
     def project[Found](self, method: Callable[..., Found], level: float, given: Any) -> Found:
         """Run one of the model's methods for later stocks."""
         known = self.found, given
         return self.over_fits(lambda b, k: method(b, k[0], level, k[1]), "projecting", known)
+
+
+def fit_model(
+    formula: str,
+    model: Model,
+    logbook: Logbook,
+    inference: Inference,
+    pools: Array | None,
+    across: Mapping[str, Across],
+    env: Mapping[str, Any],
+) -> Solved:
+    """Fit a model to each group separately, with a shared q in closed form, or as a mixed model.
+
+    Parameters
+    ----------
+    formula
+        The text from which `model` was read.
+    model
+        The estimator, with its settings.
+    logbook
+        The prepared data of G groups.
+    inference
+        The kind of confidence interval, and its level.
+    pools
+        From share_q=, with shape (G,): groups with the same number share q. None if none do.
+    across
+        The mixed-model formulas, under the keys "q" and "abundance".
+    env
+        The user's variables that the formulas may name.
+    """
+    pool = None
+    if list(across) == ["q"] and across["q"].is_constant and not model.assumptions.q_by_pass:
+        pools = np.zeros(len(logbook.keys), dtype=np.intp)
+    elif across:
+        logbook, pool = join(logbook, model, across, env)
+        pools = pool.pools
+    if pools is not None:
+        require_support(model, "share_q")
+    if inference.ci == "bootstrap":
+        require_support(model, "bootstrap")
+        if pools is not None:
+            raise DepletionError(
+                "The bootstrap resamples each group alone, so it cannot honour "
+                "share_q, q or abundance. Use ci='profile', which allows for them."
+            )
+    if pool is None and (pools is None or isinstance(model, SupportsSharedQ)):
+        found, pooled = estimate(model, logbook.panel, inference, pools), None
+    else:
+        assert isinstance(model, Poolable)  # any other model has refused share_q
+        pool = pool or share(logbook, model, np.asarray(pools))
+        found, pooled = estimate_pool(model, logbook.panel, pool, inference)
+    texts = {name: each.text for name, each in across.items()}
+    return Solved(formula, model, logbook, inference, found, pools, pooled, texts, dict(env))
+
+
+def refit(solved: Solved, model: Model, panel: Panel) -> Solved:
+    """Fit another `model` or a changed `panel`, with the groups joined as they are in `solved`."""
+    env, logbook = solved.env, replace(solved.logbook, panel=panel)
+    across = {name: Across.parse(name, text, env) for name, text in solved.formulas.items()}
+    return fit_model(solved.formula, model, logbook, solved.inference, solved.pools, across, env)
 
 
 def shared_within(keys: pd.DataFrame, share_q: By) -> Array | None:
