@@ -71,4 +71,4 @@ def _accessor(frame: _pd.DataFrame) -> _Any:
     return _import("._accessors.frame", __name__).FrameAccessor(frame)
 
 
-_units.install()
+_units.install_units()

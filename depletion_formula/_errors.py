@@ -58,7 +58,7 @@ class DepletionWarning(UserWarning):
 
 
 @contextmanager
-def setting[Value](variable: ContextVar[Value], value: Value) -> Iterator[Value]:
+def set_context_var[Value](variable: ContextVar[Value], value: Value) -> Iterator[Value]:
     """Give a context variable a value for the length of a block."""
     token = variable.set(value)
     try:
@@ -67,66 +67,68 @@ def setting[Value](variable: ContextVar[Value], value: Value) -> Iterator[Value]
         variable.reset(token)
 
 
-_noted: ContextVar[Any] = ContextVar("noted", default=None)
+_collected_warnings: ContextVar[Any] = ContextVar("noted", default=None)
 
 
-def noting() -> AbstractContextManager[list[str]]:
+def collect_warnings() -> AbstractContextManager[list[str]]:
     """Collect the warnings that are issued, after those of any enclosing call."""
-    return setting(_noted, list(_noted.get() or ()))
+    return set_context_var(_collected_warnings, list(_collected_warnings.get() or ()))
 
 
-Line = tuple[str, int, str]  # a file, a line of it, and its module
+SourceLocation = tuple[str, int, str]  # a file, a line of it, and its module
 
-_origin: ContextVar[Line | None] = ContextVar("origin", default=None)
+_warning_location: ContextVar[SourceLocation | None] = ContextVar("origin", default=None)
 # What may stand between the user's call and ours.
-_LIBRARIES = sys.stdlib_module_names | {
+_LIBRARY_MODULES = sys.stdlib_module_names | {
     *(__package__, "pandas", "numpy", "scipy", "xarray", "matplotlib", "patsy", "polars"),
     *("pint", "pint_pandas", "dask", "distributed", "toolz", "cytoolz", "tqdm", "joblib"),
 }
 
 
-def _users_frame() -> FrameType | None:
+def _find_user_frame() -> FrameType | None:
     frame: FrameType | None = sys._getframe()
-    while frame and str(frame.f_globals.get("__name__")).partition(".")[0] in _LIBRARIES:
+    while frame and str(frame.f_globals.get("__name__")).partition(".")[0] in _LIBRARY_MODULES:
         frame = frame.f_back
     return frame
 
 
-def callers_line() -> Line | None:
+def find_caller_location() -> SourceLocation | None:
     """Find the user's line, past this package and any library that called it for them."""
-    if (frame := _users_frame()) is None:
+    if (frame := _find_user_frame()) is None:
         return None
     return frame.f_code.co_filename, frame.f_lineno, str(frame.f_globals.get("__name__"))
 
 
-def called_from(line: Line | None) -> AbstractContextManager[object]:
+def attribute_warnings_to(line: SourceLocation | None) -> AbstractContextManager[object]:
     """Have warnings point at the line that asked for lazy work, wherever that is done."""
-    return setting(_origin, line)
+    return set_context_var(_warning_location, line)
 
 
 def warn(message: str) -> None:
     """Issue a warning from the user's line."""
-    if (notes := _noted.get()) is not None:
+    if (notes := _collected_warnings.get()) is not None:
         notes.append(message)
-    frame = _users_frame()
-    file, line, module = _origin.get() or callers_line() or (__file__, 0, __name__)
+    frame = _find_user_frame()
+    file, line, module = (
+        _warning_location.get() or find_caller_location() or (__file__, 0, __name__)
+    )
     seen = frame.f_globals.setdefault("__warningregistry__", {}) if frame else None
     warnings.warn_explicit(message, DepletionWarning, file, line, module, seen)
 
 
-def listing(names: Sequence[object], total: int | None = None, most: int = 3) -> str:
+def format_list(names: Sequence[object], total: int | None = None, most: int = 3) -> str:
     """Join the first few of `total` names, and count the rest."""
     shown = [str(name) for name in names[:most]]
     rest = (len(names) if total is None else total) - len(shown)
     return ", ".join(shown) + (f" and {rest:,} more" if rest > 0 else "")
 
 
-def counted(count: int, noun: str) -> str:
+def format_count(count: int, noun: str) -> str:
     """Give a count with its noun: ``1 row``, ``2 rows``."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def suggestion(name: object, choices: Iterable[object]) -> str:
+def suggest_choice(name: object, choices: Iterable[object]) -> str:
     """Propose the choice nearest to `name`, or else list the choices."""
     known = {str(choice).casefold(): choice for choice in choices}
     close = difflib.get_close_matches(str(name).casefold(), known, n=1)
@@ -134,16 +136,16 @@ def suggestion(name: object, choices: Iterable[object]) -> str:
         return f"Did you mean {known[close[0]]!r}?"
     if not known:
         return "There are none to choose from."
-    return f"Choose from {listing([repr(c) for c in known.values()], most=12)}."
+    return f"Choose from {format_list([repr(c) for c in known.values()], most=12)}."
 
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
     """Refuse an argument that is not one of its choices."""
     if not isinstance(value, str) or value not in choices:
-        raise DepletionError(f"{name} cannot be {value!r}. {suggestion(value, choices)}")
+        raise DepletionError(f"{name} cannot be {value!r}. {suggest_choice(value, choices)}")
 
 
-def check_level(level: object) -> None:
+def check_conf_level(level: object) -> None:
     """Refuse a confidence level that is not a probability."""
     if not isinstance(level, float) or not 0 < level < 1:
         raise DepletionError(f"level must lie between 0 and 1, such as 0.95; it is {level!r}.")

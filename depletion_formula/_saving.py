@@ -27,7 +27,7 @@ def is_closed_pipe(error: OSError) -> bool:
 
 
 @contextlib.contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def _report_write_errors(path: Path) -> Iterator[None]:
     """Blame the file that was asked for, and never its draft."""
     try:
         yield
@@ -46,7 +46,7 @@ def _check_replaceable(path: Path) -> None:
         raise DataError(f"{path} is write-protected. Allow writing to it, or choose another name.")
 
 
-def _append(path: Path, content: bytes) -> None:
+def _append_to_stream(path: Path, content: bytes) -> None:
     try:
         with path.open("ab") as stream:
             stream.write(content)
@@ -55,13 +55,13 @@ def _append(path: Path, content: bytes) -> None:
             raise
 
 
-def save(files: Mapping[Path, bytes]) -> None:
+def write_files_atomically(files: Mapping[Path, bytes]) -> None:
     """Write each file beside its place, and move them in only once all are written."""
     files = {Path(os.path.expanduser(path)): content for path, content in files.items()}
     drafts: dict[Path, Path] = {}
     try:
         for path, content in files.items():
-            with _writing(path):
+            with _report_write_errors(path):
                 if is_stream(path):
                     continue
                 if replaced := path.exists():
@@ -71,11 +71,11 @@ def save(files: Mapping[Path, bytes]) -> None:
                 if replaced:
                     shutil.copymode(path, drafts[path])
         for path, draft in drafts.items():
-            with _writing(path):
+            with _report_write_errors(path):
                 draft.replace(os.path.realpath(path))
         for path in filter(is_stream, files):
-            with _writing(path):
-                _append(path, files[path])
+            with _report_write_errors(path):
+                _append_to_stream(path, files[path])
     finally:
         for draft in drafts.values():
             with contextlib.suppress(OSError):

@@ -12,7 +12,7 @@ import pytest
 import depletion_formula as dpl
 from depletion_formula._accessors.dataset import DatasetAccessor
 from depletion_formula._accessors.frame import FrameAccessor
-from depletion_formula._accessors.partitioned import PartitionedAccessor
+from depletion_formula._accessors.partitioned import DaskAccessor
 from depletion_formula._cli import main
 from tests.support import ROOT
 
@@ -22,7 +22,7 @@ PUBLIC = {
     **{name: getattr(dpl.datasets, name) for name in dpl.datasets.__all__},
     **{
         f"{owner.__name__}.{name}": method
-        for owner in (dpl.Fit, FrameAccessor, DatasetAccessor, PartitionedAccessor)
+        for owner in (dpl.Fit, FrameAccessor, DatasetAccessor, DaskAccessor)
         for name, method in inspect.getmembers(owner)
         if not name.startswith("_")
     },

@@ -11,37 +11,41 @@ import pint
 import xarray as xr
 
 from .. import _units as units
-from .._errors import DataError, UnitError, listing, warn
-from .._logbook.passes.zeros import doubt_blank_passes
-from .._results.export import as_variable
-from .._table.columns import Columns, folded
-from .._table.groups import key_names
-from .._table.time.periods import arrange
-from .._table.time.times import rank_alone
-from .request import Request
+from .._errors import DataError, UnitError, format_list, warn
+from .._logbook.passes.zeros import warn_if_missing_means_zero
+from .._results.export import to_netcdf_variable
+from .._table.columns import Columns, normalize_name
+from .._table.groups import as_key_list
+from .._table.time.periods import build_periods
+from .._table.time.times import rank_time_values
+from .request import FitRequest
 
 
 @dataclass(frozen=True)
-class Cube:
+class DatasetFitter:
     """How to fit the blocks of one Dataset.
 
     A block holds plain arrays: what the formula reads, coordinates among it, under
     names that no dimension has; and for each dimension, the positions along it.
     """
 
-    request: Request
+    request: FitRequest
     dim: Hashable
-    labels: dict[Hashable, pd.Index]  # along each dimension
-    names: dict[str, Hashable]  # the user's, for each variable of a block
-    fleets: list[Hashable]  # the dimensions whose series fish one stock
+    dim_labels: dict[Hashable, pd.Index]  # along each dimension
+    variable_names: dict[str, Hashable]  # the user's, for each variable of a block
+    fleet_dims: list[Hashable]  # the dimensions whose series fish one stock
 
     @classmethod
-    def of(cls, dataset: xr.Dataset, request: Request, dim: Hashable) -> tuple[Self, xr.Dataset]:
+    def from_dataset(
+        cls, dataset: xr.Dataset, request: FitRequest, dim: Hashable
+    ) -> tuple[Self, xr.Dataset]:
         """Keep what the formula reads, and move its units into the request."""
-        wanted = request.reads(list(dict.fromkeys([*dataset.variables, *dataset.dims])))
+        wanted = request.select_used_columns(
+            list(dict.fromkeys([*dataset.variables, *dataset.dims]))
+        )
         variables, found = {}, {}
         for name in wanted:
-            variables[name], unit = _plain(dataset[name].variable)
+            variables[name], unit = _split_off_unit(dataset[name].variable)
             if unit is not None and name != dim:
                 found[name] = unit
         used = {along for variable in variables.values() for along in variable.dims}
@@ -58,7 +62,10 @@ class Cube:
                 factor, own = units.parse_unit(unit, name)
             except UnitError:
                 # A covariate's unit never reaches a result, so it need not be one we know.
-                if name in request.reads(wanted, covariates=False) and name not in given:
+                if (
+                    name in request.select_used_columns(wanted, covariates=False)
+                    and name not in given
+                ):
                     raise
                 del found[name]
                 continue
@@ -69,103 +76,124 @@ class Cube:
         found |= {n: unit for n, unit in given.items() if n in wanted or n not in known.names}
         order = [along for variable in variables.values() for along in variable.dims]
         dims = [along for along in dict.fromkeys([*order, *dataset.dims]) if along in used]
-        labels = {along: _labels(dataset, along) for along in dims}
+        labels = {along: _get_dim_labels(dataset, along) for along in dims}
         names = {f" variable {number}": name for number, name in enumerate(variables)}
         data = xr.Dataset(
             {own: variables[name] for own, name in names.items()},
             {along: np.arange(dataset.sizes[along]) for along in dims},
         )
-        fleets = _fleets(dataset, request, [along for along in dims if along != dim], dim)
-        keys = [_key(along) for along in dims if along not in (dim, *fleets)]
+        fleets = _find_fleet_dims(dataset, request, [along for along in dims if along != dim], dim)
+        keys = [_group_column_name(along) for along in dims if along not in (dim, *fleets)]
         if dim not in wanted:
-            found |= _time_unit(dataset, dim, given)
+            found |= _find_time_unit(dataset, dim, given)
         time = dim if fleets or dim in dataset.coords else None
         request = replace(request, by=keys, units=found, time=time)
         if not isinstance(request.share_q, bool | np.bool_ | None):
-            shared = {folded(name): name for name in key_names(request.share_q)}
-            shared |= {folded(key): key for key in keys if folded(key) in shared}
+            shared = {normalize_name(name): name for name in as_key_list(request.share_q)}
+            shared |= {normalize_name(key): key for key in keys if normalize_name(key) in shared}
             request = replace(request, share_q=list(shared.values()))
         return cls(request, dim, labels, names, fleets), data
 
-    def check_order(self) -> None:
+    def warn_if_times_restart(self) -> None:
         """Warn, as a fit of the whole would, if the times seem to start again."""
         if self.request.time is not None:
-            times = Columns(self.labels[self.dim].to_frame(index=False, name=self.dim))
-            arrange(times, None, self.dim, None, np.zeros(len(times.frame), dtype=bool))
+            times = Columns(self.dim_labels[self.dim].to_frame(index=False, name=self.dim))
+            build_periods(times, None, self.dim, None, np.zeros(len(times.frame), dtype=bool))
 
     @property
-    def keys(self) -> list[Hashable]:
+    def group_dims(self) -> list[Hashable]:
         """The dimensions that make the groups."""
-        return [along for along in self.labels if along not in (self.dim, *self.fleets)]
+        return [along for along in self.dim_labels if along not in (self.dim, *self.fleet_dims)]
 
-    def fit(self, block: xr.Dataset) -> xr.Dataset:
+    def fit_block(self, block: xr.Dataset) -> xr.Dataset:
         """Fit one block."""
-        return self.shaped(self.estimates(block), block, lazy=False)
+        return self.reshape_estimates(self.compute_estimates(block), block, lazy=False)
 
-    def estimates(self, block: xr.Dataset, unread: Iterable[Hashable] = ()) -> pd.DataFrame:
+    def compute_estimates(self, block: xr.Dataset, unread: Iterable[Hashable] = ()) -> pd.DataFrame:
         """Lay the arrays out as a long frame, already in order, and fit that.
 
         A block of no rows may bring the names of `unread` variables, for an error to suggest.
         """
-        sizes = {along: block.sizes[along] for along in (*self.keys, *self.fleets, self.dim)}
+        sizes = {
+            along: block.sizes[along] for along in (*self.group_dims, *self.fleet_dims, self.dim)
+        }
 
         def flat(variable: Any) -> Any:
             return variable.set_dims(sizes).transpose(*sizes).to_numpy().ravel()
 
-        columns = {name: flat(block.variables[own]) for own, name in self.names.items()}
-        for along, labels in self.labels.items():
+        columns = {name: flat(block.variables[own]) for own, name in self.variable_names.items()}
+        for along, labels in self.dim_labels.items():
             codes = flat(block.variables[along].to_base_variable())
-            if along not in self.keys:
+            if along not in self.group_dims:
                 columns[along] = labels.take(codes)
             elif labels.is_unique and not labels.hasnans:
                 # Categories sort as they stand, so results come back in the array's order.
-                columns[_key(along)] = pd.Categorical.from_codes(codes, labels, ordered=True)
+                columns[_group_column_name(along)] = pd.Categorical.from_codes(
+                    codes, labels, ordered=True
+                )
             else:
-                columns[_key(along)] = codes
+                columns[_group_column_name(along)] = codes
         frame = pd.DataFrame({name: np.empty(0) for name in unread} | columns, copy=False)
-        return self.request.estimates(self._unpadded(frame, block) if len(frame) else frame)
+        return self.request.compute_estimates(
+            self._drop_padding(frame, block) if len(frame) else frame
+        )
 
-    def _unpadded(self, frame: pd.DataFrame, block: xr.Dataset) -> pd.DataFrame:
+    def _drop_padding(self, frame: pd.DataFrame, block: xr.Dataset) -> pd.DataFrame:
         """Start each series at its first record, and end a shared effort with its catch."""
-        spec, times = self.request.specs[0], self.labels[self.dim].to_series(name=self.dim)
-        ranks = {folded(name): block[own].ndim for own, name in self.names.items()}
-        written = {folded(name) for category in spec.categories for name in category.catch.names}
-        catches = [name for name in self.names.values() if folded(name) in written]
+        spec, times = self.request.formulas[0], self.dim_labels[self.dim].to_series(name=self.dim)
+        ranks = {normalize_name(name): block[own].ndim for own, name in self.variable_names.items()}
+        written = {
+            normalize_name(name)
+            for category in spec.categories
+            for name in category.catch.variable_names
+        }
+        catches = [name for name in self.variable_names.values() if normalize_name(name) in written]
         if not catches:
             return frame
-        order = np.argsort(rank_alone(times)[0], kind="stable")
+        order = np.argsort(rank_time_values(times)[0], kind="stable")
         recorded = frame[catches].notna().any(axis="columns").to_numpy().reshape(-1, len(order))
         ahead = np.empty_like(recorded)
         ahead[:, order[::-1]] = np.logical_or.accumulate(recorded[:, order[::-1]], axis=1)
         if spec.effort is None:
             # An array made from a table has NaN wherever that table had no row.
-            passes = Columns(frame).amounts(catches[0]).values.reshape(-1, len(order))[:, order]
-            doubt_blank_passes(passes, frame[key_names(self.request.by)].iloc[:: len(order)])
+            passes = (
+                Columns(frame).read_amounts(catches[0]).values.reshape(-1, len(order))[:, order]
+            )
+            warn_if_missing_means_zero(
+                passes, frame[as_key_list(self.request.by)].iloc[:: len(order)]
+            )
             return frame
-        efforts = {folded(name) for name in spec.effort.names}
-        widest = max(ranks[folded(name)] for name in catches)
-        for name in self.names.values():
-            if folded(name) in efforts and ranks[folded(name)] < widest:
+        efforts = {normalize_name(name) for name in spec.effort.variable_names}
+        widest = max(ranks[normalize_name(name)] for name in catches)
+        for name in self.variable_names.values():
+            if normalize_name(name) in efforts and ranks[normalize_name(name)] < widest:
                 frame[name] = frame[name].where(ahead.ravel())
         parts = (part for c in spec.categories for part in (c.catch, c.removals) if part)
-        fishing = efforts | {folded(name) for part in parts for name in part.names}
-        amounts = frame[[name for name in self.names.values() if folded(name) in fishing]]
+        fishing = efforts | {normalize_name(name) for part in parts for name in part.variable_names}
+        amounts = frame[
+            [name for name in self.variable_names.values() if normalize_name(name) in fishing]
+        ]
         begun = amounts.notna().any(axis="columns").to_numpy().reshape(ahead.shape).copy()
         begun[:, order] = np.logical_or.accumulate(begun[:, order], axis=1)
         begun[:, order[-1]] = True  # a series of nothing still gets its status
         per_row = any(np.ndim(getattr(value, "m", value)) for value in self.request.env.values())
         return frame if begun.all() or per_row else frame[begun.ravel()]
 
-    def shaped(self, estimates: pd.DataFrame, block: xr.Dataset, lazy: bool) -> xr.Dataset:
+    def reshape_estimates(
+        self, estimates: pd.DataFrame, block: xr.Dataset, lazy: bool
+    ) -> xr.Dataset:
         """Shape the estimates like the data; if `lazy`, only promise them in its chunks."""
-        spec, sizes = self.request.specs[0], {along: block.sizes[along] for along in self.keys}
-        coords: dict[Hashable, Any] = {along: block[along] for along in self.keys}
-        if spec.listed:
+        spec, sizes = (
+            self.request.formulas[0],
+            {along: block.sizes[along] for along in self.group_dims},
+        )
+        coords: dict[Hashable, Any] = {along: block[along] for along in self.group_dims}
+        if spec.has_catch_list:
             sizes["category"] = len(spec.categories)
             coords["category"] = [category.name for category in spec.categories]
         variables = {}
         for name in estimates.columns[len(sizes) :].difference(list(sizes), sort=False):
-            values, attrs = as_variable(estimates[name])
+            values, attrs = to_netcdf_variable(estimates[name])
             if lazy:
                 import dask.array
 
@@ -179,20 +207,24 @@ class Cube:
         return xr.Dataset(variables, coords, attrs={"formula": spec.text})
 
 
-def _fleets(
-    dataset: xr.Dataset, request: Request, dims: list[Hashable], dim: Hashable
+def _find_fleet_dims(
+    dataset: xr.Dataset, request: FitRequest, dims: list[Hashable], dim: Hashable
 ) -> list[Hashable]:
     """Pick the dimensions that fleet= names, and warn of terms that no stock can tell apart."""
-    spec = request.specs[0]
+    spec = request.formulas[0]
     fleet = spec.options.get("fleet")
-    fleets = [d for d in dims if fleet and folded(d) in map(folded, fleet.names)]
+    fleets = [
+        d for d in dims if fleet and normalize_name(d) in map(normalize_name, fleet.variable_names)
+    ]
     # In a term such as depth:tide, one factor that varies in time is enough.
     for term in [*spec.covariates, *([[fleet]] if fleet and not fleets else [])]:
-        read = {folded(name) for factor in term for name in factor.names}
-        names = [name for name in (*dataset.variables, *dataset.dims) if folded(name) in read]
+        read = {normalize_name(name) for factor in term for name in factor.variable_names}
+        names = [
+            name for name in (*dataset.variables, *dataset.dims) if normalize_name(name) in read
+        ]
         along = {d for name in names for d in dataset[name].dims}
         if along and along.isdisjoint([dim, *fleets]):
-            apart = listing([repr(d) for d in dims if d in along])
+            apart = format_list([repr(d) for d in dims if d in along])
             warn(
                 f"{term[0].text} has no effect: it varies only along {apart}, and each place on "
                 "such a dimension is a stock of its own. If they fish one stock, name the "
@@ -201,22 +233,26 @@ def _fleets(
     return fleets
 
 
-def _time_unit(dataset: xr.Dataset, dim: Hashable, given: dict[Any, Any]) -> dict[Hashable, Any]:
+def _find_time_unit(
+    dataset: xr.Dataset, dim: Hashable, given: dict[Any, Any]
+) -> dict[Hashable, Any]:
     """Give the unit of the times, if they count days or the like."""
     if dim in dataset.coords and dataset[dim].dtype.kind in "iuf":
         with contextlib.suppress(UnitError):
-            factor, unit = units.parse(_plain(dataset[dim].variable)[1] or given.get(dim))
+            factor, unit = units.parse_quantity(
+                _split_off_unit(dataset[dim].variable)[1] or given.get(dim)
+            )
             if factor == 1 and unit.is_compatible_with("day"):
                 return {dim: unit}
     return {}
 
 
-def _key(dim: Hashable) -> str:
+def _group_column_name(dim: Hashable) -> str:
     """Name a dimension's groups apart from its coordinate, which a formula may read."""
     return f"{dim} "
 
 
-def _plain(variable: xr.Variable) -> tuple[xr.Variable, Any]:
+def _split_off_unit(variable: xr.Variable) -> tuple[xr.Variable, Any]:
     """Separate a variable from its unit, in whichever way it has one."""
     unit, values = variable.attrs.get("units"), variable.data
     if isinstance(values, pint.Quantity):
@@ -225,10 +261,10 @@ def _plain(variable: xr.Variable) -> tuple[xr.Variable, Any]:
     return plain, None if str(unit) in ("None", "", "1") or plain.dtype.kind not in "iuf" else unit
 
 
-def _labels(dataset: xr.Dataset, dim: Hashable) -> pd.Index:
+def _get_dim_labels(dataset: xr.Dataset, dim: Hashable) -> pd.Index:
     if dim not in dataset.coords:
         return pd.RangeIndex(dataset.sizes[dim])
     variable = dataset.variables[dim]
     if isinstance(variable, xr.IndexVariable):
         return variable.to_index().to_flat_index()
-    return pd.Index(_plain(variable)[0].to_numpy())
+    return pd.Index(_split_off_unit(variable)[0].to_numpy())

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._errors import DataError, FormulaError, suggestion
-from .._table.columns import folded
-from .._table.groups import key_names
-from .cubes import Cube
-from .functions import with_options_of_fit
-from .portable import Portable, texts_of
-from .request import Request
+from .._errors import DataError, FormulaError, suggest_choice
+from .._table.columns import normalize_name
+from .._table.groups import as_key_list
+from .cubes import DatasetFitter
+from .functions import with_fit_options
+from .portable import WorkerTask, collect_unit_strings
+from .request import FitRequest
 
 
 class DatasetAccessor:
@@ -23,7 +23,7 @@ class DatasetAccessor:
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
 
-    @with_options_of_fit(but=("by", "time"))
+    @with_fit_options(but=("by", "time"))
     def fit(self, formula: str, dim: Hashable, **options: Any) -> xr.Dataset:
         """Fit along one dimension, with every other as a grouping, but one named in ``fleet=``.
 
@@ -56,54 +56,62 @@ class DatasetAccessor:
         285020
         """
         if dim not in self._dataset.dims:
-            raise DataError(f"There is no dimension {dim!r}. {suggestion(dim, self._dataset.dims)}")
-        request = Request.of(formula, **options)
-        if request.specs[0].model.data_needs.individuals:
+            raise DataError(
+                f"There is no dimension {dim!r}. {suggest_choice(dim, self._dataset.dims)}"
+            )
+        request = FitRequest.from_arguments(formula, **options)
+        if request.formulas[0].model.data_needs.individuals:
             raise FormulaError(
                 "huggins() needs a row an animal. Fit a frame, then call to_xarray()."
             )
-        if request.listed or request.specs[0].passes:
+        if request.is_formula_list or request.formulas[0].pass_columns:
             raise FormulaError(
                 "A Dataset takes one formula, with its periods or passes along dim. To "
                 "compare formulas, fit each and join them with xarray.concat."
             )
         kinds = {n: bool if v.dtype == bool else float for n, v in self._dataset.variables.items()}
-        request = request.bound(pd.DataFrame({n: np.empty(0, kind) for n, kind in kinds.items()}))
+        request = request.bind_to_frame(
+            pd.DataFrame({n: np.empty(0, kind) for n, kind in kinds.items()})
+        )
         if request.by is not None:
             raise FormulaError(
                 "Every dimension but dim is a grouping already. Leave out the | and its keys."
             )
-        cube, data = Cube.of(self._dataset, request, dim)
+        cube, data = DatasetFitter.from_dataset(self._dataset, request, dim)
         # A fit of no rows shows the result's variables, and meets any mistake at once.
         nothing = data.isel({dim: slice(0)})
         lazy = {name: array for name, array in nothing.data_vars.items() if array.chunks}
         nothing = nothing.assign({n: (v.dims, np.empty(v.shape, v.dtype)) for n, v in lazy.items()})
-        empty = cube.estimates(nothing, self._dataset.variables)
-        coords = self._coords(cube, empty)
+        empty = cube.compute_estimates(nothing, self._dataset.variables)
+        coords = self._select_result_coords(cube, empty)
         if all(variable.chunks is None for variable in data.variables.values()):
-            found = cube.fit(data)
+            found = cube.fit_block(data)
         else:
             # Groups that share a q, like the periods of one group, must be in one chunk.
-            shared = {folded(name) for name in key_names(request.share_q)}
-            apart = [key for key in cube.keys if not request.share_q or folded(key) in shared]
-            apart = [] if request.pools else apart
+            shared = {normalize_name(name) for name in as_key_list(request.share_q)}
+            apart = [
+                key
+                for key in cube.group_dims
+                if not request.share_q or normalize_name(key) in shared
+            ]
+            apart = [] if request.is_mixed else apart
             whole = {name: -1 for name in data.dims if name not in apart}
             data = data.unify_chunks()
             data = data.chunk(dict(data.chunksizes) | whole)
-            cube.check_order()
-            template = cube.shaped(empty, data, lazy=True)
-            each = replace(cube, request=replace(cube.request, partial=not request.pools))
-            task = Portable(each.fit, texts_of(cube.request))
+            cube.warn_if_times_restart()
+            template = cube.reshape_estimates(empty, data, lazy=True)
+            each = replace(cube, request=replace(cube.request, is_partitioned=not request.is_mixed))
+            task = WorkerTask(each.fit_block, collect_unit_strings(cube.request))
             found = xr.map_blocks(_fit_block, data, args=[task], template=template)
-        found = found.drop_vars([*cube.keys, *coords], errors="ignore")
+        found = found.drop_vars([*cube.group_dims, *coords], errors="ignore")
         return found.assign_coords(coords).unify_chunks()
 
-    def _coords(self, cube: Cube, estimates: pd.DataFrame) -> xr.Coordinates:
+    def _select_result_coords(self, cube: DatasetFitter, estimates: pd.DataFrame) -> xr.Coordinates:
         """Give the coordinates that the result keeps."""
-        others = [name for name in self._dataset.dims if name not in cube.keys]
+        others = [name for name in self._dataset.dims if name not in cube.group_dims]
         coords = self._dataset.drop_dims(others).coords
-        own = estimates.columns[len(cube.keys) : list(estimates).index("status") + 1]
-        if taken := [name for name in (*coords, *cube.keys) if name in own]:
+        own = estimates.columns[len(cube.group_dims) : list(estimates).index("status") + 1]
+        if taken := [name for name in (*coords, *cube.group_dims) if name in own]:
             raise DataError(
                 f"{taken[0]!r} has the name of a variable of the result. Rename it, as with "
                 f".rename({taken[0]}='{taken[0]}_id')."
@@ -111,5 +119,5 @@ class DatasetAccessor:
         return coords
 
 
-def _fit_block(block: xr.Dataset, task: Portable) -> xr.Dataset:
+def _fit_block(block: xr.Dataset, task: WorkerTask) -> xr.Dataset:
     return task(block)

@@ -14,7 +14,7 @@ from .._trips.standardize import standardize
 from . import functions
 
 
-def _method[**Arguments, Result](
+def _as_accessor_method[**Arguments, Result](
     function: Callable[Concatenate[pd.DataFrame, Arguments], Result],
 ) -> Callable[Concatenate[FrameAccessor, Arguments], Result]:
     """Make a method of a function, with its signature and docstring less the frame."""
@@ -33,8 +33,8 @@ class FrameAccessor:
     def __init__(self, frame: pd.DataFrame) -> None:
         self._frame = frame
 
-    fit = _method(functions.fit)
-    model = _method(functions.model)
+    fit = _as_accessor_method(functions.fit)
+    model = _as_accessor_method(functions.model)
 
     def with_units(self, /, **columns: Any) -> pd.DataFrame:
         """Give columns their units.
@@ -67,7 +67,7 @@ class FrameAccessor:
         1        10.0   lb
         """
         if not columns:
-            return labelling.from_headers(self._frame)
+            return labelling.attach_header_units(self._frame)
         return labelling.with_units(self._frame, columns)
 
     def strip_units(self) -> pd.DataFrame:
@@ -91,14 +91,14 @@ class FrameAccessor:
         """
         return labelling.strip_units(self._frame)
 
-    tally = _method(tally)
-    standardize = _method(standardize)
+    tally = _as_accessor_method(tally)
+    standardize = _as_accessor_method(standardize)
     standardise = standardize
-    density = _method(areas.density)
-    biomass = _method(weights.biomass)
-    extrapolate = _method(areas.extrapolate)
-    trend = _method(rates.trend)
-    fishing_power = _method(power.fishing_power)
-    size_shift = _method(lengths.size_shift)
-    z_over_k = _method(lengths.z_over_k)
-    petersen = _method(tagging.petersen)
+    density = _as_accessor_method(areas.density)
+    biomass = _as_accessor_method(weights.biomass)
+    extrapolate = _as_accessor_method(areas.extrapolate)
+    trend = _as_accessor_method(rates.trend)
+    fishing_power = _as_accessor_method(power.fishing_power)
+    size_shift = _as_accessor_method(lengths.size_shift)
+    z_over_k = _as_accessor_method(lengths.z_over_k)
+    petersen = _as_accessor_method(tagging.petersen)

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import FormulaError, noting
+from .._errors import FormulaError, collect_warnings
 from .._results.fit import Fit
 from .._results.tables import frames
-from .._results.text import report_failures
+from .._results.text import report_failed_groups
 from .._table.groups import By
-from .._table.time.composite import Time
+from .._table.time.composite import TimeSpec
 from .inputs import as_frame
-from .record import record
-from .request import Request
+from .record import record_call
+from .request import FitRequest
 
 Method = Callable[..., Any]
 
@@ -27,7 +27,7 @@ def fit(
     formula: str | Sequence[str],
     *,
     by: By = None,
-    time: Time = None,
+    time: TimeSpec = None,
     freq: str | None = None,
     subset: str | None = None,
     units: Mapping[Any, Any] | None = None,
@@ -120,7 +120,7 @@ def fit(
     2  Necker II    4025.0   weak
     """
     data, by = as_frame(data, by)
-    return Request.of(**_but_data(locals())).estimates(data)
+    return FitRequest.from_arguments(**_drop_data_argument(locals())).compute_estimates(data)
 
 
 def model(
@@ -128,7 +128,7 @@ def model(
     formula: str,
     *,
     by: By = None,
-    time: Time = None,
+    time: TimeSpec = None,
     freq: str | None = None,
     subset: str | None = None,
     units: Mapping[Any, Any] | None = None,
@@ -168,19 +168,19 @@ def model(
     """
     # A Fit is immutable, so it must share no memory with what the caller can change.
     if isinstance(env, Mapping):
-        env = {name: _copied(value) for name, value in env.items()}
+        env = {name: _copy_if_mutable(value) for name, value in env.items()}
     data, by = as_frame(data, by)
-    given = _but_data(locals())
-    with noting() as notes:
-        request = Request.of(**given)
-        if request.listed:
+    given = _drop_data_argument(locals())
+    with collect_warnings() as notes:
+        request = FitRequest.from_arguments(**given)
+        if request.is_formula_list:
             raise FormulaError("model() takes one formula. To compare a list of them, use fit().")
-        (solved,) = request.solve(data.copy(), keep_rows=True)
-    report_failures(frames.estimates(solved), errors)
-    return Fit(replace(solved, record=record(model, given, notes)))
+        (state,) = request.fit_formulas(data.copy(), keep_rows=True)
+    report_failed_groups(frames.estimates(state), errors)
+    return Fit(replace(state, call_record=record_call(model, given, notes)))
 
 
-def with_options_of_fit(*, but: Sequence[str] = ()) -> Callable[[Method], Method]:
+def with_fit_options(*, but: Sequence[str] = ()) -> Callable[[Method], Method]:
     """Give a method the keywords of `fit`, with their defaults, in place of its ``**options``."""
     every = inspect.signature(fit).parameters.values()
     shared = [p for p in every if p.kind is p.KEYWORD_ONLY and p.name not in but]
@@ -203,10 +203,10 @@ def with_options_of_fit(*, but: Sequence[str] = ()) -> Callable[[Method], Method
     return decorate
 
 
-def _but_data(arguments: Mapping[str, Any]) -> dict[str, Any]:
+def _drop_data_argument(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in arguments.items() if name != "data"}
 
 
-def _copied(value: Any) -> Any:
+def _copy_if_mutable(value: Any) -> Any:
     mutable = isinstance(getattr(value, "m", value), np.ndarray | pd.Series | np.generic)
     return value.copy() if mutable else value

@@ -10,9 +10,9 @@ from pandas.api.typing import DataFrameGroupBy
 
 from .. import _units as units
 from .._errors import DataError
-from .._table.arrow import is_table, to_pandas
+from .._table.arrow import is_arrow_or_polars, to_pandas
 from .._table.columns import Columns
-from .._table.groups import By, key_names
+from .._table.groups import By, as_key_list
 
 
 def as_frame(data: Any, by: By) -> tuple[pd.DataFrame, By]:
@@ -20,22 +20,22 @@ def as_frame(data: Any, by: By) -> tuple[pd.DataFrame, By]:
     if isinstance(data, DataFrameGroupBy):
         if by is not None:
             raise DataError("The frame is grouped already. Put every key in groupby(), or in by=.")
-        levels = [pd.Grouper(level=level) for level in key_names(data.level)]
+        levels = [pd.Grouper(level=level) for level in as_key_list(data.level)]
         return data.obj, levels if data.keys is None else data.keys
-    if any(type(key).__module__.startswith(("polars", "pyarrow")) for key in key_names(by)):
+    if any(type(key).__module__.startswith(("polars", "pyarrow")) for key in as_key_list(by)):
         raise DataError("by= takes no Polars or Arrow object. Add it as a column, and name that.")
     library = type(data).__module__.partition(".")[0]
-    if is_table(data):
+    if is_arrow_or_polars(data):
         data = to_pandas(data)
     elif isinstance(data, Mapping) and library != "xarray":
-        data = _from_columns(data)
+        data = _frame_from_columns(data)
     elif library in ("dask", "dask_expr", "xarray"):
         front = library.partition("_")[0]
         raise DataError(f"For {front}, import depletion_formula.{front} and call .depletion.fit().")
     return Columns(data).frame, by
 
 
-def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
+def _frame_from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
     columns = {k: pd.Series(v) if isinstance(v, Mapping) else v for k, v in columns.items()}
     sizes = {
         name: len(values)
@@ -52,5 +52,5 @@ def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
     size, plain = max(sizes.values()), dict(columns)
     for name, values in columns.items():
         if isinstance(values, pint.Quantity):
-            plain[name] = units.attach(np.broadcast_to(values.magnitude, size), values.units)
+            plain[name] = units.attach_unit(np.broadcast_to(values.magnitude, size), values.units)
     return pd.DataFrame(plain)

@@ -19,42 +19,42 @@ from pint_pandas import PintArray, PintType
 
 from .. import _units
 from .._errors import DataError, DepletionError
-from .._formula.keys import worked_out
-from .._logbook.options.amounts import columns_in
-from .._logbook.passes.absent import Survey
-from .._results.text import report_failures
+from .._formula.keys import evaluate_keys
+from .._logbook.options.amounts import find_referenced_columns
+from .._logbook.passes.absent import PassSummary
+from .._results.text import report_failed_groups
 from .._table import labelling
-from .._table.columns import Columns, folded
-from .._table.groupings import is_name, key_column, source_of
-from .._table.groups import By, group, key_names
-from .._table.time.composite import Time, time_names
-from .._trips.formula import Formula
-from .._trips.standardize import standardized
-from .functions import with_options_of_fit
-from .portable import Portable, reduce_dtype, texts_of
-from .request import Request
+from .._table.columns import Columns, normalize_name
+from .._table.groupings import get_key_column, get_key_source, is_column_name
+from .._table.groups import By, as_key_list, group_rows
+from .._table.time.composite import TimeSpec, list_time_columns
+from .._trips.formula import CpueFormula
+from .._trips.standardize import standardize_frame
+from .functions import with_fit_options
+from .portable import WorkerTask, collect_unit_strings, reduce_dtype
+from .request import FitRequest
 
 
-def register() -> None:
+def register_dask_accessor() -> None:
     """Add the accessor, and teach Dask to describe pint columns."""
-    register_dataframe_accessor("depletion")(PartitionedAccessor)
+    register_dataframe_accessor("depletion")(DaskAccessor)
     make_array_nonempty.register(PintType)(lambda dtype: PintArray(np.ones(2), dtype))
     make_meta_dispatch.register(Quantity)(lambda value, index=None: value)
     copyreg.pickle(PintType, reduce_dtype)
     make_scalar.register(Quantity)(lambda value: value)
     # Left to itself, Dask hashes a pint column one quantity at a time, and warns.
     normalize_token.register(PintArray)(
-        lambda array: (str(array.dtype), normalize_token(_units.magnitudes(pd.Series(array))))
+        lambda array: (str(array.dtype), normalize_token(_units.get_magnitudes(pd.Series(array))))
     )
 
 
-class PartitionedAccessor:
+class DaskAccessor:
     """The verbs of ``.depletion`` on a Dask DataFrame. All are lazy."""
 
     def __init__(self, frame: Any) -> None:
         self._frame = frame
 
-    @with_options_of_fit()
+    @with_fit_options()
     def fit(self, formula: str | Sequence[str], **options: Any) -> Any:
         """Estimate every group, lazily. Computing it gives what pandas would.
 
@@ -84,45 +84,59 @@ class PartitionedAccessor:
         >>> lazy.compute()["n0"].round().tolist()
         [285020.0, 167680.0, 4025.0]
         """
-        request = Request.of(formula, **options)
-        frame = _unindexed(self._frame)
-        request = request.bound(frame._meta)
-        _check(request, Columns(frame._meta))
-        if timed := _durations(request, frame._meta):
-            frame = _mapped(frame, Portable(partial(_as_hours, timed), ()), enforce_metadata=False)
-        meta = request.estimates(frame._meta)  # also raises now what would fail later
+        request = FitRequest.from_arguments(formula, **options)
+        frame = _reset_named_index(self._frame)
+        request = request.bind_to_frame(frame._meta)
+        _check_dask_request(request, Columns(frame._meta))
+        if timed := _find_duration_columns(request, frame._meta):
+            frame = _map_partitions(
+                frame, WorkerTask(partial(_convert_to_hours, timed), ()), enforce_metadata=False
+            )
+        meta = request.compute_estimates(frame._meta)  # also raises now what would fail later
         known = Columns(frame._meta)
-        keys = key_names(request.by)
-        kept = [*(source_of(known, key) for key in keys), request.time, *request.units]
-        wanted = {known.find(name) for name in kept} | set(request.reads(known.names))
+        keys = as_key_list(request.by)
+        kept = [*(get_key_source(known, key) for key in keys), request.time, *request.units]
+        wanted = {known.find(name) for name in kept} | set(request.select_used_columns(known.names))
         frame = frame[[name for name in frame.columns if name in wanted]]
 
         # A shuffle goes through Arrow, which has no pint columns: units travel as text.
         if request.units:
-            frame = _labelled(frame, labelling.with_units, request.units)
-        labels = labelling.unit_labels(frame._meta)
+            frame = _apply_units(frame, labelling.with_units, request.units)
+        labels = labelling.get_unit_labels(frame._meta)
         if labels:
-            frame = _mapped(frame, labelling.drop_units)
+            frame = _map_partitions(frame, labelling.drop_units)
         if request.share_q:
-            shared = set(map(folded, key_names(request.share_q)))
-            keys = [key for key, name in zip(keys, meta, strict=False) if folded(name) in shared]
-        frame = _shuffled(frame, known, keys)
-        each, survey = replace(request, units=labels, errors="ignore", partial=True), []
-        if request.time is not None and any(spec.model.data_needs.passes for spec in request.specs):
+            shared = set(map(normalize_name, as_key_list(request.share_q)))
+            keys = [
+                key for key, name in zip(keys, meta, strict=False) if normalize_name(name) in shared
+            ]
+        frame = _shuffle_by_keys(frame, known, keys)
+        each, survey = replace(request, units=labels, errors="ignore", is_partitioned=True), []
+        if request.time is not None and any(
+            spec.model.data_needs.passes for spec in request.formulas
+        ):
             # Whether a group lacks its first pass depends on where the others start.
-            survey = [_mapped(frame, _task(_survey, each)).repartition(npartitions=1)]
+            survey = [
+                _map_partitions(frame, _make_task(_summarize_partition_passes, each)).repartition(
+                    npartitions=1
+                )
+            ]
         parts = frame.map_partitions(
-            _task(_fit, each), *survey, meta=meta, enforce_metadata=False, align_dataframes=False
+            _make_task(_fit_partition, each),
+            *survey,
+            meta=meta,
+            enforce_metadata=False,
+            align_dataframes=False,
         )
         return parts.repartition(npartitions=1).map_partitions(
-            _task(_collect, request), meta=meta, enforce_metadata=False
+            _make_task(_collect_estimates, request), meta=meta, enforce_metadata=False
         )
 
     def standardize(
         self,
         formula: str,
         effort: Hashable,
-        time: Time,
+        time: TimeSpec,
         *,
         by: By = None,
         freq: str | None = None,
@@ -152,34 +166,42 @@ class PartitionedAccessor:
         >>> lazy.compute()["cpue"].round(2).tolist()
         [2.67, 1.33]
         """
-        written, frame = Formula.parse(formula), _unindexed(self._frame)
+        written, frame = CpueFormula.parse(formula), _reset_named_index(self._frame)
         known = Columns(frame._meta)
-        keys = worked_out(known, by, {})
-        _check_keys(keys, known)
+        keys = evaluate_keys(known, by, {})
+        _check_shuffle_keys(keys, known)
         bare = limit.magnitude if isinstance(limit, Quantity) else limit
         if hasattr(bare, "compute") or pd.api.types.is_list_like(bare):
             raise DepletionError("A shuffle cannot follow several limits. Make them a column.")
         texts = [amount for amount in (effort, limit) if isinstance(amount, str)]
-        if timed := [name for name in _as_text(frame._meta) if name == known.find(effort)]:
-            frame = _mapped(frame, Portable(partial(_as_hours, timed), ()), enforce_metadata=False)
-        work = partial(standardized, formula=written, effort=effort, time=time, by=keys, freq=freq)
+        if timed := [
+            name for name in _find_text_columns(frame._meta) if name == known.find(effort)
+        ]:
+            frame = _map_partitions(
+                frame, WorkerTask(partial(_convert_to_hours, timed), ()), enforce_metadata=False
+            )
+        work = partial(
+            standardize_frame, formula=written, effort=effort, time=time, by=keys, freq=freq
+        )
         meta = work(frame._meta, limit=limit)  # also raises now what would fail later
-        kept = [*written.names, effort, *time_names(known, time)]
-        kept += [name for text in texts for name in columns_in(known, text)]
-        wanted = {known.find(name) for name in (*kept, *(source_of(known, key) for key in keys))}
+        kept = [*written.names, effort, *list_time_columns(known, time)]
+        kept += [name for text in texts for name in find_referenced_columns(known, text)]
+        wanted = {
+            known.find(name) for name in (*kept, *(get_key_source(known, key) for key in keys))
+        }
         frame = frame[[name for name in frame.columns if name in wanted]]
-        if labels := labelling.unit_labels(frame._meta):
-            frame = _mapped(frame, labelling.drop_units)
-        each = Portable(
+        if labels := labelling.get_unit_labels(frame._meta):
+            frame = _map_partitions(frame, labelling.drop_units)
+        each = WorkerTask(
             lambda part: work(labelling.with_units(part, labels), limit=limit, partial=True),
             [formula, *texts, *labels.values()],
         )
-        parts = _shuffled(frame, known, keys).map_partitions(
+        parts = _shuffle_by_keys(frame, known, keys).map_partitions(
             each, meta=meta, enforce_metadata=False
         )
         order = list(meta.columns[: list(meta.columns).index("catch") - 1])  # all before the time
         return parts.repartition(npartitions=1).map_partitions(
-            _in_order, order, meta=meta, enforce_metadata=False
+            _sort_by_group, order, meta=meta, enforce_metadata=False
         )
 
     standardise = standardize
@@ -196,8 +218,8 @@ class PartitionedAccessor:
         >>> banks.depletion.with_units(catch="lobster").dtypes["catch"]
         pint[lobster][float64]
         """
-        label = labelling.with_units if columns else labelling.from_headers
-        return _labelled(self._frame, label, columns)
+        label = labelling.with_units if columns else labelling.attach_header_units
+        return _apply_units(self._frame, label, columns)
 
     def strip_units(self) -> Any:
         """Turn pint columns into floats, as on a pandas frame; Parquet needs this.
@@ -211,87 +233,97 @@ class PartitionedAccessor:
         >>> list(banks.depletion.strip_units().columns)
         ['bank', 'date', 'catch [lobster]', 'effort [trap_night]']
         """
-        return _mapped(self._frame, labelling.strip_units, enforce_metadata=False)
+        return _map_partitions(self._frame, labelling.strip_units, enforce_metadata=False)
 
 
-def _mapped(frame: Any, function: Callable[[pd.DataFrame], pd.DataFrame], **options: Any) -> Any:
+def _map_partitions(
+    frame: Any, function: Callable[[pd.DataFrame], pd.DataFrame], **options: Any
+) -> Any:
     """Apply a function to each partition, and describe the result by its work on no rows."""
     return frame.map_partitions(function, meta=function(frame._meta), **options)
 
 
-def _unindexed(frame: Any) -> Any:
+def _reset_named_index(frame: Any) -> Any:
     named = frame.index.name is not None and frame.index.name not in frame.columns
     return frame.reset_index() if named else frame
 
 
-def _shuffled(frame: Any, known: Columns, keys: list[Any]) -> Any:
+def _shuffle_by_keys(frame: Any, known: Columns, keys: list[Any]) -> Any:
     """Bring each group's rows into one partition."""
-    derived = {f" key {n}": key for n, key in enumerate(keys) if not is_name(known, key)}
+    derived = {f" key {n}": key for n, key in enumerate(keys) if not is_column_name(known, key)}
     if derived:
-        frame = _mapped(frame, partial(_with_keys, derived))
-    if together := [*(known.find(key) for key in keys if is_name(known, key)), *derived]:
+        frame = _map_partitions(frame, partial(_add_derived_keys, derived))
+    if together := [*(known.find(key) for key in keys if is_column_name(known, key)), *derived]:
         return frame.shuffle(on=together, ignore_index=True)
     return frame.repartition(npartitions=1)
 
 
-def _task(function: Callable[..., pd.DataFrame], request: Request) -> Portable:
-    return Portable(partial(function, request), texts_of(request))
+def _make_task(function: Callable[..., pd.DataFrame], request: FitRequest) -> WorkerTask:
+    return WorkerTask(partial(function, request), collect_unit_strings(request))
 
 
-def _labelled(frame: Any, label: Callable[..., pd.DataFrame], wanted: Mapping[Any, Any]) -> Any:
+def _apply_units(frame: Any, label: Callable[..., pd.DataFrame], wanted: Mapping[Any, Any]) -> Any:
     headers = [f"'{word}'" for name in frame.columns for word in re.split(r"[][()]", str(name))[1:]]
-    task = Portable(lambda part: label(part, wanted), [*wanted.values(), *headers])
-    return _mapped(frame, task, enforce_metadata=False)
+    task = WorkerTask(lambda part: label(part, wanted), [*wanted.values(), *headers])
+    return _map_partitions(frame, task, enforce_metadata=False)
 
 
-def _durations(request: Request, meta: pd.DataFrame) -> list[Hashable]:
+def _find_duration_columns(request: FitRequest, meta: pd.DataFrame) -> list[Hashable]:
     """Name the columns of text that the effort is made of, which can only be durations.
 
     Without rows there is no telling that they are in hours, and so the results' units.
     """
-    nodes = [spec.effort.node for spec in request.specs if spec.effort is not None]
+    nodes = [spec.effort.node for spec in request.formulas if spec.effort is not None]
     for node in nodes:
         nodes += [node.left, node.right] if isinstance(node, ast.BinOp) else []
     known = Columns(meta)
     named = {known.find(node.id) for node in nodes if isinstance(node, ast.Name)}
-    return [name for name in _as_text(meta) if name in named - set(map(known.find, request.units))]
+    return [
+        name
+        for name in _find_text_columns(meta)
+        if name in named - set(map(known.find, request.units))
+    ]
 
 
-def _as_text(meta: pd.DataFrame) -> list[Hashable]:
+def _find_text_columns(meta: pd.DataFrame) -> list[Hashable]:
     dtypes = meta.dtypes.items()
     return [name for name, kind in dtypes if isinstance(kind, pd.StringDtype) or kind.kind == "U"]
 
 
-def _as_hours(names: list[Hashable], part: pd.DataFrame) -> pd.DataFrame:
+def _convert_to_hours(names: list[Hashable], part: pd.DataFrame) -> pd.DataFrame:
     columns, part = Columns(part), part.assign()
     for name in names:
-        part[name] = _units.attach(columns.amounts(name).values, _units.registry().hour)
+        part[name] = _units.attach_unit(
+            columns.read_amounts(name).values, _units.get_registry().hour
+        )
     return part
 
 
-def _with_keys(keys: dict[str, Any], part: pd.DataFrame) -> pd.DataFrame:
+def _add_derived_keys(keys: dict[str, Any], part: pd.DataFrame) -> pd.DataFrame:
     """Add derived keys as text, to be shuffled on."""
-    found = {name: key_column(Columns(part), key) for name, key in keys.items()}
-    return part.assign(**{name: _spelled(key) for name, key in found.items()})
+    found = {name: get_key_column(Columns(part), key) for name, key in keys.items()}
+    return part.assign(**{name: _key_to_strings(key) for name, key in found.items()})
 
 
-def _spelled(key: pd.Series) -> Any:
+def _key_to_strings(key: pd.Series) -> Any:
     """Write each value alone, since pandas suits the text of a column to its other values."""
     codes, distinct = pd.factorize(key)
     texts = [str(float(value) if isinstance(value, Real) else value) for value in distinct]
     return pd.array([*texts, None], dtype="string")[codes]
 
 
-def _check_keys(keys: list[Any], known: Columns) -> None:
+def _check_shuffle_keys(keys: list[Any], known: Columns) -> None:
     for key in keys:
         if isinstance(key, pd.Grouper):
             # Bins of several units, or of durations, start at the first time, which a
             # partition does not know.
-            portable = source_of(known, key) in known.names and getattr(key.freq, "n", 1) == 1
+            portable = get_key_source(known, key) in known.names and getattr(key.freq, "n", 1) == 1
             if portable and key.freq is not None:
-                portable = known.series(source_of(known, key)).dtype.kind != "m"
+                portable = known.get_series(get_key_source(known, key)).dtype.kind != "m"
         else:
-            portable = isinstance(key, str) or (is_name(known, key) and not hasattr(key, "compute"))
+            portable = isinstance(key, str) or (
+                is_column_name(known, key) and not hasattr(key, "compute")
+            )
         if not portable:
             raise DepletionError(
                 "A shuffle can follow a column, a part of a date such as 'year(date)', or a "
@@ -300,14 +332,14 @@ def _check_keys(keys: list[Any], known: Columns) -> None:
             )
 
 
-def _check(request: Request, known: Columns) -> None:
-    _check_keys(key_names(request.by), known)
-    if request.pools:
+def _check_dask_request(request: FitRequest, known: Columns) -> None:
+    _check_shuffle_keys(as_key_list(request.by), known)
+    if request.is_mixed:
         raise DepletionError(
             "q= and abundance= need every group in one place, as do marks and huggins(). compute() "
             "the frame and fit it with pandas, or share q within a key, as in share_q='region'."
         )
-    wide = all(spec.passes for spec in request.specs)
+    wide = all(spec.pass_columns for spec in request.formulas)
     if request.time is None and not (wide and request.by is not None):
         raise DataError(
             "A shuffle loses the order of the rows, so a Dask frame needs time= to name "
@@ -327,30 +359,34 @@ def _check(request: Request, known: Columns) -> None:
             )
 
 
-def _survey(request: Request, part: pd.DataFrame) -> pd.DataFrame:
+def _summarize_partition_passes(request: FitRequest, part: pd.DataFrame) -> pd.DataFrame:
     """See how the passes of one partition were recorded."""
-    return pd.DataFrame(vars(request.survey(part)), dtype=np.int64)
+    return pd.DataFrame(vars(request.summarize_passes(part)), dtype=np.int64)
 
 
-def _fit(request: Request, part: pd.DataFrame, seen: pd.DataFrame | None = None) -> pd.DataFrame:
+def _fit_partition(
+    request: FitRequest, part: pd.DataFrame, seen: pd.DataFrame | None = None
+) -> pd.DataFrame:
     """Fit the groups of one partition, given what was `seen` in them all."""
-    return request.estimates(part, None if seen is None else Survey(*seen.to_numpy().T))
+    return request.compute_estimates(
+        part, None if seen is None else PassSummary(*seen.to_numpy().T)
+    )
 
 
-def _in_order(periods: pd.DataFrame, keys: list[Hashable]) -> pd.DataFrame:
+def _sort_by_group(periods: pd.DataFrame, keys: list[Hashable]) -> pd.DataFrame:
     """Put the groups in pandas' order. Each one's periods are in order already."""
-    groups = group(Columns(periods), keys, quiet=True)
+    groups = group_rows(Columns(periods), keys, quiet=True)
     return periods.take(groups.sort(np.arange(len(periods)))).reset_index(drop=True)
 
 
-def _collect(request: Request, estimates: pd.DataFrame) -> pd.DataFrame:
+def _collect_estimates(request: FitRequest, estimates: pd.DataFrame) -> pd.DataFrame:
     """Put all the groups in pandas' order, and report those without an estimate."""
     keys = list(estimates.columns[: estimates.columns.get_loc("model")])
     order = estimates[keys]
-    if request.listed:
-        texts = list(dict.fromkeys(spec.text for spec in request.specs))
+    if request.is_formula_list:
+        texts = list(dict.fromkeys(spec.text for spec in request.formulas))
         order.insert(0, "formula", estimates["formula"].astype(pd.CategoricalDtype(texts)))
-    groups = group(Columns(order), list(order.columns), quiet=True)
+    groups = group_rows(Columns(order), list(order.columns), quiet=True)
     estimates = estimates.take(groups.sort(np.arange(len(estimates)))).reset_index(drop=True)
-    report_failures(estimates, request.errors)
+    report_failed_groups(estimates, request.errors)
     return estimates

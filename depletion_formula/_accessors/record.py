@@ -8,30 +8,36 @@ import numpy as np
 import pandas as pd
 import pint
 
-from .._fitting import Record
+from .._fitting import CallRecord
 from .._version import __version__
 
-_MOST_ITEMS = 50
+_MAX_RECORDED_ITEMS = 50
 
 
-def record(function: Callable[..., Any], given: Mapping[str, Any], notes: list[str]) -> Record:
+def record_call(
+    function: Callable[..., Any], given: Mapping[str, Any], notes: list[str]
+) -> CallRecord:
     """Keep the options that differ from a function's defaults, and the warnings."""
     options = inspect.signature(function).parameters
     arguments = {
         name: text
         for name, value in given.items()
         if options[name].default is not inspect.Parameter.empty
-        and (text := _written(value)) not in (repr(options[name].default), "{}")
+        and (text := _format_argument(value)) not in (repr(options[name].default), "{}")
     }
-    return Record(__version__, arguments, list(dict.fromkeys(notes)))
+    return CallRecord(__version__, arguments, list(dict.fromkeys(notes)))
 
 
-def _written(value: Any) -> str:
+def _format_argument(value: Any) -> str:
     """Write a value as Python or, if it holds data, say what it was."""
-    if isinstance(value, Mapping) and len(value) <= _MOST_ITEMS:
-        return "{" + ", ".join(f"{_written(k)}: {_written(v)}" for k, v in value.items()) + "}"
-    if isinstance(value, list | tuple) and len(value) <= _MOST_ITEMS:
-        return f"[{', '.join(map(_written, value))}]"
+    if isinstance(value, Mapping) and len(value) <= _MAX_RECORDED_ITEMS:
+        return (
+            "{"
+            + ", ".join(f"{_format_argument(k)}: {_format_argument(v)}" for k, v in value.items())
+            + "}"
+        )
+    if isinstance(value, list | tuple) and len(value) <= _MAX_RECORDED_ITEMS:
+        return f"[{', '.join(map(_format_argument, value))}]"
     if isinstance(value, np.generic):
         return repr(value.item())
     if isinstance(value, pint.Unit) or (isinstance(value, pint.Quantity) and not np.ndim(value.m)):

@@ -19,7 +19,7 @@ def escape_unprintable() -> None:
             stream.reconfigure(errors="backslashreplace")
 
 
-def write(stream: TextIO | None, content: str | bytes) -> OSError | None:
+def write_stream(stream: TextIO | None, content: str | bytes) -> OSError | None:
     """Write and flush. Return the error if that fails, unless the reader merely stopped early."""
     if stream is None:  # the command was started with this stream closed
         return None
@@ -39,7 +39,7 @@ def write(stream: TextIO | None, content: str | bytes) -> OSError | None:
     return None
 
 
-def command_line(words: Sequence[str]) -> str:
+def quote_command_line(words: Sequence[str]) -> str:
     """Join a command's words so that this platform's shell would split them in the same way."""
     on_windows = sys.platform == "win32"
     return " ".join(map(_quote_for_windows if on_windows else shlex.quote, words))

@@ -4,15 +4,15 @@ import re
 import sys
 from collections.abc import Callable
 
-from .console import write
+from .console import write_stream
 
-_OPTIONS = (
+_OPTION_NAME_PATTERN = (
     "sheet|encoding|sep|decimal|thousands|header|footer|missing|text|fill|units|by|time|freq"
     "|subset|share_q|q|abundance|level|ci|n_boot|seed|errors|keep|per|visit|count|fished|weight"
     "|escapement|exploitation|grounds|total_by|batch_weight"
     "|area|place|strata|size|extent|weight_se|limit|at|arrivals|losses|drift"
 )
-_PHRASES = {
+_CLI_REWORDINGS = {
     r" in dpl\.read\(\)( or pd\.to_datetime\(\))?": "",
     r"\.depletion\.tally\(\)": "'depletion tally'",
     r"\.depletion\.with_units\((\w+)='(\w+)'\)": r"--units \1=\2",
@@ -31,17 +31,19 @@ _PHRASES = {
 }
 
 
-def say(message: str, locate: Callable[[int], str] | None = None) -> None:
+def print_message(message: str, locate: Callable[[int], str] | None = None) -> None:
     """Put a message on standard error."""
-    write(sys.stderr, f"depletion: {reworded(message, locate)}\n")
+    write_stream(sys.stderr, f"depletion: {reword_for_cli(message, locate)}\n")
 
 
-def reworded(message: str, locate: Callable[[int], str] | None) -> str:
+def reword_for_cli(message: str, locate: Callable[[int], str] | None) -> str:
     """Give a message with options for arguments, and lines for rows."""
     message, *pointer = message.split("\n    ")
-    for phrase, ours in _PHRASES.items():
+    for phrase, ours in _CLI_REWORDINGS.items():
         message = re.sub(phrase, ours, message)
-    message = re.sub(rf"""\b({_OPTIONS})=(?:\[(.*?)\]|(?=(['"\w]?)))""", _as_option, message)
+    message = re.sub(
+        rf"""\b({_OPTION_NAME_PATTERN})=(?:\[(.*?)\]|(?=(['"\w]?)))""", _keyword_to_flag, message
+    )
     if locate is not None and not message.startswith("In --fished"):
         message = re.sub(r"( in | as |\()row (\d+)", lambda m: m[1] + locate(int(m[2])), message)
         message = re.sub(
@@ -55,6 +57,6 @@ def reworded(message: str, locate: Callable[[int], str] | None) -> str:
     return message
 
 
-def _as_option(match: re.Match[str]) -> str:
+def _keyword_to_flag(match: re.Match[str]) -> str:
     values = (match[2] or "").replace("', '", ",")
     return f"--{match[1].replace('_', '-')}{' ' if values or match[3] else ''}{values}"

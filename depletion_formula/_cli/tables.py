@@ -8,33 +8,37 @@ from typing import Any
 import pandas as pd
 
 from .._accessors.functions import fit, model
-from .._errors import DepletionError, noting
-from .._logbook.options.amounts import columns_in
+from .._errors import DepletionError, collect_warnings
+from .._logbook.options.amounts import find_referenced_columns
 from .._results.fit import Fit
 from .._stock.areas import density
 from .._stock.weights import biomass
 from .._table.columns import Columns
-from .._table.time.composite import with_time
-from .commas import read_efforts
-from .options import amount, names
-from .validation import check_amount
+from .._table.time.composite import combine_time_columns
+from .commas import parse_efforts
+from .options import parse_number_or_text, split_names
+from .validation import check_amount_option
 
-TARGET = ("escapement", "exploitation", "risk", "periods", "mean_weight")
-_FITTING = ["by", "time", "freq", "subset", "share_q", "q", "abundance", "keep"]
-_FITTING += ["level", "ci", "n_boot", "seed", "errors"]
+QUOTA_OPTIONS = ("escapement", "exploitation", "risk", "periods", "mean_weight")
+_FIT_OPTIONS = ["by", "time", "freq", "subset", "share_q", "q", "abundance", "keep"]
+_FIT_OPTIONS += ["level", "ci", "n_boot", "seed", "errors"]
 
 
-def given(options: Namespace, *wanted: str) -> dict[str, Any]:
+def select_options(options: Namespace, *wanted: str) -> dict[str, Any]:
     """Give some options as keywords."""
     return {name: getattr(options, name, None) for name in wanted}
 
 
-def time_of(frame: pd.DataFrame, time: str | None) -> str | list[str] | None:
+def parse_time_option(frame: pd.DataFrame, time: str | None) -> str | list[str] | None:
     """Read --time as a column's name if it is one, and else as a list."""
-    return names(time) if time and Columns(frame).find(time) is None and names(time)[1:] else time
+    return (
+        split_names(time)
+        if time and Columns(frame).find(time) is None and split_names(time)[1:]
+        else time
+    )
 
 
-def with_joined_time_in_order(frame: pd.DataFrame, time: str | None) -> pd.DataFrame:
+def restore_joined_time_order(frame: pd.DataFrame, time: str | None) -> pd.DataFrame:
     """Restore the order of a time such as ``leg_haul``, which `standardize` joined from columns.
 
     A file keeps only the labels, such as ``1 / 12``. The order is restored only if joining the
@@ -45,8 +49,11 @@ def with_joined_time_in_order(frame: pd.DataFrame, time: str | None) -> pd.DataF
         return frame
     for parts in _split_into_columns(name.rstrip("_"), frame.columns.drop(name)):
         try:
-            with noting(), warnings.catch_warnings(action="ignore"):  # it may be no time at all
-                joined, joined_name = with_time(frame[parts], parts)
+            with (
+                collect_warnings(),
+                warnings.catch_warnings(action="ignore"),
+            ):  # it may be no time at all
+                joined, joined_name = combine_time_columns(frame[parts], parts)
         except DepletionError:
             continue
         ordered, written = joined[joined_name], frame[name]
@@ -68,64 +75,78 @@ def _split_into_columns(name: str, columns: pd.Index) -> Iterator[list[str]]:
                 yield [column, *rest]
 
 
-def fitting(frame: pd.DataFrame, options: Namespace) -> dict[str, Any]:
+def build_fit_kwargs(frame: pd.DataFrame, options: Namespace) -> dict[str, Any]:
     """Give the arguments of a fit."""
     pairs = {"units": dict(options.units or ()), "env": dict(options.env or ())}
-    return given(options, *_FITTING) | pairs | {"time": time_of(frame, options.time)}
+    return (
+        select_options(options, *_FIT_OPTIONS)
+        | pairs
+        | {"time": parse_time_option(frame, options.time)}
+    )
 
 
-def _coefficients(fitted: Fit, options: Namespace) -> pd.DataFrame:
+def _run_coefficients(fitted: Fit, options: Namespace) -> pd.DataFrame:
     if options.random:
         return fitted.random_effects()
-    return fitted.tidy() if fitted._solved.pools is None else fitted.coefficients()
+    return fitted.tidy() if fitted._state.pools is None else fitted.coefficients()
 
 
-def _forecast(fitted: Fit, options: Namespace) -> pd.DataFrame:
-    origin = fitted._solved.logbook.origin
+def _run_forecast(fitted: Fit, options: Namespace) -> pd.DataFrame:
+    origin = fitted._state.model_frame.source_rows
     frame = pd.DataFrame() if origin is None else origin.frame
 
     def steps(text: str) -> Any:
-        efforts = read_efforts(text, options.periods)
+        efforts = parse_efforts(text, options.periods)
         for each in efforts if isinstance(efforts, list) else [efforts]:
-            check_amount("effort", each, frame)
+            check_amount_option("effort", each, frame)
         return efforts
 
     efforts = {fleet: steps(text) for fleet, _, text in (e.rpartition("=") for e in options.effort)}
     if len(efforts) < len(options.effort) or ("" in efforts and len(efforts) > 1):
         raise DepletionError("Give --effort once, or once for each fleet as in --effort pots=100.")
-    known = fitted._solved.logbook.fleets
+    known = fitted._state.model_frame.fleets
     spelled = {} if known is None else {str(fleet): fleet for fleet in known.unique().tolist()}
     effort = efforts.get("", {spelled.get(fleet, fleet): v for fleet, v in efforts.items()})
-    at = {name: amount(value) for name, value in options.at or ()}
+    at = {name: parse_number_or_text(value) for name, value in options.at or ()}
     return fitted.forecast(effort, options.periods, options.mean_weight, at=at)
 
 
-_TOTAL = ("strata", "size", "extent", "complete", "weight", "weight_se", "area", "place", "per")
-_OF_A_FIT: dict[str, Callable[[Fit, Namespace], pd.DataFrame]] = {
+_TOTAL_OPTIONS = (
+    "strata",
+    "size",
+    "extent",
+    "complete",
+    "weight",
+    "weight_se",
+    "area",
+    "place",
+    "per",
+)
+_FIT_COMMANDS: dict[str, Callable[[Fit, Namespace], pd.DataFrame]] = {
     "diagnose": lambda fitted, o: fitted.diagnose(o.grounds),
-    "quota": lambda fitted, o: fitted.quota(**given(o, *TARGET)),
-    "total": lambda fitted, o: fitted.total(o.total_by, **given(o, *_TOTAL)),
-    "coefficients": _coefficients,
-    "forecast": _forecast,
+    "quota": lambda fitted, o: fitted.quota(**select_options(o, *QUOTA_OPTIONS)),
+    "total": lambda fitted, o: fitted.total(o.total_by, **select_options(o, *_TOTAL_OPTIONS)),
+    "coefficients": _run_coefficients,
+    "forecast": _run_forecast,
     "sensitivity": lambda f, o: f.sensitivity(o.arrivals, o.losses, o.drift, o.avoidance),
 }
 
 
-def table_of(frame: pd.DataFrame, options: Namespace) -> tuple[pd.DataFrame, Fit | None]:
+def run_table_command(frame: pd.DataFrame, options: Namespace) -> tuple[pd.DataFrame, Fit | None]:
     """Give the command's table, and the fit if more than estimates are wanted."""
-    arguments = fitting(frame, options)
+    arguments = build_fit_kwargs(frame, options)
     formula = options.formula[0] if len(options.formula) == 1 else options.formula
-    if options.command in _OF_A_FIT:
+    if options.command in _FIT_COMMANDS:
         fitted = model(frame, formula, **arguments)
-        return _OF_A_FIT[options.command](fitted, options), fitted
+        return _FIT_COMMANDS[options.command](fitted, options), fitted
     if options.per and not options.area:
         raise DepletionError("--per scales a density. Give --area as well.")
     if options.mean_weight_se and not options.mean_weight:
         raise DepletionError("--mean-weight-se needs --mean-weight.")
     sizes = [text for text in (options.area, options.mean_weight, options.mean_weight_se) if text]
-    needed = [name for text in sizes for name in columns_in(Columns(frame), text)]
+    needed = [name for text in sizes for name in find_referenced_columns(Columns(frame), text)]
     for name in needed:  # a fault is named by its line here, and not by a row of the estimates
-        Columns(frame).amounts(name)
+        Columns(frame).read_amounts(name)
     arguments["keep"] = [*(options.keep or ()), *needed]
     if options.plot and isinstance(formula, list):
         raise DepletionError("--plot draws one formula. Run each on its own.")

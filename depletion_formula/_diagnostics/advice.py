@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 from .._engine.abilities import has_own_forecast
 from .._engine.protocol import Model
-from .._fitting import Solved
+from .._fitting import FitState
 
-LEAST_EXPLOITATION = 0.25
-FEWEST_BEFORE = 6  # periods before a jump, for them to be worth a fit of their own
+MIN_EXPLOITATION = 0.25
+MIN_PERIODS_BEFORE_JUMP = 6  # periods before a jump, for them to be worth a fit of their own
 
 
 # The assumption that each check guards.
-CHECKS = {
+CHECK_ASSUMPTIONS = {
     "decline": "fishing lowers the catch rate",
     "durbin_watson": "errors are independent",
     "goldfeld_quandt": "variance is the same early and late",
@@ -40,46 +40,46 @@ CHECKS = {
 }
 
 
-_MARK = "mark some animals first, and give removal() marked= and recaptured="
+_MARKING_REMEDY = "mark some animals first, and give removal() marked= and recaptured="
 
 
-def _autocorrelation(model: Model) -> str:
+def _suggest_for_autocorrelation(model: Model) -> str:
     if "durbin_watson" in model.reporting.checks_allowed_for:
         return "the limits allow for that, but would be narrower with its cause as a covariate"
     return "use generalized(), whose default ar1=True allows for them"
 
 
-def _scatter(model: Model) -> str:
+def _suggest_for_unequal_variance(model: Model) -> str:
     if model.scale == "catch":
         return "the limits allow for most of that, but look for a change of gear or grounds"
     return "use generalized(), which fits the scatter too"
 
 
-def _unequal_passes(model: Model) -> str:
+def _suggest_for_unequal_capture(model: Model) -> str:
     if "first_pass" in model.reporting.checks_allowed_for:
         return "use gould_pollock(), with each pass's effort"
     if model.assumptions.avoidance is not None:
         return "check avoidance=, or measure the fall with marked= and recaptured="
-    return f"{_MARK}; or try method='schnute', or gould_pollock() if effort varied"
+    return f"{_MARKING_REMEDY}; or try method='schnute', or gould_pollock() if effort varied"
 
 
-def _first_pass(model: Model) -> str:
+def _suggest_for_first_pass(model: Model) -> str:
     # A gain that fails this check also wins on AIC, so a chosen `free` is at least 1.
     fitted = "first_pass" in model.reporting.checks_allowed_for
     later = "but not for a fall after the second pass"
     if fitted:
         return f"this fit allows for that, {later}"
-    return f"{_MARK}; method='schnute' allows for it, {later}"
+    return f"{_MARKING_REMEDY}; method='schnute' allows for it, {later}"
 
 
 # A finding and its cure, unless the model's `reporting.remedies` has another.
 # {} stands for a period.
-_FAILED: dict[str, tuple[str, str | Callable[[Model], str]]] = {
+_FINDINGS_AND_REMEDIES: dict[str, tuple[str, str | Callable[[Model], str]]] = {
     "decline": ("No clear decline", "quote only n0_low, or fish for longer"),
-    "durbin_watson": ("Errors are autocorrelated", _autocorrelation),
-    "goldfeld_quandt": ("The scatter changes as the stock falls", _scatter),
-    "spearman": ("The scatter changes as the stock falls", _scatter),
-    "runs": ("The signs of the errors come in runs", _autocorrelation),
+    "durbin_watson": ("Errors are autocorrelated", _suggest_for_autocorrelation),
+    "goldfeld_quandt": ("The scatter changes as the stock falls", _suggest_for_unequal_variance),
+    "spearman": ("The scatter changes as the stock falls", _suggest_for_unequal_variance),
+    "runs": ("The signs of the errors come in runs", _suggest_for_autocorrelation),
     "curvature": (
         "The decline bends",
         "give generalized() the covariate behind it or beta=estimate(), or keep the straight "
@@ -99,7 +99,7 @@ _FAILED: dict[str, tuple[str, str | Callable[[Model], str]]] = {
         "that time in pulses=[...]",
     ),
     "exploitation": (
-        f"Under {LEAST_EXPLOITATION:.0%} was removed, so n0 is a long extrapolation",
+        f"Under {MIN_EXPLOITATION:.0%} was removed, so n0 is a long extrapolation",
         "fish for longer (dpl.plan)",
     ),
     "overdrawn": (
@@ -122,7 +122,10 @@ _FAILED: dict[str, tuple[str, str | Callable[[Model], str]]] = {
         "Dissimilar rows were added up at their mean covariates, which biases n0",
         "give their power as an offset(), as from fishing_power(time=), or aggregate less",
     ),
-    "even_effort": ("Effort is so uneven that the limits are too narrow", _scatter),
+    "even_effort": (
+        "Effort is so uneven that the limits are too narrow",
+        _suggest_for_unequal_variance,
+    ),
     "hyperstability": (
         "beta is under 0.5, where a few poor catches at the end can make n0 and its upper limit "
         "far too low",
@@ -132,8 +135,11 @@ _FAILED: dict[str, tuple[str, str | Callable[[Model], str]]] = {
         "Many zero catches were left out, which makes n0 too high",
         "use generalized() with its default noise, which fits them",
     ),
-    "goodness_of_fit": ("The catches do not fall by a constant share", _unequal_passes),
-    "first_pass": ("The first pass has a capture probability of its own", _first_pass),
+    "goodness_of_fit": (
+        "The catches do not fall by a constant share",
+        _suggest_for_unequal_capture,
+    ),
+    "first_pass": ("The first pass has a capture probability of its own", _suggest_for_first_pass),
     "shared_q": (
         "The groups differ in q",
         "allow for that with a random intercept, as in q='~ (1 | .)'",
@@ -166,10 +172,10 @@ _FAILED: dict[str, tuple[str, str | Callable[[Model], str]]] = {
     ),
 }
 
-_POOLED = {
+_MIXED_MODEL_ADVICE = {
     "first_pass": (
         "Capture falls after the first pass, which makes n0 too low",
-        f"{_MARK}, or give avoidance= from a study. I(pass > 1) in q= silences this check, but "
+        f"{_MARKING_REMEDY}, or give avoidance= from a study. I(pass > 1) in q= silences this check, but "
         "allows only for the first fall, and leaves n0 too low if capture goes on falling",
     ),
     "goodness_of_fit": (
@@ -179,7 +185,7 @@ _POOLED = {
 }
 
 
-_FIXES = {
+_FIXED_OPTION_EXAMPLES = {
     "m": "m=0.01, or m=estimate(0.01, sd=0.003)",
     "ratio": "ratio=1.01, or ratio=estimate(1.01, sd=0.01)",
     "recruits": "recruits=estimate(value, sd=...); or rest the stock, which shows what arrives",
@@ -188,55 +194,57 @@ _FIXES = {
 }
 
 
-def how_to_fix_option(name: str, solved: Solved) -> str:
+def suggest_fixing_option(name: str, state: FitState) -> str:
     """Say how to pin down an estimated option that the data leave too uncertain."""
-    if solved.logbook.panel.inputs.options[name].informed:
+    if state.model_frame.panel.inputs.options[name].has_prior:
         return (
             f"What was given for {name} leaves too wide a range. Use a smaller sd if a study "
             "supports it, or fish for longer."
         )
-    return f"Fix it, as with {_FIXES[name]}."
+    return f"Fix it, as with {_FIXED_OPTION_EXAMPLES[name]}."
 
 
-def advise(failure: str, solved: Solved) -> str:
+def format_advice(failure: str, state: FitState) -> str:
     """Say what a failure means, and what to do about it."""
-    finding, cure = _FAILED[failure]
-    cure = solved.model.reporting.remedies.get(failure, cure)
-    cure = cure if isinstance(cure, str) else cure(solved.model)
-    beta = solved.logbook.panel.inputs.beta
-    if failure == "curvature" and beta and beta.estimated:
+    finding, cure = _FINDINGS_AND_REMEDIES[failure]
+    cure = state.model.reporting.remedies.get(failure, cure)
+    cure = cure if isinstance(cure, str) else cure(state.model)
+    beta = state.model_frame.panel.inputs.beta
+    if failure == "curvature" and beta and beta.is_estimated:
         cure = "give it the covariate behind that, or pulses=, or keep a part with subset="
-    inputs = solved.logbook.panel.inputs
+    inputs = state.model_frame.panel.inputs
     if (
         failure == "overdrawn"
-        and has_own_forecast(solved.model)
-        and (inputs.pulses or inputs.ratio)
+        and has_own_forecast(state.model)
+        and (inputs.max_pulses or inputs.ratio)
     ):
         cure = "shorten the season with subset=, or allow for more arrivals, as with recruits="
-    has_offset = inputs.offset is not None or solved.fitted_panel.effects.offset is not None
+    has_offset = inputs.offset is not None or state.fitted_panel.effects.offset is not None
     if failure == "mixed_rows" and has_offset:
         cure = "aggregate less, or standardize() the rows first"
-    if solved.pooled is not None and failure in _POOLED:
-        finding, cure = _POOLED[failure]
-    if failure == "first_pass" and solved.model.assumptions.avoidance:
+    if state.mixed is not None and failure in _MIXED_MODEL_ADVICE:
+        finding, cure = _MIXED_MODEL_ADVICE[failure]
+    if failure == "first_pass" and state.model.assumptions.avoidance:
         finding = "Capture falls after the first pass by more than avoidance= allows"
         cure = "n0 is too low, so raise avoidance=, or measure the fall with marked animals"
-    if failure == "shared_q" and solved.pooled is not None and solved.pooled.random:
+    if failure == "shared_q" and state.mixed is not None and state.mixed.has_random_intercept:
         cure = "give every group its own level, with (1 | .) in q=, or add the term behind it"
-    if failure == "shared_q" and solved.pooled is not None and solved.pooled.given:
+    if failure == "shared_q" and state.mixed is not None and state.mixed.q_is_fixed:
         finding = "The catches do not fall as the given q would make them"
         cure = "check that the offset is log q, or for removal() qlogis(p), or drop the 0 +"
-    if failure == "omitted_term" and solved.pooled is not None and solved.pooled.omitted:
-        cure = "add " + " and ".join(f"({term}) to {part}=" for part, term in solved.pooled.omitted)
-    if failure == "decline" and solved.model.assumptions.q_by_pass:
+    if failure == "omitted_term" and state.mixed is not None and state.mixed.omitted_terms:
+        cure = "add " + " and ".join(
+            f"({term}) to {part}=" for part, term in state.mixed.omitted_terms
+        )
+    if failure == "decline" and state.model.assumptions.q_by_pass:
         finding, cure = (
             "Too few marked animals were caught again",
             "quote only n0_low, or mark more",
         )
-    if failure == "decline" and solved.pooled is not None and solved.pooled.captures is not None:
+    if failure == "decline" and state.mixed is not None and state.mixed.captures is not None:
         finding = "The catches do not show how capture depends on the terms of q="
         cure = "drop a term, or fit more groups together"
-    could_borrow = solved.pools is None and not solved.model.unsupported_reason("share_q")
+    could_borrow = state.pools is None and not state.model.unsupported_reason("share_q")
     if failure in ("decline", "exploitation") and could_borrow:
         cure += ", or borrow q from other groups with q= or share_q="
     return f"{finding}: {cure}."

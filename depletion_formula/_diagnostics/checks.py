@@ -7,60 +7,64 @@ import pandas as pd
 
 from .._engine.abilities import run_extra_checks
 from .._engine.estimate import Estimate
-from .._engine.linearised import Linearised
-from .._engine.panel import Block
+from .._engine.linearised import LinearisedFit
+from .._engine.panel import Batch
 from .._engine.protocol import Model
 from .._errors import DepletionError
-from .._fitting import Solved
+from .._fitting import FitState
 from .._models.removal.base import PassModel
-from .._numerics.arrays import Array, Arrays
-from .._table.keys import keyed, show
+from .._numerics.arrays import Array, ArrayDict
+from .._table.keys import build_keyed_frame, format_label
 from . import capture, errors, residuals, shape, suitability
-from .advice import CHECKS, FEWEST_BEFORE, LEAST_EXPLOITATION, advise
-from .grounds import grounds as check_grounds
+from .advice import CHECK_ASSUMPTIONS, MIN_EXPLOITATION, MIN_PERIODS_BEFORE_JUMP, format_advice
+from .grounds import effort_shift_test as check_grounds
 
-ALPHA = 0.05
+CHECK_ALPHA = 0.05
 # With nine checks at 5%, a third of sound fits fail one. Only a clearer failure changes a verdict,
 # or speaks against a quota.
-CLEAR = 0.01
-_TOO_NARROW = 1.25  # a true standard error over the stated one, at which 95% limits cover 88%
-ENDS = 0.4  # the share of periods at each end that goldfeld_quandt compares
+CLEAR_FAILURE_ALPHA = 0.01
+_MAX_SE_RATIO = 1.25  # a true standard error over the stated one, at which 95% limits cover 88%
+DEFAULT_END_FRACTION = 0.4  # the share of periods at each end that goldfeld_quandt compares
 
 
-_NO_FIT = "Not checked: the group has no estimate; see its status."
-_EMPTY = "Not checked: nothing was caught."
-_EXACT = "Not checked: the fit is exact, and leaves no errors to test."
-_SHORT = "Not checked: the series is too short; it needs more periods."
+_NO_ESTIMATE_MESSAGE = "Not checked: the group has no estimate; see its status."
+_NO_CATCH_MESSAGE = "Not checked: nothing was caught."
+_EXACT_FIT_MESSAGE = "Not checked: the fit is exact, and leaves no errors to test."
+_TOO_SHORT_MESSAGE = "Not checked: the series is too short; it needs more periods."
 
 
-def diagnose(solved: Solved, grounds: Hashable | None = None, ends: float = ENDS) -> pd.DataFrame:
+def diagnose(
+    state: FitState, grounds: Hashable | None = None, ends: float = DEFAULT_END_FRACTION
+) -> pd.DataFrame:
     """Run every check that applies to the model."""
-    results = _results(solved, grounds, ends)
+    results = _run_all_checks(state, grounds, ends)
     names = list(results)
-    verdicts = [_verdict(name, results[name], solved) for name in names]
-    which = np.tile(np.arange(len(names)), len(solved.keys))
+    verdicts = [_interpret_check(name, results[name], state) for name in names]
+    which = np.tile(np.arange(len(names)), len(state.keys))
     statistic, p_value, passed, advice = (
         np.stack(part, axis=1).ravel() for part in zip(*verdicts, strict=True)
     )
     columns = {
         "check": pd.Index(names).take(which),
-        "assumption": pd.Index([CHECKS[name] for name in names]).take(which),
+        "assumption": pd.Index([CHECK_ASSUMPTIONS[name] for name in names]).take(which),
         "statistic": statistic,
         "p_value": p_value,
         "passed": pd.arrays.BooleanArray(passed == 1, np.isnan(passed)),
         "advice": advice,
     }
-    return keyed(solved.keys, columns, np.repeat(np.arange(len(solved.keys)), len(names)))
+    return build_keyed_frame(state.keys, columns, np.repeat(np.arange(len(state.keys)), len(names)))
 
 
-def failures(solved: Solved) -> pd.Index:
+def list_failed_checks(state: FitState) -> pd.Index:
     """Name the checks that each group fails, joined by commas."""
-    results = _results(solved, None, ENDS)
-    failed = {name: _verdict(name, result, solved)[2] == 0 for name, result in results.items()}
-    return joined(failed, len(solved.keys))
+    results = _run_all_checks(state, None, DEFAULT_END_FRACTION)
+    failed = {
+        name: _interpret_check(name, result, state)[2] == 0 for name, result in results.items()
+    }
+    return join_failed_names(failed, len(state.keys))
 
 
-def joined(failed: Arrays, size: int) -> pd.Index:
+def join_failed_names(failed: ArrayDict, size: int) -> pd.Index:
     """Join the names under which each group is marked."""
     codes = np.zeros(size, dtype=int)
     for bit, marks in enumerate(failed.values()):
@@ -70,103 +74,114 @@ def joined(failed: Arrays, size: int) -> pd.Index:
     return pd.Index([*texts, ""]).take(which)
 
 
-def of_projection(solved: Solved) -> Arrays:
+def compute_projection_p_values(state: FitState) -> ArrayDict:
     """Give the p-values of the checks whose faults carry into a later stock."""
-    model = solved.model
+    model = state.model
     names = [
         "recruitment",
         "curvature",
         *["durbin_watson"] * (not model.assumptions.autocorrelated),
     ]
 
-    confirmed = confirmed_p_values(solved)
+    confirmed = compute_robust_p_values(state)
     found = {name: confirmed[name] for name in names if name in confirmed}
-    own = solved.over_fits(lambda block, _: run_extra_checks(model, block), "checking")
+    own = state.map_fitted_groups(lambda batch, _: run_extra_checks(model, batch), "checking")
     found |= {name: test["p_value"] for name, test in own.items()}
-    if solved.pools is not None and (weather := solved.weather(solved.fitted)):
+    if state.pools is not None and (weather := state.estimate_time_effect(state.is_fitted)):
         with np.errstate(all="ignore"):
-            found["weather"] = weather.p_value(solved.found)
-    if (pooled := solved.pooled) is None:
+            found["weather"] = weather.compute_p_value(state.estimate)
+    if (pooled := state.mixed) is None:
         return found
     survey = {name: test["p_value"] for name, test in pooled.tests.items() if name == "survey"}
-    return {"decline": pooled.own_decline} | found | survey
+    return {"decline": pooled.no_decline_p_value} | found | survey
 
 
-def _results(solved: Solved, grounds: Hashable | None, ends: float) -> dict[str, Arrays]:
+def _run_all_checks(state: FitState, grounds: Hashable | None, ends: float) -> dict[str, ArrayDict]:
     if not (isinstance(ends, float) and 0 < ends <= 0.5):
         raise DepletionError(f"ends must be a share above 0 and at most 0.5, not {ends!r}.")
-    found = solved.found
+    found = state.estimate
     with np.errstate(all="ignore"):
-        results = _batched(solved, ends)
+        results = _run_batch_checks(state, ends)
         fall = np.where(found.q.value == 0, 0, -found.q.value / found.q.se)
         results["decline"] = {"statistic": fall, "p_value": found.p_value}
-        results["exploitation"] = {"statistic": found.exploitation}
+        results["exploitation"] = {"statistic": found.exploitation_rate}
         # Where each group has a level of its own, nothing is left to differ in.
-        sharing, own_levels = found.sharing, solved.pooled is not None and solved.pooled.random
+        sharing, own_levels = (
+            found.shared_q,
+            state.mixed is not None and state.mixed.has_random_intercept,
+        )
         if sharing is not None and not (own_levels and np.isnan(sharing.p_value).all()):
             results["shared_q"] = {"statistic": sharing.statistic, "p_value": sharing.p_value}
-        results |= {} if solved.pooled is None else solved.pooled.tests
+        results |= {} if state.mixed is None else state.mixed.tests
         if grounds is not None:
-            results["grounds"] = check_grounds(solved.logbook, grounds)
-    return {name: results[name] for name in CHECKS if name in results}
+            results["grounds"] = check_grounds(state.model_frame, grounds)
+    return {name: results[name] for name in CHECK_ASSUMPTIONS if name in results}
 
 
-def _batched(solved: Solved, ends: float) -> dict[str, Arrays]:
+def _run_batch_checks(state: FitState, ends: float) -> dict[str, ArrayDict]:
     """Run the checks that read each group's periods."""
-    model = solved.model
+    model = state.model
 
-    def kernel(block: Block, found: Estimate) -> dict[str, Arrays]:
+    def kernel(batch: Batch, estimate: Estimate) -> dict[str, ArrayDict]:
         if isinstance(model, PassModel):
-            tests = capture.of_passes(model, block, found)
+            tests = capture.run_capture_tests(model, batch, estimate)
         else:
-            tests = _of_residuals(_linearised(model, block, found), model, found, ends)
-        return tests | suitability.measures(model, block, found) | run_extra_checks(model, block)
+            tests = _run_residual_tests(
+                _linearize_for_tests(model, batch, estimate), model, estimate, ends
+            )
+        return (
+            tests
+            | suitability.measure_suitability(model, batch, estimate)
+            | run_extra_checks(model, batch)
+        )
 
-    return solved.over_fits(kernel, "checking")
+    return state.map_fitted_groups(kernel, "checking")
 
 
-def _linearised(model: Model, block: Block, found: Estimate) -> Linearised:
-    return residuals.without_fished_out(Linearised.of(model, block, found), block)
+def _linearize_for_tests(model: Model, batch: Batch, estimate: Estimate) -> LinearisedFit:
+    return residuals.drop_fished_out_periods(
+        LinearisedFit.from_estimate(model, batch, estimate), batch
+    )
 
 
-def _of_residuals(
-    local: Linearised, model: Model, found: Estimate, ends: float = ENDS
-) -> dict[str, Arrays]:
+def _run_residual_tests(
+    local: LinearisedFit, model: Model, estimate: Estimate, ends: float = DEFAULT_END_FRACTION
+) -> dict[str, ArrayDict]:
     tests = {
-        "durbin_watson": errors.durbin_watson(local),
-        "goldfeld_quandt": errors.goldfeld_quandt(local, ends),
-        "spearman": errors.spearman(local),
-        "runs": errors.runs(local),
-        "curvature": shape.curvature(local),
-        "influence": shape.influence(local, found, model.scale == "log"),
-        "recruitment": shape.recruitment(local),
+        "durbin_watson": errors.durbin_watson_test(local),
+        "goldfeld_quandt": errors.goldfeld_quandt_test(local, ends),
+        "spearman": errors.spearman_test(local),
+        "runs": errors.runs_test(local),
+        "curvature": shape.curvature_test(local),
+        "influence": shape.influential_period_test(local, estimate, model.scale == "log"),
+        "recruitment": shape.recruitment_step_test(local),
     }
-    exact = local.exact & (local.df > 0)
+    exact = local.is_exact_fit & (local.df_resid > 0)
     return {name: test | {"exact": exact} for name, test in tests.items()}
 
 
-def confirmed_p_values(solved: Solved) -> Arrays:
+def compute_robust_p_values(state: FitState) -> ArrayDict:
     """Give each test of residuals the larger of its p-value and that of a second opinion.
 
     The second opinion weights the periods by the variance that the data show. A test that fails
     only because the model assumes another variance says nothing against the stock. Unequal
     variance itself counts only where it makes the confidence interval of n0 clearly too narrow.
     """
-    model = solved.model
+    model = state.model
 
-    def kernel(block: Block, found: Estimate) -> Arrays:
-        local = _linearised(model, block, found)
-        better = residuals.reweighted(local, block, model.scale)
-        first, second = (_of_residuals(each, model, found) for each in (local, better))
-        by_slope = 1 / found.q.value if model.scale == "log" else found.n0.value
-        gradient = np.stack([np.ones(block.size), by_slope])
-        narrow = residuals.understatement(local, better, gradient) > _TOO_NARROW
+    def kernel(batch: Batch, estimate: Estimate) -> ArrayDict:
+        local = _linearize_for_tests(model, batch, estimate)
+        better = residuals.reweight_by_reml(local, batch, model.scale)
+        first, second = (_run_residual_tests(each, model, estimate) for each in (local, better))
+        by_slope = 1 / estimate.q.value if model.scale == "log" else estimate.n0.value
+        gradient = np.stack([np.ones(batch.n_groups), by_slope])
+        narrow = residuals.compute_se_ratio(local, better, gradient) > _MAX_SE_RATIO
         # Only the models that are fitted by least squares set their limits from this regression.
         # Once nearly all is caught, the catch bounds the error, whatever the regression says.
         harmful = (
             narrow
             & ("weights" in model.syntax.numeric_options)
-            & (block.removed < 0.95 * found.n0.value)
+            & (batch.total_removed < 0.95 * estimate.n0.value)
         )
         for name in ("goldfeld_quandt", "spearman"):
             second[name]["p_value"] = np.where(harmful, 0.0, 1.0)
@@ -175,48 +190,61 @@ def confirmed_p_values(solved: Solved) -> Arrays:
             for (name, test), again in zip(first.items(), second.values(), strict=True)
         }
 
-    return {} if model.data_needs.passes else solved.over_fits(kernel, "checking")
+    return {} if model.data_needs.passes else state.map_fitted_groups(kernel, "checking")
 
 
-def _verdict(name: str, result: Arrays, solved: Solved) -> tuple[Array, Array, Array, Array]:
+def _interpret_check(
+    name: str, result: ArrayDict, state: FitState
+) -> tuple[Array, Array, Array, Array]:
     """Give the statistic, the p-value, passed as 1, 0 or NaN, and the advice."""
-    found = solved.found
-    exact = result.get("exact", np.zeros(len(solved.keys), dtype=bool))
+    found = state.estimate
+    exact = result.get("exact", np.zeros(len(state.keys), dtype=bool))
     statistic = np.where(exact, np.nan, result["statistic"])
     p_value = np.where(exact, np.nan, result.get("p_value", np.nan))
-    passed, tested = p_value >= ALPHA, ~np.isnan(p_value)
+    passed, tested = p_value >= CHECK_ALPHA, ~np.isnan(p_value)
     overdrawn = np.zeros(len(passed), dtype=bool)
     if name == "decline":
-        passed = (p_value < ALPHA) & found.declined
+        passed = (p_value < CHECK_ALPHA) & found.declined
     elif name == "exploitation":
-        overdrawn = solved.statuses == "below_catch"
-        passed, tested = (statistic >= LEAST_EXPLOITATION) & ~overdrawn, solved.fitted
+        overdrawn = state.status_labels == "below_catch"
+        passed, tested = (statistic >= MIN_EXPLOITATION) & ~overdrawn, state.is_fitted
         tested = tested & (found.removed > 0)  # an empty site has no share that was removed
-    elif name in suitability.MOST:
-        passed, tested = statistic <= suitability.MOST[name], solved.fitted
-    early = ~passed & (name == "recruitment") & (result.get("before", np.inf) < FEWEST_BEFORE)
-    no_estimate = ~solved.fitted | ((name == "influence") & ~found.declined)
+    elif name in suitability.SUITABILITY_THRESHOLDS:
+        passed, tested = statistic <= suitability.SUITABILITY_THRESHOLDS[name], state.is_fitted
+    early = (
+        ~passed & (name == "recruitment") & (result.get("before", np.inf) < MIN_PERIODS_BEFORE_JUMP)
+    )
+    no_estimate = ~state.is_fitted | ((name == "influence") & ~found.declined)
     empty = ~tested & (found.removed == 0)
     cases = [~tested & no_estimate, empty, exact, ~tested, overdrawn, early, ~passed]
-    failed = [advise(kind, solved) for kind in ("overdrawn", "early_jump", name)]
+    failed = [format_advice(kind, state) for kind in ("overdrawn", "early_jump", name)]
     fine = "No action needed; {} moves n0 most." if name == "influence" else "No action needed."
-    texts = [_NO_FIT, _EMPTY, _EXACT, _SHORT, *failed, fine]
+    texts = [
+        _NO_ESTIMATE_MESSAGE,
+        _NO_CATCH_MESSAGE,
+        _EXACT_FIT_MESSAGE,
+        _TOO_SHORT_MESSAGE,
+        *failed,
+        fine,
+    ]
     choice = np.select(cases, list(range(len(cases))), len(cases))
     if "row" in result:
-        choice, texts = _name_periods(choice, texts, result["row"], solved)
+        choice, texts = _insert_period_labels(choice, texts, result["row"], state)
     advice = np.array(texts, dtype=object)[choice]
     return statistic, p_value, np.where(tested, passed, np.nan), advice
 
 
-def _name_periods(
-    choice: Array, texts: list[str], rows: Array, solved: Solved
+def _insert_period_labels(
+    choice: Array, texts: list[str], rows: Array, state: FitState
 ) -> tuple[Array, list[str]]:
     """Fill in each group's period, writing every distinct sentence once."""
-    logbook = solved.logbook
-    positions = logbook.panel.starts + np.nan_to_num(rows).astype(int)
-    codes, times = pd.factorize(logbook.time_of(positions, np.arange(len(rows))))
+    model_frame = state.model_frame
+    positions = model_frame.panel.starts + np.nan_to_num(rows).astype(int)
+    codes, times = pd.factorize(model_frame.get_times(positions, np.arange(len(rows))))
     distinct, choice = np.unique(codes * len(texts) + choice, return_inverse=True)
     return choice, [
-        texts[key % len(texts)].format(f"{logbook.time_name} {show(times[key // len(texts)])}")
+        texts[key % len(texts)].format(
+            f"{model_frame.time_name} {format_label(times[key // len(texts)])}"
+        )
         for key in distinct
     ]

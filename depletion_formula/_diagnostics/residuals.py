@@ -15,83 +15,90 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._engine.linearised import Linearised
-from .._engine.panel import Block
-from .._engine.protocol import Scale
-from .._numerics.arrays import Array, dot, packing, pick, ratio, reorder
+from .._engine.linearised import LinearisedFit
+from .._engine.panel import Batch
+from .._engine.protocol import ResponseScale
+from .._numerics.arrays import Array, dot, packing_order, pick_rows, reorder_rows, safe_divide
 
 # A stock is as good as gone once this few animals, and this small a share, are still to be caught.
-_LAST_ANIMALS, _LAST_SHARE = 10, 0.1
+_FISHED_OUT_COUNT, _FISHED_OUT_FRACTION = 10, 0.1
 # κ times the mean catch: from sampling error alone to varying catchability alone.
-_EXTRA_VARIANCES = (0, 0.5, 3, 20, 1e6)
+_OVERDISPERSION_GRID = (0, 0.5, 3, 20, 1e6)
 
 
-def from_here_on(values: Array) -> Array:
+def reverse_cumsum(values: Array) -> Array:
     """Give each period the total of its own value and the later ones."""
     return np.cumsum(values[::-1], axis=0)[::-1]
 
 
-def fished_out(block: Block) -> Array:
+def find_fished_out_periods(batch: Batch) -> Array:
     """Mark the last periods of a stock that is all but gone, if any of them caught nothing."""
-    catch = block.catch * (block.effort > 0)
+    catch = batch.catch * (batch.effort > 0)
     # Among catches in weight, the smallest is the best guess at one animal.
-    animal = np.where(block.counted, 1, np.where(catch > 0, catch, np.inf).min(axis=0))
-    to_come = from_here_on(catch)
-    last = to_come < np.minimum(_LAST_ANIMALS * animal, _LAST_SHARE * to_come[0])
-    return last & (last & (block.effort > 0) & (catch == 0)).any(axis=0)
+    animal = np.where(batch.catch_is_count, 1, np.where(catch > 0, catch, np.inf).min(axis=0))
+    to_come = reverse_cumsum(catch)
+    last = to_come < np.minimum(_FISHED_OUT_COUNT * animal, _FISHED_OUT_FRACTION * to_come[0])
+    return last & (last & (batch.effort > 0) & (catch == 0)).any(axis=0)
 
 
-def without_fished_out(local: Linearised, block: Block) -> Linearised:
-    """Leave the periods of `fished_out` out of a regression."""
-    trace, keep = local.trace, ~fished_out(block)
+def drop_fished_out_periods(local: LinearisedFit, batch: Batch) -> LinearisedFit:
+    """Leave the periods of `find_fished_out_periods` out of a regression."""
+    trace, keep = local.fitted_values, ~find_fished_out_periods(batch)
     if keep.all():
         return local
-    used, sequence = trace.used & keep, trace.sequence
+    used, sequence = trace.used & keep, trace.error_order
     if sequence is not None:
-        order = packing(reorder(used, sequence[0]))
-        sequence = reorder(sequence[0], order), reorder(sequence[1], order)
-    trace = replace(trace, used=used, root_weights=trace.root_weights * keep, sequence=sequence)
-    return Linearised.of_trace(trace, replace(block, used=block.used & keep), local.skipped)
+        order = packing_order(reorder_rows(used, sequence[0]))
+        sequence = reorder_rows(sequence[0], order), reorder_rows(sequence[1], order)
+    trace = replace(trace, used=used, sqrt_weights=trace.sqrt_weights * keep, error_order=sequence)
+    return LinearisedFit.from_fitted_values(
+        trace, replace(batch, used=batch.used & keep), local.n_skipped
+    )
 
 
-def reweighted(local: Linearised, block: Block, scale: Scale) -> Linearised:
+def reweight_by_reml(local: LinearisedFit, batch: Batch, scale: ResponseScale) -> LinearisedFit:
     """Weight a regression by the likeliest of the model's own variance and those above."""
-    trace, effort = local.trace, block.effort * local.trace.used
+    trace, effort = local.fitted_values, batch.effort * local.fitted_values.used
     fitted_rate = {
-        "catch": ratio(trace.fitted, effort),
+        "catch": safe_divide(trace.fitted, effort),
         "rate": trace.fitted,
         "log": np.exp(trace.fitted),
     }[scale]
     # A line may reach zero early, but the catch rate was at least what it later averaged.
-    rate = ratio(block.catch, effort) if scale == "catch" else block.rate
-    later_rate = ratio(from_here_on(rate * effort), from_here_on(effort))
+    rate = safe_divide(batch.catch, effort) if scale == "catch" else batch.rate
+    later_rate = safe_divide(reverse_cumsum(rate * effort), reverse_cumsum(effort))
     mean = np.fmax(fitted_rate, later_rate) * effort
     relative = mean * trace.used.sum(axis=0) / mean.sum(axis=0)
     per_catch = {"catch": 1.0 * trace.used, "rate": effort, "log": mean}[scale]
-    roots = [ratio(per_catch, np.sqrt(relative + k * relative**2)) for k in _EXTRA_VARIANCES]
-    roots.append(trace.root_weights)
+    roots = [
+        safe_divide(per_catch, np.sqrt(relative + k * relative**2)) for k in _OVERDISPERSION_GRID
+    ]
+    roots.append(trace.sqrt_weights)
 
-    def weighted(root: Array) -> Linearised:
-        return replace(local, trace=replace(trace, root_weights=root))
+    def weighted(root: Array) -> LinearisedFit:
+        return replace(local, fitted_values=replace(trace, sqrt_weights=root))
 
     def restricted_likelihood(root: Array) -> Array:
         fit, log_weights = weighted(root).solution, np.log(local.pack(root) + ~local.used)
-        return log_weights.sum(axis=0) - (fit.log_det + local.df * np.log(fit.sse)) / 2
+        return log_weights.sum(axis=0) - (fit.log_det + local.df_resid * np.log(fit.sse)) / 2
 
     likelihoods = np.nan_to_num([restricted_likelihood(root) for root in roots], nan=-np.inf)
     best = np.broadcast_to(likelihoods.argmax(axis=0), effort.shape)
-    return weighted(pick(np.array(roots), best))
+    return weighted(pick_rows(np.array(roots), best))
 
 
-def understatement(local: Linearised, better: Linearised, gradient: Array) -> Array:
+def compute_se_ratio(local: LinearisedFit, better: LinearisedFit, gradient: Array) -> Array:
     """Give an estimate's true standard error over its stated one, if `better` has the variance.
 
     `gradient` holds the estimate's derivatives by the last two coefficients of the regression.
     """
     fit = local.solution
-    by_effect = dot(fit.inverse[-2:], gradient[:, None])
-    influence = dot(ratio(by_effect, fit.norms)[:, None], np.stack(fit.basis)) ** 2
-    variance = local.pack(ratio(local.trace.root_weights, better.trace.root_weights)) ** 2
+    by_effect = dot(fit.r_inverse[-2:], gradient[:, None])
+    influence = dot(safe_divide(by_effect, fit.squared_norms)[:, None], np.stack(fit.basis)) ** 2
+    variance = (
+        local.pack(safe_divide(local.fitted_values.sqrt_weights, better.fitted_values.sqrt_weights))
+        ** 2
+    )
     return np.sqrt(
         better.solution.sse * dot(influence, variance) / (fit.sse * influence.sum(axis=0))
     )

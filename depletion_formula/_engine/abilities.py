@@ -10,11 +10,11 @@ from typing import ClassVar, TypeGuard
 
 import numpy as np
 
-from .._numerics.arrays import Array, Arrays
-from .estimate import Estimate, Point
-from .intervals.draws import Draws
-from .panel import Block, Panel
-from .projection import Coming, Conditions, Target
+from .._numerics.arrays import Array, ArrayDict
+from .estimate import Estimate, PointEstimate
+from .intervals.draws import BootstrapDraws
+from .panel import Batch, Panel
+from .projection import ForecastInputs, PredictionConditions, QuotaTarget
 from .protocol import Model, from_response
 
 
@@ -32,23 +32,23 @@ class SupportsBootstrap(Model):
     # Whether bootstrap intervals are too narrow, and so are widened to cover the profile intervals.
     bootstrap_undercovers: ClassVar[bool] = False
 
-    def resample(self, block: Block, found: Estimate, draws: Draws) -> Block:
+    def resample(self, batch: Batch, estimate: Estimate, draws: BootstrapDraws) -> Batch:
         """Return a block with a column for each replicate of each group.
 
         By default a replicate is the fitted values plus residuals, which `draws` selects.
         """
-        trace = self.fitted_values(block, found)
-        residuals, df = trace.observed - trace.fitted, found.goodness.df_resid
-        noise = draws.residuals(residuals, trace.root_weights, df)
-        copies = block.take(draws.groups(block.size))
-        values = trace.fitted.take(draws.groups(block.size), axis=-1) + noise
+        trace = self.fitted_values(batch, estimate)
+        residuals, df = trace.observed - trace.fitted, estimate.fit_statistics.df_resid
+        noise = draws.resample_residuals(residuals, trace.sqrt_weights, df)
+        copies = batch.take(draws.replicate_groups(batch.n_groups))
+        values = trace.fitted.take(draws.replicate_groups(batch.n_groups), axis=-1) + noise
         if self.scale == "catch":
             return replace(copies, catch=np.where(copies.used, values, copies.catch))
         return replace(copies, rate=from_response(self.scale, values))
 
-    def point_estimate(self, block: Block) -> Point:
+    def point_estimate(self, batch: Batch) -> PointEstimate:
         """Fit the replicates. Override this method to skip the work of the intervals."""
-        return self.estimate(block, 0.95).point
+        return self.estimate(batch, 0.95).point_estimate
 
 
 class SupportsProjection(Model):
@@ -56,8 +56,8 @@ class SupportsProjection(Model):
 
     @abstractmethod
     def projection(
-        self, block: Block, found: Estimate, conf_level: float, periods: float
-    ) -> Arrays:
+        self, batch: Batch, estimate: Estimate, conf_level: float, periods: float
+    ) -> ArrayDict:
         """Return the final ``stock`` and ``cpue``, with their ``_low`` and ``_high`` limits.
 
         An open stock also has its growth ``ratio``, and its ``surplus`` over a number of further
@@ -75,19 +75,23 @@ class SupportsForecast(SupportsProjection):
 
     @abstractmethod
     def projected_cpue(
-        self, block: Block, found: Estimate, conf_level: float, at: Conditions
-    ) -> Arrays:
+        self, batch: Batch, estimate: Estimate, conf_level: float, at: PredictionConditions
+    ) -> ArrayDict:
         """Return the final ``cpue`` and its limits at the covariates `at`, with shape (G,)."""
 
     @abstractmethod
-    def quota(self, block: Block, found: Estimate, conf_level: float, target: Target) -> Arrays:
+    def quota(
+        self, batch: Batch, estimate: Estimate, conf_level: float, target: QuotaTarget
+    ) -> ArrayDict:
         """Return the final ``stock``, its ``stock_low``, and the ``quota`` that meets `target`.
 
         The quota is a lower confidence limit. Each array has shape (G,).
         """
 
     @abstractmethod
-    def forecast(self, block: Block, found: Estimate, conf_level: float, coming: Coming) -> Arrays:
+    def forecast(
+        self, batch: Batch, estimate: Estimate, conf_level: float, coming: ForecastInputs
+    ) -> ArrayDict:
         """Return the ``catch`` and ``stock`` under the `coming` effort, with shape (steps, G)."""
 
 
@@ -95,7 +99,7 @@ class SupportsExtraChecks(Model):
     """A model with diagnostic checks that no other model has."""
 
     @abstractmethod
-    def extra_checks(self, block: Block) -> dict[str, Arrays]:
+    def extra_checks(self, batch: Batch) -> dict[str, ArrayDict]:
         """Return each check's ``statistic`` and ``p_value``, with shape (G,), by its name."""
 
 
@@ -104,6 +108,6 @@ def has_own_forecast(model: Model) -> TypeGuard[SupportsForecast]:
     return isinstance(model, SupportsForecast) and model.needs_own_forecast
 
 
-def run_extra_checks(model: Model, block: Block) -> dict[str, Arrays]:
+def run_extra_checks(model: Model, batch: Batch) -> dict[str, ArrayDict]:
     """Return the results of the model's extra checks, if it has any."""
-    return model.extra_checks(block) if isinstance(model, SupportsExtraChecks) else {}
+    return model.extra_checks(batch) if isinstance(model, SupportsExtraChecks) else {}

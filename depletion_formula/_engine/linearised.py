@@ -13,90 +13,90 @@ from typing import Self
 
 import numpy as np
 
-from .._numerics.arrays import Array, packing, reorder
-from .._numerics.least_squares import Solution, least_squares
-from .._numerics.serial import Whitener
+from .._numerics.arrays import Array, packing_order, reorder_rows
+from .._numerics.least_squares import LeastSquaresFit, least_squares
+from .._numerics.serial import AR1Whitener
 from .estimate import Estimate
-from .panel import Block
-from .protocol import Model, Trace
+from .panel import Batch
+from .protocol import FittedValues, Model
 
 
 @dataclass(frozen=True)
-class Linearised:
+class LinearisedFit:
     """The periods used, moved to the front, weighted and whitened."""
 
-    trace: Trace
+    fitted_values: FittedValues
     order: Array
-    whiten: Whitener | None
-    skipped: int  # leading periods that serve only as a lag
+    whitener: AR1Whitener | None
+    n_skipped: int  # leading periods that serve only as a lag
 
     @classmethod
-    def of(cls, model: Model, block: Block, found: Estimate) -> Self:
+    def from_estimate(cls, model: Model, batch: Batch, estimate: Estimate) -> Self:
         """Linearise a fit."""
-        return cls.of_trace(
-            model.fitted_values(block, found), block, model.data_needs.drops_first_period
+        return cls.from_fitted_values(
+            model.fitted_values(batch, estimate), batch, model.data_needs.drops_first_period
         )
 
     @classmethod
-    def of_trace(cls, trace: Trace, block: Block, skipped: int) -> Self:
+    def from_fitted_values(cls, trace: FittedValues, batch: Batch, skipped: int) -> Self:
         """Linearise a trace, whose first `skipped` periods serve only as a lag."""
         whiten = None
-        order, gaps = trace.sequence or (packing(block.used), None)
+        order, gaps = trace.error_order or (packing_order(batch.used), None)
         if trace.rho is not None:
-            gaps = block.gaps(order) if gaps is None else gaps
-            whiten = Whitener.of(trace.rho, gaps, keep_first=True)
+            gaps = batch.compute_gaps(order) if gaps is None else gaps
+            whiten = AR1Whitener.from_rho(trace.rho, gaps, keep_first=True)
         return cls(trace, order, whiten, min(skipped, len(order) - 1))
 
     def pack(self, values: Array) -> Array:
         """Move a value for each period into the rows of this regression."""
-        return reorder(values, self.order)[self.skipped :]
+        return reorder_rows(values, self.order)[self.n_skipped :]
 
     def unpack(self, values: Array) -> Array:
         """Undo `pack`, with NaN for the periods not used."""
         cells = np.full(self.order.shape, np.nan)
-        np.put_along_axis(cells, self.rows, np.where(self.used, values, np.nan), axis=0)
+        np.put_along_axis(cells, self.period_index, np.where(self.used, values, np.nan), axis=0)
         return cells
 
-    def prepare(self, values: Array) -> Array:
+    def weight_and_whiten(self, values: Array) -> Array:
         """Weight, pack and whiten a column."""
-        root = self.trace.root_weights
-        packed = reorder(np.where(root > 0, values * root, 0), self.order)
-        return (self.whiten(packed) if self.whiten else packed)[self.skipped :]
+        root = self.fitted_values.sqrt_weights
+        packed = reorder_rows(np.where(root > 0, values * root, 0), self.order)
+        return (self.whitener(packed) if self.whitener else packed)[self.n_skipped :]
 
     @property
-    def rows(self) -> Array:
+    def period_index(self) -> Array:
         """The period behind each row."""
-        return self.order[self.skipped :]
+        return self.order[self.n_skipped :]
 
     @cached_property
     def used(self) -> Array:
         """Which rows are periods."""
-        return self.pack(self.trace.used)
+        return self.pack(self.fitted_values.used)
 
     @cached_property
-    def n(self) -> Array:
+    def n_obs(self) -> Array:
         """The number of periods."""
         return self.used.sum(axis=0)
 
     @cached_property
-    def columns(self) -> list[Array]:
+    def design_columns(self) -> list[Array]:
         """The design."""
-        return [self.prepare(column) for column in self.trace.design]
+        return [self.weight_and_whiten(column) for column in self.fitted_values.jacobian]
 
     @cached_property
-    def solution(self) -> Solution:
+    def solution(self) -> LeastSquaresFit:
         """The fit's residuals, regressed on the design."""
-        trace = self.trace
+        trace = self.fitted_values
         residuals = trace.observed - trace.fitted if trace.residuals is None else trace.residuals
-        return least_squares(self.columns, self.prepare(residuals))
+        return least_squares(self.design_columns, self.weight_and_whiten(residuals))
 
     @property
-    def df(self) -> Array:
+    def df_resid(self) -> Array:
         """The residual degrees of freedom."""
-        return self.n - self.solution.rank
+        return self.n_obs - self.solution.rank
 
     @property
-    def exact(self) -> Array:
+    def is_exact_fit(self) -> Array:
         """Whether the residuals are only the error of rounding, or of a search."""
-        size = (self.prepare(self.trace.observed) ** 2).sum(axis=0)
+        size = (self.weight_and_whiten(self.fitted_values.observed) ** 2).sum(axis=0)
         return self.solution.sse <= 1e-16 * size

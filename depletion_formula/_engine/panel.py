@@ -1,6 +1,6 @@
 """What every model reads: the periods of many groups, as plain arrays.
 
-A `Panel` keeps groups end to end. Models see it as `Block`s: rectangles with a row
+A `Panel` keeps groups end to end. Models see it as `Batch`s: rectangles with a row
 a period and a column a group, small enough to stay in the processor's cache.
 """
 
@@ -11,12 +11,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._numerics.arrays import Array, dot, ranges, ratio, reorder, running
-from .._numerics.records import map_arrays, select
-from .._progress import progress
-from .inputs import Inputs
+from .._numerics.arrays import (
+    Array,
+    concat_ranges,
+    cumulative_before,
+    dot,
+    reorder_rows,
+    safe_divide,
+)
+from .._numerics.records import map_arrays, select_groups
+from .._progress import progress_bar
+from .inputs import ModelInputs
 
-CELLS = 2**16  # in a block, unless one group alone has more
+BATCH_CELLS = 2**16  # in a block, unless one group alone has more
 
 
 @dataclass(frozen=True)
@@ -28,11 +35,11 @@ class PeriodEffects:
     """
 
     offset: Array | None = None  # the effect of the terms of q= on ln q, plus any offset()
-    capture: Array | None = None  # the fraction of the initial stock that the pass catches
+    capture_prob: Array | None = None  # the fraction of the initial stock that the pass catches
 
 
 @dataclass(frozen=True)
-class Block:
+class Batch:
     """Groups of about the same length, padded with unfished periods."""
 
     lengths: Array
@@ -41,32 +48,32 @@ class Block:
     removals: Array
     rate: Array  # zero where it is unknown
     used: Array
-    root_weights: Array  # zero where a period is not used
-    weighted: bool
+    sqrt_weights: Array  # zero where a period is not used
+    has_weights: bool
     step: Array | None  # elapsed intervals; None when every row is one step
     covariates: Array
-    inputs: Inputs
-    weighed: bool = False
+    inputs: ModelInputs
+    catch_is_weight: bool = False
     effects: PeriodEffects = field(default_factory=PeriodEffects)
 
     @property
-    def size(self) -> int:
+    def n_groups(self) -> int:
         """The number of groups."""
         return len(self.lengths)
 
     @property
-    def present(self) -> Array:
+    def is_period(self) -> Array:
         """Where a cell is a period, not padding."""
         return np.arange(len(self.used))[:, None] < self.lengths
 
     @property
-    def member(self) -> Array:
+    def fleet_mask(self) -> Array:
         """Which periods are each fleet's, with a row for each. Without fleets there is one."""
         fleet = 0 if self.inputs.fleet is None else self.inputs.fleet
-        return (fleet == np.arange(self.inputs.fleets)[:, None, None]) & self.present
+        return (fleet == np.arange(self.inputs.n_fleets)[:, None, None]) & self.is_period
 
     @property
-    def elapsed(self) -> Array:
+    def elapsed_steps(self) -> Array:
         """Steps since each group's first period. Time stands still in the padding."""
         rows = np.minimum(np.arange(len(self.used))[:, None], self.lengths - 1)
         if self.step is None:
@@ -76,44 +83,44 @@ class Block:
     @property
     def removed_before(self) -> Array:
         """The removals before each period."""
-        return running(self.removals, 0)
+        return cumulative_before(self.removals, 0)
 
     @property
-    def removed(self) -> Array:
+    def total_removed(self) -> Array:
         """Each group's removals."""
         return self.removals.sum(axis=0)
 
     @property
-    def counted(self) -> Array:
+    def catch_is_count(self) -> Array:
         """Which groups' catches are counts: whole numbers, in no unit of weight."""
-        return (self.catch * self.used % 1 == 0).all(axis=0) & (not self.weighed)
+        return (self.catch * self.used % 1 == 0).all(axis=0) & (not self.catch_is_weight)
 
     @property
-    def log_scale(self) -> Array:
+    def log_weight_jacobian(self) -> Array:
         """What the weights add to each group's log-likelihood."""
-        if not self.weighted:
-            return np.zeros(self.size)
-        return np.log(self.root_weights + ~self.used).sum(axis=0)
+        if not self.has_weights:
+            return np.zeros(self.n_groups)
+        return np.log(self.sqrt_weights + ~self.used).sum(axis=0)
 
-    def gaps(self, order: Array) -> Array:
+    def compute_gaps(self, order: Array) -> Array:
         """Give the steps from each period used to the one before, once they are packed."""
-        elapsed = reorder(self.elapsed, order)
-        return np.diff(elapsed, axis=0, prepend=elapsed[:1]) * reorder(self.used, order)
+        elapsed = reorder_rows(self.elapsed_steps, order)
+        return np.diff(elapsed, axis=0, prepend=elapsed[:1]) * reorder_rows(self.used, order)
 
     def centred_covariates(self) -> list[Array]:
         """Centre each covariate on its weighted mean over the periods used."""
-        return [self._centred(values) for values in self.covariates]
+        return [self._centre(values) for values in self.covariates]
 
     @property
-    def offset(self) -> Array | float:
+    def centred_offset(self) -> Array | float:
         """What is added with a coefficient of 1, centred as a covariate is."""
         offset = self.inputs.offset if self.effects.offset is None else self.effects.offset
-        return 0.0 if offset is None else self._centred(offset)
+        return 0.0 if offset is None else self._centre(offset)
 
-    def _centred(self, values: Array) -> Array:
-        weights, known = self.root_weights**2, np.nan_to_num(values)
+    def _centre(self, values: Array) -> Array:
+        weights, known = self.sqrt_weights**2, np.nan_to_num(values)
         total = weights.sum(axis=0)
-        mean = ratio(dot(weights, known), total)
+        mean = safe_divide(dot(weights, known), total)
         centred = np.where(np.isnan(values), 0, known - mean)
         # Centring a constant leaves rounding error, which must not be fitted.
         return centred * (dot(weights, centred**2) > 1e-26 * total * mean**2)
@@ -124,7 +131,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Layout:
+class BatchLayout:
     """Where a block's cells lie in the panel."""
 
     groups: Array
@@ -132,20 +139,20 @@ class Layout:
     lengths: Array
 
     @property
-    def height(self) -> int:
+    def n_rows(self) -> int:
         """The number of rows."""
         return int(self.lengths.max(initial=1))
 
     @property
-    def place(self) -> Array | slice:
+    def group_selector(self) -> Array | slice:
         """Its groups; as a slice if they lie together, which is quicker to fill."""
         groups = self.groups
         together = len(groups) and groups[-1] - groups[0] + 1 == len(groups)
         return slice(groups[0], groups[-1] + 1) if together else groups
 
-    def reader(self) -> Callable[[Array], Array]:
+    def make_reader(self) -> Callable[[Array], Array]:
         """Make the function that lays a column of the panel out as a rectangle."""
-        height, size = self.height, len(self.groups)
+        height, size = self.n_rows, len(self.groups)
         if size and (self.lengths == height).all() and (np.diff(self.starts) == height).all():
             span = slice(self.starts[0], self.starts[0] + height * size)
 
@@ -165,7 +172,7 @@ class Layout:
         return gather
 
 
-def size_class(lengths: Array) -> Array:
+def round_up_length(lengths: Array) -> Array:
     """Round lengths up to 4, 5, 6 or 7 times a power of two: under 25% of padding."""
     bits = np.maximum(np.frexp(lengths)[1] - 3, 0)
     return -(-lengths >> bits) << bits
@@ -189,29 +196,29 @@ class Panel:
     rate: Array | None = None  # None: catch over effort
     weights: Array | None = None
     step: Array | None = None
-    inputs: Inputs = field(default_factory=Inputs)
-    weighed: bool = False  # the catch has a unit of weight
+    inputs: ModelInputs = field(default_factory=ModelInputs)
+    catch_is_weight: bool = False  # the catch has a unit of weight
     effects: PeriodEffects = field(default_factory=PeriodEffects)  # see `with_effects`
 
     @property
-    def size(self) -> int:
+    def n_groups(self) -> int:
         """The number of groups."""
         return len(self.starts)
 
     @property
-    def rows(self) -> Array:
+    def period_index(self) -> Array:
         """The position of every period, group by group."""
-        return ranges(self.starts, self.lengths)
+        return concat_ranges(self.starts, self.lengths)
 
     @property
-    def owners(self) -> Array:
+    def group_index(self) -> Array:
         """The group of each of `rows`."""
-        return np.repeat(np.arange(self.size), self.lengths)
+        return np.repeat(np.arange(self.n_groups), self.lengths)
 
-    def owner_of(self, periods: Array) -> Array:
+    def group_index_of(self, periods: Array) -> Array:
         """Give the group of each of some periods, or -1 if it is none of those selected."""
         found = np.full(len(self.used), -1)
-        found[self.rows] = self.owners
+        found[self.period_index] = self.group_index
         return found[periods]
 
     def select(self, groups: Array) -> Self:
@@ -223,37 +230,39 @@ class Panel:
         return replace(self, effects=effects)
 
     @property
-    def closing(self) -> Array:
+    def is_last_at_time(self) -> Array:
         """Which of `rows` are the last of their time, as all are unless there are fleets."""
-        rows = self.rows
-        last = rows == (self.starts + self.lengths - 1)[self.owners]
+        rows = self.period_index
+        last = rows == (self.starts + self.lengths - 1)[self.group_index]
         return last | (
             self.step is None or self.step[rows] != self.step.take(rows + 1, mode="clip")
         )
 
-    def prefixes(self) -> Self:
+    def expand_to_prefixes(self) -> Self:
         """Make a group of each group's first period, of its first two, and so on."""
-        closing = self.closing
-        starts = self.starts[self.owners[closing]]
-        prefixes = replace(self, starts=starts, lengths=self.rows[closing] - starts + 1)
-        return prefixes if self.inputs.later_weights is None else prefixes._without_later_weights()
+        closing = self.is_last_at_time
+        starts = self.starts[self.group_index[closing]]
+        prefixes = replace(self, starts=starts, lengths=self.period_index[closing] - starts + 1)
+        return (
+            prefixes if self.inputs.weight_lookahead is None else prefixes._drop_weight_lookahead()
+        )
 
-    def _without_later_weights(self) -> Self:
+    def _drop_weight_lookahead(self) -> Self:
         """Give each group its own copy of its periods, weighed by the samples within it alone."""
-        rows = self.rows
-        periods = replace(self, starts=None, lengths=None)
+        rows = self.period_index
+        periods = replace(self, starts=None, lengths=None)  # type: ignore[arg-type]
         own = map_arrays(lambda values: values[..., rows], periods)
-        wait, *factors = np.asarray(own.inputs.later_weights)
-        unseen = rows + wait >= (self.starts + self.lengths)[self.owners]
+        wait, *factors = np.asarray(own.inputs.weight_lookahead)
+        unseen = rows + wait >= (self.starts + self.lengths)[self.group_index]
         catch, removals = np.where(unseen, factors, 1) * [own.catch, own.removals]
         starts = np.cumsum(self.lengths) - self.lengths
         return replace(
             own, starts=starts, lengths=self.lengths, catch=np.nan_to_num(catch), removals=removals
         )
 
-    def layouts(self, cells: int = CELLS) -> Iterator[Layout]:
+    def iter_layouts(self, cells: int = BATCH_CELLS) -> Iterator[BatchLayout]:
         """Split the groups into blocks; no groups still make one, empty, block."""
-        classes = size_class(self.lengths)
+        classes = round_up_length(self.lengths)
         order = np.argsort(classes, kind="stable")
         for members in np.split(order, np.flatnonzero(np.diff(classes[order])) + 1):
             # Least squares keeps a square matrix for each group.
@@ -261,58 +270,58 @@ class Panel:
             width = max(cells // max(int(each), 1), 1)
             for first in range(0, max(len(members), 1), width):
                 groups = members[first : first + width]
-                yield Layout(groups, self.starts[groups], self.lengths[groups])
+                yield BatchLayout(groups, self.starts[groups], self.lengths[groups])
 
-    def block(self, layout: Layout) -> Block:
+    def make_batch(self, layout: BatchLayout) -> Batch:
         """Gather one block."""
-        read = layout.reader()
+        read = layout.make_reader()
         catch = read(self.catch).astype(float, copy=False)
         effort = read(self.effort).astype(float, copy=False)
         used = read(self.used)
         if self.rate is not None:
             rate = read(self.rate)
         else:
-            rate = catch / effort if used.all() else ratio(catch, effort)
+            rate = catch / effort if used.all() else safe_divide(catch, effort)
         root_weights = used.astype(float)
         if self.weights is not None:
             root_weights *= np.sqrt(read(self.weights))
-        return Block(
+        return Batch(
             lengths=layout.lengths,
             catch=catch,
             effort=effort,
             removals=catch if self.removals is self.catch else 1.0 * read(self.removals),
             rate=rate,
             used=used,
-            root_weights=root_weights,
-            weighted=self.weights is not None,
+            sqrt_weights=root_weights,
+            has_weights=self.weights is not None,
             step=None if self.step is None else read(self.step),
             covariates=read(self.covariates),
             inputs=map_arrays(read, self.inputs),
-            weighed=self.weighed,
+            catch_is_weight=self.catch_is_weight,
             effects=map_arrays(read, self.effects),
         )
 
-    def totals(self) -> tuple[Array, Array]:
+    def compute_totals(self) -> tuple[Array, Array]:
         """Give each group's removals, and the number of its periods in use."""
-        removed, used = np.empty(self.size), self.lengths.copy()
+        removed, used = np.empty(self.n_groups), self.lengths.copy()
         complete, edges = self.used.all(), np.append(self.starts, len(self.used))
-        end_to_end = self.size and np.array_equal(edges, np.cumsum(np.append(0, used)))
+        end_to_end = self.n_groups and np.array_equal(edges, np.cumsum(np.append(0, used)))
         if complete and end_to_end:
             return np.add.reduceat(self.removals, self.starts, dtype=float), used
-        for layout in self.layouts():
-            read = layout.reader()
+        for layout in self.iter_layouts():
+            read = layout.make_reader()
             removed[layout.groups] = read(self.removals).sum(axis=0, dtype=float)
             if not complete:
                 used[layout.groups] = read(self.used).sum(axis=0)
         return removed, used
 
-    def map[Known, Found](
+    def map_batches[Known, Found](
         self,
-        kernel: Callable[[Block, Known], Found],
+        kernel: Callable[[Batch, Known], Found],
         known: Known,
         *,
         by_period: bool = False,
-        cells: int = CELLS,
+        cells: int = BATCH_CELLS,
         label: str = "fitting",
     ) -> Found:
         """Run `kernel` on every block, with its groups' share of what is `known`.
@@ -322,24 +331,24 @@ class Panel:
         """
         results: Any = None
         offsets = np.cumsum(self.lengths) - self.lengths
-        size = int(self.lengths.sum()) if by_period else self.size
-        with progress(self.size, label) as advance, np.errstate(all="ignore"):
-            for layout in self.layouts(cells):
-                block, groups = self.block(layout), layout.groups
-                found, where = kernel(block, select(known, groups)), layout.place
+        size = int(self.lengths.sum()) if by_period else self.n_groups
+        with progress_bar(self.n_groups, label) as advance, np.errstate(all="ignore"):
+            for layout in self.iter_layouts(cells):
+                batch, groups = self.make_batch(layout), layout.groups
+                found, where = kernel(batch, select_groups(known, groups)), layout.group_selector
                 if by_period:
-                    found = map_arrays(partial(_by_period, block.present.T), found)
-                    where = ranges(offsets[groups], layout.lengths)
+                    found = map_arrays(partial(_flatten_periods, batch.is_period.T), found)
+                    where = concat_ranges(offsets[groups], layout.lengths)
                 if results is None:
                     results = map_arrays(lambda v: np.empty((*v.shape[:-1], size), v.dtype), found)
-                map_arrays(partial(_fill, where), results, found)
+                map_arrays(partial(_assign_into, where), results, found)
                 advance(len(groups))
         return results
 
 
-def _by_period(present: Array, cells: Array) -> Array:
+def _flatten_periods(present: Array, cells: Array) -> Array:
     return cells.T[present]
 
 
-def _fill(where: Array | slice, whole: Array, part: Array) -> None:
+def _assign_into(where: Array | slice, whole: Array, part: Array) -> None:
     whole[..., where] = part

@@ -9,64 +9,68 @@ import numpy as np
 from .._numerics.arrays import Array
 from .panel import Panel
 
-_MOST_ROWS = 10  # each costs a profile, and the limits are smooth between pulses
-_ENDLESS = 1e100  # stands for infinity, which cannot be interpolated
+_MAX_PROFILED_ROWS = 10  # each costs a profile, and the limits are smooth between pulses
+_INFINITY_PROXY = 1e100  # stands for infinity, which cannot be interpolated
 
 
 @dataclass(frozen=True)
-class Target:
+class QuotaTarget:
     """What a quota must keep to, for each group. What is not asked for is NaN."""
 
     escapement: Array
-    relative: bool  # the escapement is a share of n0 and the pulses
+    is_relative: bool  # the escapement is a share of n0 and the pulses
     exploitation: Array
     periods: float
 
     @property
-    def escapes(self) -> bool:
+    def has_escapement(self) -> bool:
         """Whether a stock must be left."""
         return not np.isnan(self.escapement).all()
 
     @property
-    def exploits(self) -> bool:
+    def has_exploitation_cap(self) -> bool:
         """Whether the share taken is limited."""
         return not np.isnan(self.exploitation).all()
 
 
 @dataclass(frozen=True)
-class Conditions:
+class PredictionConditions:
     """How far each group's terms are to be from their means."""
 
     covariates: Array
     offset: Array  # NaN if the group does not show the effect of its terms
-    level: Array  # the change in ln q that a pool's terms make
-    level_se: Array
+    log_q_shift: Array  # the change in ln q that a pool's terms make
+    log_q_shift_se: Array
 
     @classmethod
-    def usual(cls, panel: Panel) -> Self:
+    def at_means(cls, panel: Panel) -> Self:
         """Leave them at their means."""
-        return cls(np.zeros((len(panel.covariates), panel.size)), *np.zeros((3, panel.size)))
+        return cls(
+            np.zeros((len(panel.covariates), panel.n_groups)), *np.zeros((3, panel.n_groups))
+        )
 
     @property
-    def are_usual(self) -> bool:
+    def is_at_means(self) -> bool:
         """Whether nothing is changed."""
-        return not (self.covariates.any() or self.offset.any() or self.level.any())
+        return not (self.covariates.any() or self.offset.any() or self.log_q_shift.any())
 
 
 @dataclass(frozen=True)
-class Coming:
+class ForecastInputs:
     """The fishing of a forecast."""
 
     effort: Array  # by step, fleet and group
-    at: Conditions
+    conditions: PredictionConditions
 
 
-def along_season(stock: Array, jumps: Array, limits: Callable[[int], tuple[Array, Array]]) -> Array:
+def interpolate_stock_ci(
+    stock: Array, jumps: Array, limits: Callable[[int], tuple[Array, Array]]
+) -> Array:
     """Find one group's limits at a few rows and about its `jumps`, and draw them between."""
     every = np.arange(len(stock))
-    rows = np.concatenate([np.linspace(0, every[-1], _MOST_ROWS).round(), jumps - 1, jumps])
+    rows = np.concatenate([np.linspace(0, every[-1], _MAX_PROFILED_ROWS).round(), jumps - 1, jumps])
     rows = np.intersect1d(every, rows).astype(int)
-    found = np.clip([limits(row) for row in rows], 0, _ENDLESS)[..., 0]
+    found = np.clip([limits(row) for row in rows], 0, _INFINITY_PROXY)[..., 0]
     base = np.nan_to_num(stock[:, 0])
     drawn = np.array([base + np.interp(every, rows, side - base[rows]) for side in found.T])
-    return np.where(drawn > _ENDLESS / len(stock) / 2, np.inf, np.maximum(drawn, 0))
+    return np.where(drawn > _INFINITY_PROXY / len(stock) / 2, np.inf, np.maximum(drawn, 0))

@@ -1,4 +1,4 @@
-"""The interface of every estimator: a `Block` in, an `Estimate` out.
+"""The interface of every estimator: a `Batch` in, an `Estimate` out.
 
 `Model` is what every estimator provides. What only some estimators can do is in `abilities`, and
 in `Poolable` for mixed models. In array shapes, T is the number of periods in a block and G is the
@@ -16,30 +16,30 @@ import numpy as np
 from .._errors import FormulaError
 from .._numerics.arrays import Array
 from .estimate import Estimate
-from .panel import CELLS, Block, Panel
+from .panel import BATCH_CELLS, Batch, Panel
 
-Scale = Literal["rate", "log", "catch"]
+ResponseScale = Literal["rate", "log", "catch"]
 
 
 @dataclass(frozen=True)
-class Domain:
+class OptionDomain:
     """The numbers that an option accepts."""
 
     contains: Callable[[Array], Array]
     description: str
-    compounds: bool = False  # it is a share that each time within a period adds
+    compounds_over_time: bool = False  # it is a share that each time within a period adds
     estimable: bool = False  # it takes estimate()
-    per_step: bool = False  # it is a rate, and may be given with a unit of time
-    amount: bool = False  # it is in the unit of the catch
-    of_stock: bool = False  # it has one value for each group
+    is_rate: bool = False  # it is a rate, and may be given with a unit of time
+    in_catch_units: bool = False  # it is in the unit of the catch
+    is_per_group: bool = False  # it has one value for each group
 
 
-POSITIVE = Domain(lambda x: x > 0, "above zero")
-NOT_NEGATIVE = Domain(lambda x: x >= 0, "zero or more")
+POSITIVE = OptionDomain(lambda x: x > 0, "above zero")
+NON_NEGATIVE = OptionDomain(lambda x: x >= 0, "zero or more")
 
 
 @dataclass(frozen=True)
-class Trace:
+class FittedValues:
     """A fitted model period by period, on the scale on which it was fitted."""
 
     cumulative: Array
@@ -47,25 +47,25 @@ class Trace:
     fitted: Array
     stock: Array
     used: Array
-    root_weights: Array
+    sqrt_weights: Array
     # Derivatives of `fitted`: by any further terms, then the intercept, then -q.
-    design: list[Array]
+    jacobian: list[Array]
     rho: Array | None = None  # of errors that were taken to be autocorrelated
     residuals: Array | None = None  # if they are not `observed` less `fitted`
     # The order in which errors follow each other, with the gaps, if it is not that of the rows.
-    sequence: tuple[Array, Array] | None = None
+    error_order: tuple[Array, Array] | None = None
 
     @classmethod
-    def of(cls, block: Block, found: Estimate, **given: Any) -> Self:
+    def with_defaults(cls, batch: Batch, estimate: Estimate, **given: Any) -> Self:
         """Fill in what most models have: a closed stock's catches, each with Pearson's weight."""
-        fitted, before = given["fitted"], block.removed_before
+        fitted, before = given["fitted"], batch.removed_before
         usual = {
             "cumulative": before,
-            "observed": block.catch,
-            "stock": np.maximum(found.n0.value - before, 0),
-            "used": block.used,
-            "root_weights": np.where(block.used & (fitted > 0), fitted**-0.5, 0),
-            "rho": found.own["rho"].value if "rho" in found.own else None,
+            "observed": batch.catch,
+            "stock": np.maximum(estimate.n0.value - before, 0),
+            "used": batch.used,
+            "sqrt_weights": np.where(batch.used & (fitted > 0), fitted**-0.5, 0),
+            "rho": estimate.extra_params["rho"].value if "rho" in estimate.extra_params else None,
         }
         return cls(**usual | given)
 
@@ -77,11 +77,11 @@ class FormulaSyntax:
     # The positional arguments.
     arguments: tuple[str, ...] = ("catch", "effort")
     # Options that take a numeric expression over the rows, each with the values that it accepts.
-    numeric_options: Mapping[str, Domain] = field(default_factory=dict)
+    numeric_options: Mapping[str, OptionDomain] = field(default_factory=dict)
     # Options that have a reader of their own, such as fleet labels and the dates of pulses.
     special_options: tuple[str, ...] = ()
     # Options that take a literal. Each is a field of the model's dataclass.
-    settings: Mapping[str, tuple[object, ...] | Domain] = field(default_factory=dict)
+    settings: Mapping[str, tuple[object, ...] | OptionDomain] = field(default_factory=dict)
     # For each option, the value that means the same as leaving the option out.
     neutral_values: Mapping[str, object] = field(default_factory=dict)
     # The reason that an option, or "covariates", "subset" or "bootstrap", is not supported.
@@ -102,7 +102,7 @@ class DataNeeds:
     drops_first_period: bool = False  # the first period is only the lag of the second
     drops_zero_catches: bool = False  # the model takes the logarithm of each catch
     abundance_formula: bool = False  # the settings have no meaning without abundance=
-    batch_cells: int = CELLS  # the size T×G of the blocks in which groups are fitted
+    batch_cells: int = BATCH_CELLS  # the size T×G of the blocks in which groups are fitted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,7 +147,7 @@ class Model(ABC):
 
     name: ClassVar[str]  # of the function in a formula
     title: ClassVar[str]  # for headings
-    scale: ClassVar[Scale]  # the response: the catch rate, its logarithm, or the catch
+    scale: ClassVar[ResponseScale]  # the response: the catch rate, its logarithm, or the catch
     syntax: ClassVar[FormulaSyntax]
 
     @property
@@ -186,31 +186,33 @@ class Model(ABC):
         return self.syntax.unsupported.get(feature)
 
     @abstractmethod
-    def estimate(self, block: Block, conf_level: float) -> Estimate:
+    def estimate(self, batch: Batch, conf_level: float) -> Estimate:
         """Fit each group separately, with profile intervals. Each array has shape (G,)."""
 
     @abstractmethod
-    def fitted_values(self, block: Block, found: Estimate) -> Trace:
+    def fitted_values(self, batch: Batch, estimate: Estimate) -> FittedValues:
         """Return the fitted values and their derivatives, each with shape (T, G)."""
 
-    def wald_df(self, found: Estimate) -> Array:
+    def wald_df(self, estimate: Estimate) -> Array:
         """Return the degrees of freedom of Wald intervals, with shape (G,)."""
-        return found.goodness.df_resid
+        return estimate.fit_statistics.df_resid
 
     def extra_ci_parameters(self, panel: Panel) -> tuple[str, ...]:
         """Name the further parameters that get a Wald or bootstrap interval when n0 does."""
         return ()
 
-    def stock_ci(self, block: Block, found: Estimate, conf_level: float) -> Array:
+    def stock_ci(self, batch: Batch, estimate: Estimate, conf_level: float) -> Array:
         """Return the lower and upper limits of the stock before each period, with shape (2, T).
 
         The block must hold a single group.
         """
-        return np.maximum(np.array([found.n0.low, found.n0.high]) - block.removed_before[:, 0], 0)
+        return np.maximum(
+            np.array([estimate.n0.low, estimate.n0.high]) - batch.removed_before[:, 0], 0
+        )
 
-    def is_cpue_proportional(self, found: Estimate) -> Array:
+    def is_cpue_proportional(self, estimate: Estimate) -> Array:
         """Return whether each group's catch rate stays q times its stock, with shape (G,)."""
-        return np.ones(len(found.n_obs), dtype=bool)
+        return np.ones(len(estimate.n_obs), dtype=bool)
 
     def exploitation_rate(self, q: Array, effort: Array) -> Array:
         """Return the fraction of the stock that one period's `effort` catches.
@@ -228,11 +230,11 @@ def require_support(model: Model, feature: str) -> None:
         raise FormulaError(f"{model.name}() cannot honour {feature}: {reason}.")
 
 
-def to_response(scale: Scale, cpue: Array) -> Array:
+def to_response(scale: ResponseScale, cpue: Array) -> Array:
     """Put catch rates on a model's scale. On the log scale, an unused rate of zero stays zero."""
     return np.log(cpue + (cpue == 0)) if scale == "log" else cpue
 
 
-def from_response(scale: Scale, response: Array) -> Array:
+def from_response(scale: ResponseScale, response: Array) -> Array:
     """Undo `to_response`."""
     return np.exp(response) if scale == "log" else response

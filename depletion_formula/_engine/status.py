@@ -22,24 +22,24 @@ class Status(IntEnum):
     ok = 8
 
 
-def below(stock: Array, floor: Array) -> Array:
+def is_below_minimum(stock: Array, floor: Array) -> Array:
     """Mark the stocks that could not have supplied their catch."""
     # An exact fit that empties the stock must not trip over its last digit.
     return stock < floor * (1 - 1e-9)
 
 
-def judge(found: Estimate, removed: Array, fished: Array) -> Array:
+def assign_status(estimate: Estimate, removed: Array, fished: Array) -> Array:
     """Give each group's status."""
-    loose = np.any([np.zeros(len(removed)), *found.loose.values()], axis=0)
+    loose = np.any([np.zeros(len(removed)), *estimate.unidentified_options.values()], axis=0)
     applies = {
         Status.missing_catch: np.isnan(removed),
         Status.not_fished: ~fished,
-        Status.no_removals: (removed == 0) & ~found.identified,  # a pool can bound an empty site
-        Status.too_few_periods: ~found.identified,
-        Status.no_decline: ~found.declined & ~np.isnan(found.q.value),
-        Status.no_convergence: ~(found.converged & (np.isfinite(found.n0.value) | loose)),
-        Status.below_catch: below(found.n0.value, found.floor),
-        Status.weak: ~np.isfinite(found.n0.high) | loose,
+        Status.no_removals: (removed == 0) & ~estimate.identified,  # a pool can bound an empty site
+        Status.too_few_periods: ~estimate.identified,
+        Status.no_decline: ~estimate.declined & ~np.isnan(estimate.q.value),
+        Status.no_convergence: ~(estimate.converged & (np.isfinite(estimate.n0.value) | loose)),
+        Status.below_catch: is_below_minimum(estimate.n0.value, estimate.min_abundance),
+        Status.weak: ~np.isfinite(estimate.n0.high) | loose,
     }
     return np.select(list(applies.values()), list(applies), Status.ok).astype(np.int8)
 

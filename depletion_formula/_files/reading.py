@@ -8,18 +8,18 @@ import pandas as pd
 
 from .._errors import DepletionError
 from .._table import labelling
-from .cells import MISSING
-from .formats.decoding import Source
-from .formats.parquet import with_index_as_columns
-from .formats.workbook import Sheets
-from .stacking import Part, blaming, expand, stack
-from .tables import Options, Table, open_tables, read_table
+from .cells import MISSING_MARKERS
+from .formats.decoding import FileSource
+from .formats.parquet import move_index_to_columns
+from .formats.workbook import SheetSelector
+from .stacking import TablePart, expand_sources, prefix_messages, stack_tables
+from .tables import LocatedTable, ReadOptions, open_tables, read_table
 
 
 def read(
-    path_or_buffer: Source | Sequence[Source],
+    path_or_buffer: FileSource | Sequence[FileSource],
     *,
-    sheet: Sheets = None,
+    sheet: SheetSelector = None,
     encoding: str | None = None,
     sep: str | None = None,
     decimal: str | None = None,
@@ -97,17 +97,19 @@ def read(
 
     def label(frame: pd.DataFrame) -> pd.DataFrame:
         given = units if isinstance(units, Mapping) else {}
-        return labelling.from_headers(frame, given) if units else frame
+        return labelling.attach_header_units(frame, given) if units else frame
 
     reading = sheet, encoding, sep, decimal, thousands, missing, text, fill
     layout: dict[str, Any] = {"header": header, "footer": footer, "dayfirst": dayfirst}
-    return read_located(path_or_buffer, label, *reading, quantities=bool(units), **layout).frame
+    return read_with_locations(
+        path_or_buffer, label, *reading, quantities=bool(units), **layout
+    ).frame
 
 
-def read_located(
+def read_with_locations(
     source: Any,
     label: Callable[[pd.DataFrame], pd.DataFrame],
-    sheet: Sheets,
+    sheet: SheetSelector,
     encoding: str | None,
     sep: str | None,
     decimal: str | None,
@@ -116,35 +118,39 @@ def read_located(
     text: Collection[str],
     fill: Collection[str] | bool | None,
     **settled: Any,
-) -> Table:
+) -> LocatedTable:
     """Do as `read` does, with a function to `label` units, and remember where each row stood.
 
-    What is `settled` goes into `Options` as it is.
+    What is `settled` goes into `ReadOptions` as it is.
     """
     check_separator(sep)
-    decimal = implied_decimal(decimal, thousands)
-    blanks = MISSING if missing is None else frozenset(str(m).casefold() for m in _listed(missing))
-    fill = None if fill is None or fill is True else _listed(fill or ())
-    options = Options(decimal, missing=blanks, text=tuple(_listed(text)), fill=fill, **settled)
-    files, sheets = expand(source), sheet == "*" or isinstance(sheet, list | tuple)
+    decimal = resolve_decimal_mark(decimal, thousands)
+    blanks = (
+        MISSING_MARKERS
+        if missing is None
+        else frozenset(str(m).casefold() for m in _as_list(missing))
+    )
+    fill = None if fill is None or fill is True else _as_list(fill or ())
+    options = ReadOptions(decimal, missing=blanks, text=tuple(_as_list(text)), fill=fill, **settled)
+    files, sheets = expand_sources(source), sheet == "*" or isinstance(sheet, list | tuple)
     if files is None and not sheets:
         (opened,) = open_tables(source, sheet, encoding, sep).values()
-        return read_table(opened, options).labelled(label)
+        return read_table(opened, options).apply_units(label)
     if sheets and not sheet:
         raise DepletionError("sheet= lists no sheet. Name at least one, or give '*'.")
     parts = []
     for file, each in (files or {"": source}).items():
-        with blaming(f"file {file!r}") if files else contextlib.nullcontext():
+        with prefix_messages(f"file {file!r}") if files else contextlib.nullcontext():
             tables = open_tables(each, sheet, encoding, sep)
         for title, opened in tables.items():
             origin = ({"file": file} if files else {}) | ({"sheet": str(title)} if sheets else {})
             if isinstance(opened, pd.DataFrame):
-                opened = with_index_as_columns(opened)
-            parts.append(Part(origin, opened))
-    return stack(parts, options, label)
+                opened = move_index_to_columns(opened)
+            parts.append(TablePart(origin, opened))
+    return stack_tables(parts, options, label)
 
 
-def _listed(names: Collection[str]) -> list[str]:
+def _as_list(names: Collection[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
@@ -154,7 +160,7 @@ def check_separator(sep: str | None) -> None:
         raise DepletionError(f"sep must be one character, such as ';', not {sep!r}.")
 
 
-def implied_decimal(decimal: str | None, thousands: str | None) -> str | None:
+def resolve_decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
     """Check the two marks, and give the decimal one that they imply."""
     known = decimal in (None, ".", ",") and thousands in (None, ".", ",", " ", "'")
     if not known or (decimal is not None and decimal == thousands):

@@ -12,19 +12,19 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._errors import DataError, DepletionError, DepletionWarning, listing, warn
-from .._table.columns import folded
-from .._units.headers import without_brackets
-from .formats.decoding import Source
-from .tables import Opened, Options, Table, read_table
+from .._errors import DataError, DepletionError, DepletionWarning, format_list, warn
+from .._table.columns import normalize_name
+from .._units.headers import strip_brackets
+from .formats.decoding import FileSource
+from .tables import LocatedTable, RawTable, ReadOptions, read_table
 
 
 @dataclass(frozen=True)
-class Part:
+class TablePart:
     """A table, and the file or sheet that it is, or both."""
 
     origin: dict[str, str]
-    opened: Opened
+    raw_table: RawTable
 
     @property
     def title(self) -> str:
@@ -32,14 +32,14 @@ class Part:
         return ", ".join(f"{kind} {name!r}" for kind, name in self.origin.items())
 
 
-def expand(sources: Any) -> dict[str, Source] | None:
+def expand_sources(sources: Any) -> dict[str, FileSource] | None:
     """Name the files of a list or a pattern; None for a single file."""
-    if not isinstance(sources, list | tuple) and not _is_pattern(sources):
+    if not isinstance(sources, list | tuple) and not _is_glob_pattern(sources):
         return None
     found: list[Any] = []
     source: Any
     for source in sources if isinstance(sources, list | tuple) else [sources]:
-        if not _is_pattern(source):
+        if not _is_glob_pattern(source):
             found.append(source)
             continue
         matches = sorted(glob.glob(os.path.expanduser(source), recursive=True))
@@ -61,14 +61,14 @@ def expand(sources: Any) -> dict[str, Source] | None:
     return dict(zip(names, found, strict=True))
 
 
-def _is_pattern(source: Any) -> bool:
+def _is_glob_pattern(source: Any) -> bool:
     if not isinstance(source, str | os.PathLike) or os.path.exists(os.path.expanduser(source)):
         return False
     return any(mark in os.fspath(source) for mark in "*?[")
 
 
 @contextlib.contextmanager
-def blaming(title: str) -> Iterator[None]:
+def prefix_messages(title: str) -> Iterator[None]:
     """Start each error and warning with the part that it is about."""
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -82,26 +82,26 @@ def blaming(title: str) -> Iterator[None]:
                 warn(f"In {title}: {warning.message}")
 
 
-def stack(
-    parts: list[Part], options: Options, label: Callable[[pd.DataFrame], pd.DataFrame]
-) -> Table:
+def stack_tables(
+    parts: list[TablePart], options: ReadOptions, label: Callable[[pd.DataFrame], pd.DataFrame]
+) -> LocatedTable:
     """Read the parts, `label` each with its units, and put them under the first one's names."""
     tables = []
     for part in parts:
-        with blaming(part.title):
-            tables.append(read_table(part.opened, options))
-    tables = _with_labels_as_text(parts, tables, options)
+        with prefix_messages(part.title):
+            tables.append(read_table(part.raw_table, options))
+    tables = _reread_labels_as_text(parts, tables, options)
     columns: dict[str, dict[int, pd.Series]] = {}
     texts: dict[str, dict[int, pd.Series]] = {}
     for number, (part, table) in enumerate(zip(parts, tables, strict=True)):
-        with blaming(part.title):
-            table = table.labelled(label)
+        with prefix_messages(part.title):
+            table = table.apply_units(label)
             for name, column in table.frame.items():
-                if number in columns.setdefault(folded(name), {}):
+                if number in columns.setdefault(normalize_name(name), {}):
                     raise DataError(f"Several columns are named {name!r}. Rename all but one.")
-                columns[folded(name)][number] = column
-            for name, column in table.typed.items():
-                texts.setdefault(folded(name), {})[number] = column
+                columns[normalize_name(name)][number] = column
+            for name, column in table.key_text.items():
+                texts.setdefault(normalize_name(name), {})[number] = column
     sizes = [len(table.frame) for table in tables]
     owner, starts = np.repeat(np.arange(len(parts)), sizes), np.cumsum([0, *sizes])
     stacked: dict[Any, Any] = {}
@@ -113,27 +113,29 @@ def stack(
         name = next(iter(pieces.values())).name
         if lacking := [part.title for n, part in enumerate(parts) if n not in pieces]:
             warn(
-                f"There is no column {name!r} in {listing(lacking)}, so it is blank there. "
+                f"There is no column {name!r} in {format_list(lacking)}, so it is blank there. "
                 "Check the headers."
             )
-        stacked[name] = _joined(pieces, parts, starts)
+        stacked[name] = _concat_column(pieces, parts, starts)
         if len(texts.get(key, ())) == len(pieces):
-            typed[name] = _joined(texts[key], parts, starts)
+            typed[name] = _concat_column(texts[key], parts, starts)
 
     def locate(row: int) -> str:
-        return f"{tables[owner[row]].locate(row - starts[owner[row]])} of {parts[owner[row]].title}"
+        return f"{tables[owner[row]].locate_row(row - starts[owner[row]])} of {parts[owner[row]].title}"
 
-    return Table(pd.DataFrame(stacked), locate, typed)
+    return LocatedTable(pd.DataFrame(stacked), locate, typed)
 
 
-def _with_labels_as_text(parts: list[Part], tables: list[Table], options: Options) -> list[Table]:
+def _reread_labels_as_text(
+    parts: list[TablePart], tables: list[LocatedTable], options: ReadOptions
+) -> list[LocatedTable]:
     """Read a column again as it was written, wherever another part has it as text."""
 
     def is_text(column: pd.Series) -> bool:
-        return column.dtype.kind in "OU" and units.unit_of(column) is None and column.count() > 0
+        return column.dtype.kind in "OU" and units.get_unit(column) is None and column.count() > 0
 
     def key(name: object) -> str:
-        return folded(without_brackets(name))
+        return normalize_name(strip_brackets(name))
 
     texts = {key(n) for table in tables for n, column in table.frame.items() if is_text(column)}
     again = []
@@ -141,25 +143,25 @@ def _with_labels_as_text(parts: list[Part], tables: list[Table], options: Option
         names = [n for n, c in table.frame.items() if key(n) in texts and c.dtype.kind in "iuf"]
         if names:
             with warnings.catch_warnings(action="ignore", category=DepletionWarning):  # said once
-                text = [*options.text, *(without_brackets(name) for name in names)]
-                table = read_table(part.opened, replace(options, text=list(map(str, text))))
+                text = [*options.text, *(strip_brackets(name) for name in names)]
+                table = read_table(part.raw_table, replace(options, text=list(map(str, text))))
         again.append(table)
     return again
 
 
-def _joined(pieces: dict[int, pd.Series], parts: list[Part], starts: Any) -> Any:
+def _concat_column(pieces: dict[int, pd.Series], parts: list[TablePart], starts: Any) -> Any:
     """Join one column's pieces in the first one's unit, with blanks where there is none."""
     known = {n: piece for n, piece in pieces.items() if piece.notna().any()} or pieces
-    unit, placed = units.unit_of(next(iter(known.values()))), []
+    unit, placed = units.get_unit(next(iter(known.values()))), []
     for number, piece in known.items():
-        if unit is not None or units.unit_of(piece) is not None:
+        if unit is not None or units.get_unit(piece) is not None:
             what = f"Column {piece.name!r} of {parts[number].title}"
             piece = pd.Series(
-                units.convert(units.magnitudes(piece), units.unit_of(piece), unit, what)
+                units.convert(units.get_magnitudes(piece), units.get_unit(piece), unit, what)
             )
         placed.append(piece.set_axis(range(starts[number], starts[number + 1])))
     # Beside a blank, or a part that has one, long integers would be rounded to floats.
     if any(p.dtype.kind in "iu" and len(p) and p.abs().max() >= 2**53 for p in placed):
         placed = [p.convert_dtypes() for p in placed]
     column = pd.concat(placed).reindex(range(starts[-1]))
-    return column if unit is None else units.attach(column.to_numpy(), unit)
+    return column if unit is None else units.attach_unit(column.to_numpy(), unit)

@@ -10,20 +10,43 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._errors import DataError, listing, warn
-from .._table.time.dates import is_date, parse_dates, season_of
-from .._units.headers import without_unit
-from .cells import ERRORS, MISSING, Cells, Column, Kind, Percent, as_text, is_blank
-from .codes import initials_in, is_code, is_coded_key, is_label, may_lose_codes
+from .._errors import DataError, format_list, warn
+from .._table.time.dates import is_date, parse_dates, parse_split_year
+from .._units.headers import strip_header_unit
+from .cells import (
+    MISSING_MARKERS,
+    SPREADSHEET_ERRORS,
+    CellKind,
+    FactorizedColumn,
+    PercentCell,
+    RawColumn,
+    format_cell,
+    is_empty_cell,
+)
+from .codes import (
+    find_ambiguous_markers,
+    has_label_name,
+    is_code_column,
+    is_coded_key,
+    may_lose_codes,
+)
 from .grid import Grid
-from .numerals import Spelling, decimal_mark, is_number, marks_of_file, to_number
+from .numerals import (
+    DecimalMarkEvidence,
+    choose_decimal_mark,
+    infer_file_decimal_marks,
+    is_number,
+    parse_number,
+)
 
 # A "catch to date" is an amount, even where its numbers could be Excel's days.
-_DATE = re.compile(r"(?!(.*[_ ])?to[_ ]date)(.*[_ ])?(date|datum|dato|fecha)([_ ].*)?", re.I)
+_DATE_NAME_PATTERN = re.compile(
+    r"(?!(.*[_ ])?to[_ ]date)(.*[_ ])?(date|datum|dato|fecha)([_ ].*)?", re.I
+)
 
 
 @dataclass(frozen=True)
-class Style:
+class ValueFormat:
     """What is known of how a file's values are written."""
 
     decimal: str | None
@@ -31,46 +54,48 @@ class Style:
     dayfirst: bool | None
 
 
-def _values(column: Cells, missing: frozenset[str]) -> list[Any]:
+def _distinct_with_missing(column: FactorizedColumn, missing: frozenset[str]) -> list[Any]:
     """Give the distinct cells, with None for those that mean "missing"."""
-    return [None if c == "" or as_text(c).casefold() in missing else c for c in column.distinct]
+    return [None if c == "" or format_cell(c).casefold() in missing else c for c in column.distinct]
 
 
-def _spelling(column: Column) -> Spelling:
+def _gather_decimal_evidence(column: RawColumn) -> DecimalMarkEvidence:
     """Look at how a column of numbers is written."""
-    if isinstance(column, Cells):
-        return Spelling.of(
-            [as_text(c) for c in column.distinct if not isinstance(c, float) or c % 1 == 0]
+    if isinstance(column, FactorizedColumn):
+        return DecimalMarkEvidence.from_texts(
+            [format_cell(c) for c in column.distinct if not isinstance(c, float) or c % 1 == 0]
         )
-    return Spelling({".": "0.5"} if column.dtype.kind == "f" else {})
+    return DecimalMarkEvidence({".": "0.5"} if column.dtype.kind == "f" else {})
 
 
-def _as_texts(column: Cells) -> Any:
+def _to_text_column(column: FactorizedColumn) -> Any:
     """Keep cells as they were written; only an empty one is missing."""
-    if column.original is not None:
-        return column.original.array
-    texts = [None if cell == "" else as_text(cell) for cell in column.distinct]
+    if column.source_series is not None:
+        return column.source_series.array
+    texts = [None if cell == "" else format_cell(cell) for cell in column.distinct]
     return pd.Index(texts).take(column.codes)
 
 
-def _as_numbers(column: Column, name: str, decimal: str, missing: frozenset[str]) -> Any:
+def _parse_number_column(
+    column: RawColumn, name: str, decimal: str, missing: frozenset[str]
+) -> Any:
     """Read numbers; whole ones without gaps are integers."""
-    if isinstance(column, Cells):
-        cells = _values(column, missing)
+    if isinstance(column, FactorizedColumn):
+        cells = _distinct_with_missing(column, missing)
         for cell in cells:
-            if not (cell is None or isinstance(cell, float) or is_number(as_text(cell))):
-                _refuse(name, cell, "a number")
+            if not (cell is None or isinstance(cell, float) or is_number(format_cell(cell))):
+                _raise_unreadable_cell(name, cell, "a number")
         values = np.array(
-            [to_number(c, decimal) if isinstance(c, str) else c for c in cells], float
+            [parse_number(c, decimal) if isinstance(c, str) else c for c in cells], float
         )
         fraction = any(isinstance(cell, str) and decimal in cell for cell in cells)
         if not fraction and (np.abs(values) < 2**53).all() and (values % 1 == 0).all():
             values = values.astype(np.int64)
         column = values[column.codes]
-    return _dates_as_numbers(column) if _DATE.fullmatch(name) else column
+    return _parse_numeric_dates(column) if _DATE_NAME_PATTERN.fullmatch(name) else column
 
 
-def _dates_as_numbers(values: Any) -> Any:
+def _parse_numeric_dates(values: Any) -> Any:
     """Read 19860611, or Excel's count of days, in a column that is called a date."""
     known = values[~np.isnan(values)]
     if len(known) and ((known > 10_000) & (known < 80_000)).all():
@@ -82,22 +107,29 @@ def _dates_as_numbers(values: Any) -> Any:
     return values
 
 
-def _as_dates(column: Cells, name: str, dayfirst: bool | None, missing: frozenset[str]) -> Any:
+def _parse_date_column(
+    column: FactorizedColumn, name: str, dayfirst: bool | None, missing: frozenset[str]
+) -> Any:
     """Read dates, whether they are text, a workbook's own, or some of each."""
-    cells = [c.isoformat() if isinstance(c, datetime.date) else c for c in _values(column, missing)]
-    texts = [as_text(cell) for cell in cells if cell is not None]
+    cells = [
+        c.isoformat() if isinstance(c, datetime.date) else c
+        for c in _distinct_with_missing(column, missing)
+    ]
+    texts = [format_cell(cell) for cell in cells if cell is not None]
     dates = parse_dates(texts, f"Column {name!r}", dayfirst)
     if dates is None:
-        if all(map(season_of, texts)):
-            return _as_texts(column)
-        _refuse(name, next((text for text in texts if not is_date(text)), texts[0]), "a date")
-    _warn_of_swaps(column, name)
+        if all(map(parse_split_year, texts)):
+            return _to_text_column(column)
+        _raise_unreadable_cell(
+            name, next((text for text in texts if not is_date(text)), texts[0]), "a date"
+        )
+    _warn_if_day_month_swapped(column, name)
     known = np.array([cell is not None for cell in cells])
     places = np.where(known, np.cumsum(known) - 1, -1)
     return dates.array.take(places, allow_fill=True).take(column.codes)
 
 
-def _warn_of_swaps(column: Cells, name: str) -> None:
+def _warn_if_day_month_swapped(column: FactorizedColumn, name: str) -> None:
     """Warn where a spreadsheet of another country took what it could for dates."""
     taken = [cell for cell in column.distinct if isinstance(cell, datetime.date)]
     left = [
@@ -112,18 +144,18 @@ def _warn_of_swaps(column: Cells, name: str) -> None:
         )
 
 
-def _refuse(name: str, cell: Any, wanted: str) -> NoReturn:
+def _raise_unreadable_cell(name: str, cell: Any, wanted: str) -> NoReturn:
     raise DataError(
-        f"Column {name!r} has {as_text(cell)!r}, which is not {wanted}. Correct it, list it in "
+        f"Column {name!r} has {format_cell(cell)!r}, which is not {wanted}. Correct it, list it in "
         f"missing=, or accept the column with text=[{name!r}]."
     )
 
 
-def _as_truths(column: Cells, missing: frozenset[str]) -> Any:
+def _parse_boolean_column(column: FactorizedColumn, missing: frozenset[str]) -> Any:
     """Read TRUE and FALSE; None if the column holds anything else."""
     if len(column.distinct) > 20:
         return None
-    words = [cell and as_text(cell).lower() for cell in _values(column, missing)]
+    words = [cell and format_cell(cell).lower() for cell in _distinct_with_missing(column, missing)]
     if not any(words) or not set(words) <= {"true", "false", None}:
         return None
     distinct = pd.array([word == "true" if word else None for word in words], dtype="boolean")
@@ -131,83 +163,107 @@ def _as_truths(column: Cells, missing: frozenset[str]) -> Any:
     return truths if None in words else truths.to_numpy(dtype=bool)
 
 
-def _without_percents(column: Column, missing: frozenset[str]) -> Cells | None:
+def _strip_percent_signs(column: RawColumn, missing: frozenset[str]) -> FactorizedColumn | None:
     """Give the numbers that a column of percents shows; None for any other column."""
-    if not isinstance(column, Cells):
+    if not isinstance(column, FactorizedColumn):
         return None
-    if not any(isinstance(c, Percent) for c in column.distinct) and "%" not in column.joined:
+    if (
+        not any(isinstance(c, PercentCell) for c in column.distinct)
+        and "%" not in column.joined_text
+    ):
         return None
-    if not all(c in (None, 0, "0") or as_text(c).endswith("%") for c in _values(column, missing)):
+    if not all(
+        c in (None, 0, "0") or format_cell(c).endswith("%")
+        for c in _distinct_with_missing(column, missing)
+    ):
         return None
-    cells = [c.shown if isinstance(c, Percent) else c for c in column.distinct]
+    cells = [c.percent if isinstance(c, PercentCell) else c for c in column.distinct]
     shown = [c.removesuffix("%").rstrip() if isinstance(c, str) else c for c in cells]
-    return Cells(column.codes, shown)
+    return FactorizedColumn(column.codes, shown)
 
 
-def _kind(grid: Grid, position: int) -> Kind:
+def _choose_column_kind(grid: Grid, position: int) -> CellKind:
     """Give the kind that most of a column's cells are, unless they are labels."""
     column, name, kind = grid.columns[position], grid.names[position], grid.kinds[position]
-    if kind is Kind.DATE:
-        return Kind.TEXT if is_label(name) and column.joined.strip("\0") else kind
-    if kind is Kind.TEXT or is_code(column, name, position == 0) or is_coded_key(grid, position):
-        return Kind.TEXT
-    return Kind.NUMBER
+    if kind is CellKind.DATE:
+        return CellKind.TEXT if has_label_name(name) and column.joined.strip("\0") else kind
+    if (
+        kind is CellKind.TEXT
+        or is_code_column(column, name, position == 0)
+        or is_coded_key(grid, position)
+    ):
+        return CellKind.TEXT
+    return CellKind.NUMBER
 
 
-def _warn_of_lost_cells(grid: Grid, position: int, name: str) -> None:
+def _warn_if_read_as_missing(grid: Grid, position: int, name: str) -> None:
     """Warn of cells that are read as missing, and may have been more than that."""
     column = grid.columns[position]
-    if not isinstance(column, Cells) or grid.missing is not MISSING:
+    if not isinstance(column, FactorizedColumn) or grid.missing_markers is not MISSING_MARKERS:
         return
-    if errors := [error for error in ERRORS.values() if error in column.joined]:
+    if errors := [error for error in SPREADSHEET_ERRORS.values() if error in column.joined_text]:
         warn(
             f"Column {name!r} has the spreadsheet error {errors[0]}, which is read as missing. "
             "Mend its formula, or list it in missing= if the value is unknown."
         )
     if may_lose_codes(grid, position):
         warn(
-            f"Column {name!r} has cells with {listing(sorted(initials_in(column)))}, which are all "
+            f"Column {name!r} has cells with {format_list(sorted(find_ambiguous_markers(column)))}, which are all "
             "read as missing. If they are codes, their groups lose their names: pass "
             f"text=[{name!r}]. If they stand for missing values, list them in missing=."
         )
 
 
-def to_frame(
-    grid: Grid, verbatim: set[int], keys: Mapping[int, bool], style: Style
+def grid_to_frame(
+    grid: Grid, verbatim: set[int], keys: Mapping[int, bool], style: ValueFormat
 ) -> tuple[pd.DataFrame, dict[Hashable, pd.Series]]:
     """Read each column, but the `verbatim` as text. One that cannot be settled stays text.
 
     The `keys` are also given as they were typed. Doubts about their values are voiced
     only for those marked true, whose values are used.
     """
-    kept = [i for i, name in enumerate(grid.names) if name or not is_blank(grid.columns[i]).all()]
-    kinds = {i: Kind.TEXT if i in verbatim else _kind(grid, i) for i in kept}
+    kept = [
+        i for i, name in enumerate(grid.names) if name or not is_empty_cell(grid.columns[i]).all()
+    ]
+    kinds = {i: CellKind.TEXT if i in verbatim else _choose_column_kind(grid, i) for i in kept}
     names = {i: grid.names[i] or f"column_{i + 1}" for i in kept}
-    numeric = {i: grid.columns[i] for i in kept if kinds[i] is Kind.NUMBER and i not in grid.units}
-    percents = {i: shown for i in numeric if (shown := _without_percents(numeric[i], grid.missing))}
-    spellings = {i: _spelling(column) for i, column in (numeric | percents).items()}
-    of_file, found = marks_of_file(list(spellings.values()), style.comma_separated), {}
+    numeric = {
+        i: grid.columns[i] for i in kept if kinds[i] is CellKind.NUMBER and i not in grid.units
+    }
+    percents = {
+        i: shown
+        for i in numeric
+        if (shown := _strip_percent_signs(numeric[i], grid.missing_markers))
+    }
+    spellings = {i: _gather_decimal_evidence(column) for i, column in (numeric | percents).items()}
+    of_file, found = infer_file_decimal_marks(list(spellings.values()), style.comma_separated), {}
     for i, kind in kinds.items():
         column, name, used = grid.columns[i], names[i], keys.get(i, True)
         try:
             if i in grid.units:
-                found[i] = units.attach(column, grid.units[i])
-            elif kind is Kind.TEXT:
-                truths = None if i in verbatim else _as_truths(column, grid.missing)
-                found[i] = _as_texts(column) if truths is None else truths
-            elif kind is Kind.DATE:
-                found[i] = _as_dates(column, name, style.dayfirst, grid.missing)
+                found[i] = units.attach_unit(column, grid.units[i])
+            elif kind is CellKind.TEXT:
+                truths = (
+                    None if i in verbatim else _parse_boolean_column(column, grid.missing_markers)
+                )
+                found[i] = _to_text_column(column) if truths is None else truths
+            elif kind is CellKind.DATE:
+                found[i] = _parse_date_column(column, name, style.dayfirst, grid.missing_markers)
             else:
-                mark = decimal_mark(name, spellings[i], style.decimal, of_file)
-                found[i] = _as_numbers(percents.get(i, column), name, mark, grid.missing)
-                if i in percents and without_unit(name) == name:
+                mark = choose_decimal_mark(name, spellings[i], style.decimal, of_file)
+                found[i] = _parse_number_column(
+                    percents.get(i, column), name, mark, grid.missing_markers
+                )
+                if i in percents and strip_header_unit(name) == name:
                     names[i] = f"{name} (%)"
             if used and found[i].dtype.kind not in "OU":
-                _warn_of_lost_cells(grid, i, name)
+                _warn_if_read_as_missing(grid, i, name)
         except DataError as error:
             if used:
                 warn(str(error).replace(f"{name!r} ", f"{name!r} stays text, as it ", 1))
-            found[i] = _as_texts(column)
+            found[i] = _to_text_column(column)
     frame = pd.DataFrame(found, copy=False)
     frame.columns = pd.Index(list(names.values()))
-    return frame, {names[i]: pd.Series(_as_texts(grid.columns[i])) for i in keys if i in names}
+    return frame, {
+        names[i]: pd.Series(_to_text_column(grid.columns[i])) for i in keys if i in names
+    }

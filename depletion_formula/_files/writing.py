@@ -10,26 +10,26 @@ from typing import Any
 import pandas as pd
 
 from .._errors import DataError
-from .._table.keys import show
-from .._table.labelling import strip_units, unit_labels
+from .._table.keys import format_label
+from .._table.labelling import get_unit_labels, strip_units
 
-_FORMULA = re.compile(r"[=+@\t\r]|-(?!\d+(\.\d+)?\Z)")
+_FORMULA_START_PATTERN = re.compile(r"[=+@\t\r]|-(?!\d+(\.\d+)?\Z)")
 
 
-def _guarded(cell: Any) -> Any:
+def _escape_formula(cell: Any) -> Any:
     """Keep a spreadsheet from running a label as a formula."""
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA_START_PATTERN.match(cell) else cell
 
 
 def to_csv(frame: pd.DataFrame, sep: str = ",") -> str:
     """Write CSV, with units in the headers."""
     plain = strip_units(frame)
     for name in plain.columns[[dtype.kind in "OU" for dtype in plain.dtypes]]:
-        plain[name] = plain[name].astype(object).map(_guarded)
-    return plain.rename(columns=_guarded).to_csv(index=False, sep=sep, lineterminator="\n")
+        plain[name] = plain[name].astype(object).map(_escape_formula)
+    return plain.rename(columns=_escape_formula).to_csv(index=False, sep=sep, lineterminator="\n")
 
 
-def _portable(cell: Any, infinity: str) -> Any:
+def _encode_nonfinite(cell: Any, infinity: str) -> Any:
     if pd.isna(cell):
         return None
     if isinstance(cell, float) and math.isinf(cell):
@@ -37,27 +37,27 @@ def _portable(cell: Any, infinity: str) -> Any:
     return cell
 
 
-def _records(frame: pd.DataFrame, infinity: str) -> list[list[Any]]:
+def _to_plain_rows(frame: pd.DataFrame, infinity: str) -> list[list[Any]]:
     rows = strip_units(frame).astype(object).to_numpy().tolist()
-    return [[_portable(cell, infinity) for cell in row] for row in rows]
+    return [[_encode_nonfinite(cell, infinity) for cell in row] for row in rows]
 
 
 def to_json(frame: pd.DataFrame) -> str:
     """Write a list of records. JSON has no infinity, so that is the text "Infinity"."""
     frame = frame.rename(columns=str)
-    labels = unit_labels(frame)
+    labels = get_unit_labels(frame)
     if labels and "units" in frame.columns:
         raise DataError(
             "JSON records keep their units under 'units'. Rename your column of that name."
         )
     records = [
         dict(zip(frame.columns, row, strict=True)) | ({"units": labels} if labels else {})
-        for row in _records(frame, "Infinity")
+        for row in _to_plain_rows(frame, "Infinity")
     ]
     return json.dumps(records, indent=2, allow_nan=False, default=str) + "\n"
 
 
-def _fits_a_cell(value: Any) -> bool:
+def _is_native_cell_value(value: Any) -> bool:
     """Tell whether a spreadsheet holds a value as it is; anything else is written as text."""
     if getattr(value, "tzinfo", None) is not None:
         return False
@@ -80,15 +80,15 @@ def to_xlsx(frame: pd.DataFrame) -> bytes:
     sheet = book.create_sheet("results")
 
     def cell(value: Any) -> Any:
-        if _fits_a_cell(value):
+        if _is_native_cell_value(value):
             return value
-        shown = show(value) if getattr(value, "tzinfo", None) is None else str(value)
+        shown = format_label(value) if getattr(value, "tzinfo", None) is None else str(value)
         text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", shown))
         text.data_type = "s"
-        text.quotePrefix = bool(_FORMULA.match(shown))
+        text.quotePrefix = bool(_FORMULA_START_PATTERN.match(shown))
         return text
 
-    for row in [list(strip_units(frame).columns), *_records(frame, "inf")]:
+    for row in [list(strip_units(frame).columns), *_to_plain_rows(frame, "inf")]:
         sheet.append([cell(value) for value in row])
     buffer = io.BytesIO()
     book.save(buffer)

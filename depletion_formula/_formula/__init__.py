@@ -1,1 +1,1 @@
-"""Formula text into a frozen `Spec`, and its expressions into values."""
+"""Formula text into a frozen `ModelFormula`, and its expressions into values."""

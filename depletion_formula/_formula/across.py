@@ -8,15 +8,17 @@ from typing import Any, Self
 from .._errors import FormulaError, warn
 from .spec import split_offsets
 from .syntax.expression import Expression
-from .syntax.source import Source
-from .syntax.tokens import Token, nesting, tokenise
-from .terms import Term, expand
+from .syntax.source import FormulaSource
+from .syntax.tokens import Token, get_depth_change, tokenise
+from .terms import Term, expand_terms
 
-_KNOWN = " A known q is '~ 0 + offset(log(0.001))', or for removal() '~ 0 + offset(qlogis(0.4))'."
+_KNOWN_Q_HINT = (
+    " A known q is '~ 0 + offset(log(0.001))', or for removal() '~ 0 + offset(qlogis(0.4))'."
+)
 
 
 @dataclass(frozen=True)
-class Random:
+class RandomTerm:
     """A random intercept or slope."""
 
     keys: tuple[Expression, ...]  # none for every group
@@ -35,52 +37,62 @@ class Random:
 
 
 @dataclass(frozen=True)
-class Across:
+class MixedFormula:
     """Everything that such a formula says."""
 
     text: str
     terms: tuple[Term, ...]
     offsets: tuple[Expression, ...]
     intercept: bool
-    random: tuple[Random, ...] = ()
-    spanned: bool = False  # a factor that was taken out of its terms stands for any intercept
+    random_terms: tuple[RandomTerm, ...] = ()
+    intercept_absorbed: bool = (
+        False  # a factor that was taken out of its terms stands for any intercept
+    )
 
     @classmethod
     def parse(cls, name: str, text: object, env: Mapping[str, Any]) -> Self:
         """Read and check the formula of an argument. Nothing in it is evaluated."""
         if not isinstance(text, str) or not text.strip():
-            known = _KNOWN * (name == "q")
+            known = _KNOWN_Q_HINT * (name == "q")
             raise FormulaError(
                 f"{name}= must be a formula, such as '~ species', not {text!r:.60}.{known}"
             )
-        source = Source.of(text)
-        if source.tilde is not None and source.text[: source.tilde].strip() not in ("", name):
-            source.fail(f"Nothing stands left of the ~ in {name}=. Remove this.", 0, source.tilde)
-        start = 0 if source.tilde is None else source.tilde + 1
-        tokens, random = _take_random(source, tokenise(source, start, len(source.text)))
+        source = FormulaSource.from_text(text)
+        if source.tilde_position is not None and source.text[
+            : source.tilde_position
+        ].strip() not in ("", name):
+            source.fail(
+                f"Nothing stands left of the ~ in {name}=. Remove this.", 0, source.tilde_position
+            )
+        start = 0 if source.tilde_position is None else source.tilde_position + 1
+        tokens, random = _extract_random_terms(source, tokenise(source, start, len(source.text)))
         if not random and len(tokens) == 1:
             source.fail("Terms must follow the ~. For none, write ~ 1.", start - 1)
-        terms, intercept = expand(source, tokens, False) if len(tokens) > 1 else ([], True)
+        terms, intercept = expand_terms(source, tokens, False) if len(tokens) > 1 else ([], True)
         others, offsets = split_offsets(tuple(terms), env)
-        if intercept and any(not offset.names and offset.text != "0" for offset in offsets):
-            warn(f"In {name}=, a constant offset does nothing beside an intercept.{_KNOWN}")
+        if intercept and any(
+            not offset.variable_names and offset.text != "0" for offset in offsets
+        ):
+            warn(f"In {name}=, a constant offset does nothing beside an intercept.{_KNOWN_Q_HINT}")
         return cls(source.text, others, offsets, intercept, random)
 
     @property
-    def is_constant(self) -> bool:
+    def is_intercept_only(self) -> bool:
         """Whether it is just an intercept."""
-        return self.intercept and not (self.terms or self.offsets or self.random)
+        return self.intercept and not (self.terms or self.offsets or self.random_terms)
 
     def expressions(self) -> list[Expression]:
         """List every expression that will be evaluated."""
-        parts = [*self.terms, self.offsets, *(term.expressions for term in self.random)]
+        parts = [*self.terms, self.offsets, *(term.expressions for term in self.random_terms)]
         return [written for part in parts for written in part]
 
 
-def _take_random(source: Source, tokens: list[Token]) -> tuple[list[Token], tuple[Random, ...]]:
+def _extract_random_terms(
+    source: FormulaSource, tokens: list[Token]
+) -> tuple[list[Token], tuple[RandomTerm, ...]]:
     """Take each ``(terms | keys)`` out of the tokens, with its plus sign."""
-    depths = list(accumulate(map(nesting, tokens)))
-    random: dict[str, Random] = {}
+    depths = list(accumulate(map(get_depth_change, tokens)))
+    random: dict[str, RandomTerm] = {}
     taken: set[int] = set()
     for bar, token in enumerate(tokens):
         if token.text not in ("|", "||") or depths[bar] > 1:
@@ -95,9 +107,9 @@ def _take_random(source: Source, tokens: list[Token]) -> tuple[list[Token], tupl
         before, after = tokens[first - 1].text if first else "+", tokens[last + 1].text or "+"
         if before != "+" or after not in ("+", "-") or bar in taken or first + 1 == bar:
             source.fail("A random term stands by itself. Add it as + (1 | site).", *span)
-        for keys in _keys(source, tokens[bar + 1 : last], span):
-            for slope in _slopes(source, tokens[first + 1 : bar], token.text, span):
-                if (term := Random(keys, slope)).name in random:
+        for keys in _parse_grouping_factors(source, tokens[bar + 1 : last], span):
+            for slope in _parse_random_slopes(source, tokens[first + 1 : bar], token.text, span):
+                if (term := RandomTerm(keys, slope)).name in random:
                     source.fail("This random term is there twice. Remove one.", *span)
                 random[term.name] = term
         taken |= {*range(max(first - 1, 0), last + 1)}
@@ -105,14 +117,14 @@ def _take_random(source: Source, tokens: list[Token]) -> tuple[list[Token], tupl
     return kept[bool(taken) and kept[0].text == "+" :], tuple(random.values())
 
 
-def _ended(tokens: list[Token]) -> list[Token]:
+def _append_end_token(tokens: list[Token]) -> list[Token]:
     return [*tokens, Token("end", "", tokens[-1].end, tokens[-1].end)]
 
 
-def _slopes(
-    source: Source, tokens: list[Token], bar: str, span: tuple[int, int]
+def _parse_random_slopes(
+    source: FormulaSource, tokens: list[Token], bar: str, span: tuple[int, int]
 ) -> list[Expression | None]:
-    terms, intercept = expand(source, _ended(tokens), False)
+    terms, intercept = expand_terms(source, _append_end_token(tokens), False)
     if any(len(term) > 1 for term in terms) or not (terms or intercept):
         source.fail("Write (1 | site) for an intercept, or (0 + year | site) for a slope.", *span)
     if len(terms) + intercept > 1 and bar == "|":
@@ -124,8 +136,8 @@ def _slopes(
     return [*[None] * intercept, *(slope for (slope,) in terms)]
 
 
-def _keys(
-    source: Source, tokens: list[Token], span: tuple[int, int]
+def _parse_grouping_factors(
+    source: FormulaSource, tokens: list[Token], span: tuple[int, int]
 ) -> list[tuple[Expression, ...]]:
     texts = [token.text for token in tokens]
     if texts == ["."]:
@@ -134,7 +146,10 @@ def _keys(
     plain = all(token.kind == "name" or token.text in (*":/()",) for token in tokens)
     if not (tokens and plain):
         source.fail(usage, *span)
-    terms = [tuple(key.uncoded for key in t) for t in expand(source, _ended(tokens), False)[0]]
+    terms = [
+        tuple(key.without_factor_call for key in t)
+        for t in expand_terms(source, _append_end_token(tokens), False)[0]
+    ]
     if not all(key.name for term in terms for key in term):
         source.fail(usage, *span)
     return terms

@@ -1,1 +1,1 @@
-"""A frame and a `Spec` into a `Logbook`: checked, sorted, aggregated and free of units."""
+"""A frame and a `ModelFormula` into a `ModelFrame`: checked, sorted, aggregated and free of units."""

@@ -8,14 +8,14 @@ import numpy as np
 from .. import _units as units
 from .._errors import UnitError, warn
 from .._formula.evaluation.evaluate import Scope
-from .._formula.spec import Category, Spec
+from .._formula.spec import CatchCategory, ModelFormula
 from .._formula.syntax.expression import Expression
 from .._numerics.arrays import Array
-from .._table.columns import Numbers
+from .._table.columns import NumericColumn
 
 
 @dataclass(frozen=True)
-class Units:
+class DataUnits:
     """The units of the catch, the effort and the catch rate."""
 
     catch: units.Unit | None = None
@@ -26,158 +26,170 @@ class Units:
     @property
     def q(self) -> units.Unit | None:
         """The unit of catchability."""
-        unit = units.quotient(self.rate, self.catch)
+        unit = units.divide_units(self.rate, self.catch)
         return None if unit is None or not unit.dimensionality else unit
 
 
 @dataclass
-class Rows:
+class RowData:
     """One category's numbers, a value a row, in the frame's order."""
 
     catch: Array
     effort: Array
     removals: Array  # NaN where unknown
-    units: Units
+    units: DataUnits
     rate: Array | None = None
     usable: Array | None = None  # None if every row is
-    left_out: dict[str, Array] = field(default_factory=dict)  # by reason
-    expected: set[str] = field(default_factory=set)  # the reasons that need no warning
+    excluded: dict[str, Array] = field(default_factory=dict)  # by reason
+    silent_reasons: set[str] = field(default_factory=set)  # the reasons that need no warning
 
-    def keep(self, rows: Array, reason: str, quiet: bool = False) -> None:
+    def keep_only(self, rows: Array, reason: str, quiet: bool = False) -> None:
         """Leave the other rows out of the fit. The user is told, unless it is `quiet`."""
-        self.expected |= {reason} if quiet else set()
+        self.silent_reasons |= {reason} if quiet else set()
         usable = np.ones(len(rows), dtype=bool) if self.usable is None else self.usable
         if (dropped := usable & ~rows).any():
-            self.left_out[reason] = dropped
+            self.excluded[reason] = dropped
         self.usable = usable & rows
 
 
-def with_cpue(scope: Scope, spec: Spec, category: Category) -> Scope:
+def add_cpue_variable(scope: Scope, spec: ModelFormula, category: CatchCategory) -> Scope:
     """Let ``cpue`` mean catch over effort, unless the user has defined it."""
 
     def cpue() -> Any:
-        catch = scope.numbers(category.catch)
-        effort = scope.numbers(spec.effort) if spec.effort else Numbers(1.0, None, 1)
+        catch = scope.evaluate_numbers(category.catch)
+        effort = scope.evaluate_numbers(spec.effort) if spec.effort else NumericColumn(1.0, None, 1)
         rate = catch.values / np.where(effort.values > 0, effort.values, np.nan)
-        unit = units.quotient(catch.unit, effort.unit)
-        return rate if unit is None else units.registry().Quantity(rate, unit)
+        unit = units.divide_units(catch.unit, effort.unit)
+        return rate if unit is None else units.get_registry().Quantity(rate, unit)
 
     return replace(scope, derived={"cpue": cpue})
 
 
-def measure(
-    spec: Spec, category: Category, scope: Scope, subset: Expression | None, like: Units | None
-) -> Rows:
+def evaluate_rows(
+    spec: ModelFormula,
+    category: CatchCategory,
+    scope: Scope,
+    subset: Expression | None,
+    like: DataUnits | None,
+) -> RowData:
     """Evaluate one category, in the units of those before it if there are any."""
-    scope = with_cpue(scope, spec, category)
-    catch = scope.numbers(category.catch)
+    scope = add_cpue_variable(scope, spec, category)
+    catch = scope.evaluate_numbers(category.catch)
     if like is not None:
-        catch = in_unit(catch, like.catch, category.catch)
+        catch = convert_to_unit(catch, like.catch, category.catch)
     if spec.effort is None:
         check_counts(catch, category.catch, scope)
         known = ~np.isnan(catch.values)
-        found = Units(catch.unit, None, catch.unit)
-        rows = Rows(np.nan_to_num(catch.values), 1.0 * known, catch.values, found)
-        rows.keep(known, "a blank catch", quiet=True)
+        found = DataUnits(catch.unit, None, catch.unit)
+        rows = RowData(np.nan_to_num(catch.values), 1.0 * known, catch.values, found)
+        rows.keep_only(known, "a blank catch", quiet=True)
         return rows
 
-    effort = scope.numbers(spec.effort)
+    effort = scope.evaluate_numbers(spec.effort)
     removals = catch
     if category.removals is not None:
-        removals = in_unit(scope.numbers(category.removals), catch.unit, category.removals)
-    found = Units(catch.unit, effort.unit, units.quotient(catch.unit, effort.unit))
-    rows = Rows(catch.values, effort.values, removals.values, found)
+        removals = convert_to_unit(
+            scope.evaluate_numbers(category.removals), catch.unit, category.removals
+        )
+    found = DataUnits(catch.unit, effort.unit, units.divide_units(catch.unit, effort.unit))
+    rows = RowData(catch.values, effort.values, removals.values, found)
     if subset is not None:
-        rows.keep(scope.mask(subset), "outside the subset", quiet=True)
-    if not (effort.lowest > 0 and catch.lowest >= 0 and removals.lowest >= 0):
-        _settle_blanks(rows, scope, category)
-    if spec.response is not None and _is_given(spec.response, scope):
-        _take_response(rows, spec, scope)
+        rows.keep_only(scope.evaluate_mask(subset), "outside the subset", quiet=True)
+    if not (effort.min_value > 0 and catch.min_value >= 0 and removals.min_value >= 0):
+        _handle_missing_values(rows, scope, category)
+    if spec.response is not None and _is_user_response(spec.response, scope):
+        _apply_response(rows, spec, scope)
     return rows
 
 
-def in_unit(numbers: Numbers, unit: units.Unit | None, written: Expression) -> Numbers:
+def convert_to_unit(
+    numbers: NumericColumn, unit: units.Unit | None, written: Expression
+) -> NumericColumn:
     """Convert; nothing at all is the same in any unit."""
-    if numbers.unit is None and not written.names and not numbers.values.any():
+    if numbers.unit is None and not written.variable_names and not numbers.values.any():
         return numbers
     values = units.convert(numbers.values, numbers.unit, unit, written.text)
-    return Numbers(values, unit, numbers.lowest)
+    return NumericColumn(values, unit, numbers.min_value)
 
 
-def check_counts(catch: Numbers, written: Expression, scope: Scope, cure: str = "") -> None:
+def check_counts(catch: NumericColumn, written: Expression, scope: Scope, cure: str = "") -> None:
     """Refuse weights and fractions where a likelihood needs animals."""
     cure = cure or "For weights, or unequal effort, use gould_pollock(catch, effort)."
     if units.is_weight(catch.unit):
-        unit = units.label(catch.unit)
+        unit = units.format_unit(catch.unit)
         raise UnitError(f"removal() needs counts, and {written.text} is in {unit}. {cure}")
     if catch.values.dtype.kind == "f" and (broken := np.floor(catch.values) < catch.values).any():
         problem = f"removal() needs whole counts. {cure}"
-        scope.columns.refuse(written.text, catch.values, broken, problem)
+        scope.columns.raise_for_rows(written.text, catch.values, broken, problem)
 
 
-def _settle_blanks(rows: Rows, scope: Scope, category: Category) -> None:
+def _handle_missing_values(rows: RowData, scope: Scope, category: CatchCategory) -> None:
     """Apply the rules for rows that lack a catch or an effort."""
     fished, counted = rows.effort > 0, ~np.isnan(rows.catch)
     # An unknown removal is none only if the row shows no sign of fishing by any gear.
     active = fished | (rows.catch > 0)
     for part in category.removals.walk() if category.removals else ():
         if part.name is not None and scope.columns.find(part.name) is not None:
-            column = scope.columns.series(part.name)
+            column = scope.columns.get_series(part.name)
             if units.is_numeric(column):
-                active |= units.magnitudes(column) > 0
+                active |= units.get_magnitudes(column) > 0
     rows.removals = np.where(np.isnan(rows.removals) & ~active, 0, rows.removals)
-    rows.keep(fished | ~(rows.catch > 0), "a catch with missing or zero effort")
-    rows.keep(fished, "no effort", quiet=True)
-    rows.keep(~np.isnan(rows.removals), "a blank catch", quiet=True)
-    rows.keep(counted, "removals but no catch")
+    rows.keep_only(fished | ~(rows.catch > 0), "a catch with missing or zero effort")
+    rows.keep_only(fished, "no effort", quiet=True)
+    rows.keep_only(~np.isnan(rows.removals), "a blank catch", quiet=True)
+    rows.keep_only(counted, "removals but no catch")
     rows.catch, rows.effort = np.nan_to_num(rows.catch), np.nan_to_num(rows.effort)
 
 
-def _is_given(response: Expression, scope: Scope) -> bool:
+def _is_user_response(response: Expression, scope: Scope) -> bool:
     name = response.name
-    return name is None or name.casefold() != "cpue" or scope.has(name)
+    return name is None or name.casefold() != "cpue" or scope.is_defined(name)
 
 
-def _take_response(rows: Rows, spec: Spec, scope: Scope) -> None:
+def _apply_response(rows: RowData, spec: ModelFormula, scope: Scope) -> None:
     assert spec.response is not None
-    if spec.listed and any(scope.has(name) for name in spec.response.names):
+    if spec.has_catch_list and any(scope.is_defined(name) for name in spec.response.variable_names):
         spec.response.fail(
             "One catch rate cannot serve several categories. Leave the left side empty."
         )
     # Catch over no effort is infinite, on rows that are left out already.
-    values, unit = scope.columns.numeric(scope.value(spec.response), spec.response.text)
+    values, unit = scope.columns.to_numeric(scope.evaluate(spec.response), spec.response.text)
     if rows.usable is not None and np.shape(values) == rows.usable.shape:
         values = np.where(np.isinf(values) & ~rows.usable, np.nan, values)
-    rate = scope.columns.numbers(values, f"The response {spec.response.text}").values
+    rate = scope.columns.validate_numbers(values, f"The response {spec.response.text}").values
     if unit is not None:
-        target = _rate_unit(unit, rows.units, spec)
+        target = _resolve_rate_unit(unit, rows.units, spec)
         rate = units.convert(rate, unit, target, spec.response.text)
         rows.units = replace(rows.units, rate=target)
     if spec.model.scale == "log":
-        _warn_of_another_scale(rate, rows, spec.response)
-    rows.keep(~np.isnan(rate), "a missing response")
+        _warn_if_rate_scale_differs(rate, rows, spec.response)
+    rows.keep_only(~np.isnan(rate), "a missing response")
     rows.rate = np.nan_to_num(rate.astype(float))
 
 
-def _rate_unit(given: units.Unit, known: Units, spec: Spec) -> units.Unit:
+def _resolve_rate_unit(given: units.Unit, known: DataUnits, spec: ModelFormula) -> units.Unit:
     """Give a catch rate the catch's and the effort's own units, as far as they have any."""
     if known.rate is not None and given.is_compatible_with(known.rate):
         return known.rate
-    parts = [units.registry().Unit(name) ** power for name, power in units.powers(given)]
-    top = next((p for p in parts if units.powers(p)[0][1] > 0), units.registry().dimensionless)
+    parts = [
+        units.get_registry().Unit(name) ** power for name, power in units.get_unit_powers(given)
+    ]
+    top = next(
+        (p for p in parts if units.get_unit_powers(p)[0][1] > 0), units.get_registry().dimensionless
+    )
     catch, effort = known.catch or top, known.effort or top / given
     if given.is_compatible_with(catch / effort):
         return catch / effort
     if spec.model.scale == "log":  # Leslie's stock needs only an index; DeLury's is rate over q
         raise UnitError(
-            f"The response is in {units.label(given)}, and catch over effort in "
-            f"{units.label(catch / effort)}. {spec.model.name}() needs them to convert; leave "
+            f"The response is in {units.format_unit(given)}, and catch over effort in "
+            f"{units.format_unit(catch / effort)}. {spec.model.name}() needs them to convert; leave "
             "the left side empty, or use leslie()."
         )
     return given
 
 
-def _warn_of_another_scale(rate: Array, rows: Rows, response: Expression) -> None:
+def _warn_if_rate_scale_differs(rate: Array, rows: RowData, response: Expression) -> None:
     """Warn of a rate that is not catch over effort, where the stock scales with it."""
     both = (rate > 0) & (rows.catch > 0) & (rows.effort > 0)
     factor = np.median(rate[both] * rows.effort[both] / rows.catch[both]) if both.any() else 1

@@ -8,63 +8,72 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._errors import UnitError, counted, warn
+from .._errors import UnitError, format_count, warn
 from .._formula.evaluation.evaluate import Scope
 from .._formula.syntax.expression import Expression
-from .._numerics.arrays import Array, ratio
+from .._numerics.arrays import Array, safe_divide
 from .._numerics.records import map_arrays
 from .._table.groups import Groups
-from .._table.keys import name_some
+from .._table.keys import format_group_list
 from .._table.time.periods import Periods
-from .options.amounts import Amount, read
-from .options.fleets import MOST_FLEETS
-from .options.pulses import Clock
-from .rows import Rows, Units
+from .options.amounts import Amount, parse_amount
+from .options.fleets import MAX_FLEETS
+from .options.pulses import RowTimes
+from .rows import DataUnits, RowData
 
-_UNSEEN = 0.1  # growth, as a logarithm, that may go unsampled at either end; a week's, at most
-_SLIP = 30  # times a group's median: more than any stock grows, and less than g for kg
+_MAX_UNSAMPLED_LOG_GROWTH = (
+    0.1  # growth, as a logarithm, that may go unsampled at either end; a week's, at most
+)
+_WEIGHT_OUTLIER_RATIO = (
+    30  # times a group's median: more than any stock grows, and less than g for kg
+)
 
 
-def count_animals(
-    rows: Rows, written: Expression, scope: Scope, clock: Clock, fleet: Array | None
+def convert_catch_to_numbers(
+    rows: RowData, written: Expression, scope: Scope, clock: RowTimes, fleet: Array | None
 ) -> tuple[Array, Array | None]:
     """Put `rows` in numbers of animals. `fleet` numbers each period's fleet, if there are any.
 
     Gives each period its group's last mean weight, and `Inputs.later_weights`.
     """
     given, known, groups = (
-        read(scope.value(written), written.text, scope.columns),
+        parse_amount(scope.evaluate(written), written.text, scope.columns),
         rows.units,
         clock.periods.groups,
     )
-    each, animal = _per_animal(given, known)
-    each = scope.columns.numbers(each, written.text).values
+    each, animal = _convert_mean_weight_units(given, known)
+    each = scope.columns.validate_numbers(each, written.text).values
     if (zero := (each == 0) & (rows.removals > 0)).any():
         warn(
-            f"{written.text} is zero in {counted(int(zero.sum()), 'row')} with a catch (index "
-            f"{scope.columns.row(int(zero.argmax()))}), and is taken as blank. Make it so, or "
+            f"{written.text} is zero in {format_count(int(zero.sum()), 'row')} with a catch (index "
+            f"{scope.columns.format_row_label(int(zero.argmax()))}), and is taken as blank. Make it so, or "
             "give the weight."
         )
     each = groups.sort(np.where(each > 0, each, np.nan))
-    _doubt_slips(each, groups, written)
+    _warn_if_weight_outliers(each, groups, written)
     # A row without a time, such as a blank last line, goes with its neighbours.
-    carried = pd.Series(groups.sort(clock.numbers)).groupby(groups.owners).ffill()
-    times = carried.groupby(groups.owners).bfill().fillna(0).to_numpy()
-    samples = whole = _Samples.around(each, times, groups.owners)
-    _doubt_ends(each, times, groups, written)
-    series = groups.owners
+    carried = pd.Series(groups.sort(clock.numeric_times)).groupby(groups.group_index).ffill()
+    times = carried.groupby(groups.group_index).bfill().fillna(0).to_numpy()
+    samples = whole = _InterpolatedWeights.from_samples(each, times, groups.group_index)
+    _warn_if_weight_extrapolated(each, times, groups, written)
+    series = groups.group_index
     if fleet is not None:
         # Gears may take animals of different sizes, so each fleet goes by its own samples.
-        series = groups.owners * MOST_FLEETS + fleet[clock.periods.of_rows]
-        samples = _Samples.around(each, times, series)
+        series = groups.group_index * MAX_FLEETS + fleet[clock.periods.period_index]
+        samples = _InterpolatedWeights.from_samples(each, times, series)
         borrows = np.isnan(samples.weight) & ~np.isnan(whole.weight)
-        _warn_of_borrowing(borrows & (groups.sort(rows.removals) > 0), groups, written)
+        _warn_if_weight_borrowed(borrows & (groups.sort(rows.removals) > 0), groups, written)
         samples = map_arrays(partial(np.where, borrows), whole, samples)
-        samples = replace(samples, held=np.where(np.isnan(samples.held), whole.held, samples.held))
-    last = _last_weight(samples.weight, groups.sort(rows.removals), series, groups)
-    if len(unweighed := np.flatnonzero(np.isnan(last) & _caught(rows, groups))):
+        samples = replace(
+            samples,
+            last_sampled=np.where(
+                np.isnan(samples.last_sampled), whole.last_sampled, samples.last_sampled
+            ),
+        )
+    last = _compute_final_mean_weight(samples.weight, groups.sort(rows.removals), series, groups)
+    if len(unweighed := np.flatnonzero(np.isnan(last) & _has_catch(rows, groups))):
         warn(
-            f"{written.text} is blank throughout {name_some(groups.keys, unweighed)}, so the "
+            f"{written.text} is blank throughout {format_group_list(groups.keys, unweighed)}, so the "
             "number caught there is unknown. Give at least one mean weight."
         )
     each, same = (
@@ -74,40 +83,48 @@ def count_animals(
     removals = np.where(rows.removals == 0, 0, rows.removals / each)
     rows.catch = np.nan_to_num(rows.catch / each)
     rows.removals = rows.catch if same and not np.isnan(removals).any() else removals
-    rows.units = Units(animal, known.effort, units.quotient(animal, known.effort), known.catch)
-    return np.repeat(last, clock.periods.lengths), _later_weights(rows, samples, clock.periods)
+    rows.units = DataUnits(
+        animal, known.effort, units.divide_units(animal, known.effort), known.catch
+    )
+    return np.repeat(last, clock.periods.lengths), _compute_later_weights(
+        rows, samples, clock.periods
+    )
 
 
-def _per_animal(given: Amount, known: Units) -> tuple[Array, units.Unit | None]:
+def _convert_mean_weight_units(given: Amount, known: DataUnits) -> tuple[Array, units.Unit | None]:
     """Give the weights in the unit of the catch, and the unit in which animals are counted."""
     if known.catch is None:
         return units.convert(given.values, given.unit, None, given.name), None
     if not units.is_weight(known.catch):
         raise UnitError(
-            f"mean_weight= is for a catch in weight, and this is in {units.label(known.catch)}. "
+            f"mean_weight= is for a catch in weight, and this is in {units.format_unit(known.catch)}. "
             "Drop it; quota() and forecast() have a mean_weight of their own."
         )
-    named = [units.registry().Unit(n) for n, _ in units.powers(given.unit or known.catch)]
+    named = [
+        units.get_registry().Unit(n) for n, _ in units.get_unit_powers(given.unit or known.catch)
+    ]
     animal = next((u for u in named if "[individual]" in u.dimensionality), None)
     given = replace(given, unit=given.unit * animal) if animal else given
     weights = units.convert(given.values, given.unit, known.catch, given.name)
-    return weights, animal or units.registry().individual
+    return weights, animal or units.get_registry().individual
 
 
-def _caught(rows: Rows, groups: Groups) -> Array:
+def _has_catch(rows: RowData, groups: Groups) -> Array:
     return np.bincount(groups.codes, rows.removals > 0, len(groups.starts)) > 0
 
 
 @dataclass(frozen=True)
-class _Samples:
+class _InterpolatedWeights:
     """What the sampled mean weights say of each sorted row."""
 
     weight: Array  # interpolated between the samples, and level beyond the first and the last
-    held: Array  # the latest sample up to the row's time; NaN before the first
-    next_row: Array  # the row of the later sample that `weight` draws on; -1 if there is none
+    last_sampled: Array  # the latest sample up to the row's time; NaN before the first
+    next_sample_row: (
+        Array  # the row of the later sample that `weight` draws on; -1 if there is none
+    )
 
     @classmethod
-    def around(cls, weights: Array, times: Array, series: Array) -> Self:
+    def from_samples(cls, weights: Array, times: Array, series: Array) -> Self:
         """Draw lines through each time's mean weight, within each of some `series` of rows."""
         means = pd.Series(weights).groupby([series, times]).transform("mean")
         points = pd.DataFrame({"weight": means, "time": times, "row": np.arange(len(times))})
@@ -116,13 +133,15 @@ class _Samples:
         a, start, _ = before.fillna(after).to_numpy().T
         b, end, _ = after.fillna(before).to_numpy().T
         next_row = after["row"].where(means.isna()).fillna(-1).to_numpy(dtype=int)
-        weight = a + (b - a) * ratio(times - start, end - start)
+        weight = a + (b - a) * safe_divide(times - start, end - start)
         return cls(weight, before["weight"].to_numpy(), next_row)
 
 
-def _last_weight(weights: Array, removals: Array, series: Array, groups: Groups) -> Array:
+def _compute_final_mean_weight(
+    weights: Array, removals: Array, series: Array, groups: Groups
+) -> Array:
     """Average the fleets' last weights by the number of animals that each took in the season."""
-    fleets = pd.DataFrame({"group": groups.owners, "weight": weights, "n": removals / weights})
+    fleets = pd.DataFrame({"group": groups.group_index, "weight": weights, "n": removals / weights})
     each = fleets.groupby(series).agg({"group": "first", "weight": "last", "n": "sum"})
     total = partial(np.bincount, each["group"], minlength=len(groups.starts))
     shares = each["n"].where(total(each["n"])[each["group"]] > 0, 1)
@@ -130,56 +149,66 @@ def _last_weight(weights: Array, removals: Array, series: Array, groups: Groups)
         return total(each["weight"] * shares) / total(shares)
 
 
-def _later_weights(rows: Rows, samples: _Samples, periods: Periods) -> Array | None:
+def _compute_later_weights(
+    rows: RowData, samples: _InterpolatedWeights, periods: Periods
+) -> Array | None:
     """Record how each period's numbers depend on a mean weight that was sampled later."""
-    period = periods.of_rows
-    waits = np.where(samples.next_row < 0, 0, period[samples.next_row] - period)
+    period = periods.period_index
+    waits = np.where(samples.next_sample_row < 0, 0, period[samples.next_sample_row] - period)
     if not (waits > 0).any():
         return None
-    wait = np.zeros(periods.size)
+    wait = np.zeros(periods.n_periods)
     np.maximum.at(wait, period, waits)
-    factor, parts = np.where(waits > 0, samples.weight / samples.held, 1), [wait]
+    factor, parts = np.where(waits > 0, samples.weight / samples.last_sampled, 1), [wait]
     for numbers in map(periods.groups.sort, (rows.catch, rows.removals)):
         then = np.where(numbers == 0, 0, numbers * factor)
-        parts.append(ratio(periods.total(then), periods.total(numbers)))
+        parts.append(safe_divide(periods.sum_by_period(then), periods.sum_by_period(numbers)))
     return np.array(parts)
 
 
-def _warn_of_borrowing(borrows: Array, groups: Groups, written: Expression) -> None:
+def _warn_if_weight_borrowed(borrows: Array, groups: Groups, written: Expression) -> None:
     if borrows.any():
         warn(
-            f"In {name_some(groups.keys, np.unique(groups.owners[borrows]))}, a fleet has no "
+            f"In {format_group_list(groups.keys, np.unique(groups.group_index[borrows]))}, a fleet has no "
             f"{written.text} of its own, so it takes that of the other fleets. If it catches "
             "larger or smaller animals, the number caught is wrong. Give each fleet a mean weight."
         )
 
 
-def _doubt_ends(weights: Array, times: Array, groups: Groups, written: Expression) -> None:
+def _warn_if_weight_extrapolated(
+    weights: Array, times: Array, groups: Groups, written: Expression
+) -> None:
     """Warn where weights that were changing are held level for long."""
-    owners, sampled = groups.owners, np.where(np.isnan(weights), np.nan, times)
-    rows = pd.DataFrame({"time": times, "sampled": sampled, "log": np.log(weights)}).groupby(owners)
+    group_index, sampled = groups.group_index, np.where(np.isnan(weights), np.nan, times)
+    rows = pd.DataFrame({"time": times, "sampled": sampled, "log": np.log(weights)}).groupby(
+        group_index
+    )
     x, y = (
         v - rows[name].transform("mean")
         for name, v in (("sampled", sampled), ("log", np.log(weights)))
     )
-    growth = ((x * y).groupby(owners).sum() / (x * x).groupby(owners).sum()).abs()
+    growth = ((x * y).groupby(group_index).sum() / (x * x).groupby(group_index).sum()).abs()
     early, late = (
         rows["sampled"].min() - rows["time"].min(),
         rows["time"].max() - rows["sampled"].max(),
     )
-    if len(bare := np.flatnonzero(growth * np.maximum(early, late) > _UNSEEN)):
+    if len(bare := np.flatnonzero(growth * np.maximum(early, late) > _MAX_UNSAMPLED_LOG_GROWTH)):
         warn(
-            f"In {name_some(groups.keys, bare)}, {written.text} changes, but is blank for long at "
+            f"In {format_group_list(groups.keys, bare)}, {written.text} changes, but is blank for long at "
             "an end of the season, and is held level there. That can make the stock far too "
             "large. Fill it in, from a growth curve if need be."
         )
 
 
-def _doubt_slips(weights: Array, groups: Groups, written: Expression) -> None:
-    owners = groups.owners
-    relative = weights / pd.Series(weights).groupby(owners).transform("median").to_numpy()
-    if len(odd := np.unique(owners[(relative > _SLIP) | (relative < 1 / _SLIP)])):
+def _warn_if_weight_outliers(weights: Array, groups: Groups, written: Expression) -> None:
+    group_index = groups.group_index
+    relative = weights / pd.Series(weights).groupby(group_index).transform("median").to_numpy()
+    if len(
+        odd := np.unique(
+            group_index[(relative > _WEIGHT_OUTLIER_RATIO) | (relative < 1 / _WEIGHT_OUTLIER_RATIO)]
+        )
+    ):
         warn(
-            f"In {name_some(groups.keys, odd)}, some of {written.text} is over {_SLIP} times the "
+            f"In {format_group_list(groups.keys, odd)}, some of {written.text} is over {_WEIGHT_OUTLIER_RATIO} times the "
             "rest, or under that share of it. Check that all of it is in one unit."
         )

@@ -14,4 +14,4 @@ MODELS: dict[str, type[Model]] = {
     model.name: model
     for model in (Leslie, DeLury, Allen, GouldPollock, Removal, Generalized, ChaoChang, Huggins)
 }
-SPELLINGS: dict[str, type[Model]] = MODELS | {"generalised": Generalized}
+MODELS_BY_SPELLING: dict[str, type[Model]] = MODELS | {"generalised": Generalized}

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 type Array = NDArray[Any]
-type Arrays = dict[str, Array]
+type ArrayDict = dict[str, Array]
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -14,12 +14,12 @@ def dot(a: Array, b: Array) -> Array:
     return np.einsum("i...,i...->...", a, b)
 
 
-def ratio(top: Array, bottom: Array) -> Array:
+def safe_divide(top: Array, bottom: Array) -> Array:
     """Divide, with zero where the divisor is zero."""
     return top / np.where(bottom == 0, np.inf, bottom)
 
 
-def running(values: Array, share: float = 1.0) -> Array:
+def cumulative_before(values: Array, share: float = 1.0) -> Array:
     """Total the earlier values, plus `share` of the current one."""
     before = np.empty(values.shape)
     before[:1] = 0
@@ -34,7 +34,7 @@ def running(values: Array, share: float = 1.0) -> Array:
     return before
 
 
-def powers(base: Array, count: int) -> Array:
+def power_table(base: Array, count: int) -> Array:
     """Give the first `count` powers from the 0th, doubling the rows known each time."""
     table, known = np.ones((count, len(base))), 1
     while known < count:
@@ -44,30 +44,30 @@ def powers(base: Array, count: int) -> Array:
     return table
 
 
-def take(values: Array, at: Array) -> Array:
+def take_groups(values: Array, at: Array) -> Array:
     """Select problems by increasing position, without a copy when all are kept."""
     return values if len(at) == values.shape[-1] else values.take(at, axis=-1)
 
 
-class Problems:
+class ArrayRecord:
     """A record whose fields are all arrays, with the problems along their last axis."""
 
     def take(self, at: Array) -> Self:
         """Select problems by increasing position."""
-        return type(self)(*(take(values, at) for values in vars(self).values()))
+        return type(self)(*(take_groups(values, at) for values in vars(self).values()))
 
 
-def pick(values: Array, rows: Array) -> Array:
+def pick_rows(values: Array, rows: Array) -> Array:
     """Select one row of each problem."""
     return np.take_along_axis(values, rows[None], axis=0)[0]
 
 
-def packing(mask: Array) -> Array:
+def packing_order(mask: Array) -> Array:
     """Order each problem's rows so that the marked ones come first."""
     return np.argsort(~mask, axis=0, kind="stable")
 
 
-def reorder(values: Array, order: Array) -> Array:
+def reorder_rows(values: Array, order: Array) -> Array:
     """Put each problem's rows in an order from `packing`."""
     if order.shape != values.shape[-2:]:
         return np.take_along_axis(values, np.broadcast_to(order, values.shape), axis=-2)
@@ -76,7 +76,7 @@ def reorder(values: Array, order: Array) -> Array:
     return values.reshape(*values.shape[:-2], order.size).take(cells, axis=-1)
 
 
-def scatter(values: Array, mask: Array) -> Array:
+def expand_by_mask(values: Array, mask: Array) -> Array:
     """Spread values over the marked problems; the rest get NaN or False."""
     if values.shape[-1] == len(mask):
         return values
@@ -86,12 +86,12 @@ def scatter(values: Array, mask: Array) -> Array:
     return spread
 
 
-def ranges(starts: Array, lengths: Array) -> Array:
+def concat_ranges(starts: Array, lengths: Array) -> Array:
     """Concatenate ``arange(start, start + length)`` for every pair."""
     offsets = np.cumsum(lengths) - lengths
     return np.repeat(starts - offsets, lengths) + np.arange(lengths.sum())
 
 
-def last_known(known: Array) -> Array:
+def forward_fill_index(known: Array) -> Array:
     """Give the position of the latest marked row, at or before each; 0 if there is none."""
     return np.maximum.accumulate(np.where(known, np.arange(len(known)), 0))

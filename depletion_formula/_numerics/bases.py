@@ -9,71 +9,75 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, ratio
+from .arrays import Array, safe_divide
 
 
 @dataclass(frozen=True)
-class Grouped:
+class GroupedValues:
     """Values, and the group of each."""
 
     values: Array
-    codes: Array
-    shaping: Array | bool = True  # the others get a value of the basis, but take no part in it
+    group_index: Array
+    defines_basis: Array | bool = (
+        True  # the others get a value of the basis, but take no part in it
+    )
 
     @cached_property
-    def known(self) -> Array:
+    def is_included(self) -> Array:
         """Which values take part."""
-        return ~np.isnan(self.values) & self.shaping
+        return ~np.isnan(self.values) & self.defines_basis
 
-    def total(self, values: Array) -> Array:
+    def group_sum(self, values: Array) -> Array:
         """Give each row its group's sum, over the rows that are known."""
-        return np.bincount(self.codes, np.where(self.known, values, 0))[self.codes]
+        return np.bincount(self.group_index, np.where(self.is_included, values, 0))[
+            self.group_index
+        ]
 
     def quantiles(self, shares: Array, among: Array | None = None) -> Array:
         """Give each group's quantiles, a row a share, interpolated as NumPy's and R's are."""
-        rows = self.known if among is None else self.known & among
-        values, codes = self.values[rows], self.codes[rows]
+        rows = self.is_included if among is None else self.is_included & among
+        values, codes = self.values[rows], self.group_index[rows]
         ordered = np.append(values[np.lexsort((values, codes))], np.nan)
-        counts = np.bincount(codes, minlength=self.codes.max(initial=-1) + 1)
+        counts = np.bincount(codes, minlength=self.group_index.max(initial=-1) + 1)
         place = shares[:, None] * np.maximum(counts - 1, 0)
         first = np.where(counts > 0, np.cumsum(counts) - counts, len(values))
         low, high = (ordered[first + side(place).astype(int)] for side in (np.floor, np.ceil))
         return low + (high - low) * (place % 1)
 
 
-def standardised(x: Grouped, centre: bool | float, scale: bool | float) -> Array:
+def standardise_by_group(x: GroupedValues, centre: bool | float, scale: bool | float) -> Array:
     """Centre on the group's mean and divide by its spread, or use the numbers given."""
-    n = x.total(np.ones(1))
-    centred = x.values - (x.total(x.values) / n if centre is True else float(centre))
+    n = x.group_sum(np.ones(1))
+    centred = x.values - (x.group_sum(x.values) / n if centre is True else float(centre))
     if scale is not True:
         return centred / (float(scale) or 1)
-    squares = x.total(centred**2)
-    varies = squares > 1e-24 * x.total(x.values**2)
-    return ratio(centred, np.sqrt(ratio(squares * varies, n - 1)))
+    squares = x.group_sum(centred**2)
+    varies = squares > 1e-24 * x.group_sum(x.values**2)
+    return safe_divide(centred, np.sqrt(safe_divide(squares * varies, n - 1)))
 
 
-def orthogonal_polynomials(x: Grouped, degree: int) -> Array:
+def orthogonal_polynomials(x: GroupedValues, degree: int) -> Array:
     """Give polynomials of unit length, orthogonal to each other and to a constant.
 
     Those that a group's distinct values are too few for are zero.
     """
-    z = standardised(x, True, True)
-    basis = [x.total(np.ones(1)) ** -0.5 + 0 * x.values]
+    z = standardise_by_group(x, True, True)
+    basis = [x.group_sum(np.ones(1)) ** -0.5 + 0 * x.values]
     for _ in range(degree):
         column = z * basis[-1]
         for earlier in (*basis, *basis):  # twice, to be rid of rounding error
-            column = column - earlier * x.total(earlier * column)
-        norm = np.sqrt(x.total(column**2))
-        basis.append(ratio(column, norm * (norm > 1e-9)))
+            column = column - earlier * x.group_sum(earlier * column)
+        norm = np.sqrt(x.group_sum(column**2))
+        basis.append(safe_divide(column, norm * (norm > 1e-9)))
     return np.array(basis[1:])
 
 
-def knots_of(x: Grouped, degree: int, inner: Array | int, ends: Array | None) -> Array:
+def compute_knots(x: GroupedValues, degree: int, inner: Array | int, ends: Array | None) -> Array:
     """Give each group's knots: so many quantiles or those given, within the repeated ends."""
-    size = x.codes.max(initial=-1) + 1
+    size = x.group_index.max(initial=-1) + 1
     low, high = x.quantiles(np.array([0.0, 1.0])) if ends is None else np.tile(ends[:, None], size)
     if isinstance(inner, int):
-        inside = (x.values >= low[x.codes]) & (x.values <= high[x.codes])
+        inside = (x.values >= low[x.group_index]) & (x.values <= high[x.group_index])
         middle = x.quantiles(np.arange(1, inner + 1) / (inner + 1), inside)
     else:
         middle = np.sort(inner)[:, None]
@@ -87,7 +91,7 @@ def b_splines(x: Array, knots: Array, degree: int, derivative: int = 0) -> Array
     begun = wide & ((knots[:-1] <= x) | (np.cumsum(wide, axis=0) == 1))
     basis = 1.0 * (begun & (np.cumsum(begun[::-1], axis=0)[::-1] == 1))
     for order in range(1, degree + 1):
-        scaled = ratio(basis, knots[order:] - knots[:-order])
+        scaled = safe_divide(basis, knots[order:] - knots[:-order])
         if order > degree - derivative:
             basis = order * (scaled[:-1] - scaled[1:])
         else:
@@ -95,14 +99,17 @@ def b_splines(x: Array, knots: Array, degree: int, derivative: int = 0) -> Array
     return basis
 
 
-def natural_splines(x: Grouped, knots: Array) -> Array:
+def natural_splines(x: GroupedValues, knots: Array) -> Array:
     """Give cubic splines that are straight at and past the ends, and zero at the first."""
-    own = knots[:, x.codes]
+    own = knots[:, x.group_index]
     inside = np.clip(x.values, own[0], own[-1])
     basis = b_splines(inside, own, 3) + (x.values - inside) * b_splines(inside, own, 3, 1)
     bends = np.nan_to_num([b_splines(end, knots, 3, 2)[1:] for end in (knots[0], knots[-1])])
     # The last columns of Q span the mixtures that do not bend at either end.
     straight = np.linalg.qr(bends.T, mode="complete")[0][:, :, 2:]
     return np.array(
-        [(basis[1:] * column.T[:, x.codes]).sum(axis=0) for column in straight.transpose(2, 0, 1)]
+        [
+            (basis[1:] * column.T[:, x.group_index]).sum(axis=0)
+            for column in straight.transpose(2, 0, 1)
+        ]
     )

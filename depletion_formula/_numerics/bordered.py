@@ -18,20 +18,23 @@ import scipy
 
 from .arrays import Array
 
-_WIDEST, _MOST_CELLS = 64, 3e7  # of a block, and in all of them once they are padded alike
+_MAX_BLOCK_WIDTH, _MAX_BLOCK_CELLS = (
+    64,
+    3e7,
+)  # of a block, and in all of them once they are padded alike
 _JITTER = 1e-12  # of the diagonal, against rounding
 
 
 @dataclass(frozen=True)
-class Partition:
+class BlockPartition:
     """Which unknowns are in which block, and which in the border."""
 
     blocks: Array  # a row a block, padded with -1
     border: Array
-    owners: Array  # each unknown's block; 0 in the border
+    block_index: Array  # each unknown's block; 0 in the border
 
     @classmethod
-    def of(cls, pattern: Any, sets: list[Array]) -> Self:
+    def from_sparsity(cls, pattern: Any, sets: list[Array]) -> Self:
         """Put sets of a design's columns in blocks, the largest first, while those stay small."""
         count, local, labels = pattern.shape[1], np.empty(0, dtype=int), np.empty(0, dtype=int)
         pattern = abs(pattern).tocsc()
@@ -39,24 +42,30 @@ class Partition:
             columns = pattern[:, tried := np.append(local, more)]
             number, found = scipy.sparse.csgraph.connected_components(columns.T @ columns)
             width = np.bincount(found).max(initial=0)
-            if width <= _WIDEST and number * width**2 <= _MOST_CELLS:
+            if width <= _MAX_BLOCK_WIDTH and number * width**2 <= _MAX_BLOCK_CELLS:
                 local, labels = tried, found
         sizes, order = np.bincount(labels, minlength=1), np.argsort(labels, kind="stable")
-        blocks, owners = np.full((len(sizes), max(sizes.max(), 1)), -1), np.zeros(count, dtype=int)
-        blocks[np.arange(blocks.shape[1]) < sizes[:, None]], owners[local] = local[order], labels
-        return cls(blocks, np.setdiff1d(np.arange(count), local), owners)
+        blocks, group_index = (
+            np.full((len(sizes), max(sizes.max(), 1)), -1),
+            np.zeros(count, dtype=int),
+        )
+        blocks[np.arange(blocks.shape[1]) < sizes[:, None]], group_index[local] = (
+            local[order],
+            labels,
+        )
+        return cls(blocks, np.setdiff1d(np.arange(count), local), group_index)
 
 
 @dataclass(frozen=True)
-class Inverse:
+class BorderedInverse:
     """The inverse of a positive definite matrix, as loadings."""
 
-    partition: Partition
-    loadings: Array  # K×(n + b)
+    partition: BlockPartition
+    cov_root: Array  # K×(n + b)
     log_det: float
 
     @classmethod
-    def of(cls, matrix: Any, partition: Partition) -> Self:
+    def from_matrix(cls, matrix: Any, partition: BlockPartition) -> Self:
         """Factor a sparse matrix."""
         (count, width), border = partition.blocks.shape, partition.border
         places = np.flatnonzero(partition.blocks.ravel() >= 0)
@@ -67,11 +76,11 @@ class Inverse:
         blocks[places[cells.row], places[cells.col] % width] = cells.data
         joins = np.zeros((count * width, len(border)))
         joins[places] = rows[:, border].toarray()
-        own = _root(blocks.reshape(count, width, width))
+        own = _inverse_cholesky(blocks.reshape(count, width, width))
         joins = own.swapaxes(1, 2) @ joins.reshape(count, width, len(border))
         flat = joins.reshape(count * width, len(border))
         corner = matrix[border][:, border].toarray()
-        common = _root(corner + _JITTER * np.diag(np.diag(corner)) - flat.T @ flat)
+        common = _inverse_cholesky(corner + _JITTER * np.diag(np.diag(corner)) - flat.T @ flat)
         loadings = np.zeros((matrix.shape[0], len(border) + width))
         loadings[border, : len(border)] = common
         loadings[local] = np.dstack([-own @ joins @ common, own]).reshape(count * width, -1)[places]
@@ -81,16 +90,18 @@ class Inverse:
     @cached_property
     def variances(self) -> Array:
         """Its diagonal."""
-        return np.asarray(np.einsum("kn,kn->k", self.loadings, self.loadings))
+        return np.asarray(np.einsum("kn,kn->k", self.cov_root, self.cov_root))
 
     def solve(self, vector: Array) -> Array:
         """Multiply a vector by it."""
-        common, own = np.hsplit(self.loadings, [len(self.partition.border)])
+        common, own = np.hsplit(self.cov_root, [len(self.partition.border)])
         sums = np.vstack([own * vector[:, None], 0 * own[:1]])[self.partition.blocks].sum(axis=1)
-        return np.asarray(common @ (vector @ common) + (own * sums[self.partition.owners]).sum(1))
+        return np.asarray(
+            common @ (vector @ common) + (own * sums[self.partition.block_index]).sum(1)
+        )
 
 
-def _root(matrices: Array) -> Array:
+def _inverse_cholesky(matrices: Array) -> Array:
     """Give R, for which RR' is the inverse; NaN if there is none."""
     try:
         lower = np.linalg.cholesky(matrices * (1 + _JITTER * np.eye(matrices.shape[-1])))
@@ -99,7 +110,7 @@ def _root(matrices: Array) -> Array:
     return np.asarray(np.linalg.inv(lower).swapaxes(-1, -2))
 
 
-def by_rows(matrices: Array) -> Any:
+def to_sparse_block_matrix(matrices: Array) -> Any:
     """Make Z×Z×G matrices one sparse one, for vectors that are Z×G laid end to end."""
     depth, _, size = matrices.shape
     columns = np.tile((np.arange(size)[:, None] + size * np.arange(depth)).ravel(), depth)

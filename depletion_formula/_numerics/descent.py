@@ -11,17 +11,17 @@ import numpy as np
 
 from .arrays import Array
 
-Residuals = Callable[[Array, Array], Array]
+ResidualFunction = Callable[[Array, Array], Array]
 
 RIDGE = 1e-10  # times the first parameter's curvature; it holds still what the data do not move
-_NUDGE = 1e-6
-_MOST_DAMPING = 1e7
+_FINITE_DIFF_STEP = 1e-6
+_MAX_DAMPING = 1e7
 
 
-def linearise(f: Callable[[Array], Array], x: Array) -> Array:
+def finite_diff_jacobian(f: Callable[[Array], Array], x: Array) -> Array:
     """Give the derivatives of `f` by each parameter, and lastly its value, in its own array."""
     size = len(x)
-    nudge = _NUDGE * np.maximum(np.abs(x), 1)
+    nudge = _FINITE_DIFF_STEP * np.maximum(np.abs(x), 1)
     trials = x[:, None] + np.eye(size, size + 1)[:, :, None] * nudge[:, None]
     found = f(trials[:, :, None])
     found[:-1] -= found[-1]
@@ -35,7 +35,7 @@ def cross_products(columns: Array) -> Array:
     return rows @ rows.swapaxes(1, 2)
 
 
-def ridged(products: Array) -> Array:
+def ridged_hessian(products: Array) -> Array:
     """Give the parameters' part of the cross products, made safe to invert."""
     curvature = products[:, :-1, :-1]
     curvature = np.where(np.isfinite(curvature).all(axis=(1, 2), keepdims=True), curvature, 0)
@@ -44,8 +44,8 @@ def ridged(products: Array) -> Array:
     return curvature + np.eye(curvature.shape[1]) * ridge
 
 
-def descend(
-    f: Residuals, start: Array, bounds: Array, tolerance: float, most_steps: int, width: int
+def levenberg_marquardt(
+    f: ResidualFunction, start: Array, bounds: Array, tolerance: float, most_steps: int, width: int
 ) -> tuple[Array, Array, Array]:
     """Minimise by Levenberg and Marquardt's method, `width` problems to a call of `f`.
 
@@ -56,7 +56,10 @@ def descend(
     def products(x: Array, at: Array) -> Array:
         parts = [slice(first, first + width) for first in range(0, max(len(at), 1), width)]
         return np.concatenate(
-            [cross_products(linearise(lambda v, s=s: f(v, at[s]), x[:, s])) for s in parts]  # type: ignore[misc]
+            [
+                cross_products(finite_diff_jacobian(lambda v, s=s: f(v, at[s]), x[:, s]))
+                for s in parts
+            ]  # type: ignore[misc]
         )
 
     x, at = np.clip(start, *bounds), np.arange(start.shape[1])
@@ -65,10 +68,12 @@ def descend(
     settled = np.zeros(len(damping), dtype=bool)
     for _ in range(most_steps):
         sse = known[at, -1, -1]
-        step, gain = _step(known[at], damping[at], (bounds[..., at] - x[:, at]).swapaxes(1, 2))
+        step, gain = _solve_bounded_step(
+            known[at], damping[at], (bounds[..., at] - x[:, at]).swapaxes(1, 2)
+        )
         # Damping shrinks the gain in sight too, so a damped step must show less.
         done = (np.abs(gain) * (1 + 1e3 * damping[at]) <= tolerance * sse) | (
-            damping[at] > _MOST_DAMPING
+            damping[at] > _MAX_DAMPING
         )
         settled[at[done]] = True
         at, step, gain, sse = at[~done], step[~done], gain[~done], sse[~done]
@@ -85,9 +90,9 @@ def descend(
     return x, np.nan_to_num(known[:, -1, -1], nan=np.inf, posinf=np.inf), settled
 
 
-def _step(products: Array, damping: Array, room: Array) -> tuple[Array, Array]:
+def _solve_bounded_step(products: Array, damping: Array, room: Array) -> tuple[Array, Array]:
     """Solve for a step and its gain. A parameter that would pass a bound stops there."""
-    curvature, slope = ridged(products), products[:, :-1, -1]
+    curvature, slope = ridged_hessian(products), products[:, :-1, -1]
     eye = np.eye(slope.shape[1])
     damped = curvature * (1 + damping[:, None, None] * eye)
     held = ((room[0] >= 0) & (slope >= 0)) | ((room[1] <= 0) & (slope <= 0))

@@ -5,15 +5,15 @@ import scipy
 
 from .arrays import Array
 
-_MANY = 200  # values, from which a series is quicker than one call of SciPy
+_MIN_SIZE_FOR_SERIES = 200  # values, from which a series is quicker than one call of SciPy
 
 
-def z_critical(level: float) -> float:
+def z_critical(conf_level: float) -> float:
     """Give the two-sided critical value of the normal distribution."""
-    return float(scipy.special.ndtri((1 + level) / 2))
+    return float(scipy.special.ndtri((1 + conf_level) / 2))
 
 
-def widening(factor: Array, margin: Array) -> Array:
+def ci_widening_factor(factor: Array, margin: Array) -> Array:
     """Give how much further a limit lies once another error's `margin` is added to its own.
 
     The limit is `factor` from its estimate. The two add in quadrature on the log scale,
@@ -23,38 +23,40 @@ def widening(factor: Array, margin: Array) -> Array:
     return np.exp(np.hypot(own, margin) - own)
 
 
-def t_critical(level: float, df: Array) -> Array:
+def t_critical(conf_level: float, df: Array) -> Array:
     """Give the two-sided critical values of t, computing each distinct one once."""
     distinct, which = np.unique(df, return_inverse=True)
-    return scipy.special.stdtrit(distinct.astype(float), (1 + level) / 2)[which]
+    return scipy.special.stdtrit(distinct.astype(float), (1 + conf_level) / 2)[which]
 
 
-def t_tail(statistic: Array, df: Array) -> Array:
+def t_upper_tail(statistic: Array, df: Array) -> Array:
     """Give the probability that t exceeds `statistic`, to a relative error of 1e-10."""
     df = np.asarray(df, dtype=float)
-    if np.size(statistic) < _MANY or not _is_short(df):
+    if np.size(statistic) < _MIN_SIZE_FOR_SERIES or not _is_small_integer_df(df):
         return scipy.special.stdtr(df, -statistic)
-    tail = _series(-statistic, df)
+    tail = _t_cdf_series(-statistic, df)
     far = tail < 1e-5  # the series gives a tail by subtraction, which loses its digits
     tail[far] = scipy.special.stdtr(*(np.broadcast_to(v, far.shape)[far] for v in (df, -statistic)))
     return tail
 
 
-def t_two_sided(statistic: Array, df: Array) -> Array:
+def t_two_sided_p_value(statistic: Array, df: Array) -> Array:
     """Give the probability that t lies further from zero than `statistic`."""
-    return 2 * t_tail(np.abs(statistic), df)
+    return 2 * t_upper_tail(np.abs(statistic), df)
 
 
 def t_cdf(statistic: Array, df: Array) -> Array:
     """Give t's distribution function, to an absolute error of 1e-15."""
-    return _series(statistic, df) if _is_short(df) else t_tail(-statistic, df)
+    return (
+        _t_cdf_series(statistic, df) if _is_small_integer_df(df) else t_upper_tail(-statistic, df)
+    )
 
 
-def _is_short(df: Array) -> bool:
+def _is_small_integer_df(df: Array) -> bool:
     return bool(((df <= 200) & (df % 1 == 0)).all())
 
 
-def _series(statistic: Array, df: Array) -> Array:
+def _t_cdf_series(statistic: Array, df: Array) -> Array:
     """Sum the finite series for whole `df` (Abramowitz and Stegun 26.7.3-4).
 
     It is ten times faster than SciPy's general routine.

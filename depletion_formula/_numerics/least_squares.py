@@ -10,26 +10,26 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, dot, ratio
+from .arrays import Array, dot, safe_divide
 
 # A column that keeps less than this share of its sum of squares repeats earlier ones.
-COLLINEAR = 1e-19
+COLLINEARITY_TOL = 1e-19
 # The same for derivatives by differences, which have six digits, so that a repeat keeps 1e-12.
-ROUGHLY_COLLINEAR = 1e-10
+FINITE_DIFF_COLLINEAR_TOL = 1e-10
 # Below this share of the response's sum of squares, a part of it is rounding error.
-ROUNDING = 1e-26
+ROUNDING_TOL = 1e-26
 
 
 @dataclass(frozen=True)
-class Solution:
+class LeastSquaresFit:
     """Columns made orthogonal in the order given, and a response projected on them.
 
     A column that repeats earlier ones has a norm of zero, and takes no part.
     """
 
     basis: list[Array]
-    norms: Array  # squared length of each basis vector
-    loadings: Array  # [i, j]: how much of basis vector i is in column j
+    squared_norms: Array  # squared length of each basis vector
+    r_factor: Array  # [i, j]: how much of basis vector i is in column j
     effects: Array  # how much of each basis vector is in the response
     residual: Array
     sse: Array
@@ -37,46 +37,46 @@ class Solution:
     @property
     def rank(self) -> Array:
         """The number of columns that take part."""
-        return (self.norms > 0).sum(axis=0)
+        return (self.squared_norms > 0).sum(axis=0)
 
     @property
     def log_det(self) -> Array:
         """The logarithm of the determinant of those columns' cross-products."""
-        return np.log(np.where(self.norms > 0, self.norms, 1)).sum(axis=0)
+        return np.log(np.where(self.squared_norms > 0, self.squared_norms, 1)).sum(axis=0)
 
     @cached_property
-    def inverse(self) -> Array:
+    def r_inverse(self) -> Array:
         """The matrix that turns effects into the columns' coefficients."""
-        inverse = np.zeros_like(self.loadings)
+        inverse = np.zeros_like(self.r_factor)
         for i in reversed(range(len(inverse))):
             inverse[i, i] = 1
-            inverse[i] -= dot(self.loadings[i, i + 1 :, None], inverse[i + 1 :])
+            inverse[i] -= dot(self.r_factor[i, i + 1 :, None], inverse[i + 1 :])
         return inverse
 
     @property
     def coefficients(self) -> Array:
         """The coefficient of each column."""
-        return (self.inverse * self.effects).sum(axis=1)
+        return (self.r_inverse * self.effects).sum(axis=1)
 
     @property
-    def variances(self) -> Array:
+    def unscaled_variances(self) -> Array:
         """The variance of each coefficient, for errors of unit variance."""
-        return ratio(self.inverse**2, self.norms).sum(axis=1)
+        return safe_divide(self.r_inverse**2, self.squared_norms).sum(axis=1)
 
     @cached_property
-    def orthonormal(self) -> Array:
+    def orthonormal_basis(self) -> Array:
         """The basis vectors at unit length."""
-        return ratio(np.stack(self.basis), np.sqrt(self.norms)[:, None])
+        return safe_divide(np.stack(self.basis), np.sqrt(self.squared_norms)[:, None])
 
     @property
     def leverage(self) -> Array:
         """The diagonal of the hat matrix."""
-        return dot(self.orthonormal, self.orthonormal)
+        return dot(self.orthonormal_basis, self.orthonormal_basis)
 
 
 def least_squares(
-    columns: Sequence[Array], response: Array, collinear: float = COLLINEAR
-) -> Solution:
+    columns: Sequence[Array], response: Array, collinear: float = COLLINEARITY_TOL
+) -> LeastSquaresFit:
     """Regress `response` on `columns`. Rows that are all zero take no part."""
     size, shape = len(columns), response.shape[1:]
     basis: list[Array] = []
@@ -84,28 +84,30 @@ def least_squares(
     loadings = np.zeros((size + 1, size + 1, *shape))
     for j, column in enumerate([*columns, response]):
         for i, earlier in enumerate(basis):
-            loadings[i, j] = ratio(dot(earlier, column), norms[i])
+            loadings[i, j] = safe_divide(dot(earlier, column), norms[i])
             part = loadings[i, j] * earlier
             column = np.subtract(column, part, out=part)
         basis.append(column)
         left = dot(column, column)
         parts = loadings[:j, j] ** 2 * norms[:j]
-        noise = (left + parts.sum(axis=0)) * (collinear if j < size else ROUNDING)
+        noise = (left + parts.sum(axis=0)) * (collinear if j < size else ROUNDING_TOL)
         norms[j] = left * (left > noise)
     # A flat response must give a slope of exactly zero, not one of 1e-20.
     effects = loadings[:size, size] * (parts > noise)
     residual = basis.pop()
-    return Solution(basis, norms[:size], loadings[:size, :size], effects, residual, norms[size])
+    return LeastSquaresFit(
+        basis, norms[:size], loadings[:size, :size], effects, residual, norms[size]
+    )
 
 
-def orthonormalised(columns: Array, used: Array) -> tuple[Array, Array, Array]:
+def orthonormalise(columns: Array, used: Array) -> tuple[Array, Array, Array]:
     """Make columns uncorrelated over the rows `used`, each with a mean square of 1.
 
     A search over their coefficients is then blind to the scale and centre of the originals. Also
     gives the matrices that turn the originals' coefficients into theirs, and back.
     """
     fit = least_squares(list(columns * used), np.zeros(used.shape))
-    size = np.sqrt(fit.norms / used.sum(axis=0))
-    forth = (fit.loadings + np.eye(len(columns))[..., None]) * size[:, None]
-    back = ratio(fit.inverse, size)
+    size = np.sqrt(fit.squared_norms / used.sum(axis=0))
+    forth = (fit.r_factor + np.eye(len(columns))[..., None]) * size[:, None]
+    back = safe_divide(fit.r_inverse, size)
     return np.einsum("itg,ijg->jtg", columns, back), forth, back

@@ -26,12 +26,12 @@ def map_arrays[Record](function: Callable[..., Any], record: Record, *alike: Any
     return found
 
 
-def stacked[Record](records: Sequence[Record]) -> Record:
+def stack_records[Record](records: Sequence[Record]) -> Record:
     """Join records that are alike into one, whose arrays have a row for each."""
     return map_arrays(lambda *each: np.stack(each), *records)
 
 
-def select[Record](record: Record, problems: Array | slice) -> Record:
+def select_groups[Record](record: Record, problems: Array | slice) -> Record:
     """Keep some problems, by position or by a mask."""
     if isinstance(problems, np.ndarray) and problems.dtype.kind == "i":
         return map_arrays(lambda values: values.take(problems, axis=-1), record)  # far quicker

@@ -9,16 +9,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .arrays import Array, pick
+from .arrays import Array, pick_rows
 
-Function = Callable[[Array, Array], Array]
+SearchFunction = Callable[[Array, Array], Array]
 
-_MOST_STEPS, _MOST_SECANTS = 200, 7
-_GOLDEN = (3 - 5**0.5) / 2
+_MAX_ITERATIONS, _MAX_SECANT_STEPS = 200, 7
+_GOLDEN_SECTION = (3 - 5**0.5) / 2
 
 
-def crossing(
-    f: Function,
+def find_root(
+    f: SearchFunction,
     inside: Array,
     outside: Array,
     guess: Array | None = None,
@@ -40,7 +40,7 @@ def crossing(
     a, b, fa, fb = inside[at], outside[at], fa[at], fb[at]
     t = np.full(len(at), 0.5) if guess is None else (guess[at] - a) / (b - a)
     t = np.where((t > 0) & (t < 1), t, 0.5)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_ITERATIONS):
         if not len(at):
             break
         x = a + t * (b - a)
@@ -63,8 +63,13 @@ def crossing(
     return found
 
 
-def near_crossing(
-    f: Function, inside: Array, outside: Array, guess: Array, tolerance: float, at_inside: Array
+def find_root_secant(
+    f: SearchFunction,
+    inside: Array,
+    outside: Array,
+    guess: Array,
+    tolerance: float,
+    at_inside: Array,
 ) -> Array:
     """Do as `crossing` does, for an `f` that turns positive once and is nearly straight.
 
@@ -76,7 +81,7 @@ def near_crossing(
     low, high = np.minimum(inside, outside), np.maximum(inside, outside)
     a, fa, x = inside, at_inside, np.where(at_inside < 0, guess, np.nan)
     last: Array = np.zeros(len(inside))
-    for _ in range(_MOST_SECANTS):
+    for _ in range(_MAX_SECANT_STEPS):
         going = np.flatnonzero((low < x) & (x < high))
         if len(going) < len(at):
             at, low, high, a, fa, x, last = (v[going] for v in (at, low, high, a, fa, x, last))
@@ -90,7 +95,7 @@ def near_crossing(
         done = (np.abs(step) * np.fmin(share, 1) <= tolerance * np.abs(x)) & (low < x) & (x < high)
         found[at[done]], x[done], last = x[done], np.nan, step
     if len(rest := np.flatnonzero(np.isnan(found))):
-        found[rest] = crossing(
+        found[rest] = find_root(
             lambda x, at: f(x, rest[at]),
             inside[rest],
             outside[rest],
@@ -101,8 +106,8 @@ def near_crossing(
     return found
 
 
-def minimise(
-    f: Function, grid: Array, values: Array, tolerance: float, start: Array | None = None
+def minimise_brent(
+    f: SearchFunction, grid: Array, values: Array, tolerance: float, start: Array | None = None
 ) -> tuple[Array, Array]:
     """Refine the lowest of `values`, or the one in row `start`, by Brent's method.
 
@@ -111,13 +116,13 @@ def minimise(
     row = values.argmin(axis=0) if start is None else start
     below, above = np.maximum(row - 1, 0), np.minimum(row + 1, len(grid) - 1)
     # x is the best point so far, w the second best and v the third.
-    x, w, v = (pick(grid, rows) for rows in (row, below, above))
-    fx, fw, fv = (pick(values, rows) for rows in (row, below, above))
+    x, w, v = (pick_rows(grid, rows) for rows in (row, below, above))
+    fx, fw, fv = (pick_rows(values, rows) for rows in (row, below, above))
     a, b, last, previous = w, v, v - w, v - w
     tol = tolerance * (grid[-1] - grid[0])
     best, lowest = x.copy(), fx.copy()
     at = np.arange(len(x))
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_ITERATIONS):
         keep = np.flatnonzero((np.maximum(x - a, b - x) > 2 * tol) & np.isfinite(fx))
         if len(keep) < len(at):
             state = (at, a, b, x, w, v, fx, fw, fv, last, previous, tol)
@@ -129,7 +134,7 @@ def minimise(
         wider = np.where(x - a > b - x, a - x, b - x)
         trusted = (np.abs(step) < np.abs(previous) / 2) & (a < x + step) & (x + step < b)
         previous = np.where(trusted, last, wider)
-        last = np.where(trusted, step, _GOLDEN * wider)
+        last = np.where(trusted, step, _GOLDEN_SECTION * wider)
         # At an end of the grid, one short step inward shows if there is more to gain.
         short = (np.abs(last) < tol) | (x == a) | (x == b)
         u = x + np.where(short, np.copysign(tol, wider), last)
@@ -149,14 +154,14 @@ def minimise(
     return best, lowest
 
 
-def scan(f: Function, grid: Array) -> Array:
+def evaluate_on_grid(f: SearchFunction, grid: Array) -> Array:
     """Evaluate `f` at every row of a grid."""
     everything = np.arange(grid.shape[-1])
     return np.stack([f(x, everything) for x in grid])
 
 
-def fixed_point(
-    f: Function, start: Array, tolerance: float, most_steps: int
+def find_fixed_point(
+    f: SearchFunction, start: Array, tolerance: float, most_steps: int
 ) -> tuple[Array, Array]:
     """Apply `f` until it changes nothing. Returns the point, and whether it settled."""
     x = start.copy()
@@ -172,7 +177,7 @@ def fixed_point(
     return x, settled
 
 
-def first_integer(holds: Function, least: Array, guess: Array) -> Array:
+def find_first_integer(holds: SearchFunction, least: Array, guess: Array) -> Array:
     """Find the first integer from `least` on where `holds` turns true for good.
 
     Strides from `guess` double until they pass it; then the gap is bisected. The

@@ -7,15 +7,15 @@ from typing import Self
 import numpy as np
 import scipy
 
-from .arrays import Array, dot, ratio, take
-from .distributions import t_cdf, t_tail
+from .arrays import Array, dot, safe_divide, take_groups
+from .distributions import t_cdf, t_upper_tail
 from .records import map_arrays
-from .search import near_crossing
+from .search import find_root_secant
 
-MOST_RHO = 0.99  # at 1 the constant column vanishes
+MAX_RHO = 0.99  # at 1 the constant column vanishes
 
 
-def lags(rho: Array, gaps: Array) -> Array:
+def ar1_lag_correlations(rho: Array, gaps: Array) -> Array:
     """Give ρ to the power of each gap, and 0 where there is none."""
     lag = np.where(gaps == 1, rho, 0.0)
     if (wide := gaps > 1).any():  # powers are slow, and gaps are few
@@ -24,19 +24,19 @@ def lags(rho: Array, gaps: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Whitener:
+class AR1Whitener:
     """The map from AR(1) errors to independent ones: ``scale * (e - lag * e_before)``."""
 
     lag: Array
     scale: Array
 
     @classmethod
-    def of(cls, rho: Array, gaps: Array, keep_first: bool) -> Self:
+    def from_rho(cls, rho: Array, gaps: Array, keep_first: bool) -> Self:
         """Build it for rows that each lie `gaps` steps after the one before.
 
         The first row has no gap. Later rows with a gap of zero are padding.
         """
-        lag = lags(rho, gaps)
+        lag = ar1_lag_correlations(rho, gaps)
         scale = np.sqrt((1 - rho**2) / (1 - lag**2))
         scale[1:] *= gaps[1:] > 0
         scale[0] *= keep_first
@@ -49,7 +49,7 @@ class Whitener:
         return white * self.scale
 
     @property
-    def log_scale(self) -> Array:
+    def log_det(self) -> Array:
         """The logarithm of the map's determinant, over the rows that it keeps."""
         return np.log(np.where(self.scale > 0, self.scale, 1)).sum(axis=0)
 
@@ -70,15 +70,15 @@ def estimate_rho(residual: Array, gaps: Array, from_durbin_watson: bool) -> Arra
         lagged = np.nan_to_num(1 - durbin_watson(residual, pairs) / share / 2)
     else:
         before = residual[:-1] * pairs
-        lagged = ratio(dot(before, residual[1:]), dot(before, before))
+        lagged = safe_divide(dot(before, residual[1:]), dot(before, before))
     # Across an even gap, no ρ gives a negative correlation.
     lagged = np.where(closest % 2 == 0, np.maximum(lagged, 0), lagged)
     rho = np.sign(lagged) * np.abs(lagged) ** (1 / closest)
-    return np.clip(rho, -MOST_RHO, MOST_RHO)
+    return np.clip(rho, -MAX_RHO, MAX_RHO)
 
 
 @dataclass(frozen=True)
-class Mixture:
+class TMixture:
     """A weighted average of t distributions, one for each row of `weights`.
 
     Where a scale was `raised` to a known least, a statistic is no more extreme than t
@@ -87,17 +87,17 @@ class Mixture:
 
     weights: Array
     df: Array
-    raised: Array | None = None
+    scale_inflation: Array | None = None
 
-    def _probabilities(self, cdf: Callable[[Array, Array], Array], statistic: Array) -> Array:
-        if self.raised is None:
+    def _component_cdfs(self, cdf: Callable[[Array, Array], Array], statistic: Array) -> Array:
+        if self.scale_inflation is None:
             return cdf(statistic, self.df)
-        seen, least = cdf(statistic * self.raised, self.df), scipy.special.ndtr(statistic)
+        seen, least = cdf(statistic * self.scale_inflation, self.df), scipy.special.ndtr(statistic)
         return np.where(statistic > 0, np.minimum(seen, least), np.maximum(seen, least))
 
-    def tail(self, statistic: Array) -> Array:
+    def upper_tail(self, statistic: Array) -> Array:
         """Give the averaged probability of exceeding a statistic."""
-        return self.mean(self._probabilities(lambda x, df: t_tail(-x, df), -statistic))
+        return self.mean(self._component_cdfs(lambda x, df: t_upper_tail(-x, df), -statistic))
 
     def mean(self, values: Array) -> Array:
         """Average over the components."""
@@ -107,7 +107,7 @@ class Mixture:
         """Add the covariance between the components to that within them."""
         return self.mean(within + (a - self.mean(a)) * (b - self.mean(b)))
 
-    def solve(
+    def solve_for_probability(
         self,
         statistic: Callable[[Array, Array], Array],
         probability: float,
@@ -118,19 +118,19 @@ class Mixture:
         """Find where the averaged probability of a rising statistic reaches a value."""
 
         def excess(x: Array, at: Array) -> Array:
-            part = map_arrays(lambda values: take(values, at), self)
-            averaged = part.mean(part._probabilities(t_cdf, statistic(x, at)))
+            part = map_arrays(lambda values: take_groups(values, at), self)
+            averaged = part.mean(part._component_cdfs(t_cdf, statistic(x, at)))
             # On the normal's scale the probability is nearly a straight line.
             return scipy.special.ndtri(np.clip(averaged, 1e-15, 1 - 1e-15)) - wanted
 
         wanted = scipy.special.ndtri(probability)
-        return near_crossing(excess, low, high, start, 1e-9, excess(low, np.arange(len(low))))
+        return find_root_secant(excess, low, high, start, 1e-9, excess(low, np.arange(len(low))))
 
     def quantile(self, values: Array, se: Array, probability: float, t: Array) -> Array:
         """Find a quantile, given the same quantile `t` of a single component."""
         each = values + t * se
-        return self.solve(
-            lambda x, at: (x - take(values, at)) / take(se, at),
+        return self.solve_for_probability(
+            lambda x, at: (x - take_groups(values, at)) / take_groups(se, at),
             probability,
             np.minimum(each, values).min(axis=0),
             np.maximum(each, values).max(axis=0),

@@ -33,205 +33,243 @@ from typing import Self
 import numpy as np
 import scipy
 
-from .._numerics.arrays import Array, dot, ratio
-from .._numerics.least_squares import Solution
-from .likelihood import Design, Details, Likelihood
-from .terms import Pool, pooled
+from .._numerics.arrays import Array, dot, safe_divide
+from .._numerics.least_squares import LeastSquaresFit
+from .likelihood import GroupLikelihood, LinearPredictor, ModelDetails
+from .terms import MixedDesign, sum_within_pools
 
-_ROUNDING = 1e-14  # of the mean square of the catch rates: an exact fit still needs a width
-_LEAST_DISPERSION = 1e-6  # and so does a group that fits exactly
-_LARGEST_LOG = 200  # of a catch rate; its square must not overflow
-_LEAST_HEIGHT = 1e-3  # the share of it that shared terms leave, so that it has a logarithm
+_MIN_RELATIVE_VARIANCE = (
+    1e-14  # of the mean square of the catch rates: an exact fit still needs a width
+)
+_MIN_DISPERSION = 1e-6  # and so does a group that fits exactly
+_MAX_LOG_CPUE = 200  # of a catch rate; its square must not overflow
+_MIN_HEIGHT_FRACTION = 1e-3  # the share of it that shared terms leave, so that it has a logarithm
 
 
 @dataclass(frozen=True)
-class Regressions:
+class ProfiledRegressions:
     """Each group's regression, as a function of x."""
 
-    root: Array
-    target: Array
-    own: Array
-    tilt: Array
-    own_var: Array  # given x, for errors of unit variance
+    r_factor: Array
+    qty: Array
+    group_coef: Array
+    group_coef_slope: Array
+    group_coef_var: Array  # given x, for errors of unit variance
     sse: Array
-    n: Array
+    n_obs: Array
     rank: Array  # without x
-    log_scale: Array
-    least: Array  # the errors' least variance
+    log_weight_jacobian: Array
+    min_variance: Array  # the errors' least variance
 
     @classmethod
-    def of(cls, solution: Solution, shared: int, n: Array, log_scale: Array) -> Self:
+    def from_solution(
+        cls, solution: LeastSquaresFit, shared: int, n: Array, log_scale: Array
+    ) -> Self:
         """Reduce a fit on covariates, the constant, the predictor and `shared` more columns."""
-        first = len(solution.norms) - shared - 1
+        first = len(solution.squared_norms) - shared - 1
         signs = np.array([-1, *[1] * shared])[:, None]
-        loadings = (solution.loadings + np.eye(len(solution.norms))[..., None])[:, first:] * signs
-        inverse, lengths = solution.inverse[:first, :first], np.sqrt(solution.norms[first:])
-        blank = np.where(solution.norms[:first] > 0, 0, np.nan)
+        loadings = (solution.r_factor + np.eye(len(solution.squared_norms))[..., None])[
+            :, first:
+        ] * signs
+        inverse, lengths = (
+            solution.r_inverse[:first, :first],
+            np.sqrt(solution.squared_norms[first:]),
+        )
+        blank = np.where(solution.squared_norms[:first] > 0, 0, np.nan)
         return cls(
-            root=loadings[first:] * lengths[:, None],
-            target=solution.effects[first:] * lengths,
-            own=(inverse * solution.effects[:first]).sum(axis=1) + blank,
-            tilt=np.einsum("ijg,jkg->ikg", inverse, loadings[:first]),
-            own_var=ratio(inverse**2, solution.norms[:first]).sum(axis=1),
+            r_factor=loadings[first:] * lengths[:, None],
+            qty=solution.effects[first:] * lengths,
+            group_coef=(inverse * solution.effects[:first]).sum(axis=1) + blank,
+            group_coef_slope=np.einsum("ijg,jkg->ikg", inverse, loadings[:first]),
+            group_coef_var=safe_divide(inverse**2, solution.squared_norms[:first]).sum(axis=1),
             sse=solution.sse,
-            n=n,
-            rank=(solution.norms[:first] > 0).sum(axis=0),
-            log_scale=log_scale,
-            least=np.zeros(len(n)),
+            n_obs=n,
+            rank=(solution.squared_norms[:first] > 0).sum(axis=0),
+            log_weight_jacobian=log_scale,
+            min_variance=np.zeros(len(n)),
         )
 
-    def own_at(self, x: Array) -> Array:
+    def group_coef_at(self, x: Array) -> Array:
         """Give the covariates' coefficients, and then the intercept."""
-        return self.own - np.einsum("ijg,jg->ig", self.tilt, x)
+        return self.group_coef - np.einsum("ijg,jg->ig", self.group_coef_slope, x)
 
-    def over(self, scale: Array) -> Self:
+    def rescale_errors(self, scale: Array) -> Self:
         """Divide each group's errors by a scale."""
         return replace(
             self,
-            root=self.root / scale,
-            target=self.target / scale,
-            own_var=self.own_var * scale**2,
+            r_factor=self.r_factor / scale,
+            qty=self.qty / scale,
+            group_coef_var=self.group_coef_var * scale**2,
             sse=self.sse / scale**2,
-            log_scale=self.log_scale - self.n * np.log(scale),
-            least=self.least / scale**2,
+            log_weight_jacobian=self.log_weight_jacobian - self.n_obs * np.log(scale),
+            min_variance=self.min_variance / scale**2,
         )
 
-    def variance(self, pools: Array) -> tuple[Array, Array]:
+    def pooled_variance(self, pools: Array) -> tuple[Array, Array]:
         """Give the variance of each pool's errors, and its degrees of freedom."""
-        own_df = np.maximum(self.n - self.rank - self.root.any(axis=1).sum(axis=0), 0)
-        sse, df = pooled(self.sse, pools), pooled(own_df, pools)
+        own_df = np.maximum(self.n_obs - self.rank - self.r_factor.any(axis=1).sum(axis=0), 0)
+        sse, df = sum_within_pools(self.sse, pools), sum_within_pools(own_df, pools)
         # If no group has a period left over, only the scatter of their slopes is left.
-        root, target = self.root[0, 0], self.target[0]
-        fall = ratio(pooled(root * target, pools), pooled(root**2, pools))
-        sse = np.where(df > 0, sse, pooled((target - root * fall) ** 2, pools))
-        df = np.where(df > 0, df, pooled(root != 0, pools) - 1)
-        whole = np.nan_to_num(self.own[-1] ** 2 / self.own_var[-1])
-        rounding = _ROUNDING * pooled(whole, pools) / pooled(self.n, pools)
+        root, target = self.r_factor[0, 0], self.qty[0]
+        fall = safe_divide(sum_within_pools(root * target, pools), sum_within_pools(root**2, pools))
+        sse = np.where(df > 0, sse, sum_within_pools((target - root * fall) ** 2, pools))
+        df = np.where(df > 0, df, sum_within_pools(root != 0, pools) - 1)
+        whole = np.nan_to_num(self.group_coef[-1] ** 2 / self.group_coef_var[-1])
+        rounding = (
+            _MIN_RELATIVE_VARIANCE
+            * sum_within_pools(whole, pools)
+            / sum_within_pools(self.n_obs, pools)
+        )
         return np.maximum(sse / np.maximum(df, 1), rounding + 1e-100), df
 
 
 @dataclass(frozen=True)
-class Lines(Likelihood):
+class RegressionLikelihood(GroupLikelihood):
     """z is ln q, then each fleet's contrast, then the coefficients of terms that vary by period."""
 
-    design: Design
+    design: LinearPredictor
     df: Array
-    fits: Regressions  # with errors of unit variance
+    regressions: ProfiledRegressions  # with errors of unit variance
     pools: Array
-    logarithmic: bool = False  # the line is of the logarithm of the catch rate, on effort
-    typical: Array | float = 0.0  # X̄
-    about: Array | float = 0.0  # the point of linearisation
-    drift: tuple[Array | float, Array | float] = (0.0, 0.0)  # d b̂ and d
+    is_log_scale: bool = False  # the line is of the logarithm of the catch rate, on effort
+    typical_effort: Array | float = 0.0  # X̄
+    linearisation_point: Array | float = 0.0  # the point of linearisation
+    confounding_drift: tuple[Array | float, Array | float] = (0.0, 0.0)  # d b̂ and d
 
     @staticmethod
-    def laid_out(pool: Pool, start: Array) -> Design:
+    def build_predictor(pool: MixedDesign, start: Array) -> LinearPredictor:
         """Give the design for a formula, and a starting ln q."""
-        levels, shared = np.vstack([[pool.q.means], pool.q.contrasts]), pool.q.within[1]
+        levels, shared = (
+            np.vstack([[pool.q.group_means], pool.q.fleet_contrasts]),
+            pool.q.orthonormal_deviations[1],
+        )
         picks = np.broadcast_to(shared[..., None], (*shared.shape, len(start)))
         zeros = np.zeros((len(shared), len(start)))
-        return Design(
+        return LinearPredictor(
             labels=[("q", name) for name in pool.q.names],
             matrix=np.concatenate([levels[:, :-1], picks]),
             offset=np.vstack([levels[:, -1], zeros]),
-            moved=np.eye(len(levels) + len(shared))[0],
+            re_design=np.eye(len(levels) + len(shared))[0],
             start=np.vstack([start, 0 * levels[1:, -1], zeros]),
         )
 
-    def fall(self, z: Array) -> Array:
+    def decline_slope(self, z: Array) -> Array:
         """Give b."""
         q = np.exp(z[0])
-        return q * scipy.special.exprel(-q * self.typical)
+        return q * scipy.special.exprel(-q * self.typical_effort)
 
-    def x(self, z: Array) -> Array:
+    def shared_coef(self, z: Array) -> Array:
         """Give the regressions' coefficients."""
-        x = (z.swapaxes(0, -2) - self.about).swapaxes(0, -2)
-        x[0] = self.fall(z)
+        x = (z.swapaxes(0, -2) - self.linearisation_point).swapaxes(0, -2)
+        x[0] = self.decline_slope(z)
         return x
 
-    def by_z(self, z: Array, by_x: Array) -> Array:
+    def chain_rule_to_z(self, z: Array, by_x: Array) -> Array:
         """Turn derivatives by x into derivatives by z."""
-        return np.concatenate([by_x[:1] * np.exp(z[0] - np.exp(z[0]) * self.typical), by_x[1:]])
+        return np.concatenate(
+            [by_x[:1] * np.exp(z[0] - np.exp(z[0]) * self.typical_effort), by_x[1:]]
+        )
 
     def _residuals(self, z: Array) -> Array:
-        target = self.fits.target[:, None] if z.ndim > 2 else self.fits.target
-        return target - np.einsum("ijg,j...g->i...g", self.fits.root, self.x(z))
+        target = self.regressions.qty[:, None] if z.ndim > 2 else self.regressions.qty
+        return target - np.einsum(
+            "ijg,j...g->i...g", self.regressions.r_factor, self.shared_coef(z)
+        )
 
-    def score(self, z: Array, weight: Array) -> tuple[Array, Array]:
+    def loglik_and_score(self, z: Array, weight: Array) -> tuple[Array, Array]:
         """Give minus half of the second term of (1), and its derivatives."""
         residuals = self._residuals(z)
-        by_x = np.einsum("ijg,i...g->j...g", self.fits.root, residuals)
-        return -weight / 2 * dot(residuals, residuals), weight * self.by_z(z, by_x)
+        by_x = np.einsum("ijg,i...g->j...g", self.regressions.r_factor, residuals)
+        return -weight / 2 * dot(residuals, residuals), weight * self.chain_rule_to_z(z, by_x)
 
     def information(self, z: Array, weight: Array) -> Array:
         """Give the cross-products of the derivatives."""
-        columns = self.by_z(z[:, None], self.fits.root.swapaxes(0, 1))
+        columns = self.chain_rule_to_z(z[:, None], self.regressions.r_factor.swapaxes(0, 1))
         return weight * np.einsum("jig,kig->jkg", columns, columns)
 
-    def pearson(self, z: Array) -> tuple[Array, Array]:
+    def pearson_statistic(self, z: Array) -> tuple[Array, Array]:
         """Give (1)."""
         residuals = self._residuals(z)
-        return self.fits.sse + dot(residuals, residuals), self.fits.n - self.fits.rank
+        return self.regressions.sse + dot(
+            residuals, residuals
+        ), self.regressions.n_obs - self.regressions.rank
 
-    def dispersion(self, statistic: Array, df: Array) -> Array:
+    def estimate_dispersion(self, statistic: Array, df: Array) -> Array:
         """Shrink each group's variance toward its pool's."""
         pools, df = self.pools, np.maximum(df, 0)
-        whole = pooled(df, pools)
-        mean = np.maximum(ratio(pooled(statistic, pools), whole), _LEAST_DISPERSION)
+        whole = sum_within_pools(df, pools)
+        mean = np.maximum(safe_divide(sum_within_pools(statistic, pools), whole), _MIN_DISPERSION)
         mean = np.where(whole > 0.5, mean, 1)  # rounded, it has no degree of freedom
-        own, informative = np.maximum(ratio(statistic, df * mean), 0), df >= 1
-        count = pooled(informative, pools)
-        excess = pooled(informative * df * (own - 1) ** 2, pools) - 2 * np.maximum(count - 1, 0)
-        between = np.maximum(ratio(excess, whole + 2 * count), 0)
+        own, informative = np.maximum(safe_divide(statistic, df * mean), 0), df >= 1
+        count = sum_within_pools(informative, pools)
+        excess = sum_within_pools(informative * df * (own - 1) ** 2, pools) - 2 * np.maximum(
+            count - 1, 0
+        )
+        between = np.maximum(safe_divide(excess, whole + 2 * count), 0)
         credibility = informative * df * between / (df * between + 2 * (1 + between))
-        return np.maximum(mean * (1 + credibility * (own - 1)), self.fits.least)
+        return np.maximum(mean * (1 + credibility * (own - 1)), self.regressions.min_variance)
 
-    def levels(self, z: Array) -> Array:
+    def compute_eta(self, z: Array) -> Array:
         """Give the level of q, and that of the stock."""
-        x, fall = self.x(z), self.fall(z)
+        x, fall = self.shared_coef(z), self.decline_slope(z)
         x[0] -= fall
-        lost = np.einsum("jg,j...g->...g", self.fits.tilt[-1], x) - self.drift[1] * fall
-        kept = ratio(self.fits.own[-1] - lost, self.fits.own[-1] + self.drift[0])
-        kept = np.maximum(kept, _LEAST_HEIGHT)
+        lost = (
+            np.einsum("jg,j...g->...g", self.regressions.group_coef_slope[-1], x)
+            - self.confounding_drift[1] * fall
+        )
+        kept = safe_divide(
+            self.regressions.group_coef[-1] - lost,
+            self.regressions.group_coef[-1] + self.confounding_drift[0],
+        )
+        kept = np.maximum(kept, _MIN_HEIGHT_FRACTION)
         return np.log(np.stack([fall, fall / kept]))
 
-    def shifted(self, level: Array, change: Array) -> Array:
+    def shift_eta(self, level: Array, change: Array) -> Array:
         """Move the fall itself."""
         return level + np.log1p(np.maximum(change, -1))
 
-    def to_zero(self, level: Array) -> Array:
+    def distance_to_zero_q(self, level: Array) -> Array:
         """Give all of the fall."""
         return np.ones(level.shape)
 
-    def q(self, level: Array) -> Array:
+    def q_from_eta(self, level: Array) -> Array:
         """Give the catchability."""
-        return catchability(np.exp(level), self.typical)
+        return q_from_slope(np.exp(level), self.typical_effort)
 
-    def expected(self, level: Array) -> Array:
+    def expected_abundance(self, level: Array) -> Array:
         """Give the stock on the line."""
-        return self.stock(level, np.zeros(1), level)
+        return self.abundance_quantile(level, np.zeros(1), level)
 
-    def stock(self, level: Array, normal: Array, z: Array) -> Array:
+    def abundance_quantile(self, level: Array, normal: Array, z: Array) -> Array:
         """Give it for a line that lies higher or lower."""
-        fits, fall = self.fits, np.exp(level)
-        a = fits.own[-1] + normal * np.sqrt(fits.own_var[-1]) - fits.tilt[-1, 0] * fall
-        a = a + self.drift[0] - self.drift[1] * fall
-        return (np.exp(np.minimum(a, _LARGEST_LOG)) if self.logarithmic else a) / fall
+        fits, fall = self.regressions, np.exp(level)
+        a = (
+            fits.group_coef[-1]
+            + normal * np.sqrt(fits.group_coef_var[-1])
+            - fits.group_coef_slope[-1, 0] * fall
+        )
+        a = a + self.confounding_drift[0] - self.confounding_drift[1] * fall
+        return (np.exp(np.minimum(a, _MAX_LOG_CPUE)) if self.is_log_scale else a) / fall
 
-    def complete(self, value: Array) -> tuple[Array, Array]:
+    def full_log_likelihood(self, value: Array) -> tuple[Array, Array]:
         """Give the normal log-likelihood at its best variance."""
-        fits, pools = self.fits, self.pools
-        n, sse = pooled(fits.n, pools), pooled(fits.sse, pools) - 2 * value
-        whole = pooled(fits.log_scale, pools) - n / 2 * (np.log(2 * np.pi * sse / n) + 1)
-        return whole, pooled(fits.rank, pools)
+        fits, pools = self.regressions, self.pools
+        n, sse = sum_within_pools(fits.n_obs, pools), sum_within_pools(fits.sse, pools) - 2 * value
+        whole = sum_within_pools(fits.log_weight_jacobian, pools) - n / 2 * (
+            np.log(2 * np.pi * sse / n) + 1
+        )
+        return whole, sum_within_pools(fits.rank, pools)
 
-    def details(self, z: Array, dispersion: Array, covariance: Callable[[], Array]) -> Details:
+    def compute_details(
+        self, z: Array, dispersion: Array, covariance: Callable[[], Array]
+    ) -> ModelDetails:
         """Give the covariates' coefficients."""
-        coef = self.fits.own_at(self.x(z))[:-1]
-        se = np.sqrt(self.fits.own_var[:-1] * dispersion) + 0 * coef
-        return Details(tuple(coef), tuple(se))
+        coef = self.regressions.group_coef_at(self.shared_coef(z))[:-1]
+        se = np.sqrt(self.regressions.group_coef_var[:-1] * dispersion) + 0 * coef
+        return ModelDetails(tuple(coef), tuple(se))
 
 
-def catchability(fall: Array, typical: Array | float) -> Array:
+def q_from_slope(fall: Array, typical: Array | float) -> Array:
     """Give the q behind b; infinite if a typical period would take all."""
     taken = np.minimum(fall * typical, 1)
     return fall * np.where(taken == 0, 1, -np.log1p(-taken) / taken)

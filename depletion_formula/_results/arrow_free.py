@@ -12,32 +12,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_PLAIN = "without_arrow"  # the key of a dict that stands for a pandas object
+_ARROW_FREE_KEY = "without_arrow"  # the key of a dict that stands for a pandas object
 
 
-def without_arrow(state: Any) -> Any:
+def strip_arrow(state: Any) -> Any:
     """Replace the pandas objects, at any depth of dicts, that hold Arrow arrays."""
     if isinstance(state, dict):
-        return {name: without_arrow(value) for name, value in state.items()}
+        return {name: strip_arrow(value) for name, value in state.items()}
     if not isinstance(state, pd.DataFrame | pd.Series | pd.Index):
         return state
     dtypes: list[bytes | None] = []
 
     def plain(values: pd.Series) -> pd.Series:
-        converted = _plain(values)
+        converted = _strip_arrow_from_series(values)
         dtypes.append(None if converted is values else pickle.dumps(values.dtype))
         return converted
 
-    converted = _converted(state, plain)
-    return {_PLAIN: converted, "dtypes": dtypes} if any(dtypes) else state
+    converted = _convert_all_arrays(state, plain)
+    return {_ARROW_FREE_KEY: converted, "dtypes": dtypes} if any(dtypes) else state
 
 
-def with_arrow(state: Any) -> Any:
-    """Undo `without_arrow`, as far as this machine can."""
+def restore_arrow(state: Any) -> Any:
+    """Undo `strip_arrow`, as far as this machine can."""
     if not isinstance(state, dict):
         return state
-    if _PLAIN not in state:
-        return {name: with_arrow(value) for name, value in state.items()}
+    if _ARROW_FREE_KEY not in state:
+        return {name: restore_arrow(value) for name, value in state.items()}
     dtypes = iter(state["dtypes"])
 
     def original(values: pd.Series) -> pd.Series:
@@ -47,10 +47,10 @@ def with_arrow(state: Any) -> Any:
                 return values.astype(pickle.loads(dtype))
         return values
 
-    return _converted(state[_PLAIN], original)
+    return _convert_all_arrays(state[_ARROW_FREE_KEY], original)
 
 
-def _plain(values: pd.Series) -> pd.Series:
+def _strip_arrow_from_series(values: pd.Series) -> pd.Series:
     """Give the same values without Arrow; the very same Series if it has none."""
     dtype = values.dtype
     if isinstance(dtype, pd.StringDtype) and dtype.storage != "python":
@@ -63,29 +63,29 @@ def _plain(values: pd.Series) -> pd.Series:
     return values
 
 
-def _converted(table: Any, convert: Any) -> Any:
+def _convert_all_arrays(table: Any, convert: Any) -> Any:
     """Apply a function to every array of a pandas object: its labels, categories and values."""
     if isinstance(table, pd.MultiIndex):
-        return table.set_levels([_converted(level, convert) for level in table.levels])
+        return table.set_levels([_convert_all_arrays(level, convert) for level in table.levels])
     if isinstance(table, pd.DataFrame):
-        frame = table.set_axis(_converted(table.index, convert))
-        frame.columns = _converted(table.columns, convert)
+        frame = table.set_axis(_convert_all_arrays(table.index, convert))
+        frame.columns = _convert_all_arrays(table.columns, convert)
         for position in range(table.shape[1]):
             column = table.iloc[:, position]
-            if (values := _values(column, convert)) is not None:
+            if (values := _convert_column_values(column, convert)) is not None:
                 frame.isetitem(position, values.set_axis(frame.index))
         return frame
-    values = _values(pd.Series(table, dtype=table.dtype), convert)
+    values = _convert_column_values(pd.Series(table, dtype=table.dtype), convert)
     if isinstance(table, pd.Index):
         return table if values is None else pd.Index(values, dtype=values.dtype, name=table.name)
     values = table if values is None else values.rename(table.name)
-    return values.set_axis(_converted(table.index, convert))
+    return values.set_axis(_convert_all_arrays(table.index, convert))
 
 
-def _values(column: pd.Series, convert: Any) -> pd.Series | None:
+def _convert_column_values(column: pd.Series, convert: Any) -> pd.Series | None:
     """Convert a column, or the categories of one; None if that changes nothing."""
     if isinstance(dtype := column.dtype, pd.CategoricalDtype):
-        categories = _converted(dtype.categories, convert)
+        categories = _convert_all_arrays(dtype.categories, convert)
         if categories is dtype.categories:
             return None
         codes = column.cat.codes.to_numpy()

@@ -3,12 +3,12 @@
 from typing import Any
 
 from . import storage
-from .methods.outlook import Outlook
-from .methods.presentation import Presentation
-from .methods.tables import Tables
+from .methods.outlook import ProjectionMethods
+from .methods.presentation import PresentationMethods
+from .methods.tables import TableMethods
 
 
-class Fit(Tables, Outlook, Presentation):
+class Fit(TableMethods, ProjectionMethods, PresentationMethods):
     """A depletion model, fitted to every group. `model` makes one.
 
     It is immutable and can be pickled. Every frame that it gives is a new one, and
@@ -30,4 +30,4 @@ class Fit(Tables, Outlook, Presentation):
     __slots__ = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return storage.restore, (Fit, storage.dump(self._solved))
+        return storage.restore, (Fit, storage.dump(self._state))

@@ -17,25 +17,31 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._engine.estimate import Goodness, Outcome, Placed, Sharing, Term
-from .._engine.inputs import Inputs, Option
-from .._engine.intervals.limits import Inference
+from .._engine.estimate import (
+    CheckedEstimate,
+    FitStatistics,
+    IndexedParameter,
+    ParamEstimate,
+    SharedQStatistics,
+)
+from .._engine.inputs import ModelInputs, NumericOption
+from .._engine.intervals.limits import IntervalSettings
 from .._engine.panel import Panel, PeriodEffects
 from .._engine.protocol import Model
 from .._engine.status import Status
-from .._errors import DepletionError, noting
-from .._fitting import Record, Solved
-from .._logbook.rows import Units
-from .._logbook.tabulate import Logbook, Origin
+from .._errors import DepletionError, collect_warnings
+from .._fitting import CallRecord, FitState
+from .._logbook.rows import DataUnits
+from .._logbook.tabulate import ModelFrame, SourceRows
 from .._models import MODELS
-from .._pooling.likelihood import Captures
-from .._pooling.summaries.coefficients import Coefficients
-from .._pooling.summaries.effects import Effects
-from .._pooling.summaries.estimates import Pooled
-from .._pooling.sums.components import Components
+from .._pooling.likelihood import AnimalCaptures
+from .._pooling.summaries.coefficients import CoefficientTable
+from .._pooling.summaries.effects import RandomEffects
+from .._pooling.summaries.estimates import MixedResult
+from .._pooling.sums.components import ErrorComponents
 from .._table.labelling import drop_units
-from .arguments import UNITS_LOST
-from .arrow_free import with_arrow, without_arrow
+from .arguments import UNITS_LOST_ATTR
+from .arrow_free import restore_arrow, strip_arrow
 
 # Format 1 had no kept columns, definitions of units, error scales, pooled fits, variants,
 # or record of how a fit was made. Early fits of format 2 have labels for units, but no powers.
@@ -48,15 +54,16 @@ from .arrow_free import with_arrow, without_arrow
 # settings, and a mixed model's effects on each period among the inputs.
 FORMAT = 5
 
-State = dict[str, Any]
+StoredDict = dict[str, Any]
 
 
-def _same(names: str) -> dict[str, str]:
-    return {name: name for name in names.split()}
+def _stored_names(same: str, /, **renamed: str) -> dict[str, str]:
+    """Map stored names to field names. `same` lists the fields stored under their own names."""
+    return {name: name for name in same.split()} | renamed
 
 
 # A status is stored as its place here. Add new ones at the end.
-_STATUSES = (
+_STORED_STATUS_ORDER = (
     Status.missing_catch,
     Status.no_removals,
     Status.too_few_periods,
@@ -68,90 +75,135 @@ _STATUSES = (
     Status.not_fished,
 )
 # The stored name of each input that is no numeric option. Those go by their public names.
-_INPUTS = _same("offset fleet fleets pulses arrivals early at_latest_rate mean_weight accrual")
-_INPUTS |= _same("marked recaptured later_weights")
-_INPUTS |= {"spread": "within"}
+_STORED_INPUT_NAMES = _stored_names(
+    "offset fleet mean_weight",
+    fleets="n_fleets",
+    pulses="max_pulses",
+    arrivals="pulse_marks",
+    early="effort_before_pulse",
+    at_latest_rate="legacy_delury_predictor",
+    accrual="recruit_accrual",
+    marked="n_marked",
+    recaptured="n_recaptured",
+    later_weights="weight_lookahead",
+    spread="within_period_var",
+)
 _SUFFIXES = ("", "_se", "_low", "_high")
 # The stored name of each field of a record. A field may be renamed, but its stored name stays.
 _NAMES: dict[type, dict[str, str]] = {
-    Inference: _same("level ci n_boot seed"),
-    Record: _same("version arguments warnings"),
-    Goodness: _same("df_resid mse r_squared log_likelihood aic"),
-    Outcome: _same("covariance p_value n_obs identified declined converged floor least removed")
-    | _same("loose parameters"),
-    Sharing: {"slope_share": "share", "error_scale": "scale"}
-    | {"shared_q_statistic": "statistic", "shared_q_p_value": "p_value"},
-    Components: {"stock": "value", "own_se": "own", "cluster_se": "clustered"}
-    | {"clusters": "clusters", "common_se": "common", "local_se": "local"}
-    | _same("blocks"),
-    Effects: _same("part term levels value se"),
-    Captures: _same("period row count first expansion slopes loadings"),
-    PeriodEffects: _same("offset capture"),
-    Pooled: _same("tests random own_decline omitted"),
-    Panel: _same("starts lengths catch effort removals used covariates rate weights step"),
-    Origin: _same("period effort periods left_out animals"),
-    Logbook: _same("keys covariates time_name times time_ranks fleets unvisited"),
-    Solved: _same("formula pools formulas"),
+    IntervalSettings: _stored_names("ci n_boot seed", level="conf_level"),
+    CallRecord: _stored_names("version arguments warnings"),
+    FitStatistics: _stored_names("df_resid mse r_squared log_likelihood aic"),
+    CheckedEstimate: _stored_names(
+        "covariance p_value n_obs identified declined converged removed",
+        floor="min_abundance",
+        least="min_ci_low",
+        loose="unidentified_options",
+        parameters="model_state",
+    ),
+    SharedQStatistics: _stored_names(
+        "error_scale",
+        slope_share="information_share",
+        shared_q_statistic="statistic",
+        shared_q_p_value="p_value",
+    ),
+    ErrorComponents: _stored_names(
+        "cluster_se common_se",
+        stock="value",
+        own_se="independent_se",
+        clusters="cluster_index",
+        local_se="block_se",
+        blocks="block_index",
+    ),
+    RandomEffects: _stored_names("term levels value se", part="formula_name"),
+    AnimalCaptures: _stored_names(
+        "period row count",
+        first="first_pass_prob",
+        expansion="inverse_capture_prob",
+        slopes="expansion_gradient",
+        loadings="cov_root",
+    ),
+    PeriodEffects: _stored_names("offset", capture="capture_prob"),
+    MixedResult: _stored_names(
+        "tests",
+        random="has_random_intercept",
+        own_decline="no_decline_p_value",
+        omitted="omitted_terms",
+    ),
+    Panel: _stored_names("starts lengths catch effort removals used covariates rate weights step"),
+    SourceRows: _stored_names(
+        "effort",
+        period="period_index",
+        periods="n_periods",
+        left_out="excluded",
+        animals="is_animal",
+    ),
+    ModelFrame: _stored_names(
+        "keys time_name times time_ranks fleets",
+        covariates="covariate_names",
+        unvisited="unsampled",
+    ),
+    FitState: _stored_names("formula pools", formulas="mixed_formulas"),
 }
 
 
-def _flat(record: object) -> State:
+def _dump_fields(record: object) -> StoredDict:
     """Give a record's plain fields under their stored names."""
     return {stored: getattr(record, name) for stored, name in _NAMES[type(record)].items()}
 
 
-def _built[Kept](kind: type[Kept], state: State, **more: Any) -> Kept:
-    """Undo `_flat`. A field that an older format lacks has its default."""
+def _restore_fields[Kept](kind: type[Kept], state: StoredDict, **more: Any) -> Kept:
+    """Undo `_dump_fields`. A field that an older format lacks has its default."""
     return kind(**{n: state[s] for s, n in _NAMES[kind].items() if s in state}, **more)
 
 
-def dump(solved: Solved) -> State:
+def dump(solved: FitState) -> StoredDict:
     """Flatten a fit."""
-    model, used = solved.model, _units_of(solved.logbook)
-    state = _flat(solved) | {
+    model, used = solved.model, _collect_units(solved.model_frame)
+    state = _dump_fields(solved) | {
         "format": FORMAT,
         "model": model.name,
         # Settings, like a model's own terms and inputs, go by their public names.
         "settings": dict(vars(model)),
-        "inference": _flat(solved.inference),
-        "found": _dump_outcome(solved.found),
-        "pooled": solved.pooled and _dump_pooled(solved.pooled),
-        "record": solved.record and _flat(solved.record),
-        "definitions": units.definitions(used),
-        "powers": [None if unit is None else dict(units.powers(unit)) for unit in used],
-        "logbook": _dump_logbook(solved.logbook),
+        "inference": _dump_fields(solved.inference),
+        "found": _dump_estimate(solved.estimate),
+        "pooled": solved.mixed and _dump_mixed_result(solved.mixed),
+        "record": solved.call_record and _dump_fields(solved.call_record),
+        "definitions": units.export_definitions(used),
+        "powers": [None if unit is None else dict(units.get_unit_powers(unit)) for unit in used],
+        "logbook": _dump_model_frame(solved.model_frame),
     }
-    return without_arrow(state)
+    return strip_arrow(state)
 
 
-def restore(kind: type, state: State) -> Any:
+def restore(kind: type, state: StoredDict) -> Any:
     """Rebuild a fit from any format up to this release's."""
     if state["format"] > FORMAT or state["model"] not in MODELS:
         raise DepletionError(
             "This fit was stored by a later release of depletion-formula. Upgrade to open it."
         )
-    state = with_arrow(state)
-    _upgrade(state)
+    state = restore_arrow(state)
+    _upgrade_format(state)
     model = MODELS[state["model"]](**state["settings"])
-    with noting() as notes:
-        logbook = _restore_logbook(state["logbook"], _restore_units(state))
-    solved = _built(
-        Solved,
+    with collect_warnings() as notes:
+        model_frame = _restore_model_frame(state["logbook"], _restore_units(state))
+    solved = _restore_fields(
+        FitState,
         state,
         model=model,
-        logbook=logbook,
-        inference=_built(Inference, state["inference"]),
-        found=_restore_outcome(state["found"], model),
-        pooled=_restore_pooled(state["pooled"]) if state.get("pooled") else None,
-        record=_built(Record, state["record"]) if state.get("record") else None,
+        model_frame=model_frame,
+        inference=_restore_fields(IntervalSettings, state["inference"]),
+        estimate=_restore_estimate(state["found"], model),
+        mixed=_restore_mixed_result(state["pooled"]) if state.get("pooled") else None,
+        call_record=_restore_fields(CallRecord, state["record"]) if state.get("record") else None,
     )
     fit = kind(solved)
     if notes and "read_pickle" in [frame.name for frame in traceback.extract_stack()]:
-        fit._unheard.extend(notes)  # pandas has swallowed them
+        fit._pending_warnings.extend(notes)  # pandas has swallowed them
     return fit
 
 
-def _upgrade(state: State) -> None:
+def _upgrade_format(state: StoredDict) -> None:
     """Give an older format what it lacks, where a default will not do."""
     if variant := state.get("variant"):
         state["settings"]["variant"] = variant
@@ -174,10 +226,10 @@ def _upgrade(state: State) -> None:
         state["pooled"].setdefault("period_effects", _pop_period_effects(inputs))
         state["pooled"].setdefault("own_decline", np.full(len(found["floor"]), np.nan))
     if state["format"] < 5 and state.get("pooled"):
-        _add_kinds(state["pooled"], state["settings"].get("mixture") == "poisson")
+        _infer_coefficient_kinds(state["pooled"], state["settings"].get("mixture") == "poisson")
 
 
-def _pop_period_effects(inputs: State) -> State:
+def _pop_period_effects(inputs: StoredDict) -> StoredDict:
     """Remove a mixed model's effects from an older format's inputs, and return the effects."""
     effects = {"capture": inputs.pop("share", None)}
     if (given := inputs.pop("given_offset", None)) is not None:
@@ -187,7 +239,7 @@ def _pop_period_effects(inputs: State) -> State:
     return effects
 
 
-def _add_kinds(pooled: State, poisson: bool) -> None:
+def _infer_coefficient_kinds(pooled: StoredDict, poisson: bool) -> None:
     """Work out the kinds of a pool's coefficients from their labels and from which have a test."""
     labels, table = [tuple(label) for label in pooled["labels"]], pooled["coefficients"].copy()
     sizes = [at for at, label in enumerate(labels) if label == ("abundance", "size")]
@@ -204,136 +256,160 @@ def _add_kinds(pooled: State, poisson: bool) -> None:
         pooled["kinds"].append(kind)
 
 
-def _units_of(logbook: Logbook) -> list[units.Unit | None]:
+def _collect_units(model_frame: ModelFrame) -> list[units.Unit | None]:
     """List the units of the fit, of each kept column, and of each column of the rows."""
-    frames = [logbook.kept, None if logbook.origin is None else logbook.origin.frame]
+    frames = [
+        model_frame.kept_columns,
+        None if model_frame.source_rows is None else model_frame.source_rows.frame,
+    ]
     columns = [column for frame in frames if frame is not None for _, column in frame.items()]
-    known = logbook.units
-    return [known.catch, known.effort, known.rate, *map(units.unit_of, columns), known.weight]
+    known = model_frame.units
+    return [known.catch, known.effort, known.rate, *map(units.get_unit, columns), known.weight]
 
 
-def _restore_units(state: State) -> Iterator[units.Unit | None]:
-    """Undo `_units_of`, as far as the fit recorded them."""
+def _restore_units(state: StoredDict) -> Iterator[units.Unit | None]:
+    """Undo `_collect_units`, as far as the fit recorded them."""
     if "powers" in state:
-        names = units.define_stored(state["definitions"])
-        return (None if p is None else units.rebuild(p, names) for p in state["powers"])
+        names = units.import_stored_definitions(state["definitions"])
+        return (None if p is None else units.rebuild_unit(p, names) for p in state["powers"])
     known, kept, origin = (state["logbook"].get(part) for part in ("units", "kept", "origin"))
     labels = [known[name] for name in ("catch", "effort", "rate")]
     labels += [kept["units"].get(name, "") for name in kept["frame"]] if kept else []
     if origin and (any(labels) or "units" in (state.get("record") or {}).get("arguments", ())):
-        origin["frame"].attrs[UNITS_LOST] = True
+        origin["frame"].attrs[UNITS_LOST_ATTR] = True
     return iter(
-        units.from_labels(labels, state.get("definitions") if state["format"] > 1 else None)
+        units.parse_legacy_labels(labels, state.get("definitions") if state["format"] > 1 else None)
     )
 
 
-def _dump_outcome(found: Outcome) -> State:
-    terms = {"n0": found.n0, "q": found.q, "cpue0": found.cpue0} | found.own
-    state: State = {
+def _dump_estimate(estimate: CheckedEstimate) -> StoredDict:
+    terms = {"n0": estimate.n0, "q": estimate.q, "cpue0": estimate.cpue0} | estimate.extra_params
+    state: StoredDict = {
         name + suffix: values
         for name, term in terms.items()
-        for suffix, values in zip(_SUFFIXES, term.parts, strict=True)
+        for suffix, values in zip(_SUFFIXES, term.as_tuple, strict=True)
     }
-    state |= found.statistics | _flat(found) | _flat(found.goodness)
-    state["status"] = np.array([_STATUSES.index(each) for each in Status], np.int8)[found.status]
+    state |= (
+        estimate.extra_statistics | _dump_fields(estimate) | _dump_fields(estimate.fit_statistics)
+    )
+    state["status"] = np.array([_STORED_STATUS_ORDER.index(each) for each in Status], np.int8)[
+        estimate.status
+    ]
     state["placed"] = {
-        name: np.array([[*one.term.parts, one.row] for one in each])
-        for name, each in found.placed.items()
+        name: np.array([[*one.param.as_tuple, one.row] for one in each])
+        for name, each in estimate.indexed_params.items()
     }
-    if found.coef:
-        state |= {"coef": np.stack(found.coef), "coef_se": np.stack(found.coef_se)}
-    return state | (_flat(found.sharing) if found.sharing else {})
+    if estimate.coef:
+        state |= {"coef": np.stack(estimate.coef), "coef_se": np.stack(estimate.coef_se)}
+    return state | (_dump_fields(estimate.shared_q) if estimate.shared_q else {})
 
 
-def _restore_outcome(state: State, model: Model) -> Outcome:
-    def term(name: str) -> Term:
+def _restore_estimate(state: StoredDict, model: Model) -> CheckedEstimate:
+    def term(name: str) -> ParamEstimate:
         blank = np.full(len(state[name]), np.nan)
-        return Term(*(state.get(name + suffix, blank) for suffix in _SUFFIXES))
+        return ParamEstimate(*(state.get(name + suffix, blank) for suffix in _SUFFIXES))
 
-    return _built(
-        Outcome,
+    return _restore_fields(
+        CheckedEstimate,
         state,
         **{name: term(name) for name in ("n0", "q", "cpue0")},
-        goodness=_built(Goodness, state),
+        fit_statistics=_restore_fields(FitStatistics, state),
         coef=tuple(state.get("coef", ())),
         coef_se=tuple(state.get("coef_se", ())),
-        own={name: term(name) for name in model.reporting.parameters if name in state},
-        statistics={name: state[name] for name in model.reporting.statistics if name in state},
-        sharing=_built(Sharing, state) if "slope_share" in state else None,
-        placed={
-            name: tuple(Placed(Term(*parts), row) for *parts, row in each)
+        extra_params={name: term(name) for name in model.reporting.parameters if name in state},
+        extra_statistics={
+            name: state[name] for name in model.reporting.statistics if name in state
+        },
+        shared_q=_restore_fields(SharedQStatistics, state) if "slope_share" in state else None,
+        indexed_params={
+            name: tuple(IndexedParameter(ParamEstimate(*parts), row) for *parts, row in each)
             for name, each in state.get("placed", {}).items()
         },
-        status=np.array(_STATUSES, np.int8)[state["status"]],
+        status=np.array(_STORED_STATUS_ORDER, np.int8)[state["status"]],
     )
 
 
-def _dump_pooled(pooled: Pooled) -> State:
+def _dump_mixed_result(pooled: MixedResult) -> StoredDict:
     known = pooled.coefficients
-    table = {"labels": known.labels, "coefficients": np.stack([*known.terms.parts, known.p_value])}
+    table = {
+        "labels": known.labels,
+        "coefficients": np.stack([*known.estimates.as_tuple, known.p_value]),
+    }
     table["kinds"] = known.kinds
-    table["effects"] = pooled.effects and [_flat(each) for each in pooled.effects]
-    table["unvisited"] = pooled.unvisited and _flat(pooled.unvisited)
-    table["captures"] = pooled.captures and _flat(pooled.captures)
-    table["period_effects"] = _flat(pooled.period_effects)
-    return table | _flat(pooled) | _flat(pooled.components)
+    table["effects"] = pooled.random_effects and [
+        _dump_fields(each) for each in pooled.random_effects
+    ]
+    table["unvisited"] = pooled.unsampled and _dump_fields(pooled.unsampled)
+    table["captures"] = pooled.captures and _dump_fields(pooled.captures)
+    table["period_effects"] = _dump_fields(pooled.period_effects)
+    return table | _dump_fields(pooled) | _dump_fields(pooled.components)
 
 
-def _restore_pooled(state: State) -> Pooled:
+def _restore_mixed_result(state: StoredDict) -> MixedResult:
     *parts, p_value = state["coefficients"]
-    coefficients = Coefficients(state["labels"], Term(*parts), p_value, state["kinds"])
+    coefficients = CoefficientTable(state["labels"], ParamEstimate(*parts), p_value, state["kinds"])
     effects, later = state.get("effects"), state.get("unvisited")
-    return _built(
-        Pooled,
+    return _restore_fields(
+        MixedResult,
         state,
         coefficients=coefficients,
-        components=_built(Components, state),
-        effects=effects and [_built(Effects, each) for each in effects],
-        unvisited=later and _built(Components, later),
-        captures=_built(Captures, state["captures"]) if state.get("captures") else None,
-        period_effects=_built(PeriodEffects, state["period_effects"]),
+        components=_restore_fields(ErrorComponents, state),
+        random_effects=effects and [_restore_fields(RandomEffects, each) for each in effects],
+        unsampled=later and _restore_fields(ErrorComponents, later),
+        captures=_restore_fields(AnimalCaptures, state["captures"])
+        if state.get("captures")
+        else None,
+        period_effects=_restore_fields(PeriodEffects, state["period_effects"]),
     )
 
 
-def _dump_inputs(inputs: Inputs) -> State:
-    state = {stored: getattr(inputs, name) for stored, name in _INPUTS.items()}
+def _dump_inputs(inputs: ModelInputs) -> StoredDict:
+    state = {stored: getattr(inputs, name) for stored, name in _STORED_INPUT_NAMES.items()}
     for name, option in inputs.options.items():
         state |= {name: option.value, f"{name}_sd": option.sd}
     return {name: value for name, value in state.items() if value is not None}
 
 
-def _restore_inputs(state: State) -> Inputs:
-    given: State = {}
+def _restore_inputs(state: StoredDict) -> ModelInputs:
+    given: StoredDict = {}
     for name, value in state.items():
-        if name in _INPUTS:
-            given[_INPUTS[name]] = value if np.ndim(value) else int(value)
+        if name in _STORED_INPUT_NAMES:
+            given[_STORED_INPUT_NAMES[name]] = value if np.ndim(value) else int(value)
         elif not name.endswith("_sd"):
-            given[name] = Option(value, state.get(f"{name}_sd"))
-    return Inputs(**given)
+            given[name] = NumericOption(value, state.get(f"{name}_sd"))
+    return ModelInputs(**given)
 
 
-def _dump_logbook(logbook: Logbook) -> State:
-    panel, origin = logbook.panel, logbook.origin
-    return _flat(logbook) | {
-        "panel": _flat(panel) | {"inputs": _dump_inputs(panel.inputs)},
-        "kept": None if logbook.kept is None else {"frame": drop_units(logbook.kept)},
-        "origin": origin and _flat(origin) | {"frame": drop_units(origin.frame)},
+def _dump_model_frame(model_frame: ModelFrame) -> StoredDict:
+    panel, origin = model_frame.panel, model_frame.source_rows
+    return _dump_fields(model_frame) | {
+        "panel": _dump_fields(panel) | {"inputs": _dump_inputs(panel.inputs)},
+        "kept": None
+        if model_frame.kept_columns is None
+        else {"frame": drop_units(model_frame.kept_columns)},
+        "origin": origin and _dump_fields(origin) | {"frame": drop_units(origin.frame)},
     }
 
 
-def _restore_logbook(state: State, stored: Iterator[units.Unit | None]) -> Logbook:
-    known = Units(**{name: next(stored) for name in ("catch", "effort", "rate")})
+def _restore_model_frame(state: StoredDict, stored: Iterator[units.Unit | None]) -> ModelFrame:
+    known = DataUnits(**{name: next(stored) for name in ("catch", "effort", "rate")})
     inputs, origin = _restore_inputs(state["panel"]["inputs"]), state["origin"]
-    panel = _built(Panel, state["panel"], inputs=inputs, weighed=units.is_weight(known.catch))
-    kept = _with_units(state["kept"]["frame"], stored) if state.get("kept") else None
-    origin = origin and _built(Origin, origin, frame=_with_units(origin["frame"], stored))
+    panel = _restore_fields(
+        Panel, state["panel"], inputs=inputs, catch_is_weight=units.is_weight(known.catch)
+    )
+    kept = _attach_stored_units(state["kept"]["frame"], stored) if state.get("kept") else None
+    origin = origin and _restore_fields(
+        SourceRows, origin, frame=_attach_stored_units(origin["frame"], stored)
+    )
     known = replace(known, weight=next(stored, None))
-    return _built(Logbook, state, panel=panel, kept=kept, units=known, origin=origin)
+    return _restore_fields(
+        ModelFrame, state, panel=panel, kept_columns=kept, units=known, source_rows=origin
+    )
 
 
-def _with_units(plain: pd.DataFrame, stored: Iterator[units.Unit | None]) -> pd.DataFrame:
+def _attach_stored_units(plain: pd.DataFrame, stored: Iterator[units.Unit | None]) -> pd.DataFrame:
     frame = plain.assign()
     for position in range(frame.shape[1]):
         if (unit := next(stored, None)) is not None:
-            frame.isetitem(position, units.attach(frame.iloc[:, position], unit))
+            frame.isetitem(position, units.attach_unit(frame.iloc[:, position], unit))
     return frame

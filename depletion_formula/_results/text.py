@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._diagnostics.advice import how_to_fix_option
+from .._diagnostics.advice import suggest_fixing_option
 from .._diagnostics.checks import diagnose
-from .._errors import DataError, counted, warn
-from .._fitting import Solved
-from .._table.keys import describe, name_some, show
+from .._errors import DataError, format_count, warn
+from .._fitting import FitState
+from .._table.keys import format_group_labels, format_group_list, format_label
 from .._table.labelling import strip_units
-from .figures import Figure, exact, number
+from .figures import DisplayEstimate, format_exact, format_number
 from .tables import frames
-from .tables.coefficients import coefficients, kinds_of_coefficients
+from .tables.coefficients import coefficients, get_coefficient_kinds
 
-MOST_GROUPS = 20  # in a summary or a repr
+MAX_DISPLAYED_GROUPS = 20  # in a summary or a repr
 
-MEANINGS = {
+STATUS_MEANINGS = {
     "missing_catch": "a period that was fished has a blank catch, so later removals are unknown; "
     "fill it in or drop the group, or for a gear that was not set write fillna(column, 0)",
     "not_fished": "it has neither catch nor effort, so nothing is known of it",
@@ -35,125 +35,133 @@ MEANINGS = {
     "below_catch": "the estimate is under the catch, so an assumption is broken",
     "weak": "the decline is too faint to set an upper limit",
 }
-_NOT_NEGATIVE = ("q", "q_first", "cpue0", "m", "ratio", "recruits", "beta", "sd", "size")
-_NEAR = 1e-9  # to the end of a grid
-_ENDLESS = "an endless stock fits best; summary() says which option to fix"
-_UNBOUNDED = {
+_NONNEGATIVE_PARAMETERS = ("q", "q_first", "cpue0", "m", "ratio", "recruits", "beta", "sd", "size")
+_GRID_EDGE_TOLERANCE = 1e-9  # to the end of a grid
+_UNBOUNDED_STOCK_MESSAGE = "an endless stock fits best; summary() says which option to fix"
+_UNIDENTIFIED_MESSAGES = {
     "pulses": "A pulse has no period in use on one side of it. Drop it from pulses=.",
     "search": "The search ended at the edge of its range, so some term has no best value. Look "
     "in tidy() for one that is extreme, and fix or drop it.",
 }
 
 
-def in_words(unit: str) -> str:
+def format_unit_in_words(unit: str) -> str:
     """Write ``1/hook`` as ``per hook``, so that it can follow a number."""
     return f"per {unit[2:]}" if unit.startswith("1/") else unit.replace("individual", "animals")
 
 
-def terms_of(one: Solved) -> list[tuple[str, str]]:
+def format_parameters(one: FitState) -> list[tuple[str, str]]:
     """Name each of a group's parameters, n0 first, and write it with its unit and any limits."""
     table, kinds = frames.tidy_with_kinds(one)
     rows = table[["term", "unit", "estimate", "conf_low", "conf_high"]].to_numpy()
     return [
-        (term, _term(one, kind, in_words(unit), *figures))
+        (term, _format_parameter(one, kind, format_unit_in_words(unit), *figures))
         for (term, unit, *figures), kind in zip(rows, kinds, strict=True)
     ]
 
 
-def _term(one: Solved, name: str, unit: str, value: float, low: float, high: float) -> str:
+def _format_parameter(
+    one: FitState, name: str, unit: str, value: float, low: float, high: float
+) -> str:
     if name == "n0":
-        return Figure.of_stock(one.found, 0).text(unit)
+        return DisplayEstimate.from_group(one.estimate, 0).format_with_ci(unit)
     if name == "q" and value < 0:
         return "none: fishing did not lower the catch rate"
     first, last = one.model.reporting.grid_bounds.get(name, (-math.inf, math.inf))
-    if high <= first + _NEAR or low >= last - _NEAR:
-        return f"{last:g} or more" if high > first + _NEAR else f"{first:g} or less"
+    if high <= first + _GRID_EDGE_TOLERANCE or low >= last - _GRID_EDGE_TOLERANCE:
+        return f"{last:g} or more" if high > first + _GRID_EDGE_TOLERANCE else f"{first:g} or less"
     # The end of a grid is no limit of the data's.
     low, high = (
-        -math.inf if low <= first + _NEAR else low,
-        math.inf if high >= last - _NEAR else high,
+        -math.inf if low <= first + _GRID_EDGE_TOLERANCE else low,
+        math.inf if high >= last - _GRID_EDGE_TOLERANCE else high,
     )
     most = 1 if one.model.data_needs.passes and name in ("q", "q_first") else math.inf
-    return Figure(value, low, high, 0 if name in _NOT_NEGATIVE else -math.inf, most).text(unit)
+    return DisplayEstimate(
+        value, low, high, 0 if name in _NONNEGATIVE_PARAMETERS else -math.inf, most
+    ).format_with_ci(unit)
 
 
-def shared_terms(solved: Solved) -> list[list[str]]:
+def format_coefficients(state: FitState) -> list[list[str]]:
     """Write a pool's coefficients: the part, the term, the estimate and the limits."""
     rows = []
-    each = zip(coefficients(solved).to_numpy(), kinds_of_coefficients(solved), strict=True)
+    each = zip(coefficients(state).to_numpy(), get_coefficient_kinds(state), strict=True)
     for (part, term, value, _, low, high, *_), kind in each:
-        figure = Figure(value, low, high, 0 if kind in _NOT_NEGATIVE else -math.inf)
-        rows.append([part, term, figure.estimate, figure.limits])
+        figure = DisplayEstimate(
+            value, low, high, 0 if kind in _NONNEGATIVE_PARAMETERS else -math.inf
+        )
+        rows.append([part, term, figure.value_text, figure.ci_text])
     return rows
 
 
-def readable(frame: pd.DataFrame, labels: int = 0) -> pd.DataFrame:
+def format_cells(frame: pd.DataFrame, labels: int = 0) -> pd.DataFrame:
     """Write every cell as text, with units in the headers; `labels` lead it unrounded."""
     texts = {}
     for position, (name, column) in enumerate(strip_units(frame).items()):
-        write: Any = number if position >= labels and column.dtype.kind == "f" else show
+        write: Any = (
+            format_number if position >= labels and column.dtype.kind == "f" else format_label
+        )
         texts[name] = [write(cell) for cell in column]
     return pd.DataFrame(texts)
 
 
-def table(frame: pd.DataFrame) -> str:
+def format_table(frame: pd.DataFrame) -> str:
     """Lay out a frame of text."""
     return frame.to_string(index=False) if len(frame) else "(no rows)"
 
 
-def report_failures(estimates: pd.DataFrame, errors: str) -> None:
+def report_failed_groups(estimates: pd.DataFrame, errors: str) -> None:
     """Warn once, or raise, for the groups that were left without an estimate."""
-    failed = np.flatnonzero(np.isnan(units.magnitudes(estimates["n0"])))
+    failed = np.flatnonzero(np.isnan(units.get_magnitudes(estimates["n0"])))
     if errors == "ignore" or not len(failed):
         return
     keys = estimates.iloc[:, : estimates.columns.get_loc("n0")].drop(columns="model")
     statuses = estimates["status"].to_numpy()[failed]
-    meanings = MEANINGS | {"weak": _ENDLESS}
+    meanings = STATUS_MEANINGS | {"weak": _UNBOUNDED_STOCK_MESSAGE}
     reasons = [
-        f"{name_some(keys, failed[statuses == status])} ({status}: {meanings[status]})"
+        f"{format_group_list(keys, failed[statuses == status])} ({status}: {meanings[status]})"
         for status in pd.unique(statuses)
     ]
-    message = f"No estimate for {counted(len(failed), 'group')}: {'; '.join(reasons)}."
+    message = f"No estimate for {format_count(len(failed), 'group')}: {'; '.join(reasons)}."
     if errors == "raise":
         raise DataError(f"{message} Pass errors='warn' to keep the other results.")
     warn(f"{message} Pass errors='ignore' to rely on the status column.")
 
 
-def _headline(solved: Solved) -> str:
-    inference = solved.inference
-    shared = ", shared q" if solved.pools is not None else ""
-    shared = "".join(f", {name}={text!r}" for name, text in solved.formulas.items()) or shared
+def _format_headline(state: FitState) -> str:
+    inference = state.inference
+    shared = ", shared q" if state.pools is not None else ""
+    shared = "".join(f", {name}={text!r}" for name, text in state.mixed_formulas.items()) or shared
     return (
-        f"{solved.model.title} fit: {solved.formula}\n{counted(len(solved.keys), 'group')}"
-        f"{shared}; {inference.level * 100:g}% {inference.ci} limits"
+        f"{state.model.title} fit: {state.formula}\n{format_count(len(state.keys), 'group')}"
+        f"{shared}; {inference.conf_level * 100:g}% {inference.ci} limits"
     )
 
 
-def _first_groups(solved: Solved) -> tuple[Solved, list[str]]:
+def _select_displayed_groups(state: FitState) -> tuple[FitState, list[str]]:
     """Keep the groups that fit on a screen, and say how many more there are."""
-    rest = len(solved.keys) - MOST_GROUPS
+    rest = len(state.keys) - MAX_DISPLAYED_GROUPS
     if rest <= 0:
-        return solved, []
-    note = f"... and {counted(rest, 'more group')}; see estimates() and diagnose()."
-    return solved.select(np.arange(MOST_GROUPS)), [note]
+        return state, []
+    note = f"... and {format_count(rest, 'more group')}; see estimates() and diagnose()."
+    return state.select(np.arange(MAX_DISPLAYED_GROUPS)), [note]
 
 
-def _overview(solved: Solved) -> tuple[pd.DataFrame, list[str]]:
-    shown, note = _first_groups(solved)
-    wanted = [*solved.keys.columns, "n0", "n0_low", "n0_high", "q", "n_obs", "status"]
-    return readable(frames.estimates(shown)[wanted], len(solved.keys.columns)), note
+def _build_overview_table(state: FitState) -> tuple[pd.DataFrame, list[str]]:
+    shown, note = _select_displayed_groups(state)
+    wanted = [*state.keys.columns, "n0", "n0_low", "n0_high", "q", "n_obs", "status"]
+    return format_cells(frames.estimates(shown)[wanted], len(state.keys.columns)), note
 
 
-def as_text(solved: Solved) -> str:
+def format_repr(state: FitState) -> str:
     """Give the repr."""
-    overview, note = _overview(solved)
-    return "\n".join([_headline(solved), table(overview), *note])
+    overview, note = _build_overview_table(state)
+    return "\n".join([_format_headline(state), format_table(overview), *note])
 
 
-def as_html(solved: Solved) -> str:
+def format_repr_html(state: FitState) -> str:
     """Give the notebook's repr, with all of the user's text escaped."""
-    overview, note = _overview(solved)
-    above = html.escape(_headline(solved)).replace("\n", "<br>")
+    overview, note = _build_overview_table(state)
+    above = html.escape(_format_headline(state)).replace("\n", "<br>")
     cells = overview.to_html(index=False, escape=True, border=0)
     return f'<div class="tex2jax_ignore mathjax_ignore"><p>{above}</p>{cells}{"".join(note)}</div>'
 
@@ -165,48 +173,52 @@ class Summary(str):
         return str(self)
 
 
-def summary(solved: Solved) -> Summary:
+def summary(state: FitState) -> Summary:
     """Describe each group, with the checks that it failed."""
-    shown, note = _first_groups(solved)
-    parts = [_headline(solved)]
-    if solved.formulas:
+    shown, note = _select_displayed_groups(state)
+    parts = [_format_headline(state)]
+    if state.mixed_formulas:
         names = ["part", "term", "estimate", "limits"]
-        parts.append(table(pd.DataFrame(shared_terms(solved), columns=names)))
-    for position, name in enumerate(describe(shown.keys, np.arange(len(shown.keys)))):
+        parts.append(format_table(pd.DataFrame(format_coefficients(state), columns=names)))
+    for position, name in enumerate(format_group_labels(shown.keys, np.arange(len(shown.keys)))):
         one = shown.select(np.array([position])).without_keys()
-        parts.append("\n  ".join([f"{name}: {one.statuses[0]}", *_lines(one)]))
+        parts.append("\n  ".join([f"{name}: {one.status_labels[0]}", *_format_group_summary(one)]))
     return Summary("\n\n".join(parts + note))
 
 
-def _lines(one: Solved) -> Iterator[str]:
-    status = one.statuses[0]
-    loose = [name for name, marks in one.found.loose.items() if marks[0] and status == "weak"]
+def _format_group_summary(one: FitState) -> Iterator[str]:
+    status = one.status_labels[0]
+    loose = [
+        name
+        for name, marks in one.estimate.unidentified_options.items()
+        if marks[0] and status == "weak"
+    ]
     for name in loose:
-        yield _UNBOUNDED.get(name) or (
-            f"The data cannot tell {name} from the stock. {how_to_fix_option(name, one)}"
+        yield _UNIDENTIFIED_MESSAGES.get(name) or (
+            f"The data cannot tell {name} from the stock. {suggest_fixing_option(name, one)}"
         )
-    if status in MEANINGS and not loose:
-        yield f"{MEANINGS[status][0].upper()}{MEANINGS[status][1:]}."
-    if not one.fitted[0]:
+    if status in STATUS_MEANINGS and not loose:
+        yield f"{STATUS_MEANINGS[status][0].upper()}{STATUS_MEANINGS[status][1:]}."
+    if not one.is_fitted[0]:
         return
-    if "ratio" in one.model.extra_ci_parameters(one.logbook.panel):
+    if "ratio" in one.model.extra_ci_parameters(one.model_frame.panel):
         yield "Allen's estimated ratio is unreliable; use generalized(ratio=estimate())."
-    terms = terms_of(one)
+    terms = format_parameters(one)
     width = max(len("removed"), *(len(name) for name, _ in terms)) + 2
     yield from (f"{name:{width}}{text}" for name, text in terms)
-    found = one.found
-    removed = f"{exact(found.removed[0])} {in_words(units.label(one.logbook.units.catch))}".strip()
-    share = "" if np.isnan(taken := found.exploitation[0]) else f", {taken:.0%} of n0"
-    arrivals = "pulse" in found.placed or found.parameters.get("arrived", [0])[0] > 0
+    found = one.estimate
+    removed = f"{format_exact(found.removed[0])} {format_unit_in_words(units.format_unit(one.model_frame.units.catch))}".strip()
+    share = "" if np.isnan(taken := found.exploitation_rate[0]) else f", {taken:.0%} of n0"
+    arrivals = "pulse" in found.indexed_params or found.model_state.get("arrived", [0])[0] > 0
     share += " and the arrivals" * bool(share and arrivals)
     yield f"{'removed':{width}}{removed}{share}"
     yield (
-        f"{'fit':{width}}{counted(found.n_obs[0], 'period')}, r² "
-        f"{number(found.goodness.r_squared[0], 2)}, p {number(found.p_value[0], 2)} for a decline"
+        f"{'fit':{width}}{format_count(found.n_obs[0], 'period')}, r² "
+        f"{format_number(found.fit_statistics.r_squared[0], 2)}, p {format_number(found.p_value[0], 2)} for a decline"
     )
     checks = diagnose(one)
     failed = checks[~checks["passed"].fillna(True)]
     for check in failed.itertuples():
         yield f"Failed {check.check}. {check.advice}"
     if failed.empty:
-        yield f"Passed the {counted(int(checks['passed'].count()), 'check')} that could be run."
+        yield f"Passed the {format_count(int(checks['passed'].count()), 'check')} that could be run."

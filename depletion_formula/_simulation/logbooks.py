@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._errors import DepletionError, check_choice, check_count, listing, warn
-from .._logbook.options.amounts import Amount, read
+from .._errors import DepletionError, check_choice, check_count, format_list, warn
+from .._logbook.options.amounts import Amount, parse_amount
 from .._numerics.arrays import Array
-from .._stock.weights import as_animals, each_weight
-from .animals import lowered, measured, recaptures
-from .fishing import Fleet, Life, fish, hazard_of
+from .._stock.weights import convert_to_individuals, normalize_weight_unit
+from .animals import draw_individual_captures, draw_recaptures, lower_hazard_on_logit
+from .fishing import NaturalDynamics, SimulatedFleet, compute_fishing_hazard, simulate_season
 
-USUAL_SIGMA = 0.2
+DEFAULT_SIGMA = 0.2
 
-_MOST_ROWS = 500_000_000  # more would take tens of gigabytes of memory
+_MAX_SIMULATED_ROWS = 500_000_000  # more would take tens of gigabytes of memory
 
 
 def simulate(
@@ -128,59 +128,71 @@ def simulate(
     check_choice("noise", noise, ("binomial", "lognormal", "normal", "none"))
     check_choice("timing", timing, ("start", "midpoint"))
     check_count("replicates", replicates, 1)
-    stock, generator = _absolute(_amounts("n0", n0, 1)), random_generator(seed)
+    stock, generator = _check_not_percent(_parse_period_amounts("n0", n0, 1)), make_rng(seed)
     start, stock_unit = stock.values[0], stock.unit
-    q_trend, rho = _signed("q_trend", q_trend), _signed("rho", rho)
+    q_trend, rho = _parse_signed_number("q_trend", q_trend), _parse_signed_number("rho", rho)
     named = isinstance(effort, Mapping) and any(isinstance(name, str) for name in effort)
     options = {"q": q, "effort": effort, "sigma": sigma, "alpha": alpha, "beta": beta}
-    given = _by_fleet(options) if named else [options]
+    given = _split_options_by_fleet(options) if named else [options]
     efforts = [each["effort"] for each in given]
-    shapes = [() if isinstance(e, Mapping) else read(e, "effort").values.shape for e in efforts]
+    shapes = [
+        () if isinstance(e, Mapping) else parse_amount(e, "effort").values.shape for e in efforts
+    ]
     if periods is None and len(max(shapes)) != 1:
         raise DepletionError("Say how long to fish: give periods=, or an effort for each.")
     periods = max(shapes)[0] if periods is None else periods
     check_count("periods", periods, 1)
-    if int(periods) * int(replicates) > _MOST_ROWS:
+    if int(periods) * int(replicates) > _MAX_SIMULATED_ROWS:
         raise DepletionError(
-            f"The logbook would have over {_MOST_ROWS:,} rows. Ask for fewer periods or replicates."
+            f"The logbook would have over {_MAX_SIMULATED_ROWS:,} rows. Ask for fewer periods or replicates."
         )
-    effort_unit = _absolute(_amounts("effort", efforts[0], periods)).unit
+    effort_unit = _check_not_percent(_parse_period_amounts("effort", efforts[0], periods)).unit
     fleets = [
-        _fleet(each, effort_unit, q_trend, noise, rho, (periods, replicates), generator)
+        _build_fleet(each, effort_unit, q_trend, noise, rho, (periods, replicates), generator)
         for each in given
     ]
-    if fall := _each("avoidance", avoidance, 1)[0]:
-        fleets = [replace(f, hazard=lowered(f.hazard, fall * np.arange(periods))) for f in fleets]
+    if fall := _parse_period_numbers("avoidance", avoidance, 1)[0]:
+        fleets = [
+            replace(f, hazard=lower_hazard_on_logit(f.hazard, fall * np.arange(periods)))
+            for f in fleets
+        ]
     if noise == "binomial" and (start % 1 or start > 2**53 or units.is_weight(stock_unit)):
         raise DepletionError("Binomial noise needs n0 in whole animals. Use noise='lognormal'.")
-    if not (ratios := _each("ratio", ratio, periods, rest=1)).all():
+    if not (ratios := _parse_period_numbers("ratio", ratio, periods, rest=1)).all():
         raise DepletionError("ratio must be above zero.")
-    mortality, early = _each("m", m, periods), 0.5 * (timing == "midpoint")
-    arrivals, shares = _arrivals(pulses, duration, recruits, stock_unit, periods)
-    life = Life(
+    mortality, early = _parse_period_numbers("m", m, periods), 0.5 * (timing == "midpoint")
+    arrivals, shares = _compute_arrivals(pulses, duration, recruits, stock_unit, periods)
+    life = NaturalDynamics(
         arrivals=arrivals,
-        before=np.exp(-early * mortality),
-        after=np.exp((early - 1) * mortality),
-        old=(1 - _each("recruits", shares, periods, below=1)) / ratios,
+        survival_before=np.exp(-early * mortality),
+        survival_after=np.exp((early - 1) * mortality),
+        survivor_fraction=(1 - _parse_period_numbers("recruits", shares, periods, below=1))
+        / ratios,
     )
     check_count("marked", marked, 0)
-    selectivity = _signed("selectivity", selectivity)
+    selectivity = _parse_signed_number("selectivity", selectivity)
     if marked or lengths is not None or selectivity:
         plain = noise == "binomial" and not named and fleets[0].beta == 1 and mean_weight is None
-        whole = _each("reporting", reporting, periods, rest=1)
-        if not (plain and life.closed and (whole == 1).all() and marked <= start):
+        whole = _parse_period_numbers("reporting", reporting, periods, rest=1)
+        if not (plain and life.is_closed and (whole == 1).all() and marked <= start):
             raise DepletionError(
                 "marked= and lengths= need one fleet, binomial noise, and a closed stock of at "
                 "least as many animals, counted in full. Drop the other options."
             )
     if lengths is not None or selectivity:
-        sizes = None if lengths is None or marked else _amounts("lengths", lengths, int(start))
+        sizes = (
+            None
+            if lengths is None or marked
+            else _parse_period_amounts("lengths", lengths, int(start))
+        )
         if sizes is None or not sizes.values.all():
             raise DepletionError("Give selectivity= with lengths= above zero, and without marked=.")
-        hazards = [hazard_of(fleets[0], t, np.ones(replicates), noise) for t in range(periods)]
-        return measured(np.array(hazards), sizes, selectivity, generator)
-    stocks, catches = fish(start, life, fleets, noise, generator)
-    catches *= _each("reporting", reporting, periods, rest=1)[:, None]
+        hazards = [
+            compute_fishing_hazard(fleets[0], t, np.ones(replicates), noise) for t in range(periods)
+        ]
+        return draw_individual_captures(np.array(hazards), sizes, selectivity, generator)
+    stocks, catches = simulate_season(start, life, fleets, noise, generator)
+    catches *= _parse_period_numbers("reporting", reporting, periods, rest=1)[:, None]
     replicate, period, fleet = np.indices((replicates, periods, len(fleets))).reshape(3, -1)
     caught = catches[fleet, period, replicate]
     log = pd.DataFrame(
@@ -188,45 +200,55 @@ def simulate(
             "replicate": replicate + 1,
             "period": period + 1,
             **({"fleet": pd.Index(list(effort)).take(fleet)} if named else {}),
-            "catch": units.attach(caught.round() if noise == "binomial" else caught, stock_unit),
-            "effort": units.attach(
+            "catch": units.attach_unit(
+                caught.round() if noise == "binomial" else caught, stock_unit
+            ),
+            "effort": units.attach_unit(
                 np.array([f.effort for f in fleets])[fleet, period], effort_unit
             ),
-            "true_stock": units.attach(stocks[period, replicate], stock_unit),
+            "true_stock": units.attach_unit(stocks[period, replicate], stock_unit),
         }
     )
     if marked:
-        again = recaptures(stocks, catches[0], marked, generator)
+        again = draw_recaptures(stocks, catches[0], marked, generator)
         log = log.assign(marked=marked, recaptured=again[period, replicate])
     return (
-        log if mean_weight is None else _weighed(log, _amounts("mean_weight", mean_weight, periods))
+        log
+        if mean_weight is None
+        else _convert_catch_to_weight(
+            log, _parse_period_amounts("mean_weight", mean_weight, periods)
+        )
     )
 
 
-def _weighed(log: pd.DataFrame, given: Amount) -> pd.DataFrame:
+def _convert_catch_to_weight(log: pd.DataFrame, given: Amount) -> pd.DataFrame:
     """Record the catches by weight."""
-    weight, catch = each_weight(given), log["catch"]
+    weight, catch = normalize_weight_unit(given), log["catch"]
     if not weight.values.all():
         raise DepletionError("mean_weight must be above zero in every period.")
     each = weight.values[log["period"] - 1]
-    animals = as_animals(units.magnitudes(catch), units.unit_of(catch), "mean_weight")
+    animals = convert_to_individuals(
+        units.get_magnitudes(catch), units.get_unit(catch), "mean_weight"
+    )
     columns = {"catch": animals * each, "mean_weight": each}
-    return log.assign(**{name: units.attach(v, weight.unit) for name, v in columns.items()})
+    return log.assign(**{name: units.attach_unit(v, weight.unit) for name, v in columns.items()})
 
 
-def _by_fleet(options: dict[str, Any]) -> list[dict[str, Any]]:
+def _split_options_by_fleet(options: dict[str, Any]) -> list[dict[str, Any]]:
     """Give each fleet's own options."""
     names = list(options["effort"])
     for option, value in options.items():
         if isinstance(value, Mapping) and set(value) != set(names):
-            raise DepletionError(f"{option} must name the same fleets as effort: {listing(names)}.")
+            raise DepletionError(
+                f"{option} must name the same fleets as effort: {format_list(names)}."
+            )
     return [
         {key: v[name] if isinstance(v, Mapping) else v for key, v in options.items()}
         for name in names
     ]
 
 
-def _fleet(
+def _build_fleet(
     given: dict[str, Any],
     unit: units.Unit | None,
     q_trend: float,
@@ -234,33 +256,36 @@ def _fleet(
     rho: float,
     shape: tuple[int, int],
     generator: np.random.Generator,
-) -> Fleet:
+) -> SimulatedFleet:
     """Check a fleet's options, and draw standard normal errors that are AR(1) over periods."""
-    spent, q = _amounts("effort", given["effort"], shape[0]), given["q"]
+    spent, q = _parse_period_amounts("effort", given["effort"], shape[0]), given["q"]
     if isinstance(q, Mapping) and len(q) < shape[0]:
         raise DepletionError(
             "q would be 0 in the periods that it does not name. Give one for each."
         )
-    q = _amounts("q", q, shape[0]).to(units.quotient(None, unit))
+    q = _parse_period_amounts("q", q, shape[0]).to(units.divide_units(None, unit))
     effort = units.convert(spent.values, spent.unit, unit, "effort")
-    alpha, beta = (_each(name, given[name], 1)[0] for name in ("alpha", "beta"))
+    alpha, beta = (_parse_period_numbers(name, given[name], 1)[0] for name in ("alpha", "beta"))
     hazard = q * effort * np.exp(q_trend * np.arange(shape[0]))
     if (fished := effort > 0).any():
         hazard[fished] *= (effort[fished] / effort[fished].mean()) ** (alpha - 1)
-    sigma = _sigma(noise, given["sigma"], rho)
+    sigma = _resolve_sigma(noise, given["sigma"], rho)
     errors = generator.standard_normal(shape)
     for period in range(1, len(errors)):
         errors[period] = rho * errors[period - 1] + np.sqrt(1 - rho**2) * errors[period]
-    return Fleet(effort, hazard, beta, sigma, errors)
+    return SimulatedFleet(effort, hazard, beta, sigma, errors)
 
 
-def _arrivals(
+def _compute_arrivals(
     pulses: Any, duration: int, recruits: Any, unit: units.Unit | None, periods: int
 ) -> tuple[Array, Any]:
     """Give the animals that arrive in each period, and the recruits that are a share."""
     check_count("duration", duration, 1)
-    sizes, steady = _amounts("pulses", pulses, periods), _amounts("recruits", recruits, periods)
-    if sizes.single and sizes.values.any():
+    sizes, steady = (
+        _parse_period_amounts("pulses", pulses, periods),
+        _parse_period_amounts("recruits", recruits, periods),
+    )
+    if sizes.is_scalar and sizes.values.any():
         raise DepletionError("pulses says what arrives when, as in pulses={8: 5000}.")
     arrivals = np.convolve(sizes.to(unit), np.ones(min(duration, periods)))[:periods] / duration
     if steady.is_percent or (steady.unit is None and steady.values.max() <= 1):
@@ -268,9 +293,12 @@ def _arrivals(
     return arrivals + steady.to(unit) * (np.arange(periods) > 0), 0.0
 
 
-def catchability_of_passes(q: Any, effort: Any, periods: int) -> Any:
+def capture_probability_to_q(q: Any, effort: Any, periods: int) -> Any:
     """Turn the capture probability of a pass into the catchability that `simulate` takes."""
-    given, spent = _amounts("q", q, periods), _amounts("effort", effort, periods).values
+    given, spent = (
+        _parse_period_amounts("q", q, periods),
+        _parse_period_amounts("effort", effort, periods).values,
+    )
     if isinstance(q, Mapping) and len(q) < periods:
         return q  # simulate() refuses this, and says why
     if given.unit is not None and not given.is_percent:
@@ -283,7 +311,7 @@ def catchability_of_passes(q: Any, effort: Any, periods: int) -> Any:
             "it is a catchability, give q and effort their units."
         )
         return q
-    if ((probability := given.share()) >= 1).any():
+    if ((probability := given.as_fraction()) >= 1).any():
         raise DepletionError(
             "For removal(), q is the capture probability of one pass, so it must be under 1. "
             f"It is {probability.max():g}. Write 60% as 0.6."
@@ -291,22 +319,22 @@ def catchability_of_passes(q: Any, effort: Any, periods: int) -> Any:
     return -np.log1p(-probability) / np.where(spent > 0, spent, 1)
 
 
-def random_generator(seed: int | None) -> np.random.Generator:
+def make_rng(seed: int | None) -> np.random.Generator:
     """Check a seed, and start from it."""
     if seed is not None:
         check_count("seed", seed, 0)
     return np.random.default_rng(seed)
 
 
-def _amounts(name: str, value: Any, periods: int, rest: float = 0) -> Amount:
+def _parse_period_amounts(name: str, value: Any, periods: int, rest: float = 0) -> Amount:
     """Give a checked amount for each period."""
     if isinstance(value, Mapping):
         if not set(value) <= set(range(1, periods + 1)):
             raise DepletionError(f"{name} names a period outside 1 to {periods}.")
         # A default is a share, and is written as the given ones are.
-        percent = read(list(value.values()), name).is_percent
+        percent = parse_amount(list(value.values()), name).is_percent
         value = [value.get(p, f"{100 * rest}%" if percent else rest) for p in range(1, periods + 1)]
-    given = read(value, name)
+    given = parse_amount(value, name)
     if given.values.size not in (1, periods):
         wanted = "one number" + (f", or {periods} of them" if periods > 1 else "")
         raise DepletionError(f"{name} must be {wanted}, not {value!r:.60}.")
@@ -315,30 +343,36 @@ def _amounts(name: str, value: Any, periods: int, rest: float = 0) -> Amount:
     return replace(given, values=np.broadcast_to(given.values, periods))
 
 
-def _absolute(given: Amount) -> Amount:
+def _check_not_percent(given: Amount) -> Amount:
     if given.is_percent:
         raise DepletionError(f"{given.name} is an amount, not a share. Give it like 500 or '2 t'.")
     return given
 
 
-def _each(name: str, value: Any, periods: int, rest: float = 0, below: float = np.inf) -> Array:
+def _parse_period_numbers(
+    name: str, value: Any, periods: int, rest: float = 0, below: float = np.inf
+) -> Array:
     """Give a checked plain number for each period."""
-    values = _amounts(name, value, periods, rest).share()
+    values = _parse_period_amounts(name, value, periods, rest).as_fraction()
     if (values >= below).any():
         raise DepletionError(f"{name} must be under {below} and not negative.")
     return values
 
 
-def _signed(name: str, value: Any) -> float:
-    values = read(value, name).share()
+def _parse_signed_number(name: str, value: Any) -> float:
+    values = parse_amount(value, name).as_fraction()
     if np.ndim(values) or not np.isfinite(values):
         raise DepletionError(f"{name} must be one number, not {value!r:.60}.")
     return float(values)
 
 
-def _sigma(noise: str, sigma: float | None, rho: float) -> float:
+def _resolve_sigma(noise: str, sigma: float | None, rho: float) -> float:
     """Give sigma, if the noise and rho can go with it."""
-    sigma = USUAL_SIGMA * ("normal" in noise) if sigma is None else _each("sigma", sigma, 1)[0]
+    sigma = (
+        DEFAULT_SIGMA * ("normal" in noise)
+        if sigma is None
+        else _parse_period_numbers("sigma", sigma, 1)[0]
+    )
     if noise == "none" and sigma:
         raise DepletionError("noise='none' cannot honour sigma. Use noise='lognormal'.")
     if not -1 < rho < 1 or (rho and not sigma):

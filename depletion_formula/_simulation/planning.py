@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._engine.intervals.limits import Inference
-from .._engine.run import estimate
-from .._errors import DepletionError, check_count, check_level
-from .._formula.spec import parse
-from .._logbook.options.amounts import read
-from .._logbook.tabulate import tabulate
+from .._engine.intervals.limits import IntervalSettings
+from .._engine.run import fit_panel
+from .._errors import DepletionError, check_conf_level, check_count
+from .._formula.spec import parse_formula
+from .._logbook.options.amounts import parse_amount
+from .._logbook.tabulate import build_model_frame
 from .._pooling.likelihood import implied_q_formula
-from .logbooks import USUAL_SIGMA, catchability_of_passes, simulate
+from .logbooks import DEFAULT_SIGMA, capture_probability_to_q, simulate
 
 
 def plan(
@@ -78,17 +78,17 @@ def plan(
     0        5           0.2        0.1
     1       30           0.7        1.0
     """
-    check_level(level)
+    check_conf_level(level)
     if not (isinstance(precision, int | float) and precision > 0):
         raise DepletionError(f"precision must be a share above 0, such as 0.25, not {precision!r}.")
-    spec = parse(formula, {})
-    if spec.listed or spec.passes or spec.keys:
+    spec = parse_formula(formula, {})
+    if spec.has_catch_list or spec.pass_columns or spec.group_keys:
         raise DepletionError("Plan for one catch at a time, as in '~ leslie(catch, effort)'.")
     if implied_q_formula(spec.model):
         raise DepletionError("Marks and huggins() pool their groups. Plan them with simulate().")
     if isinstance(effort, Mapping):
         raise DepletionError("Plan for one fleet: give one effort, or a sequence of them.")
-    amounts = read(effort, "effort").values
+    amounts = parse_amount(effort, "effort").values
     given = len(amounts) if np.ndim(amounts) else None
     if not np.iterable(periods):
         longest = (given or 30) if periods is None else periods
@@ -102,11 +102,11 @@ def plan(
         raise DepletionError(f"effort covers {given} periods; give one for each, or one for all.")
 
     if spec.model.data_needs.passes:
-        q = catchability_of_passes(q, effort, given or int(durations.max()))
-    stock = read(n0, "n0")
-    whole = stock.single and float(stock.values).is_integer() and stock.values <= 2**53
+        q = capture_probability_to_q(q, effort, given or int(durations.max()))
+    stock = parse_amount(n0, "n0")
+    whole = stock.is_scalar and float(stock.values).is_integer() and stock.values <= 2**53
     if whole and str(noise) == "lognormal" and not units.is_weight(stock.unit):
-        noise, sigma = "binomial", USUAL_SIGMA if sigma is None else sigma
+        noise, sigma = "binomial", DEFAULT_SIGMA if sigma is None else sigma
     log = simulate(
         n0,
         q,
@@ -118,19 +118,21 @@ def plan(
         rho=rho,
         seed=seed,
     )
-    panel = tabulate(log, spec, by="replicate").panel
+    panel = build_model_frame(log, spec, by="replicate").panel
     # Each duration is the start of the same long experiments.
     starts, lengths = (np.tile(panel.starts, len(durations)), np.repeat(durations, replicates))
-    found = estimate(spec.model, replace(panel, starts=starts, lengths=lengths), Inference(level))
-    truth = units.magnitudes(log["true_stock"])[0]
+    found = fit_panel(
+        spec.model, replace(panel, starts=starts, lengths=lengths), IntervalSettings(level)
+    )
+    truth = units.get_magnitudes(log["true_stock"])[0]
     width = ((found.n0.high - found.n0.low) / (2 * truth)).reshape(len(durations), -1)
     held = ((found.n0.low <= truth) & (truth <= found.n0.high)).reshape(width.shape)
     bounded, width = np.isfinite(width), np.where(held, width, np.inf)
-    spent = np.cumsum(units.magnitudes(log["effort"])[: durations.max()])[durations - 1]
+    spent = np.cumsum(units.get_magnitudes(log["effort"])[: durations.max()])[durations - 1]
     return pd.DataFrame(
         {
             "periods": durations,
-            "effort": units.attach(spent, units.unit_of(log["effort"])),
+            "effort": units.attach_unit(spent, units.get_unit(log["effort"])),
             "exploitation": found.removed.reshape(width.shape).mean(axis=1) / truth,
             "p_bounded": bounded.mean(axis=1),
             "precision": np.quantile(width, 0.5, axis=1, method="higher"),

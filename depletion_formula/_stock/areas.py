@@ -6,25 +6,31 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._errors import DataError, UnitError, counted, warn
+from .._errors import DataError, UnitError, format_count, warn
 from .._logbook.options.amounts import Amount
 from .._numerics.arrays import Array
 from .._table.columns import Columns
-from .._table.groups import By, any_row, key_names, number
-from .._table.keys import match, name_some
-from .arguments import above_zero, amount, name_rows, result, warn_of_no_decline
-from .common import SUFFIXES, check_kind, extended
-from .weights import reweigh, split_density, weight_of
+from .._table.groups import By, as_key_list, factorize_groups, find_row_per_code
+from .._table.keys import format_group_list, match_keys
+from .arguments import (
+    describe_rows,
+    mask_zero_amounts,
+    read_result_column,
+    read_row_amount,
+    warn_if_no_decline,
+)
+from .common import ESTIMATE_SUFFIXES, add_columns, check_dimension
+from .weights import convert_by_mean_weight, read_mean_weight, split_density_unit
 
 
-def _area(columns: Columns, area: Any) -> Amount:
-    return check_area(amount(columns, area, "area"))
+def _read_area(columns: Columns, area: Any) -> Amount:
+    return check_area(read_row_amount(columns, area, "area"))
 
 
 def check_area(size: Amount) -> Amount:
     """Refuse an amount whose unit is neither an area nor a length."""
     if size.unit is None or dict(size.unit.dimensionality) != {"[length]": 1}:
-        check_kind(size, "[area]", "312 ha")
+        check_dimension(size, "[area]", "312 ha")
     return size
 
 
@@ -64,39 +70,48 @@ def density(
     0             5.49
     """
     columns = Columns(data)
-    size = _area(columns, area)
-    _, stock_unit = result(columns, "n0", "fit()")
+    size = _read_area(columns, area)
+    _, stock_unit = read_result_column(columns, "n0", "fit()")
     if stock_unit is not None and size.unit is None:
         units.convert(size.values, None, stock_unit, "The area")
-    extent, extent_unit = above_zero(columns, size, np.ones(len(data), dtype=bool)), size.unit
+    extent, extent_unit = (
+        mask_zero_amounts(columns, size, np.ones(len(data), dtype=bool)),
+        size.unit,
+    )
     if per is not None:
-        extent, extent_unit = counted_in(per, extent, extent_unit)
-    added = {} if _is_held(columns, size) else {"area": units.attach(1.0 * size.values, size.unit)}
-    weight = None if mean_weight is None else weight_of(columns, mean_weight)
-    for part in SUFFIXES:
-        stock, unit = result(columns, f"n0{part}", "fit()")
+        extent, extent_unit = rescale_area(per, extent, extent_unit)
+    added = (
+        {}
+        if _has_same_area_column(columns, size)
+        else {"area": units.attach_unit(1.0 * size.values, size.unit)}
+    )
+    weight = None if mean_weight is None else read_mean_weight(columns, mean_weight)
+    for part in ESTIMATE_SUFFIXES:
+        stock, unit = read_result_column(columns, f"n0{part}", "fit()")
         if weight is not None:
-            stock, unit = reweigh(stock, unit, weight)
-        added[f"density{part}"] = units.attach(stock / extent, units.quotient(unit, extent_unit))
+            stock, unit = convert_by_mean_weight(stock, unit, weight)
+        added[f"density{part}"] = units.attach_unit(
+            stock / extent, units.divide_units(unit, extent_unit)
+        )
     if {"biomass", "biomass_se", "biomass_low", "biomass_high"} <= set(columns.names):
-        mass, unit = result(columns, "biomass", "biomass()")
+        mass, unit = read_result_column(columns, "biomass", "biomass()")
         if (unit is None or extent_unit is not None) and "biomass_density" not in columns.names:
-            per_area = units.quotient(unit, extent_unit)
-            added["biomass_density"] = units.attach(mass / extent, per_area)
-    found = extended(data, added)
-    warn_of_no_decline(columns)
+            per_area = units.divide_units(unit, extent_unit)
+            added["biomass_density"] = units.attach_unit(mass / extent, per_area)
+    found = add_columns(data, added)
+    warn_if_no_decline(columns)
     return found
 
 
-def _is_held(columns: Columns, size: Amount) -> bool:
+def _has_same_area_column(columns: Columns, size: Amount) -> bool:
     """Tell whether the frame's own column ``area`` is this area."""
     if "area" not in columns.frame.columns:
         return False
-    column = columns.series("area")
-    unit = units.unit_of(column)
+    column = columns.get_series("area")
+    unit = units.get_unit(column)
     if units.is_numeric(column):
-        same = np.array_equal(units.magnitudes(column), size.values, equal_nan=True)
-        if same and units.label(unit) == units.label(size.unit):
+        same = np.array_equal(units.get_magnitudes(column), size.values, equal_nan=True)
+        if same and units.format_unit(unit) == units.format_unit(size.unit):
             return True
     raise (UnitError if unit is None and size.unit is not None else DataError)(
         "density() adds a column 'area', and the frame's own has no unit, or another area. "
@@ -104,9 +119,9 @@ def _is_held(columns: Columns, size: Amount) -> bool:
     )
 
 
-def counted_in(per: Any, extent: Array, unit: units.Unit | None) -> tuple[Array, units.Unit]:
+def rescale_area(per: Any, extent: Array, unit: units.Unit | None) -> tuple[Array, units.Unit]:
     """Express areas as so many of `per`."""
-    factor, base = units.parse(per)
+    factor, base = units.parse_quantity(per)
     if np.ndim(factor):
         raise UnitError("per is one area or length for every row, such as '100 m2'.")
     if unit is None:
@@ -116,10 +131,10 @@ def counted_in(per: Any, extent: Array, unit: units.Unit | None) -> tuple[Array,
         )
     if not base.is_compatible_with(unit) or not 0 < factor < np.inf:
         raise UnitError(
-            f"The area is in {units.label(unit)}, which is no multiple of per={per!r}. Give "
+            f"The area is in {units.format_unit(unit)}, which is no multiple of per={per!r}. Give "
             "an area with an area, as 'length * width', and a length with a length."
         )
-    lot = units.multiple(factor, base)
+    lot = units.make_multiple_unit(factor, base)
     return units.convert(extent, unit, lot, "The area"), lot
 
 
@@ -169,53 +184,59 @@ def extrapolate(
     Name: stock, dtype: float64
     """
     sources, columns = Columns(data), Columns(targets)
-    fished, area_unit = result(sources, "area", "density()")
-    source = _match(sources, columns, on)
-    size, shares = _area(columns, area), amount(columns, fraction, "fraction").share()
+    fished, area_unit = read_result_column(sources, "area", "density()")
+    source = _match_targets_to_sources(sources, columns, on)
+    size, shares = (
+        _read_area(columns, area),
+        read_row_amount(columns, fraction, "fraction").as_fraction(),
+    )
     scale = units.convert(size.values, size.unit, area_unit, "The targets' area")
-    columns.forbid("fraction", shares, shares > 1, "it is a share, from 0 to 1.")
+    columns.check_rows("fraction", shares, shares > 1, "it is a share, from 0 to 1.")
     scale = scale * shares
     if (blank := np.isnan(scale)).any():
         warn(
-            f"The area or fraction is blank in {name_rows(columns, blank)}, so no stock is given. "
+            f"The area or fraction is blank in {describe_rows(columns, blank)}, so no stock is given. "
             "Fill it in."
         )
-    warn_of_no_decline(sources, np.isin(np.arange(len(data)), source))
+    warn_if_no_decline(sources, np.isin(np.arange(len(data)), source))
     fished = np.where(fished == 0, np.nan, fished)
     if cpue is not None:
-        given, expected = amount(columns, cpue, "cpue"), result(sources, "cpue0", "fit()")[1]
+        given, expected = (
+            read_row_amount(columns, cpue, "cpue"),
+            read_result_column(sources, "cpue0", "fit()")[1],
+        )
         rate = units.convert(given.values, given.unit, expected, "The targets' cpue")
-        unit = result(sources, "n0", "fit()")[1]
+        unit = read_result_column(sources, "n0", "fit()")[1]
     added = {}
     with np.errstate(all="ignore"):
         for part, opposite in (("", ""), ("_low", "_high"), ("_high", "_low")):
             if cpue is None:
-                per_area, unit = result(sources, f"density{part}", "density()")
-                unit, ground = (None, None) if area_unit is None else split_density(unit)
+                per_area, unit = read_result_column(sources, f"density{part}", "density()")
+                unit, ground = (None, None) if area_unit is None else split_density_unit(unit)
                 stock = per_area[source] * units.convert(scale, area_unit, ground, "The area")
             else:
-                q, _ = result(sources, f"q{opposite}", "fit()")
+                q, _ = read_result_column(sources, f"q{opposite}", "fit()")
                 stock = rate / q[source] * scale / fished[source]
                 stock = np.where(q[source] <= 0, np.inf if part == "_high" else np.nan, stock)
-            added[f"stock{part}"] = units.attach(
+            added[f"stock{part}"] = units.attach_unit(
                 stock, unit if unit and unit.dimensionality else None
             )
-    return extended(targets, added)
+    return add_columns(targets, added)
 
 
-def _match(sources: Columns, targets: Columns, on: Any) -> Array:
+def _match_targets_to_sources(sources: Columns, targets: Columns, on: Any) -> Array:
     """Give the row of the source for each target."""
-    count, names = len(sources.frame), key_names(on)
+    count, names = len(sources.frame), as_key_list(on)
     if not names:
         if count != 1:
             raise DataError(
-                f"There are {counted(count, 'fitted stock')}. Keep one, or name in on= the "
+                f"There are {format_count(count, 'fitted stock')}. Keep one, or name in on= the "
                 "columns that match each target to its source."
             )
         return np.zeros(len(targets.frame), dtype=int)
-    own, keys = number(sources, names)
-    asked = pd.DataFrame({name: targets.series(name) for name in names})
-    wanted = match(keys, asked)
+    own, keys = factorize_groups(sources, names)
+    asked = pd.DataFrame({name: targets.get_series(name) for name in names})
+    wanted = match_keys(keys, asked)
     matches = np.append(np.bincount(own, minlength=len(keys)), 0)[wanted]
     for bad, problem in (
         (matches == 0, "No fitted stock matches {}. Fit one, or drop those targets."),
@@ -223,5 +244,5 @@ def _match(sources: Columns, targets: Columns, on: Any) -> Array:
     ):
         if bad.any():
             odd = asked[bad].drop_duplicates()
-            raise DataError(problem.format(name_some(odd, np.arange(len(odd)))))
-    return any_row(own, len(keys))[wanted]
+            raise DataError(problem.format(format_group_list(odd, np.arange(len(odd)))))
+    return find_row_per_code(own, len(keys))[wanted]

@@ -7,65 +7,71 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._errors import DataError, counted, warn
-from .._logbook.options.amounts import Amount, for_rows
+from .._errors import DataError, format_count, warn
+from .._logbook.options.amounts import Amount, resolve_row_amounts
 from .._numerics.arrays import Array
 from .._table.columns import Columns
-from .._table.keys import name_some
+from .._table.keys import format_group_list
 
 
-def result(columns: Columns, name: str, made_by: str) -> tuple[Array, units.Unit | None]:
+def read_result_column(
+    columns: Columns, name: str, made_by: str
+) -> tuple[Array, units.Unit | None]:
     """Read a column of an earlier verb's result."""
     if columns.find(name) is None:
-        raise DataError(f"This needs the result of {made_by}. {columns.absent(name)}")
-    return columns.numeric(columns.series(name), f"Column {name!r}")
+        raise DataError(f"This needs the result of {made_by}. {columns.format_not_found(name)}")
+    return columns.to_numeric(columns.get_series(name), f"Column {name!r}")
 
 
-def keys_of(columns: Columns) -> list[Hashable]:
+def infer_key_columns(columns: Columns) -> list[Hashable]:
     """Name the keys of an estimates frame, or the labels of any other."""
     frame = columns.frame
     names = list(frame.columns)
     if "model" in names and "n0" in names:
         return [*columns.names[len(names) :], *names[: names.index("model")]]
-    return [name for name in columns.names if _is_label(columns.series(name))]
+    return [name for name in columns.names if _is_label_column(columns.get_series(name))]
 
 
-def _is_label(column: pd.Series) -> bool:
-    return column.dtype.kind in "OM" and units.unit_of(column) is None
+def _is_label_column(column: pd.Series) -> bool:
+    return column.dtype.kind in "OM" and units.get_unit(column) is None
 
 
-def name_rows(columns: Columns, rows: Array) -> str:
+def describe_rows(columns: Columns, rows: Array) -> str:
     """Name some of the rows that are marked."""
-    keys: dict[Hashable, Any] = {name: columns.series(name) for name in keys_of(columns)[:4]}
+    keys: dict[Hashable, Any] = {
+        name: columns.get_series(name) for name in infer_key_columns(columns)[:4]
+    }
     labels = pd.DataFrame(keys or {"row": [f"row {label}" for label in columns.frame.index]})
-    return f"{counted(int(rows.sum()), 'row')} ({name_some(labels, np.flatnonzero(rows))})"
+    return f"{format_count(int(rows.sum()), 'row')} ({format_group_list(labels, np.flatnonzero(rows))})"
 
 
-def warn_of_no_decline(columns: Columns, used: Array | None = None) -> None:
+def warn_if_no_decline(columns: Columns, used: Array | None = None) -> None:
     """Warn of stocks that the data do not support, among those `used`."""
     if "status" in columns.names:
-        rising = columns.series("status").isin(["no_decline"]).to_numpy()
+        rising = columns.get_series("status").isin(["no_decline"]).to_numpy()
         if (rising := rising if used is None else rising & used).any():
             warn(
-                f"The status is no_decline in {name_rows(columns, rising)}, where only the lower "
+                f"The status is no_decline in {describe_rows(columns, rising)}, where only the lower "
                 "limit means anything: any n0 is the prior's, and can be wild. Quote that "
                 "limit, or set them aside with .query(\"status != 'no_decline'\")."
             )
 
 
-def amount(columns: Columns, value: Any, name: str, keys: Sequence[Hashable] = ()) -> Amount:
+def read_row_amount(
+    columns: Columns, value: Any, name: str, keys: Sequence[Hashable] = ()
+) -> Amount:
     """Give each row an amount, matched by `keys`, or else by those that the frame seems to have."""
-    return for_rows(columns, value, name, keys or keys_of(columns))
+    return resolve_row_amounts(columns, value, name, keys or infer_key_columns(columns))
 
 
-def above_zero(columns: Columns, size: Amount, needed: Array) -> Array:
+def mask_zero_amounts(columns: Columns, size: Amount, needed: Array) -> Array:
     """Blank the zeros of a size, and warn of the rows that lack one where it is `needed`."""
     zero = size.values == 0
-    columns.forbid(size.name, size.values, zero & size.single, "it must be above zero.")
+    columns.check_rows(size.name, size.values, zero & size.is_scalar, "it must be above zero.")
     values = np.where(zero, np.nan, size.values)
     if (lacking := np.isnan(values) & needed).any():
         warn(
-            f"{size.name} is blank or zero in {name_rows(columns, lacking)}, so the result is "
+            f"{size.name} is blank or zero in {describe_rows(columns, lacking)}, so the result is "
             "NaN there. Fill it in."
         )
     return values

@@ -8,21 +8,21 @@ import pandas as pd
 import scipy
 
 from .. import _units as units
-from .._errors import DataError, check_level, warn
+from .._errors import DataError, check_conf_level, warn
 from .._numerics.arrays import Array
 from .._numerics.distributions import t_critical, welch_df
-from .._table.columns import Columns, Numbers
-from .._table.groupings import is_name
-from .._table.groups import By, group, key_names
-from .._table.keys import keyed, name_some
+from .._table.columns import Columns, NumericColumn
+from .._table.groupings import is_column_name
+from .._table.groups import By, as_key_list, group_rows
+from .._table.keys import build_keyed_frame, format_group_list
 from .._table.time.times import rank_times
-from .arguments import amount
-from .common import Cells, warn_left_out, with_limits
+from .arguments import read_row_amount
+from .common import GroupedStats, build_estimate_columns, warn_if_rows_dropped
 
 
-def _sample_order(columns: Columns, sample: Hashable) -> tuple[Array, pd.Index]:
+def _rank_samples(columns: Columns, sample: Hashable) -> tuple[Array, pd.Index]:
     """Order samples in time; labels such as "before" and "after" keep the rows' order."""
-    column = columns.series(sample)
+    column = columns.get_series(sample)
     codes, labels = pd.factorize(column)
     words = all(isinstance(label, str) and label[:1].isalpha() for label in labels)
     if words and not getattr(column.dtype, "ordered", False):
@@ -72,20 +72,20 @@ def size_shift(
        shift  statistic direction
     0    5.0       37.5    larger
     """
-    check_level(level)
+    check_conf_level(level)
     columns = Columns(data)
-    sizes, groups = columns.amounts(length), group(columns, by)
-    ranks, labels = _sample_order(columns, sample)
+    sizes, groups = columns.read_amounts(length), group_rows(columns, by)
+    ranks, labels = _rank_samples(columns, sample)
     kept = (ranks >= 0) & ~np.isnan(sizes.values)
-    warn_left_out(~kept, "without a length or a sample")
+    warn_if_rows_dropped(~kept, "without a length or a sample")
     values, size, width = sizes.values[kept], len(groups.keys), max(len(labels), 1)
     pairs, codes = np.unique(groups.codes[kept] * width + ranks[kept], return_inverse=True)
-    samples, animals = Cells(codes, len(pairs)), Cells(groups.codes[kept], size)
-    owners = Cells(pairs // width, size)
+    samples, animals = GroupedStats(codes, len(pairs)), GroupedStats(groups.codes[kept], size)
+    owners = GroupedStats(pairs // width, size)
     with np.errstate(all="ignore"):
         means, n = samples.mean(values), samples.count
-        between = owners.total(n * (means - animals.mean(values)[owners.codes]) ** 2)
-        within = animals.total((values - means[codes]) ** 2)
+        between = owners.sum(n * (means - animals.mean(values)[owners.codes]) ** 2)
+        within = animals.sum((values - means[codes]) ** 2)
         dfs = np.maximum(owners.count - 1, 0), animals.count - owners.count
         statistic = np.where(dfs[0] > 0, between / dfs[0] / (within / dfs[1]), np.nan)
         ends = np.cumsum(owners.count)
@@ -96,12 +96,14 @@ def size_shift(
         shift, se = (means[last] - means[first], np.sqrt(variance[first] + variance[last]))
         df = welch_df(variance[first], n[first] - 1, variance[last], n[last] - 1)
         reach = t_critical(level, df) * se
-    return keyed(
+    return build_keyed_frame(
         groups.keys,
         {
-            "mean_first": units.attach(means[first], sizes.unit),
-            "mean_last": units.attach(means[last], sizes.unit),
-            **with_limits("shift", (shift, se, shift - reach, shift + reach), sizes.unit),
+            "mean_first": units.attach_unit(means[first], sizes.unit),
+            "mean_last": units.attach_unit(means[last], sizes.unit),
+            **build_estimate_columns(
+                "shift", (shift, se, shift - reach, shift + reach), sizes.unit
+            ),
             "statistic": statistic,
             "df_between": dfs[0],
             "df_within": dfs[1],
@@ -157,13 +159,16 @@ def z_over_k(
        z_over_k  n_obs
     0       2.0      3
     """
-    check_level(level)
+    check_conf_level(level)
     columns = Columns(data)
-    sizes, groups = columns.amounts(length), group(columns, by)
-    warn_left_out(np.isnan(sizes.values), "without a length")
-    least = _size(columns, cutoff, "cutoff", sizes, by)
+    sizes, groups = columns.read_amounts(length), group_rows(columns, by)
+    warn_if_rows_dropped(np.isnan(sizes.values), "without a length")
+    least = _read_length_argument(columns, cutoff, "cutoff", sizes, by)
     above = sizes.values > least
-    cells, excess = (Cells(groups.codes[above], len(groups.keys)), (sizes.values - least)[above])
+    cells, excess = (
+        GroupedStats(groups.codes[above], len(groups.keys)),
+        (sizes.values - least)[above],
+    )
     with np.errstate(all="ignore"):
         n, mean, variance = cells.count, cells.mean(excess), cells.variance(excess)
         t, start = t_critical(level, n - 1), cells.mean(least[above])
@@ -176,7 +181,9 @@ def z_over_k(
             found = np.where(bounds < 1, 2 * bounds / (1 - bounds), np.inf)
             se = 2 * spread / (1 - c) ** 2
         else:
-            room = cells.mean(_size(columns, l_inf, "l_inf", sizes, by)[above]) - start
+            room = (
+                cells.mean(_read_length_argument(columns, l_inf, "l_inf", sizes, by)[above]) - start
+            )
             spread = np.sqrt(variance / n)
             bounds = mean - np.array([[0], [-1], [1]]) * np.nan_to_num(t * spread)
             found = np.where(bounds > 0, room / bounds - 1, np.inf)
@@ -186,16 +193,20 @@ def z_over_k(
         low, high = np.where(np.isnan(se), np.nan, np.maximum(found[1:], 0))
     if not valid.all():
         warn(
-            f"No Z/K for {name_some(groups.keys, np.flatnonzero(~valid))}: too few lengths "
+            f"No Z/K for {format_group_list(groups.keys, np.flatnonzero(~valid))}: too few lengths "
             "above the cutoff, too wide a spread, or a mean past l_inf. Check both sizes."
         )
     largest = start + (mean * (1 + ratio) if l_inf is None else room)
     lengths = {"mean_length": start + mean, "l_inf": largest}
-    result = with_limits("z_over_k", (ratio, se, low, high))
-    result |= {name: units.attach(values, sizes.unit) for name, values in lengths.items()}
-    return keyed(groups.keys, result | {"n_obs": n})
+    result = build_estimate_columns("z_over_k", (ratio, se, low, high))
+    result |= {name: units.attach_unit(values, sizes.unit) for name, values in lengths.items()}
+    return build_keyed_frame(groups.keys, result | {"n_obs": n})
 
 
-def _size(columns: Columns, value: Any, name: str, like: Numbers, by: By) -> Array:
-    size = amount(columns, value, name, [k for k in key_names(by) if is_name(columns, k)])
+def _read_length_argument(
+    columns: Columns, value: Any, name: str, like: NumericColumn, by: By
+) -> Array:
+    size = read_row_amount(
+        columns, value, name, [k for k in as_key_list(by) if is_column_name(columns, k)]
+    )
     return units.convert(size.values, size.unit, like.unit, name)

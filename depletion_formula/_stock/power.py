@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._errors import DataError, check_level, suggestion, warn
+from .._errors import DataError, check_conf_level, suggest_choice, warn
 from .._numerics.arrays import Array
-from .._numerics.distributions import t_critical, t_two_sided, welch_df
+from .._numerics.distributions import t_critical, t_two_sided_p_value, welch_df
 from .._table.columns import Columns
-from .._table.groups import By, group, key_names
-from .._table.keys import keyed, name_some
-from .common import Cells, warn_left_out, with_limits
-from .rates import read_fishing
+from .._table.groups import By, as_key_list, group_rows
+from .._table.keys import build_keyed_frame, format_group_list
+from .common import GroupedStats, build_estimate_columns, warn_if_rows_dropped
+from .rates import read_catch_and_effort
 
 
 def fishing_power(
@@ -68,23 +68,23 @@ def fishing_power(
     0  chopped    1.0
     1    whole    0.5
     """
-    check_level(level)
+    check_conf_level(level)
     columns = Columns(data)
-    caught, spent, usable = read_fishing(columns, catch, effort)
-    groups = group(columns, [*key_names(by), gear])
+    caught, spent, usable = read_catch_and_effort(columns, catch, effort)
+    groups = group_rows(columns, [*as_key_list(by), gear])
     keys, size = groups.keys, len(groups.keys)
     gears = keys.iloc[:, -1]
     # Arrow's columns raise when they are searched for what Arrow cannot hold.
     searchable = gears.astype(object) if gears.dtype.kind in "OU" else gears
     is_reference = searchable.isin([reference]).to_numpy()
     if size and not is_reference.any():
-        hint = suggestion(reference, gears.unique())
+        hint = suggest_choice(reference, gears.unique())
         raise DataError(f"Column {gear!r} has no reference {reference!r}. {hint}")
-    outer = group(Columns(keys), list(keys.columns[:-1]), quiet=True)
+    outer = group_rows(Columns(keys), list(keys.columns[:-1]), quiet=True)
     base = np.full(len(outer.keys), -1)
     base[outer.codes[is_reference]] = np.flatnonzero(is_reference)
     if (base < 0).any():
-        names = name_some(outer.keys, np.flatnonzero(base < 0))
+        names = format_group_list(outer.keys, np.flatnonzero(base < 0))
         warn(
             f"{reference!r} was not fished in {names}, so no power is given there. "
             "Choose a reference that every group used."
@@ -93,35 +93,39 @@ def fishing_power(
     def of_reference(values: Array) -> Array:
         return np.append(values, np.nan)[base[outer.codes]]
 
-    cells = Cells(groups.codes[usable], size)
+    cells = GroupedStats(groups.codes[usable], size)
     c, e, n = caught.values[usable], spent.values[usable], cells.count
     with np.errstate(all="ignore"):
-        rate = cells.total(c) / cells.total(e)
+        rate = cells.sum(c) / cells.sum(e)
         # The variance of a ratio of totals, relative to its square.
-        variance = n * cells.variance(c - rate[cells.codes] * e) / cells.total(c) ** 2
+        variance = n * cells.variance(c - rate[cells.codes] * e) / cells.sum(c) ** 2
         power = rate / of_reference(rate)
         se = np.where(is_reference, 0, np.sqrt(variance + of_reference(variance)))
         df = welch_df(variance, n - 1, of_reference(variance), of_reference(n) - 1)
         if time is not None:
-            periods = group(columns, [*key_names(by), time], quiet=True).codes
-            dated = usable & columns.series(time).notna().to_numpy()
-            warn_left_out(usable & ~dated, "without a time")
+            periods = group_rows(columns, [*as_key_list(by), time], quiet=True).codes
+            dated = usable & columns.get_series(time).notna().to_numpy()
+            warn_if_rows_dropped(usable & ~dated, "without a time")
             amounts = caught.values[dated], spent.values[dated]
-            power, se, n, df = _within(groups.codes[dated], periods[dated], is_reference, *amounts)
+            power, se, n, df = _mantel_haenszel_ratio(
+                groups.codes[dated], periods[dated], is_reference, *amounts
+            )
             se = np.where(is_reference, 0, se)
             if len(apart := np.flatnonzero((n == 0) & (base[outer.codes] >= 0))):
                 warn(
-                    f"No period has both {reference!r} and {name_some(keys, apart)}: no power. "
+                    f"No period has both {reference!r} and {format_group_list(keys, apart)}: no power. "
                     "Make the periods longer, or leave out time=."
                 )
         factor = np.where(se == 0, 1, np.exp(t_critical(level, df) * se))
-        p_value = t_two_sided(np.log(power) / se, df)
-        found = {"cpue": units.attach(rate, units.quotient(caught.unit, spent.unit))}
-        found |= with_limits("power", (power, power * se, power / factor, power * factor))
-    return keyed(keys, found | {"p_value": p_value, "n_obs": n})
+        p_value = t_two_sided_p_value(np.log(power) / se, df)
+        found = {"cpue": units.attach_unit(rate, units.divide_units(caught.unit, spent.unit))}
+        found |= build_estimate_columns(
+            "power", (power, power * se, power / factor, power * factor)
+        )
+    return build_keyed_frame(keys, found | {"p_value": p_value, "n_obs": n})
 
 
-def _within(
+def _mantel_haenszel_ratio(
     gears: Array, periods: Array, is_reference: Array, catch: Array, effort: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Give each gear's power within periods, its relative error, its periods and their df."""
@@ -134,11 +138,11 @@ def _within(
         for amount in (own_catch, own_effort)
     )
     both = base_effort > 0
-    cells, total = Cells(gear[both], size), own_effort + base_effort
+    cells, total = GroupedStats(gear[both], size), own_effort + base_effort
     top, bottom = (own_catch * base_effort / total)[both], (base_catch * own_effort / total)[both]
-    power = cells.total(top) / cells.total(bottom)
+    power = cells.sum(top) / cells.sum(bottom)
     # A period with much of the catch draws the ratio to itself, which hides its own error.
-    share = (top + bottom) / cells.total(top + bottom)[cells.codes]
-    spread = cells.total((top - power[cells.codes] * bottom) ** 2 / (1 - share))
-    df = np.maximum(1 / cells.total(share**2) - 1, 1)
-    return power, np.sqrt(spread) / cells.total(top), cells.count, df
+    share = (top + bottom) / cells.sum(top + bottom)[cells.codes]
+    spread = cells.sum((top - power[cells.codes] * bottom) ** 2 / (1 - share))
+    df = np.maximum(1 / cells.sum(share**2) - 1, 1)
+    return power, np.sqrt(spread) / cells.sum(top), cells.count, df

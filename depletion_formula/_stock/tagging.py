@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from .._errors import check_level
+from .._errors import check_conf_level
 from .._table.columns import Columns
-from .arguments import amount
-from .common import check_kind, extended, with_limits
+from .arguments import read_row_amount
+from .common import add_columns, build_estimate_columns, check_dimension
 
 
 def petersen(
@@ -45,21 +45,21 @@ def petersen(
     >>> tags.depletion.petersen("marked", "caught", "back")["petersen"].tolist()
     [1999.0]
     """
-    check_level(level)
+    check_conf_level(level)
     columns, counts, unit = Columns(data), [], None
     for name, value in (("marked", marked), ("caught", caught), ("recaptured", recaptured)):
-        count = amount(columns, value, name)
-        check_kind(count, "[individual]", "200 crab")
+        count = read_row_amount(columns, value, name)
+        check_dimension(count, "[individual]", "200 crab")
         broken = np.floor(count.values) < count.values
-        columns.forbid(name, count.values, broken, "it must be a whole count.")
+        columns.check_rows(name, count.values, broken, "it must be a whole count.")
         counts.append(count.values.astype(float))
         unit = unit or count.unit
     m, c, r = counts
     problem = "it cannot exceed those marked or caught. Check the order of the arguments."
-    columns.forbid("recaptured", r, r > np.minimum(m, c), problem)
+    columns.check_rows("recaptured", r, r > np.minimum(m, c), problem)
     stock, tail = (m + 1) * (c + 1) / (r + 1) - 1, (1 - level) / 2
     se = np.sqrt((m + 1) * (c + 1) * (m - r) * (c - r) / ((r + 1) ** 2 * (r + 2)))
     most = np.where(r == c, 1, scipy.special.betaincinv(r + 1, c - r, 1 - tail))
     high = np.where(r == 0, np.inf, m / scipy.special.betaincinv(r, c - r + 1, tail))
     low = np.minimum(np.maximum(m / most, m + c - r), stock)
-    return extended(data, with_limits("petersen", (stock, se, low, high), unit))
+    return add_columns(data, build_estimate_columns("petersen", (stock, se, low, high), unit))

@@ -9,45 +9,53 @@ import pandas as pd
 from .._errors import DataError
 from . import memory
 
-MOST_ROWS = 100_000_000
+MAX_TALLY_ROWS = 100_000_000
 # Bytes of working arrays, beside the result: for a row, a period, and a visit's category.
-_ROW, _PERIOD, _GROUP = 24, 64, 64
-_SMALL = 2**24  # bytes, for which the system is not worth asking
+_BYTES_PER_ROW, _BYTES_PER_PERIOD, _BYTES_PER_GROUP = 24, 64, 64
+_MIN_BYTES_TO_CHECK = 2**24  # bytes, for which the system is not worth asking
 
 
-def width(columns: Iterable[pd.Series]) -> float:
+def estimate_row_bytes(columns: Iterable[pd.Series]) -> float:
     """Give the bytes that a row of these columns takes."""
     return sum(max(column.array.nbytes / max(len(column), 1), 8) for column in columns)
 
 
 @dataclass(frozen=True)
-class Size:
+class TallySize:
     """What a tally's size depends on, but for its periods."""
 
     visits: pd.DataFrame  # their keys
     categories: pd.DataFrame
     time: pd.Series
-    asked: bool  # fished= gives numbers of passes
-    measures: int  # the columns that are worked out
+    has_pass_counts: bool  # fished= gives numbers of passes
+    n_computed_columns: int  # the columns that are worked out
 
     def check(self, periods: float, carried: Iterable[pd.Series] = ()) -> None:
         """Refuse so many periods if they make too many rows, or too many bytes."""
         rows = float(periods) * len(self.categories)
-        if rows > MOST_ROWS:
-            self._refuse(periods, f"and the limit is {MOST_ROWS:,}")
+        if rows > MAX_TALLY_ROWS:
+            self._raise_too_large(periods, f"and the limit is {MAX_TALLY_ROWS:,}")
         keys = [key for table in (self.visits, self.categories) for _, key in table.items()]
-        each = width([*keys, self.time, *carried]) + 8 * self.measures + _ROW
-        need = rows * each + periods * _PERIOD + len(self.visits) * len(self.categories) * _GROUP
-        if need > _SMALL and need > (room := memory.available()):
-            self._refuse(
+        each = (
+            estimate_row_bytes([*keys, self.time, *carried])
+            + 8 * self.n_computed_columns
+            + _BYTES_PER_ROW
+        )
+        need = (
+            rows * each
+            + periods * _BYTES_PER_PERIOD
+            + len(self.visits) * len(self.categories) * _BYTES_PER_GROUP
+        )
+        if need > _MIN_BYTES_TO_CHECK and need > (room := memory.get_available_memory()):
+            self._raise_too_large(
                 periods, f"which need {need / 1e9:.2f} GB of memory where {room / 1e9:.2f} are free"
             )
 
-    def _refuse(self, periods: float, problem: str) -> NoReturn:
+    def _raise_too_large(self, periods: float, problem: str) -> NoReturn:
         sizes = {f"visit={n!r} has": key.nunique() for n, key in self.visits.items()}
         sizes |= {f"by={n!r} has": key.nunique() for n, key in self.categories.items()}
         sizes[f"time={self.time.name!r} has"] = self.time.nunique()
-        if self.asked:
+        if self.has_pass_counts:
             sizes["fished= asks for"] = int(periods / len(self.visits))
         blamed = max(sizes, key=sizes.__getitem__)
         raise DataError(

@@ -10,26 +10,26 @@ import pandas as pd
 
 from .. import _units as units
 from .._errors import DataError
-from .._formula.keys import worked_out
-from .._logbook.passes.records import NO_FISH
-from .._numerics.arrays import Array, ranges
-from .._table.columns import Columns, Numbers, folded
-from .._table.constants import taken
-from .._table.groupings import is_name
-from .._table.groups import By, compress, number
-from .._table.keys import describe, keyed, show
-from .._table.time.composite import Time, time_names, with_time
+from .._formula.keys import evaluate_keys
+from .._logbook.passes.records import NO_FISH_PATTERN
+from .._numerics.arrays import Array, concat_ranges
+from .._table.columns import Columns, NumericColumn, normalize_name
+from .._table.constants import take_rows
+from .._table.groupings import is_column_name
+from .._table.groups import By, compress_codes, factorize_groups
+from .._table.keys import build_keyed_frame, format_group_labels, format_label
+from .._table.time.composite import TimeSpec, combine_time_columns, list_time_columns
 from . import doubts
-from .carried import Carried, Records
-from .schedule import Recorded, schedule
-from .size import Size
-from .weights import each_animal, mean_weights
+from .carried import CarriedColumn, CatchRecords
+from .schedule import VisitTimes, build_schedule
+from .size import TallySize
+from .weights import compute_mean_weights, read_individual_weights
 
 
 def tally(
     data: pd.DataFrame,
     visit: By,
-    time: Time,
+    time: TimeSpec,
     *,
     by: By = None,
     count: Hashable | None = None,
@@ -84,17 +84,17 @@ def tally(
     3  Ford   trout     2      1
     """
     with contextlib.suppress(MemoryError):  # not every system says beforehand how much there is
-        return _tally(data, visit, time, by, count, fished, weight, batch_weight)
+        return _build_tally(data, visit, time, by, count, fished, weight, batch_weight)
     raise DataError(
         "The tally does not fit in memory. Drop columns that need not be carried, or tally a "
         "part of the survey at a time."
     )
 
 
-def _tally(
+def _build_tally(
     data: pd.DataFrame,
     visit: By,
-    time: Time,
+    time: TimeSpec,
     by: By,
     count: Any,
     fished: Any,
@@ -107,49 +107,57 @@ def _tally(
             "where a row is one animal, use weight=."
         )
     columns = Columns(data)
-    visit, by = worked_out(columns, visit, {}), worked_out(columns, by, {})
-    parts = [columns.series(name).name for name in time_names(columns, time) or [None]]
+    visit, by = evaluate_keys(columns, visit, {}), evaluate_keys(columns, by, {})
+    parts = [columns.get_series(name).name for name in list_time_columns(columns, time) or [None]]
     measures = [name for name in (count, weight, batch) if name is not None]
-    named = [key for key in (*visit, *by) if is_name(columns, key)]
-    named = [columns.series(name).name for name in (*named, *parts, *measures)]
+    named = [key for key in (*visit, *by) if is_column_name(columns, key)]
+    named = [columns.get_series(name).name for name in (*named, *parts, *measures)]
     if twice := [name for name in named if named.count(name) > 1]:
         raise DataError(f"Column {twice[0]!r} is named twice. Give it one part to play.")
     others = [name for name in columns.names if name not in named]
-    data, time = with_time(data, parts)
+    data, time = combine_time_columns(data, parts)
     if len(parts) > 1 and isinstance(fished, pd.DataFrame):
-        fished, own = with_time(fished, parts)
+        fished, own = combine_time_columns(fished, parts)
         spelled = {Columns(fished).find(name): name for name in parts}
         fished = fished.rename(columns=spelled | {own: time})
     columns, parts = Columns(data), parts if len(parts) > 1 else []
-    recorded = Recorded.of(columns, visit, time)
-    caught = Numbers(np.ones(len(data)), None, 1) if count is None else columns.amounts(count)
-    weights, weighings = each_animal(columns, weight, batch, caught)
-    category, categories, marker = _categories(columns, by, caught, count is None, weights)
+    recorded = VisitTimes.from_columns(columns, visit, time)
+    caught = (
+        NumericColumn(np.ones(len(data)), None, 1) if count is None else columns.read_amounts(count)
+    )
+    weights, weighings = read_individual_weights(columns, weight, batch, caught)
+    category, categories, marker = _index_categories(columns, by, caught, count is None, weights)
     amounts = np.where(marker, 0, caught.values) if marker.any() else caught.values
     asked = not isinstance(fished, pd.DataFrame | None)
-    size = Size(recorded.keys, categories, recorded.time, asked, 1 if weights is None else 3)
-    plan = schedule(recorded, fished, size)
-    if (outside := (plan.of_rows < 0) & (amounts > 0)).any():
-        _refuse_outside(recorded, outside)
+    size = TallySize(
+        recorded.visit_keys, categories, recorded.time, asked, 1 if weights is None else 3
+    )
+    plan = build_schedule(recorded, fished, size)
+    if (outside := (plan.period_of_row < 0) & (amounts > 0)).any():
+        _raise_unscheduled_catch(recorded, outside)
 
-    inside: Any = slice(None) if (plan.of_rows >= 0).all() else plan.of_rows >= 0
-    landings = count is not None and not plan.numbered
-    records = Records(plan, plan.of_rows[inside], category[inside], amounts[inside], landings)
-    carried, joined = {}, set(map(folded, plan.joined))
-    for name in (name for name in (*parts, *others) if folded(name) not in joined):
-        column = columns.series(name).reset_index(drop=True)
-        if (found := records.carry(column, always=name in parts)) is not None:
+    inside: Any = slice(None) if (plan.period_of_row >= 0).all() else plan.period_of_row >= 0
+    landings = count is not None and not plan.has_numbered_passes
+    records = CatchRecords(
+        plan, plan.period_of_row[inside], category[inside], amounts[inside], landings
+    )
+    carried, joined = {}, set(map(normalize_name, plan.effort_columns))
+    for name in (name for name in (*parts, *others) if normalize_name(name) not in joined):
+        column = columns.get_series(name).reset_index(drop=True)
+        if (found := records.carry_column(column, always=name in parts)) is not None:
             carried[name] = found
-    carried |= {name: Carried(values) for name, values in plan.joined.items()}
-    shared = {name: found.values for name, found in carried.items() if found.only is None}
-    periods, kinds, visits = len(plan.visit), len(categories), len(plan.keys)
-    lengths = np.bincount(plan.visit, minlength=visits)
-    if plan.numbered and _needs_passes(lengths[plan.visit], shared):
-        carried.setdefault("n_passes", Carried(pd.Series(lengths[plan.visit])))
-    replace(size, visits=plan.keys).check(periods, [found.values for found in carried.values()])
+    carried |= {name: CarriedColumn(values) for name, values in plan.effort_columns.items()}
+    shared = {name: found.values for name, found in carried.items() if found.record_mask is None}
+    periods, kinds, visits = len(plan.visit_index), len(categories), len(plan.visit_keys)
+    lengths = np.bincount(plan.visit_index, minlength=visits)
+    if plan.has_numbered_passes and _needs_n_passes_column(lengths[plan.visit_index], shared):
+        carried.setdefault("n_passes", CarriedColumn(pd.Series(lengths[plan.visit_index])))
+    replace(size, visits=plan.visit_keys).check(
+        periods, [found.values for found in carried.values()]
+    )
 
     # Rows go by visit, category and period.
-    starts, owner = np.cumsum(lengths) - lengths, plan.visit[records.period]
+    starts, owner = np.cumsum(lengths) - lengths, plan.visit_index[records.period]
     cells = starts[owner] * (kinds - 1) + records.category * lengths[owner] + records.period
     catch = np.bincount(cells, records.amounts, kinds * periods)
     if count is None or (caught.values.dtype.kind in "iu" and caught.unit is None):
@@ -157,74 +165,80 @@ def _tally(
 
     total = np.bincount(records.period, np.nan_to_num(records.amounts), periods)
     varying = [name for name in (*measures, *others) if name not in carried]
-    doubts.warn_of_merged_visits(columns, varying, plan)
+    doubts.warn_if_visits_merged(columns, varying, plan)
     if count is None:
-        doubts.warn_of_counts(columns, others, catch, plan)
-        doubts.warn_of_unnamed(columns, marker, plan, total)
-        doubts.warn_of_blank_animals(
+        doubts.warn_if_count_column_unused(columns, others, catch, plan)
+        doubts.warn_if_category_missing(columns, marker, plan, total)
+        doubts.warn_if_empty_rows_counted(
             columns, [n for n in categories.columns[:1] if n in named] or varying, plan, amounts
         )
-    elif not plan.numbered:
-        doubts.warn_of_repeated_effort(shared, plan, cells[records.amounts > 0])
-    if plan.numbered:
+    elif not plan.has_numbered_passes:
+        doubts.warn_if_effort_not_summed(shared, plan, cells[records.amounts > 0])
+    if plan.has_numbered_passes:
         if fished is None:
-            doubts.warn_of_early_ends(plan, total, shared)
+            doubts.warn_if_visits_end_early(plan, total, shared)
         blank = np.bincount(records.period, np.isnan(records.amounts), periods) > 0
-        doubts.warn_of_blank_counts(plan, blank & ((total > 0) | (fished is not None)))
-        doubts.warn_of_idle_passes(plan, shared, total)
-        doubts.warn_of_other_passes(plan, shared, total)
+        doubts.warn_if_counts_missing(plan, blank & ((total > 0) | (fished is not None)))
+        doubts.warn_if_passes_lack_effort(plan, shared, total)
+        doubts.warn_if_schedule_conflicts(plan, shared, total)
 
     runs = np.repeat(lengths, kinds)
-    period = ranges(np.repeat(starts, kinds), runs)
-    front = [_repeated(key, np.arange(visits), lengths * kinds) for _, key in plan.keys.items()]
+    period = concat_ranges(np.repeat(starts, kinds), runs)
+    front = [
+        _repeat_key(key, np.arange(visits), lengths * kinds) for _, key in plan.visit_keys.items()
+    ]
     front += [
-        _repeated(key, np.tile(np.arange(kinds), visits), runs) for _, key in categories.items()
+        _repeat_key(key, np.tile(np.arange(kinds), visits), runs) for _, key in categories.items()
     ]
     times = [carried.pop(name).values for name in parts] or [plan.time]
-    front += [taken(column, period) for column in times]
-    added = {"catch": units.attach(catch, caught.unit)}
+    front += [take_rows(column, period) for column in times]
+    added = {"catch": units.attach_unit(catch, caught.unit)}
     if weights is not None:
-        groups = plan.visit_of_rows * kinds + category
-        *means, n_weighed = mean_weights(weights.values, amounts, weighings, groups, visits * kinds)
+        groups = plan.visit_of_row * kinds + category
+        *means, n_weighed = compute_mean_weights(
+            weights.values, amounts, weighings, groups, visits * kinds
+        )
         for name, values in zip(("mean_weight", "mean_weight_se"), means, strict=True):
-            added[name] = units.attach(np.repeat(values, runs), weights.unit)
+            added[name] = units.attach_unit(np.repeat(values, runs), weights.unit)
         added["n_weighed"] = np.repeat(n_weighed, runs)
     table = {column.name: column for column in front}
     if len(table) < len(front):
         raise DataError("Two keys have one name. Add one of them as a column, under another.")
-    keyed(pd.DataFrame(columns=list(table)), dict.fromkeys(added, ()))  # refuses a result's name
-    taken_names = set(map(folded, (*added, *table)))
+    build_keyed_frame(
+        pd.DataFrame(columns=list(table)), dict.fromkeys(added, ())
+    )  # refuses a result's name
+    taken_names = set(map(normalize_name, (*added, *table)))
     table["catch"] = added.pop("catch")
     for name, found in carried.items():
-        if folded(name) not in taken_names:
+        if normalize_name(name) not in taken_names:
             rows = period
-            if found.only is not None:
+            if found.record_mask is not None:
                 rows = np.full(len(period), -1)
-                rows[cells[found.only]] = records.period[found.only]
-            table[name] = taken(found.values, rows)
+                rows[cells[found.record_mask]] = records.period[found.record_mask]
+            table[name] = take_rows(found.values, rows)
     return pd.DataFrame(table | added, copy=False)
 
 
-def _repeated(key: pd.Series, rows: Array, counts: Array) -> pd.Series:
+def _repeat_key(key: pd.Series, rows: Array, counts: Array) -> pd.Series:
     values = key.array.take(np.repeat(rows, counts))
     return pd.Series(values, name=key.name, dtype=key.dtype, copy=False)
 
 
-def _needs_passes(lengths: Array, shared: dict[Hashable, pd.Series]) -> bool:
+def _needs_n_passes_column(lengths: Array, shared: dict[Hashable, pd.Series]) -> bool:
     """Tell whether visits end at different passes, with no column to tell `fit` that they did."""
-    numeric = (units.magnitudes(v) for v in shared.values() if units.is_numeric(v))
+    numeric = (units.get_magnitudes(v) for v in shared.values() if units.is_numeric(v))
     return bool((lengths != lengths[:1]).any()) and not any((v == lengths).all() for v in numeric)
 
 
-def _categories(
-    columns: Columns, by: By, caught: Numbers, single: bool, weights: Numbers | None
+def _index_categories(
+    columns: Columns, by: By, caught: NumericColumn, single: bool, weights: NumericColumn | None
 ) -> tuple[Array, pd.DataFrame, Array]:
     """Give each row's category, the categories, and the rows that only record fishing."""
-    codes, keys = number(columns, by)
+    codes, keys = factorize_groups(columns, by)
     if not len(keys.columns):
         return codes, pd.DataFrame(index=range(1)), np.zeros(len(codes), dtype=bool)
     texts = keys.astype(object).map(lambda label: "" if pd.isna(label) else str(label).strip())
-    nothing = texts.map(lambda text: bool(NO_FISH.fullmatch(text))).to_numpy(dtype=bool)
+    nothing = texts.map(lambda text: bool(NO_FISH_PATTERN.fullmatch(text))).to_numpy(dtype=bool)
     blank = texts.eq("").to_numpy(dtype=bool)
     marker = ((blank | nothing).all(axis=1) | nothing[:, 0])[codes]
     if not marker.any():
@@ -234,21 +248,21 @@ def _categories(
     elif weights is not None:
         marker &= np.isnan(weights.values)
     if single and (said := nothing & np.isin(np.arange(len(keys)), codes[marker])[:, None]).any():
-        doubts.warn_of_no_fish(pd.Series(texts.to_numpy()[said]))
+        doubts.warn_no_fish_labels(pd.Series(texts.to_numpy()[said]))
     kept = np.zeros(len(codes), dtype=np.intp)  # a marker adds nothing to the first
-    kept[~marker], seen = compress(codes[~marker], len(keys))
+    kept[~marker], seen = compress_codes(codes[~marker], len(keys))
     if not len(seen):  # nothing was caught anywhere, but the periods still get their rows
         seen = np.arange(1)
     return kept, keys.take(seen).reset_index(drop=True), marker
 
 
-def _refuse_outside(recorded: Recorded, outside: Array) -> NoReturn:
+def _raise_unscheduled_catch(recorded: VisitTimes, outside: Array) -> NoReturn:
     row, name = int(outside.argmax()), recorded.time.name
-    (visit,) = describe(recorded.keys, recorded.visit[[row]])
+    (visit,) = format_group_labels(recorded.visit_keys, recorded.visit_index[[row]])
     problem = (
-        f"{visit} has a catch at {name} {show(recorded.time.iloc[row])}, which is not among the "
+        f"{visit} has a catch at {name} {format_label(recorded.time.iloc[row])}, which is not among the "
         "periods fished. Correct the row, or fished=; its keys must be spelled alike."
     )
-    if recorded.rank[row] < 0:
+    if recorded.time_rank[row] < 0:
         problem = "its catch has no place in time. Fill it in, or drop the row."
-    recorded.columns.refuse(f"Column {name!r}", recorded.time, outside, problem)
+    recorded.columns.raise_for_rows(f"Column {name!r}", recorded.time, outside, problem)

@@ -10,41 +10,41 @@ from collections.abc import Hashable
 import numpy as np
 
 from .. import _units as units
-from .._errors import UnitError, counted, warn
+from .._errors import UnitError, format_count, warn
 from .._numerics.arrays import Array
-from .._table.columns import Columns, Numbers
+from .._table.columns import Columns, NumericColumn
 
 
-def each_animal(
-    columns: Columns, single: Hashable | None, batch: Hashable | None, caught: Numbers
-) -> tuple[Numbers | None, Array]:
+def read_individual_weights(
+    columns: Columns, single: Hashable | None, batch: Hashable | None, caught: NumericColumn
+) -> tuple[NumericColumn | None, Array]:
     """Give the weight of one of each row's animals, and the number of weighings behind it."""
-    one = None if single is None else _read(columns, single, caught)
+    one = None if single is None else _read_weight_column(columns, single, caught)
     if batch is None:
         return one, caught.values
-    whole = _read(columns, batch, caught)
+    whole = _read_weight_column(columns, batch, caught)
     each = whole.values / np.where(caught.values > 0, caught.values, np.nan)
     others = np.nan if one is None else units.convert(one.values, one.unit, whole.unit, "weight")
     singly = np.isnan(each)
-    return Numbers(np.where(singly, others, each), whole.unit, 0), np.where(
+    return NumericColumn(np.where(singly, others, each), whole.unit, 0), np.where(
         singly, caught.values, 1
     )
 
 
-def _read(columns: Columns, name: Hashable, caught: Numbers) -> Numbers:
+def _read_weight_column(columns: Columns, name: Hashable, caught: NumericColumn) -> NumericColumn:
     """Read weights. No animal weighs nothing, so a zero stands for a blank."""
     if units.is_weight(caught.unit):
         raise UnitError("weight= is for counts of animals, and count= is a weight. Drop one.")
-    weights = columns.amounts(name)
+    weights = columns.read_amounts(name)
     if (zero := (weights.values == 0) & (caught.values > 0)).any():
         warn(
-            f"Taken as not weighed: {counted(int(zero.sum()), 'row')} where {name!r} is 0, such "
-            f"as row {columns.row(int(zero.argmax()))}. Make them blank."
+            f"Taken as not weighed: {format_count(int(zero.sum()), 'row')} where {name!r} is 0, such "
+            f"as row {columns.format_row_label(int(zero.argmax()))}. Make them blank."
         )
-    return Numbers(np.where(weights.values > 0, weights.values, np.nan), weights.unit, 0)
+    return NumericColumn(np.where(weights.values > 0, weights.values, np.nan), weights.unit, 0)
 
 
-def mean_weights(
+def compute_mean_weights(
     weights: Array, amounts: Array, weighings: Array, owner: Array, size: int
 ) -> tuple[Array, Array, Array]:
     """Give the mean weight, its standard error, and the number of animals that were weighed.

@@ -10,11 +10,11 @@ import pint
 from .. import _units as units
 from .._errors import DataError, warn
 from .._numerics.arrays import Array
-from .arrow import is_table, to_pandas
+from .arrow import is_arrow_or_polars, to_pandas
 from .columns import Columns
-from .constants import Constant, taken
-from .groups import number
-from .keys import match, name_some
+from .constants import GroupValues, take_rows
+from .groups import factorize_groups
+from .keys import format_group_list, match_keys
 
 
 def _is_positional(index: pd.Index) -> bool:
@@ -22,9 +22,9 @@ def _is_positional(index: pd.Index) -> bool:
     return index.name is None and index.equals(pd.RangeIndex(len(index)))
 
 
-def as_series(values: Any, what: str, *, keyed: bool = False) -> pd.Series | None:
+def coerce_to_series(values: Any, what: str, *, keyed: bool = False) -> pd.Series | None:
     """Give several values as a Series; None for one value or, if `keyed`, for a mere list."""
-    if is_table(values):
+    if is_arrow_or_polars(values):
         values = to_pandas(values)
     if isinstance(values, pd.DataFrame):
         if values.shape[1] != 1:
@@ -36,7 +36,7 @@ def as_series(values: Any, what: str, *, keyed: bool = False) -> pd.Series | Non
     if isinstance(values, pd.Series):
         return values
     if isinstance(values, Mapping):  # its keys are keys, even if they happen to count from 0
-        series = _listed(values.values()).set_axis(pd.Index(list(values)))
+        series = _to_object_series(values.values()).set_axis(pd.Index(list(values)))
         return series.rename_axis("key") if series.index.nlevels == 1 else series
     if type(values).__module__.startswith("xarray") and hasattr(values, "to_series"):
         plain, unit = values.data, values.attrs.get("units") or None
@@ -46,21 +46,21 @@ def as_series(values: Any, what: str, *, keyed: bool = False) -> pd.Series | Non
         if unit is None or not units.is_numeric(series):
             return series
         factor, unit = units.parse_unit(unit)
-        return pd.Series(units.attach(factor * series, unit), series.index, name=series.name)
+        return pd.Series(units.attach_unit(factor * series, unit), series.index, name=series.name)
     if keyed or not isinstance(values, Collection) or getattr(values, "ndim", 1) == 0:
         return None
     if isinstance(values, set | frozenset | bytes) or getattr(values, "ndim", 1) > 1:
         raise DataError(f"{what} must be one value or a row of them, not {values!r:.60}.")
     typed = isinstance(values, np.ndarray | pd.Index | pd.api.extensions.ExtensionArray)
-    return pd.Series(values) if typed else _listed(values)
+    return pd.Series(values) if typed else _to_object_series(values)
 
 
-def _listed(values: Collection[Any]) -> pd.Series:
+def _to_object_series(values: Collection[Any]) -> pd.Series:
     """Keep each value whole: NumPy would take a quantity for an array, and drop its unit."""
     return pd.Series(np.fromiter(values, dtype=object, count=len(values))).infer_objects()
 
 
-def aligned(
+def align_to_rows(
     values: pd.Series, columns: Columns, keys: Sequence[Hashable], what: str, groups: bool
 ) -> pd.Series:
     """Give each row its value: by key, or else by row. The rows may be a fit's `groups`."""
@@ -76,7 +76,7 @@ def aligned(
             return values
     if groups and not keys:
         return values
-    if (found := _by_key(values, columns, keys, what)) is not None:
+    if (found := _align_by_keys(values, columns, keys, what)) is not None:
         return found
     problem = f"{what} has neither the groups' keys nor the rows in its index. Index it by them."
     counted = groups and index.name is None and index.dtype.kind in "iu"
@@ -87,7 +87,7 @@ def aligned(
         if not (labels or _is_positional(index)):
             raise DataError(problem)
     else:
-        values = columns.aligned(values, problem)
+        values = columns.align_series(values, problem)
     if in_our_order and not is_column(values) and values.astype(str).nunique(dropna=False) > 1:
         warn(
             f"{what} has no keys in its index, so it was matched to the groups by position, "
@@ -97,7 +97,7 @@ def aligned(
     return values
 
 
-def _by_key(
+def _align_by_keys(
     values: pd.Series, columns: Columns, keys: Sequence[Hashable], what: str
 ) -> pd.Series | None:
     """Give each row the value for its keys, blank if there is none.
@@ -113,9 +113,9 @@ def _by_key(
     if None in named:
         options = [[key] for key in keys] if index.nlevels == 1 else [keys[: index.nlevels]]
     labels = index.to_frame(index=False).set_axis(range(index.nlevels), axis="columns")
-    codes, distinct = number(Columns(labels), list(labels.columns), quiet=True)
+    codes, distinct = factorize_groups(Columns(labels), list(labels.columns), quiet=True)
     found: list[tuple[Array, Sequence[Hashable]]] = [
-        (match(distinct, pd.DataFrame(dict(enumerate(map(columns.series, names))))), names)
+        (match_keys(distinct, pd.DataFrame(dict(enumerate(map(columns.get_series, names))))), names)
         for names in options
         if len(names) == index.nlevels
     ]
@@ -131,12 +131,12 @@ def _by_key(
     if len(rows) and not (rows >= 0).any():
         raise DataError(
             f"The index of {what} matches no value of {list(names)}: it has "
-            f"{name_some(distinct, np.arange(len(distinct)))}. Spell the keys alike."
+            f"{format_group_list(distinct, np.arange(len(distinct)))}. Spell the keys alike."
         )
-    each = Constant.of(values.reset_index(drop=True), codes, len(distinct))
-    if len(clashes := np.intersect1d(codes[each.clashes], rows)):
+    each = GroupValues.from_column(values.reset_index(drop=True), codes, len(distinct))
+    if len(clashes := np.intersect1d(codes[each.conflict_rows], rows)):
         raise DataError(
-            f"{what} has several values for {name_some(distinct, clashes)}. Index it by "
+            f"{what} has several values for {format_group_list(distinct, clashes)}. Index it by "
             "enough keys to tell them apart."
         )
-    return taken(each.values, rows)
+    return take_rows(each.values, rows)

@@ -9,10 +9,10 @@ from pandas.api.types import infer_dtype
 
 from .._errors import DataError
 
-_LONG = 2**53  # from here on, neighbouring integers share a float
+_MAX_EXACT_FLOAT_INT = 2**53  # from here on, neighbouring integers share a float
 
 
-def is_table(data: object) -> bool:
+def is_arrow_or_polars(data: object) -> bool:
     """Tell a table, or a source of one, from those libraries' other objects."""
     return type(data).__module__.startswith(("polars", "pyarrow")) and any(
         hasattr(data, name) for name in ("with_columns", "column_names", "to_table", "read_all")
@@ -38,15 +38,17 @@ def to_pandas(table: Any) -> pd.DataFrame:
         # Polars has types that Arrow lacks, pyarrow may not be installed, and the pandas types
         # stored with a table may no longer fit it. The values themselves are still readable.
         names = table.column_names if hasattr(table, "column_names") else table.columns
-        columns = {i: _convert_column(_column_at(table, i), name) for i, name in enumerate(names)}
+        columns = {
+            i: _convert_column(_get_column_at(table, i), name) for i, name in enumerate(names)
+        }
         return pd.DataFrame(columns).set_axis(names, axis="columns")
 
 
-def _column_at(table: Any, position: int) -> Any:
+def _get_column_at(table: Any, position: int) -> Any:
     return table.column(position) if hasattr(table, "column") else table.to_series(position)
 
 
-def _cells(source: Any) -> list[Any]:
+def _to_python_list(source: Any) -> list[Any]:
     return source.to_pylist() if hasattr(source, "to_pylist") else source.to_list()
 
 
@@ -56,15 +58,15 @@ def _convert_column(source: Any, name: str) -> pd.Series:
         column = source.to_pandas()
     except Exception:
         try:
-            cells = _cells(source)
+            cells = _to_python_list(source)
         except Exception as error:
             raise DataError(
                 f"Column {name!r} has a type that pandas cannot hold ({error}). Drop the column, "
                 "or cast it to numbers or text."
             ) from error
         is_whole = infer_dtype(cells) == "integer"
-        column = pd.Series(_exact(source) if is_whole else cells)
-    return pd.Series(_exact(source)) if _is_doubtful(column) else column
+        column = pd.Series(_convert_losslessly(source) if is_whole else cells)
+    return pd.Series(_convert_losslessly(source)) if _may_lose_precision(column) else column
 
 
 def _convert_table(table: Any) -> pd.DataFrame:
@@ -74,28 +76,30 @@ def _convert_table(table: Any) -> pd.DataFrame:
     levels = [name for name in about.get("index_columns", ()) if name in table.schema.names]
     names = list(getattr(table.schema, "names", ())) if levels else [None] * frame.shape[1]
     for position, field in enumerate(i for i, name in enumerate(names) if name not in levels):
-        if _is_doubtful(frame.iloc[:, position]):
-            frame.isetitem(position, _exact(_column_at(table, field)))
+        if _may_lose_precision(frame.iloc[:, position]):
+            frame.isetitem(position, _convert_losslessly(_get_column_at(table, field)))
     index = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
-    if levels and any(map(_is_doubtful, index)):
+    if levels and any(map(_may_lose_precision, index)):
         index = [
-            pd.Index(_exact(table.column(name)), name=level.name) if _is_doubtful(level) else level
+            pd.Index(_convert_losslessly(table.column(name)), name=level.name)
+            if _may_lose_precision(level)
+            else level
             for name, level in zip(levels, index, strict=True)
         ]
         frame = frame.set_index(index)
     return frame
 
 
-def _is_doubtful(column: pd.Series | pd.Index) -> bool:
+def _may_lose_precision(column: pd.Series | pd.Index) -> bool:
     """Tell decimals, and floats that may have been rounded from integers."""
     if column.dtype == np.float64:
-        return column.hasnans and bool((np.abs(column.to_numpy()) >= _LONG).any())
+        return column.hasnans and bool((np.abs(column.to_numpy()) >= _MAX_EXACT_FLOAT_INT).any())
     return column.dtype.type is Decimal or infer_dtype(column) == "decimal"
 
 
-def _exact(source: Any) -> Any:
+def _convert_losslessly(source: Any) -> Any:
     """Give a column in the plainest type that keeps its values apart."""
-    cells = _cells(source)
+    cells = _to_python_list(source)
     floats = np.array(cells, dtype=float)
     distinct = set(cells) - {None}
     if any(isinstance(cell, float) for cell in distinct):
@@ -106,6 +110,10 @@ def _exact(source: Any) -> Any:
             return whole
         if None not in cells:
             return whole.astype(np.int64)
-        return pd.array(whole, dtype="Int64") if (np.abs(floats) >= _LONG).any() else floats
+        return (
+            pd.array(whole, dtype="Int64")
+            if (np.abs(floats) >= _MAX_EXACT_FLOAT_INT).any()
+            else floats
+        )
     merged = len(set(map(float, distinct))) < len(distinct)
     return np.array(cells, dtype=object) if merged else floats

@@ -11,12 +11,12 @@ import pint
 from pandas.api.types import infer_dtype, is_complex_dtype, is_numeric_dtype
 
 from .. import _units as units
-from .._errors import DataError, counted, suggestion
-from .._units.headers import without_brackets
-from .time.calendar import clock_hours
+from .._errors import DataError, format_count, suggest_choice
+from .._units.headers import strip_brackets
+from .time.calendar import parse_clock_hours
 
 # Why a column of amounts may be text, from the most telling sign to the least.
-_CAUSES = (
+_NON_NUMERIC_CAUSES = (
     (
         r"\d+:[0-5]\d",
         "that may be hours and minutes, or minutes and seconds. Give the unit of its first "
@@ -39,22 +39,22 @@ _CAUSES = (
 
 
 @dataclass(frozen=True)
-class Numbers:
+class NumericColumn:
     """A number for each row."""
 
     values: Any
     unit: units.Unit | None
-    lowest: float  # NaN if any is missing
+    min_value: float  # NaN if any is missing
 
 
-def folded(name: object) -> str:
+def normalize_name(name: object) -> str:
     """Give the form in which names that differ by case or outer space are equal."""
     if isinstance(name, float) and name.is_integer():  # as a pivot names its columns
         name = int(name)
     return str(name).replace("\xa0", " ").strip().casefold()
 
 
-def _kind_of(value: object) -> str:
+def _describe_type(value: object) -> str:
     library = type(value).__module__.partition(".")[0]
     return f"{library} {type(value).__name__}".removeprefix("builtins ")
 
@@ -63,7 +63,7 @@ def _is_number(value: object) -> bool:
     return not isinstance(value, str | complex) and hasattr(value, "__float__")
 
 
-def durations(column: pd.Series, fields: int = 2) -> Any:
+def parse_durations(column: pd.Series, fields: int = 2) -> Any:
     """Read text such as ``1:30`` in the unit of its first field; None if any is not that."""
     pattern = rf"\d+(:[0-5]\d){{{fields - 1},2}}(\.\d+)?"
     if column.dtype.kind != "O" or not re.fullmatch(pattern, str(next(iter(column.dropna()), ""))):
@@ -71,7 +71,7 @@ def durations(column: pd.Series, fields: int = 2) -> Any:
     codes, texts = pd.factorize(column)
     if not all(re.fullmatch(pattern, str(text)) for text in texts):
         return None
-    return np.array([*(clock_hours(str(text)) for text in texts), np.nan], dtype=float)[codes]
+    return np.array([*(parse_clock_hours(str(text)) for text in texts), np.nan], dtype=float)[codes]
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Columns:
     def __post_init__(self) -> None:
         if not isinstance(self.frame, pd.DataFrame):
             raise DataError(
-                f"Expected a pandas DataFrame, not a {_kind_of(self.frame)}. "
+                f"Expected a pandas DataFrame, not a {_describe_type(self.frame)}. "
                 "To read a file, use dpl.read(path)."
             )
 
@@ -100,27 +100,29 @@ class Columns:
             return None
         if name in names:
             return name
-        alike = [known for known in names if folded(known) == folded(name)]
+        alike = [known for known in names if normalize_name(known) == normalize_name(name)]
         return alike[0] if len(alike) == 1 else None
 
-    def absent(self, name: object) -> str:
+    def format_not_found(self, name: object) -> str:
         """Say that a column is not there, and what might have been meant."""
-        hint = suggestion(name, self.names)
-        if any(folded(known).startswith(f"{folded(name)} [") for known in self.names):
+        hint = suggest_choice(name, self.names)
+        if any(
+            normalize_name(known).startswith(f"{normalize_name(name)} [") for known in self.names
+        ):
             hint = "Call .depletion.with_units() first, to read the units in the headers."
         for known, dtype in self.frame.dtypes.items():
-            text = dtype.kind == "O" and units.unit_of(self.frame[known]) is None
-            if text and folded(without_brackets(known)) == folded(name):
+            text = dtype.kind == "O" and units.get_unit(self.frame[known]) is None
+            if text and normalize_name(strip_brackets(known)) == normalize_name(name):
                 hint = f"{known!r} holds text, so it keeps its header. Make it all numbers."
         return f"There is no column {name!r}. {hint}"
 
-    def series(self, name: Hashable) -> pd.Series:
+    def get_series(self, name: Hashable) -> pd.Series:
         """Give a column or an index level, under its own name and a default index."""
         if not isinstance(name, Hashable):
             raise DataError(f"Expected a column's name, not a {type(name).__name__}.")
         found: Any = self.find(name)
         if found is None:
-            raise DataError(self.absent(name))
+            raise DataError(self.format_not_found(name))
         if found in self.frame.columns:
             column = self.frame[found]
         else:
@@ -130,7 +132,7 @@ class Columns:
         values = column.to_numpy() if column.dtype == object else column.array
         return pd.Series(values, name=found, dtype=column.dtype, copy=False)
 
-    def aligned(self, values: pd.Series, problem: str) -> pd.Series:
+    def align_series(self, values: pd.Series, problem: str) -> pd.Series:
         """Put a Series in the order of the rows, or raise `problem` if it lacks any."""
         index = self.frame.index
         if values.index.equals(index):
@@ -139,27 +141,29 @@ class Columns:
             raise DataError(problem)
         return values.reindex(index)
 
-    def forbid(self, what: str, values: Any, bad: Any, problem: str) -> None:
+    def check_rows(self, what: str, values: Any, bad: Any, problem: str) -> None:
         """Raise if any row is marked `bad`."""
         if bad.any():
-            self.refuse(what, values, bad, problem)
+            self.raise_for_rows(what, values, bad, problem)
 
-    def refuse(self, what: str, values: Any, bad: Any, problem: str) -> NoReturn:
+    def raise_for_rows(self, what: str, values: Any, bad: Any, problem: str) -> NoReturn:
         """Raise for the first of the rows marked `bad`."""
         rows = np.flatnonzero(bad)
         value = values.iloc[rows[0]] if isinstance(values, pd.Series) else values[rows[0]]
         shown = repr(value) if isinstance(value, str) else str(value)
-        more = f" (and in {counted(len(rows) - 1, 'other row')})" if len(rows) > 1 else ""
-        raise DataError(f"{what} is {shown} in row {self.row(rows[0])}{more}: {problem}")
+        more = f" (and in {format_count(len(rows) - 1, 'other row')})" if len(rows) > 1 else ""
+        raise DataError(
+            f"{what} is {shown} in row {self.format_row_label(rows[0])}{more}: {problem}"
+        )
 
-    def row(self, position: int) -> str:
+    def format_row_label(self, position: int) -> str:
         """Name a row by its label in the index."""
         return repr(self.frame.index[position : position + 1].tolist()[0])
 
-    def numeric(self, value: Any, what: str) -> tuple[Any, units.Unit | None]:
+    def to_numeric(self, value: Any, what: str) -> tuple[Any, units.Unit | None]:
         """Give a column, a quantity or a number as magnitudes and a unit."""
         if isinstance(value, pint.Quantity):
-            return units.parse(value)
+            return units.parse_quantity(value)
         if isinstance(value, np.ndarray) and value.dtype.kind in "iuf":
             return value, None
         if isinstance(value, list) and not all(map(pd.api.types.is_scalar, value)):
@@ -169,18 +173,18 @@ class Columns:
                 raise DataError(f"{what} is {value!r}, where a number is needed.")
             return np.float64(value), None
         column: Any = value if isinstance(value, pd.Series) else pd.Series(value)
-        if units.unit_of(column) is not None or (
+        if units.get_unit(column) is not None or (
             is_numeric_dtype(column.dtype) and not is_complex_dtype(column.dtype)
         ):
-            values = units.magnitudes(column)
-            return values * 1.0 if values.dtype == bool else values, units.unit_of(column)
+            values = units.get_magnitudes(column)
+            return values * 1.0 if values.dtype == bool else values, units.get_unit(column)
         if column.dtype == object and infer_dtype(column) == "timedelta":
             column = pd.to_timedelta(column)
         if column.dtype.kind == "m":
-            return units.magnitudes(column / pd.Timedelta(hours=1)), units.registry().hour
+            return units.get_magnitudes(column / pd.Timedelta(hours=1)), units.get_registry().hour
         cells = column.astype(object)
-        if (hours := durations(cells, fields=3)) is not None:
-            return hours, units.registry().hour
+        if (hours := parse_durations(cells, fields=3)) is not None:
+            return hours, units.get_registry().hour
         if infer_dtype(cells) not in ("integer", "floating", "mixed-integer-float", "empty"):
             self._check_cells(cells, what)
         return cells.where(cells.notna(), np.nan).to_numpy(dtype=float), None
@@ -195,18 +199,18 @@ class Columns:
         if bad.any():
             # Point at the cell that made the column text, if there is one.
             texts = cells.map(str)
-            for pattern, problem in _CAUSES:
-                self.forbid(what, cells, bad & texts.str.fullmatch(pattern), problem)
+            for pattern, problem in _NON_NUMERIC_CAUSES:
+                self.check_rows(what, cells, bad & texts.str.fullmatch(pattern), problem)
 
-    def numbers(self, value: Any, what: str, *, signed: bool = False) -> Numbers:
+    def validate_numbers(self, value: Any, what: str, *, signed: bool = False) -> NumericColumn:
         """Give a finite or missing number for each row, not negative unless `signed`."""
-        values, unit = self.numeric(value, what)
+        values, unit = self.to_numeric(value, what)
         size = len(self.frame)
         if np.ndim(values) == 0:
             values = np.full(size, float(values))
         elif np.shape(values) != (size,):
             raise DataError(
-                f"{what} has {np.size(values):,} values for {counted(size, 'row')}. "
+                f"{what} has {np.size(values):,} values for {format_count(size, 'row')}. "
                 "Give one for each row."
             )
         lowest, highest = (values.min(), values.max()) if size else (np.inf, 0)
@@ -214,9 +218,9 @@ class Columns:
             bad = np.isinf(values) if signed else np.isinf(values) | (values < 0)
             need = "finite" if signed else "finite and not negative"
             cure = "Correct it, or leave it empty if it is unknown."
-            self.forbid(what, values, bad, f"it must be {need}. {cure}")
-        return Numbers(values, unit, float(lowest))
+            self.check_rows(what, values, bad, f"it must be {need}. {cure}")
+        return NumericColumn(values, unit, float(lowest))
 
-    def amounts(self, name: Hashable) -> Numbers:
+    def read_amounts(self, name: Hashable) -> NumericColumn:
         """Give a column of amounts, such as catch, effort or area."""
-        return self.numbers(self.series(name), f"Column {name!r}")
+        return self.validate_numbers(self.get_series(name), f"Column {name!r}")

@@ -9,32 +9,32 @@ import pandas as pd
 from .. import _units as units
 from .._numerics.arrays import Array
 from .columns import Columns
-from .groups import any_row
-from .keys import match
+from .groups import find_row_per_code
+from .keys import match_keys
 
 
-def taken(column: pd.Series, rows: Array) -> pd.Series:
+def take_rows(column: pd.Series, rows: Array) -> pd.Series:
     """Select rows by position, with a blank for -1, and keep the unit."""
-    if (unit := units.unit_of(column)) is not None:
-        values = np.append(units.magnitudes(column), np.nan)[rows]
-        return pd.Series(units.attach(values, unit), name=column.name)
+    if (unit := units.get_unit(column)) is not None:
+        values = np.append(units.get_magnitudes(column), np.nan)[rows]
+        return pd.Series(units.attach_unit(values, unit), name=column.name)
     values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
     return pd.Series(pd.api.extensions.take(values, rows, allow_fill=True), name=column.name)
 
 
 @dataclass(frozen=True)
-class Constant:
+class GroupValues:
     """A value for each group, and the rows that hold another. Blanks are passed over."""
 
     values: pd.Series
-    clashes: Array
-    rows: Array  # where each value was found; -1 for a blank
+    conflict_rows: Array
+    value_rows: Array  # where each value was found; -1 for a blank
 
     @classmethod
-    def of(cls, column: pd.Series, codes: Array, size: int) -> Self:
+    def from_column(cls, column: pd.Series, codes: Array, size: int) -> Self:
         """Reduce a column, given each row's group."""
         if units.is_numeric(column):
-            cells = units.magnitudes(column)
+            cells = units.get_magnitudes(column)
             known = cells == cells
         else:
             try:
@@ -42,36 +42,36 @@ class Constant:
             except TypeError:  # lists and the like
                 cells = pd.factorize(column.map(repr, na_action="ignore"))[0]
             known = cells >= 0
-        rows = any_row(codes, size, None if known.all() else known)
+        rows = find_row_per_code(codes, size, None if known.all() else known)
         same = cells == cells[rows][codes] if len(cells) else known
-        return cls(taken(column, rows), np.flatnonzero(known & ~same), rows)
+        return cls(take_rows(column, rows), np.flatnonzero(known & ~same), rows)
 
     @classmethod
-    def if_any(cls, column: pd.Series, codes: Array, size: int) -> pd.Series | None:
+    def values_if_constant(cls, column: pd.Series, codes: Array, size: int) -> pd.Series | None:
         """Give a value for each group, or None if some group has two."""
         # A column of lengths gives itself away at once, and need not be read to its end.
         for rows in (slice(20_000), slice(None))[len(codes) <= 20_000 :]:
-            found = cls.of(column.iloc[rows], codes[rows], size)
-            if len(found.clashes):
+            found = cls.from_column(column.iloc[rows], codes[rows], size)
+            if len(found.conflict_rows):
                 return None
         return found.values
 
 
-def stacked_rows(table: pd.DataFrame, more: pd.DataFrame) -> pd.DataFrame:
+def append_rows(table: pd.DataFrame, more: pd.DataFrame) -> pd.DataFrame:
     """Put more rows under a table, in the types and the units of its own columns."""
-    columns = {name: _extended(column, more[name]) for name, column in table.items()}
+    columns = {name: _append_to_column(column, more[name]) for name, column in table.items()}
     return pd.DataFrame(columns, index=pd.RangeIndex(len(table) + len(more)))
 
 
-def _extended(column: pd.Series, more: pd.Series) -> pd.Series:
+def _append_to_column(column: pd.Series, more: pd.Series) -> pd.Series:
     name = str(column.name)
-    if column.dtype.kind == "O" and units.unit_of(column) is None and more.dtype.kind in "iuf":
+    if column.dtype.kind == "O" and units.get_unit(column) is None and more.dtype.kind in "iuf":
         # A spreadsheet drops the zeros of a code such as 007, and that is still the same site.
         labels = column.dropna().drop_duplicates().astype(object)
-        rows = match(labels.to_frame(name), more.to_frame(name))
+        rows = match_keys(labels.to_frame(name), more.to_frame(name))
         more = pd.Series(
             np.where(
-                rows >= 0, taken(labels, rows), more.astype(object).map(str, na_action="ignore")
+                rows >= 0, take_rows(labels, rows), more.astype(object).map(str, na_action="ignore")
             )
         )
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -79,10 +79,12 @@ def _extended(column: pd.Series, more: pd.Series) -> pd.Series:
         column = column.cat.add_categories(new)
         more = more.astype(object).astype(column.dtype)
     elif units.is_numeric(column) and column.dtype.kind != "b":
-        values, unit = Columns(more.to_frame(name)).numeric(more, name)
-        if (own := units.unit_of(column)) is not None or unit is not None:
+        values, unit = Columns(more.to_frame(name)).to_numeric(more, name)
+        if (own := units.get_unit(column)) is not None or unit is not None:
             values = values if unit is None else units.convert(values, unit, own, name)
-            return pd.Series(units.attach(np.append(units.magnitudes(column), values), own))
+            return pd.Series(
+                units.attach_unit(np.append(units.get_magnitudes(column), values), own)
+            )
         # A year must stay a whole number, for factor(year) names its levels by their spelling.
         whole = column.dtype.kind in "iu" and not (np.asarray(values) % 1).any()
         more = pd.Series(values).astype(np.int64 if whole else float)

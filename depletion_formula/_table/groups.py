@@ -9,11 +9,11 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from .. import _units as units
-from .._errors import DataError, listing, warn
+from .._errors import DataError, format_list, warn
 from .._numerics.arrays import Array
 from .columns import Columns
-from .groupings import key_columns, keys_of
-from .groupings import key_names as key_names
+from .groupings import as_key_list as as_key_list
+from .groupings import get_key_columns, resolve_keys
 
 # A name, a Grouper and a function are all Hashable.
 type Key = Hashable | pd.Series | pd.Index | Array | Mapping[Any, Any]
@@ -27,22 +27,22 @@ class Groups:
     keys: pd.DataFrame  # a row a group
     order: Array | None  # None if the rows are sorted already
     starts: Array
-    size: int  # the number of rows
+    n_rows: int  # the number of rows
 
     @property
     def lengths(self) -> Array:
         """The number of rows in each group."""
-        return np.diff(self.starts, append=self.size)
+        return np.diff(self.starts, append=self.n_rows)
 
     @property
-    def owners(self) -> Array:
+    def group_index(self) -> Array:
         """The group of each sorted row."""
         return np.repeat(np.arange(len(self.starts)), self.lengths)
 
     @property
     def codes(self) -> Array:
         """The group of each row, in the rows' own order."""
-        return self.unsort(self.owners)
+        return self.unsort(self.group_index)
 
     def sort(self, values: Array) -> Array:
         """Put a value for each row in the sorted order."""
@@ -57,30 +57,32 @@ class Groups:
         return original
 
 
-def group(
+def group_rows(
     columns: Columns, by: By, within: tuple[Array, int] | None = None, quiet: bool = False
 ) -> Groups:
     """Sort by keys, then by ranks `within` each group; ties keep their order.
 
     Keys that look alike draw a warning, unless `quiet`.
     """
-    keys, codes, span = _coded(columns, by, quiet)
-    order = _order(*(_combine([(codes, span), within]) if within else (codes, span)))
+    keys, codes, span = _encode_keys(columns, by, quiet)
+    order = _compute_sort_order(
+        *(_combine_codes([(codes, span), within]) if within else (codes, span))
+    )
     if order is not None:
         codes = codes.take(order)
-    starts = run_starts(codes)
+    starts = find_run_starts(codes)
     first = starts if order is None else order[starts]
-    return Groups(_table(keys, first), order, starts, len(codes))
+    return Groups(_build_key_frame(keys, first), order, starts, len(codes))
 
 
-def number(columns: Columns, by: By, quiet: bool = False) -> tuple[Array, pd.DataFrame]:
+def factorize_groups(columns: Columns, by: By, quiet: bool = False) -> tuple[Array, pd.DataFrame]:
     """Give each row's group and the sorted keys, as `group` would, but sort no rows."""
-    keys, codes, span = _coded(columns, by, quiet)
-    codes, seen = compress(codes, span)
-    return codes, _table(keys, any_row(codes, len(seen)))
+    keys, codes, span = _encode_keys(columns, by, quiet)
+    codes, seen = compress_codes(codes, span)
+    return codes, _build_key_frame(keys, find_row_per_code(codes, len(seen)))
 
 
-def compress(codes: Array, span: int) -> tuple[Array, Array]:
+def compress_codes(codes: Array, span: int) -> tuple[Array, Array]:
     """Give each code its rank among the distinct ones, and list those."""
     if span > 4 * len(codes):
         return pd.factorize(codes, sort=True)
@@ -89,7 +91,7 @@ def compress(codes: Array, span: int) -> tuple[Array, Array]:
     return (np.cumsum(seen) - 1)[codes], np.flatnonzero(seen)
 
 
-def any_row(codes: Array, size: int, among: Array | None = None) -> Array:
+def find_row_per_code(codes: Array, size: int, among: Array | None = None) -> Array:
     """Give a row with each code, or -1 if there is none `among` those marked."""
     rows = np.arange(len(codes)) if among is None else np.flatnonzero(among)
     found = np.full(size, -1)
@@ -97,25 +99,25 @@ def any_row(codes: Array, size: int, among: Array | None = None) -> Array:
     return found
 
 
-def _coded(columns: Columns, by: By, quiet: bool) -> tuple[list[pd.Series], Array, int]:
-    keys = key_columns(columns, keys_of(columns, by))
+def _encode_keys(columns: Columns, by: By, quiet: bool) -> tuple[list[pd.Series], Array, int]:
+    keys = get_key_columns(columns, resolve_keys(columns, by))
     if not keys:
         return keys, np.zeros(len(columns.frame), dtype=np.int8), 1
-    return keys, *_combine([_rank(key, quiet) for key in keys])
+    return keys, *_combine_codes([_rank_key(key, quiet) for key in keys])
 
 
-def _table(keys: list[pd.Series], rows: Array) -> pd.DataFrame:
+def _build_key_frame(keys: list[pd.Series], rows: Array) -> pd.DataFrame:
     table = {key.name: key.take(rows).reset_index(drop=True) for key in keys}
     return pd.DataFrame(table, index=pd.RangeIndex(len(rows)))
 
 
-def run_starts(codes: Array) -> Array:
+def find_run_starts(codes: Array) -> Array:
     """Find where each run of equal values starts."""
     changes = np.flatnonzero(codes[1:] != codes[:-1]) + 1
     return np.concatenate([np.zeros(min(len(codes), 1), dtype=np.intp), changes])
 
 
-def _rank(key: pd.Series, quiet: bool) -> tuple[Array, int]:
+def _rank_key(key: pd.Series, quiet: bool) -> tuple[Array, int]:
     """Give whole numbers that sort as the key does, and a bound on them."""
     if isinstance(key.dtype, np.dtype) and key.dtype.kind == "i" and len(key):
         values = key.to_numpy()
@@ -124,7 +126,7 @@ def _rank(key: pd.Series, quiet: bool) -> tuple[Array, int]:
     try:
         if isinstance(key.dtype, pd.ArrowDtype) and hasattr(key.dtype.pyarrow_dtype, "index_type"):
             key = key.astype(object)  # Arrow cannot sort a dictionary
-        plain = key if units.unit_of(key) is None else units.magnitudes(key)
+        plain = key if units.get_unit(key) is None else units.get_magnitudes(key)
         codes, seen = pd.factorize(plain, sort=True)
     except TypeError as error:
         raise DataError(
@@ -133,11 +135,11 @@ def _rank(key: pd.Series, quiet: bool) -> tuple[Array, int]:
         ) from None
     if not quiet:
         categorical = isinstance(key.dtype, pd.CategoricalDtype)
-        warn_of_lookalikes(key.name, pd.Index(np.asarray(seen)) if categorical else seen)
+        warn_if_labels_similar(key.name, pd.Index(np.asarray(seen)) if categorical else seen)
     return np.where(codes < 0, len(seen), codes), len(seen) + 1
 
 
-def warn_of_lookalikes(name: Hashable, seen: Any, role: str = "Key") -> None:
+def warn_if_labels_similar(name: Hashable, seen: Any, role: str = "Key") -> None:
     """Warn of distinct values that differ only by case or surrounding space."""
     if infer_dtype(seen) not in ("string", "mixed-integer"):
         return
@@ -146,12 +148,12 @@ def warn_of_lookalikes(name: Hashable, seen: Any, role: str = "Key") -> None:
         alike = seen[folded == folded[folded.duplicated()][0]]
         warn(
             f"{role} {name!r} has values that differ only by case or surrounding space: "
-            f"{listing([repr(value) for value in alike])}. They are kept apart; if "
+            f"{format_list([repr(value) for value in alike])}. They are kept apart; if "
             "they are one, tidy the column with .str.strip().str.title()."
         )
 
 
-def _combine(ranked: list[tuple[Array, int]]) -> tuple[Array, int]:
+def _combine_codes(ranked: list[tuple[Array, int]]) -> tuple[Array, int]:
     codes, span = ranked[0]
     for more, width in ranked[1:]:
         if span * width >= 2**62:
@@ -161,7 +163,7 @@ def _combine(ranked: list[tuple[Array, int]]) -> tuple[Array, int]:
     return codes, span
 
 
-def _order(codes: Array, span: int) -> Array | None:
+def _compute_sort_order(codes: Array, span: int) -> Array | None:
     if (codes[1:] >= codes[:-1]).all():
         return None
     bits = len(codes).bit_length()

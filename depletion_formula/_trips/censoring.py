@@ -25,73 +25,79 @@ from functools import partial
 import numpy as np
 import scipy
 
-from .._numerics.absorbed import Design
-from .._numerics.arrays import Array, ratio
+from .._numerics.absorbed import AbsorbedDesign
+from .._numerics.arrays import Array, safe_divide
 
-_SHAPES = np.log([0.02, 1e5])  # a catch's error is then from 700% down to 0.3%
-_DELTA = 1e-3  # in ln k, for derivatives
+_LOG_SHAPE_BOUNDS = np.log([0.02, 1e5])  # a catch's error is then from 700% down to 0.3%
+_LOG_SHAPE_STEP = 1e-3  # in ln k, for derivatives
 # A count model is worth fitting if the mean catch is small, or if Poisson noise would make up at
 # least this share of the variance. Otherwise the two models hardly differ.
-_SMALL_CATCH, _POISSON_SHARE = 30, 0.25
+_SMALL_MEAN_CATCH, _MIN_POISSON_FRACTION = 30, 0.25
 
 
 @dataclass(frozen=True)
-class Completed:
+class CensoredFit:
     """Each trip's catch as if there were no limit."""
 
     mean: Array
     variance: Array  # 0 unless it was capped
-    information: Array  # observed, as a share of what is expected without a limit
-    shift: Array  # in the mean, were ln k higher by its standard error
+    relative_information: Array  # observed, as a share of what is expected without a limit
+    dispersion_shift: Array  # in the mean, were ln k higher by its standard error
     converged: Array  # for each group
     # For each group of whole catches, to compare this fit with another; NaN if there is no need.
     log_likelihood: Array
 
 
-def complete(design: Design, catch: Array, capped: Array, offset: Array, rank: Array) -> Completed:
+def fit_censored_gamma(
+    design: AbsorbedDesign, catch: Array, capped: Array, offset: Array, rank: Array
+) -> CensoredFit:
     """Fit catches above zero, of which the `capped` are given as their limits."""
-    owners, total = design.owners, design.by_group
+    group_index, total = design.group_index, design.sum_by_group
     counted = total(catch % 1) == 0
-    log_catch = np.log(catch - 0.5 * (capped & counted[owners]))
+    log_catch = np.log(catch - 0.5 * (capped & counted[group_index]))
 
     def at(log_shape: Array) -> partial[tuple[Array, Array, Array]]:
-        return partial(_likelihood, log_catch, capped, np.exp(log_shape), owners)
+        return partial(_censored_gamma_loglik, log_catch, capped, np.exp(log_shape), group_index)
 
-    eta = offset + design.step(log_catch - offset, np.ones(len(catch)))[0]
+    eta = offset + design.newton_step(log_catch - offset, np.ones(len(catch)))[0]
     log_shape, done = np.ones(len(rank)), total(capped) == 0
     for _ in range(50):
         eta, _, converged = design.maximise(at(log_shape), eta)
-        below, here, above = (at(log_shape + side * _DELTA)(eta) for side in (-1, 0, 1))
+        below, here, above = (at(log_shape + side * _LOG_SHAPE_STEP)(eta) for side in (-1, 0, 1))
         # Newton's step on the profile likelihood, along which η follows k.
-        cross = (above[1] - below[1]) / (2 * _DELTA)
-        follows = design.step(cross, here[2])[0]
-        slope = total(above[0] - below[0]) / (2 * _DELTA) - rank / 2
-        curvature = total((2 * here[0] - above[0] - below[0]) / _DELTA**2 - cross * follows)
+        cross = (above[1] - below[1]) / (2 * _LOG_SHAPE_STEP)
+        follows = design.newton_step(cross, here[2])[0]
+        slope = total(above[0] - below[0]) / (2 * _LOG_SHAPE_STEP) - rank / 2
+        curvature = total(
+            (2 * here[0] - above[0] - below[0]) / _LOG_SHAPE_STEP**2 - cross * follows
+        )
         step = np.clip(slope / np.maximum(curvature, 1e-9), -1.5, 1.5) * ~done
-        step = np.clip(log_shape + step, *_SHAPES) - log_shape
+        step = np.clip(log_shape + step, *_LOG_SHAPE_BOUNDS) - log_shape
         done |= np.abs(step) < 1e-5
         if done.all():
             break
         step[done] = 0
-        log_shape, eta = log_shape + step, eta + follows * step[owners]
-    (_, h, j), k, m = here, np.exp(log_shape)[owners], np.exp(eta)
+        log_shape, eta = log_shape + step, eta + follows * step[group_index]
+    (_, h, j), k, m = here, np.exp(log_shape)[group_index], np.exp(eta)
     # The mean's derivative in ln k, with η following.
     drift = m * (follows * (k + h - j) + cross - h) / k
-    typical = ratio(total(m), total(np.ones(len(m))))
-    small = counted & (typical < np.maximum(_SMALL_CATCH, np.exp(log_shape) / _POISSON_SHARE))
-    rows, rounded = small[owners], np.zeros(len(catch))
-    rounded[rows] = _log_probability(catch[rows], capped[rows], k[rows], m[rows])
-    return Completed(
+    typical = safe_divide(total(m), total(np.ones(len(m))))
+    small = counted & (
+        typical < np.maximum(_SMALL_MEAN_CATCH, np.exp(log_shape) / _MIN_POISSON_FRACTION)
+    )
+    rows, rounded = small[group_index], np.zeros(len(catch))
+    rounded[rows] = _rounded_gamma_log_prob(catch[rows], capped[rows], k[rows], m[rows])
+    return CensoredFit(
         mean=np.where(capped, np.maximum(m * (1 + h / k), catch), catch),
         variance=np.where(capped, (m / k) ** 2 * (k + h - j), 0),
-        information=j / k,
-        shift=capped * drift / np.sqrt(np.maximum(curvature, 0.5))[owners],
+        relative_information=j / k,
+        dispersion_shift=capped * drift / np.sqrt(np.maximum(curvature, 0.5))[group_index],
         converged=converged & done,
         log_likelihood=np.where(small & (typical > 0), total(rounded), np.nan),
     )
 
 
-def _log_probability(catch: Array, capped: Array, shape: Array, mean: Array) -> Array:
+def _rounded_gamma_log_prob(catch: Array, capped: Array, shape: Array, mean: Array) -> Array:
     """Give the log probability that a gamma catch is rounded to the whole number recorded."""
     low = np.where(catch > 1, catch - 0.5, 0) * shape / mean
     high = np.where(capped, np.inf, catch + 0.5) * shape / mean
@@ -101,12 +107,12 @@ def _log_probability(catch: Array, capped: Array, shape: Array, mean: Array) -> 
     return np.log(np.maximum(np.where(low > shape, *either), 1e-300))
 
 
-def _likelihood(
-    log_catch: Array, capped: Array, shapes: Array, owners: Array, eta: Array
+def _censored_gamma_loglik(
+    log_catch: Array, capped: Array, shapes: Array, group_index: Array, eta: Array
 ) -> tuple[Array, Array, Array]:
-    k, log_z = shapes[owners], np.log(shapes)[owners] + log_catch - eta
+    k, log_z = shapes[group_index], np.log(shapes)[group_index] + log_catch - eta
     z = np.exp(log_z)
-    value = k * log_z - z - scipy.special.gammaln(shapes)[owners]
+    value = k * log_z - z - scipy.special.gammaln(shapes)[group_index]
     score, information = z - k, z.copy()
     k, z, density = k[capped], z[capped], value[capped]
     tail = scipy.special.gammaincc(k, z)

@@ -29,82 +29,88 @@ from typing import Self
 import numpy as np
 import scipy
 
-from .._numerics.absorbed import Design
-from .._numerics.arrays import Array, ratio
-from .censoring import Completed
+from .._numerics.absorbed import AbsorbedDesign
+from .._numerics.arrays import Array, safe_divide
+from .censoring import CensoredFit
 
 # Each group has two parameters beside η. The first is its overdispersion, ln(1 + ȳ/k) for the mean
 # catch ȳ. Unlike ln k, it is finite for Poisson counts, so the search can get there. The second
 # is π.
-_LOWEST, _HIGHEST = np.array([2e-3, 1e-6]), np.array([8.0, 0.99])
-_LONGEST_STEP = np.array([0.7, 0.2])
-_DELTA = 1e-3  # in the overdispersion, for derivatives
+_COUNT_LOWER_BOUNDS, _COUNT_UPPER_BOUNDS = np.array([2e-3, 1e-6]), np.array([8.0, 0.99])
+_MAX_NEWTON_STEP = np.array([0.7, 0.2])
+_OVERDISPERSION_STEP = 1e-3  # in the overdispersion, for derivatives
 
 
-def complete_counts(design: Design, catch: Array, capped: Array, offset: Array) -> Completed:
+def fit_censored_counts(
+    design: AbsorbedDesign, catch: Array, capped: Array, offset: Array
+) -> CensoredFit:
     """Fit whole catches, zeros included. The `capped` ones are given as their limits."""
-    owners, total = design.owners, design.by_group
+    group_index, total = design.group_index, design.sum_by_group
     trips = total(np.ones(len(catch)))
-    mean_catch = ratio(total(catch), trips)
+    mean_catch = safe_divide(total(catch), trips)
 
-    def at(parameters: Array) -> _Counts:
-        size = (mean_catch / np.expm1(parameters[:, 0]))[owners]
-        return _Counts.of(catch, capped, size, parameters[owners, 1])
+    def at(parameters: Array) -> _CensoredCountModel:
+        size = (mean_catch / np.expm1(parameters[:, 0]))[group_index]
+        return _CensoredCountModel.from_parameters(catch, capped, size, parameters[group_index, 1])
 
-    eta = offset + design.step(np.log(catch + 0.5) - offset, np.ones(len(catch)))[0]
-    start = np.column_stack([np.full(len(trips), 0.3), ratio(total(catch == 0), trips) / 2])
-    parameters, done = np.clip(start, _LOWEST, _HIGHEST), trips == 0
+    eta = offset + design.newton_step(np.log(catch + 0.5) - offset, np.ones(len(catch)))[0]
+    start = np.column_stack([np.full(len(trips), 0.3), safe_divide(total(catch == 0), trips) / 2])
+    parameters, done = np.clip(start, _COUNT_LOWER_BOUNDS, _COUNT_UPPER_BOUNDS), trips == 0
     for _ in range(50):
         model = at(parameters)
-        eta, _, converged = design.maximise(model.likelihood, eta)
-        neighbours = (at(parameters + np.array([side * _DELTA, 0])) for side in (-1, 1))
-        gradient, curvature, eta_slopes = _profile(design, eta, model, *neighbours)
-        step = _newton_step(parameters, gradient, curvature)
+        eta, _, converged = design.maximise(model.log_likelihood, eta)
+        neighbours = (
+            at(parameters + np.array([side * _OVERDISPERSION_STEP, 0])) for side in (-1, 1)
+        )
+        gradient, curvature, eta_slopes = _differentiate_profile(design, eta, model, *neighbours)
+        step = _bounded_newton_step(parameters, gradient, curvature)
         done |= np.abs(step).max(axis=1) < 1e-5
         if done.all():
             break
         step[done] = 0
         parameters = parameters + step
-        eta = eta + np.clip((eta_slopes * step[owners]).sum(axis=1), -1, 1)
+        eta = eta + np.clip((eta_slopes * step[group_index]).sum(axis=1), -1, 1)
 
-    value, _, information = model.likelihood(eta)
-    mean, variance = model.moments(eta)
+    value, _, information = model.log_likelihood(eta)
+    mean, variance = model.uncensored_moments(eta)
     # The mean's derivative in the overdispersion, while η and π follow at their best values.
-    follows = -ratio(curvature[:, 0, 1], curvature[:, 1, 1]) * (parameters[:, 1] > 1e-3)
-    nudge = _DELTA * np.column_stack([np.ones(len(trips)), follows])
-    nudged = at(parameters + nudge).moments(eta + (eta_slopes * nudge[owners]).sum(axis=1))[0]
+    follows = -safe_divide(curvature[:, 0, 1], curvature[:, 1, 1]) * (parameters[:, 1] > 1e-3)
+    nudge = _OVERDISPERSION_STEP * np.column_stack([np.ones(len(trips)), follows])
+    nudged = at(parameters + nudge).uncensored_moments(
+        eta + (eta_slopes * nudge[group_index]).sum(axis=1)
+    )[0]
     precision = np.maximum(curvature[:, 0, 0] + follows * curvature[:, 0, 1], 0.5)
-    return Completed(
+    return CensoredFit(
         mean=mean,
         variance=variance,
-        information=np.where(capped, information * (np.exp(-eta) + 1 / model.size), 1),
-        shift=(nudged - mean) / _DELTA / np.sqrt(precision)[owners],
+        relative_information=np.where(capped, information * (np.exp(-eta) + 1 / model.size), 1),
+        dispersion_shift=(nudged - mean) / _OVERDISPERSION_STEP / np.sqrt(precision)[group_index],
         converged=converged & done,
         log_likelihood=total(value),
     )
 
 
 @dataclass(frozen=True)
-class _Counts:
+class _CensoredCountModel:
     """The catches and their distribution, apart from its mean. Each array has a value a trip."""
 
     catch: Array
     capped: Array
     size: Array  # k
-    inflation: Array  # π
-    constant: Array  # the part of ln f(y) that does not depend on the mean
+    zero_inflation: Array  # π
+    log_normalizer: Array  # the part of ln f(y) that does not depend on the mean
 
     @classmethod
-    def of(cls, catch: Array, capped: Array, size: Array, inflation: Array) -> Self:
+    def from_parameters(cls, catch: Array, capped: Array, size: Array, inflation: Array) -> Self:
         """Work out the constant once, since the search for η evaluates f many times."""
         constant = -scipy.special.betaln(catch + 1, size) - np.log(catch + size)
         return cls(catch, capped, size, inflation, constant)
 
-    def _negative_binomial(self, eta: Array) -> tuple[Array, Array, Array]:
+    def _negative_binomial_loglik(self, eta: Array) -> tuple[Array, Array, Array]:
         """Give each trip's log likelihood, score and information without zero inflation."""
         y, k, m, capped = self.catch, self.size, np.exp(eta), self.capped
         p = m / (m + k)
-        value = self.constant + y * np.log(p) - k * np.log1p(m / k)
+        value = self.log_normalizer + y * np.log(p) - k * np.log1p(m / k)
         score, information = (y - m) * (1 - p), (y + k) * p * (1 - p)
         y, k, p, log_f = y[capped], k[capped], p[capped], value[capped]
         tail = scipy.special.betainc(y, k, p)
@@ -117,12 +123,12 @@ class _Counts:
         value[capped], score[capped] = log_tail, h
         return value, score, information
 
-    def likelihood(self, eta: Array) -> tuple[Array, Array, Array]:
+    def log_likelihood(self, eta: Array) -> tuple[Array, Array, Array]:
         """Give each trip's log likelihood, and its score and information for η."""
-        value, score, information = self._negative_binomial(eta)
-        value += np.log1p(-self.inflation)
+        value, score, information = self._negative_binomial_loglik(eta)
+        value += np.log1p(-self.zero_inflation)
         zero = self.catch == 0
-        either = np.logaddexp(value[zero], np.log(self.inflation[zero]))
+        either = np.logaddexp(value[zero], np.log(self.zero_inflation[zero]))
         by_chance = np.exp(value[zero] - either)  # the probability that a zero is not an extra one
         observed = by_chance * (information[zero] - (1 - by_chance) * score[zero] ** 2)
         # Newton's step goes uphill only if no trip has a negative weight.
@@ -132,11 +138,13 @@ class _Counts:
 
     def inflation_score(self, value: Array) -> Array:
         """Give each trip's score for π, from its log likelihood."""
-        return (np.exp(-value * (self.catch == 0)) * (self.catch == 0) - 1) / (1 - self.inflation)
+        return (np.exp(-value * (self.catch == 0)) * (self.catch == 0) - 1) / (
+            1 - self.zero_inflation
+        )
 
-    def moments(self, eta: Array) -> tuple[Array, Array]:
+    def uncensored_moments(self, eta: Array) -> tuple[Array, Array]:
         """Give the mean and the variance of what each trip would have caught without a limit."""
-        _, h, j = self._negative_binomial(eta)
+        _, h, j = self._negative_binomial_loglik(eta)
         m, k = np.exp(eta), self.size
         p = m / (m + k)
         mean = np.where(self.capped, np.maximum(m + h / (1 - p), self.catch), self.catch)
@@ -144,41 +152,52 @@ class _Counts:
         return mean, variance * self.capped
 
 
-def _profile(
-    design: Design, eta: Array, model: _Counts, lower: _Counts, higher: _Counts
+def _differentiate_profile(
+    design: AbsorbedDesign,
+    eta: Array,
+    model: _CensoredCountModel,
+    lower: _CensoredCountModel,
+    higher: _CensoredCountModel,
 ) -> tuple[Array, Array, Array]:
     """Differentiate the profile likelihood of each group's overdispersion and π.
 
     Returns its gradient (groups, 2), minus its Hessian (groups, 2, 2), and the derivatives of
-    the best η (trips, 2). `lower` and `higher` differ from `model` by `_DELTA` in overdispersion.
+    the best η (trips, 2). `lower` and `higher` differ from `model` by `_OVERDISPERSION_STEP` in overdispersion.
     """
-    total = design.by_group
-    below, (value, score, information), above = (m.likelihood(eta) for m in (lower, model, higher))
+    total = design.sum_by_group
+    below, (value, score, information), above = (
+        m.log_likelihood(eta) for m in (lower, model, higher)
+    )
     for_inflation = model.inflation_score(value)
-    gradient = [total(above[0] - below[0]) / (2 * _DELTA), total(for_inflation)]
+    gradient = [total(above[0] - below[0]) / (2 * _OVERDISPERSION_STEP), total(for_inflation)]
     mixed = lower.inflation_score(below[0]) - higher.inflation_score(above[0])
     direct = [
-        [(2 * value - above[0] - below[0]) / _DELTA**2, mixed / (2 * _DELTA)],
-        [mixed / (2 * _DELTA), for_inflation**2],
+        [
+            (2 * value - above[0] - below[0]) / _OVERDISPERSION_STEP**2,
+            mixed / (2 * _OVERDISPERSION_STEP),
+        ],
+        [mixed / (2 * _OVERDISPERSION_STEP), for_inflation**2],
     ]
     # How the score for η changes with each of the two parameters.
     cross = [
-        (above[1] - below[1]) / (2 * _DELTA),
-        -score * (for_inflation + 1 / (1 - model.inflation)),
+        (above[1] - below[1]) / (2 * _OVERDISPERSION_STEP),
+        -score * (for_inflation + 1 / (1 - model.zero_inflation)),
     ]
-    slopes = [design.step(each, information)[0] for each in cross]
+    slopes = [design.newton_step(each, information)[0] for each in cross]
     curvature = [[total(direct[a][b] - cross[a] * slopes[b]) for b in (0, 1)] for a in (0, 1)]
     return np.transpose(gradient), np.transpose(curvature), np.transpose(slopes)
 
 
-def _newton_step(parameters: Array, gradient: Array, curvature: Array) -> Array:
+def _bounded_newton_step(parameters: Array, gradient: Array, curvature: Array) -> Array:
     """Give a step uphill that keeps each group's two parameters within their bounds."""
     # The curvature in π soars near 0, so a step that overshot to there would be slow to return.
-    lowest = np.maximum(_LOWEST, parameters * [0, 0.05])
-    held = np.where(gradient < 0, parameters <= 1.001 * _LOWEST, parameters >= _HIGHEST)
+    lowest = np.maximum(_COUNT_LOWER_BOUNDS, parameters * [0, 0.05])
+    held = np.where(
+        gradient < 0, parameters <= 1.001 * _COUNT_LOWER_BOUNDS, parameters >= _COUNT_UPPER_BOUNDS
+    )
     free = ~held[:, None] & ~held[..., None]
     values, vectors = np.linalg.eigh(np.where(free, curvature, np.eye(2)))
     along = np.einsum("gij,gi->gj", vectors, gradient * ~held) / np.maximum(np.abs(values), 1e-6)
     step = np.einsum("gij,gj->gi", vectors, along)
-    step /= np.maximum((np.abs(step) / _LONGEST_STEP).max(axis=1, keepdims=True), 1)
-    return np.asarray(np.clip(parameters + step, lowest, _HIGHEST) - parameters)
+    step /= np.maximum((np.abs(step) / _MAX_NEWTON_STEP).max(axis=1, keepdims=True), 1)
+    return np.asarray(np.clip(parameters + step, lowest, _COUNT_UPPER_BOUNDS) - parameters)

@@ -4,13 +4,13 @@ import math
 import re
 
 from .._errors import UnitError
-from .application import registry
-from .text import AmbiguousUnitError, Unit, label, parse_unit, powers
+from .application import get_registry
+from .text import AmbiguousUnitError, Unit, format_unit, get_unit_powers, parse_unit
 
-_HEADER = re.compile(r"(.*\S)\s*(?:\[([^\[\]]+)\]|\(([^()]+)\))\s*", re.DOTALL)
+_HEADER_PATTERN = re.compile(r"(.*\S)\s*(?:\[([^\[\]]+)\]|\(([^()]+)\))\s*", re.DOTALL)
 # pint finds a unit in almost any note: (a) is a year, (est) an exastere. Round
 # brackets hold notes as often as units, so there only these count.
-_EVERYDAY = {
+_FISHERIES_UNITS = {
     "gram",
     "kilogram",
     "metric_ton",
@@ -43,43 +43,43 @@ _EVERYDAY = {
     "degree_Fahrenheit",
     "percent",
 }
-_FOOTNOTES = frozenset("abcdef")
-_GEAR = frozenset(
+_FOOTNOTE_LETTERS = frozenset("abcdef")
+_COUNT_DIMENSIONS = frozenset(
     f"[{name}]"
     for name in ["individual", "trap", "hook", "net", "line", "angler", "vessel", "haul"]
 )
 
 
-def with_unit(name: object, unit: Unit | None) -> object:
+def format_header(name: object, unit: Unit | None) -> object:
     """Write a header."""
-    return name if unit is None else f"{name} [{label(unit)}]"
+    return name if unit is None else f"{name} [{format_unit(unit)}]"
 
 
-def without_brackets(header: object) -> object:
+def strip_brackets(header: object) -> object:
     """Give a header without the brackets at its end, whatever they hold."""
-    match = _HEADER.fullmatch(header) if isinstance(header, str) else None
+    match = _HEADER_PATTERN.fullmatch(header) if isinstance(header, str) else None
     return match[1] if match else header
 
 
-def without_unit(header: object) -> object:
+def strip_header_unit(header: object) -> object:
     """Give a header without a unit at its end, even one that is ambiguous."""
     try:
-        return header if split_header(header) is None else without_brackets(header)
+        return header if split_header(header) is None else strip_brackets(header)
     except UnitError:
-        return without_brackets(header)
+        return strip_brackets(header)
 
 
-def is_readable(header: object) -> bool:
+def is_header_unambiguous(header: object) -> bool:
     """Tell whether a header has no brackets, or a clear unit in them."""
     try:
-        return without_brackets(header) == header or split_header(header) is not None
+        return strip_brackets(header) == header or split_header(header) is not None
     except UnitError:
         return False
 
 
 def split_header(header: object) -> tuple[str, str] | None:
     """Separate a header into a name and unit text, if its brackets hold a unit."""
-    match = _HEADER.fullmatch(header) if isinstance(header, str) else None
+    match = _HEADER_PATTERN.fullmatch(header) if isinstance(header, str) else None
     if match is None:
         return None
     name, text = match[1], match[2] or match[3]
@@ -92,38 +92,40 @@ def split_header(header: object) -> tuple[str, str] | None:
         ) from None
     except UnitError:
         return None
-    names = [name for name, _ in powers(unit)]
-    if not names or (match[3] and (text in _FOOTNOTES or not all(map(is_everyday, names)))):
+    names = [name for name, _ in get_unit_powers(unit)]
+    if not names or (
+        match[3] and (text in _FOOTNOTE_LETTERS or not all(map(is_fisheries_unit, names)))
+    ):
         return None
-    return None if match[3] and _is_note(name, text, unit) else (name, text)
+    return None if match[3] and _is_header_note(name, text, unit) else (name, text)
 
 
-def multiplier(header: object) -> float:
+def parse_header_multiplier(header: object) -> float:
     """Return the number at the start of a header's unit, as in ``catch (1000 kg)``, or else 1."""
     try:
         parts = split_header(header)
     except UnitError:
         return 1
-    return 1 if parts is None else _numerator(parts[1])[0]
+    return 1 if parts is None else _parse_numerator(parts[1])[0]
 
 
-def may_be_note(header: object) -> bool:
+def multiplier_may_be_note(header: object) -> bool:
     """Tell whether a header's multiplier could be a note instead, as in ``length (5 mm)``.
 
     Square brackets always hold a unit, and tables are often in hundreds or thousands.
     """
-    factor = multiplier(header)
+    factor = parse_header_multiplier(header)
     is_usual = factor == 1 or (factor >= 100 and math.log10(factor) % 1 == 0)
     return str(header).rstrip().endswith(")") and not is_usual
 
 
-def _numerator(text: str) -> tuple[float, Unit]:
+def _parse_numerator(text: str) -> tuple[float, Unit]:
     return parse_unit(re.split(r"/|\bper\b", text)[0].strip() or "1")
 
 
-def _is_note(name: str, text: str, unit: Unit) -> bool:
+def _is_header_note(name: str, text: str, unit: Unit) -> bool:
     """Tell a year, a mesh or a duration, as in ``catch (30 min)``, from a multiplier."""
-    factor, top = _numerator(text)
+    factor, top = _parse_numerator(text)
     kinds = set(top.dimensionality)
     if (not kinds and top != unit and re.search(r"/ *\d", text)) or kinds == {"[mass]", "[length]"}:
         return True
@@ -135,6 +137,8 @@ def _is_note(name: str, text: str, unit: Unit) -> bool:
     return not counted and not re.search("effort|area|length|hooks|traps", name, re.IGNORECASE)
 
 
-def is_everyday(name: str) -> bool:
+def is_fisheries_unit(name: str) -> bool:
     """Tell a unit that fisheries use from the many others that pint knows."""
-    return name in _EVERYDAY or not _GEAR.isdisjoint(registry().Unit(name).dimensionality)
+    return name in _FISHERIES_UNITS or not _COUNT_DIMENSIONS.isdisjoint(
+        get_registry().Unit(name).dimensionality
+    )

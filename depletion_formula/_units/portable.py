@@ -7,45 +7,45 @@ from collections.abc import Iterable, Mapping
 
 import pint
 
-from .._errors import UnitError, listing, warn
-from .application import registry
-from .headers import is_everyday
-from .multiples import parts_of
-from .text import Unit, as_labelled, parse, powers, vocabulary
+from .._errors import UnitError, format_list, warn
+from .application import get_registry
+from .headers import is_fisheries_unit
+from .multiples import decode_multiple_name
+from .text import Unit, get_unit_powers, parse_per_multiple_label, parse_quantity, use_vocabulary
 
-_MARK = "_stored"  # ends a name that has another meaning here
+_STORED_SUFFIX = "_stored"  # ends a name that has another meaning here
 
 
-def definitions(units: Iterable[Unit | None]) -> dict[str, str]:
+def export_definitions(units: Iterable[Unit | None]) -> dict[str, str]:
     """Define each name in some units by base units, and those by their dimensions."""
-    known, bases, derived = registry(), {}, {}
-    for name in [name for unit in units if unit is not None for name, _ in powers(unit)]:
+    known, bases, derived = get_registry(), {}, {}
+    for name in [name for unit in units if unit is not None for name, _ in get_unit_powers(unit)]:
         factor, root = known.get_root_units(name)
-        for base, _ in powers(root):
+        for base, _ in get_unit_powers(root):
             bases[base] = str(known.Unit(base).dimensionality).replace("dimensionless", "[]")
         if name not in bases and factor is not None:
-            parts = (f"{base} ** {power!r}" for base, power in powers(root))
+            parts = (f"{base} ** {power!r}" for base, power in get_unit_powers(root))
             derived[name] = " * ".join([repr(factor), *parts])
     return bases | derived
 
 
-def define(wanted: Mapping[str, str]) -> dict[str, str]:
+def import_definitions(wanted: Mapping[str, str]) -> dict[str, str]:
     """Give each of `definitions` a name that has its meaning here: its own, if that can be."""
-    known, names = registry(), dict[str, str]()
+    known, names = get_registry(), dict[str, str]()
     for name, definition in wanted.items():
         if "[" not in definition:
             definition = re.sub(r"\S+(?= \*\* )", lambda m: names.get(m[0], m[0]), definition)
-        local = re.sub(f"({_MARK})+$", "", name)
-        while known.parse_unit_name(local) and not _means(local, definition):
-            local += _MARK
+        local = re.sub(f"({_STORED_SUFFIX})+$", "", name)
+        while known.parse_unit_name(local) and not _matches_definition(local, definition):
+            local += _STORED_SUFFIX
         if not known.parse_unit_name(local):
             known.define(f"{local} = {definition}")
         names[name] = known.get_name(local)
     return names
 
 
-def _means(name: str, definition: str) -> bool:
-    known = registry()
+def _matches_definition(name: str, definition: str) -> bool:
+    known = get_registry()
     try:
         factor, root = known.get_root_units(name)
     except pint.PintError:
@@ -56,24 +56,24 @@ def _means(name: str, definition: str) -> bool:
         )
     size, *parts = definition.split(" * ")
     bases = {base: float(power) for base, power in (part.split(" ** ") for part in parts)}
-    theirs, their_root = known.get_root_units(rebuild(bases, {}))
+    theirs, their_root = known.get_root_units(rebuild_unit(bases, {}))
     # Releases of pint differ in the last digits of a measured constant.
     return root == their_root and math.isclose(factor, float(size) * theirs, rel_tol=1e-7)
 
 
-def rebuild(parts: Mapping[str, float], names: Mapping[str, str]) -> Unit:
+def rebuild_unit(parts: Mapping[str, float], names: Mapping[str, str]) -> Unit:
     """Make a unit from its `powers`, under the `names` that `define` gave."""
-    unit = registry().dimensionless
+    unit = get_registry().dimensionless
     for name, power in parts.items():
-        unit = unit * registry().Unit(names.get(name, name)) ** power
+        unit = unit * get_registry().Unit(names.get(name, name)) ** power
     return unit
 
 
-def define_stored(wanted: Mapping[str, str]) -> dict[str, str]:
+def import_stored_definitions(wanted: Mapping[str, str]) -> dict[str, str]:
     """Do as `define` does, and say which units had to take another name."""
-    names = define(wanted)
+    names = import_definitions(wanted)
     for name, local in names.items():
-        if local.endswith(_MARK) and local != name:
+        if local.endswith(_STORED_SUFFIX) and local != name:
             warn(
                 f"{name!r} meant {wanted[name].replace(' ** 1', '')} when this fit was stored, "
                 f"and means something else here. The fit keeps its meaning, as {local!r}."
@@ -81,48 +81,57 @@ def define_stored(wanted: Mapping[str, str]) -> dict[str, str]:
     return names
 
 
-def from_labels(labels: list[str], wanted: Mapping[str, str] | None) -> list[Unit | None]:
+def parse_legacy_labels(labels: list[str], wanted: Mapping[str, str] | None) -> list[Unit | None]:
     """Read the symbols in which older fits were stored, by any `definitions` that they have."""
     words = list(dict.fromkeys(re.findall(r"[^\s*/^\d.][^\s*/^]*", " ".join(labels))))
-    here = {word: _name_here(word) for word in words}
+    here = {word: _resolve_local_name(word) for word in words}
     if wanted is None:
         meant = {word: name for word, name in here.items() if name is not None}
-        if odd := [f"{w!r} as {n}" for w, n in meant.items() if not is_everyday(n)]:
+        if odd := [f"{w!r} as {n}" for w, n in meant.items() if not is_fisheries_unit(n)]:
             warn(
-                f"This fit was stored with only the symbols of its units, and reads {listing(odd)}."
+                f"This fit was stored with only the symbols of its units, and reads {format_list(odd)}."
                 " If that was a unit of your own, define it as it was before opening the fit."
             )
     else:
-        names = define_stored(wanted)
-        meant = {word: names[name] for word, name in _paired(here, wanted).items()}
+        names = import_stored_definitions(wanted)
+        meant = {word: names[name] for word, name in _match_symbols_to_names(here, wanted).items()}
     for word in words:
         if word not in meant:
             name = re.sub(r"\W", "_", word) + "_unknown"
-            meant[word] = define({name: f"[{name}]"})[name]
+            meant[word] = import_definitions({name: f"[{name}]"})[name]
             warn(
                 f"This fit does not record what its unit {word!r} meant. Its numbers are intact, "
                 f"in {meant[word]!r}, which converts to nothing. Fit again to restore it."
             )
-    with vocabulary({word: registry().Unit(name) for word, name in meant.items()}):
-        return [(as_labelled(text) or parse(text)[1]) if text else None for text in labels]
+    with use_vocabulary({word: get_registry().Unit(name) for word, name in meant.items()}):
+        return [
+            (parse_per_multiple_label(text) or parse_quantity(text)[1]) if text else None
+            for text in labels
+        ]
 
 
-def _name_here(word: str) -> str | None:
+def _resolve_local_name(word: str) -> str | None:
     with contextlib.suppress(UnitError):
-        return next((name for name, _ in powers(parse(word)[1])), None)
+        return next((name for name, _ in get_unit_powers(parse_quantity(word)[1])), None)
     return None
 
 
-def _paired(here: Mapping[str, str | None], wanted: Mapping[str, str]) -> dict[str, str]:
+def _match_symbols_to_names(
+    here: Mapping[str, str | None], wanted: Mapping[str, str]
+) -> dict[str, str]:
     """Tell which name each word of the labels stood for, given what it names `here`."""
     found = {word: word if word in wanted else name for word, name in here.items()}
     # A base unit may be listed only because another is defined by it.
     implied = set(re.findall(r"\S+(?= \*\* )", " ".join(wanted.values())))
-    listed = {*wanted, *(parts[1] for name in wanted if (parts := parts_of(name)))}
+    listed = {*wanted, *(parts[1] for name in wanted if (parts := decode_multiple_name(name)))}
     if "kelvin" in wanted:  # a scale with a zero of its own may have no definition
         implied.add("kelvin")
         listed |= {"degree_Celsius", "degree_Fahrenheit"}
-    free = [n for n in wanted if n not in {*implied, *found.values()} and parts_of(n) is None]
+    free = [
+        n
+        for n in wanted
+        if n not in {*implied, *found.values()} and decode_multiple_name(n) is None
+    ]
     lost = [word for word, name in found.items() if name not in listed]
     if len(free) > len(lost):  # a symbol of the user's is a base unit's too, as g may be
         lost = [w for w, n in found.items() if w in lost or (n in implied and w != n)]

@@ -9,13 +9,13 @@ from typing import Any
 
 import pint
 
-from .._errors import UnitError, setting, suggestion
-from .application import registry
-from .multiples import name_of, parts_of
+from .._errors import UnitError, set_context_var, suggest_choice
+from .application import get_registry
+from .multiples import decode_multiple_name, encode_multiple_name
 
 Unit = Any  # pint's Unit, whose class depends on the registry
 
-_SPELLINGS = {
+_UNIT_ALIASES = {
     "mt": "metric_ton",
     "MT": "metric_ton",
     "T": "metric_ton",
@@ -24,12 +24,12 @@ _SPELLINGS = {
     "%": "percent",
     **dict.fromkeys(("n", "N", "no", "No", "nos", "number", "numbers", "#"), "individual"),
 }
-_AMBIGUOUS = {
+_AMBIGUOUS_UNITS = {
     **dict.fromkeys(("ton", "tons", "Mt"), "'tonne', 'short_ton' or 'long_ton'"),
     "nm": "'nautical_mile' or 'nanometer'",
 }
-_PLAIN = {"ton": "short_ton", "nanometer": "nanometer", "day": "day"}
-_COMMON = [
+_SYMBOL_OVERRIDES = {"ton": "short_ton", "nanometer": "nanometer", "day": "day"}
+_SUGGESTED_UNITS = [
     "kg",
     "g",
     "lb",
@@ -59,16 +59,16 @@ _COMMON = [
     "trap_haul",
 ]
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻–−", "0123456789---")
-_NUMBER = re.compile(
+_NUMBER_PATTERN = re.compile(
     r"\s*([1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?|\d*\.?\d+(?:[eE][-+]?\d+)?)(?![\d,.]|'?s\b)"
 )
-_POWER = r"(?:\s*(?:\^|\*\*)\s*(-?\d{1,2}(?:\.\d+)?)|(-?\d))?(?!\d)"
-_WORD = re.compile(rf"[-\s*·×]*((?:[^\W\d]|[°%#])+)\.?{_POWER}")
+_EXPONENT_REGEX = r"(?:\s*(?:\^|\*\*)\s*(-?\d{1,2}(?:\.\d+)?)|(-?\d))?(?!\d)"
+_WORD_PATTERN = re.compile(rf"[-\s*·×]*((?:[^\W\d]|[°%#])+)\.?{_EXPONENT_REGEX}")
 # Some of pint's own names hold digits or signs, as those of its constants do.
-_NAME = re.compile(rf"[-\s*·×]*([^\W\d]\w*){_POWER}")
-_MULTIPLES = {"hundred": 100, "thousand": 1000, "million": 1e6}
+_PINT_NAME_PATTERN = re.compile(rf"[-\s*·×]*([^\W\d]\w*){_EXPONENT_REGEX}")
+_NUMBER_WORDS = {"hundred": 100, "thousand": 1000, "million": 1e6}
 # Powers of ten as tables write them: 10³, x1000, 1 000, '000 and 000s.
-_TENS = re.compile(
+_POWER_OF_TEN_PATTERN = re.compile(
     r"""(?<![^\s*·×,]) (?:[x×*]\s*)?
     (?: 10 \s* (?:\^|\*\*) \s* (-?\d\d?)
       | ( (?:1?0*['’]?|10{0,2}[,\ ]) 000 (?:[,.'’\ ]000)* | (?<=[x×*])10+ | (?<=[x×*]\ )10+ ) )
@@ -77,40 +77,40 @@ _TENS = re.compile(
     """,
     re.VERBOSE,
 )
-_FULL_NAME = r"[^\W\d]\w*(?: \*\* \d{1,2}(?:\.\d+)?)?"
-_FULL_NAMES = re.compile(rf"(?:/ )?{_FULL_NAME}(?: [*/] {_FULL_NAME})*")
+_FULL_NAME_REGEX = r"[^\W\d]\w*(?: \*\* \d{1,2}(?:\.\d+)?)?"
+_FULL_NAMES_PATTERN = re.compile(rf"(?:/ )?{_FULL_NAME_REGEX}(?: [*/] {_FULL_NAME_REGEX})*")
 
 
-_words: ContextVar[Any] = ContextVar("words", default=None)
+_active_vocabulary: ContextVar[Any] = ContextVar("words", default=None)
 
 
-def vocabulary(given: Mapping[str, Unit]) -> contextlib.AbstractContextManager[dict[str, Unit]]:
+def use_vocabulary(given: Mapping[str, Unit]) -> contextlib.AbstractContextManager[dict[str, Unit]]:
     """Read some words as the units given, and collect what any others are read as."""
-    return setting(_words, dict(given))
+    return set_context_var(_active_vocabulary, dict(given))
 
 
 class AmbiguousUnitError(UnitError):
     """Text that names different units in different places."""
 
 
-def parse(text: object) -> tuple[float, Unit]:
+def parse_quantity(text: object) -> tuple[float, Unit]:
     """Read a unit, or an amount of one, as a factor and a unit.
 
     Hyphens and spaces bind tighter than a slash, so ``kg/1000 trap-nights`` is
     0.001 of ``kilogram / trap_night``. Nothing is handed to pint's evaluator.
     """
     if isinstance(text, pint.Quantity):
-        return text.magnitude, adopt(text.units)
+        return text.magnitude, to_application_registry(text.units)
     if isinstance(text, pint.Unit):
-        return 1.0, adopt(text)
+        return 1.0, to_application_registry(text)
     if not isinstance(text, str) or not text.strip() or len(text) > 200:
         raise UnitError(f"{text!r:.60} is not a unit. Write one as text, such as 'kg'.")
     plain = re.sub(r"(?<=\d)(?=[⁰¹²³⁴⁵⁶⁷⁸⁹⁻])", "^", text).translate(_SUPERSCRIPTS)
     plain = re.sub(r"[()]", " ", plain).strip()
     top, *bottom = re.split(r"/|\bper\b", plain)
-    factor, unit = _product(top, text)
+    factor, unit = _parse_product(top, text)
     for part in bottom:
-        divisor, per = _product(part, text)
+        divisor, per = _parse_product(part, text)
         if not (part.strip() and divisor):
             raise UnitError(f"The unit {text!r} is incomplete. Write it like 'kg/trap'.")
         factor, unit = factor / divisor, unit / per
@@ -123,45 +123,45 @@ def parse_unit(text: object, column: object = "") -> tuple[float, Unit]:
         text = re.sub(r"(?<![\d.])1((?:\.000)+)(?!\d)", lambda m: "1" + m[1].replace(".", ""), text)
         if text.strip() == "kt" and re.search("speed|wind|current", str(column), re.IGNORECASE):
             text = "knot"
-    factor, unit = parse(text)
+    factor, unit = parse_quantity(text)
     if not factor > 0:
         raise UnitError(f"The unit {text!r} would multiply by zero. Write it like '1000 kg'.")
     return factor, unit
 
 
-def from_full_names(text: str) -> Unit | None:
+def parse_full_unit_names(text: str) -> Unit | None:
     """Read a unit as pint prints it after a number, such as ``kilogram / meter ** 2``.
 
     Return None for any other spelling, such as a symbol or a plural.
     """
-    if not _FULL_NAMES.fullmatch(text):
+    if not _FULL_NAMES_PATTERN.fullmatch(text):
         return None
-    unit = registry().dimensionless
+    unit = get_registry().dimensionless
     for operator, name, power in re.findall(r"(/?) ?([^\W\d]\w*)(?: \*\* ([\d.]+))?", text):
         try:
-            part = registry().Unit(name)
+            part = get_registry().Unit(name)
         except pint.PintError, ValueError:
             return None
-        if name != "dimensionless" and powers(part) != [(name, 1)]:
+        if name != "dimensionless" and get_unit_powers(part) != [(name, 1)]:
             return None
         exponent = float(power) if "." in power else int(power or 1)
         unit *= part ** (-exponent if operator else exponent)
     return unit
 
 
-def _product(part: str, text: str) -> tuple[float, Unit]:
+def _parse_product(part: str, text: str) -> tuple[float, Unit]:
     factor, position, part = 1.0, 0, part.strip()
-    if tens := _TENS.search(part):
+    if tens := _POWER_OF_TEN_PATTERN.search(part):
         factor = 10.0 ** int(tens[1] or tens[2].count("0"))
         part = f"{part[: tens.start()]} {part[tens.end() :]}".strip(" ,")
-    if number := _NUMBER.match(part):
+    if number := _NUMBER_PATTERN.match(part):
         factor, position = factor * float(number[1].replace(",", "")), number.end()
     words: list[tuple[str, float]] = []
     square = 1
-    while word := _next_word(part, position):
+    while word := _match_next_word(part, position):
         name, position = word[1], word.end()
-        if (stem := name.lower().removesuffix("s")) in _MULTIPLES:
-            factor *= _MULTIPLES[stem]
+        if (stem := name.lower().removesuffix("s")) in _NUMBER_WORDS:
+            factor *= _NUMBER_WORDS[stem]
         elif name.lower() in ("sq", "square"):
             square = 2
         elif name not in ("of", "x") and (
@@ -176,108 +176,110 @@ def _product(part: str, text: str) -> tuple[float, Unit]:
         )
     # "trap nights" and "metric ton" are each one unit, where the registry has it.
     if len(words) == 2 and words[0][1] in (1, words[1][1]):
-        joined = _lookup(f"{words[0][0]}_{words[1][0]}")
+        joined = _lookup_unit(f"{words[0][0]}_{words[1][0]}")
         if joined is not None:
             return factor, joined ** words[1][1]
-    unit = registry().dimensionless
+    unit = get_registry().dimensionless
     for name, power in words:
-        unit = unit * _known(name, text) ** power
+        unit = unit * _require_unit(name, text) ** power
     return factor, unit
 
 
-def _next_word(part: str, position: int) -> re.Match[str] | None:
-    whole = _NAME.match(part, position)
-    if whole and not whole[1].replace("_", "").isalpha() and _is_own_name(whole[1]):
+def _match_next_word(part: str, position: int) -> re.Match[str] | None:
+    whole = _PINT_NAME_PATTERN.match(part, position)
+    if whole and not whole[1].replace("_", "").isalpha() and _is_canonical_name(whole[1]):
         return whole
-    return _WORD.match(part, position)
+    return _WORD_PATTERN.match(part, position)
 
 
-def _is_own_name(name: str) -> bool:
-    return any(prefix + unit == name for prefix, unit, _ in registry().parse_unit_name(name))
+def _is_canonical_name(name: str) -> bool:
+    return any(prefix + unit == name for prefix, unit, _ in get_registry().parse_unit_name(name))
 
 
-def _lookup(name: str) -> Unit | None:
-    if (words := _words.get()) is None:
-        return _registered(name)
-    return words[name] if name in words else words.setdefault(name, _registered(name))
+def _lookup_unit(name: str) -> Unit | None:
+    if (words := _active_vocabulary.get()) is None:
+        return _lookup_in_registry(name)
+    return words[name] if name in words else words.setdefault(name, _lookup_in_registry(name))
 
 
-def _registered(name: str) -> Unit | None:
+def _lookup_in_registry(name: str) -> Unit | None:
     for spelling in (name, name.lower()):
-        spelling = _SPELLINGS.get(spelling, spelling)
-        if registry().parse_unit_name(spelling):
+        spelling = _UNIT_ALIASES.get(spelling, spelling)
+        if get_registry().parse_unit_name(spelling):
             try:
-                return registry().Unit(registry().get_name(spelling))
+                return get_registry().Unit(get_registry().get_name(spelling))
             except pint.PintError:  # a prefix on a unit that takes none
                 return None
     return None
 
 
-def _known(name: str, text: str) -> Unit:
-    if choices := _AMBIGUOUS.get(name) or _AMBIGUOUS.get(name.lower()):
+def _require_unit(name: str, text: str) -> Unit:
+    if choices := _AMBIGUOUS_UNITS.get(name) or _AMBIGUOUS_UNITS.get(name.lower()):
         raise AmbiguousUnitError(f"The unit {name!r} is ambiguous. Write {choices}.")
-    unit = registry().dimensionless if name == "dimensionless" else _lookup(name)
+    unit = get_registry().dimensionless if name == "dimensionless" else _lookup_unit(name)
     if unit is None:
         where = "" if name == text else f" in {text!r}"
         raise UnitError(
-            f"The unit {name!r}{where} is unknown. {suggestion(name, _COMMON)} "
+            f"The unit {name!r}{where} is unknown. {suggest_choice(name, _SUGGESTED_UNITS)} "
             "Add your own with pint.get_application_registry().define(...)."
         )
     return unit
 
 
-def powers(unit: Unit) -> list[tuple[str, Any]]:
+def get_unit_powers(unit: Unit) -> list[tuple[str, Any]]:
     """List the names in a unit, with their exponents."""
     return list(pint.util.to_units_container(unit).items())
 
 
-def adopt(unit: Unit) -> Unit:
+def to_application_registry(unit: Unit) -> Unit:
     """Move a unit, which may come from another registry, to the application's."""
-    return registry().Unit(pint.util.to_units_container(unit))
+    return get_registry().Unit(pint.util.to_units_container(unit))
 
 
-def label(unit: Unit | None) -> str:
+def format_unit(unit: Unit | None) -> str:
     """Write a unit briefly, in a form that `parse` reads back."""
     if unit is None:
         return ""
     top: list[str] = []
     bottom: list[str] = []
-    for name, power in powers(unit):
-        (top if power > 0 else bottom).append(_symbol(name, abs(power)))
+    for name, power in get_unit_powers(unit):
+        (top if power > 0 else bottom).append(_format_symbol(name, abs(power)))
     return "/".join(["*".join(top) or "1", *bottom])
 
 
-def _symbol(name: str, power: float) -> str:
-    if parts := parts_of(name):
-        return f"{parts[0] ** power:.12g} {_symbol(parts[1], parts[2] * power)}"
-    return _short_name(registry(), name) + ("" if power == 1 else f"^{power:g}")
+def _format_symbol(name: str, power: float) -> str:
+    if parts := decode_multiple_name(name):
+        return f"{parts[0] ** power:.12g} {_format_symbol(parts[1], parts[2] * power)}"
+    return _get_safe_symbol(get_registry(), name) + ("" if power == 1 else f"^{power:g}")
 
 
 @lru_cache(maxsize=1024)
-def _short_name(known: Any, name: str) -> str:
+def _get_safe_symbol(known: Any, name: str) -> str:
     """Give a unit's symbol, unless that would be read back as another unit."""
-    symbol = _PLAIN.get(name) or known.get_symbol(name)
-    spellings = [] if symbol in _SPELLINGS else [symbol]
+    symbol = _SYMBOL_OVERRIDES.get(name) or known.get_symbol(name)
+    spellings = [] if symbol in _UNIT_ALIASES else [symbol]
     for spelling in (*spellings, name):
-        with contextlib.suppress(UnitError), vocabulary({}):
-            if parse(spelling) == (1, known.Unit(name)):
+        with contextlib.suppress(UnitError), use_vocabulary({}):
+            if parse_quantity(spelling) == (1, known.Unit(name)):
                 return str(spelling)
     return name
 
 
-def multiple(factor: float, unit: Unit) -> Unit:
+def make_multiple_unit(factor: float, unit: Unit) -> Unit:
     """Give the unit that is so many of a length or an area, such as 100 m²."""
     if factor == 1:
         return unit
-    if len(parts := powers(unit)) != 1:
-        raise UnitError(f"Write a multiple of one unit, such as '100 m2', not of {label(unit)}.")
-    return registry().Unit(name_of(factor, parts[0][0], int(parts[0][1])))
+    if len(parts := get_unit_powers(unit)) != 1:
+        raise UnitError(
+            f"Write a multiple of one unit, such as '100 m2', not of {format_unit(unit)}."
+        )
+    return get_registry().Unit(encode_multiple_name(factor, parts[0][0], int(parts[0][1])))
 
 
-def as_labelled(text: str) -> Unit | None:
+def parse_per_multiple_label(text: str) -> Unit | None:
     """Give the unit over a multiple whose label this is, as ``fish/100 m^2`` is."""
     top, _, bottom = text.rpartition("/")
     if not (top and re.fullmatch(r"[\d.]+ \w+(\^2)?", bottom)):
         return None
-    unit = parse(top)[1] / multiple(*parse(bottom))
-    return unit if label(unit) == text else None
+    unit = parse_quantity(top)[1] / make_multiple_unit(*parse_quantity(bottom))
+    return unit if format_unit(unit) == text else None

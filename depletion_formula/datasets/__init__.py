@@ -5,7 +5,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-from .._errors import DepletionError, suggestion
+from .._errors import DepletionError, suggest_choice
 from .._table.labelling import with_units
 
 __all__ = ["catalog", "load"]
@@ -16,39 +16,39 @@ _POLOVINA = "Polovina and Tagami (1979), NMFS Honolulu Laboratory"
 
 
 @dataclass(frozen=True)
-class _Table:
+class _DatasetInfo:
     description: str
     source: str
     units: dict[str, str]
 
 
-_TABLES = {
-    "alamagan": _Table(
+_DATASETS = {
+    "alamagan": _DatasetInfo(
         "Shrimp at Alamagan Island: 15 days, two kinds of trap",
         f"{_RALSTON}, Table 1",
         {"standard": "kg", "pyramid": "kg", "effort": "trap_night"},
     ),
-    "laysan": _Table(
+    "laysan": _DatasetInfo(
         "Slipper lobster at Laysan bank: 34 days, three categories",
         f"{_CLARKE}, Table 1",
         {"legal": "lobster", "sublegal": "lobster", "berried": "lobster"} | {"effort": "trap_haul"},
     ),
-    "lobster_banks": _Table(
+    "lobster_banks": _DatasetInfo(
         "Laysan's legal lobster, with both Necker regions from May to December 1977",
         f"{_CLARKE}, Table 1; {_POLOVINA}, Table 1",
         {"catch": "lobster", "effort": "trap_night"},
     ),
-    "necker": _Table(
+    "necker": _DatasetInfo(
         "Spiny lobster at Necker Island: by month, two regions, 1976 to 1979",
         f"{_POLOVINA}, Table 1",
         {"catch": "lobster", "effort": "trap_night"},
     ),
-    "necker_survey": _Table(
+    "necker_survey": _DatasetInfo(
         "Share of legal lobster in research catches at Necker Island",
         f"{_POLOVINA}, Table 3",
         {"effort": "trap_night", "percent_legal": "percent"},
     ),
-    "nwhi_banks": _Table(
+    "nwhi_banks": _DatasetInfo(
         "Slipper lobster catch rate and area of the Northwestern Hawaiian banks",
         f"{_CLARKE}, Table 2",
         {"cpue": "lobster/trap_haul", "area": "km2", "printed_stock": "lobster"},
@@ -79,13 +79,13 @@ def load(name: str, units: bool = False) -> pd.DataFrame:
     0 1984-01-09     62.52     0.00      20
     1 1984-01-10     42.30    37.65      18
     """
-    if name not in _TABLES:
-        raise DepletionError(f"There is no dataset {name!r}. {suggestion(name, _TABLES)}")
+    if name not in _DATASETS:
+        raise DepletionError(f"There is no dataset {name!r}. {suggest_choice(name, _DATASETS)}")
     with files(__name__).joinpath(f"{name}.csv").open("rb") as file:
         frame = pd.read_csv(file)
     for column in frame.columns.intersection(["date", "month"]):
         frame[column] = pd.to_datetime(frame[column], format="ISO8601")
-    return with_units(frame, _TABLES[name].units) if units else frame
+    return with_units(frame, _DATASETS[name].units) if units else frame
 
 
 def catalog() -> pd.DataFrame:
@@ -109,5 +109,5 @@ def catalog() -> pd.DataFrame:
             "source": table.source,
             "units": ", ".join(f"{column}: {unit}" for column, unit in table.units.items()),
         }
-        for name, table in _TABLES.items()
+        for name, table in _DATASETS.items()
     )

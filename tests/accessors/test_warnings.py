@@ -57,7 +57,7 @@ CALLS = {
 
 
 class Survey:
-    _solved = FIT._solved
+    _state = FIT._state
     total = functools.cached_property(dpl.Fit.total)
 
 

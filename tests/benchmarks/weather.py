@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import depletion_formula as dpl
-from depletion_formula._fitting import Solved
+from depletion_formula._fitting import FitState
 from tests.benchmarks.running import markdown, run
 
 FITS = {"separate": {}, "share_q": {"share_q": "survey"}, "random": {"q": "~ (1 | .)"}}
@@ -89,7 +89,7 @@ KINDS = {
 
 def unaware(fit, *by, **options):
     """Give the total that takes no account of weather."""
-    with mock.patch.object(Solved, "weather", return_value=None):
+    with mock.patch.object(FitState, "estimate_time_effect", return_value=None):
         return fit.total(*by, **options)
 
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pytest
 
-from depletion_formula._cli.console import command_line
+from depletion_formula._cli.console import quote_command_line
 from tests.support import LESLIE
 
 FIT = ["fit", "log.csv", LESLIE, "--by", "bank"]
@@ -69,9 +69,9 @@ def test_redirected_input_without_a_number_is_still_protected(run, monkeypatch):
 )
 def test_a_command_is_quoted_for_its_platform(monkeypatch, word, quoted):
     monkeypatch.setattr("sys.platform", "linux")
-    assert shlex.split(command_line(["depletion", word])) == ["depletion", word]
+    assert shlex.split(quote_command_line(["depletion", word])) == ["depletion", word]
     monkeypatch.setattr("sys.platform", "win32")
-    assert command_line(["depletion", word]) == f"depletion {quoted}"
+    assert quote_command_line(["depletion", word]) == f"depletion {quoted}"
 
 
 def test_the_report_shows_the_command_as_windows_needs_it(run, monkeypatch):

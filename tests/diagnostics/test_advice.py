@@ -168,5 +168,8 @@ def test_checks_name_the_failures_on_every_front():
 
 
 def test_every_finding_can_be_printed_in_a_western_code_page():
-    texts = [*advice.CHECKS.values(), *(str(each) for each in advice._FAILED.values())]
+    texts = [
+        *advice.CHECK_ASSUMPTIONS.values(),
+        *(str(each) for each in advice._FINDINGS_AND_REMEDIES.values()),
+    ]
     assert " ".join(texts).encode("cp1252")

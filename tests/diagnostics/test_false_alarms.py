@@ -33,7 +33,7 @@ def test_the_zeros_of_a_stock_that_was_fished_out_fail_no_check(model, animal):
 def test_real_faults_still_change_the_verdict_on_leslie():
     def doubted(log):
         fit = log.depletion.model("~ leslie(catch, effort)", by="replicate", errors="ignore")
-        return np.mean(Verdicts.of(fit._solved).grades != "passed")
+        return np.mean(Verdicts.from_fit(fit._state).grades != "passed")
 
     options = {"periods": 20, "sigma": 0.1, "replicates": 100, "seed": 0}
     assert doubted(dpl.simulate(10_000, 0.08, 1, **options)) < 0.08

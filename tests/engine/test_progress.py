@@ -25,7 +25,7 @@ class Terminal(io.StringIO):
 def test_the_bar(monkeypatch, stream, patience, setting, shown):
     monkeypatch.setattr(sys, "stderr", stream())
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    monkeypatch.setattr(_progress, "PATIENCE", patience)
+    monkeypatch.setattr(_progress, "PROGRESS_DELAY_SECONDS", patience)
     monkeypatch.setenv("DEPLETION_PROGRESS", setting)
     logbook([20] * 20).depletion.fit(LESLIE, by="bank", ci="bootstrap", seed=0)
     assert ("bootstrap" in sys.stderr.getvalue()) == shown

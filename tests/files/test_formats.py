@@ -58,7 +58,7 @@ def test_other_formats_are_named(content, message):
 @pytest.mark.parametrize("name", ["gzip", "zip", "parquet"])
 def test_a_packed_file_has_the_limit_of_a_plain_one(name, monkeypatch):
     for module in ("containers", "parquet"):
-        monkeypatch.setattr(f"depletion_formula._files.formats.{module}.MOST_BYTES", 30)
+        monkeypatch.setattr(f"depletion_formula._files.formats.{module}.MAX_BYTES", 30)
     with pytest.raises(dpl.DataError, match="unpacks to over"):
         read(FORMATS[name])
 

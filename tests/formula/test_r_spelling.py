@@ -15,7 +15,7 @@ import depletion_formula as dpl
 import depletion_formula.dask
 from depletion_formula._formula.evaluation.evaluate import Scope
 from depletion_formula._formula.syntax.expression import Expression
-from depletion_formula._formula.syntax.source import Source
+from depletion_formula._formula.syntax.source import FormulaSource
 from depletion_formula._table.columns import Columns
 from tests.support import ANY_DECLINE, ANY_EFFECT, LESLIE, NUMBERS, logbook, only, reference, series
 
@@ -24,7 +24,9 @@ VALUES = reference("r_expressions").set_index("expression")
 
 
 def evaluate(text, rows=ROWS, by=None):
-    return Scope(Columns(rows), {}, by=by).value(Expression.parse(Source.of(text, "subset")))
+    return Scope(Columns(rows), {}, by=by).evaluate(
+        Expression.parse(FormulaSource.from_text(text, "subset"))
+    )
 
 
 def as_table(value):

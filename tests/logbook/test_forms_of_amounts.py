@@ -12,11 +12,11 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import depletion_formula as dpl
-from depletion_formula._results.arguments import for_groups
-from depletion_formula._units import registry
+from depletion_formula._results.arguments import parse_group_amounts
+from depletion_formula._units import get_registry
 from tests.support import LESLIE, bare
 
-Q = registry().Quantity
+Q = get_registry().Quantity
 EFFORT = [40.0, 80, 60, 50] * 4
 SITES = pd.Index(["b", "a"], name="site")  # not in the order of the estimates
 LOG = pd.concat(
@@ -66,9 +66,9 @@ def test_each_form_gives_each_group_its_own_amount(form):
 @pytest.mark.parametrize("form", by_site("percent"))
 def test_a_percent_is_seen_and_is_never_an_amount(form):
     fit, percent = fitted("kg", "percent"), by_site("percent")[form]
-    found = for_groups(fit._solved, percent, "escapement")
+    found = parse_group_amounts(fit._state, percent, "escapement")
     assert found.is_percent
-    assert_allclose(found.share(), [0.02, 0.03])
+    assert_allclose(found.as_fraction(), [0.02, 0.03])
     plain = dpl.model(LOG, LESLIE, by="site", keep="own", units={"own": "percent"})
     for call in (
         lambda: fit.forecast(percent),
@@ -102,7 +102,7 @@ def test_amounts_with_and_without_a_unit_do_not_mix():
 
 def test_a_unit_is_one_of_it_and_a_duration_is_in_hours():
     found = fitted("fish", "g").estimates()
-    assert_allclose(bare(found.depletion.biomass(registry().kg)).biomass, bare(found).n0)
+    assert_allclose(bare(found.depletion.biomass(get_registry().kg)).biomass, bare(found).n0)
     fit = dpl.model(LOG, LESLIE, by="site", units={"effort": "min", "catch": "kg"})
     assert_allclose(bare(fit.forecast(pd.Timedelta(hours=2))).effort, 120)
 
@@ -119,7 +119,7 @@ FORMS = [
     *by_site("kg").values(),
     *(2, 2.5, -1, np.nan, True, 1j, decimal.Decimal(2), np.array(2.0), np.ones((2, 2)), object()),
     *("2", "2 kg", "40%", "kg", "", "site", "2 +", Q(2, "day"), Q(2, ""), Q(2, "degC")),
-    *(registry().kg, datetime.timedelta(2), np.timedelta64(2, "D"), pd.Timestamp("2020")),
+    *(get_registry().kg, datetime.timedelta(2), np.timedelta64(2, "D"), pd.Timestamp("2020")),
     *([], [2, 3], [2, 3, 4], [[2], [3]], [2, None], ["2 kg", "3 m"], ["x", 2], {2, 3}, range(2)),
     *({}, {"a": 2, "b": 3}, {"z": 2}, {"a": [2], "b": [3]}, {("a", 1): 2}, {1: "2 kg"}),
     *(pd.Series([2, 3]), pd.Series([], dtype=float), pd.Series([2, 3], ["a", "a"]), LOG, pd.NA),

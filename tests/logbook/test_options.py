@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import depletion_formula as dpl
-from depletion_formula._units import registry
+from depletion_formula._units import get_registry
 
-Q = registry().Quantity
+Q = get_registry().Quantity
 LOG = dpl.simulate(2e4, 1e-3, [40, 80, 60] * 7, noise="none", pulses={14: 9000})
 CLOCKS = {
     "unit": LOG.assign(t=pd.array(LOG.period * 24.0, dtype="pint[hour]")),

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from depletion_formula._engine.projection import Conditions
-from depletion_formula._formula.spec import parse
-from depletion_formula._logbook.tabulate import tabulate
+from depletion_formula._engine.projection import PredictionConditions
+from depletion_formula._formula.spec import parse_formula
+from depletion_formula._logbook.tabulate import build_model_frame
 from depletion_formula._models.generalized.closed.line import ClosedSeason
-from depletion_formula._models.generalized.dynamics import Values
-from depletion_formula._models.generalized.errors import Errors
+from depletion_formula._models.generalized.dynamics import ParamValues
+from depletion_formula._models.generalized.errors import ErrorModel
 from tests import plain_season
 from tests.support import logbook
 
@@ -20,14 +20,14 @@ NONE = np.empty((0, 2))
 
 
 def opened(options="", after="", log=LOG):
-    spec = parse(f"~ generalized(catch, effort{options}){after}", {})
-    panel = tabulate(log, spec, by="bank", time="day").panel
-    return spec.model.season(panel.block(next(panel.layouts())))
+    spec = parse_formula(f"~ generalized(catch, effort{options}){after}", {})
+    panel = build_model_frame(log, spec, by="bank", time="day").panel
+    return spec.model.season(panel.make_batch(next(panel.iter_layouts())))
 
 
 def values(season, n0, q, effects=NONE, pulses=NONE):
     rate = np.log(q * n0 / season.size / season.usual_rate)
-    return Values(rate, (season.size / n0)[None], pulses / n0, {}, effects)
+    return ParamValues(rate, (season.size / n0)[None], pulses / n0, {}, effects)
 
 
 @pytest.mark.parametrize("start", [False, True])
@@ -54,7 +54,7 @@ def test_the_coming_season_is_a_loop_over_its_steps():
     for spent in effort:
         hazard = q * usual**0.2 * spent**0.8 * stock**-0.3
         stock = stock * np.exp(-0.02 - hazard)
-    usual = Conditions(NONE, *np.zeros((3, 2)))
+    usual = PredictionConditions(NONE, *np.zeros((3, 2)))
     assert_allclose(season.ahead(effort[:, None], usual).follow(at, first).final[0], stock)
 
 
@@ -64,17 +64,21 @@ def test_the_closed_line_is_only_a_fast_path(options):
     block, season = opened(options, " + temp + offset(day / 50)")
     n0, coef = 1.5 * season.size, np.array([[0.03, -0.05]])
     q = 0.2 / block.effort.mean(axis=0)
-    line = ClosedSeason.of(block, season.own_depletion).at(q * n0, q, coef)
+    line = ClosedSeason.from_batch(block, season.own_depletion).with_estimate(q * n0, q, coef)
 
     def general(coef, intercept, minus_fall):
         fall = -minus_fall
-        q = -np.log1p(-fall * line.typical) / line.typical if season.own_depletion else fall
+        q = (
+            -np.log1p(-fall * line.typical_effort) / line.typical_effort
+            if season.own_depletion
+            else fall
+        )
         effects = np.einsum("ijg,jg->ig", season.to_effects, coef[None])
         return season.follow(values(season, intercept / fall, q, effects)).catch * season.size
 
-    point, fast = np.array([coef[0], line.intercept, -line.fall]), line.expected()
+    point, fast = np.array([coef[0], line.intercept, -line.decline]), line.predict()
     assert_allclose(fast.catch, general(*point), rtol=1e-10)
-    for column, step in zip(fast.columns, 1e-6 * np.eye(3)[..., None] * point, strict=True):
+    for column, step in zip(fast.jacobian, 1e-6 * np.eye(3)[..., None] * point, strict=True):
         slope = (general(*point + step) - general(*point - step)) / (2 * step.sum(axis=0))
         assert_allclose(column, slope, rtol=1e-5, atol=1e-6 * np.abs(slope).max())
 
@@ -83,9 +87,9 @@ def test_the_errors_map_whitens_their_covariance():
     log = LOG.assign(day=LOG.day // 2, gear=LOG.day % 2).query("not (day == 3 and gear == 0)")
     block, season = opened(", fleet=gear", log=log)
     rho, common, n = 0.6, 0.4, len(block.used)
-    errors = Errors.of(block, "mixed", season.ends)
-    errors = replace(errors, root=errors.root * np.linspace(1, 2, n)[:, None])
-    errors = errors.correlated(np.full(2, rho), np.full(2, common))
+    errors = ErrorModel.from_batch(block, "mixed", season.ends)
+    errors = replace(errors, root_weights=errors.root_weights * np.linspace(1, 2, n)[:, None])
+    errors = errors.with_correlation(np.full(2, rho), np.full(2, common))
     whiten = errors(np.eye(n)[..., None] + np.zeros(2))[..., 0].T
     # Build the errors from their innovations, which fleets share within a time.
     day, gear = log.query("bank == 0")[["day", "gear"]].to_numpy().T
@@ -94,7 +98,7 @@ def test_the_errors_map_whitens_their_covariance():
         earlier = np.flatnonzero(gear[:row] == gear[row])[-1:]
         lag = (rho ** (day[row] - day[earlier])).sum()
         build[row] = lag * build[earlier].sum(axis=0) + np.sqrt(1 - lag**2) * np.eye(n)[row]
-    build /= errors.root[:, :1]
+    build /= errors.root_weights[:, :1]
     innovations = (1 - common) * np.eye(n) + common * (day[:, None] == day)
     assert_allclose(whiten @ build @ innovations @ build.T @ whiten.T, np.eye(n), atol=1e-10)
-    assert_allclose(errors.log_scale[0], np.linalg.slogdet(whiten)[1])
+    assert_allclose(errors.log_jacobian[0], np.linalg.slogdet(whiten)[1])

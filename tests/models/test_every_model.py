@@ -15,8 +15,8 @@ from pandas.testing import assert_frame_equal
 import depletion_formula as dpl
 from depletion_formula._engine.abilities import SupportsBootstrap, SupportsProjection
 from depletion_formula._engine.estimate import Estimate
-from depletion_formula._formula.spec import parse
-from depletion_formula._logbook.tabulate import tabulate
+from depletion_formula._formula.spec import parse_formula
+from depletion_formula._logbook.tabulate import build_model_frame
 from depletion_formula._models import MODELS
 from depletion_formula._numerics.records import map_arrays
 from depletion_formula._pooling.likelihood import Poolable
@@ -52,7 +52,7 @@ def formula(request):
 
 @pytest.fixture
 def model(formula):
-    return parse(formula, {}).model
+    return parse_formula(formula, {}).model
 
 
 @pytest.fixture
@@ -90,9 +90,9 @@ def test_it_has_each_ability_that_it_does_not_refuse(kind):
 
 
 def test_it_gives_a_value_for_each_group_and_changes_nothing(log, formula, model):
-    panel = tabulate(log, parse(formula, {}), by="bank").panel
-    for layout in panel.layouts():
-        block = panel.block(layout)
+    panel = build_model_frame(log, parse_formula(formula, {}), by="bank").panel
+    for layout in panel.iter_layouts():
+        block = panel.make_batch(layout)
         map_arrays(lambda values: values.setflags(write=False), block)
         with np.errstate(all="ignore"):
             found = model.estimate(block, 0.95)
@@ -100,10 +100,10 @@ def test_it_gives_a_value_for_each_group_and_changes_nothing(log, formula, model
         assert type(found) is Estimate
         shapes = set()
         map_arrays(lambda values, shapes=shapes: shapes.add(values.shape), found)
-        assert {shape[-1:] for shape in shapes} == {(block.size,)}
-        assert set(found.own) <= set(model.reporting.parameters)
-        assert set(model.extra_ci_parameters(panel)) <= set(found.own)
-        assert set(found.statistics) <= set(model.reporting.statistics)
+        assert {shape[-1:] for shape in shapes} == {(block.n_groups,)}
+        assert set(found.extra_params) <= set(model.reporting.parameters)
+        assert set(model.extra_ci_parameters(panel)) <= set(found.extra_params)
+        assert set(found.extra_statistics) <= set(model.reporting.statistics)
         assert not (found.n0.value < 0).any()
         assert {cells.shape for cells in (trace.fitted, *trace.design)} == {block.used.shape}
         if not model.unsupported_reason("bootstrap"):

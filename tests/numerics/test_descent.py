@@ -2,7 +2,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from depletion_formula._numerics.descent import descend
+from depletion_formula._numerics.descent import levenberg_marquardt
 
 
 def test_it_finds_scipys_minima_within_bounds():
@@ -14,7 +14,7 @@ def test_it_finds_scipys_minima_within_bounds():
         return x[0] * np.exp(-x[1] * t) + x[2] - y[:, at]
 
     bounds = np.repeat(np.array([low, high])[..., None], 20, axis=2)
-    x, sse, settled = descend(residuals, np.ones((3, 20)), bounds, 1e-12, 200, width=7)
+    x, sse, settled = levenberg_marquardt(residuals, np.ones((3, 20)), bounds, 1e-12, 200, width=7)
     assert settled.all()
     for i in range(20):
         peer = optimize.least_squares(

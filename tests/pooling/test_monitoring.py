@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import depletion_formula as dpl
-from depletion_formula._numerics.bordered import Inverse, Partition
+from depletion_formula._numerics.bordered import BlockPartition, BorderedInverse
 from depletion_formula._pooling.fitting import variances
 from tests.benchmarks.monitoring import ABUNDANCE, REMOVAL, USUAL, Programme, cell
 from tests.support import NUMBERS, reference
@@ -43,10 +43,10 @@ def test_the_bordered_inverse_is_numpys():
         [rng.normal(size=(600, 2)), sites, sites * rng.normal(size=(600, 1)), np.eye(7)[year]]
     )
     sets = [2 + np.arange(90), 92 + np.arange(90), 182 + np.arange(7)]
-    partition = Partition.of(scipy.sparse.csr_array(design), sets)
+    partition = BlockPartition.from_sparsity(scipy.sparse.csr_array(design), sets)
     assert partition.blocks.shape == (90, 2)
     matrix, vector = design.T @ design + np.eye(189), rng.normal(size=189)
-    found, known = Inverse.of(matrix, partition), np.linalg.inv(matrix)
+    found, known = BorderedInverse.from_matrix(matrix, partition), np.linalg.inv(matrix)
     assert_allclose(found.solve(vector), known @ vector, atol=1e-9)
     assert_allclose(found.variances, np.diag(known))
     assert_allclose(found.log_det, np.linalg.slogdet(known)[1])
@@ -90,7 +90,7 @@ def test_a_factor_of_many_levels_is_statsmodels_glm():
 def test_a_wide_factor_gives_what_a_dense_one_does(part, factor, monkeypatch):
     options = {"q": "~ 1", "abundance": "~ year"} | {part: f"~ {factor} + I(year - 2008)"}
     dense = model(**options)
-    monkeypatch.setattr("depletion_formula._logbook.factors.MOST_COLUMNS", 20)
+    monkeypatch.setattr("depletion_formula._logbook.factors.MAX_DESIGN_COLUMNS", 20)
     sparse = model(**options)
     assert_allclose(sparse.estimates().n0, dense.estimates().n0, rtol=1e-3)
     found, known = terms(sparse, part).sort_index(), terms(dense, part).sort_index()
@@ -347,7 +347,7 @@ def test_terms_that_cannot_be_told_apart_are_named(added, message):
 
 
 def test_a_fit_that_does_not_converge_gives_no_number(monkeypatch):
-    monkeypatch.setattr(variances, "_MOST_STEPS", 0)
+    monkeypatch.setattr(variances, "_MAX_REML_ITERATIONS", 0)
     with pytest.warns(dpl.DepletionWarning, match="no_convergence"):
         fit = model()
     assert fit.estimates().n0.isna().all()

@@ -21,7 +21,7 @@ import pandas as pd
 import depletion_formula as dpl
 import depletion_formula.dask
 import depletion_formula.xarray
-from depletion_formula._cli.options import parser
+from depletion_formula._cli.options import build_parser
 from tests.support import LESLIE, TABLES, logbook
 
 HERE = Path(__file__).parent
@@ -202,7 +202,7 @@ def classes():
 
 def flags():
     """Give each command's options, with their defaults."""
-    (commands,) = (a for a in parser()._actions if isinstance(a, argparse._SubParsersAction))
+    (commands,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
     return {
         name: [f"{flag} = {a.default!r}" for a in command._actions for flag in a.option_strings]
         for name, command in commands.choices.items()

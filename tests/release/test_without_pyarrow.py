@@ -51,4 +51,6 @@ def test_with_pyarrow_the_types_come_back(table):
     fit = model(table)
     again = pickle.loads(pickle.dumps(fit))
     assert_frame_equal(again.augment(), fit.augment())
-    assert_frame_equal(again._solved.logbook.origin.frame, fit._solved.logbook.origin.frame)
+    assert_frame_equal(
+        again._state.model_frame.source_rows.frame, fit._solved.model_frame.source_rows.frame
+    )

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import depletion_formula as dpl
-from depletion_formula._results.figures import Figure, rounded_down
-from depletion_formula._results.tables.trends import in_words
+from depletion_formula._results.figures import DisplayEstimate, format_rounded_down
+from depletion_formula._results.tables.trends import describe_trend
 
 WORDS = {"": 1, "million": 1e6, "billion": 1e9, "trillion": 1e12}
 
@@ -23,18 +23,18 @@ def read(text):
 @pytest.mark.parametrize(
     ("figure", "text"),
     [
-        (Figure(9_406_621_746, 7.1e9, 1.34e10), "9.4 billion (7.1 billion to 13 billion)"),
-        (Figure(1712.5, 1148.8, 6004.3), "1,700 (1,100 to 6,000)"),
-        (Figure(1712.5, 1705.2, 1720.9), "1,712 (1,705 to 1,721)"),
-        (Figure(999_700, 8e5, math.inf), "1.0 million (800,000 or more)"),
-        (Figure(0.00194643, -0.0004, 0.00345, 0), "0.0019 (0 to 0.0034)"),
-        (Figure(0.97, 0.9, 1.04, 0, 1), "0.97 (0.90 to 1)"),
-        (Figure(2400, 1581, 9000, 1581), "2,400 (1,581 to 9,000)"),
-        (Figure(2400, 1543, 9000, 1541), "2,400 (1,543 to 9,000)"),
-        (Figure(9 + 2e-10, 9, 10, 9), "9 (9 to 10)"),
-        (Figure(math.nan, 4.1e9, math.inf), "4.1 billion or more"),
-        (Figure(0.0133, math.nan, math.nan), "0.0133"),
-        (Figure(0.5, -math.inf, 0.8), "0.50 (up to 0.80)"),
+        (DisplayEstimate(9_406_621_746, 7.1e9, 1.34e10), "9.4 billion (7.1 billion to 13 billion)"),
+        (DisplayEstimate(1712.5, 1148.8, 6004.3), "1,700 (1,100 to 6,000)"),
+        (DisplayEstimate(1712.5, 1705.2, 1720.9), "1,712 (1,705 to 1,721)"),
+        (DisplayEstimate(999_700, 8e5, math.inf), "1.0 million (800,000 or more)"),
+        (DisplayEstimate(0.00194643, -0.0004, 0.00345, 0), "0.0019 (0 to 0.0034)"),
+        (DisplayEstimate(0.97, 0.9, 1.04, 0, 1), "0.97 (0.90 to 1)"),
+        (DisplayEstimate(2400, 1581, 9000, 1581), "2,400 (1,581 to 9,000)"),
+        (DisplayEstimate(2400, 1543, 9000, 1541), "2,400 (1,543 to 9,000)"),
+        (DisplayEstimate(9 + 2e-10, 9, 10, 9), "9 (9 to 10)"),
+        (DisplayEstimate(math.nan, 4.1e9, math.inf), "4.1 billion or more"),
+        (DisplayEstimate(0.0133, math.nan, math.nan), "0.0133"),
+        (DisplayEstimate(0.5, -math.inf, 0.8), "0.50 (up to 0.80)"),
     ],
 )
 def test_digits_follow_the_limits(figure, text):
@@ -44,12 +44,14 @@ def test_digits_follow_the_limits(figure, text):
 @given(st.floats(1e-6, 1e13), st.floats(1e-3, 0.99), st.floats(1e-3, 50), st.floats(0, 1))
 def test_rounding_keeps_the_order_the_floor_and_most_of_the_width(value, down, up, floor):
     low, high = value * (1 - down), value * (1 + up)
-    figure = Figure(value, low, high, low * floor)
-    shown = [read(each) for each in (figure.lower, figure.estimate, figure.limits.split(" to ")[1])]
+    figure = DisplayEstimate(value, low, high, low * floor)
+    shown = [
+        read(each) for each in (figure.low_text, figure.value_text, figure.ci_text.split(" to ")[1])
+    ]
     assert low * floor * 0.995 <= shown[0] <= shown[1] <= shown[2]
     assert abs(shown[0] - low) <= (value - low) / 2
     assert abs(shown[2] - high) <= (high - value) / 2
-    assert 0.9 * value <= read(rounded_down(value)) <= value * (1 + 1e-8)
+    assert 0.9 * value <= read(format_rounded_down(value)) <= value * (1 + 1e-8)
 
 
 @pytest.mark.parametrize(
@@ -61,7 +63,7 @@ def test_rounding_keeps_the_order_the_floor_and_most_of_the_width(value, down, u
     ],
 )
 def test_a_trend_in_words(percents, text):
-    assert in_words(np.log1p(np.array(percents) / 100 * 1.001), "Year") == text
+    assert describe_trend(np.log1p(np.array(percents) / 100 * 1.001), "Year") == text
 
 
 @pytest.mark.parametrize("model", ["generalized(catch, effort)", "leslie(catch, effort, ar1=True)"])

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import depletion_formula as dpl
-from depletion_formula._results.report.pictures import picture
+from depletion_formula._results.report.pictures import render_plot
 from tests.support import KINDS, LESLIE, SHRIMP, logbook
 
 
@@ -128,7 +128,7 @@ def test_points_are_light_on_a_dark_style():
 
 
 def test_a_reports_pictures_are_the_same_under_any_style():
-    solved = dpl.model(logbook(), LESLIE)._solved
+    solved = dpl.model(logbook(), LESLIE)._state
     with plt.style.context(["dark_background", {"text.usetex": True, "savefig.bbox": "tight"}]):
-        styled = picture(solved, "fit")
-    assert styled == picture(solved, "fit")
+        styled = render_plot(solved, "fit")
+    assert styled == render_plot(solved, "fit")

@@ -10,7 +10,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import depletion_formula as dpl
-from depletion_formula._diagnostics.advice import CHECKS
+from depletion_formula._diagnostics.advice import CHECK_ASSUMPTIONS
 from depletion_formula._engine.status import Status
 from depletion_formula._results.report import details, verdicts
 from tests.support import LESLIE, ROOT, logbook, reference
@@ -113,7 +113,7 @@ def test_totals_keep_years_apart(report):
 
 
 def test_many_groups_keep_the_table_and_cap_the_plots(report, monkeypatch):
-    monkeypatch.setattr(details, "MOST_DRAWN", 2)
+    monkeypatch.setattr(details, "MAX_PLOTTED_GROUPS", 2)
     page = report(logbook((8,) * 300).depletion.model(LESLIE, by="bank", errors="ignore"))
     assert (len(page.tables[1]), page.count("img")) == (301, 4)
     assert "2 of the 300 groups" in page.text
@@ -128,8 +128,8 @@ def test_failed_groups_say_why(report):
 
 
 def test_every_check_and_status_has_plain_words():
-    assert set(verdicts._FINDINGS) == set(CHECKS) - {"grounds"}
-    assert set(verdicts._STATUSES) == {status.name for status in Status}
+    assert set(verdicts._PLAIN_FINDINGS) == set(CHECK_ASSUMPTIONS) - {"grounds"}
+    assert set(verdicts._STATUS_VERDICTS) == {status.name for status in Status}
 
 
 def test_a_fit_of_format_1_is_reported(report):
@@ -144,7 +144,7 @@ def test_a_failure_leaves_what_was_there(tmp_path, laysan, monkeypatch):
     for name, message in (("log.csv", "end .* in .html"), ("nowhere/a.html", "Cannot write")):
         with pytest.raises(dpl.DepletionError, match=message):
             fit.report(tmp_path / name)
-    monkeypatch.setattr(details, "picture", None)
+    monkeypatch.setattr(details, "render_plot", None)
     with pytest.raises(TypeError):
         fit.report(path)
     assert [(each.name, each.read_text()) for each in tmp_path.iterdir()] == [("old.html", "old")]
@@ -218,7 +218,7 @@ def test_each_animals_weight_and_capture_are_shown(report):
 
 
 def test_a_programme_has_its_trend_and_complete_totals(report, monkeypatch):
-    monkeypatch.setattr(details, "MOST_DRAWN", 0)
+    monkeypatch.setattr(details, "MAX_PLOTTED_GROUPS", 0)
     options = {
         "by": ["site", "year"],
         "abundance": "~ year + (1 | site) + (1 | year) + offset(log(area))",

@@ -169,5 +169,5 @@ def test_the_limit_of_an_empty_site_stands_or_is_named():
     assert weighed.biomass.tolist() == [0] * 4
     np.testing.assert_array_equal(weighed.biomass_high, [0, np.inf, np.nan, 60])
     kilos = found[:2].depletion.with_units(**dict.fromkeys(found, "kg"))
-    counted = kilos.depletion.density("1 ha", units.registry().Quantity(np.nan, "g"))
+    counted = kilos.depletion.density("1 ha", units.get_registry().Quantity(np.nan, "g"))
     assert counted.density_high.pint.m.tolist() == [0, np.inf]

@@ -33,9 +33,9 @@ def test_the_size_worked_out_is_near_the_peak(monkeypatch, more, options):
     found = grid(fish, **options)
     peak = max(tracemalloc.get_traced_memory()[1], found.memory_usage().sum())
     tracemalloc.stop()
-    monkeypatch.setattr(memory, "available", lambda: 2.5 * peak)
+    monkeypatch.setattr(memory, "get_available_memory", lambda: 2.5 * peak)
     assert grid(fish, **options).catch.sum() == 2000
-    monkeypatch.setattr(memory, "available", lambda: peak)
+    monkeypatch.setattr(memory, "get_available_memory", lambda: peak)
     with pytest.raises(dpl.DataError, match=r"GB of memory.*visit='site' has 2,000"):
         grid(fish, **options)
 
@@ -54,8 +54,8 @@ def test_a_containers_limit_counts(monkeypatch, tmp_path, line, folder, limit, u
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(memory, "_ROOT", tmp_path)
-    assert memory.available() == 2040
+    monkeypatch.setattr(memory, "_FILESYSTEM_ROOT", tmp_path)
+    assert memory.get_available_memory() == 2040
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is read from /proc")
@@ -75,6 +75,6 @@ def test_running_out_all_the_same_is_explained(monkeypatch):
     def exhausted(*_):
         raise MemoryError
 
-    monkeypatch.setattr(tally, "ranges", exhausted)
+    monkeypatch.setattr(tally, "concat_ranges", exhausted)
     with pytest.raises(dpl.DataError, match="does not fit in memory"):
         grid(FISH)

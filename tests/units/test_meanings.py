@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import depletion_formula as dpl
 from depletion_formula import _units as units
-from depletion_formula._accessors.portable import Portable, reduce_dtype
-from depletion_formula._table.labelling import unit_labels
+from depletion_formula._accessors.portable import WorkerTask, reduce_dtype
+from depletion_formula._table.labelling import get_unit_labels
 from tests.support import bare
 
 EXACT = "~ leslie(catch, effort, cumulative='start')"  # which finds 100 in LOG
@@ -27,21 +27,23 @@ def process():
         pint.set_application_registry(pint.UnitRegistry())
         for definition in definitions:
             pint.get_application_registry().define(definition)
-        return units.registry()
+        return units.get_registry()
 
     yield start
     pint.set_application_registry(before)
-    units.registry()
+    units.get_registry()
 
 
 def stored(version="now", **options):
     """Give a function that opens a fit, with only what that version wrote."""
     fit = dpl.model(LOG, EXACT, **options)
-    (restore, (kind, state)), logbook = fit.__reduce__(), fit._solved.logbook
+    (restore, (kind, state)), logbook = fit.__reduce__(), fit._state.model_frame
     if version != "now":  # they had labels, where it now has powers
-        state["logbook"]["units"] = {n: units.label(u) for n, u in vars(logbook.units).items()}
-        if logbook.kept is not None:
-            state["logbook"]["kept"]["units"] = unit_labels(logbook.kept)
+        state["logbook"]["units"] = {
+            n: units.format_unit(u) for n, u in vars(logbook.units).items()
+        }
+        if logbook.kept_columns is not None:
+            state["logbook"]["kept"]["units"] = get_unit_labels(logbook.kept_columns)
     absent = {"now": (), "0.2.0": ("powers",), "format 1": ("powers", "definitions")}[version]
     state = {name: part for name, part in state.items() if name not in absent}
     pickled = pickle.dumps(state | ({"format": 1} if version == "format 1" else {}))
@@ -71,7 +73,7 @@ def test_a_name_that_means_something_else_here_keeps_its_meaning(process, versio
     with pytest.warns(dpl.DepletionWarning, match="'tote_stored'"):
         fit = load()
     assert_allclose(fit.estimates().n0[0].m_as("kg"), 4000)
-    assert units.registry().get_root_units("tote") == ours
+    assert units.get_registry().get_root_units("tote") == ours
     again = pickle.dumps(fit)
     process("tote = 40 * kg")
     assert str(pickle.loads(again).estimates().n0.pint.units) == "tote"
@@ -102,9 +104,9 @@ def test_a_worker_reads_units_as_the_caller_does(process):
     formula = "~ generalized(catch, effort, n0='5 tt')"
 
     def work(text):
-        return two.m_as("kg"), units.registry().Quantity(*units.parse(text)).m_as("kg")
+        return two.m_as("kg"), units.get_registry().Quantity(*units.parse_quantity(text)).m_as("kg")
 
-    task = pickle.dumps(Portable(work, [formula]))
+    task = pickle.dumps(WorkerTask(work, [formula]))
     dtypes = [reduce_dtype(pd.array([1.0], f"pint[{name}]").dtype) for name in ("tote", "mat")]
     process("tote = 10 * kg = tt")
     assert_allclose(pickle.loads(task)("5 tt"), (80, 200))

@@ -11,15 +11,15 @@ import pytest
 
 import depletion_formula as dpl
 from depletion_formula import _units as units
-from depletion_formula._units.multiples import parts_of
+from depletion_formula._units.multiples import decode_multiple_name
 from tests.support import LESLIE, logbook
 
 
 def every_unit():
-    known = units.registry()
+    known = units.get_registry()
     names = {known.get_name(name) for name in known if known.parse_unit_name(name)} - {""}
     # A density's multiple is read back only under a density's header.
-    for name in sorted(name for name in names if parts_of(name) is None):
+    for name in sorted(name for name in names if decode_multiple_name(name) is None):
         yield known.Unit(name)
         if known.Quantity(0.0, name).to_root_units().magnitude == 0:  # it takes a prefix
             for prefix in ("kilo", "mega", "milli", "centi", "nano", "femto", "hecto"):
@@ -30,16 +30,18 @@ def every_unit():
 def test_every_label_reads_back_as_its_unit():
     every = list(every_unit())
     assert len(every) > 3000
-    assert [str(unit) for unit in every if units.parse(units.label(unit)) != (1, unit)] == []
-    for unit in (every[0] ** 0.5 / every[99] ** 12, units.parse("kg")[1] ** -1.5):
-        assert units.parse(units.label(unit)) == (1, unit)
+    assert [
+        str(unit) for unit in every if units.parse_quantity(units.format_unit(unit)) != (1, unit)
+    ] == []
+    for unit in (every[0] ** 0.5 / every[99] ** 12, units.parse_quantity("kg")[1] ** -1.5):
+        assert units.parse_quantity(units.format_unit(unit)) == (1, unit)
 
 
 def test_a_definition_makes_its_unit_in_a_bare_registry():
-    known = units.registry()
+    known = units.get_registry()
     for name in ("trap_night", "lobster", "kilometric_ton", "percent", "angler_hour"):
         bare = pint.UnitRegistry(None)
-        for defined, definition in units.definitions([known.Unit(name)]).items():
+        for defined, definition in units.export_definitions([known.Unit(name)]).items():
             bare.define(f"{defined} = {definition}")
         assert bare.get_root_units(name)[0] == pytest.approx(known.get_root_units(name)[0])
 

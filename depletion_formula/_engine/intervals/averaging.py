@@ -22,7 +22,7 @@ same sum over ``(b - estimate) / se`` gives the limits of the slope, and the tes
 `limits` then raises the lower limit of n0 to the removals.
 
 Where sampling sets a floor under s², the floor is used in (2), (1) has the likelihood at the
-floor, and `Mixture` takes the less extreme of t on the s² seen and the normal on the floor. That
+floor, and `TMixture` takes the less extreme of t on the s² seen and the normal on the floor. That
 is our own. Weights are candidates×G, for G groups; DeLury has a T of its own.
 
 References
@@ -42,29 +42,29 @@ from typing import Self
 import numpy as np
 import scipy
 
-from ..._numerics.arrays import Array, pick, reorder
+from ..._numerics.arrays import Array, pick_rows, reorder_rows
 from ..._numerics.distributions import t_critical
-from ..._numerics.least_squares import ROUNDING, Solution
-from ..._numerics.line import Line
-from ..._numerics.records import stacked
-from ..._numerics.serial import Mixture
-from ..estimate import Estimate, LineEstimate, Term
-from ..summaries import read_covariates, read_line
+from ..._numerics.least_squares import ROUNDING_TOL, LeastSquaresFit
+from ..._numerics.line import FittedLine
+from ..._numerics.records import stack_records
+from ..._numerics.serial import TMixture
+from ..estimate import Estimate, LineEstimate, ParamEstimate
+from ..summaries import estimate_from_line, extract_covariate_coefs
 
 
 class LineModel(ABC):
     """The part of a regression model that turns lines into stocks."""
 
     @abstractmethod
-    def read(self, line: Line, t: Array | None, df: Array) -> LineEstimate:
+    def estimate_from_line(self, line: FittedLine, t: Array | None, df: Array) -> LineEstimate:
         """Read the stock off the line, with profile limits unless `t` is None."""
 
     @abstractmethod
-    def evidence(self, line: Line, n0: Array) -> Array:
+    def abundance_t_statistic(self, line: FittedLine, n0: Array) -> Array:
         """Give the t statistic for a stock larger than `n0`."""
 
     @abstractmethod
-    def least_stock(self, line: Line, removed: Array) -> Array:
+    def min_search_abundance(self, line: FittedLine, removed: Array) -> Array:
         """Give the smallest stock that a search for limits should try."""
 
     def to_scale(self, rate: Array) -> Array:
@@ -76,37 +76,37 @@ class LineModel(ABC):
         return value
 
 
-class Crossing(LineModel):
+class XInterceptModel(LineModel):
     """The `LineModel` of catch rate on removals: the stock is where the line reaches zero."""
 
-    def read(self, line: Line, t: Array | None, df: Array) -> LineEstimate:
+    def estimate_from_line(self, line: FittedLine, t: Array | None, df: Array) -> LineEstimate:
         """Read the stock off the line, with Fieller's limits."""
-        return read_line(line, t, df)
+        return estimate_from_line(line, t, df)
 
-    def evidence(self, line: Line, n0: Array) -> Array:
+    def abundance_t_statistic(self, line: FittedLine, n0: Array) -> Array:
         """Give the height of the line at `n0`, in standard errors."""
-        return line.at(n0) / line.se(n0)
+        return line.predict(n0) / line.predict_se(n0)
 
-    def least_stock(self, line: Line, removed: Array) -> Array:
+    def min_search_abundance(self, line: FittedLine, removed: Array) -> Array:
         """Stop at the centre of the data, where the band is at its narrowest."""
         return np.maximum(line.centre, removed / 1000)  # a centre of 0 would be no stock at all
 
 
 @dataclass(frozen=True)
-class Candidate:
+class ErrorModelFit:
     """The regression under one model of its errors."""
 
-    line: Line
+    line: FittedLine
     coef: Array
     coef_var: Array
     df: Array
-    raised: Array  # the factor by which the errors' scale was raised to its least
+    scale_inflation: Array  # the factor by which the errors' scale was raised to its least
     log_weight: Array
 
     @classmethod
-    def of(
+    def from_solution(
         cls,
-        solution: Solution,
+        solution: LeastSquaresFit,
         n: Array,
         log_scale: Array,
         response: Array,
@@ -115,59 +115,63 @@ class Candidate:
         """Summarise a fit to `n` rows that were scaled by ``exp(log_scale)``."""
         df = n - solution.rank
         # An exact fit still needs a finite likelihood, and a band with a width.
-        seen = np.maximum(solution.sse, ROUNDING * (response**2).sum(axis=0) + 1e-300) / df
+        seen = np.maximum(solution.sse, ROUNDING_TOL * (response**2).sum(axis=0) + 1e-300) / df
         mse = np.maximum(seen, least_mse)
-        coef, coef_var = read_covariates(solution)
+        coef, coef_var = extract_covariate_coefs(solution)
         return cls(
-            line=Line.of(solution).scaled(mse),
+            line=FittedLine.from_solution(solution).scale_variance(mse),
             coef=coef,
             coef_var=coef_var * mse,
             df=df,
-            raised=np.sqrt(mse / seen),
+            scale_inflation=np.sqrt(mse / seen),
             log_weight=log_scale - (solution.log_det + df * (np.log(mse) + seen / mse)) / 2,
         )
 
 
 @dataclass(frozen=True)
-class Average:
+class ModelAverage:
     """The candidates, a row each, with their weights."""
 
-    mixture: Mixture
-    lines: Line
+    mixture: TMixture
+    lines: FittedLine
     coef: Array
     coef_var: Array
 
     @classmethod
-    def of(cls, candidates: Sequence[Candidate], prior: Array | None = None) -> Self:
+    def from_fits(cls, candidates: Sequence[ErrorModelFit], prior: Array | None = None) -> Self:
         """Weight each by its restricted likelihood, and its prior if there is one."""
-        every = stacked(candidates)
+        every = stack_records(candidates)
         log_prior = 0 if prior is None else np.log(prior)[:, None]
         weights = scipy.special.softmax(every.log_weight + log_prior, axis=0)
-        raised = every.raised if (every.raised > 1).any() else None
-        mixture = Mixture(weights, every.df.min(axis=0), raised)
+        raised = every.scale_inflation if (every.scale_inflation > 1).any() else None
+        mixture = TMixture(weights, every.df.min(axis=0), raised)
         return cls(mixture, every.line, every.coef, every.coef_var)
 
-    def revise(self, found: Estimate, model: LineModel, level: float) -> Estimate:
+    def average_estimate(self, estimate: Estimate, model: LineModel, conf_level: float) -> Estimate:
         """Give each quantity's median and limits under the averaged distribution."""
         mixture, lines, df = self.mixture, self.lines, self.mixture.df
-        t, tail = t_critical(level, df), (1 - level) / 2
+        t, tail = t_critical(conf_level, df), (1 - conf_level) / 2
         q, q_se = -lines.slope, np.sqrt(lines.slope_var)
-        start, start_se = lines.at(0), lines.se(0)
+        start, start_se = lines.predict(0), lines.predict_se(0)
         slope_var = mixture.covariance(q, q, q_se**2)
         centre = mixture.covariance(start, q, lines.centre * q_se**2) / slope_var
-        level_var = mixture.covariance(lines.at(centre), lines.at(centre), lines.se(centre) ** 2)
+        level_var = mixture.covariance(
+            lines.predict(centre), lines.predict(centre), lines.predict_se(centre) ** 2
+        )
         median_q = mixture.quantile(q, q_se, 0.5, np.zeros(1))
-        summary = Line(centre, mixture.mean(lines.at(centre)), -median_q, level_var, slope_var)
-        rough = model.read(summary, t, df).n0
+        summary = FittedLine(
+            centre, mixture.mean(lines.predict(centre)), -median_q, level_var, slope_var
+        )
+        rough = model.estimate_from_line(summary, t, df).n0
 
         # The search is over removed / n0, in which an unbounded stock is just zero.
-        removed = found.floor
+        removed = estimate.min_abundance
         nothing = np.full(len(removed), 1e-12)
-        most = removed / model.least_stock(summary, removed)
+        most = removed / model.min_search_abundance(summary, removed)
 
         def stock(probability: float, near: Array) -> Array:
-            share = mixture.solve(
-                lambda x, at: model.evidence(lines.take(at), removed[at] / x),
+            share = mixture.solve_for_probability(
+                lambda x, at: model.abundance_t_statistic(lines.take(at), removed[at] / x),
                 probability,
                 nothing,
                 most,
@@ -178,32 +182,38 @@ class Average:
         n0 = stock(0.5, rough.value)
         declined = np.isfinite(n0) & (median_q > 0)
         # The line that is reported passes through the stock that is reported.
-        intercept = np.where(declined, model.to_scale(median_q * n0), summary.at(0))
-        on_line = model.read(summary.moved(intercept, -median_q), None, df)
+        intercept = np.where(declined, model.to_scale(median_q * n0), summary.predict(0))
+        on_line = model.estimate_from_line(
+            summary.with_coefficients(intercept, -median_q), None, df
+        )
         limits = stock(1 - tail, rough.low), stock(tail, rough.high)
 
         sides = (tail, -t), (1 - tail, t)
         rates = (model.to_rate(mixture.quantile(start, start_se, *side)) for side in sides)
-        each = Mixture(mixture.weights[:, None], df)
+        each = TMixture(mixture.weights[:, None], df)
         return replace(
-            found,
-            n0=on_line.n0.only(declined).within(*limits),
-            q=on_line.q.within(*(mixture.quantile(q, q_se, *side) for side in sides)),
-            cpue0=on_line.cpue0.within(*rates),
+            estimate,
+            n0=on_line.n0.keep_value_where(declined).with_ci(*limits),
+            q=on_line.q.with_ci(*(mixture.quantile(q, q_se, *side) for side in sides)),
+            cpue0=on_line.cpue0.with_ci(*rates),
             covariance=on_line.covariance,
-            p_value=np.minimum(mixture.tail(lines.fall), 1),
+            p_value=np.minimum(mixture.upper_tail(lines.decline_t_statistic), 1),
             declined=declined,
             coef=tuple(each.mean(self.coef)),
             coef_se=tuple(np.sqrt(each.covariance(self.coef, self.coef, self.coef_var))),
         )
 
 
-def describe(mixture: Mixture, values: Array, level: float) -> Term:
+def summarise_error_param(mixture: TMixture, values: Array, conf_level: float) -> ParamEstimate:
     """Describe a parameter of the errors, given its value in each candidate."""
-    tail = (1 - level) / 2
+    tail = (1 - conf_level) / 2
     # A value that is held at zero can miss it by rounding, which must not pass for a spread.
     values = np.broadcast_to(np.where(np.abs(values) < 1e-12, 0, values), mixture.weights.shape)
     order = np.argsort(values, axis=0, kind="stable")
-    reached = reorder(mixture.weights, order).cumsum(axis=0)
-    limits = (pick(reorder(values, order), (reached >= p).argmax(0)) for p in (tail, 1 - tail))
-    return Term(mixture.mean(values), np.sqrt(mixture.covariance(values, values, 0)), *limits)
+    reached = reorder_rows(mixture.weights, order).cumsum(axis=0)
+    limits = (
+        pick_rows(reorder_rows(values, order), (reached >= p).argmax(0)) for p in (tail, 1 - tail)
+    )
+    return ParamEstimate(
+        mixture.mean(values), np.sqrt(mixture.covariance(values, values, 0)), *limits
+    )

@@ -15,31 +15,31 @@ from typing import Self
 import numpy as np
 import scipy
 
-from ..._numerics.arrays import Array, dot, packing, ratio, reorder
+from ..._numerics.arrays import Array, dot, packing_order, reorder_rows, safe_divide
 
 
 @dataclass(frozen=True)
-class Draws:
+class BootstrapDraws:
     """Uniform numbers for some replicates: one each, and one for each period."""
 
-    scale: Array
-    periods: Array
+    replicate_uniforms: Array
+    period_uniforms: Array
 
     @classmethod
-    def make(cls, seed: int, first: int, count: int, height: int) -> Self:
+    def from_seed(cls, seed: int, first: int, count: int, height: int) -> Self:
         """Draw `count` replicates from number `first` on; more rows add to the end."""
         generator = np.random.default_rng([seed, first])
         return cls(generator.random(count), generator.random((height, count)))
 
-    def groups(self, size: int) -> Array:
+    def replicate_groups(self, size: int) -> Array:
         """Give the group of each replicate column."""
-        return np.repeat(np.arange(size), len(self.scale))
+        return np.repeat(np.arange(size), len(self.replicate_uniforms))
 
-    def uniform(self, size: int) -> Array:
+    def tile_uniforms(self, size: int) -> Array:
         """Give a number for each period of each replicate column."""
-        return np.tile(self.periods, size)
+        return np.tile(self.period_uniforms, size)
 
-    def residuals(self, residual: Array, root_weights: Array, df: Array) -> Array:
+    def resample_residuals(self, residual: Array, root_weights: Array, df: Array) -> Array:
         """Resample each group's residuals, on the scale of each period.
 
         A replicate's errors are stretched by ``sqrt(df / χ²)``. That carries the
@@ -50,11 +50,11 @@ class Draws:
         n = used.sum(axis=0)
         scaled = np.where(used, residual * root_weights, 0)
         centred = (scaled - scaled.sum(axis=0) / n) * used
-        stretch = np.sqrt(ratio(n * dot(scaled, scaled), dot(centred, centred)))
-        pool = reorder(centred * stretch, packing(used))
-        groups = self.groups(len(n))
-        rows = (self.uniform(len(n)) * n[groups]).astype(int)
+        stretch = np.sqrt(safe_divide(n * dot(scaled, scaled), dot(centred, centred)))
+        pool = reorder_rows(centred * stretch, packing_order(used))
+        groups = self.replicate_groups(len(n))
+        rows = (self.tile_uniforms(len(n)) * n[groups]).astype(int)
         distinct, which = np.unique(df, return_inverse=True)
-        chi2 = scipy.special.chdtri(distinct[:, None], self.scale)[which].ravel()
-        scale = ratio(np.ones(1), root_weights).take(groups, axis=-1) / np.sqrt(chi2)
+        chi2 = scipy.special.chdtri(distinct[:, None], self.replicate_uniforms)[which].ravel()
+        scale = safe_divide(np.ones(1), root_weights).take(groups, axis=-1) / np.sqrt(chi2)
         return pool[rows, groups] * scale

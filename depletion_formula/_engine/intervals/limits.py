@@ -11,138 +11,166 @@ from functools import partial
 
 import numpy as np
 
-from ..._numerics.arrays import Array, Arrays, scatter
+from ..._numerics.arrays import Array, ArrayDict, expand_by_mask
 from ..._numerics.distributions import t_critical
-from ..._numerics.records import map_arrays, select
+from ..._numerics.records import map_arrays, select_groups
 from ..abilities import SupportsBootstrap, has_own_forecast
-from ..estimate import Estimate, Term
-from ..inputs import Inputs
-from ..panel import Block, Panel, size_class
+from ..estimate import Estimate, ParamEstimate
+from ..inputs import ModelInputs
+from ..panel import Batch, Panel, round_up_length
 from ..protocol import Model
-from ..status import below
-from .draws import Draws
-from .no_decline import allow_for_rise
+from ..status import is_below_minimum
+from .draws import BootstrapDraws
+from .no_decline import adjust_ci_for_rising_cpue
 
 
 @dataclass(frozen=True)
-class Inference:
+class IntervalSettings:
     """How limits are set."""
 
-    level: float = 0.95
+    conf_level: float = 0.95
     ci: str = "profile"
     n_boot: int = 2000
     seed: int = 0
 
 
-_CELLS = 2**18  # of replicates fitted at once
-_NO_ROOM = 1e-5  # limits closer than this share of the stock are only a search's tolerance
+_BOOTSTRAP_CELLS = 2**18  # of replicates fitted at once
+_MIN_RELATIVE_CI_WIDTH = (
+    1e-5  # limits closer than this share of the stock are only a search's tolerance
+)
 
 
-def set_limits(model: Model, panel: Panel, found: Estimate, inference: Inference) -> Estimate:
+def apply_ci_method(
+    model: Model, panel: Panel, estimate: Estimate, inference: IntervalSettings
+) -> Estimate:
     """Give the estimate with the limits that were asked for."""
     if not has_own_forecast(
         model
     ):  # such a model does this itself, for n0 and for every later stock
-        found = allow_for_rise(found)
-    n0 = replace(found.n0, se=np.where(np.isnan(found.n0.value), np.nan, found.n0.se))
+        estimate = adjust_ci_for_rising_cpue(estimate)
+    n0 = replace(estimate.n0, se=np.where(np.isnan(estimate.n0.value), np.nan, estimate.n0.se))
     own = model.extra_ci_parameters(panel)
-    terms = {"n0": n0, "q": found.q, "cpue0": found.cpue0} | {name: found.own[name] for name in own}
+    terms = {"n0": n0, "q": estimate.q, "cpue0": estimate.cpue0} | {
+        name: estimate.extra_params[name] for name in own
+    }
     if inference.ci == "wald":
-        t = t_critical(inference.level, model.wald_df(found))
-        terms = {name: Term.symmetric(term.value, term.se, t) for name, term in terms.items()}
+        t = t_critical(inference.conf_level, model.wald_df(estimate))
+        terms = {
+            name: ParamEstimate.with_wald_ci(term.value, term.se, t) for name, term in terms.items()
+        }
     else:
         if inference.ci == "bootstrap":
             assert isinstance(model, SupportsBootstrap)  # any other model has refused by now
-            terms = _resampled(model, panel, found, terms, inference)
+            terms = _apply_bootstrap_ci(model, panel, estimate, terms, inference)
         fallback = model.reporting.exact_fit_model
-        if fallback and not panel.inputs.n0 and (exact := collapsed(terms["n0"])).any():
-            both, kernel = (terms["n0"], terms["q"]), partial(_sampled, fallback, inference)
-            wide = panel.select(exact).map(kernel, select(both, exact))
-            terms["n0"], terms["q"] = map_arrays(
-                lambda old, new: np.where(exact, scatter(new, exact), old), both, wide
+        if fallback and not panel.inputs.n0 and (exact := has_zero_width_ci(terms["n0"])).any():
+            both, kernel = (
+                (terms["n0"], terms["q"]),
+                partial(_widen_exact_fit_ci, fallback, inference),
             )
-        terms["n0"] = _bounded(terms["n0"], found)
+            wide = panel.select(exact).map_batches(kernel, select_groups(both, exact))
+            terms["n0"], terms["q"] = map_arrays(
+                lambda old, new: np.where(exact, expand_by_mask(new, exact), old), both, wide
+            )
+        terms["n0"] = _constrain_abundance_ci(terms["n0"], estimate)
     n0 = terms["n0"]
     return replace(
-        found,
-        n0=n0.within(n0.low, np.where(found.declined, n0.high, np.inf)),
+        estimate,
+        n0=n0.with_ci(n0.low, np.where(estimate.declined, n0.high, np.inf)),
         q=terms["q"],
         cpue0=terms["cpue0"],
-        own=found.own | {name: terms[name] for name in own},
+        extra_params=estimate.extra_params | {name: terms[name] for name in own},
     )
 
 
-def _resampled(
+def _apply_bootstrap_ci(
     model: SupportsBootstrap,
     panel: Panel,
-    found: Estimate,
-    terms: dict[str, Term],
-    inference: Inference,
-) -> dict[str, Term]:
+    estimate: Estimate,
+    terms: dict[str, ParamEstimate],
+    inference: IntervalSettings,
+) -> dict[str, ParamEstimate]:
     # Without a decline there is no stock to simulate; the profile stands.
-    fitted = found.declined & found.identified & found.converged
-    limits = bootstrap(model, panel.select(fitted), select(found, fitted), list(terms), inference)
+    fitted = estimate.declined & estimate.identified & estimate.converged
+    limits = compute_bootstrap_ci(
+        model, panel.select(fitted), select_groups(estimate, fitted), list(terms), inference
+    )
 
-    def resampled(term: Term, limits: Array) -> Term:
-        low, high = np.where(fitted, scatter(limits, fitted), [term.low, term.high])
+    def resampled(term: ParamEstimate, limits: Array) -> ParamEstimate:
+        low, high = np.where(fitted, expand_by_mask(limits, fitted), [term.low, term.high])
         if model.bootstrap_undercovers:
-            return term.within(np.fmin(low, term.low), np.fmax(high, term.high))
-        return term.within(low, high)
+            return term.with_ci(np.fmin(low, term.low), np.fmax(high, term.high))
+        return term.with_ci(low, high)
 
     return {name: resampled(term, limits[name]) for name, term in terms.items()}
 
 
-def bootstrap(
-    model: SupportsBootstrap, panel: Panel, found: Estimate, terms: list[str], inference: Inference
-) -> Arrays:
+def compute_bootstrap_ci(
+    model: SupportsBootstrap,
+    panel: Panel,
+    estimate: Estimate,
+    terms: list[str],
+    inference: IntervalSettings,
+) -> ArrayDict:
     """Give the lower and upper limits of `terms` for groups that all have an estimate."""
-    level, replicates = inference.level, inference.n_boot
+    level, replicates = inference.conf_level, inference.n_boot
     # The order statistic with (1 - level) / 2 of the distribution expected beyond it.
     tail = max(round((replicates + 1) * (1 - level) / 2) - 1, 0)
 
-    def limits(block: Block, known: Estimate) -> Arrays:
+    def limits(block: Batch, known: Estimate) -> ArrayDict:
         height = len(block.used)
-        batch = max(_CELLS // int(size_class(np.array(height))), 1)
-        samples = np.empty((len(terms), block.size, replicates))
+        batch = max(_BOOTSTRAP_CELLS // int(round_up_length(np.array(height))), 1)
+        samples = np.empty((len(terms), block.n_groups, replicates))
         for first in range(0, replicates, batch):
             count = min(batch, replicates - first)
-            draws = Draws.make(inference.seed, first, count, height)
+            draws = BootstrapDraws.from_seed(inference.seed, first, count, height)
             again = model.point_estimate(model.resample(block, known, draws))
             n0 = np.where(again.declined & np.isfinite(again.n0), again.n0, np.inf)
-            values = {"n0": n0, "q": np.nan_to_num(again.q), "cpue0": again.cpue0} | again.own
+            values = {
+                "n0": n0,
+                "q": np.nan_to_num(again.q),
+                "cpue0": again.cpue0,
+            } | again.extra_params
             for sample, name in zip(samples, terms, strict=True):
-                sample[:, first : first + count] = values[name].reshape(block.size, count)
+                sample[:, first : first + count] = values[name].reshape(block.n_groups, count)
         samples.sort(axis=-1)
         return dict(zip(terms, samples[..., [tail, -1 - tail]].swapaxes(1, 2), strict=True))
 
-    return panel.map(limits, found, cells=_CELLS // replicates, label="bootstrap")
+    return panel.map_batches(
+        limits, estimate, cells=_BOOTSTRAP_CELLS // replicates, label="bootstrap"
+    )
 
 
-def _bounded(n0: Term, found: Estimate) -> Term:
+def _constrain_abundance_ci(n0: ParamEstimate, estimate: Estimate) -> ParamEstimate:
     """Keep the limits about the stock, and not under the catch unless the stock is."""
     low = np.where(np.isfinite(n0.low), n0.low, np.nan)
     # An estimate can lie outside limits from another method. They then move to give it room.
     room = np.nan_to_num((n0.high - low) / 2, nan=0, posinf=np.inf)
-    low = np.where((low >= n0.value) & found.declined, n0.value - room, low)
-    low = np.fmax(low, np.where(below(n0.value, found.least), 0, found.least))
+    low = np.where((low >= n0.value) & estimate.declined, n0.value - room, low)
+    low = np.fmax(
+        low, np.where(is_below_minimum(n0.value, estimate.min_ci_low), 0, estimate.min_ci_low)
+    )
     high = np.where(n0.value >= n0.high, n0.value + room, n0.high)
-    return n0.within(np.fmin(low, n0.value), high)
+    return n0.with_ci(np.fmin(low, n0.value), high)
 
 
-def collapsed(n0: Term) -> Array:
+def has_zero_width_ci(n0: ParamEstimate) -> Array:
     """Mark the stocks whose limits leave no room, as those of an exact fit do."""
-    return n0.high - n0.low <= _NO_ROOM * n0.value
+    return n0.high - n0.low <= _MIN_RELATIVE_CI_WIDTH * n0.value
 
 
-def _sampled(
-    model: Model, inference: Inference, block: Block, terms: tuple[Term, Term]
-) -> tuple[Term, Term]:
+def _widen_exact_fit_ci(
+    model: Model,
+    inference: IntervalSettings,
+    batch: Batch,
+    terms: tuple[ParamEstimate, ParamEstimate],
+) -> tuple[ParamEstimate, ParamEstimate]:
     """Give n0 and q of an exact fit to counts the errors of sampling, which no count is without."""
-    plain = replace(block, inputs=Inputs(offset=block.inputs.offset))
-    found = model.estimate(plain, inference.level)
+    plain = replace(batch, inputs=ModelInputs(offset=batch.inputs.offset))
+    found = model.estimate(plain, inference.conf_level)
     widened, stocks = [], np.nan_to_num(terms[0].value / found.n0.value, nan=1)
     for own, its, scale in zip(terms, (found.n0, found.q), (stocks, 1), strict=True):
         low, high = np.fmin(its.low * scale, own.low), np.fmax(its.high * scale, own.high)
-        wide = Term(own.value, np.fmax(its.se * scale, own.se), low, high)
-        widened.append(map_arrays(partial(np.where, block.counted), wide, own))
+        wide = ParamEstimate(own.value, np.fmax(its.se * scale, own.se), low, high)
+        widened.append(map_arrays(partial(np.where, batch.catch_is_count), wide, own))
     return widened[0], widened[1]

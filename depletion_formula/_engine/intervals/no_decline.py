@@ -27,23 +27,23 @@ import numpy as np
 from ..._numerics.arrays import Array
 from ..estimate import Estimate
 
-_REFUTING_RISE = 2.0  # in standard errors
+_SIGNIFICANT_RISE_Z = 2.0  # in standard errors
 
 
-def hidden_decline(slope: Array, se: Array) -> Array:
+def compute_hidden_decline(slope: Array, se: Array) -> Array:
     """Give the decline that a rise could hide, or 0 where `slope` is itself a decline.
 
     `slope` is q, or anything proportional to it, and `se` is its standard error.
     """
-    return np.where(slope < 0, np.fmax(se, (slope / _REFUTING_RISE) ** 2 / se), 0)
+    return np.where(slope < 0, np.fmax(se, (slope / _SIGNIFICANT_RISE_Z) ** 2 / se), 0)
 
 
-def allow_for_rise(estimate: Estimate) -> Estimate:
+def adjust_ci_for_rising_cpue(estimate: Estimate) -> Estimate:
     """Lower the lower limit of n0 in the groups whose catch rate rises."""
     n0, q = estimate.n0, estimate.q
     if not (rising := q.value < 0).any():
         return estimate
     # A missing limit means that the data allow every stock or, if the rise is significant, none.
     usual = np.where(np.isnan(n0.low) & (q.high <= 0), np.inf, n0.low)
-    low = np.minimum(usual, estimate.cpue0.value / hidden_decline(q.value, q.se))
-    return replace(estimate, n0=n0.within(np.where(rising, low, n0.low), n0.high))
+    low = np.minimum(usual, estimate.cpue0.value / compute_hidden_decline(q.value, q.se))
+    return replace(estimate, n0=n0.with_ci(np.where(rising, low, n0.low), n0.high))

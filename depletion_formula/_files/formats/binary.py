@@ -5,24 +5,24 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from ..cells import ERRORS
-from .marks import Marks, Place, check_reach, percent_styles
+from ..cells import SPREADSHEET_ERRORS
+from .marks import CellPosition, SpecialCells, check_sheet_extent, find_percent_styles
 
 
-def _error(code: int) -> str:
-    return ERRORS.get(code, "#ERROR!")
+def _error_text(code: int) -> str:
+    return SPREADSHEET_ERRORS.get(code, "#ERROR!")
 
 
-def _xlsb_records(data: bytes) -> Iterator[tuple[int, bytes]]:
+def _iter_xlsb_records(data: bytes) -> Iterator[tuple[int, bytes]]:
     position = 0
     while position < len(data):
-        kind, position = _varint(data, position)
-        length, position = _varint(data, position)
+        kind, position = _read_varint(data, position)
+        length, position = _read_varint(data, position)
         yield kind, data[position : position + length]
         position += length
 
 
-def _varint(data: bytes, position: int) -> tuple[int, int]:
+def _read_varint(data: bytes, position: int) -> tuple[int, int]:
     value = 0
     for shift, byte in enumerate(data[position : position + 4]):
         value |= (byte & 127) << 7 * shift
@@ -31,20 +31,20 @@ def _varint(data: bytes, position: int) -> tuple[int, int]:
     return value, position + 4
 
 
-def xlsb_sheets(book: bytes) -> dict[str, str]:
+def read_xlsb_sheet_links(book: bytes) -> dict[str, str]:
     """Give the link to each sheet's part, by the sheet's name."""
     links = {}
-    for body in (body for kind, body in _xlsb_records(book) if kind == 156):
+    for body in (body for kind, body in _iter_xlsb_records(book) if kind == 156):
         end = 12 + 2 * int.from_bytes(body[8:12], "little")
         link, name = (t.decode("utf-16-le", "replace") for t in (body[12:end], body[end + 4 :]))
         links[name] = link
     return links
 
 
-def xlsb_percent_styles(styles: bytes) -> set[int]:
+def read_xlsb_percent_styles(styles: bytes) -> set[int]:
     """Return the cell styles that show a percentage, from the workbook's styles part."""
     format_ids, custom_formats, in_cell_styles = [], {}, False
-    for kind, body in _xlsb_records(styles):
+    for kind, body in _iter_xlsb_records(styles):
         if kind == 44:  # BrtFmt: a custom number format
             format_id, length = struct.unpack_from("<HI", body)
             custom_formats[format_id] = body[6 : 6 + 2 * length].decode("utf-16-le", "replace")
@@ -52,17 +52,17 @@ def xlsb_percent_styles(styles: bytes) -> set[int]:
             in_cell_styles = kind == 617
         elif kind == 47 and in_cell_styles:  # BrtXF; named styles use the same record
             format_ids.append(int.from_bytes(body[2:4], "little"))
-    return percent_styles(format_ids, custom_formats)
+    return find_percent_styles(format_ids, custom_formats)
 
 
-def scan_xlsb(sheet: bytes, percents: Collection[int]) -> Marks:
+def scan_xlsb(sheet: bytes, percents: Collection[int]) -> SpecialCells:
     """Find a sheet's errors, merged cells and cells with a style in `percents`.
 
     A sheet that spans too many cells is refused.
     """
-    marks, row, rows, width, filled = Marks(), 0, 0, 0, 0
+    marks, row, rows, width, filled = SpecialCells(), 0, 0, 0, 0
     first = 0
-    for kind, body in _xlsb_records(sheet):
+    for kind, body in _iter_xlsb_records(sheet):
         if 12 <= kind <= 18:
             # A short record leaves out its column, which is the one after the previous cell's.
             kind, body = kind - 11, struct.pack("<I", first + 1) + body
@@ -72,37 +72,37 @@ def scan_xlsb(sheet: bytes, percents: Collection[int]) -> Marks:
         elif 2 <= kind <= 11:  # a cell with a value
             rows, width, filled = max(rows, row + 1), max(width, first + 1), filled + 1
             if kind in (3, 11):  # an error, as typed or from a formula
-                marks.errors[row, first] = _error(*struct.unpack_from("B", body, 8))
+                marks.errors[row, first] = _error_text(*struct.unpack_from("B", body, 8))
             elif int.from_bytes(body[4:7], "little") in percents:
                 marks.percents.append((row, first))
         elif kind == 176:
             top, bottom, left, right = struct.unpack_from("<4I", body)
-            marks.merged.append(((top, left), (bottom, right)))
-    check_reach(rows, width, filled)
+            marks.merged_ranges.append(((top, left), (bottom, right)))
+    check_sheet_extent(rows, width, filled)
     return marks
 
 
-def scan_xls(content: bytes) -> list[Marks]:
+def scan_xls(content: bytes) -> list[SpecialCells]:
     """Find the errors and percentages of each sheet, in the workbook's order."""
-    data, sheets = _xls_stream(content), []
-    percents = _xls_percent_styles(data)
-    for offset in (body[:4] for kind, body in _xls_records(data, 0) if kind == 0x85):
-        sheets.append(marks := Marks())
-        for kind, body in _xls_records(data, int.from_bytes(offset, "little")):
+    data, sheets = _extract_xls_stream(content), []
+    percents = _read_xls_percent_styles(data)
+    for offset in (body[:4] for kind, body in _iter_xls_records(data, 0) if kind == 0x85):
+        sheets.append(marks := SpecialCells())
+        for kind, body in _iter_xls_records(data, int.from_bytes(offset, "little")):
             if kind == 0x205 and body[7:8] == b"\1":  # as typed
-                marks.errors[struct.unpack_from("<2H", body)] = _error(body[6])
+                marks.errors[struct.unpack_from("<2H", body)] = _error_text(body[6])
             elif kind == 6 and body[6:7] + body[12:14] == b"\2\xff\xff":  # from a formula
-                marks.errors[struct.unpack_from("<2H", body)] = _error(body[8])
+                marks.errors[struct.unpack_from("<2H", body)] = _error_text(body[8])
             elif percents:
-                cells = _xls_number_cells(kind, body)
+                cells = _iter_xls_number_cells(kind, body)
                 marks.percents += [place for place, style in cells if style in percents]
     return sheets
 
 
-def _xls_percent_styles(data: bytes) -> set[int]:
+def _read_xls_percent_styles(data: bytes) -> set[int]:
     """Return the cell styles that show a percentage."""
     format_ids, custom_formats, is_excel_97 = [], {}, data[4:6] == b"\0\6"
-    for kind, body in _xls_records(data, 0):
+    for kind, body in _iter_xls_records(data, 0):
         if kind == 0xE0:  # XF: a cell style
             format_ids.append(int.from_bytes(body[2:4], "little"))
         elif kind == 0x41E:  # FORMAT: a custom number format
@@ -112,10 +112,10 @@ def _xls_percent_styles(data: bytes) -> set[int]:
             else:
                 code = body[3:].decode("latin-1")
             custom_formats[int.from_bytes(body[:2], "little")] = code
-    return percent_styles(format_ids, custom_formats)
+    return find_percent_styles(format_ids, custom_formats)
 
 
-def _xls_number_cells(kind: int, body: bytes) -> Iterator[tuple[Place, int]]:
+def _iter_xls_number_cells(kind: int, body: bytes) -> Iterator[tuple[CellPosition, int]]:
     """Yield the place and the style of each number that a record may hold."""
     if kind in (0x203, 0x27E, 6):  # NUMBER, RK and FORMULA each hold one cell
         row, column, style = struct.unpack_from("<3H", body)
@@ -126,7 +126,7 @@ def _xls_number_cells(kind: int, body: bytes) -> Iterator[tuple[Place, int]]:
             yield (row, column), style
 
 
-def _xls_records(data: bytes, position: int) -> Iterator[tuple[int, bytes]]:
+def _iter_xls_records(data: bytes, position: int) -> Iterator[tuple[int, bytes]]:
     """Walk the records of the workbook's head, or of one sheet."""
     start = position
     while position + 4 <= len(data):
@@ -138,7 +138,7 @@ def _xls_records(data: bytes, position: int) -> Iterator[tuple[int, bytes]]:
         position += 4 + length
 
 
-def _xls_stream(content: bytes) -> bytes:
+def _extract_xls_stream(content: bytes) -> bytes:
     """Take the workbook out of its compound file, where it lies in a chain of sectors."""
     (shift,) = struct.unpack_from("<H", content, 30)
     directory, _, least, small_table, _, more = struct.unpack_from("<6I", content, 48)

@@ -6,25 +6,29 @@ from dataclasses import dataclass, field
 
 from ..._errors import DataError
 
-MOST_CELLS = 50_000_000
-MOST_EMPTY = 1_000_000  # cells that a sheet may span, however few of them are filled
+MAX_SHEET_CELLS = 50_000_000
+MAX_SPARSE_CELLS = 1_000_000  # cells that a sheet may span, however few of them are filled
 
-CURE = "Delete what is not the logbook, or save the sheet as CSV."
+SHEET_SIZE_ADVICE = "Delete what is not the logbook, or save the sheet as CSV."
 
-Place = tuple[int, int]
+CellPosition = tuple[int, int]
 
 
 @dataclass
-class Marks:
+class SpecialCells:
     """One sheet's cells of note, by row and column from 0."""
 
-    percents: list[Place] = field(default_factory=list)
-    unsaved: list[Place] = field(default_factory=list)  # formulas that were never worked out
-    errors: dict[Place, str] = field(default_factory=dict)  # which calamine gives as blanks
-    merged: list[tuple[Place, Place]] = field(default_factory=list)  # the first and last cells
+    percents: list[CellPosition] = field(default_factory=list)
+    uncached_formulas: list[CellPosition] = field(
+        default_factory=list
+    )  # formulas that were never worked out
+    errors: dict[CellPosition, str] = field(default_factory=dict)  # which calamine gives as blanks
+    merged_ranges: list[tuple[CellPosition, CellPosition]] = field(
+        default_factory=list
+    )  # the first and last cells
 
 
-def percent_styles(format_ids: Iterable[int], custom_formats: Mapping[int, str]) -> set[int]:
+def find_percent_styles(format_ids: Iterable[int], custom_formats: Mapping[int, str]) -> set[int]:
     """Return the positions of the cell styles that show a number as a percentage.
 
     `format_ids` has each style's number format. `custom_formats` has the code, such as
@@ -39,16 +43,16 @@ def percent_styles(format_ids: Iterable[int], custom_formats: Mapping[int, str])
     }
 
 
-def check_reach(rows: int, columns: int, filled: int) -> None:
+def check_sheet_extent(rows: int, columns: int, filled: int) -> None:
     """Refuse a sheet that is too large, or that a stray cell makes so."""
-    if rows * columns > min(max(MOST_EMPTY, 20 * filled), MOST_CELLS):
+    if rows * columns > min(max(MAX_SPARSE_CELLS, 20 * filled), MAX_SHEET_CELLS):
         raise DataError(
-            f"A sheet reaches to {place_name((rows - 1, columns - 1))}, over "
-            f"{rows * columns:,} cells. {CURE}"
+            f"A sheet reaches to {format_cell_address((rows - 1, columns - 1))}, over "
+            f"{rows * columns:,} cells. {SHEET_SIZE_ADVICE}"
         )
 
 
-def place_name(place: Place) -> str:
+def format_cell_address(place: CellPosition) -> str:
     """Name a cell as a spreadsheet does."""
     letters, column = "", place[1] + 1
     while column:

@@ -12,109 +12,121 @@ from itertools import product
 from xml.etree import ElementTree
 
 from ..._errors import DataError
-from .binary import scan_xlsb, xlsb_percent_styles, xlsb_sheets
-from .marks import CURE, Marks, Place, check_reach, percent_styles
+from .binary import read_xlsb_percent_styles, read_xlsb_sheet_links, scan_xlsb
+from .marks import (
+    SHEET_SIZE_ADVICE,
+    CellPosition,
+    SpecialCells,
+    check_sheet_extent,
+    find_percent_styles,
+)
 
-MOST_UNPACKED = 2**29
+MAX_UNPACKED_BYTES = 2**29
 
-_CELL = re.compile(rb"<(?:\w+:)?c(\s[^>]*?)?(?<!/)>(.*?)</(?:\w+:)?c>", re.DOTALL)
-_PLACE = re.compile(rb"""\br=["']([A-Z]{1,7})(\d{1,10})["']""")
+_CELL_PATTERN = re.compile(rb"<(?:\w+:)?c(\s[^>]*?)?(?<!/)>(.*?)</(?:\w+:)?c>", re.DOTALL)
+_ADDRESS_PATTERN = re.compile(rb"""\br=["']([A-Z]{1,7})(\d{1,10})["']""")
 # A row whose cells do not say where they are.
-_ROW = re.compile(rb"""row\s[^>]*?\br=["'](\d{1,10})["'][^>]*>\s*<(?:\w+:)?c\b(?![^>]*\br=)""")
-_STYLE = re.compile(rb"""\bs=["'](\d+)["']""")
-_ERROR = re.compile(rb"""\bt=["']e["']""")
-_FORMULA = re.compile(rb"<(?:\w+:)?f[\s/>]")
-_VALUE = re.compile(rb"<(?:\w+:)?v>([^<]+)<")
+_ROW_PATTERN = re.compile(
+    rb"""row\s[^>]*?\br=["'](\d{1,10})["'][^>]*>\s*<(?:\w+:)?c\b(?![^>]*\br=)"""
+)
+_STYLE_PATTERN = re.compile(rb"""\bs=["'](\d+)["']""")
+_ERROR_PATTERN = re.compile(rb"""\bt=["']e["']""")
+_FORMULA_PATTERN = re.compile(rb"<(?:\w+:)?f[\s/>]")
+_VALUE_PATTERN = re.compile(rb"<(?:\w+:)?v>([^<]+)<")
 
 
-class Markup:
+class WorkbookArchive:
     """The parts of a zipped workbook: .xlsx, .xlsb or .ods."""
 
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self._archive = archive
-        self._marks: dict[str, Marks] = {}
-        if sum(part.file_size for part in archive.infolist()) > MOST_UNPACKED:
-            raise DataError(f"The workbook unpacks to over {MOST_UNPACKED // 2**20} MiB. {CURE}")
+        self._marks: dict[str, SpecialCells] = {}
+        if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
+            raise DataError(
+                f"The workbook unpacks to over {MAX_UNPACKED_BYTES // 2**20} MiB. {SHEET_SIZE_ADVICE}"
+            )
         for part in archive.infolist():
-            self._read(part.filename)
+            self._read_part(part.filename)
         self.is_ods = "content.xml" in archive.namelist()
         if self.is_ods:
             self._marks = dict(self._scan_ods())
 
-    def _read(self, name: str) -> bytes:
+    def _read_part(self, name: str) -> bytes:
         # Reading stops at the declared size, so a false one fails its checksum.
         with self._archive.open(name) as file:
             return file.read(self._archive.getinfo(name).file_size + 1)
 
-    def _elements(self, name: str, path: str) -> list[ElementTree.Element]:
+    def _find_elements(self, name: str, path: str) -> list[ElementTree.Element]:
         if name not in self._archive.namelist():
             return []
-        return ElementTree.fromstring(self._read(name)).findall(path)
+        return ElementTree.fromstring(self._read_part(name)).findall(path)
 
-    def of_sheet(self, name: str) -> Marks:
+    def scan_sheet(self, name: str) -> SpecialCells:
         """Look at a sheet, and refuse it if it reaches too far."""
-        for sheet in self._elements("xl/workbook.xml", ".//{*}sheet"):
+        for sheet in self._find_elements("xl/workbook.xml", ".//{*}sheet"):
             if sheet.get("name") == name:
                 link = next(v for k, v in sheet.attrib.items() if k.endswith("}id"))
-                return self._scan_xlsx(self._linked("workbook.xml", link))
+                return self._scan_xlsx(self._read_linked_part("workbook.xml", link))
         if "xl/workbook.bin" in self._archive.namelist():
-            link = xlsb_sheets(self._read("xl/workbook.bin"))[name]
+            link = read_xlsb_sheet_links(self._read_part("xl/workbook.bin"))[name]
             has_styles = "xl/styles.bin" in self._archive.namelist()
-            percents = xlsb_percent_styles(self._read("xl/styles.bin") if has_styles else b"")
-            return scan_xlsb(self._linked("workbook.bin", link), percents)
-        return self._marks.get(name, Marks())
+            percents = read_xlsb_percent_styles(
+                self._read_part("xl/styles.bin") if has_styles else b""
+            )
+            return scan_xlsb(self._read_linked_part("workbook.bin", link), percents)
+        return self._marks.get(name, SpecialCells())
 
-    def _linked(self, book: str, link: str) -> bytes:
+    def _read_linked_part(self, book: str, link: str) -> bytes:
         """Read the part that a workbook links to."""
-        links = self._elements(f"xl/_rels/{book}.rels", "{*}Relationship")
+        links = self._find_elements(f"xl/_rels/{book}.rels", "{*}Relationship")
         target = {each.get("Id"): each.get("Target", "") for each in links}[link]
         parts = {part.lower(): part for part in self._archive.namelist()}
-        return self._read(parts[posixpath.normpath(posixpath.join("/xl", target))[1:].lower()])
+        return self._read_part(parts[posixpath.normpath(posixpath.join("/xl", target))[1:].lower()])
 
-    def _percent_styles(self) -> set[int]:
+    def _read_percent_styles(self) -> set[int]:
         def format_id(element: ElementTree.Element) -> int:
             text = element.get("numFmtId", "")
             return int(text) if text.isdecimal() else -1
 
-        custom = self._elements("xl/styles.xml", "{*}numFmts/{*}numFmt")
-        styles = self._elements("xl/styles.xml", "{*}cellXfs/{*}xf")
+        custom = self._find_elements("xl/styles.xml", "{*}numFmts/{*}numFmt")
+        styles = self._find_elements("xl/styles.xml", "{*}cellXfs/{*}xf")
         codes = {format_id(each): each.get("formatCode", "") for each in custom}
-        return percent_styles(map(format_id, styles), codes)
+        return find_percent_styles(map(format_id, styles), codes)
 
-    def _scan_xlsx(self, xml: bytes) -> Marks:
-        marks, styles, zeros = Marks(), self._percent_styles(), []
-        rows = max(map(int, _ROW.findall(xml)), default=0)
+    def _scan_xlsx(self, xml: bytes) -> SpecialCells:
+        marks, styles, zeros = SpecialCells(), self._read_percent_styles(), []
+        rows = max(map(int, _ROW_PATTERN.findall(xml)), default=0)
         width, filled, worked_out = 1, 0, False
         columns: dict[bytes, int] = {}
-        for attributes, body in _CELL.findall(xml):
+        for attributes, body in _CELL_PATTERN.findall(xml):
             filled += 1
-            if not (at := _PLACE.search(attributes)):
+            if not (at := _ADDRESS_PATTERN.search(attributes)):
                 continue
             if at[1] not in columns:
                 columns[at[1]] = sum((c - 64) * 26**i for i, c in enumerate(at[1][::-1]))
             rows, width = max(rows, int(at[2])), max(width, columns[at[1]])
             place = int(at[2]) - 1, columns[at[1]] - 1
-            if styles and (style := _STYLE.search(attributes)) and int(style[1]) in styles:
+            if styles and (style := _STYLE_PATTERN.search(attributes)) and int(style[1]) in styles:
                 marks.percents.append(place)
-            if _ERROR.search(attributes) and (error := _VALUE.search(body)):
+            if _ERROR_PATTERN.search(attributes) and (error := _VALUE_PATTERN.search(body)):
                 marks.errors[place] = error[1].decode(errors="replace")
-            if _FORMULA.search(body):
-                value = _VALUE.search(body)
+            if _FORMULA_PATTERN.search(body):
+                value = _VALUE_PATTERN.search(body)
                 if value is None and b'"str"' not in attributes:
-                    marks.unsaved.append(place)
+                    marks.uncached_formulas.append(place)
                 elif value and value[1] == b"0":
                     zeros.append(place)
                 else:
                     worked_out = True
-        check_reach(rows, width, filled)
+        check_sheet_extent(rows, width, filled)
         # Some libraries save a 0 for every formula, and ask the spreadsheet to work them out.
-        if not worked_out and b"fullCalcOnLoad" in self._read("xl/workbook.xml"):
-            marks.unsaved += zeros
+        if not worked_out and b"fullCalcOnLoad" in self._read_part("xl/workbook.xml"):
+            marks.uncached_formulas += zeros
         return marks
 
-    def _scan_ods(self) -> Iterator[tuple[str, Marks]]:
+    def _scan_ods(self) -> Iterator[tuple[str, SpecialCells]]:
         """Follow the runs of rows and cells, in which a few bytes can stand for millions."""
-        marks, row, column, rows, width, filled = Marks(), 0, 0, 0, 0, 0
+        marks, row, column, rows, width, filled = SpecialCells(), 0, 0, 0, 0, 0
         cells: list[tuple[range, ElementTree.Element, dict[str, str]]] = []
         with self._archive.open("content.xml") as file:
             for _, element in ElementTree.iterparse(file):
@@ -124,38 +136,41 @@ class Markup:
                     start, column = column, column + int(about.get("number-columns-repeated", 1))
                     if "value-type" in about or "formula" in about or len(element):
                         width, filled = max(width, column), filled + 1
-                        check_reach(1, width, filled)
+                        check_sheet_extent(1, width, filled)
                         cells.append((range(start, column), element, about))
                 elif tag == "table-row":
                     start, row = row, row + int(about.get("number-rows-repeated", 1))
                     rows = row if cells else rows
-                    check_reach(rows, width, filled)
+                    check_sheet_extent(rows, width, filled)
                     for columns, cell, said in cells:
-                        _mark_ods(marks, product(range(start, row), columns), cell, said)
+                        _record_ods_cell(marks, product(range(start, row), columns), cell, said)
                     column, cells = 0, []
                     element.clear()
                 elif tag == "table":
-                    check_reach(rows, width, filled)
+                    check_sheet_extent(rows, width, filled)
                     yield about.get("name", ""), marks
-                    marks, row, rows, width, filled = Marks(), 0, 0, 0, 0
+                    marks, row, rows, width, filled = SpecialCells(), 0, 0, 0, 0
 
 
-def _mark_ods(
-    marks: Marks, places: Iterable[Place], cell: ElementTree.Element, about: dict[str, str]
+def _record_ods_cell(
+    marks: SpecialCells,
+    places: Iterable[CellPosition],
+    cell: ElementTree.Element,
+    about: dict[str, str],
 ) -> None:
     """Note what is special about a cell, at each place where it is repeated."""
     if (down := int(about.get("number-rows-spanned", 1)) - 1) > 0:
         places = list(places)
-        marks.merged += [((row, column), (row + down, column)) for row, column in places]
-    if error := _ods_error(cell, about):
+        marks.merged_ranges += [((row, column), (row + down, column)) for row, column in places]
+    if error := _read_ods_error(cell, about):
         marks.errors |= dict.fromkeys(places, error)
-    elif _is_unsaved(cell, about):
-        marks.unsaved += places
+    elif _is_uncached_formula(cell, about):
+        marks.uncached_formulas += places
     elif about.get("value-type") == "percentage":
         marks.percents += places
 
 
-def _ods_error(cell: ElementTree.Element, about: dict[str, str]) -> str | None:
+def _read_ods_error(cell: ElementTree.Element, about: dict[str, str]) -> str | None:
     """Give the error that a cell shows, whatever value was saved with it."""
     shown = "".join(text for line in cell.findall("{*}p") for text in line.itertext())
     declared = any(k.endswith("}value-type") and v == "error" for k, v in cell.attrib.items())
@@ -164,7 +179,7 @@ def _ods_error(cell: ElementTree.Element, about: dict[str, str]) -> str | None:
     return None
 
 
-def _is_unsaved(cell: ElementTree.Element, about: dict[str, str]) -> bool:
+def _is_uncached_formula(cell: ElementTree.Element, about: dict[str, str]) -> bool:
     """Tell a formula without a value; one whose value is "" has an empty paragraph."""
     valued = any(name.endswith("value") for name in about) or cell.find("{*}p") is not None
     return "formula" in about and not valued and about.get("value-type") != "string"

@@ -11,16 +11,16 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
-from ..._errors import DataError, listing, warn
+from ..._errors import DataError, format_list, warn
 from ..._table.arrow import to_pandas
-from ..._table.keys import show
-from ..cells import as_text
-from ..numerals import are_whole
-from .decoding import MOST_BYTES
-from .delimited import check_width
+from ..._table.keys import format_label
+from ..cells import format_cell
+from ..numerals import are_plain_integers
+from .decoding import MAX_BYTES
+from .delimited import check_column_count
 
-_SUFFIXES = (".parquet", ".parq", ".pq")
-_NO_KEY = "__HIVE_DEFAULT_PARTITION__"  # in a folder's name, stands for a missing value
+_PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
+_HIVE_MISSING_KEY = "__HIVE_DEFAULT_PARTITION__"  # in a folder's name, stands for a missing value
 
 
 def is_parquet(content: bytes) -> bool:
@@ -30,7 +30,7 @@ def is_parquet(content: bytes) -> bool:
 
 def read_parquet(source: bytes | Path) -> pd.DataFrame:
     """Read a file's content or a folder of parts, unless it would unpack to too much."""
-    if isinstance(source, Path) and not any(map(_is_part, source.rglob("*"))):
+    if isinstance(source, Path) and not any(map(_is_parquet_part, source.rglob("*"))):
         raise DataError(
             f"{source} is a directory, and not one of Parquet. Name a file, or a pattern such "
             f"as {str(source / '*.csv')!r}."
@@ -41,33 +41,35 @@ def read_parquet(source: bytes | Path) -> pd.DataFrame:
         raise DataError("This is a Parquet file, which needs pyarrow. Install that.") from None
     try:
         if isinstance(source, Path):
-            return _read_folder(source)
-        _check_size([pyarrow.parquet.read_metadata(io.BytesIO(source))])
+            return _read_parquet_folder(source)
+        _check_parquet_size([pyarrow.parquet.read_metadata(io.BytesIO(source))])
         return to_pandas(pyarrow.parquet.read_table(io.BytesIO(source)))
     except DataError:
         raise
     except (pyarrow.ArrowException, OSError, ValueError) as error:
-        raise DataError(f"The Parquet file cannot be opened ({error}). {_remedy(error)}") from None
+        raise DataError(
+            f"The Parquet file cannot be opened ({error}). {_suggest_parquet_remedy(error)}"
+        ) from None
 
 
-def _remedy(error: Exception) -> str:
+def _suggest_parquet_remedy(error: Exception) -> str:
     if isinstance(error, NotImplementedError):  # as for the 128-bit integers of Polars
         return "Write it again with ordinary types, such as 64-bit numbers and text."
     return "Fetch it again."
 
 
-def _is_part(path: Path) -> bool:
-    return path.suffix.lower() in _SUFFIXES and path.is_file()
+def _is_parquet_part(path: Path) -> bool:
+    return path.suffix.lower() in _PARQUET_SUFFIXES and path.is_file()
 
 
-def _check_size(parts: Sequence[Any]) -> None:
-    check_width(max(part.num_columns for part in parts))
+def _check_parquet_size(parts: Sequence[Any]) -> None:
+    check_column_count(max(part.num_columns for part in parts))
     stored = sum(p.row_group(i).total_byte_size for p in parts for i in range(p.num_row_groups))
-    if max(stored, sum(8 * part.num_rows * part.num_columns for part in parts)) > MOST_BYTES:
-        raise DataError(f"The file unpacks to over {MOST_BYTES // 2**30} GiB. Read it with Dask.")
+    if max(stored, sum(8 * part.num_rows * part.num_columns for part in parts)) > MAX_BYTES:
+        raise DataError(f"The file unpacks to over {MAX_BYTES // 2**30} GiB. Read it with Dask.")
 
 
-def _list_parts(folder: Path) -> list[Path]:
+def _list_parquet_parts(folder: Path) -> list[Path]:
     """List the files that hold a folder's rows, and warn of others that might hold some."""
     import pyarrow.fs
 
@@ -86,9 +88,9 @@ def _list_parts(folder: Path) -> list[Path]:
         relative = file.relative_to(folder)
         # By convention, names that start with . or _ are checksums, notes or unfinished work.
         prefixes = {name[0] for name in (*(p for p in relative.parts if "=" not in p), file.name)}
-        if "." in prefixes or ("_" in prefixes and not _is_part(file)):
+        if "." in prefixes or ("_" in prefixes and not _is_parquet_part(file)):
             continue
-        if "_" not in prefixes and (_is_part(file) or _starts_like_parquet(file)):
+        if "_" not in prefixes and (_is_parquet_part(file) or _starts_like_parquet(file)):
             parts.append(file)
         else:
             skipped.append(repr(relative.as_posix()))
@@ -100,7 +102,7 @@ def _list_parts(folder: Path) -> list[Path]:
     if skipped:
         warn(
             f"Some files in {folder} were not read, because they are not Parquet or their names "
-            f"start with _: {listing(skipped)}. If they hold records, those are missing from the "
+            f"start with _: {format_list(skipped)}. If they hold records, those are missing from the "
             "table. Rename or convert the files, or move them out of the folder."
         )
     return parts
@@ -111,17 +113,17 @@ def _starts_like_parquet(file: Path) -> bool:
         return opened.read(4) == b"PAR1"
 
 
-def _partition_keys(part: Path, folder: Path) -> dict[str, str | None]:
+def _parse_partition_keys(part: Path, folder: Path) -> dict[str, str | None]:
     """Read the keys from the names of the folders above a part, such as ``site=A``."""
     pairs = (name.partition("=") for name in part.relative_to(folder).parts[:-1])
     return {
-        unquote(key): None if value == _NO_KEY else unquote(value)
+        unquote(key): None if value == _HIVE_MISSING_KEY else unquote(value)
         for key, equals, value in pairs
         if equals
     }
 
 
-def _read_folder(folder: Path) -> pd.DataFrame:
+def _read_parquet_folder(folder: Path) -> pd.DataFrame:
     """Join the parts, with a column for each key in folder names such as ``site=A``.
 
     The keys are read here because Arrow guesses their types. It would make one site of
@@ -130,10 +132,12 @@ def _read_folder(folder: Path) -> pd.DataFrame:
     import pyarrow
     import pyarrow.parquet
 
-    parts = _list_parts(folder)
-    _check_size([_open_part(part, pyarrow.parquet.read_metadata) for part in parts])
-    tables = [_open_part(part, lambda f: pyarrow.parquet.ParquetFile(f).read()) for part in parts]
-    keys = [_partition_keys(part, folder) for part in parts]
+    parts = _list_parquet_parts(folder)
+    _check_parquet_size([_read_parquet_part(part, pyarrow.parquet.read_metadata) for part in parts])
+    tables = [
+        _read_parquet_part(part, lambda f: pyarrow.parquet.ParquetFile(f).read()) for part in parts
+    ]
+    keys = [_parse_partition_keys(part, folder) for part in parts]
     types = {field.name: field.type for table in tables for field in table.schema}
     try:
         # Polars also stores the keys inside its parts, and pandas does not. A folder may have both.
@@ -152,12 +156,14 @@ def _read_folder(folder: Path) -> pd.DataFrame:
     stored_types = {column.get("name"): column.get("pandas_type") for column in described}
     part_of_row = np.repeat(np.arange(len(parts)), [len(each) for each in tables])
     for name in dict.fromkeys(name for own_keys in keys for name in own_keys if name not in types):
-        values = _key_values([own_keys.get(name) for own_keys in keys], stored_types.get(name))
+        values = _convert_partition_key(
+            [own_keys.get(name) for own_keys in keys], stored_types.get(name)
+        )
         frame[name] = values.array.take(part_of_row)
     return frame
 
 
-def _open_part(part: Path, read: Callable[[Any], Any]) -> Any:
+def _read_parquet_part(part: Path, read: Callable[[Any], Any]) -> Any:
     """Apply `read` to one part, and name the part if it is damaged."""
     import pyarrow
 
@@ -166,11 +172,11 @@ def _open_part(part: Path, read: Callable[[Any], Any]) -> Any:
             return read(file)
     except (pyarrow.ArrowException, OSError) as error:
         raise DataError(
-            f"The Parquet file {part} cannot be opened ({error}). {_remedy(error)}"
+            f"The Parquet file {part} cannot be opened ({error}). {_suggest_parquet_remedy(error)}"
         ) from None
 
 
-def _key_values(texts: list[str | None], stored_type: str | None) -> pd.Series:
+def _convert_partition_key(texts: list[str | None], stored_type: str | None) -> pd.Series:
     """Convert a key's text to the type that pandas stored, or to integers if nothing is lost."""
     column = pd.Series(texts)
     with contextlib.suppress(ValueError):
@@ -179,7 +185,7 @@ def _key_values(texts: list[str | None], stored_type: str | None) -> pd.Series:
         if stored_type == "bool":
             truths = column.str.lower().map({"true": True, "false": False})
             return truths.astype("boolean" if column.hasnans else bool)
-        if are_whole(column.dropna()):
+        if are_plain_integers(column.dropna()):
             whole = pd.Series([text and int(text) for text in texts], dtype="Int64")
             return whole if column.hasnans else whole.astype("int64")
         if stored_type in ("float32", "float64"):
@@ -187,17 +193,19 @@ def _key_values(texts: list[str | None], stored_type: str | None) -> pd.Series:
     return column
 
 
-def with_text(frame: pd.DataFrame, positions: Collection[int]) -> pd.DataFrame:
+def cast_columns_to_text(frame: pd.DataFrame, positions: Collection[int]) -> pd.DataFrame:
     """Spell out the values of some columns."""
     frame = frame.assign()
     for position in positions:
         codes, seen = pd.factorize(frame.iloc[:, position])
-        texts = [as_text(v) if isinstance(v, float) and v % 1 == 0 else show(v) for v in seen]
+        texts = [
+            format_cell(v) if isinstance(v, float) and v % 1 == 0 else format_label(v) for v in seen
+        ]
         frame.isetitem(position, pd.Index([*texts, None]).take(codes))  # type: ignore[arg-type]
     return frame
 
 
-def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+def move_index_to_columns(frame: pd.DataFrame) -> pd.DataFrame:
     """Make columns of the index, unless it only numbers the rows or repeats a column."""
     index = frame.index
     if index.nlevels == 1 and index.name is None and index.dtype.kind in "iu":

@@ -5,24 +5,34 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise, zip_longest
 
-from ..._errors import DataError, listing, warn
-from ..._table.names import calendar_part, names_amounts, names_effort, names_labels
-from ..._units.headers import multiplier, without_brackets, without_unit
-from ..cells import Kind, Row, as_text, clean, is_rule, kind_of, usual_kind
+from ..._errors import DataError, format_list, warn
+from ..._table.names import infer_calendar_part, is_amount_name, is_effort_name, is_label_name
+from ..._units.headers import parse_header_multiplier, strip_brackets, strip_header_unit
+from ..cells import (
+    CellKind,
+    Row,
+    classify_cell,
+    clean_cell,
+    format_cell,
+    is_rule_line,
+    most_common_kind,
+)
 from ..numerals import is_number
 
-_FORMAT = re.compile(r"[dmyhs]{1,4}([-/.: ][dmyhs]{1,4})+(?<=[dmyhs]{2})|yyyy", re.IGNORECASE)
+_DATE_FORMAT_PATTERN = re.compile(
+    r"[dmyhs]{1,4}([-/.: ][dmyhs]{1,4})+(?<=[dmyhs]{2})|yyyy", re.IGNORECASE
+)
 
-Heading = tuple[list[str], int]  # the columns' names, and the row at which the data start
+Header = tuple[list[str], int]  # the columns' names, and the row at which the data start
 
 
-def find_heading(sample: Sequence[Row], header: int | None, missing: frozenset[str]) -> Heading:
+def find_header(sample: Sequence[Row], header: int | None, missing: frozenset[str]) -> Header:
     """Take the fullest row of words above the data, unless `header` names a row or none."""
-    rows = [[clean(cell) for cell in row] for row in sample]
+    rows = [[clean_cell(cell) for cell in row] for row in sample]
     # A line drawn across the table is neither a header nor the first record.
     rows = [[""] * len(row) if _is_drawn_line(row) else row for row in rows]
-    kinds = [[kind_of(cell, missing) for cell in row] for row in rows]
-    filled = [{i for i, kind in enumerate(row) if kind is not Kind.EMPTY} for row in kinds]
+    kinds = [[classify_cell(cell, missing) for cell in row] for row in rows]
+    filled = [{i for i, kind in enumerate(row) if kind is not CellKind.EMPTY} for row in kinds]
     if not any(filled):
         raise DataError("The file is empty. Check that it is the right one, and was saved.")
     if header is False:
@@ -31,34 +41,38 @@ def find_heading(sample: Sequence[Row], header: int | None, missing: frozenset[s
     if header is not None:
         if header >= len(rows) or not filled[header]:
             raise DataError(f"header={header} names an empty row. Rows count from 0.")
-        return [_name(cell) for cell in rows[header]], header + 1
+        return [_clean_header_cell(cell) for cell in rows[header]], header + 1
 
     # Titles are few, so most of the rows speak for the table.
     occupied = [row for row, cells in enumerate(filled) if cells]
     widest = sorted(len(filled[row]) for row in occupied)[-min(2, len(occupied))]
     wide = [row for row in occupied if 2 * len(filled[row]) > widest]
-    wordy = {row for row in occupied if not {Kind.NUMBER, Kind.DATE} & set(kinds[row])}
+    wordy = {row for row in occupied if not {CellKind.NUMBER, CellKind.DATE} & set(kinds[row])}
     data = [row for row in wide if row not in wordy]
-    columns = zip_longest(*(kinds[row] for row in data), fillvalue=Kind.EMPTY)
-    usual = [usual_kind(column) for column in columns]
-    typed = [i for i, kind in enumerate(usual) if kind in (Kind.NUMBER, Kind.DATE)]
+    columns = zip_longest(*(kinds[row] for row in data), fillvalue=CellKind.EMPTY)
+    usual = [most_common_kind(column) for column in columns]
+    typed = [i for i, kind in enumerate(usual) if kind in (CellKind.NUMBER, CellKind.DATE)]
 
     def is_record(row: int) -> bool:
         cells = [kinds[row][i] for i in typed if i in filled[row]]
-        return bool(cells) and Kind.TEXT not in cells
+        return bool(cells) and CellKind.TEXT not in cells
 
     first = next((row for row in wide if is_record(row)), None)
-    if first and (names := _over_numbers(rows[first - 1], rows[first])) and first - 1 in wordy:
+    if (
+        first
+        and (names := _join_numbered_header(rows[first - 1], rows[first]))
+        and first - 1 in wordy
+    ):
         return names, first + 1
     above = [row for row in wide if first is None or row < first]
     titles = [row for row in above if row in wordy] or above
     if len(titles) > 1:
-        titles = [row for row in titles if row == titles[0] or not _are_units(rows[row])]
+        titles = [row for row in titles if row == titles[0] or not _is_units_row(rows[row])]
     if first is None:
         chosen = max(titles, key=lambda row: len(filled[row]))
-        return [_name(cell) for cell in rows[chosen]], chosen + 1
+        return [_clean_header_cell(cell) for cell in rows[chosen]], chosen + 1
     if not titles:
-        if not _are_numbered(rows[first]):
+        if not _is_numbered_header(rows[first]):
             raise DataError(
                 "No header was found above the data. Name its row with header=, counting from "
                 "0, or pass header=False if there is none."
@@ -73,98 +87,115 @@ def find_heading(sample: Sequence[Row], header: int | None, missing: frozenset[s
         return known or (len(words) > 1 and len(set(words)) == 1 and 0 in filled[row])
 
     def merit(row: int) -> tuple[float, ...]:
-        names = [_name(rows[row][i]) for i in filled[row]]
-        familiar = sum(names_amounts(n) or names_labels(n) or bool(calendar_part(n)) for n in names)
-        terse = -int(_wordiness(rows[row]) // 2)
-        return len(names), not is_unfished(row), not _repeats(names), terse, familiar, row
+        names = [_clean_header_cell(rows[row][i]) for i in filled[row]]
+        familiar = sum(
+            is_amount_name(n) or is_label_name(n) or bool(infer_calendar_part(n)) for n in names
+        )
+        terse = -int(_mean_words_per_cell(rows[row]) // 2)
+        return (
+            len(names),
+            not is_unfished(row),
+            not _has_duplicate_names(names),
+            terse,
+            familiar,
+            row,
+        )
 
     chosen = max(titles, key=merit)
-    names, start = [_name(cell) for cell in rows[chosen]], chosen + 1
-    above_it = [_name(cell) for cell in rows[chosen - 1]] if chosen - 1 in wordy else []
-    if _repeats(names) and above_it:
-        names = _under(above_it, names)
+    names, start = [_clean_header_cell(cell) for cell in rows[chosen]], chosen + 1
+    above_it = (
+        [_clean_header_cell(cell) for cell in rows[chosen - 1]] if chosen - 1 in wordy else []
+    )
+    if _has_duplicate_names(names) and above_it:
+        names = _prefix_spanning_labels(above_it, names)
     # A header may spill over: into units, descriptions or more names below, or labels above.
     while start < first and start in wordy:
-        below = [_name(cell) for cell in rows[start]]
-        if _are_units(below):
-            pairs = zip_longest(names, map(_unit_text, below), fillvalue="")
+        below = [_clean_header_cell(cell) for cell in rows[start]]
+        if _is_units_row(below):
+            pairs = zip_longest(names, map(_strip_unit_brackets, below), fillvalue="")
             names = [
-                f"{a} ({b})" if a and _is_unit(b) and without_unit(a) == a else a or b
+                f"{a} ({b})" if a and _is_unit(b) and strip_header_unit(a) == a else a or b
                 for a, b in pairs
             ]
-        elif _repeats(below) and (_repeats(names) or not filled[start] <= filled[chosen]):
-            names = _under(names, below)
+        elif _has_duplicate_names(below) and (
+            _has_duplicate_names(names) or not filled[start] <= filled[chosen]
+        ):
+            names = _prefix_spanning_labels(names, below)
         elif is_unfished(start) or len(filled[start]) == 1:
             break
-        elif _wordiness(below) >= 3 or (filled[start] >= filled[chosen] and not _repeats(names)):
+        elif _mean_words_per_cell(below) >= 3 or (
+            filled[start] >= filled[chosen] and not _has_duplicate_names(names)
+        ):
             shown = ", ".join(filter(None, below))
             warn(
                 f"Left out as a description of the columns: {shown[:60]!r}. If it is none, "
                 "give header=."
             )
         else:
-            names = [_joined(a, b) for a, b in zip_longest(names, below, fillvalue="")]
+            names = [_join_header_cells(a, b) for a, b in zip_longest(names, below, fillvalue="")]
         start += 1
     if sum(map(bool, above_it)) > 1:
         names = [a or b for a, b in zip(names, [*above_it, *[""] * len(names)], strict=False)]
-    return _with_units_above(above_it, names), start
+    return _apply_spanning_units(above_it, names), start
 
 
 def _is_drawn_line(row: Row) -> bool:
     """Tell a drawn line from a row of short dashes, which may stand for units or values."""
     cells = [cell for cell in row if cell != ""]
-    return all(map(is_rule, cells)) and any(len(cell) > 2 for cell in cells)
+    return all(map(is_rule_line, cells)) and any(len(cell) > 2 for cell in cells)
 
 
-def _with_units_above(upper: Sequence[str], names: list[str]) -> list[str]:
+def _apply_spanning_units(upper: Sequence[str], names: list[str]) -> list[str]:
     """Give the unit of a label such as ``Catch (kg)`` to the amounts that it spans."""
     found, unit = [], ""
     assumed: list[str] = []  # the columns that the current unit has spread to
     for position, (above, name) in enumerate(zip_longest(upper[: len(names)], names, fillvalue="")):
         if above:  # one in the first column is a title
-            unit = above.removeprefix(str(without_unit(above))) if position else ""
+            unit = above.removeprefix(str(strip_header_unit(above))) if position else ""
             assumed = []
-        elif names_effort(name) or names_labels(name) or calendar_part(name):
+        elif is_effort_name(name) or is_label_name(name) or infer_calendar_part(name):
             unit = ""
-        bare = name and without_brackets(name) == name and unit not in name
+        bare = name and strip_brackets(name) == name and unit not in name
         found.append(name + unit if bare else name)
         assumed += [repr(name)] * bool(bare and unit and not above)
-    if unit and assumed and (factor := multiplier(f"x{unit}")) != 1:
+    if unit and assumed and (factor := parse_header_multiplier(f"x{unit}")) != 1:
         warn(
             f"The unit {unit.strip()} in the row above the header was also given to "
-            f"{listing(assumed)}, which multiplies the numbers by {factor:,.12g}. If the unit does "
+            f"{format_list(assumed)}, which multiplies the numbers by {factor:,.12g}. If the unit does "
             "not reach that far, write each column's unit in its own header."
         )
     return found
 
 
-def _repeats(names: Sequence[str]) -> bool:
+def _has_duplicate_names(names: Sequence[str]) -> bool:
     return max(Counter(filter(None, names)).values(), default=0) > 1
 
 
-def _wordiness(row: Row) -> float:
+def _mean_words_per_cell(row: Row) -> float:
     """Give the mean number of words in a cell, apart from any unit in brackets."""
-    texts = [str(without_brackets(text)) for text in map(_name, row) if text]
+    texts = [str(strip_brackets(text)) for text in map(_clean_header_cell, row) if text]
     return sum(len(text.split()) for text in texts) / len(texts)
 
 
-def _joined(upper: str, lower: str) -> str:
+def _join_header_cells(upper: str, lower: str) -> str:
     return lower if upper == lower else f"{upper} {lower}".strip()
 
 
-def _under(upper: Sequence[str], lower: Sequence[str]) -> list[str]:
+def _prefix_spanning_labels(upper: Sequence[str], lower: Sequence[str]) -> list[str]:
     """Put each label, such as a species, before the repeated names that it spans."""
     counts, names, label = Counter(lower), [], ""
     for above, below in zip_longest(upper, lower, fillvalue=""):
         spanned = bool(below) and counts[below] > 1
         label = above or label
-        names.append(_joined(label if spanned else "" if below else above, below))
+        names.append(_join_header_cells(label if spanned else "" if below else above, below))
     return names
 
 
-def _over_numbers(upper: Row, lower: Row) -> list[str] | None:
+def _join_numbered_header(upper: Row, lower: Row) -> list[str] | None:
     """Join labels to the runs of numbers beneath them, as species to passes 1, 2, 3."""
-    pairs = list(zip_longest(map(_name, upper), map(_name, lower), fillvalue=""))
+    pairs = list(
+        zip_longest(map(_clean_header_cell, upper), map(_clean_header_cell, lower), fillvalue="")
+    )
     runs: list[list[int]] = []
     for position, (_, text) in enumerate(pairs):
         if text.isdecimal():
@@ -179,42 +210,48 @@ def _over_numbers(upper: Row, lower: Row) -> list[str] | None:
         len(runs) == 1 and all(b for _, b in pairs) and not all(pairs[i][0] for i in runs[0])
     ):
         return None
-    names = [_joined(*pair) for pair in pairs]
+    names = [_join_header_cells(*pair) for pair in pairs]
     for run in runs:
         labels = {pairs[position][0] for position in run} - {""}
         if len(run) < 2 or len(labels) != 1:
             return None
         for position in run:
-            names[position] = _joined(min(labels), pairs[position][1])
+            names[position] = _join_header_cells(min(labels), pairs[position][1])
     return names
 
 
-def _name(cell: object) -> str:
-    return " ".join(as_text(cell).split())
+def _clean_header_cell(cell: object) -> str:
+    return " ".join(format_cell(cell).split())
 
 
-def _unit_text(cell: object) -> str:
+def _strip_unit_brackets(cell: object) -> str:
     """Take off the brackets, and the dash that stands for no unit."""
-    return _name(cell).strip("()[]-–—")
+    return _clean_header_cell(cell).strip("()[]-–—")
 
 
 def _is_unit(text: str) -> bool:
     header = f"x ({text})"
-    return bool(text) and not _FORMAT.fullmatch(text) and without_unit(header) != header
+    return (
+        bool(text)
+        and not _DATE_FORMAT_PATTERN.fullmatch(text)
+        and strip_header_unit(header) != header
+    )
 
 
-def _are_units(row: Row) -> bool:
+def _is_units_row(row: Row) -> bool:
     """Tell whether most of a row is units and formats, such as kg and dd/mm/yyyy."""
-    texts = [text for text in map(_unit_text, row) if text]
-    known = [text for text in texts if _FORMAT.fullmatch(text) or _is_unit(text)]
+    texts = [text for text in map(_strip_unit_brackets, row) if text]
+    known = [text for text in texts if _DATE_FORMAT_PATTERN.fullmatch(text) or _is_unit(text)]
     # "day", "hours" and "traps" are as often the names of columns.
     named = sum(
-        bool(calendar_part(text)) or names_amounts(text) for text in texts if text not in known
+        bool(infer_calendar_part(text)) or is_amount_name(text)
+        for text in texts
+        if text not in known
     )
     return (2 * len(known) >= len(texts) and not named) if texts else any(row)
 
 
-def _are_numbered(row: Row) -> bool:
+def _is_numbered_header(row: Row) -> bool:
     """Tell whether a row is a header such as ``site, 1, 2, 3``."""
-    numbers = [int(text) for cell in row if (text := _name(cell)).isdecimal()]
+    numbers = [int(text) for cell in row if (text := _clean_header_cell(cell)).isdecimal()]
     return 1 < len(numbers) < len(row) and all(b == a + 1 for a, b in pairwise(numbers))

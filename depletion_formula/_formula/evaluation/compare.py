@@ -11,13 +11,13 @@ import pint
 from pandas.api.types import infer_dtype
 
 from ... import _units as units
-from ..._errors import DataError, listing, warn
-from ..._table.time.calendar import read_calendar
+from ..._errors import DataError, format_list, warn
+from ..._table.time.calendar import parse_partial_dates
 from ..._table.time.dates import is_date, parse_dates
-from ..._table.time.times import holds_dates, plain, rank_alone
-from .arithmetic import bare, is_temperature
+from ..._table.time.times import is_date_dtype, normalize_dtype, rank_time_values
+from .arithmetic import is_temperature, strip_unit
 
-_TESTS = {
+_COMPARISON_OPS = {
     "Eq": operator.eq,
     "NotEq": operator.ne,
     "Lt": operator.lt,
@@ -25,57 +25,61 @@ _TESTS = {
     "Gt": operator.gt,
     "GtE": operator.ge,
 }
-_TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "1"), 1.0)
-_TRUTHS |= dict.fromkeys(("false", "f", "no", "n", "0"), 0.0)
+_BOOLEAN_WORDS = dict.fromkeys(("true", "t", "yes", "y", "1"), 1.0)
+_BOOLEAN_WORDS |= dict.fromkeys(("false", "f", "no", "n", "0"), 0.0)
 # Of two kinds, the later is converted to the earlier.
-_KINDS = ("dates", "durations", "true or false", "numbers", "text")
+_TYPE_PRECEDENCE = ("dates", "durations", "true or false", "numbers", "text")
 
 
 def compare(test: str, left: Any, right: Any, size: int) -> pd.Series:
     """Compare for each of `size` rows; the result is missing where either side is."""
     if test in ("In", "NotIn"):
-        return _among(left, right, size) ^ (test == "NotIn")
+        return _evaluate_membership(left, right, size) ^ (test == "NotIn")
     if left is None or right is None:
         raise ValueError("nothing equals None; test for blanks with isna()")
     if isinstance(right, list) or (isinstance(left, list) and len(left) != size):
         raise ValueError("a list can only follow 'in' or %in%")
-    a, b = _in_common(*_on_one_scale(left, right), ordering=test not in ("Eq", "NotEq"))
+    a, b = _coerce_to_common_type(
+        *_to_unitless_pair(left, right), ordering=test not in ("Eq", "NotEq")
+    )
     a, b = (
         v if len(v) == size else v.take(np.zeros(size, int)).reset_index(drop=True) for v in (a, b)
     )
-    return _TESTS[test](a, b).astype("boolean").mask(a.isna() | b.isna())
+    return _COMPARISON_OPS[test](a, b).astype("boolean").mask(a.isna() | b.isna())
 
 
-def _among(left: Any, right: Any, size: int) -> pd.Series:
-    if not np.ndim(bare(left)) and isinstance(right, pd.Series):
+def _evaluate_membership(left: Any, right: Any, size: int) -> pd.Series:
+    if not np.ndim(strip_unit(left)) and isinstance(right, pd.Series):
         raise ValueError("write the column first, as in moon in ['full', 'new']")
     # Python reads ('full') as one text, whose letters are not what was meant.
-    several = isinstance(right, list | set | frozenset | range) or np.ndim(bare(right))
+    several = isinstance(right, list | set | frozenset | range) or np.ndim(strip_unit(right))
     kinds: dict[object, list[Any]] = {}
     for item in list(right) if several else [right]:
-        rows, item = _on_one_scale(left, item)
-        kinds.setdefault((type(item.iloc[0]), _span(item.iloc[0])), []).append(item)
+        rows, item = _to_unitless_pair(left, item)
+        kinds.setdefault((type(item.iloc[0]), _infer_date_resolution(item.iloc[0])), []).append(
+            item
+        )
     found = np.zeros(size, dtype=bool)
     for items in kinds.values():
-        a, b = _in_common(rows, pd.concat(items, ignore_index=True), ordering=False)
+        a, b = _coerce_to_common_type(rows, pd.concat(items, ignore_index=True), ordering=False)
         found |= a.isin(b.dropna()).to_numpy(dtype=bool)
         found |= rows.isna().to_numpy() & b.isna().any()
     return pd.Series(found, dtype="boolean")
 
 
-def _on_one_scale(left: Any, right: Any) -> tuple[pd.Series, pd.Series]:
+def _to_unitless_pair(left: Any, right: Any) -> tuple[pd.Series, pd.Series]:
     """Give both sides without units. A written number is in the unit of the other side."""
-    sides = [_as_quantity(left, right), _as_quantity(right, left)]
+    sides = [_coerce_to_quantity(left, right), _coerce_to_quantity(right, left)]
     amounts = [side for side in sides if isinstance(side, pint.Quantity)]
     for position, side in enumerate(sides):
         if isinstance(side, pint.Quantity):
-            sides[position] = _converted(side, amounts[0])
+            sides[position] = _convert_and_round(side, amounts[0])
         elif amounts and np.ndim(side) and not is_temperature(amounts[0]):
-            sides[position] = units.registry().Quantity(np.asarray(side)).m_as(amounts[0].units)
-    return _as_series(sides[0]), _as_series(sides[1])
+            sides[position] = units.get_registry().Quantity(np.asarray(side)).m_as(amounts[0].units)
+    return _coerce_to_series(sides[0]), _coerce_to_series(sides[1])
 
 
-def _converted(amount: Any, like: Any) -> Any:
+def _convert_and_round(amount: Any, like: Any) -> Any:
     """Convert, and round off the error, so that 70 cm is 0.7 m."""
     values = amount.m_as(like.units)
     if amount.units == like.units:
@@ -85,96 +89,102 @@ def _converted(amount: Any, like: Any) -> Any:
     return np.round(values * scale) / scale
 
 
-def _as_quantity(value: Any, other: Any) -> Any:
+def _coerce_to_quantity(value: Any, other: Any) -> Any:
     """Read a duration, or text such as '5 kg', that is set against an amount."""
     if not isinstance(other, pint.Quantity):
         return value
     if isinstance(value, str) and value[:1].isdigit():
-        factor, unit = units.parse(value)
-        return units.registry().Quantity(factor, unit) if units.powers(unit) else factor
+        factor, unit = units.parse_quantity(value)
+        return (
+            units.get_registry().Quantity(factor, unit) if units.get_unit_powers(unit) else factor
+        )
     if getattr(getattr(value, "dtype", None), "kind", "") == "m":
-        return units.registry().Quantity(np.asarray(value / pd.Timedelta(hours=1)), "hour")
+        return units.get_registry().Quantity(np.asarray(value / pd.Timedelta(hours=1)), "hour")
     return value
 
 
-def _as_series(value: Any) -> pd.Series:
+def _coerce_to_series(value: Any) -> pd.Series:
     if not isinstance(value, pd.Series):
         value = pd.Series(
             np.atleast_1d(value) if isinstance(value, np.ndarray) or np.ndim(value) else [value]
         )
-    return plain(value)
+    return normalize_dtype(value)
 
 
-def _kind(values: pd.Series) -> str:
-    if holds_dates(values.dtype):
+def _classify_values(values: pd.Series) -> str:
+    if is_date_dtype(values.dtype):
         return "dates"
     if values.dtype.kind == "b" or (values.dtype == object and infer_dtype(values) == "boolean"):
         return "true or false"
     return {"m": "durations", **dict.fromkeys("iuf", "numbers")}.get(values.dtype.kind, "text")
 
 
-def _in_common(a: pd.Series, b: pd.Series, ordering: bool) -> tuple[pd.Series, pd.Series]:
+def _coerce_to_common_type(
+    a: pd.Series, b: pd.Series, ordering: bool
+) -> tuple[pd.Series, pd.Series]:
     """Convert one side to the other's kind."""
     if a.isna().all() or b.isna().all():
         return a.isna().astype(float).mask(a.isna()), b.isna().astype(float).mask(b.isna())
-    first, second = _kind(a), _kind(b)
-    if _KINDS.index(first) > _KINDS.index(second):
-        b, a = _in_common(b, a, ordering)
+    first, second = _classify_values(a), _classify_values(b)
+    if _TYPE_PRECEDENCE.index(first) > _TYPE_PRECEDENCE.index(second):
+        b, a = _coerce_to_common_type(b, a, ordering)
         return a, b
     match first, second:
         case "text", "text":
-            return _texts(a, b, ordering)
+            return _coerce_text_pair(a, b, ordering)
         case "dates", "dates" | "text":
-            return _dates(a, b, ordering)
+            return _coerce_date_pair(a, b, ordering)
         case "true or false", "text":
-            truths = b.astype(object).map(lambda v: _TRUTHS.get(str(v).strip().lower(), np.nan))
+            truths = b.astype(object).map(
+                lambda v: _BOOLEAN_WORDS.get(str(v).strip().lower(), np.nan)
+            )
             if truths.notna().equals(b.notna()):
-                return _floats(a), truths
+                return _to_floats(a), truths
         case "true or false", _:
-            return _floats(a), _floats(b)
+            return _to_floats(a), _to_floats(b)
         case "numbers", "text":
             numbers = pd.to_numeric(b.astype(object), errors="coerce")
             # Sites 1, 2 and 2b can be told from 2, though not put in order with it.
             if numbers.notna().any() and not ordering:
-                _warn_of_merged_codes(b[numbers.isin(a.dropna().unique())], numbers)
+                _warn_if_codes_collide(b[numbers.isin(a.dropna().unique())], numbers)
                 return a, numbers.where(numbers.notna() | b.isna(), np.inf)
-            if (read := _read(b)) is not None and read.dtype.kind in "iuf":
+            if (read := _try_parse_times(b)) is not None and read.dtype.kind in "iuf":
                 return a, read
         case "durations", "text":
-            if (read := _read(b)) is not None and read.dtype.kind == "m":
+            if (read := _try_parse_times(b)) is not None and read.dtype.kind == "m":
                 return a, read
             return a, pd.to_timedelta(b)
         case "numbers", "numbers" if any(str(v.dtype).lower() == "float32" for v in (a, b)):
-            return _floats(a).astype("float32"), _floats(b).astype("float32")
+            return _to_floats(a).astype("float32"), _to_floats(b).astype("float32")
         case _ if first == second:
             return a, b
-    shown = (f"{_kind(side)} such as {side.dropna().tolist()[0]!r}" for side in (a, b))
+    shown = (f"{_classify_values(side)} such as {side.dropna().tolist()[0]!r}" for side in (a, b))
     raise ValueError(
         f"{' and '.join(shown)} cannot be compared. Write both sides as one kind, and a date "
         "in quotes, as '2023-06-05'"
     )
 
 
-def _warn_of_merged_codes(texts: pd.Series, numbers: pd.Series) -> None:
+def _warn_if_codes_collide(texts: pd.Series, numbers: pd.Series) -> None:
     read = numbers[texts.drop_duplicates().index]
     if len(twice := read[read.duplicated()]):
-        codes = listing([repr(code) for code in texts[read.index[read == twice.iloc[0]]]])
+        codes = format_list([repr(code) for code in texts[read.index[read == twice.iloc[0]]]])
         warn(f"As numbers, {codes} are equal. To tell such codes apart, write one in quotes.")
 
 
-def _floats(values: pd.Series) -> pd.Series:
+def _to_floats(values: pd.Series) -> pd.Series:
     return values.astype("Float64").astype(float)
 
 
-def _read(texts: pd.Series) -> pd.Series | None:
+def _try_parse_times(texts: pd.Series) -> pd.Series | None:
     """Read text for the times or numbers that it spells, if it all does."""
     with contextlib.suppress(DataError):
-        ranks, times = rank_alone(texts)
+        ranks, times = rank_time_values(texts)
         return pd.Series(times.array.take(ranks, allow_fill=True))
     return None
 
 
-def _texts(a: pd.Series, b: pd.Series, ordering: bool) -> tuple[pd.Series, pd.Series]:
+def _coerce_text_pair(a: pd.Series, b: pd.Series, ordering: bool) -> tuple[pd.Series, pd.Series]:
     """Compare labels as they are, but times by what they mean."""
     for side in (a, b):
         if ordering and isinstance(side.dtype, pd.CategoricalDtype):
@@ -185,37 +195,37 @@ def _texts(a: pd.Series, b: pd.Series, ordering: bool) -> tuple[pd.Series, pd.Se
             return a, b
     a, b = a.astype(object), b.astype(object)
     both = pd.concat([a, b], ignore_index=True).rename(a.name if len(a) >= len(b) else b.name)
-    read = _read(both)
+    read = _try_parse_times(both)
     flipped = len(a) < len(b)
     column, written = (b, a) if flipped else (a, b)
     labels = [str(label).strip() for label in column.dropna().unique()]
-    timed = ordering or _are_times(labels)
-    own = _read(column) if timed else None
+    timed = ordering or _is_time_text(labels)
+    own = _try_parse_times(column) if timed else None
     if own is not None and own.dtype.kind == "M":
         # The column may settle a written date's order of day and month, or else not.
         other = written
-        if read is not None and not any(map(_span, written.unique())):
+        if read is not None and not any(map(_infer_date_resolution, written.unique())):
             other = pd.Series(read.array[: len(a)] if flipped else read.array[len(a) :])
-        sides = _dates(own, other, ordering)
+        sides = _coerce_date_pair(own, other, ordering)
         return sides[::-1] if flipped else sides
     if timed and read is not None:
         return read[: len(a)], read[len(a) :].reset_index(drop=True)
     if ordering:
-        rank_alone(column)  # which says why, if it is to blame
+        rank_time_values(column)  # which says why, if it is to blame
     if ordering or (own is not None and not written.isin(column).all()):
         raise ValueError(f"{written.iloc[0]!r} is not a time of the same kind as {labels[0]!r}")
     a, b = (side.map(str, na_action="ignore") for side in (a, b))
-    _warn_of_near_misses(*sorted((a, b), key=len))
+    _warn_if_near_match(*sorted((a, b), key=len))
     return a, b
 
 
-def _are_times(labels: list[str]) -> bool:
+def _is_time_text(labels: list[str]) -> bool:
     with contextlib.suppress(DataError):
-        return all(map(is_date, labels)) or read_calendar(labels, "") is not None
+        return all(map(is_date, labels)) or parse_partial_dates(labels, "") is not None
     return False
 
 
-def _span(text: object) -> str | None:
+def _infer_date_resolution(text: object) -> str | None:
     """Give "Y" or "M" for text that names a whole year or month."""
     parts = re.findall(r"\d+|[^\W\d]+", text) if isinstance(text, str) else []
     return (
@@ -223,7 +233,7 @@ def _span(text: object) -> str | None:
     )
 
 
-def _warn_of_near_misses(written: pd.Series, column: pd.Series) -> None:
+def _warn_if_near_match(written: pd.Series, column: pd.Series) -> None:
     labels = column.dropna().unique()
     for text in written.dropna().unique() if len(written) < len(column) else ():
         key = text.strip().casefold()
@@ -232,13 +242,17 @@ def _warn_of_near_misses(written: pd.Series, column: pd.Series) -> None:
             warn(f"{text!r} does not match {near[0]!r}, as case and spaces count. Tidy either.")
 
 
-def _dates(a: pd.Series, b: pd.Series, ordering: bool) -> tuple[pd.Series, pd.Series]:
+def _coerce_date_pair(a: pd.Series, b: pd.Series, ordering: bool) -> tuple[pd.Series, pd.Series]:
     """Put dates on one calendar; a time without a zone is a local one."""
     span = None
-    if _kind(b) == "text":
+    if _classify_values(b) == "text":
         codes, texts = pd.factorize(b.astype(object))
         dates: Any = parse_dates([str(text).strip() for text in texts], "A date in the comparison")
-        span = _span(texts[0]) if dates is not None or str(texts[0]).isdecimal() else None
+        span = (
+            _infer_date_resolution(texts[0])
+            if dates is not None or str(texts[0]).isdecimal()
+            else None
+        )
         if dates is None and isinstance(a.dtype, pd.PeriodDtype):
             dates = pd.PeriodIndex(texts, freq=a.dtype.freq)
         if dates is None and all(str(text).isdecimal() for text in texts):
@@ -249,7 +263,7 @@ def _dates(a: pd.Series, b: pd.Series, ordering: bool) -> tuple[pd.Series, pd.Se
     sides = [a, b]
     # A year, a month or a period stands for all of itself; the longer one sets the grain.
     grains = [side.dtype.freq for side in sides if isinstance(side.dtype, pd.PeriodDtype)]
-    lengths = {_length(grain): grain for grain in [*grains, *[span] * bool(span)]}
+    lengths = {_get_period_duration(grain): grain for grain in [*grains, *[span] * bool(span)]}
     periods = [lengths[max(lengths)]] if lengths and max(lengths) > pd.Timedelta(hours=23) else []
     sides = [s.dt.to_timestamp() if isinstance(s.dtype, pd.PeriodDtype) else s for s in sides]
     zones = [side.dt.tz for side in sides if side.dt.tz is not None]
@@ -263,6 +277,6 @@ def _dates(a: pd.Series, b: pd.Series, ordering: bool) -> tuple[pd.Series, pd.Se
     return sides[0], sides[1]
 
 
-def _length(grain: Any) -> pd.Timedelta:
+def _get_period_duration(grain: Any) -> pd.Timedelta:
     period = pd.Period("2001-01-01", grain)
     return period.end_time - period.start_time

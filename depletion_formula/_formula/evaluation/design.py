@@ -13,19 +13,19 @@ from pandas.api.types import infer_dtype, is_list_like, is_scalar
 from ... import _units as units
 from ..._errors import warn
 from ..._numerics.arrays import Array
-from ..._table.groups import warn_of_lookalikes
-from ..._table.time.times import plain
+from ..._table.groups import warn_if_labels_similar
+from ..._table.time.times import normalize_dtype
 from ..syntax.expression import Expression
-from ..terms import MOST_COLUMNS, TOO_WIDE, Term
-from .arithmetic import bare
+from ..terms import MAX_DESIGN_COLUMNS, TOO_WIDE_MESSAGE, Term
+from .arithmetic import strip_unit
 from .evaluate import Scope
-from .functions import Coded, Reference
+from .functions import CodedFactor, ReferenceLevel
 from .smooths import Basis
 
-_NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_NUMERIC_DTYPES = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
 
-def covariate_columns(
+def build_design_matrix(
     terms: tuple[Term, ...], scope: Scope, intercept: bool = True
 ) -> tuple[list[str], Array]:
     """Give the columns' names, and their values: a row a column, NaN where unknown.
@@ -35,18 +35,18 @@ def covariate_columns(
     size = len(scope.columns.frame)
     if not terms or not size:
         return [], np.empty((0, size))
-    terms = unnested(terms, scope)
+    terms = expand_nested_terms(terms, scope)
     factors = {factor.text: factor for term in terms for factor in term}
     data, levels, unknown = {}, {}, np.zeros(size, dtype=bool)
     for name, factor in factors.items():
-        data[name], levels[name], missing = _factor(factor, scope)
+        data[name], levels[name], missing = _to_patsy_factor(factor, scope)
         unknown |= missing
     # patsy's own work doubles with each factor of a term, so look before it starts.
     width = sum(prod(max(levels[f.text] - 1, 1) for f in term) for term in terms)
-    if width >= MOST_COLUMNS or any(
-        prod(levels[f.text] for f in term) > 2 * MOST_COLUMNS for term in terms
+    if width >= MAX_DESIGN_COLUMNS or any(
+        prod(levels[f.text] for f in term) > 2 * MAX_DESIGN_COLUMNS for term in terms
     ):
-        max(factors.values(), key=lambda factor: levels[factor.text]).fail(TOO_WIDE)
+        max(factors.values(), key=lambda factor: levels[factor.text]).fail(TOO_WIDE_MESSAGE)
     # In backticks, which come off again below, no name can be patsy's own "Intercept".
     data = {f"`{name}`": values for name, values in data.items()}
     wanted = [patsy.Term([patsy.LookupFactor(f"`{f.text}`") for f in term]) for term in terms]
@@ -56,8 +56,8 @@ def covariate_columns(
             lambda: iter([data]),
             patsy.EvalEnvironment([]),
         )
-        if len(info.column_names) > MOST_COLUMNS:
-            terms[-1][0].fail(TOO_WIDE)
+        if len(info.column_names) > MAX_DESIGN_COLUMNS:
+            terms[-1][0].fail(TOO_WIDE_MESSAGE)
         (matrix,) = patsy.build_design_matrices([info], data)
     except patsy.PatsyError as error:
         terms[0][0].fail(f"The covariates cannot be coded: {error.message}.")
@@ -66,52 +66,52 @@ def covariate_columns(
     return [name.replace("`", "") for name in info.column_names[intercept:]], values
 
 
-def unnested(terms: tuple[Term, ...], scope: Scope) -> tuple[Term, ...]:
+def expand_nested_terms(terms: tuple[Term, ...], scope: Scope) -> tuple[Term, ...]:
     """Read ``a %in% b`` as ``a:b``, which only the columns can tell from a test."""
     found: dict[frozenset[str], Term] = {}
     for term in terms:
-        factors = {f.text: f for factor in term for f in factor.nested(scope.is_column)}
+        factors = {f.text: f for factor in term for f in factor.split_nesting(scope.is_column)}
         found.setdefault(frozenset(factors), tuple(factors.values()))
     return tuple(found.values())
 
 
-def _factor(factor: Expression, scope: Scope) -> tuple[Any, int, Array]:
+def _to_patsy_factor(factor: Expression, scope: Scope) -> tuple[Any, int, Array]:
     """Give a factor as patsy takes it, its number of levels, and its missing rows."""
-    values, contrast, missing = read_factor(factor, scope)
+    values, contrast, missing = evaluate_factor(factor, scope)
     if not isinstance(values, pd.Categorical):
         return values, values.shape[1] + 1 if values.ndim > 1 else 1, missing
     levels = values.categories.tolist()
     if len(levels) < 2:  # constant, so it drops out of every group
         return np.zeros(len(values)), 1, missing
     # No estimate depends on the coding, and a part of a table may lack the reference.
-    contrast = None if scope.partial else contrast
-    if isinstance(contrast, Reference):
-        contrast = contrast.among(levels, factor)
+    contrast = None if scope.is_partition else contrast
+    if isinstance(contrast, ReferenceLevel):
+        contrast = contrast.to_contrast(levels, factor)
     return patsy.builtins.C(values, contrast), len(levels), missing
 
 
-def read_factor(factor: Expression, scope: Scope) -> tuple[Array | pd.Categorical, Any, Array]:
+def evaluate_factor(factor: Expression, scope: Scope) -> tuple[Array | pd.Categorical, Any, Array]:
     """Give a factor's numbers or categories, any coding that it asks for, and its missing rows."""
-    value = scope.value(factor)
+    value = scope.evaluate(factor)
     if isinstance(value, Basis):
         unknown: Array = np.asarray(~np.isfinite(value.columns).all(axis=0))
         return np.where(unknown, 0, value.columns).T, None, unknown
-    coded = value if isinstance(value, Coded) else Coded(value)
-    if isinstance(coded.values, list | Basis | Coded):
+    coded = value if isinstance(value, CodedFactor) else CodedFactor(value)
+    if isinstance(coded.values, list | Basis | CodedFactor):
         factor.fail("This is not one value for each row. Join terms with +.")
-    if np.ndim(bare(coded.values)) > 1:
+    if np.ndim(strip_unit(coded.values)) > 1:
         factor.fail("This gives several columns. Compute each as a column of the frame first.")
     if not (
-        isinstance(coded.contrast, Reference | None)
+        isinstance(coded.contrast, ReferenceLevel | None)
         or hasattr(coded.contrast, "code_without_intercept")
     ):
         factor.fail("The coding must be Treatment or Sum, as in C(moon, Treatment('new')).")
-    rows = scope.per_row(bare(coded.values))
+    rows = scope.broadcast_to_rows(strip_unit(coded.values))
     if isinstance(rows.dtype, pd.ArrowDtype):
-        rows = plain(rows)
+        rows = normalize_dtype(rows)
     missing = rows.isna().to_numpy()
-    if coded is not value and infer_dtype(rows) in _NUMERIC:
-        numbers = scope.checked(value, factor, signed=True).values
+    if coded is not value and infer_dtype(rows) in _NUMERIC_DTYPES:
+        numbers = scope.validate_numbers(value, factor, signed=True).values
         return np.nan_to_num(numbers), None, missing | np.isnan(numbers)
     if coded is not value and rows.dtype.kind in "mM":
         factor.fail("Dates are not numbers. Use a column of days, or C() for categories.")
@@ -120,9 +120,9 @@ def read_factor(factor: Expression, scope: Scope) -> tuple[Array | pd.Categorica
     except TypeError:
         factor.fail("This mixes values of different kinds, such as dates and numbers.")
     if coded is not value and infer_dtype(seen) != "boolean":
-        _refuse_numbers_as_text(factor, scope, rows, seen)
+        _check_not_numeric_text(factor, scope, rows, seen)
     levels = seen.tolist()
-    warn_of_lookalikes(factor.text, pd.Index(levels), "The covariate")
+    warn_if_labels_similar(factor.text, pd.Index(levels), "The covariate")
     if any(isinstance(level, str) and not level.strip() for level in levels):
         warn(
             f"The covariate {factor.text!r} has blank text, which is fitted as a level. If it "
@@ -133,12 +133,12 @@ def read_factor(factor: Expression, scope: Scope) -> tuple[Array | pd.Categorica
         if not all(map(is_scalar, levels)) or len(set(levels)) < len(levels):
             factor.fail("levels= must list each level once.")
         codes = pd.Index(levels).get_indexer(rows)
-        scope.columns.forbid(factor.text, rows, (codes < 0) & ~missing, "levels= must list it.")
+        scope.columns.check_rows(factor.text, rows, (codes < 0) & ~missing, "levels= must list it.")
     known = pd.Categorical.from_codes(np.maximum(codes, 0), pd.Index(levels or [0], dtype=object))
     return known, coded.contrast, missing
 
 
-def _refuse_numbers_as_text(
+def _check_not_numeric_text(
     factor: Expression, scope: Scope, rows: pd.Series, seen: pd.Index
 ) -> None:
     """Stop a column of measurements with one typo from turning into categories."""
@@ -146,14 +146,16 @@ def _refuse_numbers_as_text(
         texts = pd.Series(seen, dtype=object).map(lambda text: re.sub("[,% ]", "", str(text)))
         numbers = pd.to_numeric(texts, errors="coerce")
         if numbers.notna().mean() > 0.5:
-            scope.checked(rows, factor, signed=True)
+            scope.validate_numbers(rows, factor, signed=True)
 
 
-def offset_of(offsets: tuple[Expression, ...], scope: Scope, unit: units.Unit | None) -> Array:
+def evaluate_offset(
+    offsets: tuple[Expression, ...], scope: Scope, unit: units.Unit | None
+) -> Array:
     """Add the offsets up, on a scale whose `unit` a bare number takes."""
     total = np.zeros(len(scope.columns.frame))
     for written in offsets:
-        found = scope.numbers(written, signed=True)
+        found = scope.evaluate_numbers(written, signed=True)
         target = None if found.unit is None else unit
         total += units.convert(found.values, found.unit, target, f"The offset {written.text}")
     return total

@@ -10,15 +10,20 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ..._errors import suggestion, warn
+from ..._errors import suggest_choice, warn
 from ..syntax.expression import Expression
-from .arithmetic import bare, degrees, on_one_scale, share
+from .arithmetic import (
+    apply_in_common_unit,
+    percent_to_fraction,
+    strip_temperature_unit,
+    strip_unit,
+)
 
-_LONGEST = 10_000
+_MAX_LIST_LENGTH = 10_000
 
 
 @dataclass(frozen=True)
-class Coded:
+class CodedFactor:
     """Values marked as categories by ``C()``."""
 
     values: Any
@@ -27,14 +32,14 @@ class Coded:
 
 
 @dataclass(frozen=True)
-class Reference:
+class ReferenceLevel:
     """The ``ref=`` of ``relevel``. As in R, text names a level, and a number is a place."""
 
     ref: Any
 
-    def among(self, levels: list[Any], written: Expression) -> Any:
+    def to_contrast(self, levels: list[Any], written: Expression) -> Any:
         """Give the coding that has it for a reference."""
-        ref, texts = self.ref, list(map(_as_in_r, levels))
+        ref, texts = self.ref, list(map(_format_level_like_r, levels))
         if not isinstance(ref, str | bool) and ref in range(1, len(levels) + 1):
             place = int(ref) - 1
             if ref in levels and levels[place] != ref:
@@ -43,34 +48,41 @@ class Reference:
                     f"{texts[place]}. For the level of that name, put it in quotes."
                 )
             return patsy.Treatment(levels[place])
-        if _as_in_r(ref) in texts:
-            return patsy.Treatment(levels[texts.index(_as_in_r(ref))])
+        if _format_level_like_r(ref) in texts:
+            return patsy.Treatment(levels[texts.index(_format_level_like_r(ref))])
         if ref in levels or ref in map(str, levels):
             return patsy.Treatment(next(level for level in levels if ref in (level, str(level))))
-        written.fail(f"ref= is neither a level nor a place among them. {suggestion(ref, texts)}")
+        written.fail(
+            f"ref= is neither a level nor a place among them. {suggest_choice(ref, texts)}"
+        )
 
 
-def _as_in_r(level: Any) -> str:
+def _format_level_like_r(level: Any) -> str:
     if isinstance(level, bool):
         return str(level).upper()
     return f"{level:.15g}" if isinstance(level, float) else str(level)
 
 
-def _round(values: Any, digits: Any = 0) -> Any:
+def _round_like_r(values: Any, digits: Any = 0) -> Any:
     """Take the nearer neighbour, as R 4 does. NumPy scales first, which makes false ties."""
-    values = degrees(values)
-    x, scale = np.abs(bare(values)), np.float64(10) ** np.clip(np.floor(digits + 0.5), -300, 300)
+    values = strip_temperature_unit(values)
+    x, scale = (
+        np.abs(strip_unit(values)),
+        np.float64(10) ** np.clip(np.floor(digits + 0.5), -300, 300),
+    )
     below = np.floor(x * scale)
     low, high = below / scale, np.ceil(x * scale) / scale
     down = (x - low < high - x) | ((x - low == high - x) & (below % 2 == 0))
-    found = np.copysign(np.where(x * scale < 2**52, np.where(down, low, high), x), bare(values))
-    return found if values is bare(values) else found * values.units
+    found = np.copysign(
+        np.where(x * scale < 2**52, np.where(down, low, high), x), strip_unit(values)
+    )
+    return found if values is strip_unit(values) else found * values.units
 
 
 def _where(condition: Any, yes: Any, no: Any) -> Any:
     unknown = pd.isna(condition)
     chosen = np.where(unknown, False, condition).astype(bool)
-    if any(np.asarray(bare(side)).dtype.kind not in "iuf" for side in (yes, no)):
+    if any(np.asarray(strip_unit(side)).dtype.kind not in "iuf" for side in (yes, no)):
         labels = np.where(chosen, *(np.asarray(side, dtype=object) for side in (yes, no)))
         labels = np.where(unknown, np.array(None), labels)
         return pd.Series(labels).infer_objects() if labels.ndim else labels[()]
@@ -79,112 +91,116 @@ def _where(condition: Any, yes: Any, no: Any) -> Any:
     def choose(a: Any, b: Any) -> Any:
         return np.where(chosen, a, b) * blank if np.any(unknown) else np.where(chosen, a, b)
 
-    return on_one_scale(choose, yes, no)
+    return apply_in_common_unit(choose, yes, no)
 
 
 def _fillna(values: Any, value: Any) -> Any:
     if isinstance(values, pd.Series) and isinstance(value, str):
         return values.astype(object).where(values.notna(), value)
-    return _where(pd.isna(bare(values)), value, values)
+    return _where(pd.isna(strip_unit(values)), value, values)
 
 
-def _extreme(function: Callable[..., Any], skipping: Callable[..., Any]) -> Callable[..., Any]:
+def _make_pmin_pmax(
+    function: Callable[..., Any], skipping: Callable[..., Any]
+) -> Callable[..., Any]:
     def extreme(first: Any, *rest: Any, **options: Any) -> Any:
         if set(options) - {"na.rm"}:
             raise ValueError("its only option is na.rm")
-        return reduce(_paired(skipping if options.get("na.rm") else function), rest, first)
+        return reduce(
+            _wrap_common_unit(skipping if options.get("na.rm") else function), rest, first
+        )
 
     return extreme
 
 
-def _joined(*items: Any) -> list[Any]:
+def _concatenate_values(*items: Any) -> list[Any]:
     joined = [one for item in items for one in (item if isinstance(item, list) else [item])]
-    if len(joined) > _LONGEST or any(np.ndim(bare(one)) for one in joined):
-        raise ValueError(f"c() lists up to {_LONGEST:,} single values")
+    if len(joined) > _MAX_LIST_LENGTH or any(np.ndim(strip_unit(one)) for one in joined):
+        raise ValueError(f"c() lists up to {_MAX_LIST_LENGTH:,} single values")
     return joined
 
 
-def _counting(first: Any, last: Any) -> list[Any]:
-    if np.ndim(first) or np.ndim(last) or not abs(last - first) < _LONGEST:
-        raise ValueError(f"a range needs two numbers, under {_LONGEST:,} apart")
+def _make_range(first: Any, last: Any) -> list[Any]:
+    if np.ndim(first) or np.ndim(last) or not abs(last - first) < _MAX_LIST_LENGTH:
+        raise ValueError(f"a range needs two numbers, under {_MAX_LIST_LENGTH:,} apart")
     return list(first + np.sign(last - first) * np.arange(int(abs(last - first)) + 1))
 
 
-def _factor(values: Any, levels: Any = None) -> Coded:
-    coded = values if isinstance(values, Coded) else Coded(values)
+def _as_factor(values: Any, levels: Any = None) -> CodedFactor:
+    coded = values if isinstance(values, CodedFactor) else CodedFactor(values)
     return coded if levels is None else replace(coded, levels=levels)
 
 
-def _relevel(values: Any, ref: Any) -> Coded:
+def _relevel(values: Any, ref: Any) -> CodedFactor:
     if not pd.api.types.is_scalar(ref):
         raise ValueError("ref must be one level, as in relevel(moon, ref='new')")
-    return replace(_factor(values), contrast=Reference(ref))
+    return replace(_as_factor(values), contrast=ReferenceLevel(ref))
 
 
-def _day(values: Any) -> Any:
+def _strip_time_of_day(values: Any) -> Any:
     """Drop the time from written dates. They stay text, which comparisons read themselves."""
     if isinstance(values, list):
-        return list(map(_day, values))
+        return list(map(_strip_time_of_day, values))
     if not isinstance(values, str):
         raise ValueError("as.Date() takes a column, or a date in quotes such as '2023-06-05'")
     return re.sub(r"[ T]\d+:\d\d.*", "", values)
 
 
-def _unitless(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    return lambda values: function(bare(values))
+def _wrap_unitless(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda values: function(strip_unit(values))
 
 
-def _paired(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    return lambda a, b: on_one_scale(function, a, b)
+def _wrap_common_unit(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda a, b: apply_in_common_unit(function, a, b)
 
 
 # These take numbers; text among their arguments is the data's fault.
-NUMERIC: dict[str, Callable[..., Any]] = {
-    **{name: _unitless(getattr(np, name)) for name in ("log2", "log10", "sin", "cos", "sqrt")},
-    "exp": lambda values: np.exp(bare(share(values))),
-    "log1p": lambda values: np.log1p(bare(share(values))),
-    "qlogis": lambda values: np.log(p := bare(share(values))) - np.log1p(-p),
-    "abs": lambda values: abs(degrees(values)),
+NUMERIC_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: _wrap_unitless(getattr(np, name)) for name in ("log2", "log10", "sin", "cos", "sqrt")},
+    "exp": lambda values: np.exp(strip_unit(percent_to_fraction(values))),
+    "log1p": lambda values: np.log1p(strip_unit(percent_to_fraction(values))),
+    "qlogis": lambda values: np.log(p := strip_unit(percent_to_fraction(values))) - np.log1p(-p),
+    "abs": lambda values: abs(strip_temperature_unit(values)),
     # Wrapped, because NumPy would take a second argument as an array to overwrite.
-    "floor": lambda values: np.floor(degrees(values)),
-    "ceil": lambda values: np.ceil(degrees(values)),
-    "minimum": _paired(np.minimum),
-    "maximum": _paired(np.maximum),
-    "log": lambda values, base=np.e: np.log(bare(values)) / np.log(base),
-    "ceiling": lambda values: np.ceil(degrees(values)),
-    "round": _round,
-    "pmin": _extreme(np.minimum, np.fmin),
-    "pmax": _extreme(np.maximum, np.fmax),
+    "floor": lambda values: np.floor(strip_temperature_unit(values)),
+    "ceil": lambda values: np.ceil(strip_temperature_unit(values)),
+    "minimum": _wrap_common_unit(np.minimum),
+    "maximum": _wrap_common_unit(np.maximum),
+    "log": lambda values, base=np.e: np.log(strip_unit(values)) / np.log(base),
+    "ceiling": lambda values: np.ceil(strip_temperature_unit(values)),
+    "round": _round_like_r,
+    "pmin": _make_pmin_pmax(np.minimum, np.fmin),
+    "pmax": _make_pmin_pmax(np.maximum, np.fmax),
     "as.numeric": lambda values: values,
-    ":": _counting,
+    ":": _make_range,
 }
 
-OF_R: dict[str, Callable[..., Any]] = {
-    "c": _joined,
-    "factor": _factor,
-    "as.factor": _factor,
+R_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "c": _concatenate_values,
+    "factor": _as_factor,
+    "as.factor": _as_factor,
     "relevel": _relevel,
     "ifelse": lambda test, yes, no: _where(test, yes, no),
-    "is.na": _unitless(pd.isna),
-    "as.Date": _day,
+    "is.na": _wrap_unitless(pd.isna),
+    "as.Date": _strip_time_of_day,
 }
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **NUMERIC,
+    **NUMERIC_FUNCTIONS,
     "fillna": _fillna,
-    "isna": _unitless(pd.isna),
-    "notna": _unitless(pd.notna),
+    "isna": _wrap_unitless(pd.isna),
+    "notna": _wrap_unitless(pd.notna),
     "where": _where,
     "I": lambda values: values,
-    "C": Coded,
+    "C": CodedFactor,
     "Treatment": patsy.Treatment,
     "Sum": patsy.Sum,
-    **OF_R,
+    **R_FUNCTIONS,
 }
 
 CONTRASTS = ("Sum", "Treatment")  # functions that may be named without a call
 # R's names for constants. A column or an entry of `env` comes first.
-CONSTANTS: dict[str, Any] = {
+R_CONSTANTS: dict[str, Any] = {
     **dict.fromkeys(("TRUE", "T"), True),
     **dict.fromkeys(("FALSE", "F"), False),
     "NA": np.nan,

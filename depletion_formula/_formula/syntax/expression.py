@@ -7,27 +7,28 @@ from typing import NoReturn, Self
 
 from ..._table.time.times import DATE_PARTS
 from . import grammar
-from .source import MOST_DEPTH, Source
+from .source import MAX_NESTING_DEPTH, FormulaSource
 
 
 @dataclass(frozen=True)
 class Expression:
     """A checked piece of syntax, and its source."""
 
-    source: Source
+    source: FormulaSource
     node: ast.expr
 
     @classmethod
-    def parse(cls, source: Source, start: int = 0, end: int | None = None) -> Self:
+    def parse(cls, source: FormulaSource, start: int = 0, end: int | None = None) -> Self:
         """Parse and check a part of the source."""
         expression = cls(
-            source, grammar.parse(source, start, len(source.text) if end is None else end)
+            source,
+            grammar.parse_syntax_tree(source, start, len(source.text) if end is None else end),
         )
         pending: list[tuple[ast.AST, int]] = [(expression.node, 0)]
         while pending:
             node, depth = pending.pop()
-            if depth > MOST_DEPTH + 1 and isinstance(node, ast.expr):
-                source.too_deep(node.col_offset)
+            if depth > MAX_NESTING_DEPTH + 1 and isinstance(node, ast.expr):
+                source.raise_too_deep(node.col_offset)
             for child in ast.iter_child_nodes(node):
                 # A long sum is a chain, not nesting.
                 chained = isinstance(node, ast.BinOp) and child is node.left
@@ -36,11 +37,11 @@ class Expression:
         return expression
 
     @classmethod
-    def of(cls, text: object, what: str = "expression") -> Self:
+    def from_text(cls, text: object, what: str = "expression") -> Self:
         """Parse a whole text, which errors call `what`."""
-        return cls.parse(Source.of(text, what))
+        return cls.parse(FormulaSource.from_text(text, what))
 
-    def part(self, node: ast.expr) -> Self:
+    def with_node(self, node: ast.expr) -> Self:
         """Give one of its nodes as an expression."""
         return replace(self, node=node)
 
@@ -71,10 +72,12 @@ class Expression:
 
     def as_list(self) -> Self:
         """Take a call's arguments as a list."""
-        return self.part(ast.copy_location(ast.List([a.node for a in self.arguments]), self.node))
+        return self.with_node(
+            ast.copy_location(ast.List([a.node for a in self.arguments]), self.node)
+        )
 
     @property
-    def outline(self) -> tuple[object, ...]:
+    def structure_key(self) -> tuple[object, ...]:
         """What it says, however it is spaced or bracketed."""
 
         def own(node: ast.AST) -> tuple[object, ...]:
@@ -90,37 +93,37 @@ class Expression:
                 call = ast.Call(ast.Name("Q"), [ast.Constant(str(name))], [])
                 for node in (call, *call.args):
                     ast.copy_location(node, self.node)
-                return self.part(call)
+                return self.with_node(call)
         return self
 
     @property
-    def uncoded(self) -> Self:
+    def without_factor_call(self) -> Self:
         """What is within ``factor()``, which adds nothing to a key."""
         plain = len(self.arguments) == 1 and not getattr(self.node, "keywords", None)
-        coded = plain and self.function in ("factor", "as.factor", "C")
-        return self.arguments[0].uncoded if coded else self
+        coded = plain and self.function_name in ("factor", "as.factor", "C")
+        return self.arguments[0].without_factor_call if coded else self
 
     @property
-    def as_key(self) -> str | None:
+    def key_name(self) -> str | None:
         """The key that it is, if it is a column or a part of a date."""
-        if self.function in DATE_PARTS and [bool(a.name) for a in self.arguments] == [True]:
-            return f"{self.function}({self.arguments[0].name})"
+        if self.function_name in DATE_PARTS and [bool(a.name) for a in self.arguments] == [True]:
+            return f"{self.function_name}({self.arguments[0].name})"
         return self.name
 
-    def nested(self, is_column: Callable[[str], bool]) -> list[Self]:
+    def split_nesting(self, is_column: Callable[[str], bool]) -> list[Self]:
         """Split a term ``a %in% b`` into its factors, unless b is a list of values."""
         match self.node:
             case ast.Compare(left, [ast.In()], [right]):
-                inner, outer = self.part(left), self.part(right)
+                inner, outer = self.with_node(left), self.with_node(right)
                 sign = self.source.text[inner.span[1] : outer.span[0]]
-                if "%in%" in sign and any(map(is_column, outer.names)):
-                    if isinstance(right, ast.BinOp | ast.List) or outer.function in ("c", ":"):
+                if "%in%" in sign and any(map(is_column, outer.variable_names)):
+                    if isinstance(right, ast.BinOp | ast.List) or outer.function_name in ("c", ":"):
                         self.fail("Among terms, %in% nests. Write a:b, or for a test I(a %in% b).")
-                    return [*inner.nested(is_column), outer]
+                    return [*inner.split_nesting(is_column), outer]
         return [self]
 
     @property
-    def function(self) -> str | None:
+    def function_name(self) -> str | None:
         """The function that it calls, if it is a call; ``np.log`` is ``log``."""
         match self.node:
             case ast.Call(ast.Name(name)):
@@ -131,7 +134,7 @@ class Expression:
     def arguments(self) -> list[Self]:
         """The positional arguments of a call, or the items of a list."""
         nodes = getattr(self.node, "args", None) or getattr(self.node, "elts", [])
-        return [self.part(node) for node in nodes]
+        return [self.with_node(node) for node in nodes]
 
     @property
     def is_list(self) -> bool:
@@ -145,10 +148,10 @@ class Expression:
         callees = {part for call in calls for part in ast.walk(call.func)}
         for node in nodes:
             if isinstance(node, ast.expr) and node not in callees:
-                yield self.part(node)
+                yield self.with_node(node)
 
     @property
-    def names(self) -> set[str]:
+    def variable_names(self) -> set[str]:
         """Every name that it reads."""
         return {name for part in self.walk() if (name := part.name) is not None}
 

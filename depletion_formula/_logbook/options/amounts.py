@@ -15,11 +15,11 @@ from ..._errors import DataError, FormulaError, UnitError, warn
 from ..._formula.evaluation.evaluate import Scope
 from ..._formula.syntax.expression import Expression
 from ..._numerics.arrays import Array
-from ..._table.alignment import aligned, as_series
+from ..._table.alignment import align_to_rows, coerce_to_series
 from ..._table.columns import Columns
 
-WITH_UNIT = (pint.Quantity, pint.Unit, timedelta, np.timedelta64)
-_WRITTEN = (str, *WITH_UNIT)
+UNIT_TYPES = (pint.Quantity, pint.Unit, timedelta, np.timedelta64)
+_TEXT_OR_UNIT_TYPES = (str, *UNIT_TYPES)
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Amount:
     name: str
     values: Array
     unit: units.Unit | None
-    single: bool  # it was given as one value for all
+    is_scalar: bool  # it was given as one value for all
 
     @property
     def is_percent(self) -> bool:
@@ -42,12 +42,12 @@ class Amount:
             return self.values
         return units.convert(self.values, self.unit, unit, self.name)
 
-    def share(self) -> Array:
+    def as_fraction(self) -> Array:
         """Give plain numbers, of which 40% is 0.4."""
-        return self.to(units.registry().dimensionless if self.is_percent else None)
+        return self.to(units.get_registry().dimensionless if self.is_percent else None)
 
 
-def read(value: Any, name: str, rows: Columns | None = None) -> Amount:
+def parse_amount(value: Any, name: str, rows: Columns | None = None) -> Amount:
     """Read a number, text such as "312 ha", a quantity, a unit, a duration, or several of them.
 
     A fault among several is named by its place in `rows`, if they are as many.
@@ -56,15 +56,15 @@ def read(value: Any, name: str, rows: Columns | None = None) -> Amount:
     if isinstance(value, Mapping):
         raise DataError(f"{name} takes no dict. Give one amount, or a list of them.")
     if isinstance(value, timedelta | np.timedelta64):
-        values, unit = pd.Timedelta(value) / pd.Timedelta(hours=1), units.registry().hour
-    elif isinstance(value, _WRITTEN):
-        values, unit = units.parse(value)
-    elif (cells := as_series(value, name)) is None:
-        values, unit = Columns(pd.DataFrame()).numeric(value, name)
+        values, unit = pd.Timedelta(value) / pd.Timedelta(hours=1), units.get_registry().hour
+    elif isinstance(value, _TEXT_OR_UNIT_TYPES):
+        values, unit = units.parse_quantity(value)
+    elif (cells := coerce_to_series(value, name)) is None:
+        values, unit = Columns(pd.DataFrame()).to_numeric(value, name)
     else:
         if rows is None or len(rows.frame) != len(cells):
             rows = Columns(pd.DataFrame(index=cells.index))
-        values, unit = _with_units(cells, name) or rows.numeric(cells, name)
+        values, unit = _parse_cells_with_units(cells, name) or rows.to_numeric(cells, name)
     if np.ndim(values) > 1 or np.iscomplexobj(values):
         raise DataError(f"{name} must be one amount or a row of them, not {value!r:.60}.")
     if unit is not None and not unit.dimensionality and (1 * unit).m_as("") == 1:
@@ -72,19 +72,20 @@ def read(value: Any, name: str, rows: Columns | None = None) -> Amount:
     return Amount(name, np.asarray(values, dtype=float), unit, np.ndim(values) == 0)
 
 
-def _with_units(cells: pd.Series, name: str) -> tuple[Array, units.Unit] | None:
+def _parse_cells_with_units(cells: pd.Series, name: str) -> tuple[Array, units.Unit] | None:
     """Put cells that each have a unit in that of the first; None if they do not read so."""
-    if cells.dtype.kind != "O" or units.unit_of(cells) is not None:
+    if cells.dtype.kind != "O" or units.get_unit(cells) is not None:
         return None
-    if not any(isinstance(cell, _WRITTEN) for cell in cells):
+    if not any(isinstance(cell, _TEXT_OR_UNIT_TYPES) for cell in cells):
         return None
     if not all(is_amount(cell) for cell in cells if isinstance(cell, str)):
         return None
     parts = [
-        read(np.nan if blank else c, name) for c, blank in zip(cells, cells.isna(), strict=True)
+        parse_amount(np.nan if blank else c, name)
+        for c, blank in zip(cells, cells.isna(), strict=True)
     ]
     unit = next((part.unit for part in parts if part.unit is not None), None)
-    if unit is None or not all(part.single for part in parts):
+    if unit is None or not all(part.is_scalar for part in parts):
         return None
     # Nothing, and a blank, are the same in every unit.
     if any(part.unit is None and abs(part.values) > 0 for part in parts):
@@ -95,11 +96,11 @@ def _with_units(cells: pd.Series, name: str) -> tuple[Array, units.Unit] | None:
 def is_amount(text: str) -> bool:
     """Tell so much of a unit from a name, which pint may well know as a unit too."""
     with contextlib.suppress(UnitError):
-        return units.parse(text)[0] != 1 or text.lstrip(" ([")[:1].isdigit()
+        return units.parse_quantity(text)[0] != 1 or text.lstrip(" ([")[:1].isdigit()
     return False
 
 
-def for_rows(
+def resolve_row_amounts(
     columns: Columns, value: Any, name: str, keys: Sequence[Hashable], *, groups: bool = False
 ) -> Amount:
     """Give each row an amount that is not negative, or a blank.
@@ -108,45 +109,51 @@ def for_rows(
     values by some of the `keys`. The rows may be a fit's `groups`, and not the user's own.
     """
     if isinstance(value, str):
-        value = _looked_up(columns, value, name)
-    elif (values := as_series(value, name, keyed=True)) is not None:
-        value = aligned(values, columns, keys, name, groups)
-    given = read(value, name, columns)
+        value = _resolve_amount_text(columns, value, name)
+    elif (values := coerce_to_series(value, name, keyed=True)) is not None:
+        value = align_to_rows(values, columns, keys, name, groups)
+    given = parse_amount(value, name, columns)
     each = given.values.item() if given.values.size == 1 else given.values
     if groups and np.ndim(each) and len(each) != len(columns.frame):
         raise DataError(
             f"{name} has {len(each)} values, and the groups number {len(columns.frame)}. Give "
             "one, or one for each."
         )
-    return replace(given, values=columns.numbers(each, name).values)
+    return replace(given, values=columns.validate_numbers(each, name).values)
 
 
-def columns_in(columns: Columns, text: str) -> list[str]:
+def find_referenced_columns(columns: Columns, text: str) -> list[str]:
     """Name the columns that an amount given as text would read."""
-    return [name for name in _parsed(columns, text)[1] if columns.find(name) is not None]
+    return [
+        name for name in _try_parse_expression(columns, text)[1] if columns.find(name) is not None
+    ]
 
 
-def _parsed(columns: Columns, text: str) -> tuple[Expression | None, list[str]]:
+def _try_parse_expression(columns: Columns, text: str) -> tuple[Expression | None, list[str]]:
     if columns.find(text) is None:
         with contextlib.suppress(FormulaError):
-            written = Expression.of(text)
-            return written, sorted(written.names)
+            written = Expression.from_text(text)
+            return written, sorted(written.variable_names)
     return None, [text]
 
 
-def _looked_up(columns: Columns, text: str, name: str) -> Any:
+def _resolve_amount_text(columns: Columns, text: str, name: str) -> Any:
     """Work out a column or an expression in the columns; leave text that is an amount."""
-    written, names = _parsed(columns, text)
+    written, names = _try_parse_expression(columns, text)
     absent = [part for part in names if columns.find(part) is None]
     if absent == names and (any(map(str.isdigit, text.strip()[:2])) or is_amount(text)):
         return text
     if absent or not names:
-        raise DataError(f"For {name}: {columns.absent(absent[0] if absent else text)}")
-    bare = [part for part in names if units.unit_of(columns.series(part)) is None]
+        raise DataError(f"For {name}: {columns.format_not_found(absent[0] if absent else text)}")
+    bare = [part for part in names if units.get_unit(columns.get_series(part)) is None]
     if 0 < len(bare) < len(names):
         warn(
             f"In {text!r}, {bare[0]!r} has no unit, and only scales the rest. "
             "If it is a size, give it one."
         )
-    found = columns.amounts(text) if written is None else Scope(columns, {}).numbers(written)
-    return units.attach(found.values, found.unit)
+    found = (
+        columns.read_amounts(text)
+        if written is None
+        else Scope(columns, {}).evaluate_numbers(written)
+    )
+    return units.attach_unit(found.values, found.unit)

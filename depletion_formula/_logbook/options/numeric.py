@@ -8,21 +8,23 @@ import numpy as np
 import pandas as pd
 
 from ... import _units as units
-from ..._engine.inputs import Option
-from ..._engine.protocol import Domain
+from ..._engine.inputs import NumericOption
+from ..._engine.protocol import OptionDomain
 from ..._errors import UnitError, warn
 from ..._formula.evaluation.evaluate import Scope
 from ..._formula.syntax.expression import Expression
-from ..._models.generalized.dynamics import OPTIONS
+from ..._models.generalized.dynamics import DYNAMICS_OPTIONS
 from ..._numerics.arrays import Array
-from ..._table.alignment import aligned, as_series
-from ..._table.keys import name_some
+from ..._table.alignment import align_to_rows, coerce_to_series
+from ..._table.keys import format_group_list
 from ..._table.time.periods import Periods
-from ..rows import Units
-from .amounts import Amount, read
+from ..rows import DataUnits
+from .amounts import Amount, parse_amount
 
-_USAGE = "Write estimate(), or estimate(value, sd=...) for a value that is known that well."
-_LENGTHS = ("hour", "day", "week", "month", "year")
+_ESTIMATE_USAGE = (
+    "Write estimate(), or estimate(value, sd=...) for a value that is known that well."
+)
+_TIME_UNITS = ("hour", "day", "week", "month", "year")
 
 
 @dataclass(frozen=True)
@@ -30,111 +32,124 @@ class OptionReader:
     """One option, and the rows that it is read on."""
 
     name: str
-    domain: Domain
+    domain: OptionDomain
     scope: Scope
     periods: Periods
-    units: Units
-    fleet: Array | None  # of each period
+    units: DataUnits
+    fleet_index: Array | None  # of each period
 
-    def read(self, written: Expression) -> Option:
+    def read(self, written: Expression) -> NumericOption:
         """Read it. One that is estimated has a value and an sd, NaN where unknown."""
         name, domain = self.name, self.domain
-        if not domain.estimable or written.function != "estimate":
-            value = self._evaluate(written, name, domain, blanks=domain.of_stock)
-            return Option(value, 0.0 if domain.of_stock else None)
+        if not domain.estimable or written.function_name != "estimate":
+            value = self._evaluate(written, name, domain, blanks=domain.is_per_group)
+            return NumericOption(value, 0.0 if domain.is_per_group else None)
         assert isinstance(written.node, ast.Call)
         given = dict(zip(("value", "sd"), written.arguments, strict=False))
-        given |= {str(k.arg): written.part(k.value) for k in written.node.keywords}
+        given |= {str(k.arg): written.with_node(k.value) for k in written.node.keywords}
         count = len(written.arguments) + len(written.node.keywords)
         if not count:
-            return Option(np.nan, np.nan)
+            return NumericOption(np.nan, np.nan)
         if count != 2 or set(given) != {"value", "sd"}:
-            written.fail(f"{_USAGE} No starting value is needed.")
-        if len({self._amount(part, name).unit is None for part in given.values()}) > 1:
+            written.fail(f"{_ESTIMATE_USAGE} No starting value is needed.")
+        if len({self._read_amount(part, name).unit is None for part in given.values()}) > 1:
             written.fail("Give the value and its sd each a unit, or neither.")
         value = self._evaluate(given["value"], name, domain, blanks=True)
-        above_zero = Domain(lambda x: x > 0, "above zero; for an exact value, drop estimate()")
+        above_zero = OptionDomain(
+            lambda x: x > 0, "above zero; for an exact value, drop estimate()"
+        )
         sd = self._evaluate(given["sd"], f"The sd of {name}", above_zero, blanks=True)
         if np.any(np.isnan(sd) & ~np.isnan(value)):
             given["sd"].fail(f"This is blank where {name} has a value. Fill it in.")
-        self._doubt_steadiness(given["value"], value)
-        self._doubt_steadiness(given["sd"], sd)
-        return Option(value, sd)
+        self._warn_if_not_constant(given["value"], value)
+        self._warn_if_not_constant(given["sd"], sd)
+        return NumericOption(value, sd)
 
     @property
-    def _describes_gear(self) -> bool:
+    def _is_fleet_specific(self) -> bool:
         """Whether each fleet may have its own value. The other options describe the stock."""
-        return self.name in OPTIONS and OPTIONS[self.name].by_fleet
+        return self.name in DYNAMICS_OPTIONS and DYNAMICS_OPTIONS[self.name].by_fleet
 
-    def _doubt_steadiness(self, written: Expression, values: Array | float) -> None:
+    def _warn_if_not_constant(self, written: Expression, values: Array | float) -> None:
         """Warn if what is estimated as one number is given as several."""
         periods = self.periods
-        if not np.ndim(values) or not periods.size:
+        if not np.ndim(values) or not periods.n_periods:
             return
-        sets = [periods.owners]
-        if self.fleet is not None and self._describes_gear:
-            sets.append(self.fleet)
+        sets = [periods.group_index]
+        if self.fleet_index is not None and self._is_fleet_specific:
+            sets.append(self.fleet_index)
         each = pd.Series(values).groupby(sets)
         low, high = each.min(), each.max()
         if len(varying := low.index[high - low > 1e-9 * high.abs()].unique(0)):
             warn(
-                f"{written.text} varies within {name_some(periods.groups.keys, varying)}, but "
+                f"{written.text} varies within {format_group_list(periods.groups.keys, varying)}, but "
                 f"estimate() finds one {self.name}, so its mean is taken. Give one value there; "
                 "or, if it changes and is known, drop estimate()."
             )
 
-    def _amount(self, written: Expression, what: str) -> Amount:
+    def _read_amount(self, written: Expression, what: str) -> Amount:
         match written.node:
             case ast.BinOp(ast.Constant(), ast.Div(), ast.Name(length)) if (
-                self.domain.per_step and length.casefold().rstrip("s") in _LENGTHS
+                self.domain.is_rate and length.casefold().rstrip("s") in _TIME_UNITS
             ):
                 written.fail(f'A rate with its unit goes in quotes: "{written.text}".')
-        value, columns = self.scope.value(written), self.scope.columns
+        value, columns = self.scope.evaluate(written), self.scope.columns
         # A Series has been put in line with the rows already.
-        keyed = None if isinstance(value, pd.Series) else as_series(value, what, keyed=True)
+        keyed = None if isinstance(value, pd.Series) else coerce_to_series(value, what, keyed=True)
         if keyed is not None:
             keys = [key for key in self.periods.groups.keys if key in columns.names]
-            value = aligned(keyed, columns, keys, what, groups=False)
-        return read(value, what, columns)
+            value = align_to_rows(keyed, columns, keys, what, groups=False)
+        return parse_amount(value, what, columns)
 
     def _evaluate(
-        self, written: Expression, what: str, domain: Domain, blanks: bool
+        self, written: Expression, what: str, domain: OptionDomain, blanks: bool
     ) -> Array | float:
         scope, periods = self.scope, self.periods
-        values, factor = self._magnitudes(written, what)
+        values, factor = self._convert_units(written, what)
         if np.ndim(values) == 0:
             if not (np.isfinite(values) and domain.contains(values)):
                 written.fail(f"{what} must be {domain.description}.")
             return float(values) * factor
-        values = scope.columns.numbers(values, what, signed=True).values
+        values = scope.columns.validate_numbers(values, what, signed=True).values
         if (bad := ~domain.contains(values) & ~(np.isnan(values) & blanks)).any():
             cure = "" if blanks else f" For blanks, write {what}=fillna({written.text}, ...)."
-            scope.columns.refuse(what, values, bad, f"it must be {domain.description}.{cure}")
+            scope.columns.raise_for_rows(
+                what, values, bad, f"it must be {domain.description}.{cure}"
+            )
         sort = periods.groups.sort
-        if domain.compounds and periods.first_rows is not None:
+        if domain.compounds_over_time and periods.first_rows is not None:
             text = f"{what}={written.text}"
-            return _compounded(text, sort(values), periods.first_rows, periods.moments)
-        if self.domain.of_stock:
-            return self._one_for_each_group(sort(values), written) * factor
-        if periods.first_rows is None or self._describes_gear:
+            return _compound_fractions(
+                text, sort(values), periods.first_rows, periods.time_first_rows
+            )
+        if self.domain.is_per_group:
+            return self._collapse_by_group(sort(values), written) * factor
+        if periods.first_rows is None or self._is_fleet_specific:
             values = sort(values)
             return (
-                _mean(periods.total(np.nan_to_num(values)), periods.total(~np.isnan(values)))
+                _mean_or_nan(
+                    periods.sum_by_period(np.nan_to_num(values)),
+                    periods.sum_by_period(~np.isnan(values)),
+                )
                 * factor
             )
-        steps = periods.unsplit or periods
-        several = steps.moments is not None and len(steps.moments) > steps.size
-        if domain.amount and several and not self._is_rate(self._amount(written, what)):
+        steps = periods.before_split or periods
+        several = steps.time_first_rows is not None and len(steps.time_first_rows) > steps.n_periods
+        if (
+            domain.in_catch_units
+            and several
+            and not self._is_rate(self._read_amount(written, what))
+        ):
             warn(
                 f"{written.text} is taken as what arrives in a whole step of freq=, and is "
                 "averaged over its dates. If it is what arrives on each, give it a unit "
                 "such as kg/day, or multiply it."
             )
         # All the fleets of a step fish one stock, so they all get that step's value.
-        step = steps.of_rows[periods.first_rows]
-        return self._one_for_each_step(values, written, steps)[step] * factor
+        step = steps.period_index[periods.first_rows]
+        return self._average_by_step(values, written, steps)[step] * factor
 
-    def _one_for_each_step(self, values: Array, written: Expression, steps: Periods) -> Array:
+    def _average_by_step(self, values: Array, written: Expression, steps: Periods) -> Array:
         """Average an option of the stock over the rows of each time, and then over a step's times.
 
         A date counts once however many boats fished on it, since it passes once for the stock.
@@ -142,55 +157,55 @@ class OptionReader:
         values = steps.groups.sort(values)
         if steps.first_rows is None:
             return values
-        times = steps.first_rows if steps.moments is None else steps.moments
+        times = steps.first_rows if steps.time_first_rows is None else steps.time_first_rows
         low, high = (f.reduceat(values, times) for f in (np.fmin, np.fmax))
         if (differs := high - low > 1e-9 * np.abs(high)).any():
-            groups = np.unique(steps.groups.owners[times[differs]])
+            groups = np.unique(steps.groups.group_index[times[differs]])
             warn(
                 f"{written.text} has different values on rows of the same time in "
-                f"{name_some(steps.groups.keys, groups)}, but {self.name}= describes the whole "
+                f"{format_group_list(steps.groups.keys, groups)}, but {self.name}= describes the whole "
                 "stock and not one fleet or boat. The mean of those rows was used, and n0 depends "
                 "on it. Give the stock's value on every row of each time."
             )
         for starts in (times, np.searchsorted(times, steps.first_rows)):
             parts = np.nan_to_num(values), ~np.isnan(values)
-            values = _mean(*(np.add.reduceat(part, starts, dtype=float) for part in parts))
+            values = _mean_or_nan(*(np.add.reduceat(part, starts, dtype=float) for part in parts))
         return values
 
-    def _magnitudes(self, written: Expression, what: str) -> tuple[Any, Array | float]:
+    def _convert_units(self, written: Expression, what: str) -> tuple[Any, Array | float]:
         """Give the numbers, and what to multiply each period's by."""
-        domain, given = self.domain, self._amount(written, what)
-        unit = self.units.catch if domain.amount else None
-        daily = units.quotient(unit, units.registry().day)
+        domain, given = self.domain, self._read_amount(written, what)
+        unit = self.units.catch if domain.in_catch_units else None
+        daily = units.divide_units(unit, units.get_registry().day)
         if self._is_rate(given):
             if (
                 given.unit is not None
                 and given.unit.is_compatible_with("1/day")
                 and not units.is_weight(unit)
             ):
-                daily = units.quotient(
-                    None, units.registry().day
+                daily = units.divide_units(
+                    None, units.get_registry().day
                 )  # of animals, whatever they are called
-            return given.to(daily), self._days(written)
-        if domain.amount:
+            return given.to(daily), self._get_step_days(written)
+        if domain.in_catch_units:
             return given.to(unit), 1.0
         if not (given.unit is None or given.is_percent):
-            rate = ', or a rate such as "0.01/day"' if domain.per_step else "; remove its unit"
+            rate = ', or a rate such as "0.01/day"' if domain.is_rate else "; remove its unit"
             raise UnitError(f"{what} is a plain number for one period{rate}.")
-        return given.share(), 1.0
+        return given.as_fraction(), 1.0
 
     def _is_rate(self, given: Amount) -> bool:
-        return self.domain.per_step and "[time]" in getattr(given.unit, "dimensionality", ())
+        return self.domain.is_rate and "[time]" in getattr(given.unit, "dimensionality", ())
 
-    def _days(self, written: Expression) -> Array | float:
-        if self.periods.days is None:
+    def _get_step_days(self, written: Expression) -> Array | float:
+        if self.periods.step_days is None:
             written.fail(
                 "A rate with a unit needs the length of a step. Give dates in time=, and freq='D' "
                 f"if any are left out; or give {self.name} as a plain number a step."
             )
-        return self.periods.days
+        return self.periods.step_days
 
-    def _one_for_each_group(self, values: Array, written: Expression) -> Array:
+    def _collapse_by_group(self, values: Array, written: Expression) -> Array:
         starts = self.periods.groups.starts
         if not len(values):
             return values
@@ -202,12 +217,14 @@ class OptionReader:
         return np.repeat(1.0 * low, self.periods.lengths)
 
 
-def _mean(total: Array, count: Array) -> Array:
+def _mean_or_nan(total: Array, count: Array) -> Array:
     """Divide totals by counts, with NaN where nothing was counted."""
     return total / np.where(count > 0, count, np.nan)
 
 
-def _compounded(what: str, values: Array, first_rows: Array, moments: Array | None) -> Array:
+def _compound_fractions(
+    what: str, values: Array, first_rows: Array, moments: Array | None
+) -> Array:
     """Give the share that each period adds, from those of its times."""
     moments = first_rows if moments is None else moments
     shares = np.maximum.reduceat(values, moments)

@@ -10,95 +10,110 @@ import pandas as pd
 from ... import _units as units
 from ..._engine.panel import Panel
 from ..._errors import warn
-from ..._numerics.arrays import Array, ranges
+from ..._numerics.arrays import Array, concat_ranges
 from ..._table import names
 from ..._table.columns import Columns
-from ..._table.constants import Constant
+from ..._table.constants import GroupValues
 from ..._table.groups import Groups
-from ..._table.keys import name_some
-from ..._table.time.numbering import Spans, may_not_be_passes, subject, whole_numbers
+from ..._table.keys import format_group_list
+from ..._table.time.numbering import (
+    PassRange,
+    has_ambiguous_gaps,
+    infer_time_kind,
+    to_whole_numbers,
+)
 from ..._table.time.periods import Periods
-from .visits import warn_of_merged_visits
-from .zeros import Endings, warn_of_missing_zeros
+from .visits import warn_if_visits_merged
+from .zeros import CatchSummary, warn_if_zeros_omitted
 
 
-def numbers_of(column: pd.Series, periods: Periods) -> Array | None:
+def get_pass_numbers(column: pd.Series, periods: Periods) -> Array | None:
     """Give each period's number, if the times may be those of passes."""
-    if periods.times is None or periods.step is not None or subject(column) == "calendar":
+    if periods.times is None or periods.step is not None or infer_time_kind(column) == "calendar":
         return None
-    numbers = whole_numbers(periods.times)
-    return None if numbers is None else numbers[periods.ranks]
+    numbers = to_whole_numbers(periods.times)
+    return None if numbers is None else numbers[periods.time_ranks]
 
 
 @dataclass(frozen=True)
-class Survey(Endings):
+class PassSummary(CatchSummary):
     """What a table shows of how its passes were recorded, with a value for each group."""
 
-    low: Array  # the first and last number; 0 if the passes have none
-    high: Array
+    first_pass_number: Array  # the first and last number; 0 if the passes have none
+    last_pass_number: Array
 
     @classmethod
-    def taken(
+    def from_table(
         cls, columns: Columns, time: Hashable | None, periods: Periods, catches: list[Array]
     ) -> Self:
         """Look at a table's times, if it has any, and its catches."""
-        numbers = None if time is None else numbers_of(columns.series(time), periods)
-        spans = Spans.of(
-            np.zeros(periods.size, int) if numbers is None else numbers, periods.starts
+        numbers = None if time is None else get_pass_numbers(columns.get_series(time), periods)
+        spans = PassRange.from_numbers(
+            np.zeros(periods.n_periods, int) if numbers is None else numbers, periods.starts
         )
-        catch = periods.total(periods.groups.sort(np.sum(catches, axis=0, dtype=float)))
-        stated = _stated(columns, periods, spans.high, periods.lengths)
-        ends = Endings.of(catch, periods.starts, stated)
-        return cls(**vars(ends), low=spans.low, high=spans.high)
+        catch = periods.sum_by_period(periods.groups.sort(np.sum(catches, axis=0, dtype=float)))
+        stated = _has_stated_pass_count(columns, periods, spans.high, periods.lengths)
+        ends = CatchSummary.from_catches(catch, periods.starts, stated)
+        return cls(**vars(ends), first_pass_number=spans.low, last_pass_number=spans.high)
 
-    def passes(self, first: int | None) -> Array:
+    def count_passes(self, first: int | None) -> Array:
         """Count each group's passes, with those that have no row if the `first` is known."""
         if first is None:
-            return self.rows
-        counted = np.maximum(self.high - first + 1, self.rows)
-        return np.where(Spans(self.low, self.high).believable(first, self.rows), counted, self.rows)
+            return self.n_rows
+        counted = np.maximum(self.last_pass_number - first + 1, self.n_rows)
+        return np.where(
+            PassRange(self.first_pass_number, self.last_pass_number).is_plausible(
+                first, self.n_rows
+            ),
+            counted,
+            self.n_rows,
+        )
 
 
-def complete(
+def fill_missing_passes(
     columns: Columns,
     time: Hashable | None,
     periods: Periods,
     catches: list[Array],
-    whole: Survey | None,
-) -> Completed | None:
+    whole: PassSummary | None,
+) -> FilledPasses | None:
     """Find the absent passes that can be known, and warn of those that cannot.
 
     A part of a table brings the survey of the `whole`.
     """
-    column = None if time is None else columns.series(time)
-    own = Survey.taken(columns, time, periods, catches)
+    column = None if time is None else columns.get_series(time)
+    own = PassSummary.from_table(columns, time, periods, catches)
     whole, first, completed = whole or own, None, None
-    if column is not None and (numbers := numbers_of(column, periods)) is not None:
-        named = subject(column) == "pass"
-        first = Spans(whole.low, whole.high).first_pass(named)
-        completed = Completed.of(column, periods, numbers, first)
-        if completed and may_not_be_passes(column, whole.rows, whole.passes(first)):
+    if column is not None and (numbers := get_pass_numbers(column, periods)) is not None:
+        named = infer_time_kind(column) == "pass"
+        first = PassRange(whole.first_pass_number, whole.last_pass_number).infer_first_pass(named)
+        completed = FilledPasses.from_pass_numbers(column, periods, numbers, first)
+        if completed and has_ambiguous_gaps(column, whole.n_rows, whole.count_passes(first)):
             filled = np.flatnonzero(completed.periods.lengths > periods.lengths)
             warn(
                 f"{column.name!r} was taken to number the passes, and each number that it skips in "
-                f"{name_some(periods.groups.keys, filled)} was fitted as a pass that caught "
+                f"{format_group_list(periods.groups.keys, filled)} was fitted as a pass that caught "
                 "nothing. If nothing was fished then, n0 is wrong: number each group's passes 1, "
                 "2, 3. If those passes were empty, give each a row with a catch of 0."
             )
-    if whole.lack_zeros(passes := whole.passes(first)):
-        warn_of_missing_zeros((own.passes(first) < passes.max()) & ~own.stated, periods.groups.keys)
+    if whole.has_omitted_zeros(passes := whole.count_passes(first)):
+        warn_if_zeros_omitted(
+            (own.count_passes(first) < passes.max()) & ~own.end_is_stated, periods.groups.keys
+        )
     if periods.first_rows is None:
         return completed
-    period = periods.groups.unsort(periods.of_rows)
-    skipped = [*periods.groups.keys, periods.name]
-    merged = warn_of_merged_visits(columns, skipped, period, periods.owners, periods.groups.keys)
+    period = periods.groups.unsort(periods.period_index)
+    skipped = [*periods.groups.keys, periods.time_name]
+    merged = warn_if_visits_merged(
+        columns, skipped, period, periods.group_index, periods.groups.keys
+    )
     # Single fish, or batches of them, have no reason to come in equal numbers of rows.
     if not merged and periods.step is None and np.mean(catches[0] == 1) < 0.5:
-        _warn_of_uneven_aggregation(columns, periods)
+        _warn_if_row_counts_decline(columns, periods)
     return completed
 
 
-def _stated(columns: Columns, periods: Periods, *lengths: Array) -> Array:
+def _has_stated_pass_count(columns: Columns, periods: Periods, *lengths: Array) -> Array:
     """Mark the groups whose number of passes a column gives, which shows that none is lost."""
     stated = np.zeros(len(periods.starts), dtype=bool)
     if all((each == each[:1]).all() for each in lengths):
@@ -106,94 +121,96 @@ def _stated(columns: Columns, periods: Periods, *lengths: Array) -> Array:
     codes = periods.groups.codes
     for name, column in columns.frame.items():
         if column.dtype.kind in "iuf":
-            values = units.magnitudes(column)
+            values = units.get_magnitudes(column)
             for each in lengths:
                 same = values == each[codes]
-                if same.all() or names.names_pass_count(name):
+                if same.all() or names.is_pass_count_name(name):
                     stated[codes[same]] = True
     return stated
 
 
-def _may_add_up_sites(columns: Columns, groups: Groups) -> bool:
+def _may_combine_sites(columns: Columns, groups: Groups) -> bool:
     """Tell whether a group's rows may be several sites, and not the species or sizes at one."""
     codes, size = groups.codes, len(groups.keys)
 
     def varies(kind: Callable[[object], bool]) -> bool:
-        named = map(columns.series, filter(kind, columns.names))
-        return any(Constant.if_any(column, codes, size) is None for column in named)
+        named = map(columns.get_series, filter(kind, columns.names))
+        return any(GroupValues.values_if_constant(column, codes, size) is None for column in named)
 
-    if varies(names.names_places) or varies(names.names_occasions):
+    if varies(names.is_place_name) or varies(names.is_occasion_name):
         return True
-    return not (any(map(names.names_occasions, groups.keys)) or varies(names.names_kinds))
+    return not (any(map(names.is_occasion_name, groups.keys)) or varies(names.is_category_name))
 
 
-def _warn_of_uneven_aggregation(columns: Columns, periods: Periods) -> None:
-    rows = periods.total(np.ones(periods.groups.size))
+def _warn_if_row_counts_decline(columns: Columns, periods: Periods) -> None:
+    rows = periods.sum_by_period(np.ones(periods.groups.n_rows))
     fewer = rows[periods.starts + periods.lengths - 1] < rows[periods.starts]
-    if fewer.any() and _may_add_up_sites(columns, periods.groups):
+    if fewer.any() and _may_combine_sites(columns, periods.groups):
         warn(
             "Rows of one pass were added up, and the last pass has fewer than the first in "
-            f"{name_some(periods.groups.keys, np.flatnonzero(fewer))}. That is right if the "
+            f"{format_group_list(periods.groups.keys, np.flatnonzero(fewer))}. That is right if the "
             "others caught nothing. If they are sites that had fewer passes, n0 is too low: "
             "add the site to by=."
         )
 
 
 @dataclass(frozen=True)
-class Completed:
+class FilledPasses:
     """Periods with the absent passes put in, and where the recorded ones now lie."""
 
     periods: Periods
-    places: Array
+    recorded_index: Array
 
     @classmethod
-    def of(
+    def from_pass_numbers(
         cls, column: pd.Series, periods: Periods, numbers: Array, first: int | None
     ) -> Self | None:
         """Make room for every pass from the `first` on; None if there is no need."""
-        spans, keys = Spans.of(numbers, periods.starts), periods.groups.keys
+        spans, keys = PassRange.from_numbers(numbers, periods.starts), periods.groups.keys
         if first is None:
             gapped = np.flatnonzero(spans.high - spans.low >= periods.lengths)
-            if len(gapped) and subject(column) == "pass":
-                _warn_of_closing(column, keys, gapped)
+            if len(gapped) and infer_time_kind(column) == "pass":
+                _warn_gaps_not_filled(column, keys, gapped)
             return None
         if len(early := np.flatnonzero(spans.low < first)):
             warn(
-                f"{column.name!r} starts at 0 in {name_some(keys, early)}, and at 1 elsewhere. "
+                f"{column.name!r} starts at 0 in {format_group_list(keys, early)}, and at 1 elsewhere. "
                 "Those rows are taken as a first pass; if they are none, filter them out."
             )
-        believable = spans.believable(first, periods.lengths)
+        believable = spans.is_plausible(first, periods.lengths)
         if not believable.all():
-            _warn_of_closing(column, keys, np.flatnonzero(~believable))
+            _warn_gaps_not_filled(column, keys, np.flatnonzero(~believable))
         low = np.minimum(spans.low, first)
         lengths = np.where(believable, spans.high - low + 1, periods.lengths)
         if (lengths == periods.lengths).all():
             return None
-        starts, owners = np.cumsum(lengths) - lengths, periods.owners
-        as_given = np.arange(periods.size) - periods.starts[owners]
-        places = starts[owners] + np.where(believable[owners], numbers - low[owners], as_given)
-        every = ranges(low, lengths)
+        starts, group_index = np.cumsum(lengths) - lengths, periods.group_index
+        as_given = np.arange(periods.n_periods) - periods.starts[group_index]
+        places = starts[group_index] + np.where(
+            believable[group_index], numbers - low[group_index], as_given
+        )
+        every = concat_ranges(low, lengths)
         every[places] = numbers
         ranks, times = pd.factorize(every, sort=True)
         filled = replace(
-            periods, starts=starts, size=len(every), times=pd.Index(times), ranks=ranks
+            periods, starts=starts, n_periods=len(every), times=pd.Index(times), time_ranks=ranks
         )
         return cls(filled, places)
 
-    def spread(self, panel: Panel) -> Panel:
+    def insert_zero_catches(self, panel: Panel) -> Panel:
         """Give the absent passes a catch of zero, up to each group's last recorded one."""
         periods = self.periods
-        last = np.maximum.reduceat(np.where(panel.used, self.places, -1), panel.starts)
-        fished = np.arange(periods.size) <= np.repeat(last, periods.lengths)
-        removals, catch = np.where(fished, 0.0, np.nan), np.zeros(periods.size)
-        removals[self.places], catch[self.places] = panel.removals, panel.catch
-        fished[self.places] = panel.used
-        none = np.empty((0, periods.size))
+        last = np.maximum.reduceat(np.where(panel.used, self.recorded_index, -1), panel.starts)
+        fished = np.arange(periods.n_periods) <= np.repeat(last, periods.lengths)
+        removals, catch = np.where(fished, 0.0, np.nan), np.zeros(periods.n_periods)
+        removals[self.recorded_index], catch[self.recorded_index] = panel.removals, panel.catch
+        fished[self.recorded_index] = panel.used
+        none = np.empty((0, periods.n_periods))
         return Panel(periods.starts, periods.lengths, catch, 1.0 * fished, removals, fished, none)
 
 
-def _warn_of_closing(column: pd.Series, keys: pd.DataFrame, groups: Array) -> None:
+def _warn_gaps_not_filled(column: pd.Series, keys: pd.DataFrame, groups: Array) -> None:
     warn(
-        f"{column.name!r} does not count passes from 1 in {name_some(keys, groups)}, so no "
+        f"{column.name!r} does not count passes from 1 in {format_group_list(keys, groups)}, so no "
         "empty pass was put in a gap there. Renumber the passes, or give each one a row."
     )

@@ -24,21 +24,21 @@ from ..._errors import DataError, warn
 from ..._numerics.arrays import Array
 from ..._table import names
 from ..._table.columns import Columns
-from ..._table.constants import Constant
-from ..._table.keys import name_some
-from ..._table.time.calendar import clock_hours, read_calendar
+from ..._table.constants import GroupValues
+from ..._table.keys import format_group_list
+from ..._table.time.calendar import parse_clock_hours, parse_partial_dates
 from ..._table.time.dates import is_date
-from ..._table.time.order import read_clocks
-from ..._table.time.ordinals import read_ordinal
+from ..._table.time.order import parse_time_candidates
+from ..._table.time.ordinals import parse_ordinal
 from ..._table.time.periods import Periods
-from ..._table.time.times import holds_dates, plain
+from ..._table.time.times import is_date_dtype, normalize_dtype
 
-_YEARS = 1900, 2100
-_NEXT_YEAR = 300  # days, beyond any delay between fishing and landing
+_YEAR_RANGE = 1900, 2100
+_MIN_YEAR_GAP_DAYS = 300  # days, beyond any delay between fishing and landing
 
 
 def find_merged_visits(
-    columns: Columns, candidates: Iterable[Hashable], period: Array, owners: Array
+    columns: Columns, candidates: Iterable[Hashable], period: Array, group_index: Array
 ) -> tuple[Hashable, Array] | None:
     """Give the first column that shows several visits in a group, and the groups where it does.
 
@@ -46,139 +46,155 @@ def find_merged_visits(
     `owners` gives the group of each period.
     """
     for name in candidates:
-        if names.names_other_dates(name) or (column := _column(columns, name)) is None:
+        if (
+            names.is_non_fishing_date_name(name)
+            or (column := _get_unitless_column(columns, name)) is None
+        ):
             continue
-        if _holds_times(column) and (clocks := read_clocks(columns, name, "date")):
+        if _is_calendar_column(column) and (clocks := parse_time_candidates(columns, name, "date")):
             # If day and month can be read in two orders, both must show it.
-            merged = np.all([_out_of_sequence(clock, period, owners) for clock in clocks], axis=0)
-        elif _holds_visits(column):
-            merged = _several_series(column, period, owners)
+            merged = np.all(
+                [_find_overlapping_times(clock, period, group_index) for clock in clocks], axis=0
+            )
+        elif _is_visit_column(column):
+            merged = _find_multiple_series(column, period, group_index)
         else:
             continue
         if merged.any():
-            return name, np.unique(owners[merged])
+            return name, np.unique(group_index[merged])
     return None
 
 
-def warn_of_merged_visits(
-    columns: Columns, used: list[Hashable], period: Array, owners: Array, keys: pd.DataFrame
+def warn_if_visits_merged(
+    columns: Columns, used: list[Hashable], period: Array, group_index: Array, keys: pd.DataFrame
 ) -> bool:
     """Warn if a column that is not `used` already shows several visits. Tell whether one does."""
     others = [name for name in columns.names if name not in used]
-    if found := find_merged_visits(columns, others, period, owners):
-        warn_of_one_stock(found[0], keys, found[1])
+    if found := find_merged_visits(columns, others, period, group_index):
+        warn_merged_as_one_stock(found[0], keys, found[1])
     return found is not None
 
 
-def warn_of_merged_years(columns: Columns, amounts: set[str], periods: Periods) -> None:
+def warn_if_years_merged(columns: Columns, amounts: set[str], periods: Periods) -> None:
     """Warn if a logbook's days or weeks of different years were added up.
 
     Boats and grounds are rightly added up in a logbook, since their effort is added too. The
     `amounts` are the columns of catch and effort, whose values may look like years by chance.
     """
-    if periods.times is None or holds_dates(periods.times.dtype):
+    if periods.times is None or is_date_dtype(periods.times.dtype):
         return
     groups = periods.groups
-    used = [*groups.keys, periods.name, *map(columns.find, amounts)]
+    used = [*groups.keys, periods.time_name, *map(columns.find, amounts)]
     for name in columns.names:
-        if name in used or names.names_other_dates(name):
+        if name in used or names.is_non_fishing_date_name(name):
             continue
-        if (column := _column(columns, name)) is None or not _holds_times(column):
+        if (column := _get_unitless_column(columns, name)) is None or not _is_calendar_column(
+            column
+        ):
             continue
-        dated = holds_dates(plain(column.dropna().head(1)).dtype) or is_date(_first(column))
-        if not (dated or _holds_years(column) or names.names_visits(name)):
+        dated = is_date_dtype(normalize_dtype(column.dropna().head(1)).dtype) or is_date(
+            _get_first_text(column)
+        )
+        if not (dated or _is_year_column(column) or names.is_visit_name(name)):
             continue
-        period, least = groups.unsort(periods.of_rows), _NEXT_YEAR * dated
-        for clock in read_clocks(columns, name, "date")[:1]:
-            if (merged := _out_of_sequence(clock, period, periods.owners, least)).any():
-                warn_of_one_stock(name, groups.keys, np.unique(periods.owners[merged]))
+        period, least = groups.unsort(periods.period_index), _MIN_YEAR_GAP_DAYS * dated
+        for clock in parse_time_candidates(columns, name, "date")[:1]:
+            if (merged := _find_overlapping_times(clock, period, periods.group_index, least)).any():
+                warn_merged_as_one_stock(name, groups.keys, np.unique(periods.group_index[merged]))
                 return
 
 
-def warn_of_one_stock(name: Hashable, keys: pd.DataFrame, groups: Array) -> None:
+def warn_merged_as_one_stock(name: Hashable, keys: pd.DataFrame, groups: Array) -> None:
     """Warn that some `groups` hold several visits, which the column `name` tells apart."""
-    missing = "the site" if names.names_places(name) else repr(name)
+    missing = "the site" if names.is_place_name(name) else repr(name)
     warn(
         f"Rows with different values of {name!r} were added up as one stock in "
-        f"{name_some(keys, groups)}. If they are separate years, visits or sites, n0 is roughly "
+        f"{format_group_list(keys, groups)}. If they are separate years, visits or sites, n0 is roughly "
         f"their sum and describes none of them: add {missing} to by=. If you mean to add them up, "
         f"drop {name!r}."
     )
 
 
-def _column(columns: Columns, name: Hashable) -> pd.Series | None:
+def _get_unitless_column(columns: Columns, name: Hashable) -> pd.Series | None:
     """Give a column, unless it is a measurement with a unit or shares its name with another."""
     with contextlib.suppress(DataError):
-        column = columns.series(name)
-        return column if units.unit_of(column) is None else None
+        column = columns.get_series(name)
+        return column if units.get_unit(column) is None else None
     return None
 
 
-def _first(column: pd.Series) -> str:
+def _get_first_text(column: pd.Series) -> str:
     """Give the first value that is not blank, as text."""
     known = column.head(1000).dropna()
     return str(known.iloc[0]).strip() if len(known) else ""
 
 
-def _holds_years(column: pd.Series) -> bool:
+def _is_year_column(column: pd.Series) -> bool:
     """Tell whether every value could be a year, unless the name says it is something else."""
-    if names.calendar_part(column.name) == "year":
+    if names.infer_calendar_part(column.name) == "year":
         return True
-    first = _first(column).removesuffix(".0")
-    if not (first.isdecimal() and _YEARS[0] <= int(first) <= _YEARS[1]):
+    first = _get_first_text(column).removesuffix(".0")
+    if not (first.isdecimal() and _YEAR_RANGE[0] <= int(first) <= _YEAR_RANGE[1]):
         return False
     if any(
-        kind(column.name) for kind in (names.names_amounts, names.names_kinds, names.names_labels)
+        kind(column.name)
+        for kind in (names.is_amount_name, names.is_category_name, names.is_label_name)
     ):
         return False
     years = pd.to_numeric(pd.Series(column.dropna().unique(), dtype=object), errors="coerce")
-    return bool((years.between(*_YEARS) & (years % 1 == 0)).all())
+    return bool((years.between(*_YEAR_RANGE) & (years % 1 == 0)).all())
 
 
-def _holds_times(column: pd.Series) -> bool:
+def _is_calendar_column(column: pd.Series) -> bool:
     """Tell whether a column holds dates, years, months or seasons."""
-    if holds_dates(column.dtype) or names.calendar_part(column.name) or _holds_years(column):
+    if (
+        is_date_dtype(column.dtype)
+        or names.infer_calendar_part(column.name)
+        or _is_year_column(column)
+    ):
         return True
-    if column.dtype.kind in "iufbm" or names.names_kinds(column.name):
+    if column.dtype.kind in "iufbm" or names.is_category_name(column.name):
         return False
-    if not (first := _first(column)) or clock_hours(first) is not None:
+    if not (first := _get_first_text(column)) or parse_clock_hours(first) is not None:
         return False
     try:
-        return is_date(first) or read_calendar([first], "") is not None
+        return is_date(first) or parse_partial_dates([first], "") is not None
     except DataError:  # it is a time, though it can be read in two ways
         return True
 
 
-def _holds_visits(column: pd.Series) -> bool:
+def _is_visit_column(column: pd.Series) -> bool:
     """Tell whether a column's name, or the word in labels such as "Visit 2", is one for visits."""
-    word, _ = read_ordinal(_first(column)) or ("", 0)
-    kinds = names.names_places, names.names_visits, names.calendar_part
+    word, _ = parse_ordinal(_get_first_text(column)) or ("", 0)
+    kinds = names.is_place_name, names.is_visit_name, names.infer_calendar_part
     return any(kind(name) for kind in kinds for name in (column.name, word))
 
 
-def _out_of_sequence(clock: Array, period: Array, owners: Array, least: float = 0) -> Array:
+def _find_overlapping_times(
+    clock: Array, period: Array, group_index: Array, least: float = 0
+) -> Array:
     """Mark the periods of the groups in which several times share a period and overlap the next.
 
     The times must be more than `least` apart.
     """
     known = (period >= 0) & ~np.isnan(clock)
-    early, late = np.full(len(owners), np.inf), np.full(len(owners), -np.inf)
+    early, late = np.full(len(group_index), np.inf), np.full(len(group_index), -np.inf)
     np.minimum.at(early, period[known], clock[known])
     np.maximum.at(late, period[known], clock[known])
     dated = np.flatnonzero(np.isfinite(early))
     before, after = dated[:-1], dated[1:]
-    overlap = (owners[before] == owners[after]) & (late[before] - early[after] > least)
-    return (late - early > least) & np.isin(owners, owners[before[overlap]])
+    overlap = (group_index[before] == group_index[after]) & (late[before] - early[after] > least)
+    return (late - early > least) & np.isin(group_index, group_index[before[overlap]])
 
 
-def _several_series(column: pd.Series, period: Array, owners: Array) -> Array:
+def _find_multiple_series(column: pd.Series, period: Array, group_index: Array) -> Array:
     """Mark the periods with several of a column's values, if some value has several periods."""
     inside = period >= 0
-    column, period, mixed = column[inside], period[inside], np.zeros(len(owners), dtype=bool)
-    mixed[period[Constant.of(column, period, len(owners)).clashes]] = True
+    column, period, mixed = column[inside], period[inside], np.zeros(len(group_index), dtype=bool)
+    mixed[period[GroupValues.from_column(column, period, len(group_index)).conflict_rows]] = True
     if not mixed.any():
         return mixed
     cells = pd.DataFrame({"period": period, "value": pd.factorize(column.astype(str))[0]})
     cells = cells[column.notna().to_numpy()].drop_duplicates()
-    cells["period"] = owners[cells["period"]]
-    return mixed & np.isin(owners, cells["period"][cells.duplicated()])
+    cells["period"] = group_index[cells["period"]]
+    return mixed & np.isin(group_index, cells["period"][cells.duplicated()])

@@ -5,13 +5,13 @@ from typing import Self
 
 import numpy as np
 
-from ..._numerics.arrays import Array, dot, pick, ratio
+from ..._numerics.arrays import Array, dot, pick_rows, safe_divide
 from ..._numerics.least_squares import least_squares
-from .series import Series
+from .series import CoverageSeries
 
 
 @dataclass(frozen=True)
-class Scatter:
+class CatchVariance:
     """Multinomial sampling, with its variance multiplied by a dispersion."""
 
     catch: Array
@@ -19,14 +19,14 @@ class Scatter:
     df: Array
 
     @classmethod
-    def of(cls, even: Series, q: Array, counted: Array) -> Self:
+    def from_series(cls, even: CoverageSeries, q: Array, counted: Array) -> Self:
         """Measure the scatter about a parabola in the removals, which unlike animals follow."""
-        total, kept = even.catch.sum(axis=0), even.kept
+        total, kept = even.catch.sum(axis=0), even.up_to_last_catch
         # The chance of an animal's being caught in each period, times that of its escape.
-        shares = even.effort * np.exp(-q * even.spent) * kept
+        shares = even.effort * np.exp(-q * even.cumulative_effort) * kept
         escape = np.maximum(1 - q * even.effort, 1e-3)
         variance = total * shares / shares.sum(axis=0) * escape
-        root, x = np.sqrt(ratio(1.0 * kept, variance)), even.gone / total
+        root, x = np.sqrt(safe_divide(1.0 * kept, variance)), even.cumulative_removals / total
         fit = least_squares(
             [root * even.effort * x**power for power in range(3)], root * even.catch
         )
@@ -46,14 +46,16 @@ class Scatter:
         """Give the standard error of a value, from its slopes by each catch."""
         return np.sqrt(np.maximum(self.covariance(slopes, slopes, stock), 0))
 
-    def fall(self, series: Series) -> Array:
+    def decline_statistic(self, series: CoverageSeries) -> Array:
         """Give the score statistic for a last catch rate that is under the first."""
-        one, last = series.catch[0], pick(series.catch, series.last)
-        share = series.effort[0] / (series.effort[0] + pick(series.effort, series.last))
+        one, last = series.catch[0], pick_rows(series.catch, series.last_catch_row)
+        share = series.effort[0] / (
+            series.effort[0] + pick_rows(series.effort, series.last_catch_row)
+        )
         variance = self.dispersion * (one + last) * share * (1 - share)
         return (one - share * (one + last)) / np.sqrt(variance)
 
-    def stock_limits(self, n0: Array, se: Array, removed: Array, t: Array) -> tuple[Array, Array]:
+    def abundance_ci(self, n0: Array, se: Array, removed: Array, t: Array) -> tuple[Array, Array]:
         """Give limits that are never under the catch.
 
         The upper one is lognormal for the animals left. The lower one is not, since the

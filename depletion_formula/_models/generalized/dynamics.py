@@ -31,9 +31,9 @@ m, r  G         mortality and net growth a step, of which only one is given
 κ     G         the share of the catch that is removed
 ====  ========  ==================================================================
 
-To add a term, give it a row in `OPTIONS`, and its place in `Season.follow` and, if it goes on after
+To add a term, give it a row in `DYNAMICS_OPTIONS`, and its place in `Season.follow` and, if it goes on after
 the season, in `growth_ahead`. The fits, the pool, the limits and the forecast then have it. A new
-option's name also needs its field in `Inputs`.
+option's name also needs its field in `ModelInputs`.
 
 References
 ----------
@@ -49,90 +49,98 @@ from typing import Self
 
 import numpy as np
 
-from ..._engine.panel import Block
-from ..._engine.projection import Conditions
-from ..._engine.protocol import NOT_NEGATIVE, POSITIVE, Domain
-from ..._numerics.arrays import Array, Arrays, dot, pick, ratio, reorder
-from ..._numerics.least_squares import orthonormalised
+from ..._engine.panel import Batch
+from ..._engine.projection import PredictionConditions
+from ..._engine.protocol import NON_NEGATIVE, POSITIVE, OptionDomain
+from ..._numerics.arrays import Array, ArrayDict, dot, pick_rows, reorder_rows, safe_divide
+from ..._numerics.least_squares import orthonormalise
 
 ALPHA_RANGE = (-3.0, 5.0)  # far wider than any crowding of gear; a fit that leaves it is weak
-MOST_BETA = 1e4  # from here on, the catch rate falls as that of an endless stock could
-_LEAST_BETA = 0.05  # under it, the catch rate says nothing of the stock
-_MOST_GROWTH = 15.0  # as a logarithm, over a whole season; more would only overflow
-_MOST_DECAY = 300.0  # the same for a series of many years, which pulses keep from dying out
-_MOST_RECRUITS = 1e3  # times n0, over a whole season
-_EMPTY = 1e-4  # of n0: under it, a stock that must stay positive is bent away from zero
-_LEAST_SURVIVAL = 1e-6  # of one time's fishing, so that it has a logarithm
+MAX_BETA = 1e4  # from here on, the catch rate falls as that of an endless stock could
+_MIN_BETA = 0.05  # under it, the catch rate says nothing of the stock
+_MAX_LOG_GROWTH = 15.0  # as a logarithm, over a whole season; more would only overflow
+_MAX_LOG_DECAY = 300.0  # the same for a series of many years, which pulses keep from dying out
+_MAX_RECRUITS = 1e3  # times n0, over a whole season
+_EMPTY_STOCK_FRACTION = (
+    1e-4  # of n0: under it, a stock that must stay positive is bent away from zero
+)
+_MIN_SURVIVAL = 1e-6  # of one time's fishing, so that it has a logarithm
 # A driven stock depends on itself through β, so it is iterated. Each sweep makes one more time
 # exact and shrinks the error in the rest; a forecast may run far, and so gets more.
-_SWEEPS, _SWEEPS_AHEAD = 5, 30
+_FIXED_POINT_SWEEPS, _FORECAST_SWEEPS = 5, 30
 
 
 @dataclass(frozen=True)
-class Shape:
+class DynamicsOption:
     """An option that shapes the season, and the scale on which it is searched for.
 
     The functions also take the season's length in steps, to make that scale of order one.
     """
 
-    domain: Domain
-    neutral: float  # the value that is as good as none
-    to_search: Callable[[Array, Array], Array]
-    from_search: Callable[[Array, Array], Array]
-    bounds: Callable[[Array], tuple[Array | float, Array | float]]
+    domain: OptionDomain
+    neutral_value: float  # the value that is as good as none
+    to_search_scale: Callable[[Array, Array], Array]
+    from_search_scale: Callable[[Array, Array], Array]
+    search_bounds: Callable[[Array], tuple[Array | float, Array | float]]
     by_fleet: bool = False  # each fleet has its own; if not, it acts on the stock
-    supplies: bool = False  # it may add animals, so that n0 need not cover the catch
+    adds_animals: bool = False  # it may add animals, so that n0 need not cover the catch
     logarithmic: bool = False  # its error is nearer to normal as a logarithm
 
     @property
-    def amount(self) -> bool:
+    def is_amount(self) -> bool:
         """Whether it is a number of animals. It is then each group's own, and a share of n0."""
-        return self.domain.amount
+        return self.domain.in_catch_units
 
 
-OPTIONS = {
-    "m": Shape(
-        replace(NOT_NEGATIVE, estimable=True, per_step=True),
-        neutral=0,
-        to_search=lambda m, span: -m * span,
-        from_search=lambda x, span: 0 - x / span,
-        bounds=lambda span: (-np.minimum(np.clip(span / 4, _MOST_GROWTH, _MOST_DECAY), span), 0),
+DYNAMICS_OPTIONS = {
+    "m": DynamicsOption(
+        replace(NON_NEGATIVE, estimable=True, is_rate=True),
+        neutral_value=0,
+        to_search_scale=lambda m, span: -m * span,
+        from_search_scale=lambda x, span: 0 - x / span,
+        search_bounds=lambda span: (
+            -np.minimum(np.clip(span / 4, _MAX_LOG_GROWTH, _MAX_LOG_DECAY), span),
+            0,
+        ),
     ),
-    "ratio": Shape(
+    "ratio": DynamicsOption(
         replace(POSITIVE, estimable=True),
-        neutral=1,
-        to_search=lambda r, span: np.log(r) * span,
-        from_search=lambda x, span: np.exp(x / span),
-        bounds=lambda span: (-np.minimum(_MOST_GROWTH, span), np.minimum(_MOST_GROWTH, span)),
-        supplies=True,
+        neutral_value=1,
+        to_search_scale=lambda r, span: np.log(r) * span,
+        from_search_scale=lambda x, span: np.exp(x / span),
+        search_bounds=lambda span: (
+            -np.minimum(_MAX_LOG_GROWTH, span),
+            np.minimum(_MAX_LOG_GROWTH, span),
+        ),
+        adds_animals=True,
         logarithmic=True,
     ),
-    "recruits": Shape(
-        replace(NOT_NEGATIVE, estimable=True, per_step=True, amount=True),
-        neutral=0,
-        to_search=lambda a, span: a * span,
-        from_search=lambda x, span: x / span,
-        bounds=lambda _: (0, _MOST_RECRUITS),
-        supplies=True,
+    "recruits": DynamicsOption(
+        replace(NON_NEGATIVE, estimable=True, is_rate=True, in_catch_units=True),
+        neutral_value=0,
+        to_search_scale=lambda a, span: a * span,
+        from_search_scale=lambda x, span: x / span,
+        search_bounds=lambda _: (0, _MAX_RECRUITS),
+        adds_animals=True,
     ),
-    "alpha": Shape(
-        Domain(
+    "alpha": DynamicsOption(
+        OptionDomain(
             lambda x: (x > ALPHA_RANGE[0]) & (x < ALPHA_RANGE[1]),
             "between -3 and 5",
             estimable=True,
         ),
-        neutral=1,
-        to_search=lambda alpha, _: alpha,
-        from_search=lambda x, _: x,
-        bounds=lambda _: ALPHA_RANGE,
+        neutral_value=1,
+        to_search_scale=lambda alpha, _: alpha,
+        from_search_scale=lambda x, _: x,
+        search_bounds=lambda _: ALPHA_RANGE,
         by_fleet=True,
     ),
-    "beta": Shape(
+    "beta": DynamicsOption(
         replace(POSITIVE, estimable=True),
-        neutral=1,
-        to_search=lambda beta, _: 1 / beta,
-        from_search=lambda x, _: 1 / x,
-        bounds=lambda _: (1 / MOST_BETA, 1 / _LEAST_BETA),
+        neutral_value=1,
+        to_search_scale=lambda beta, _: 1 / beta,
+        from_search_scale=lambda x, _: 1 / x,
+        search_bounds=lambda _: (1 / MAX_BETA, 1 / _MIN_BETA),
         by_fleet=True,
         logarithmic=True,
     ),
@@ -140,13 +148,13 @@ OPTIONS = {
 
 
 @dataclass(frozen=True)
-class Values:
+class ParamValues:
     """The parameters. Each has a row for each of its kind."""
 
     rate: Array  # of each fleet: ln(cpue0 / its mean catch rate)
     exploitation: Array  # u
     pulses: Array  # over n0
-    options: Arrays  # those that are estimated
+    options: ArrayDict  # those that are estimated
     effects: Array  # γ, for the covariates once they are orthonormal
 
 
@@ -156,151 +164,175 @@ Arrival = tuple[Array, Array, Array | float]
 
 
 @dataclass(frozen=True)
-class Path:
+class Trajectory:
     """A season, row by row."""
 
     stock: Array  # N, at the start of the row's time
-    final: Array  # N, a step after the last time began
+    final_stock: Array  # N, a step after the last time began
     catch: Array  # μ
     hazard: Array  # H
-    left: Array  # the stock that the time's removals leave
-    per_stock: Array  # the derivative of μ by the stock that is exposed, at a fixed hazard
-    unfished: Array  # what that stock would be without fishing or pulses
+    escapement: Array  # the stock that the time's removals leave
+    catch_per_stock: Array  # the derivative of μ by the stock that is exposed, at a fixed hazard
+    unfished_stock: Array  # what that stock would be without fishing or pulses
 
     @property
-    def lowest(self) -> Array:
+    def min_relative_stock(self) -> Array:
         """The least that fishing ever leaves, as a share of the stock without it."""
-        return np.asarray((self.left / self.unfished).min(axis=-2, keepdims=True))
+        return np.asarray((self.escapement / self.unfished_stock).min(axis=-2, keepdims=True))
 
 
 @dataclass(frozen=True)
 class Season:
     """A block's fishing, and the options that were given as values."""
 
-    size: Array  # ΣR
+    total_removals: Array  # ΣR
     catch: Array
     removals: Array  # the row's own part of R
-    others: Array  # O
-    kept: Array  # κ
+    other_removals: Array  # O
+    retained_fraction: Array  # κ
     used: Array
     time: Array  # the steps since the first row
-    steps: Array  # to the next row
-    member: Array  # F×T×G: which rows are each fleet's
-    ends: Array | None  # the first and the last row of each row's time, if there are fleets
-    usual_effort: Array  # Ē
-    usual_rate: Array  # each fleet's mean catch rate
+    steps_to_next: Array  # to the next row
+    fleet_mask: Array  # F×T×G: which rows are each fleet's
+    time_row_bounds: (
+        Array | None
+    )  # the first and the last row of each row's time, if there are fleets
+    mean_effort: Array  # Ē
+    mean_cpue: Array  # each fleet's mean catch rate
     exposure: Array  # E exp(o), times the fleet's mean catch rate
-    log_effort: Array  # ln(E / Ē)
+    log_relative_effort: Array  # ln(E / Ē)
     covariates: Array  # orthonormal
     covariate_sd: Array  # of each, as it was given
-    to_effects: Array  # from the coefficients of the covariates as they were given
-    to_coef: Array
-    given: dict[str, Array | float]  # the options that are known, row by row
-    latest: Arrays  # their last values, for each fleet if it has its own
-    arrivals: Array  # the row of each pulse; past the last if there is none
-    onset: Array  # the time at which a pulse at each row began to arrive
-    duration: float
-    early: Array | None  # the share of a row's effort that came before the pulse of its time
-    accrual: Array | None  # as in `Inputs`
-    own_depletion: bool  # cumulative="midpoint"
-    positive: bool  # a logarithm or a power of the stock is taken
-    driven: bool
-    sweeps: int = _SWEEPS
+    coef_to_effects: Array  # from the coefficients of the covariates as they were given
+    effects_to_coef: Array
+    fixed_options: dict[str, Array | float]  # the options that are known, row by row
+    last_fixed_options: ArrayDict  # their last values, for each fleet if it has its own
+    pulse_rows: Array  # the row of each pulse; past the last if there is none
+    pulse_onset: Array  # the time at which a pulse at each row began to arrive
+    pulse_duration: float
+    effort_before_pulse: (
+        Array | None
+    )  # the share of a row's effort that came before the pulse of its time
+    accrual: Array | None  # as in `ModelInputs`
+    depletes_within_period: bool  # cumulative="midpoint"
+    needs_positive_stock: bool  # a logarithm or a power of the stock is taken
+    deterministic: bool
+    n_sweeps: int = _FIXED_POINT_SWEEPS
 
     @classmethod
-    def of(
-        cls, block: Block, own_depletion: bool, logarithmic: bool, driven: bool, duration: float = 1
+    def from_batch(
+        cls, batch: Batch, own_depletion: bool, logarithmic: bool, driven: bool, duration: float = 1
     ) -> Self:
         """Take it from a block."""
-        inputs, used, size, elapsed = block.inputs, block.used, block.removed, block.elapsed
-        catch, removals, member = block.catch / size, block.removals / size, block.member
-        effort, fished = block.effort * np.exp(block.offset), member & used
-        usual_effort = ratio((fished * block.effort).sum(axis=1), fished.sum(axis=1))
-        usual_rate = ratio((fished * catch).sum(axis=1), (fished * effort).sum(axis=1))
-        centred = np.reshape(block.centred_covariates(), block.covariates.shape)
-        covariates, to_effects, to_coef = orthonormalised(centred, used)
+        inputs, used, size, elapsed = (
+            batch.inputs,
+            batch.used,
+            batch.total_removed,
+            batch.elapsed_steps,
+        )
+        catch, removals, member = batch.catch / size, batch.removals / size, batch.fleet_mask
+        effort, fished = batch.effort * np.exp(batch.centred_offset), member & used
+        usual_effort = safe_divide((fished * batch.effort).sum(axis=1), fished.sum(axis=1))
+        usual_rate = safe_divide((fished * catch).sum(axis=1), (fished * effort).sum(axis=1))
+        centred = np.reshape(batch.centred_covariates(), batch.covariates.shape)
+        covariates, to_effects, to_coef = orthonormalise(centred, used)
         rows = np.arange(len(used))[:, None]
-        steps = np.diff(elapsed, axis=0, append=elapsed[-1:]) + (rows == block.lengths - 1)
-        ends = _ends((steps > 0) | ~block.present) if len(member) > 1 else None
+        steps = np.diff(elapsed, axis=0, append=elapsed[-1:]) + (rows == batch.lengths - 1)
+        ends = _find_time_row_bounds((steps > 0) | ~batch.is_period) if len(member) > 1 else None
         given, latest = {}, {}
         for name, option in inputs.options.items():
-            if name in OPTIONS and not option.estimated:
-                each = np.where(block.present, option.value, OPTIONS[name].neutral)
-                among = member if OPTIONS[name].by_fleet else block.present[None]
+            if name in DYNAMICS_OPTIONS and not option.is_estimated:
+                each = np.where(batch.is_period, option.value, DYNAMICS_OPTIONS[name].neutral_value)
+                among = member if DYNAMICS_OPTIONS[name].by_fleet else batch.is_period[None]
                 given[name] = each if np.ndim(option.value) else option.value
-                latest[name] = np.array([pick(each, (own * rows).argmax(0)) for own in among])
-        marked = np.full((len(used) + inputs.pulses, block.size), len(used))
+                latest[name] = np.array([pick_rows(each, (own * rows).argmax(0)) for own in among])
+        marked = np.full((len(used) + inputs.max_pulses, batch.n_groups), len(used))
         late: Array | float = 0.0
-        if inputs.arrivals is not None:
-            marked[: len(used)] = np.where(inputs.arrivals, rows, len(used))
-            late = (inputs.arrivals - 1) * (duration > 1)
+        if inputs.pulse_marks is not None:
+            marked[: len(used)] = np.where(inputs.pulse_marks, rows, len(used))
+            late = (inputs.pulse_marks - 1) * (duration > 1)
         return cls(
-            size=size,
+            total_removals=size,
             catch=catch,
             removals=removals,
-            others=at_time(removals, ends) - catch,
-            kept=np.minimum(ratio(dot(removals, used), dot(catch, used)), 1),
+            other_removals=sum_within_time(removals, ends) - catch,
+            retained_fraction=np.minimum(safe_divide(dot(removals, used), dot(catch, used)), 1),
             used=used,
             time=1.0 * elapsed,
-            steps=1.0 * steps,
-            member=member,
-            ends=ends,
-            usual_effort=usual_effort,
-            usual_rate=usual_rate,
+            steps_to_next=1.0 * steps,
+            fleet_mask=member,
+            time_row_bounds=ends,
+            mean_effort=usual_effort,
+            mean_cpue=usual_rate,
             exposure=effort * dot(member, usual_rate[:, None]),
-            log_effort=_log_ratio(block.effort, dot(member, usual_effort[:, None])),
+            log_relative_effort=_log_relative_effort(
+                batch.effort, dot(member, usual_effort[:, None])
+            ),
             covariates=covariates,
             covariate_sd=np.sqrt((centred**2 * used).sum(axis=1) / used.sum(axis=0)),
-            to_effects=to_effects,
-            to_coef=to_coef,
-            given=given,
-            latest=latest,
-            arrivals=np.sort(marked, axis=0)[: inputs.pulses],
-            onset=elapsed - late,
-            duration=duration,
-            early=inputs.early,
-            accrual=inputs.accrual,
-            own_depletion=own_depletion,
-            positive=logarithmic or inputs.beta is not None,
-            driven=driven,
+            coef_to_effects=to_effects,
+            effects_to_coef=to_coef,
+            fixed_options=given,
+            last_fixed_options=latest,
+            pulse_rows=np.sort(marked, axis=0)[: inputs.max_pulses],
+            pulse_onset=elapsed - late,
+            pulse_duration=duration,
+            effort_before_pulse=inputs.effort_before_pulse,
+            accrual=inputs.recruit_accrual,
+            depletes_within_period=own_depletion,
+            needs_positive_stock=logarithmic or inputs.beta is not None,
+            deterministic=driven,
         )
 
-    def follow(self, values: Values, first: Array | float = 1.0) -> Path:
+    def compute_trajectory(self, values: ParamValues, first: Array | float = 1.0) -> Trajectory:
         """Work out equations (1) to (3), from a `first` stock."""
-        m, r, alpha, beta = (self._option(values, name) for name in ("m", "ratio", "alpha", "beta"))
-        effect = self.by_row(values.rate)
+        m, r, alpha, beta = (
+            self._option_by_row(values, name) for name in ("m", "ratio", "alpha", "beta")
+        )
+        effect = self.expand_to_rows(values.rate)
         if np.any(alpha != 1):
-            effect = effect + (alpha - 1) * self.log_effort
+            effect = effect + (alpha - 1) * self.log_relative_effort
         for covariate, coefficient in zip(self.covariates, values.effects, strict=True):
             effect = effect + covariate * coefficient
         exposure, u = self.exposure * np.exp(effect), values.exploitation[0]
         growth, half, curved = np.log(r) - m, np.exp(-m / 2), np.any(beta != 1)
-        change, joining = growth * self.steps, [*self._joining(values, growth)]
+        change, joining = growth * self.steps_to_next, [*self._iter_arrivals(values, growth)]
 
         def rate(stock: Array) -> Array:
             """Give H / u."""
-            return exposure * above_zero(stock) ** (beta - 1) if curved else exposure
+            return exposure * soft_floor(stock) ** (beta - 1) if curved else exposure
 
-        if self.driven:
-            rest, stock = self.removals - self.kept * self.catch * self.used, np.asarray(first)
-            for _ in range(self.sweeps if curved else 1):
-                fishing = self.taken(at_time(u * rate(stock) * self.used, self.ends))
-                survival = np.maximum(1 - self.kept * fishing, _LEAST_SURVIVAL)
-                net = change + np.log(survival) * (self.steps > 0)
-                spared = (1 / survival - 1) * (self.steps > 0)
+        if self.deterministic:
+            rest, stock = (
+                self.removals - self.retained_fraction * self.catch * self.used,
+                np.asarray(first),
+            )
+            for _ in range(self.n_sweeps if curved else 1):
+                fishing = self.caught_fraction(
+                    sum_within_time(u * rate(stock) * self.used, self.time_row_bounds)
+                )
+                survival = np.maximum(1 - self.retained_fraction * fishing, _MIN_SURVIVAL)
+                net = change + np.log(survival) * (self.steps_to_next > 0)
+                spared = (1 / survival - 1) * (self.steps_to_next > 0)
                 loss = rest / survival / half
-                stock, final, grown = self._stock(u, first, net, loss, joining, spared)
+                stock, final, grown = self._solve_stock_recursion(
+                    u, first, net, loss, joining, spared
+                )
         else:
-            stock, final, grown = self._stock(u, first, change, self.removals / half, joining)
+            stock, final, grown = self._solve_stock_recursion(
+                u, first, change, self.removals / half, joining
+            )
         per_stock, exposed = rate(stock), stock * half
-        hazard, left = per_stock * u, exposed - u * (self.others + self.catch)
-        if self.own_depletion:
+        hazard, left = per_stock * u, exposed - u * (self.other_removals + self.catch)
+        if self.depletes_within_period:
             per_stock = per_stock * mean_survival(hazard)
-            exposed = exposed - u / 2 * self.others if self.others.any() else exposed
-        catch = (above_zero(exposed) if self.positive else exposed) * per_stock
-        return Path(stock, final, catch, hazard, left, per_stock, grown * half)
+            exposed = (
+                exposed - u / 2 * self.other_removals if self.other_removals.any() else exposed
+            )
+        catch = (soft_floor(exposed) if self.needs_positive_stock else exposed) * per_stock
+        return Trajectory(stock, final, catch, hazard, left, per_stock, grown * half)
 
-    def _stock(
+    def _solve_stock_recursion(
         self,
         u: Array,
         first: Array | float,
@@ -314,8 +346,8 @@ class Season:
         grown = np.exp(total - change)
         lost = np.cumsum(loss / grown, axis=-2)
         before = lost - loss / grown
-        if self.ends is not None:
-            before = reorder(before, self.ends[0])
+        if self.time_row_bounds is not None:
+            before = reorder_rows(before, self.time_row_bounds[0])
         stock, final = (first - u * k for k in (before, lost[..., -1:, :]))
         for size, joins, missed in joining:
             there = np.cumsum(joins / grown, axis=-2)
@@ -328,20 +360,30 @@ class Season:
             )
         return stock * grown, final * np.exp(total[..., -1:, :]), grown
 
-    def _joining(self, values: Values, growth: Array | float) -> Iterator[Arrival]:
+    def _iter_arrivals(self, values: ParamValues, growth: Array | float) -> Iterator[Arrival]:
         """Give the recruits and each pulse."""
-        if "recruits" in values.options or "recruits" in self.given:
+        if "recruits" in values.options or "recruits" in self.fixed_options:
             gained, unmet = (0.0, 0.0) if self.accrual is None else self.accrual
-            each = self.given.get("recruits", self.size) / self.size
+            each = self.fixed_options.get("recruits", self.total_removals) / self.total_removals
             size = values.options.get("recruits", values.exploitation)[0]
-            yield size, each * (self._since(1, np.inf, growth) + gained), each * unmet
-        for row, pulse in zip(self.arrivals, values.pulses, strict=True):
+            yield size, each * (self._surviving_arrivals(1, np.inf, growth) + gained), each * unmet
+        for row, pulse in zip(self.pulse_rows, values.pulses, strict=True):
             here = np.arange(len(self.used))[:, None] == row
-            onset = np.where(here, self.onset, np.inf).min(axis=-2, keepdims=True)
-            missed = 0.0 if self.early is None else self.early * at_time(1.0 * here, self.ends)
-            yield pulse / self.duration, self._since(onset, self.duration, growth), missed
+            onset = np.where(here, self.pulse_onset, np.inf).min(axis=-2, keepdims=True)
+            missed = (
+                0.0
+                if self.effort_before_pulse is None
+                else self.effort_before_pulse * sum_within_time(1.0 * here, self.time_row_bounds)
+            )
+            yield (
+                pulse / self.pulse_duration,
+                self._surviving_arrivals(onset, self.pulse_duration, growth),
+                missed,
+            )
 
-    def _since(self, onset: Array | float, duration: float, growth: Array | float) -> Array:
+    def _surviving_arrivals(
+        self, onset: Array | float, duration: float, growth: Array | float
+    ) -> Array:
         """Give what is left at each row of the animals that came since the row before.
 
         One arrives at each of `duration` steps from the `onset`.
@@ -356,16 +398,16 @@ class Season:
             count * mean_survival(-growth * count) / mean_survival(-growth) * np.exp(growth * ended)
         )
 
-    def arrived(self, values: Values) -> Array:
+    def total_arrivals(self, values: ParamValues) -> Array:
         """Give all that has joined the stock, over n0. A departure does not count."""
-        parts = (np.maximum(size, 0) * joins for size, joins, _ in self._joining(values, 0.0))
+        parts = (np.maximum(size, 0) * joins for size, joins, _ in self._iter_arrivals(values, 0.0))
         return np.asarray(sum(parts, 0 * self.time).sum(axis=-2, keepdims=True))
 
-    def taken(self, hazard: Array) -> Array:
+    def caught_fraction(self, hazard: Array) -> Array:
         """Give the share of the stock that a hazard takes."""
-        return hazard * mean_survival(hazard) if self.own_depletion else hazard
+        return hazard * mean_survival(hazard) if self.depletes_within_period else hazard
 
-    def ahead(self, effort: Array, at: Conditions) -> Self:
+    def make_forecast_season(self, effort: Array, at: PredictionConditions) -> Self:
         """Give the driven season of some coming effort, by step, fleet and group.
 
         All of its catch is removed, and nothing arrives.
@@ -373,82 +415,89 @@ class Season:
         fleet = np.tile(np.arange(effort.shape[1]), len(effort))
         effort = effort.reshape(len(fleet), -1)
         none = np.zeros(effort.shape)
-        member = none + fleet[:, None] == np.arange(len(self.member))[:, None, None]
+        member = none + fleet[:, None] == np.arange(len(self.fleet_mask))[:, None, None]
         return replace(
             self,
             catch=none,
             removals=none,
-            others=none,
-            kept=np.ones(1),
+            other_removals=none,
+            retained_fraction=np.ones(1),
             used=none == 0,
             time=none,
-            steps=1.0 * member[-1],
-            member=member,
-            ends=_ends(member[-1]) if len(member) > 1 else None,
-            exposure=effort * self.usual_rate[fleet] * np.exp(at.offset + at.level),
-            log_effort=_log_ratio(effort, self.usual_effort[fleet]),
-            covariates=self.orthonormal(at.covariates)[:, None] + none,
-            given={name: last[fleet % len(last)] for name, last in self.latest.items()},
-            arrivals=self.arrivals + np.inf,
-            onset=none,
-            early=None,
+            steps_to_next=1.0 * member[-1],
+            fleet_mask=member,
+            time_row_bounds=_find_time_row_bounds(member[-1]) if len(member) > 1 else None,
+            exposure=effort * self.mean_cpue[fleet] * np.exp(at.offset + at.log_q_shift),
+            log_relative_effort=_log_relative_effort(effort, self.mean_effort[fleet]),
+            covariates=self.transform_covariates(at.covariates)[:, None] + none,
+            fixed_options={
+                name: last[fleet % len(last)] for name, last in self.last_fixed_options.items()
+            },
+            pulse_rows=self.pulse_rows + np.inf,
+            pulse_onset=none,
+            effort_before_pulse=None,
             accrual=None,
-            driven=True,
-            sweeps=min(len(fleet) // len(member), _SWEEPS_AHEAD),
+            deterministic=True,
+            n_sweeps=min(len(fleet) // len(member), _FORECAST_SWEEPS),
         )
 
-    def orthonormal(self, covariates: Array) -> Array:
+    def transform_covariates(self, covariates: Array) -> Array:
         """Put centred values of the covariates on the scale of `Values.effects`."""
-        return np.asarray(np.einsum("ig,ijg->jg", covariates, self.to_coef))
+        return np.asarray(np.einsum("ig,ijg->jg", covariates, self.effects_to_coef))
 
-    def _option(self, values: Values, name: str) -> Array | float:
+    def _option_by_row(self, values: ParamValues, name: str) -> Array | float:
         if name in values.options:
-            return self.by_row(values.options[name])
-        return self.given.get(name, OPTIONS[name].neutral)
+            return self.expand_to_rows(values.options[name])
+        return self.fixed_options.get(name, DYNAMICS_OPTIONS[name].neutral_value)
 
-    def last(self, values: Values, name: str) -> Array:
+    def last_option_value(self, values: ParamValues, name: str) -> Array:
         """Give an option as it stands at the end, with a row for each fleet if it has its own."""
-        neutral = np.full((1, len(self.size)), OPTIONS[name].neutral)
-        return values.options.get(name, self.latest.get(name, neutral))
+        neutral = np.full((1, len(self.total_removals)), DYNAMICS_OPTIONS[name].neutral_value)
+        return values.options.get(name, self.last_fixed_options.get(name, neutral))
 
-    def growth_ahead(self, values: Values) -> Array:
+    def future_log_growth(self, values: ParamValues) -> Array:
         """Give the logarithm of what a coming step without fishing makes of the stock."""
-        return np.log(self.last(values, "ratio")[0]) - self.last(values, "m")[0]
+        return (
+            np.log(self.last_option_value(values, "ratio")[0])
+            - self.last_option_value(values, "m")[0]
+        )
 
-    def by_row(self, values: Array) -> Array:
+    def expand_to_rows(self, values: Array) -> Array:
         """Give each row its fleet's value."""
-        return values[0] if len(values) == 1 else _weighted_sum(self.member, values)
+        return values[0] if len(values) == 1 else _weighted_sum(self.fleet_mask, values)
 
     @property
-    def fished(self) -> Array:
+    def active_fleets(self) -> Array:
         """Which fleets have a row in use."""
-        return np.asarray((self.member & self.used).any(axis=1))
+        return np.asarray((self.fleet_mask & self.used).any(axis=1))
 
     @property
-    def leader(self) -> Array:
+    def reference_fleet(self) -> Array:
         """Which fleet is the first with a row in use. The group's q and cpue0 are its."""
-        return np.arange(len(self.member))[:, None] == self.fished.argmax(axis=0)
+        return np.arange(len(self.fleet_mask))[:, None] == self.active_fleets.argmax(axis=0)
 
-    def leading(self, values: Array) -> Array:
+    def of_reference_fleet(self, values: Array) -> Array:
         """Take the leader's value."""
-        return values[0] if len(values) == 1 else _weighted_sum(self.leader, values)
+        return values[0] if len(values) == 1 else _weighted_sum(self.reference_fleet, values)
 
-    def rates(self, values: Values) -> Array:
+    def initial_cpue(self, values: ParamValues) -> Array:
         """Give each fleet's cpue0, over ΣR."""
-        return np.array([a * np.exp(b) for a, b in zip(self.usual_rate, values.rate, strict=True)])
+        return np.array([a * np.exp(b) for a, b in zip(self.mean_cpue, values.rate, strict=True)])
 
     @property
-    def placed(self) -> Array:
+    def pulse_has_row(self) -> Array:
         """Which pulses have a row."""
-        return self.arrivals < len(self.used)
+        return self.pulse_rows < len(self.used)
 
-    def pulses(self, values: Values) -> Array:
+    def pulse_sizes(self, values: ParamValues) -> Array:
         """Give each pulse's size, which is 0 if it has no row."""
-        return np.array([size * has for size, has in zip(values.pulses, self.placed, strict=True)])
+        return np.array(
+            [size * has for size, has in zip(values.pulses, self.pulse_has_row, strict=True)]
+        )
 
 
 # Something that follows from a season, in one row. It is also told the group of each problem.
-Quantity = Callable[[Season, Values, Path, Array], Array]
+DerivedQuantity = Callable[[Season, ParamValues, Trajectory, Array], Array]
 
 
 def mean_survival(hazard: Array) -> Array:
@@ -457,37 +506,42 @@ def mean_survival(hazard: Array) -> Array:
     return np.expm1(lowered) / lowered
 
 
-def elasticity(hazard: Array) -> Array:
+def catch_elasticity(hazard: Array) -> Array:
     """Give the derivative of ln μ by ln H."""
     return np.exp(-hazard) / mean_survival(hazard)
 
 
-def above_zero(stock: Array) -> Array:
+def soft_floor(stock: Array) -> Array:
     """Leave a stock as it is, but for one that is empty or less. That keeps its derivative."""
-    if stock.min(initial=1) >= _EMPTY:
+    if stock.min(initial=1) >= _EMPTY_STOCK_FRACTION:
         return stock
-    return np.where(stock < _EMPTY, _EMPTY / (2 - np.minimum(stock, _EMPTY) / _EMPTY), stock)
+    return np.where(
+        stock < _EMPTY_STOCK_FRACTION,
+        _EMPTY_STOCK_FRACTION
+        / (2 - np.minimum(stock, _EMPTY_STOCK_FRACTION) / _EMPTY_STOCK_FRACTION),
+        stock,
+    )
 
 
-def at_time(values: Array, ends: Array | None) -> Array:
+def sum_within_time(values: Array, ends: Array | None) -> Array:
     """Give each row the total of its time."""
     if ends is None:
         return values
     total = np.cumsum(values, axis=-2)
-    return reorder(total, ends[1]) - reorder(total - values, ends[0])
+    return reorder_rows(total, ends[1]) - reorder_rows(total - values, ends[0])
 
 
 def _weighted_sum(weights: Array, values: Array) -> Array:
     return np.asarray(sum(weight * value for weight, value in zip(weights, values, strict=True)))
 
 
-def _log_ratio(effort: Array, usual: Array) -> Array:
+def _log_relative_effort(effort: Array, usual: Array) -> Array:
     """Give ln(E / Ē), without the rounding error that α would otherwise be fitted to."""
-    relative = ratio(effort, usual)
+    relative = safe_divide(effort, usual)
     return np.log(np.where((relative > 0) & (np.abs(relative - 1) > 1e-12), relative, 1))
 
 
-def _ends(closes: Array) -> Array:
+def _find_time_row_bounds(closes: Array) -> Array:
     rows = np.arange(len(closes))[:, None]
     opens = np.roll(closes, 1, axis=0)
     first = np.maximum.accumulate(np.where(opens, rows, 0), axis=0)

@@ -7,66 +7,76 @@ from typing import ClassVar, Self
 import numpy as np
 
 from ..._engine.abilities import SupportsExtraChecks, SupportsForecast
-from ..._engine.estimate import Estimate, Term
-from ..._engine.panel import CELLS, Block, Panel
-from ..._engine.projection import Coming, Conditions, Target, along_season
+from ..._engine.estimate import Estimate, ParamEstimate
+from ..._engine.panel import BATCH_CELLS, Batch, Panel
+from ..._engine.projection import (
+    ForecastInputs,
+    PredictionConditions,
+    QuotaTarget,
+    interpolate_stock_ci,
+)
 from ..._engine.protocol import (
-    NOT_NEGATIVE,
+    NON_NEGATIVE,
     POSITIVE,
     Assumptions,
     DataNeeds,
-    Domain,
+    FittedValues,
     FormulaSyntax,
+    OptionDomain,
     Reporting,
-    Scale,
-    Trace,
+    ResponseScale,
 )
 from ..._errors import FormulaError
-from ..._numerics.arrays import Array, Arrays
+from ..._numerics.arrays import Array, ArrayDict
 from ..._numerics.records import map_arrays
 from ..._pooling.likelihood import Poolable
-from ..._pooling.terms import Pool
+from ..._pooling.terms import MixedDesign
 from . import outlook as ahead
 from .closed import fitting as closed
-from .dynamics import OPTIONS
-from .intervals import Intervals
-from .nonlinear.estimates import estimate
-from .nonlinear.fitting import disagreement, fit
+from .dynamics import DYNAMICS_OPTIONS
+from .intervals import SeasonIntervals
+from .nonlinear.estimates import summarise_nonlinear_fit
+from .nonlinear.fitting import detect_prior_conflict, fit_nonlinear_season
 from .nonlinear.intervals import ProfileIntervals
-from .parameters import Parameters
-from .pooled.coordinates import Seasons
-from .pooled.intervals import PooledIntervals
+from .parameters import ParamLayout
+from .pooled.coordinates import MixedSeasons
+from .pooled.intervals import MixedIntervals
 from .pooled.likelihood import LinearisedSeasons
-from .settings import Settings
-from .terms import with_terms
-from .trace import trace
+from .settings import GeneralizedSettings
+from .terms import add_season_params
+from .trace import compute_season_fitted_values
 
-_OPENING = {"pulses", *(name for name, shape in OPTIONS.items() if not shape.by_fleet)}
-_NEUTRAL = {name: shape.neutral for name, shape in OPTIONS.items()}
-_NONLINEAR_CELLS = 2**15  # each is evaluated for every parameter, start and date
+_OPEN_STOCK_OPTIONS = {
+    "pulses",
+    *(name for name, shape in DYNAMICS_OPTIONS.items() if not shape.by_fleet),
+}
+_NEUTRAL_VALUES = {name: shape.neutral_value for name, shape in DYNAMICS_OPTIONS.items()}
+_NONLINEAR_BATCH_CELLS = 2**15  # each is evaluated for every parameter, start and date
 
 
 @dataclass(frozen=True)
-class Generalized(Settings, Poolable, SupportsForecast, SupportsExtraChecks):
+class Generalized(GeneralizedSettings, Poolable, SupportsForecast, SupportsExtraChecks):
     """Catches against the stock that is left, with whatever noise the data support."""
 
     name: ClassVar = "generalized"
     title: ClassVar = "Generalized depletion"
-    scale: ClassVar[Scale] = "catch"
+    scale: ClassVar[ResponseScale] = "catch"
     syntax: ClassVar = FormulaSyntax(
         numeric_options={
-            "removals": NOT_NEGATIVE,
-            **{name: shape.domain for name, shape in OPTIONS.items()},
-            "n0": replace(POSITIVE, estimable=True, amount=True, of_stock=True),
+            "removals": NON_NEGATIVE,
+            **{name: shape.domain for name, shape in DYNAMICS_OPTIONS.items()},
+            "n0": replace(POSITIVE, estimable=True, in_catch_units=True, is_per_group=True),
         },
         special_options=("pulses", "fleet", "mean_weight"),
         settings={
             "ar1": (True, False),
             "cumulative": ("midpoint", "start"),
             "noise": ("mixed", "lognormal", "normal"),
-            "duration": Domain(lambda x: (x >= 1) & (x % 1 == 0), "of whole steps, from 1 up"),
+            "duration": OptionDomain(
+                lambda x: (x >= 1) & (x % 1 == 0), "of whole steps, from 1 up"
+            ),
         },
-        neutral_values=_NEUTRAL | {"pulses": 0, "duration": 1},
+        neutral_values=_NEUTRAL_VALUES | {"pulses": 0, "duration": 1},
         unsupported={
             "bootstrap": "resampling takes the kind of noise as known, and its own limits do "
             "not; use ci='profile'",
@@ -82,7 +92,7 @@ class Generalized(Settings, Poolable, SupportsForecast, SupportsExtraChecks):
             # Days off are usual, and autocorrelation is the default, so a closed stock is exempt.
             regular_times=not self.assumptions.closed,
             drops_zero_catches=self.noise == "lognormal",
-            batch_cells=_NONLINEAR_CELLS if self.variant else CELLS,
+            batch_cells=_NONLINEAR_BATCH_CELLS if self.variant else BATCH_CELLS,
         )
 
     @property
@@ -105,9 +115,9 @@ class Generalized(Settings, Poolable, SupportsForecast, SupportsExtraChecks):
             remedy = "drop noise=, so that the scatter is fitted too"
             remedies |= dict.fromkeys(("goldfeld_quandt", "spearman", "even_effort"), remedy)
         return Reporting(
-            parameters=_NEUTRAL | {"rho": 0},
+            parameters=_NEUTRAL_VALUES | {"rho": 0},
             statistics=("mix",),
-            grid_bounds={"rho": (min(self.rhos), max(self.rhos))},
+            grid_bounds={"rho": (min(self.rho_prior), max(self.rho_prior))},
             exact_fit_model=Generalized(ar1=False),
             checks_allowed_for=("durbin_watson", "runs") if self.ar1 is True else (),
             remedies=remedies,
@@ -125,7 +135,7 @@ class Generalized(Settings, Poolable, SupportsForecast, SupportsExtraChecks):
             "mean_weight",
             *self.syntax.settings,
         }
-        variant = "open" if _OPENING & options else "extended" if further else ""
+        variant = "open" if _OPEN_STOCK_OPTIONS & options else "extended" if further else ""
         return replace(self, variant="renewed" if {"m", "pulses"} <= options else variant)
 
     def option_conflict(self, options: set[str]) -> str | None:
@@ -138,88 +148,114 @@ class Generalized(Settings, Poolable, SupportsForecast, SupportsExtraChecks):
             )
         return None
 
-    def is_cpue_proportional(self, found: Estimate) -> Array:
+    def is_cpue_proportional(self, estimate: Estimate) -> Array:
         """Mark the groups whose catch rate follows no power of the stock."""
-        return np.full(len(found.n_obs), "beta" not in found.own and "beta" not in found.placed)
+        return np.full(
+            len(estimate.n_obs),
+            "beta" not in estimate.extra_params and "beta" not in estimate.indexed_params,
+        )
 
-    def estimate(self, block: Block, conf_level: float) -> Estimate:
+    def estimate(self, batch: Batch, conf_level: float) -> Estimate:
         """Fit each group alone."""
         if not self.variant:
-            return closed.estimate(
-                block, self.assumptions.within_period_depletion, self.rhos, conf_level
+            return closed.fit_closed_season(
+                batch, self.assumptions.within_period_depletion, self.rho_prior, conf_level
             )
-        return estimate(block, ProfileIntervals(fit(block, self), conf_level), self.ar1)
+        return summarise_nonlinear_fit(
+            batch, ProfileIntervals(fit_nonlinear_season(batch, self), conf_level), self.ar1
+        )
 
-    def fitted_values(self, block: Block, found: Estimate) -> Trace:
+    def fitted_values(self, batch: Batch, estimate: Estimate) -> FittedValues:
         """Follow the stock and the expected catches through the rows."""
         if not self.variant:
-            return closed.trace(block, found, self.assumptions.within_period_depletion)
-        return trace(block, found, self)
+            return closed.compute_closed_fitted_values(
+                batch, estimate, self.assumptions.within_period_depletion
+            )
+        return compute_season_fitted_values(batch, estimate, self)
 
-    def mixed_likelihood(self, panel: Panel, pool: Pool) -> LinearisedSeasons:
+    def mixed_likelihood(self, panel: Panel, pool: MixedDesign) -> LinearisedSeasons:
         """Reduce each group to a regression."""
-        if panel.inputs.searches:
+        if panel.inputs.searches_pulse_dates:
             raise FormulaError(
                 "A pool cannot search for pulses. Date them first: fit each season alone, read "
                 "the dates in tidy(), and give them as pulses=[...] or as a condition on the rows."
             )
-        return LinearisedSeasons.of(Seasons.of(panel, pool.q, self), pool)
+        return LinearisedSeasons.from_seasons(MixedSeasons.from_panel(panel, pool.q, self), pool)
 
-    def finish_mixed_estimate(self, block: Block, found: Estimate, conf_level: float) -> Estimate:
+    def finish_mixed_estimate(
+        self, batch: Batch, estimate: Estimate, conf_level: float
+    ) -> Estimate:
         """Give a pooled fit its further terms."""
         if not self.variant:
-            return found
-        if block.inputs.n0 is not None and not np.any(block.inputs.n0.sd):
-            known = np.broadcast_to(block.inputs.n0.value, block.used.shape)[0]
-            exact = Term(known, 0 * known, known, known)
-            found = replace(found, n0=map_arrays(partial(np.where, known > 0), exact, found.n0))
-        return with_terms(found, block, self._intervals(block, found, conf_level))
+            return estimate
+        if batch.inputs.n0 is not None and not np.any(batch.inputs.n0.sd):
+            known = np.broadcast_to(batch.inputs.n0.value, batch.used.shape)[0]
+            exact = ParamEstimate(known, 0 * known, known, known)
+            estimate = replace(
+                estimate, n0=map_arrays(partial(np.where, known > 0), exact, estimate.n0)
+            )
+        return add_season_params(estimate, batch, self._make_intervals(batch, estimate, conf_level))
 
-    def extra_checks(self, block: Block) -> dict[str, Arrays]:
+    def extra_checks(self, batch: Batch) -> dict[str, ArrayDict]:
         """Test what is known from outside against the group's catches alone."""
-        inputs = block.inputs
+        inputs = batch.inputs
         for name, option in inputs.options.items():
-            if option.informed:
+            if option.has_prior:
                 inputs = inputs.with_option(name, replace(option, value=np.nan))
-        if inputs is block.inputs:
+        if inputs is batch.inputs:
             return {}
-        alone = fit(replace(block, inputs=inputs), self)
-        return {"outside_knowledge": disagreement(alone, Parameters.of(self.season(block)[0]))}
+        alone = fit_nonlinear_season(replace(batch, inputs=inputs), self)
+        return {
+            "outside_knowledge": detect_prior_conflict(
+                alone, ParamLayout.from_batch(self.build_season(batch)[0])
+            )
+        }
 
     def projection(
-        self, block: Block, found: Estimate, conf_level: float, periods: float
-    ) -> Arrays:
+        self, batch: Batch, estimate: Estimate, conf_level: float, periods: float
+    ) -> ArrayDict:
         """Give the stock and catch rate after the last period, and any surplus."""
-        return ahead.outlook(self._intervals(block, found, conf_level), periods)
+        return ahead.project_stock(self._make_intervals(batch, estimate, conf_level), periods)
 
     def projected_cpue(
-        self, block: Block, found: Estimate, conf_level: float, at: Conditions
-    ) -> Arrays:
+        self, batch: Batch, estimate: Estimate, conf_level: float, at: PredictionConditions
+    ) -> ArrayDict:
         """Give the catch rate after the last period, under some conditions."""
-        return ahead.catch_rate(self._intervals(block, found, conf_level), at)
+        return ahead.project_cpue(self._make_intervals(batch, estimate, conf_level), at)
 
-    def quota(self, block: Block, found: Estimate, conf_level: float, target: Target) -> Arrays:
+    def quota(
+        self, batch: Batch, estimate: Estimate, conf_level: float, target: QuotaTarget
+    ) -> ArrayDict:
         """Give the stock now, and what more can be taken."""
-        return ahead.allowance(self._intervals(block, found, conf_level), target)
+        return ahead.compute_quota(self._make_intervals(batch, estimate, conf_level), target)
 
-    def forecast(self, block: Block, found: Estimate, conf_level: float, coming: Coming) -> Arrays:
+    def forecast(
+        self, batch: Batch, estimate: Estimate, conf_level: float, coming: ForecastInputs
+    ) -> ArrayDict:
         """Fish on."""
-        return ahead.forecast(self._intervals(block, found, conf_level), coming)
+        return ahead.forecast_season(self._make_intervals(batch, estimate, conf_level), coming)
 
-    def stock_ci(self, block: Block, found: Estimate, conf_level: float) -> Array:
+    def stock_ci(self, batch: Batch, estimate: Estimate, conf_level: float) -> Array:
         """Give the limits of the stock along the season."""
         if not self.variant:
-            return super().stock_ci(block, found, conf_level)
-        limits = partial(ahead.stock_at, self._intervals(block, found, conf_level))
-        stock, jumps = self.fitted_values(block, found).stock, found.parameters["arrivals"][:, 0]
-        low, high = along_season(stock, jumps, limits)
-        gains = len(jumps) or block.inputs.ratio or block.inputs.recruits
-        if not (gains or (stock[0] < found.floor).any()):
-            low = np.maximum(low, (block.removed - block.removed_before)[:, 0])
+            return super().stock_ci(batch, estimate, conf_level)
+        limits = partial(
+            ahead.compute_stock_ci_at_row, self._make_intervals(batch, estimate, conf_level)
+        )
+        stock, jumps = (
+            self.fitted_values(batch, estimate).stock,
+            estimate.model_state["arrivals"][:, 0],
+        )
+        low, high = interpolate_stock_ci(stock, jumps, limits)
+        gains = len(jumps) or batch.inputs.ratio or batch.inputs.recruits
+        if not (gains or (stock[0] < estimate.min_abundance).any()):
+            low = np.maximum(low, (batch.total_removed - batch.removed_before)[:, 0])
         return np.array([low, high])
 
-    def _intervals(self, block: Block, found: Estimate, level: float) -> Intervals:
+    def _make_intervals(
+        self, batch: Batch, estimate: Estimate, conf_level: float
+    ) -> SeasonIntervals:
         """Read a pool's fit off its estimate. A fit alone is found again, to be profiled."""
-        if found.sharing is None:
-            return ProfileIntervals(fit(block, self), level)
-        return PooledIntervals(*self.season(block, pooled=True), found, level)
+        if estimate.shared_q is None:
+            return ProfileIntervals(fit_nonlinear_season(batch, self), conf_level)
+        return MixedIntervals(*self.build_season(batch, pooled=True), estimate, conf_level)

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 
-from ..._engine.panel import Block
-from .dynamics import OPTIONS, Season
-from .errors import AUTOCORRELATED, INDEPENDENT
+from ..._engine.panel import Batch
+from .dynamics import DYNAMICS_OPTIONS, Season
+from .errors import AR1_PRIOR, INDEPENDENT_PRIOR
 
 
 @dataclass(frozen=True)
-class Settings:
+class GeneralizedSettings:
     """Those that a formula gives as literals, and the variant that its options call for."""
 
     ar1: bool = True
@@ -20,22 +20,22 @@ class Settings:
     variant: str = ""
 
     @property
-    def rhos(self) -> dict[float, float]:
+    def rho_prior(self) -> dict[float, float]:
         """The prior on ρ."""
-        return AUTOCORRELATED if self.ar1 else INDEPENDENT
+        return AR1_PRIOR if self.ar1 else INDEPENDENT_PRIOR
 
-    def season(self, block: Block, pooled: bool = False) -> tuple[Block, Season]:
+    def build_season(self, batch: Batch, pooled: bool = False) -> tuple[Batch, Season]:
         """Give a block's season, and the block less any fleet that has caught nothing yet."""
-        if block.inputs.fleet is not None:
-            caught = (block.member * block.catch * block.used).sum(axis=1, keepdims=True) > 0
-            used = block.used & (block.member & caught).any(axis=0)
-            block = replace(block, used=used, root_weights=block.root_weights * used)
+        if batch.inputs.fleet is not None:
+            caught = (batch.fleet_mask * batch.catch * batch.used).sum(axis=1, keepdims=True) > 0
+            used = batch.used & (batch.fleet_mask & caught).any(axis=0)
+            batch = replace(batch, used=used, sqrt_weights=batch.sqrt_weights * used)
         # If observed catches drove a stock whose gains are estimated, each would come to predict
         # itself. So it would with mortality between pulses. A pool has instruments against that.
-        gains = [name for name in OPTIONS if OPTIONS[name].supplies]
+        gains = [name for name in DYNAMICS_OPTIONS if DYNAMICS_OPTIONS[name].adds_animals]
         gains += ["m"] * (self.variant == "renewed")
         driven = not pooled and any(
-            o.estimated for n, o in block.inputs.options.items() if n in gains
+            o.is_estimated for n, o in batch.inputs.options.items() if n in gains
         )
         midpoint, logarithmic = self.cumulative == "midpoint", self.noise == "lognormal"
-        return block, Season.of(block, midpoint, logarithmic, driven, self.duration)
+        return batch, Season.from_batch(batch, midpoint, logarithmic, driven, self.duration)

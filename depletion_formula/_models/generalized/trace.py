@@ -5,53 +5,77 @@ from dataclasses import replace
 import numpy as np
 
 from ..._engine.estimate import Estimate
-from ..._engine.panel import Block
-from ..._engine.protocol import Trace
-from ..._numerics.arrays import Array, ratio, reorder, running
-from ..._numerics.descent import linearise
-from .dynamics import at_time
-from .errors import Errors
-from .parameters import recall
-from .settings import Settings
+from ..._engine.panel import Batch
+from ..._engine.protocol import FittedValues
+from ..._numerics.arrays import Array, cumulative_before, reorder_rows, safe_divide
+from ..._numerics.descent import finite_diff_jacobian
+from .dynamics import sum_within_time
+from .errors import ErrorModel
+from .parameters import from_stored_params
+from .settings import GeneralizedSettings
 
-_UNRELATED = 10_000  # a gap between one fleet's last row and the next one's first
+_BETWEEN_FLEET_GAP = 10_000  # a gap between one fleet's last row and the next one's first
 
 
-def trace(block: Block, found: Estimate, settings: Settings) -> Trace:
+def compute_season_fitted_values(
+    batch: Batch, estimate: Estimate, settings: GeneralizedSettings
+) -> FittedValues:
     """Give the stock, the expected catches and their derivatives, with the group's own errors."""
-    block, season = settings.season(block, pooled=found.sharing is not None)
-    season, parameters, values = recall(block, season, found.parameters)
-    path, df = season.follow(values), np.minimum(found.goodness.df_resid, found.n_obs)
-    errors, size = Errors.of(block, settings.noise, season.ends), block.removed
-    errors = errors.along(season, values, path, found.statistics.get("mix", 1.0), df)[0]
-    x, expected = parameters.write(values), path.catch * size
+    batch, season = settings.build_season(batch, pooled=estimate.shared_q is not None)
+    season, parameters, values = from_stored_params(batch, season, estimate.model_state)
+    path, df = (
+        season.compute_trajectory(values),
+        np.minimum(estimate.fit_statistics.df_resid, estimate.n_obs),
+    )
+    errors, size = (
+        ErrorModel.from_batch(batch, settings.noise, season.time_row_bounds),
+        batch.total_removed,
+    )
+    errors = errors.reweight_on_trajectory(
+        season, values, path, estimate.extra_statistics.get("mix", 1.0), df
+    )[0]
+    x, expected = parameters.pack(values), path.catch * size
     # Estimated recruits leave little of the removals but their noise, which the checks would test.
-    steady = replace(season, driven=season.driven or "recruits" in values.options)
-    columns = linearise(lambda x: steady.follow(parameters.read(x)).catch, x)[:-1] * size
+    steady = replace(season, deterministic=season.deterministic or "recruits" in values.options)
+    columns = (
+        finite_diff_jacobian(lambda x: steady.compute_trajectory(parameters.unpack(x)).catch, x)[
+            :-1
+        ]
+        * size
+    )
     by_rate, (by_u,), further = np.split(columns, [len(values.rate), len(values.rate) + 1])
-    fleets = by_rate * ~season.leader[:, None]
-    by_q = by_u * size / found.cpue0.value
-    by_cpue0 = (by_rate.sum(axis=0) - by_u * values.exploitation[0]) / found.cpue0.value
-    logarithmic, before = errors.kind == "lognormal", running(block.removals, 0)
-    before = before if season.ends is None else reorder(before, season.ends[0])
+    fleets = by_rate * ~season.reference_fleet[:, None]
+    by_q = by_u * size / estimate.cpue0.value
+    by_cpue0 = (by_rate.sum(axis=0) - by_u * values.exploitation[0]) / estimate.cpue0.value
+    logarithmic, before = errors.noise == "lognormal", cumulative_before(batch.removals, 0)
+    before = (
+        before
+        if season.time_row_bounds is None
+        else reorder_rows(before, season.time_row_bounds[0])
+    )
     residuals = errors.residuals(season.catch, path.catch)
-    return Trace.of(
-        block,
-        found,
-        cumulative=before + at_time(block.removals, season.ends) / 2 * season.own_depletion,
+    return FittedValues.with_defaults(
+        batch,
+        estimate,
+        cumulative=before
+        + sum_within_time(batch.removals, season.time_row_bounds)
+        / 2
+        * season.depletes_within_period,
         fitted=expected,
-        stock=np.maximum(path.stock * found.n0.value, 0),
-        root_weights=ratio(errors.root, expected if logarithmic else size),
-        design=[*further, *fleets[1:], by_cpue0, -by_q],
+        stock=np.maximum(path.stock * estimate.n0.value, 0),
+        sqrt_weights=safe_divide(errors.root_weights, expected if logarithmic else size),
+        jacobian=[*further, *fleets[1:], by_cpue0, -by_q],
         residuals=expected * residuals if logarithmic else None,
-        sequence=_by_fleet(errors),
+        error_order=_order_by_fleet(errors),
     )
 
 
-def _by_fleet(errors: Errors) -> tuple[Array, Array]:
+def _order_by_fleet(errors: ErrorModel) -> tuple[Array, Array]:
     """Put each fleet's rows in use after the last one's, and give the gaps between them."""
-    fleet = np.where(errors.used, errors.member.argmax(axis=0), len(errors.member))
+    fleet = np.where(errors.used, errors.fleet_mask.argmax(axis=0), len(errors.fleet_mask))
     order = np.argsort(fleet, axis=0, kind="stable")
-    gaps = reorder(np.where(errors.gaps > 0, errors.gaps, _UNRELATED) * errors.used, order)
+    gaps = reorder_rows(
+        np.where(errors.gaps > 0, errors.gaps, _BETWEEN_FLEET_GAP) * errors.used, order
+    )
     gaps[0] = 0
     return order, gaps

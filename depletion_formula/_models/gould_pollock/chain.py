@@ -10,61 +10,61 @@ from typing import Self
 import numpy as np
 import scipy
 
-from ..._engine.panel import Block
-from ..._numerics.arrays import Array, Problems, dot, ratio, take
+from ..._engine.panel import Batch
+from ..._numerics.arrays import Array, ArrayRecord, dot, safe_divide, take_groups
 from ..._numerics.least_squares import least_squares
-from ..._numerics.search import crossing, fixed_point
+from ..._numerics.search import find_fixed_point, find_root
 
 # The stock is searched as a depth, -ln(1 - taken / n0). Zero is an endless stock,
 # and a negative depth continues the model smoothly into rising catch rates.
-SHALLOWEST, _DEEPEST, _STEEPEST_RISE = 1e-6, 40.0, -15.0
+MIN_LOG_DEPLETION, _MAX_LOG_DEPLETION, _MAX_RISE_LOG_DEPLETION = 1e-6, 40.0, -15.0
 
 
 @dataclass(frozen=True)
-class Chain(Problems):
+class BinomialChain(ArrayRecord):
     """The periods used, as binomial trials."""
 
     catch: Array
     effort: Array
-    later: Array  # what is yet to be taken after each period
-    taken: Array  # the least stock that supplies every catch
+    later_removals: Array  # what is yet to be taken after each period
+    total_removals: Array  # the least stock that supplies every catch
     covariates: Array
 
     @classmethod
-    def of(cls, block: Block) -> Self:
+    def from_batch(cls, batch: Batch) -> Self:
         """Take them from a block."""
-        catch = block.catch * block.used
+        catch = batch.catch * batch.used
         # Removals by other gear are spread over the period.
-        after = block.removed_before + (block.removals + catch) / 2
-        taken = np.where(block.used, after, 0).max(axis=0)
-        covariates = np.reshape(block.centred_covariates(), block.covariates.shape)
-        later = (taken - after) * block.used
-        effort = block.effort * np.exp(block.offset) * block.used
+        after = batch.removed_before + (batch.removals + catch) / 2
+        taken = np.where(batch.used, after, 0).max(axis=0)
+        covariates = np.reshape(batch.centred_covariates(), batch.covariates.shape)
+        later = (taken - after) * batch.used
+        effort = batch.effort * np.exp(batch.centred_offset) * batch.used
         return cls(catch, effort, later, taken, covariates)
 
-    def left(self, depth: Array) -> Array:
+    def survivors(self, depth: Array) -> Array:
         """Give the animals left after each period."""
-        return self.taken / np.expm1(depth) + self.later
+        return self.total_removals / np.expm1(depth) + self.later_removals
 
-    def fit(self, depth: Array) -> tuple[Array, Array]:
+    def fit_catchability(self, depth: Array) -> tuple[Array, Array]:
         """Fit q and the covariates at a depth."""
-        left, count = self.left(depth), len(self.covariates)
+        left, count = self.survivors(depth), len(self.covariates)
         q = dot(left, np.log1p(self.catch / left)) / dot(left, self.effort)
         columns = np.concatenate([self.covariates, np.ones((1, *left.shape))])
         base = q * self.effort
 
         def newton(coef: Array, at: Array) -> Array:
-            x, catch = take(columns, at), take(self.catch, at)
-            hazard = take(base, at) * np.exp(dot(x, coef[:, None]))
-            expected = hazard * take(left, at)
+            x, catch = take_groups(columns, at), take_groups(self.catch, at)
+            hazard = take_groups(base, at) * np.exp(dot(x, coef[:, None]))
+            expected = hazard * take_groups(left, at)
             odds = 1 / scipy.special.exprel(hazard)
             bend = expected + catch * odds * (odds + hazard - 1)
             root = np.sqrt(np.maximum(bend, expected / 2))
-            move = least_squares(list(x * root), ratio(catch * odds - expected, root))
+            move = least_squares(list(x * root), safe_divide(catch * odds - expected, root))
             step = move.coefficients
             return coef + step / np.maximum(np.abs(dot(x, step[:, None])).max(axis=0) / 2, 1)
 
-        coef, _ = fixed_point(newton, np.zeros((len(columns), len(q))), 1e-7, 50)
+        coef, _ = find_fixed_point(newton, np.zeros((len(columns), len(q))), 1e-7, 50)
         return q * np.exp(coef[count:].sum(axis=0)), coef[:count]
 
     def hazard(self, q: Array, coef: Array) -> Array:
@@ -73,26 +73,26 @@ class Chain(Problems):
             return q * self.effort
         return q * self.effort * np.exp(dot(self.covariates, coef[:, None]))
 
-    def depth(self) -> Array:
+    def fit_log_depletion(self) -> Array:
         """Find the depth with the least deviance."""
 
         def slope(depth: Array, at: Array) -> Array:
             part = self.take(at)
-            hazard = part.hazard(*part.fit(depth))
-            gap = (np.log1p(part.catch / part.left(depth)) - hazard).sum(axis=0)
+            hazard = part.hazard(*part.fit_catchability(depth))
+            gap = (np.log1p(part.catch / part.survivors(depth)) - hazard).sum(axis=0)
             return np.sign(depth) * gap / depth**2
 
-        size = len(self.taken)
-        shallow = np.full(size, SHALLOWEST)
+        size = len(self.total_removals)
+        shallow = np.full(size, MIN_LOG_DEPLETION)
         # A flat catch rate leans a hair toward rising, from either side of zero.
         sign = np.where(slope(shallow, np.arange(size)) < -1e-7, 1.0, -1.0)
-        end = np.where(sign > 0, _DEEPEST, _STEEPEST_RISE)
-        return crossing(slope, sign * shallow, end, sign * 0.7, 1e-9)
+        end = np.where(sign > 0, _MAX_LOG_DEPLETION, _MAX_RISE_LOG_DEPLETION)
+        return find_root(slope, sign * shallow, end, sign * 0.7, 1e-9)
 
-    def deviance(self, depth: Array) -> Array:
+    def profile_deviance(self, depth: Array) -> Array:
         """Give the least deviance at a depth."""
-        left, hazard = self.left(depth), self.hazard(*self.fit(depth))
+        left, hazard = self.survivors(depth), self.hazard(*self.fit_catchability(depth))
         expected = -(left + self.catch) * np.expm1(-hazard)
-        caught = scipy.special.xlogy(self.catch, ratio(self.catch, expected))
+        caught = scipy.special.xlogy(self.catch, safe_divide(self.catch, expected))
         escaped = left * (hazard - np.log1p(self.catch / left))
         return 2 * (caught + escaped).sum(axis=0)

@@ -5,25 +5,25 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..._engine.intervals.averaging import Crossing
-from ..._engine.panel import Block
-from ..._engine.protocol import Scale
+from ..._engine.intervals.averaging import XInterceptModel
+from ..._engine.panel import Batch
+from ..._engine.protocol import ResponseScale
 from ..._numerics.arrays import Array
-from ..._pooling.terms import pooled
-from .base import Regression
+from ..._pooling.terms import sum_within_pools
+from .base import DepletionRegression
 
 
 @dataclass(frozen=True)
-class Leslie(Crossing, Regression):
+class Leslie(XInterceptModel, DepletionRegression):
     """``U = q (n0 - K)``: the stock is where the line reaches zero."""
 
     name: ClassVar = "leslie"
     title: ClassVar = "Leslie"
-    scale: ClassVar[Scale] = "rate"
+    scale: ClassVar[ResponseScale] = "rate"
 
-    def fishing(self, block: Block) -> Array:
+    def predictor_increments(self, batch: Batch) -> Array:
         """Accumulate removals."""
-        return block.removals
+        return batch.removals
 
     def exploitation_rate(self, q: Array, effort: Array) -> Array:
         """Solve for the catch, half of which is gone at a period's midpoint."""
@@ -35,7 +35,7 @@ class Leslie(Crossing, Regression):
         """Let errors grow with the catch rate. A group without one takes its pool's."""
         count = np.bincount(pools)[pools]
         # A bank that gave next to nothing has the noise of its few animals instead.
-        sparse = np.maximum(pooled(catch, pools) / count / (50 * catch), 1)
+        sparse = np.maximum(sum_within_pools(catch, pools) / count / (50 * catch), 1)
         return np.where(
-            mean > 0, mean * sparse**0.5 * count / pooled(np.maximum(mean, 0), pools), 1
+            mean > 0, mean * sparse**0.5 * count / sum_within_pools(np.maximum(mean, 0), pools), 1
         )

@@ -19,24 +19,26 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..._engine.estimate import Estimate, Point
-from ..._engine.panel import Block, Panel
+from ..._engine.estimate import Estimate, PointEstimate
+from ..._engine.panel import Batch, Panel
 from ..._engine.protocol import (
     Assumptions,
     DataNeeds,
-    Domain,
+    FittedValues,
+    OptionDomain,
     Reporting,
-    Trace,
 )
-from ..._engine.summaries import of_catches
-from ..._numerics.arrays import Array, ratio, running
-from ..._pooling.fitting.posterior import Fits
+from ..._engine.summaries import compute_catch_fit_stats
+from ..._numerics.arrays import Array, cumulative_before, safe_divide
+from ..._pooling.fitting.posterior import MixedPosterior
 from ..._pooling.likelihood import Poolable
-from ..._pooling.summaries.estimates import nothing, report
-from ..._pooling.terms import Pool, Terms
-from .pooled import Sites
+from ..._pooling.summaries.estimates import make_empty_result, summarise_mixed_fit
+from ..._pooling.terms import FixedEffects, MixedDesign
+from .pooled import RemovalLikelihood
 
-AVOIDANCE = Domain(lambda x: (x >= 0) & (x <= 5), "from 0 to 5: the fall in the logit of capture")
+AVOIDANCE_DOMAIN = OptionDomain(
+    lambda x: (x >= 0) & (x <= 5), "from 0 to 5: the fall in the logit of capture"
+)
 
 
 @dataclass(frozen=True)
@@ -66,63 +68,74 @@ class PassModel(Poolable):
             remedies={"overdrawn": "check the counts, and the block nets"},
         )
 
-    def wald_df(self, found: Estimate) -> Array:
+    def wald_df(self, estimate: Estimate) -> Array:
         """Use the normal."""
-        return np.full(len(found.n0.value), np.inf)
+        return np.full(len(estimate.n0.value), np.inf)
 
     def exploitation_rate(self, q: Array, effort: Array) -> Array:
         """Take the share q in each pass."""
         return 1 - (1 - np.minimum(q, 1)) ** effort
 
-    def is_cpue_proportional(self, found: Estimate) -> Array:
+    def is_cpue_proportional(self, estimate: Estimate) -> Array:
         """Mark every group, unless the animals that are left have learnt."""
-        return np.full(len(found.n_obs), not self.avoidance)
+        return np.full(len(estimate.n_obs), not self.avoidance)
 
-    def estimate(self, block: Block, conf_level: float) -> Estimate:
+    def estimate(self, batch: Batch, conf_level: float) -> Estimate:
         """Fit each group as a pool of its own."""
-        catch, used = block.catch.T.ravel(), block.used.T.ravel()
-        starts, none = np.arange(block.size) * len(block.used), np.zeros((1, len(used)))
-        panel = Panel(starts, block.lengths, catch, 1.0 * used, catch, used, none[:0])
-        pool = Pool(Terms.of([], none, panel), apart=np.arange(block.size))
-        if not block.size:
-            return nothing(pool, 0)[0]
-        fits = Fits.of(Sites.of(panel, pool, self.avoidance), pool, lambda: None)
-        found = report(fits, block.removed, block.used.sum(axis=0), conf_level)[0]
-        expected = self.expected(block, found.point, free_passes(found))
-        goodness = of_catches(block, expected, 2, found.goodness.log_likelihood)
-        return replace(found, goodness=goodness, sharing=None, statistics={})
+        catch, used = batch.catch.T.ravel(), batch.used.T.ravel()
+        starts, none = np.arange(batch.n_groups) * len(batch.used), np.zeros((1, len(used)))
+        panel = Panel(starts, batch.lengths, catch, 1.0 * used, catch, used, none[:0])
+        pool = MixedDesign(
+            FixedEffects.from_period_values([], none, panel),
+            share_q_pools=np.arange(batch.n_groups),
+        )
+        if not batch.n_groups:
+            return make_empty_result(pool, 0)[0]
+        fits = MixedPosterior.fit(
+            RemovalLikelihood.from_panel(panel, pool, self.avoidance), pool, lambda: None
+        )
+        found = summarise_mixed_fit(fits, batch.total_removed, batch.used.sum(axis=0), conf_level)[
+            0
+        ]
+        expected = self.expected_catch(batch, found.point_estimate, count_free_passes(found))
+        goodness = compute_catch_fit_stats(batch, expected, 2, found.fit_statistics.log_likelihood)
+        return replace(found, fit_statistics=goodness, shared_q=None, extra_statistics={})
 
-    def fitted_values(self, block: Block, found: Estimate) -> Trace:
+    def fitted_values(self, batch: Batch, estimate: Estimate) -> FittedValues:
         """Follow the expected catch through the passes."""
-        free = free_passes(found)
-        fitted = self.expected(block, found.point, free)
-        if block.effects.capture is not None:  # a pool's, in which capture may differ by pass
-            fitted = np.where(found.declined, found.n0.value * block.effects.capture, fitted)
+        free = count_free_passes(estimate)
+        fitted = self.expected_catch(batch, estimate.point_estimate, free)
+        if batch.effects.capture_prob is not None:  # a pool's, in which capture may differ by pass
+            fitted = np.where(
+                estimate.declined, estimate.n0.value * batch.effects.capture_prob, fitted
+            )
         number = np.arange(len(fitted))[:, None]
         own = [fitted * ((number == row) & (row < free)) for row in range(free.max(initial=0))]
-        return Trace.of(block, found, fitted=fitted, design=[*own, fitted, fitted * number])
+        return FittedValues.with_defaults(
+            batch, estimate, fitted=fitted, jacobian=[*own, fitted, fitted * number]
+        )
 
-    def probabilities(self, block: Block, point: Point, free: Array) -> Array:
+    def capture_probabilities(self, batch: Batch, point: PointEstimate, free: Array) -> Array:
         """Give the capture probability of each pass."""
-        own = np.minimum(ratio(block.catch, point.n0 - block.removed_before), 1)
+        own = np.minimum(safe_divide(batch.catch, point.n0 - batch.removed_before), 1)
         number, q = np.arange(len(own))[:, None], point.q
         if self.avoidance:
             q = q / (q + (1 - q) * np.exp(self.avoidance * number))
         return np.where((number < free) & ~np.isnan(point.q), own, q)
 
-    def expected(self, block: Block, point: Point, free: Array) -> Array:
+    def expected_catch(self, batch: Batch, point: PointEstimate, free: Array) -> Array:
         """Give the expected catch of each pass."""
-        p = self.probabilities(block, point, free)
-        share = p * np.exp(running(np.log1p(-p), 0))
+        p = self.capture_probabilities(batch, point, free)
+        share = p * np.exp(cumulative_before(np.log1p(-p), 0))
         # Without a decline, the best that the model can do is catches that only avoidance lowers.
         shape = np.exp(-(self.avoidance or 0) * np.arange(len(p)))[:, None]
-        flat = shape * (block.catch * block.used).sum(axis=0) / (shape * block.used).sum(axis=0)
+        flat = shape * (batch.catch * batch.used).sum(axis=0) / (shape * batch.used).sum(axis=0)
         stocked = np.where(free > 0, ~np.isnan(point.n0), point.q > 0)
         return np.where(stocked, point.n0 * share, flat)
 
 
-def free_passes(found: Estimate) -> Array:
+def count_free_passes(estimate: Estimate) -> Array:
     """Give the number of each group's passes that had a probability of their own."""
     # Only Otis's method reports it; among the others, `q_first` marks Schnute's.
-    implied = np.full(len(found.n_obs), "q_first" in found.own)
-    return np.nan_to_num(found.statistics.get("free", implied)).astype(int)
+    implied = np.full(len(estimate.n_obs), "q_first" in estimate.extra_params)
+    return np.nan_to_num(estimate.extra_statistics.get("free", implied)).astype(int)

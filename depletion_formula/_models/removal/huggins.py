@@ -9,10 +9,10 @@ from ..._engine.estimate import Estimate
 from ..._engine.panel import Panel
 from ..._engine.protocol import DataNeeds, FormulaSyntax
 from ..._numerics.arrays import Array
-from ..._pooling.terms import Pool
-from .base import AVOIDANCE, PassModel
-from .individuals import Individuals
-from .pooled import Sites
+from ..._pooling.terms import MixedDesign
+from .base import AVOIDANCE_DOMAIN, PassModel
+from .individuals import HugginsLikelihood
+from .pooled import RemovalLikelihood
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Huggins(PassModel):
     syntax: ClassVar = FormulaSyntax(
         arguments=("pass",),
         special_options=("fished",),
-        settings={"avoidance": AVOIDANCE},
+        settings={"avoidance": AVOIDANCE_DOMAIN},
         unsupported={
             "covariates": "put them in q=, as in q='~ log(length)'",
             "subset": "it counts every animal; filter the frame first, as with .query()",
@@ -48,12 +48,14 @@ class Huggins(PassModel):
         cure = "Say how many passes were fished, as in huggins(pass, fished=3), or name its column."
         return None if "fished" in options else cure
 
-    def is_cpue_proportional(self, found: Estimate) -> Array:
+    def is_cpue_proportional(self, estimate: Estimate) -> Array:
         """Mark no group: the animals that are left are those that are hard to catch."""
-        return np.zeros(len(found.n_obs), dtype=bool)
+        return np.zeros(len(estimate.n_obs), dtype=bool)
 
-    def mixed_likelihood(self, panel: Panel, pool: Pool) -> Sites:
+    def mixed_likelihood(self, panel: Panel, pool: MixedDesign) -> RemovalLikelihood:
         """Lay the animals out, unless those of a group are all alike."""
         if pool.animals is None:
-            return Sites.of(panel, pool, self.avoidance)
-        return Individuals.among(Sites.of(panel, pool, None), panel, pool, self.avoidance)
+            return RemovalLikelihood.from_panel(panel, pool, self.avoidance)
+        return HugginsLikelihood.from_sites(
+            RemovalLikelihood.from_panel(panel, pool, None), panel, pool, self.avoidance
+        )

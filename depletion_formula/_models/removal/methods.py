@@ -3,27 +3,27 @@
 import numpy as np
 
 from ..._numerics.arrays import Array
-from ..._numerics.search import first_integer
-from .likelihood import Passes
+from ..._numerics.search import find_first_integer
+from .likelihood import RemovalStatistics
 
 PASSES_NEEDED = {"seber2": 2, "robson-regier": 2, "seber3": 3}
-METHODS = ("carle-strub", "zippin", "moran", "schnute", "otis", "burnham", *PASSES_NEEDED)
+REMOVAL_METHODS = ("carle-strub", "zippin", "moran", "schnute", "otis", "burnham", *PASSES_NEEDED)
 # The integer methods stop at a strict inequality, which a tie must not satisfy.
-_TIE = 4 * np.finfo(float).eps
+_TIE_TOLERANCE = 4 * np.finfo(float).eps
 
 
-def stock(
-    method: str, whole: Passes, catch: Array, best: Array, prior: tuple[float, float]
+def estimate_abundance(
+    method: str, whole: RemovalStatistics, catch: Array, best: Array, prior: tuple[float, float]
 ) -> Array:
     """Apply a method, given the most likely stock (NaN without a decline)."""
-    total, x = whole.total, whole.gone[0]
+    total, x = whole.total_catch, whole.removed_before_sum[0]
     one, two = catch[0], total - catch[0]
     blank = 0 * best
     match method:
         case "carle-strub":
-            return _carle_strub(whole, best, *prior)
+            return _solve_carle_strub(whole, best, *prior)
         case "zippin":
-            return _zippin(whole, best)
+            return _solve_zippin(whole, best)
         case "burnham":
             down = np.floor(best)
             return down + (whole.log_likelihood(down + 1) > whole.log_likelihood(down))
@@ -38,9 +38,9 @@ def stock(
     return best
 
 
-def _carle_strub(whole: Passes, best: Array, alpha: float, beta: float) -> Array:
+def _solve_carle_strub(whole: RemovalStatistics, best: Array, alpha: float, beta: float) -> Array:
     """Maximise the likelihood weighted by a beta prior on q (Carle and Strub 1978)."""
-    total, k, x = whole.total, whole.passes[0], whole.gone[0]
+    total, k, x = whole.total_catch, whole.n_passes[0], whole.removed_before_sum[0]
 
     def past_peak(n: Array, at: Array) -> Array:
         gain = np.log1p(total[at] / (n - total[at] + 1))
@@ -49,24 +49,26 @@ def _carle_strub(whole: Passes, best: Array, alpha: float, beta: float) -> Array
             (i < k[at]) * np.log1p((total[at] + alpha) / (trials + i))
             for i in range(int(k.max(initial=0)))
         )
-        return gain * (1 + _TIE) < loss
+        return gain * (1 + _TIE_TOLERANCE) < loss
 
-    return first_integer(past_peak, total, np.floor(np.fmax(best, total)))
+    return find_first_integer(past_peak, total, np.floor(np.fmax(best, total)))
 
 
-def _zippin(whole: Passes, best: Array) -> Array:
+def _solve_zippin(whole: RemovalStatistics, best: Array) -> Array:
     """Solve Zippin's (1956) equation in the integers."""
-    total, k, x = whole.total, whole.passes[0], whole.gone[0]
+    total, k, x = whole.total_catch, whole.n_passes[0], whole.removed_before_sum[0]
 
     def past_peak(n: Array, at: Array) -> Array:
         gain = np.log1p(total[at] / (n - total[at] + 0.5))
         loss = k[at] * np.log1p(total[at] / (k[at] * n - x[at] - total[at]))
-        return (gain * (1 + _TIE) < loss) | np.isnan(best[at])
+        return (gain * (1 + _TIE_TOLERANCE) < loss) | np.isnan(best[at])
 
-    return first_integer(past_peak, total, np.ceil(np.fmax(best, total))) + 0 * best
+    return find_first_integer(past_peak, total, np.ceil(np.fmax(best, total))) + 0 * best
 
 
-def errors(n0: Array, p: Array, first: Array, k: Array) -> tuple[Array, Array, Array, Array]:
+def compute_asymptotic_errors(
+    n0: Array, p: Array, first: Array, k: Array
+) -> tuple[Array, Array, Array, Array]:
     """Give the errors of n0, q and cpue0, and the covariance of the last two.
 
     They are for `k` passes after `first` animals were taken.

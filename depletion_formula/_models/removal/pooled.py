@@ -12,44 +12,46 @@ from typing import ClassVar, Self
 import numpy as np
 import scipy
 
-from ..._engine.panel import Layout, Panel, PeriodEffects
-from ..._numerics.arrays import Array, Arrays, dot, ratio, running
-from ..._numerics.search import crossing
-from ..._pooling.likelihood import Design, Details, Likelihood
-from ..._pooling.terms import Pool, pooled
+from ..._engine.panel import BatchLayout, Panel, PeriodEffects
+from ..._numerics.arrays import Array, ArrayDict, cumulative_before, dot, safe_divide
+from ..._numerics.search import find_root
+from ..._pooling.likelihood import GroupLikelihood, LinearPredictor, ModelDetails
+from ..._pooling.terms import MixedDesign, sum_within_pools
 from .likelihood import digamma_error, stirling_error
-from .pool_tests import falling_capture, uneven_stocks, unfished_zeros
+from .pool_tests import detect_falling_capture, detect_overdispersion, detect_unfished_zeros
 
-_POISSON = 1e12  # a size that leaves nothing but the Poisson
+_POISSON_LIMIT_SIZE = 1e12  # a size that leaves nothing but the Poisson
 
 
-def by_pass(panel: Panel, values: Array) -> Array:
+def reshape_by_pass(panel: Panel, values: Array) -> Array:
     """Lay a value for each period out with a row a pass."""
-    return Layout(np.arange(panel.size), panel.starts, panel.lengths).reader()(values)
+    return BatchLayout(np.arange(panel.n_groups), panel.starts, panel.lengths).make_reader()(values)
 
 
 @dataclass(frozen=True)
-class Sites(Likelihood):
+class RemovalLikelihood(GroupLikelihood):
     """The catches of many sites, a row a pass."""
 
-    design: Design
+    design: LinearPredictor
     df: Array
     catch: Array
     used: Array
     pools: Array
-    stages: int  # the capture probabilities in z
-    q_is_first: bool  # q is the first pass's, and not the steady one that takes the same share
+    n_stages: int  # the capture probabilities in z
+    q_is_first_pass: bool  # q is the first pass's, and not the steady one that takes the same share
 
-    nominal_errors: ClassVar = True
+    reports_nominal_se: ClassVar = True
 
     @classmethod
-    def of(cls, panel: Panel, pool: Pool, avoidance: float | None, poisson: bool = False) -> Self:
+    def from_panel(
+        cls, panel: Panel, pool: MixedDesign, avoidance: float | None, poisson: bool = False
+    ) -> Self:
         """Lay the sites out."""
-        used, q, stock = by_pass(panel, panel.used), pool.q, pool.abundance
-        catch, terms = 1.0 * by_pass(panel, panel.catch) * used, q.means[None]
-        if len(q.varying) or avoidance:
+        used, q, stock = reshape_by_pass(panel, panel.used), pool.q, pool.abundance
+        catch, terms = 1.0 * reshape_by_pass(panel, panel.catch) * used, q.group_means[None]
+        if len(q.varying_columns) or avoidance:
             terms = terms * used[:, None]
-            terms[:, q.varying] += by_pass(panel, q.changes).swapaxes(0, 1)
+            terms[:, q.varying_columns] += reshape_by_pass(panel, q.deviations).swapaxes(0, 1)
             terms[:, -1] -= (avoidance or 0) * np.arange(len(used))[:, None] * used
         labels, stages = [("q", name) for name in q.names], len(terms)
         kinds: dict[int, str] = {}
@@ -59,129 +61,136 @@ class Sites(Likelihood):
             if not poisson:
                 kinds[len(labels)] = "size"
                 labels.append(("abundance", "size"))
-        matrix = np.zeros((stages + extra, len(labels), panel.size))
-        offset, start = np.zeros((2, stages + extra, panel.size))
+        matrix = np.zeros((stages + extra, len(labels), panel.n_groups))
+        offset, start = np.zeros((2, stages + extra, panel.n_groups))
         matrix[:stages, : len(q.names)], offset[:stages] = terms[:, :-1], terms[:, -1]
         if stock is not None:
-            matrix[stages, len(q.names) :][: len(stock.names)] = stock.means[:-1]
+            matrix[stages, len(q.names) :][: len(stock.names)] = stock.group_means[:-1]
             matrix[stages + 1 :, -1:] = 1
-            offset[stages], start[stages] = stock.means[-1], np.log(catch.sum(axis=0) + 1)
+            offset[stages], start[stages] = stock.group_means[-1], np.log(catch.sum(axis=0) + 1)
         moved = 1.0 * (np.arange(len(start)) < stages)
         stocked, spreads = np.eye(stages + 2, len(start))[stages:] if extra else (None, None)
-        design = Design(
+        design = LinearPredictor(
             labels, matrix, offset, moved, start, frozenset(kinds), stocked, spreads, kinds
         )
-        df = np.full(panel.size, np.inf)
+        df = np.full(panel.n_groups, np.inf)
         return cls(design, df, catch, used, pool.pools, stages, avoidance is not None)
 
     @cached_property
-    def total(self) -> Array:
+    def total_catch(self) -> Array:
         """Each site's whole catch."""
         return self.catch.sum(axis=0)
 
     @property
-    def unmarked(self) -> Array:
+    def unmarked_catch(self) -> Array:
         """The animals that are known only because they were caught."""
-        return self.total
+        return self.total_catch
 
     @property
-    def missed(self) -> Array | float:
+    def marked_uncaught(self) -> Array | float:
         """Those that are known, though they were never caught."""
         return 0.0
 
     @property
-    def known(self) -> Array:
+    def known_present(self) -> Array:
         """The animals that are sure to have been there."""
-        return self.total
+        return self.total_catch
 
     @cached_property
-    def sums(self) -> Array:
+    def stage_sums(self) -> Array:
         """For each stage: its catch, the escapes of the animals that are known, and its passes."""
-        escapes = (self.total + self.missed - running(self.catch)) * self.used
+        escapes = (
+            self.total_catch + self.marked_uncaught - cumulative_before(self.catch)
+        ) * self.used
         sums = np.stack([self.catch, escapes, self.used])
-        return sums if self.stages > 1 else sums.sum(axis=1, keepdims=True)
+        return sums if self.n_stages > 1 else sums.sum(axis=1, keepdims=True)
 
-    def _hazards(self, z: Array) -> tuple[Array, Array]:
+    def _compute_hazards(self, z: Array) -> tuple[Array, Array]:
         """Give each stage's hazard in a pass, and the hazard of all the passes."""
-        logit = z[: self.stages]
+        logit = z[: self.n_stages]
         hazard = np.maximum(logit, 0) + np.log1p(np.exp(-np.abs(logit)))  # logaddexp, but quicker
-        return hazard, np.einsum("sg,s...g->...g", self.sums[2], hazard)
+        return hazard, np.einsum("sg,s...g->...g", self.stage_sums[2], hazard)
 
-    def hazard(self, z: Array) -> Array:
+    def total_hazard(self, z: Array) -> Array:
         """Give the hazard of all the passes."""
-        return self._hazards(z)[1]
+        return self._compute_hazards(z)[1]
 
-    def first(self, z: Array) -> Array:
+    def first_pass_logit(self, z: Array) -> Array:
         """Give the logit of the share of the stock that the first pass takes."""
         return z[0]
 
-    def _size(self, z: Array) -> Array:
-        return np.exp(z[-1]) if len(z) > self.stages + 1 else np.full(1, _POISSON)
+    def _negbin_size(self, z: Array) -> Array:
+        return np.exp(z[-1]) if len(z) > self.n_stages + 1 else np.full(1, _POISSON_LIMIT_SIZE)
 
-    def score(self, z: Array, weight: Array) -> tuple[Array, Array]:
+    def loglik_and_score(self, z: Array, weight: Array) -> tuple[Array, Array]:
         """Give the multinomial log-likelihood, and the total's if stocks are modelled."""
-        total, logit = self.total, z[: self.stages]
-        caught, later, passes = self.sums[:, :, None] if z.ndim > 2 else self.sums
-        hazard, whole = self._hazards(z)
+        total, logit = self.total_catch, z[: self.n_stages]
+        caught, later, passes = self.stage_sums[:, :, None] if z.ndim > 2 else self.stage_sums
+        hazard, whole = self._compute_hazards(z)
         p, share = -np.expm1(-hazard), -np.expm1(-whole)
         by_share = passes * p * ((1 - share) / share)  # of its logarithm
         value = (caught * logit - (caught + later) * hazard).sum(axis=0)
-        value -= self.unmarked * np.log(share)
+        value -= self.unmarked_catch * np.log(share)
         score = np.empty(z.shape)
-        score[: self.stages] = weight * (caught - (caught + later) * p - self.unmarked * by_share)
-        if len(z) == self.stages:
+        score[: self.n_stages] = weight * (
+            caught - (caught + later) * p - self.unmarked_catch * by_share
+        )
+        if len(z) == self.n_stages:
             return weight * value, score
-        mean, size = np.exp(z[self.stages]) * share, self._size(z)
+        mean, size = np.exp(z[self.n_stages]) * share, self._negbin_size(z)
         extra_poisson = np.log1p(mean / size)
         counts = total * np.log(mean) - (size + total) * extra_poisson
-        score[self.stages] = by_mean = (total - mean) / (1 + mean / size)
-        score[: self.stages] += by_mean * by_share
-        if len(z) > self.stages + 1:
-            gain, slope = _rising_factorial(size.reshape(-1, len(total))[0], total)
+        score[self.n_stages] = by_mean = (total - mean) / (1 + mean / size)
+        score[: self.n_stages] += by_mean * by_share
+        if len(z) > self.n_stages + 1:
+            gain, slope = _log_rising_factorial(size.reshape(-1, len(total))[0], total)
             counts += gain
             score[-1] = slope + total - size * extra_poisson - by_mean
         return weight * value + counts, score
 
-    def shares(self, z: Array) -> Array:
+    def pass_shares(self, z: Array) -> Array:
         """Give each pass's share of the total catch."""
-        hazard = self._hazards(z)[0] * self.used
-        taken = -np.expm1(-hazard) * np.exp(-running(hazard, 0))
+        hazard = self._compute_hazards(z)[0] * self.used
+        taken = -np.expm1(-hazard) * np.exp(-cumulative_before(hazard, 0))
         return taken / taken.sum(axis=0)
 
     def capture_information(self, shares: Array, moves: Array, by_share: Array, z: Array) -> Array:
         """Give the information about the logits, from how they move the ln shares and ln P."""
-        return self.total * np.einsum("jg,jsg,jrg->srg", shares, moves, moves)
+        return self.total_catch * np.einsum("jg,jsg,jrg->srg", shares, moves, moves)
 
     def information(self, z: Array, weight: Array) -> Array:
         """Give the covariance of the scores."""
-        shares, passes = self.shares(z), len(self.used)
-        p = -np.expm1(-self._hazards(z)[0] * self.used)
+        shares, passes = self.pass_shares(z), len(self.used)
+        p = -np.expm1(-self._compute_hazards(z)[0] * self.used)
         # How the logarithm of each pass's catch moves with each pass's logit.
         moves = np.eye(passes)[..., None] - np.tri(passes)[..., None] * p
-        moves = moves if self.stages > 1 else (np.tri(passes) @ -p + 1)[:, None]
+        moves = moves if self.n_stages > 1 else (np.tri(passes) @ -p + 1)[:, None]
         by_share = dot(shares[:, None], moves)
         moves = moves - by_share
         found = np.zeros((len(z), *z.shape))
         capture = self.capture_information(shares, moves, by_share, z)
-        found[: self.stages, : self.stages] = weight * capture
-        if len(z) > self.stages:
-            mean, size = np.exp(z[self.stages]) * -np.expm1(-self.hazard(z)), self._size(z)
+        found[: self.n_stages, : self.n_stages] = weight * capture
+        if len(z) > self.n_stages:
+            mean, size = (
+                np.exp(z[self.n_stages]) * -np.expm1(-self.total_hazard(z)),
+                self._negbin_size(z),
+            )
             along = np.vstack([by_share, np.ones(len(mean))])
-            upto = slice(self.stages + 1)
+            upto = slice(self.n_stages + 1)
             found[upto, upto] += along * along[:, None] * mean / (1 + mean / size)
-            if len(z) > self.stages + 1:  # as for a normal variance, which is near enough
+            if len(z) > self.n_stages + 1:  # as for a normal variance, which is near enough
                 found[-1, -1] = (mean / (mean + size)) ** 2 / 2
         return found
 
-    def pearson(self, z: Array) -> tuple[Array, Array]:
+    def pearson_statistic(self, z: Array) -> tuple[Array, Array]:
         """Give Pearson's χ² for the split of each total."""
-        expected = self.shares(z) * self.total
-        statistic = ratio((self.catch - expected) ** 2, expected).sum(axis=0)
-        return statistic, (self.used.sum(axis=0) - 1) * (self.total > 0)
+        expected = self.pass_shares(z) * self.total_catch
+        statistic = safe_divide((self.catch - expected) ** 2, expected).sum(axis=0)
+        return statistic, (self.used.sum(axis=0) - 1) * (self.total_catch > 0)
 
-    def dispersion(self, statistic: Array, df: Array) -> Array:
+    def estimate_dispersion(self, statistic: Array, df: Array) -> Array:
         """Take each pool's catches as Dirichlet-multinomial, by Williams's (1982) method."""
-        others, pools = np.maximum(self.total - 1, 0), self.pools
+        others, pools = np.maximum(self.total_catch - 1, 0), self.pools
         # One fish says nothing of how fish go together, and a handful not much.
         weight, count = np.minimum(others, 10), pools.max() + 1
         wanted = np.bincount(pools, weight * df)
@@ -192,96 +201,113 @@ class Sites(Likelihood):
             found = np.bincount(pools, weight * statistic / (1 + every[pools] * others))
             return (wanted - found)[at]
 
-        together = crossing(excess, np.zeros(count), np.ones(count), tolerance=1e-6)
+        together = find_root(excess, np.zeros(count), np.ones(count), tolerance=1e-6)
         return 1 + np.where(wanted > 0.5, together, 0)[pools] * others
 
-    def levels(self, z: Array) -> Array:
+    def compute_eta(self, z: Array) -> Array:
         """Give the logit of a steady capture probability that takes the same share.
 
         The second leaves as many uncaught, where the stock is modelled.
         """
-        whole, passes = self.hazard(z), self.used.sum(axis=0)
+        whole, passes = self.total_hazard(z), self.used.sum(axis=0)
         second = whole
-        if len(z) > self.stages:
-            stock, size = np.exp(z[self.stages]), self._size(z)
-            left = stock * np.exp(-whole) * (size + self.total) / (size - stock * np.expm1(-whole))
-            second = np.log1p((self.total + 0.5) / left)
+        if len(z) > self.n_stages:
+            stock, size = np.exp(z[self.n_stages]), self._negbin_size(z)
+            left = (
+                stock
+                * np.exp(-whole)
+                * (size + self.total_catch)
+                / (size - stock * np.expm1(-whole))
+            )
+            second = np.log1p((self.total_catch + 0.5) / left)
         levels = np.log(np.expm1(np.stack([whole, second]) / passes))
-        return np.stack([self.first(z), levels[1]]) if self.q_is_first else levels
+        return np.stack([self.first_pass_logit(z), levels[1]]) if self.q_is_first_pass else levels
 
-    def shifted(self, level: Array, change: Array) -> Array:
+    def shift_eta(self, level: Array, change: Array) -> Array:
         """Move ``1 - sqrt(1 - p)``, whose variance is nearly steady from p = 0 to p = 1."""
-        steady = -np.expm1(-np.logaddexp(0, level) / 2) * (1 + change / self.to_zero(level))
+        steady = -np.expm1(-np.logaddexp(0, level) / 2) * (
+            1 + change / self.distance_to_zero_q(level)
+        )
         return np.log(np.expm1(-2 * np.log1p(-np.clip(steady, 0, 1 - 1e-9))))
 
-    def to_zero(self, level: Array) -> Array:
+    def distance_to_zero_q(self, level: Array) -> Array:
         """Give that over its derivative."""
-        return 2 * np.expm1(np.logaddexp(0, level) / 2) / self.q(level)
+        return 2 * np.expm1(np.logaddexp(0, level) / 2) / self.q_from_eta(level)
 
-    def q(self, level: Array) -> Array:
+    def q_from_eta(self, level: Array) -> Array:
         """Give the capture probability."""
         return scipy.special.expit(level)
 
-    def _odds(self, level: Array) -> Array:
+    def _odds_uncaught(self, level: Array) -> Array:
         """Give the odds that a fish was missed."""
         return 1 / np.expm1(self.used.sum(axis=0) * np.logaddexp(0, level))
 
     @property
-    def models_stock(self) -> bool:
+    def models_abundance(self) -> bool:
         """Whether there is a formula for abundance."""
-        return len(self.design.moved) > self.stages
+        return len(self.design.re_design) > self.n_stages
 
-    def expected(self, level: Array) -> Array:
+    def expected_abundance(self, level: Array) -> Array:
         """Give the catch over the share caught, or the stock's conditional mean."""
-        return self.known + (self.unmarked + 0.5 * self.models_stock) * self._odds(level)
+        return self.known_present + (
+            self.unmarked_catch + 0.5 * self.models_abundance
+        ) * self._odds_uncaught(level)
 
-    def clumping(self, z: Array) -> Array:
+    def uncaught_negbin_size(self, z: Array) -> Array:
         """Give the size of the negative binomial that the uncaught follow."""
-        return self.unmarked + (self._size(z) if self.models_stock else 0.5)
+        return self.unmarked_catch + (self._negbin_size(z) if self.models_abundance else 0.5)
 
-    def stock(self, level: Array, normal: Array, z: Array) -> Array:
+    def abundance_quantile(self, level: Array, normal: Array, z: Array) -> Array:
         """Take the uncaught as negative binomial, by Wilson and Hilferty's approximation."""
-        mean = (self.unmarked + 0.5) * self._odds(level)
-        extra_poisson = mean / self.clumping(z)
+        mean = (self.unmarked_catch + 0.5) * self._odds_uncaught(level)
+        extra_poisson = mean / self.uncaught_negbin_size(z)
         sd = np.sqrt(mean * (1 + extra_poisson))
         skew = np.minimum((1 + 2 * extra_poisson) / sd, 3) / 6
         left = mean + sd * (np.maximum(1 + skew * (normal - skew), 0) ** 3 - 1) / (3 * skew)
-        return self.known + np.maximum(left, 0)
+        return self.known_present + np.maximum(left, 0)
 
-    def rounded(self, low: Array, high: Array) -> tuple[Array, Array]:
+    def round_ci(self, low: Array, high: Array) -> tuple[Array, Array]:
         """Give whole fish. It is never certain that none was missed."""
-        return np.round(low), np.maximum(np.round(high), self.known + 1)
+        return np.round(low), np.maximum(np.round(high), self.known_present + 1)
 
     def information_power(self, dispersion: Array) -> Array | float:
         """Let every fish tell, as far as they do not go together."""
         return 1 / dispersion
 
-    def complete(self, value: Array) -> tuple[Array, Array]:
+    def full_log_likelihood(self, value: Array) -> tuple[Array, Array]:
         """Add the multinomial coefficients."""
-        ways = (not self.models_stock) * scipy.special.gammaln(self.total + 1)
+        ways = (not self.models_abundance) * scipy.special.gammaln(self.total_catch + 1)
         ways = ways - scipy.special.gammaln(self.catch + 1).sum(axis=0)
-        return value + pooled(ways, self.pools), np.zeros(len(value))
+        return value + sum_within_pools(ways, self.pools), np.zeros(len(value))
 
-    def tests(self, z: Array, dispersion: Array) -> dict[str, Arrays]:
+    def run_tests(self, z: Array, dispersion: Array) -> dict[str, ArrayDict]:
         """Test the pool."""
-        tests = {"first_pass": falling_capture(self.catch, self.shares(z), dispersion, self.pools)}
-        tests["empty_passes"] = unfished_zeros(self.catch, self.used, self.pools)
-        if len(z) == self.stages + 1:
-            tests["poisson"] = uneven_stocks(self.total, np.exp(z[-1]) * -np.expm1(-self.hazard(z)))
+        tests = {
+            "first_pass": detect_falling_capture(
+                self.catch, self.pass_shares(z), dispersion, self.pools
+            )
+        }
+        tests["empty_passes"] = detect_unfished_zeros(self.catch, self.used, self.pools)
+        if len(z) == self.n_stages + 1:
+            tests["poisson"] = detect_overdispersion(
+                self.total_catch, np.exp(z[-1]) * -np.expm1(-self.total_hazard(z))
+            )
         return tests
 
-    def details(self, z: Array, dispersion: Array, covariance: Callable[[], Array]) -> Details:
+    def compute_details(
+        self, z: Array, dispersion: Array, covariance: Callable[[], Array]
+    ) -> ModelDetails:
         """Give each pass's share of the stock, and test the pool."""
-        capture = self.shares(z) * -np.expm1(-self.hazard(z))
-        return Details(
-            statistics={"dispersion": dispersion},
-            supply=dict.fromkeys(("floor", "least"), self.known),
-            period_effects=PeriodEffects(capture=capture.T[self.used.T]),
-            tests=self.tests(z, dispersion),
+        capture = self.pass_shares(z) * -np.expm1(-self.total_hazard(z))
+        return ModelDetails(
+            extra_statistics={"dispersion": dispersion},
+            abundance_bounds=dict.fromkeys(("floor", "least"), self.known_present),
+            period_effects=PeriodEffects(capture_prob=capture.T[self.used.T]),
+            tests=self.run_tests(z, dispersion),
         )
 
 
-def _rising_factorial(size: Array, count: Array) -> tuple[Array, Array]:
+def _log_rising_factorial(size: Array, count: Array) -> tuple[Array, Array]:
     """Give ``ln(Γ(size + count) / Γ(size) / size^count)``, and its derivative by ln size."""
     after = size + count
     value = (after - 0.5) * np.log1p(count / size) - count

@@ -7,36 +7,45 @@ import numpy as np
 import scipy
 
 from ..._engine.abilities import SupportsBootstrap
-from ..._engine.estimate import Estimate, LineEstimate, Point, Term
-from ..._engine.intervals.draws import Draws
-from ..._engine.panel import Block, Panel
-from ..._engine.protocol import POSITIVE, Assumptions, DataNeeds, Domain, FormulaSyntax, Reporting
-from ..._engine.summaries import of_catches
+from ..._engine.estimate import Estimate, LineEstimate, ParamEstimate, PointEstimate
+from ..._engine.intervals.draws import BootstrapDraws
+from ..._engine.panel import Batch, Panel
+from ..._engine.protocol import (
+    POSITIVE,
+    Assumptions,
+    DataNeeds,
+    FormulaSyntax,
+    OptionDomain,
+    Reporting,
+)
+from ..._engine.summaries import compute_catch_fit_stats
 from ..._numerics.arrays import Array
 from ..._numerics.distributions import z_critical
-from ..._numerics.records import select
-from ..._pooling.terms import Pool
-from .base import AVOIDANCE, PassModel, free_passes
-from .choice import Choice
-from .likelihood import Passes
-from .marks import MarkedSites
-from .methods import METHODS, PASSES_NEEDED, errors, stock
-from .pooled import Sites
+from ..._numerics.records import select_groups
+from ..._pooling.terms import MixedDesign
+from .base import AVOIDANCE_DOMAIN, PassModel, count_free_passes
+from .choice import AicSelection
+from .likelihood import RemovalStatistics
+from .marks import MarkRecaptureLikelihood
+from .methods import PASSES_NEEDED, REMOVAL_METHODS, compute_asymptotic_errors, estimate_abundance
+from .pooled import RemovalLikelihood
 
-_WHOLE = Domain(lambda x: (x >= 0) & (x % 1 == 0), "of whole passes: 0, 1, 2 and so on")
+_PASS_COUNT_DOMAIN = OptionDomain(
+    lambda x: (x >= 0) & (x % 1 == 0), "of whole passes: 0, 1, 2 and so on"
+)
 
 
 @dataclass(frozen=True)
-class _Solution:
+class _RemovalFit:
     """All that depends on an experiment's sufficient statistics alone."""
 
-    point: Point
-    whole: Passes  # every pass as one stage
-    model: Passes  # the likelihood
-    steady: Passes  # the passes that share q
-    best: Array  # the most likely stock
-    fall: Array
-    peak: Array  # the log-likelihood at the estimate, less ln Π catch!
+    point: PointEstimate
+    all_passes: RemovalStatistics  # every pass as one stage
+    by_stage: RemovalStatistics  # the likelihood
+    constant_q_passes: RemovalStatistics  # the passes that share q
+    n0_mle: Array  # the most likely stock
+    decline_statistic: Array
+    log_likelihood: Array  # the log-likelihood at the estimate, less ln Π catch!
 
 
 @dataclass(frozen=True)
@@ -57,12 +66,12 @@ class Removal(PassModel, SupportsBootstrap):
         arguments=("catch",),
         special_options=("marked", "recaptured"),
         settings={
-            "method": METHODS,
+            "method": REMOVAL_METHODS,
             "alpha": POSITIVE,
             "beta": POSITIVE,
-            "free": _WHOLE,
+            "free": _PASS_COUNT_DOMAIN,
             "mixture": ("negative-binomial", "poisson"),
-            "avoidance": AVOIDANCE,
+            "avoidance": AVOIDANCE_DOMAIN,
         },
         unsupported={
             "covariates": "every pass has the same q; use gould_pollock() for covariates",
@@ -77,7 +86,7 @@ class Removal(PassModel, SupportsBootstrap):
         """Two passes that share q, after any free ones. A closed form has a fixed number."""
         return DataNeeds(
             passes=True,
-            min_periods=PASSES_NEEDED.get(self.method, 2 + (self.fixed_free or 0)),
+            min_periods=PASSES_NEEDED.get(self.method, 2 + (self.fixed_n_free or 0)),
             max_periods=PASSES_NEEDED.get(self.method),
             abundance_formula=self.mixture == "poisson",
             batch_cells=2**17,  # the more experiments at once, the more of them are alike
@@ -107,7 +116,7 @@ class Removal(PassModel, SupportsBootstrap):
         )
 
     @property
-    def fixed_free(self) -> int | None:
+    def fixed_n_free(self) -> int | None:
         """How many passes have a probability of their own; None if each group chooses."""
         if self.method == "otis":
             return None if self.free is None else int(self.free)
@@ -118,7 +127,7 @@ class Removal(PassModel, SupportsBootstrap):
         return self.variant == "marked"
 
     @property
-    def _has_method(self) -> bool:
+    def _has_custom_method(self) -> bool:
         return (self.method, self.alpha, self.beta, self.free) != ("carle-strub", 1, 1, None)
 
     def with_options(self, options: set[str]) -> Self:
@@ -129,25 +138,25 @@ class Removal(PassModel, SupportsBootstrap):
         """Let the marked groups inform the rest."""
         return None if not self._has_marks else "~ (1 | .)" if n_groups > 1 else "~ 1"
 
-    def is_cpue_proportional(self, found: Estimate) -> Array:
+    def is_cpue_proportional(self, estimate: Estimate) -> Array:
         """Mark every group, unless capture changes from pass to pass."""
-        return super().is_cpue_proportional(found) & (not self._has_marks)
+        return super().is_cpue_proportional(estimate) & (not self._has_marks)
 
     def unsupported_reason(self, feature: str) -> str | None:
         """Say why a feature cannot be honoured, or nothing if it can."""
-        if feature in ("share_q", *self.syntax.mixed_formulas) and self._has_method:
+        if feature in ("share_q", *self.syntax.mixed_formulas) and self._has_custom_method:
             cure = "; for capture that falls, give marked= or avoidance=, or add I(pass > 1) to q="
             return "a pool has one likelihood, so drop method=, alpha= and beta=" + cure * (
-                self.fixed_free != 0
+                self.fixed_n_free != 0
             )
         if feature == "bootstrap" and self._has_marks:
             return "marks are fitted as a pool; use ci='profile', which allows for that"
         return super().unsupported_reason(feature)
 
-    def mixed_likelihood(self, panel: Panel, pool: Pool) -> Sites:
+    def mixed_likelihood(self, panel: Panel, pool: MixedDesign) -> RemovalLikelihood:
         """Lay the sites out for a pool."""
-        sites = Sites.of(panel, pool, self.avoidance, self.mixture == "poisson")
-        return MarkedSites.among(sites, panel) if self._has_marks else sites
+        sites = RemovalLikelihood.from_panel(panel, pool, self.avoidance, self.mixture == "poisson")
+        return MarkRecaptureLikelihood.from_sites(sites, panel) if self._has_marks else sites
 
     def option_conflict(self, options: set[str]) -> str | None:
         """Refuse the options of another method."""
@@ -165,109 +174,126 @@ class Removal(PassModel, SupportsBootstrap):
             return "free= counts the free passes of method='otis' alone. Add that, or drop free=."
         return None
 
-    def wald_df(self, found: Estimate) -> Array:
+    def wald_df(self, estimate: Estimate) -> Array:
         """Follow FSA: t for Burnham's method, the normal for the rest."""
-        return found.n0.value - 1 if self.method == "burnham" else super().wald_df(found)
+        return estimate.n0.value - 1 if self.method == "burnham" else super().wald_df(estimate)
 
-    def point_estimate(self, block: Block) -> Point:
+    def point_estimate(self, batch: Batch) -> PointEstimate:
         """Fit without limits."""
         if self.avoidance is not None:
-            return super().point_estimate(block)
-        catch, used, which = self._distinct(block)
-        fits, choice = self._candidates(catch, used)
-        return select(choice.best([fit.point for fit in fits]), which)
+            return super().point_estimate(batch)
+        catch, used, which = self._find_unique_experiments(batch)
+        fits, choice = self._fit_and_select(catch, used)
+        return select_groups(choice.select_best([fit.point for fit in fits]), which)
 
-    def estimate(self, block: Block, conf_level: float) -> Estimate:
+    def estimate(self, batch: Batch, conf_level: float) -> Estimate:
         """Fit each experiment."""
         if self.avoidance is not None:
-            return super().estimate(block, conf_level)
-        kinds, used, which = self._distinct(block)
-        fits, choice = self._candidates(kinds, used)
-        criticals = choice.criticals(z_critical(conf_level))
-        readings = [self._read(fit, kinds[0], z) for fit, z in zip(fits, criticals, strict=True)]
-        best = choice.best([(fit.point, fit.peak) for fit in fits])
-        (point, peak), reading, free = select(
-            (best, choice.reading(readings, criticals), choice.free), which
+            return super().estimate(batch, conf_level)
+        kinds, used, which = self._find_unique_experiments(batch)
+        fits, choice = self._fit_and_select(kinds, used)
+        criticals = choice.critical_values(z_critical(conf_level))
+        readings = [
+            self._estimate_with_ci(fit, kinds[0], z) for fit, z in zip(fits, criticals, strict=True)
+        ]
+        best = choice.select_best([(fit.point, fit.log_likelihood) for fit in fits])
+        (point, peak), reading, free = select_groups(
+            (best, choice.combine_estimates(readings, criticals), choice.best_n_free), which
         )
-        catch, n = block.catch * block.used, block.used.sum(axis=0)
+        catch, n = batch.catch * batch.used, batch.used.sum(axis=0)
         log_likelihood = peak - scipy.special.gammaln(catch + 1).sum(axis=0)
-        return Estimate.of(
-            block.removed,
+        return Estimate.with_defaults(
+            batch.total_removed,
             n,
             reading,
-            goodness=of_catches(block, self.expected(block, point, free), 2 + free, log_likelihood),
+            fit_statistics=compute_catch_fit_stats(
+                batch, self.expected_catch(batch, point, free), 2 + free, log_likelihood
+            ),
             declined=point.declined,
-            own={name: Term.bare(value) for name, value in point.own.items()},
-            statistics={"free": 1.0 * free} if self.method == "otis" else {},
+            extra_params={
+                name: ParamEstimate.without_uncertainty(value)
+                for name, value in point.extra_params.items()
+            },
+            extra_statistics={"free": 1.0 * free} if self.method == "otis" else {},
         )
 
-    def _frees(self, height: int) -> range:
+    def _list_free_pass_counts(self, height: int) -> range:
         """Give the numbers of free passes to try on experiments of up to `height` passes."""
         most = max(height - 2, 0)
-        if self.fixed_free is None:
+        if self.fixed_n_free is None:
             return range(most + 1)
-        free = min(self.fixed_free, most)  # only a block without groups is too short
+        free = min(self.fixed_n_free, most)  # only a block without groups is too short
         return range(free, free + 1)
 
-    def _distinct(self, block: Block) -> tuple[Array, Array, Array]:
+    def _find_unique_experiments(self, batch: Batch) -> tuple[Array, Array, Array]:
         """Give the catches and passes of each kind of experiment, and each one's kind."""
         # Surveys repeat the same few totals, and each needs solving only once.
-        catch = block.catch * block.used
-        first, which = Passes.of(catch, block.used, self._frees(len(catch))[-1]).distinct()
-        return catch.take(first, -1), block.used.take(first, -1), which
+        catch = batch.catch * batch.used
+        first, which = RemovalStatistics.from_catches(
+            catch, batch.used, self._list_free_pass_counts(len(catch))[-1]
+        ).find_unique()
+        return catch.take(first, -1), batch.used.take(first, -1), which
 
-    def _candidates(self, catch: Array, used: Array) -> tuple[list[_Solution], Choice]:
+    def _fit_and_select(self, catch: Array, used: Array) -> tuple[list[_RemovalFit], AicSelection]:
         """Fit each number of free passes, and weigh them."""
-        frees = self._frees(len(catch))
-        fits = [self._solve(catch, used, free) for free in frees]
-        return fits, Choice.of(frees, [fit.peak for fit in fits], used.sum(axis=0))
+        frees = self._list_free_pass_counts(len(catch))
+        fits = [self._fit_with_free_passes(catch, used, free) for free in frees]
+        return fits, AicSelection.from_log_likelihoods(
+            frees, [fit.log_likelihood for fit in fits], used.sum(axis=0)
+        )
 
-    def _solve(self, catch: Array, used: Array, free: int) -> _Solution:
-        whole = model = steady = Passes.of(catch, used)
+    def _fit_with_free_passes(self, catch: Array, used: Array, free: int) -> _RemovalFit:
+        whole = model = steady = RemovalStatistics.from_catches(catch, used)
         if free:
-            model = Passes.of(catch, used, free)
-            steady = Passes.of(catch[free:], used[free:])
-        fall = np.maximum(_fall(whole), _fall(steady))
-        best = model.best(_rough_share(whole))
+            model = RemovalStatistics.from_catches(catch, used, free)
+            steady = RemovalStatistics.from_catches(catch[free:], used[free:])
+        fall = np.maximum(_compute_decline_statistic(whole), _compute_decline_statistic(steady))
+        best = model.abundance_mle(_guess_caught_fraction(whole))
         declined = (fall > 0) & np.isfinite(best)
         prior = self.alpha, self.beta
-        n0 = stock(self.method, whole, catch, np.where(declined, best, np.nan), prior)
-        q = np.nan_to_num(model.probability(n0)[-1])
+        n0 = estimate_abundance(self.method, whole, catch, np.where(declined, best, np.nan), prior)
+        q = np.nan_to_num(model.capture_probability(n0)[-1])
         if self.method == "robson-regier":
-            q = np.where(declined, 1 - (whole.total - catch[0]) / (catch[0] + 1), 0)
-        own = {} if self.fixed_free == 0 else {"q_first": catch[0] / n0 if free else q + 0 * n0}
-        point = Point(n0, q, q * n0, declined, own)
-        peak = model.peak(np.where(np.isnan(n0), best, n0))
-        return _Solution(point, whole, model, steady, best, fall, peak)
+            q = np.where(declined, 1 - (whole.total_catch - catch[0]) / (catch[0] + 1), 0)
+        own = {} if self.fixed_n_free == 0 else {"q_first": catch[0] / n0 if free else q + 0 * n0}
+        point = PointEstimate(n0, q, q * n0, declined, own)
+        peak = model.max_log_likelihood(np.where(np.isnan(n0), best, n0))
+        return _RemovalFit(point, whole, model, steady, best, fall, peak)
 
-    def _read(self, solved: _Solution, one: Array, z: Array) -> LineEstimate:
+    def _estimate_with_ci(self, state: _RemovalFit, one: Array, z: Array) -> LineEstimate:
         """Give the errors and the limits; `one` is the first pass's catch."""
-        point, steady, total = solved.point, solved.steady, solved.whole.total
+        point, steady, total = state.point, state.constant_q_passes, state.all_passes.total_catch
         n0, q, cpue0 = point.n0, point.q, point.cpue0
-        n0_se, q_se, rate_se, covariance = errors(n0, q, total - steady.total, steady.passes[0])
+        n0_se, q_se, rate_se, covariance = compute_asymptotic_errors(
+            n0, q, total - steady.total_catch, steady.n_passes[0]
+        )
         if self.data_needs.max_periods == 2:
             two = total - one
             n0_se = one * two * np.sqrt(total) / (one - two) ** 2
-        steady_best = solved.best
-        if steady is not solved.model:  # only the height of its peak is used, so roughly will do
-            steady_best = steady.best(_rough_share(steady), 1e-4)
-        low, high = steady.probability_limits(steady_best, z, q_se)
-        unknown = steady.total == 0  # the later passes met no animals
+        steady_best = state.n0_mle
+        if steady is not state.by_stage:  # only the height of its peak is used, so roughly will do
+            steady_best = steady.abundance_mle(_guess_caught_fraction(steady), 1e-4)
+        low, high = steady.capture_probability_ci(steady_best, z, q_se)
+        unknown = steady.total_catch == 0  # the later passes met no animals
         low, high = np.where(unknown, 0, np.fmin(low, q)), np.where(unknown, 1, np.fmax(high, q))
         return LineEstimate(
-            n0=Term(n0, n0_se, *solved.model.stock_limits(solved.best, z, n0_se)),
-            q=Term(q, q_se, low, high),
-            cpue0=Term(cpue0, rate_se, np.maximum(cpue0 - z * rate_se, 0), cpue0 + z * rate_se),
+            n0=ParamEstimate(n0, n0_se, *state.by_stage.abundance_ci(state.n0_mle, z, n0_se)),
+            q=ParamEstimate(q, q_se, low, high),
+            cpue0=ParamEstimate(
+                cpue0, rate_se, np.maximum(cpue0 - z * rate_se, 0), cpue0 + z * rate_se
+            ),
             covariance=covariance,
-            p_value=scipy.special.ndtr(-solved.fall),
+            p_value=scipy.special.ndtr(-state.decline_statistic),
         )
 
-    def resample(self, block: Block, found: Estimate, draws: Draws) -> Block:
+    def resample(self, batch: Batch, estimate: Estimate, draws: BootstrapDraws) -> Batch:
         """Fish the estimated stock again, with binomial catches."""
-        groups = draws.groups(block.size)
-        copies = block.take(groups)
-        left, catch = np.round(found.n0.value)[groups], draws.uniform(block.size)
-        probabilities = self.probabilities(block, found.point, free_passes(found))
+        groups = draws.replicate_groups(batch.n_groups)
+        copies = batch.take(groups)
+        left, catch = np.round(estimate.n0.value)[groups], draws.tile_uniforms(batch.n_groups)
+        probabilities = self.capture_probabilities(
+            batch, estimate.point_estimate, count_free_passes(estimate)
+        )
         for row, uniform in enumerate(catch):
             p = probabilities[row, groups]
             catch[row] = scipy.stats.binom.ppf(uniform, left, p * copies.used[row])
@@ -275,14 +301,14 @@ class Removal(PassModel, SupportsBootstrap):
         return replace(copies, catch=catch, removals=catch)
 
 
-def _fall(passes: Passes) -> Array:
+def _compute_decline_statistic(passes: RemovalStatistics) -> Array:
     """Give the score statistic for catches that fall from pass to pass."""
-    total, k, x = passes.total, passes.passes[0], passes.gone[0]
+    total, k, x = passes.total_catch, passes.n_passes[0], passes.removed_before_sum[0]
     return np.nan_to_num((x - (k - 1) * total / 2) / np.sqrt(total * (k**2 - 1) / 12))
 
 
-def _rough_share(passes: Passes) -> Array:
+def _guess_caught_fraction(passes: RemovalStatistics) -> Array:
     """Guess the share caught from how early the catch came, to start a search."""
-    total, k, x = passes.total, passes.passes[0], passes.gone[0]
+    total, k, x = passes.total_catch, passes.n_passes[0], passes.removed_before_sum[0]
     earliness = 2 * x / ((k - 1) * total) - 1
     return 1 - ((1 - earliness) / (1 + earliness)) ** (3 * k / (k + 1))

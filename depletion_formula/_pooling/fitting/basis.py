@@ -17,37 +17,37 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
-from ..._numerics.arrays import Array, ratio
-from ..._numerics.bordered import by_rows
-from ..likelihood import Design, Likelihood
+from ..._numerics.arrays import Array, safe_divide
+from ..._numerics.bordered import to_sparse_block_matrix
+from ..likelihood import GroupLikelihood, LinearPredictor
 
-STEP = 1e-6  # of a finite difference in z
+Z_DIFF_STEP = 1e-6  # of a finite difference in z
 # A column repeats earlier ones if the data see less than this share of what is new in it, or if
 # what is new is only rounding.
-_ALIASED, _ROUNDING = 1e-7, 1e-11
+_ALIASING_TOL, _ALIASING_ROUNDING_TOL = 1e-7, 1e-11
 
 
-def slopes(likelihood: Likelihood, z: Array) -> Array:
+def eta_jacobian(likelihood: GroupLikelihood, z: Array) -> Array:
     """Differentiate the two levels by z."""
-    nudges = STEP * np.eye(len(z))[..., None]
-    up, down = (likelihood.levels(z[:, None] + sign * nudges) for sign in (1, -1))
-    return (up - down) / (2 * STEP)
+    nudges = Z_DIFF_STEP * np.eye(len(z))[..., None]
+    up, down = (likelihood.compute_eta(z[:, None] + sign * nudges) for sign in (1, -1))
+    return (up - down) / (2 * Z_DIFF_STEP)
 
 
 @dataclass(frozen=True)
-class Basis:
+class CoefficientBasis:
     """Orthogonal columns that reach 1 at most, with zero for the starting guess."""
 
-    design: Design
-    kept: Array  # which of the formulas' coefficients are fitted
-    back: Array  # turns a point in this basis into those
-    origin: Array
+    design: LinearPredictor
+    is_kept: Array  # which of the formulas' coefficients are fitted
+    to_original: Array  # turns a point in this basis into those
+    start_coef: Array
     estimable: Array  # the groups whose stock does not depend on the others
-    nulls: Array  # changes in the formulas' coefficients that the data cannot see
+    null_vectors: Array  # changes in the formulas' coefficients that the data cannot see
     confounded: Array  # the coefficients whose value depends on where a dropped one is held
 
     @classmethod
-    def of(cls, likelihood: Likelihood, sparse: list[Any]) -> Self:
+    def from_likelihood(cls, likelihood: GroupLikelihood, sparse: list[Any]) -> Self:
         """Drop each column about which the data say nothing new, beyond any `sparse` ones."""
         design = likelihood.design
         depth, count, size = design.matrix.shape
@@ -63,19 +63,23 @@ class Basis:
                 none.astype(bool),
             )
         # A covariate far from zero is mostly its mean, and must not pass for the intercept.
-        plain = np.linalg.qr(np.vstack([_stacked(design.matrix), np.zeros((count, count))]), "r")
-        new = ratio(np.abs(np.diag(plain)), np.linalg.norm(plain, axis=0))
-        least = np.maximum(_ALIASED * new, _ROUNDING)
+        plain = np.linalg.qr(
+            np.vstack([_stack_design(design.matrix), np.zeros((count, count))]), "r"
+        )
+        new = safe_divide(np.abs(np.diag(plain)), np.linalg.norm(plain, axis=0))
+        least = np.maximum(_ALIASING_TOL * new, _ALIASING_ROUNDING_TOL)
         # A dropped coefficient is held at zero. That suits a logit of capture, but a log stock of
         # zero is so far from the data that it would distort the other terms, so those come first.
         order = np.argsort([part != "abundance" for part, _ in design.labels], kind="stable")
-        kept, nulls = _independent(*_informative(likelihood, sparse), least, order)
+        kept, nulls = _find_independent_columns(
+            *_information_root(likelihood, sparse), least, order
+        )
         nulls = nulls[: 0 if sparse else None]  # the sparse columns make up for them
-        moves = np.einsum("ldg,dkg->lkg", slopes(likelihood, design.start), design.matrix)
+        moves = np.einsum("ldg,dkg->lkg", eta_jacobian(likelihood, design.start), design.matrix)
         noise = 1e-6 * (np.abs(nulls) @ np.abs(design.matrix).max(axis=(0, 2)))
         estimable = (np.abs(nulls @ moves) <= noise[:, None]).all(axis=(0, 1))
 
-        columns, triangle = np.linalg.qr(_stacked(design.matrix[:, kept]))
+        columns, triangle = np.linalg.qr(_stack_design(design.matrix[:, kept]))
         largest = np.abs(columns).max(axis=0, initial=0)
         start = columns.T @ (design.start - design.offset).ravel()
         own = replace(
@@ -86,27 +90,29 @@ class Basis:
             offset=design.offset + (columns @ start).reshape(depth, size),
         )
         inverse = np.linalg.inv(triangle)
-        confounded = _confounded(np.asarray(plain), nulls)
+        confounded = _find_confounded(np.asarray(plain), nulls)
         return cls(own, kept, inverse / largest, inverse @ start, estimable, nulls, confounded)
 
-    def rows(self, terms: Array) -> tuple[Array, Array]:
+    def transform_abundance_rows(self, terms: Array) -> tuple[Array, Array]:
         """Put values of the terms of abundance, and their offset, in this basis.
 
         Gives a row for each, and its value at the start, which is NaN if it is not estimable.
         """
-        columns = np.zeros((len(self.kept), terms.shape[1]))
+        columns = np.zeros((len(self.is_kept), terms.shape[1]))
         places = np.flatnonzero([part == "abundance" for part, _ in self.design.labels])
         columns[places[: len(terms) - 1]] = terms[:-1]
-        seen = np.abs(self.nulls @ columns) <= 1e-6 * (np.abs(self.nulls) @ np.abs(columns) + 1e-3)
-        start = self.origin @ columns[self.kept] + terms[-1]
-        return columns[self.kept].T @ self.back, np.where(seen.all(axis=0), start, np.nan)
+        seen = np.abs(self.null_vectors @ columns) <= 1e-6 * (
+            np.abs(self.null_vectors) @ np.abs(columns) + 1e-3
+        )
+        start = self.start_coef @ columns[self.is_kept] + terms[-1]
+        return columns[self.is_kept].T @ self.to_original, np.where(seen.all(axis=0), start, np.nan)
 
 
-def _stacked(matrix: Array) -> Array:
+def _stack_design(matrix: Array) -> Array:
     return matrix.swapaxes(1, 2).reshape(matrix.shape[0] * matrix.shape[2], matrix.shape[1])
 
 
-def _informative(likelihood: Likelihood, sparse: list[Any]) -> tuple[Array, Array]:
+def _information_root(likelihood: GroupLikelihood, sparse: list[Any]) -> tuple[Array, Array]:
     """Give a small matrix whose cross-products are the information that `sparse` columns leave.
 
     Also gives the lengths of its columns without those.
@@ -116,10 +122,10 @@ def _informative(likelihood: Likelihood, sparse: list[Any]) -> tuple[Array, Arra
     values, vectors = np.linalg.eigh(information.T)
     values = np.where(values > 1e-12 * np.maximum(values[:, -1:], 1e-8), values, 0)
     root = (vectors * np.sqrt(values)[:, None]).T
-    columns = _stacked(np.einsum("edg,dkg->ekg", root, design.matrix))
+    columns = _stack_design(np.einsum("edg,dkg->ekg", root, design.matrix))
     lengths = np.linalg.norm(columns, axis=0)
     if sparse:
-        others = by_rows(root) @ scipy.sparse.hstack(sparse, "csr")
+        others = to_sparse_block_matrix(root) @ scipy.sparse.hstack(sparse, "csr")
         products = others.T @ others
         ridge = scipy.sparse.diags(1e-12 * products.diagonal() + 1e-100)
         solve = scipy.sparse.linalg.splu((products + ridge).tocsc()).solve
@@ -127,7 +133,7 @@ def _informative(likelihood: Likelihood, sparse: list[Any]) -> tuple[Array, Arra
     return np.asarray(np.linalg.qr(columns, "r")), lengths
 
 
-def _confounded(triangle: Array, nulls: Array) -> Array:
+def _find_confounded(triangle: Array, nulls: Array) -> Array:
     """Mark the coefficients that trade off against a term which is new, but unseen by the data.
 
     A column that only repeats others is dropped without harm, as in any linear model. `triangle`
@@ -139,7 +145,9 @@ def _confounded(triangle: Array, nulls: Array) -> Array:
     return np.asarray((new & (moves > 1e-6 * largest)).any(axis=0))
 
 
-def _independent(columns: Array, lengths: Array, least: Array, order: Array) -> tuple[Array, Array]:
+def _find_independent_columns(
+    columns: Array, lengths: Array, least: Array, order: Array
+) -> tuple[Array, Array]:
     """Mark the columns that repeat none before them in `order`, and give the null vectors."""
     count = columns.shape[1]
     lengths = np.where(lengths > 0, lengths, 1)

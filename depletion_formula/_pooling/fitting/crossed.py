@@ -28,164 +28,218 @@ import numpy as np
 import scipy
 
 from ..._numerics.arrays import Array, dot
-from ..._numerics.bordered import Inverse, by_rows
-from ..terms import Factor
-from .levels import Levels
-from .marginal import VAST, Conditional, Problem, far
+from ..._numerics.bordered import BorderedInverse, to_sparse_block_matrix
+from ..terms import GroupingFactor
+from .levels import SparseDesign
+from .marginal import DIFFUSE_PRIOR_SD, ConditionalFit, MarginalProblem, excess_beyond_flat_prior
 
-LEAST_VARIANCE = 1e-6  # stands for none
+MIN_VARIANCE = 1e-6  # stands for none
 
 
 @dataclass(frozen=True, kw_only=True)
-class Crossed(Problem):
+class CrossedProblem(MarginalProblem):
     """A problem with sparse levels, at some variances of its random terms."""
 
-    levels: Levels
+    sparse_design: SparseDesign
     variances: Array
-    tilt: Array  # a slope added to the likelihood, for what `variances` finds of a spread
-    further: Array  # the coefficients' loadings on the errors of the variances
+    reml_gradient_shift: (
+        Array  # a slope added to the likelihood, for what `variances` finds of a spread
+    )
+    variance_error_root: Array  # the coefficients' loadings on the errors of the variances
 
-    exact: ClassVar = 1e-6  # scoring converges more slowly than Newton's method
+    tolerance: ClassVar = 1e-6  # scoring converges more slowly than Newton's method
 
     @property
-    def count(self) -> int:
+    def n_coef(self) -> int:
         """The number of coefficients."""
-        return len(self.tilt)
+        return len(self.reml_gradient_shift)
 
     @cached_property
-    def penalty(self) -> Array:
+    def prior_precision(self) -> Array:
         """1 / σ² for each random level, and 0 for any other coefficient."""
-        found = np.zeros(self.count)
-        for at, variance in zip(self.levels.random, self.variances, strict=True):
+        found = np.zeros(self.n_coef)
+        for at, variance in zip(self.sparse_design.random_columns, self.variances, strict=True):
             found[at] = 1 / variance
         return found
 
     @property
-    def variance(self) -> float:
+    def total_re_variance(self) -> float:
         """The sum of the σ²."""
         return float(self.variances.sum())
 
-    def moves(self, coef: Array) -> Array:
+    def apply_design(self, coef: Array) -> Array:
         """Give what coefficients add to z."""
-        return np.asarray(self.levels.matrix @ coef).reshape(self.design.offset.shape)
+        return np.asarray(self.sparse_design.matrix @ coef).reshape(self.design.offset.shape)
 
-    def drawn(self, fit: Conditional) -> Array:
+    def group_random_effects(self, fit: ConditionalFit) -> Array:
         """Give the random part of each group's level."""
-        return super().drawn(fit) + self.moves(fit.coef * (self.penalty > 0))[0]
-
-    def prior(self, coef: Array) -> tuple[float, Array]:
-        """Give its logarithm, and the derivatives."""
-        pulled = np.where(self.penalty > 0, coef * self.penalty, far(coef) / VAST**2)
-        size = np.where(self.penalty > 0, coef, far(coef))
-        return float(self.tilt @ coef - pulled @ size / 2), self.tilt - pulled
-
-    def without_spread(self) -> Self:
-        """Hold every random level still."""
-        return replace(
-            self, variances=0 * self.variances + LEAST_VARIANCE**2, further=0 * self.further
+        return (
+            super().group_random_effects(fit)
+            + self.apply_design(fit.coef * (self.prior_precision > 0))[0]
         )
 
-    def following(self, information: Array, tau: float) -> Array:
+    def log_prior_and_gradient(self, coef: Array) -> tuple[float, Array]:
+        """Give its logarithm, and the derivatives."""
+        pulled = np.where(
+            self.prior_precision > 0,
+            coef * self.prior_precision,
+            excess_beyond_flat_prior(coef) / DIFFUSE_PRIOR_SD**2,
+        )
+        size = np.where(self.prior_precision > 0, coef, excess_beyond_flat_prior(coef))
+        return float(
+            self.reml_gradient_shift @ coef - pulled @ size / 2
+        ), self.reml_gradient_shift - pulled
+
+    def without_random_effects(self) -> Self:
+        """Hold every random level still."""
+        return replace(
+            self,
+            variances=0 * self.variances + MIN_VARIANCE**2,
+            variance_error_root=0 * self.variance_error_root,
+        )
+
+    def profiling_matrix(self, information: Array, tau: float) -> Array:
         """Give P."""
-        moved, along = self.design.moved, np.tensordot(self.design.moved, information, 1)
+        moved, along = self.design.re_design, np.tensordot(self.design.re_design, information, 1)
         share = tau**2 * along / (1 + tau**2 * np.maximum(moved @ along, 0))
         return np.asarray(np.eye(len(moved))[..., None] - np.multiply.outer(moved, share))
 
-    def information(self, z: Array, tau: float) -> Array:
+    def profiled_information(self, z: Array, tau: float) -> Array:
         """Give I P."""
         found = self.likelihood.information(z, self.weight)
-        return np.einsum("deg,efg->dfg", found, self.following(found, tau)) if tau else found
+        return np.einsum("deg,efg->dfg", found, self.profiling_matrix(found, tau)) if tau else found
 
-    def inverse(self, z: Array, tau: float) -> Inverse:
+    def invert_hessian(self, z: Array, tau: float) -> BorderedInverse:
         """Invert the curvature."""
-        levels, prior = self.levels, np.where(self.penalty > 0, self.penalty, 1 / VAST**2)
-        data = levels.transposed @ (by_rows(self.information(z, tau)) @ levels.matrix)
-        return Inverse.of(data + scipy.sparse.diags(prior), levels.partition)
+        levels, prior = (
+            self.sparse_design,
+            np.where(self.prior_precision > 0, self.prior_precision, 1 / DIFFUSE_PRIOR_SD**2),
+        )
+        data = levels.transposed @ (
+            to_sparse_block_matrix(self.profiled_information(z, tau)) @ levels.matrix
+        )
+        return BorderedInverse.from_matrix(data + scipy.sparse.diags(prior), levels.partition)
 
-    def of_groups(self, loadings: Array) -> Array:
+    def group_z_covariance(self, loadings: Array) -> Array:
         """Give each group's covariance of z, from the coefficients' loadings."""
-        rows = (self.levels.matrix @ loadings).reshape(*self.design.offset.shape, -1)
+        rows = (self.sparse_design.matrix @ loadings).reshape(*self.design.offset.shape, -1)
         return np.asarray(np.einsum("dgn,egn->deg", rows, rows))
 
-    def covariance(self, fit: Conditional) -> Array:
+    def fe_covariance(self, fit: ConditionalFit) -> Array:
         """Give that of the coefficients that are no levels."""
-        rows = inverse_of(fit).loadings[: self.design.matrix.shape[1]]
+        rows = get_bordered_inverse(fit).cov_root[: self.design.matrix.shape[1]]
         return np.asarray(rows @ rows.T)
 
-    def leverage(self, fit: Conditional, information: Array) -> Array:
+    def leverage(self, fit: ConditionalFit, information: Array) -> Array:
         """Give the share of each group's `information` on its level that the fit has spent."""
-        along, moved = np.tensordot(self.design.moved, information, 1), self.design.moved
-        spent = np.einsum("dg,deg,eg->g", along, self.of_groups(inverse_of(fit).loadings), along)
+        along, moved = np.tensordot(self.design.re_design, information, 1), self.design.re_design
+        spent = np.einsum(
+            "dg,deg,eg->g",
+            along,
+            self.group_z_covariance(get_bordered_inverse(fit).cov_root),
+            along,
+        )
         return np.asarray(np.clip(spent / np.maximum(moved @ along, 1e-300), 0, 1))
 
     def spent_df(
-        self, fit: Conditional, information: Array, informative: Array, pools: Array
+        self, fit: ConditionalFit, information: Array, informative: Array, pools: Array
     ) -> Array:
         """Return each group's leverage."""
         return informative * self.leverage(fit, information)
 
     @property
-    def factor_levels(self) -> list[tuple[Factor, Array, Array]]:
+    def factor_levels(self) -> list[tuple[GroupingFactor, Array, Array]]:
         """Each factor, its levels' positions among the coefficients, and which have data."""
-        places = zip(self.levels.factors, self.levels.places, strict=True)
-        return [(factor, at, self.levels.seen[at]) for factor, at in places]
+        places = zip(self.sparse_design.factors, self.sparse_design.factor_columns, strict=True)
+        return [(factor, at, self.sparse_design.is_observed[at]) for factor, at in places]
 
     @property
     def block_width(self) -> int:
         """The number of levels in each independent block of levels."""
-        return int(self.levels.partition.blocks.shape[1])
+        return int(self.sparse_design.partition.blocks.shape[1])
 
     def group_blocks(self) -> Array:
         """Return each group's block of levels, with shape (G,)."""
-        blocks = self.levels.blocks(self.levels.matrix)
-        return np.asarray(blocks.reshape(-1, len(self.clusters)).max(axis=0))
+        blocks = self.sparse_design.block_index_of(self.sparse_design.matrix)
+        return np.asarray(blocks.reshape(-1, len(self.cluster_index)).max(axis=0))
 
     def uncentred(self, coef: Array) -> Array:
         """Return the coefficients with the starting values of the levels added back."""
-        return coef + self.levels.origin
+        return coef + self.sparse_design.start_coef
 
     def variance_gradient(self, along: Array) -> Array:
         """Return the derivatives of a contrast's variance by each random term's variance."""
-        return np.array([((along * self.penalty)[at] ** 2).sum() for at in self.levels.random])
+        return np.array(
+            [
+                ((along * self.prior_precision)[at] ** 2).sum()
+                for at in self.sparse_design.random_columns
+            ]
+        )
 
-    def group_covariance(self, fit: Conditional, information: Array, covariance: Array) -> Array:
+    def group_covariance(self, fit: ConditionalFit, information: Array, covariance: Array) -> Array:
         """Return the covariance that the coefficients and levels give each group's z."""
-        moves, root = self.following(information, fit.tau), inverse_of(fit).loadings
-        return np.asarray(np.einsum("dkg,klg,elg->deg", moves, self.of_groups(root), moves))
+        moves, root = (
+            self.profiling_matrix(information, fit.tau),
+            get_bordered_inverse(fit).cov_root,
+        )
+        return np.asarray(
+            np.einsum("dkg,klg,elg->deg", moves, self.group_z_covariance(root), moves)
+        )
 
     def predict_unvisited(
         self, eta: Array, coef: Array, variance: Array, skew: Array | None
     ) -> tuple[Array, Array]:
         """Add the levels too. A group whose fixed level has no data gets NaN."""
-        rows, plain = self.levels.unvisited, self.penalty == 0
+        rows, plain = self.sparse_design.unsampled_rows, self.prior_precision == 0
         eta = eta + rows @ self.uncentred(coef)
         if skew is not None:
             eta += np.clip(rows @ skew, -variance, variance) + variance / 2
-        eta[abs(rows) @ (plain & ~self.levels.seen) > 0] = np.nan
-        return eta, self.levels.blocks(rows)
+        eta[abs(rows) @ (plain & ~self.sparse_design.is_observed) > 0] = np.nan
+        return eta, self.sparse_design.block_index_of(rows)
 
-    def integrated(self, fit: Conditional) -> tuple[float, int]:
+    def laplace_correction(self, fit: ConditionalFit) -> tuple[float, int]:
         """Give what Laplace's method over the random levels adds, and the parameters' number."""
-        random, z = self.penalty > 0, self.z(fit.coef, fit.mode)
-        data = by_rows(self.information(z, fit.tau)) @ self.levels.matrix
-        sds = scipy.sparse.diags(np.where(random, self.penalty**-0.5, 0))
-        scaled = sds @ self.levels.transposed @ data @ sds + scipy.sparse.identity(self.count)
-        added = Inverse.of(scaled, self.levels.partition).log_det - self.penalty @ fit.coef**2
-        return float(added / 2), int((self.levels.seen & ~random).sum()) + len(self.variances)
+        random, z = self.prior_precision > 0, self.compute_z(fit.coef, fit.re_mode)
+        data = (
+            to_sparse_block_matrix(self.profiled_information(z, fit.tau))
+            @ self.sparse_design.matrix
+        )
+        sds = scipy.sparse.diags(np.where(random, self.prior_precision**-0.5, 0))
+        scaled = sds @ self.sparse_design.transposed @ data @ sds + scipy.sparse.identity(
+            self.n_coef
+        )
+        added = (
+            BorderedInverse.from_matrix(scaled, self.sparse_design.partition).log_det
+            - self.prior_precision @ fit.coef**2
+        )
+        return float(added / 2), int((self.sparse_design.is_observed & ~random).sum()) + len(
+            self.variances
+        )
 
-    def _differentiated(self, found: Conditional, z: Array, score: Array) -> Conditional:
-        mode, mean = self.z(found.coef, found.mode), (score * found.probabilities).sum(axis=1)
+    def _add_derivatives(self, found: ConditionalFit, z: Array, score: Array) -> ConditionalFit:
+        mode, mean = (
+            self.compute_z(found.coef, found.re_mode),
+            (score * found.node_weights).sum(axis=1),
+        )
         if found.tau:
             # As in `marginal`, the level moves as its mode would, and the quadrature errs less.
-            information, moved = self.likelihood.information(mode, self.weight), self.design.moved
-            excess = moved @ mean - dot(found.nodes, found.probabilities) / found.tau**2
+            information, moved = (
+                self.likelihood.information(mode, self.weight),
+                self.design.re_design,
+            )
+            excess = moved @ mean - dot(found.nodes, found.node_weights) / found.tau**2
             along = np.tensordot(moved, information, 1) * found.tau**2
             mean = mean - along * excess / (1 + np.maximum(moved @ along, 0))
-        gradient = self.levels.transposed @ mean.ravel() + self.prior(found.coef)[1]
-        return replace(found, gradient=gradient, inverse=self.inverse(mode, found.tau))
+        gradient = (
+            self.sparse_design.transposed @ mean.ravel()
+            + self.log_prior_and_gradient(found.coef)[1]
+        )
+        return replace(
+            found, gradient=gradient, inverse_hessian=self.invert_hessian(mode, found.tau)
+        )
 
 
-def inverse_of(fit: Conditional) -> Inverse:
+def get_bordered_inverse(fit: ConditionalFit) -> BorderedInverse:
     """Give the inverse curvature of a crossed problem's fit."""
-    assert isinstance(fit.inverse, Inverse)
-    return fit.inverse
+    assert isinstance(fit.inverse_hessian, BorderedInverse)
+    return fit.inverse_hessian

@@ -11,7 +11,7 @@ there. With p[j] the share of node j in (1), and S and H the score and Hessian a
 
 Newton's method maximises Σ ln L[c]. θ is then integrated out by Laplace's method, under a prior
 that is flat within 4 of the start and diffuse beyond. That gives the `evidence` for τ, its
-restricted likelihood. τ = `VAST` stands for levels that are free, as under ``share_q``.
+restricted likelihood. τ = `DIFFUSE_PRIOR_SD` stands for levels that are free, as under ``share_q``.
 
 For K coefficients, C clusters and J nodes, θ is K, a mode is C, and nodes and p are J×C.
 
@@ -30,36 +30,39 @@ from typing import ClassVar, Self
 import numpy as np
 import scipy
 
-from ..._numerics.arrays import Array, dot, ratio
-from ..._numerics.bordered import Inverse
-from ..likelihood import Design, Likelihood
-from ..terms import Factor, pooled
-from .basis import STEP
+from ..._numerics.arrays import Array, dot, safe_divide
+from ..._numerics.bordered import BorderedInverse
+from ..likelihood import GroupLikelihood, LinearPredictor
+from ..terms import GroupingFactor, sum_within_pools
+from .basis import Z_DIFF_STEP
 
 # Catches that do not fall have their best log q at minus infinity. A prior that is flat near
 # the start, and beyond that a normal this wide, stops the search and moves no estimate.
-VAST, _FLAT = 50.0, 4.0
+DIFFUSE_PRIOR_SD, _FLAT_PRIOR_HALF_WIDTH = 50.0, 4.0
 
 # The trapezoid rule, stretched for the long tail toward a catchability of nothing. Nodes 0.8
 # standard deviations apart are all but exact for a normal, and the last lie 7 from the mode.
-_TICKS = 0.8 * np.arange(-6, 7)[:, None]
-_NODES, _WIDTHS = 3 * np.sinh(_TICKS / 3), 0.8 * np.cosh(_TICKS / 3) / np.sqrt(2 * np.pi)
-_MOST_STEPS = 200  # far more than Newton's method takes, even out to the vast prior
-_ROUGH_GAIN = 1e-4  # in log-likelihood, that ends a search with quadrature
-_LONGEST = 2  # step in any z, since the likelihood is far from quadratic further off
+_QUADRATURE_GRID = 0.8 * np.arange(-6, 7)[:, None]
+_QUADRATURE_NODES, _QUADRATURE_WEIGHTS = (
+    3 * np.sinh(_QUADRATURE_GRID / 3),
+    0.8 * np.cosh(_QUADRATURE_GRID / 3) / np.sqrt(2 * np.pi),
+)
+_MAX_NEWTON_ITERATIONS = 200  # far more than Newton's method takes, even out to the vast prior
+_QUADRATURE_TOLERANCE = 1e-4  # in log-likelihood, that ends a search with quadrature
+_MAX_NEWTON_STEP = 2  # step in any z, since the likelihood is far from quadratic further off
 
 
 @dataclass(frozen=True)
-class Dense:
+class DenseInverse:
     """The inverse of minus the second derivatives, once they are turned downward."""
 
-    curvature: Array
+    neg_hessian: Array
 
     @cached_property
     def covariance(self) -> Array:
         """It, whole."""
-        scale = np.sqrt(np.abs(np.diag(self.curvature)))
-        values, vectors = np.linalg.eigh(self.curvature / np.outer(scale, scale))
+        scale = np.sqrt(np.abs(np.diag(self.neg_hessian)))
+        values, vectors = np.linalg.eigh(self.neg_hessian / np.outer(scale, scale))
         vectors = vectors / scale[:, None]
         return np.asarray(vectors / np.maximum(np.abs(values), 1e-14) @ vectors.T)
 
@@ -74,83 +77,85 @@ class Dense:
 
 
 @dataclass(frozen=True)
-class Conditional:
+class ConditionalFit:
     """The posterior of the clusters' levels, at some coefficients."""
 
     tau: float
     coef: Array
-    mode: Array  # of each cluster's level
+    re_mode: Array  # of each cluster's level
     nodes: Array  # levels, a row a point of the quadrature
-    probabilities: Array
-    values: Array  # each cluster's log-likelihood, with its level integrated out
-    prior: float  # the logarithm of the coefficients'
+    node_weights: Array
+    cluster_loglik: Array  # each cluster's log-likelihood, with its level integrated out
+    log_prior: float  # the logarithm of the coefficients'
     gradient: Array
-    inverse: Dense | Inverse
+    inverse_hessian: DenseInverse | BorderedInverse
 
     @property
-    def value(self) -> float:
+    def penalised_loglik(self) -> float:
         """The log-likelihood, with the prior."""
-        return float(self.values.sum() + self.prior)
+        return float(self.cluster_loglik.sum() + self.log_prior)
 
     @property
-    def evidence(self) -> float:
+    def restricted_loglik(self) -> float:
         """The log-likelihood with the coefficients integrated out too, by Laplace's method."""
-        return self.value + self.inverse.log_det / 2
+        return self.penalised_loglik + self.inverse_hessian.log_det / 2
 
 
 @dataclass(frozen=True)
-class Problem:
+class MarginalProblem:
     """A likelihood, and how its groups are joined.
 
-    This class fits dense coefficients. Its subclass `Crossed` adds the sparse levels of factors,
+    This class fits dense coefficients. Its subclass `CrossedProblem` adds the sparse levels of factors,
     and overrides whatever they change, so that callers need not tell the two apart.
     """
 
-    likelihood: Likelihood
-    design: Design
-    clusters: Array
+    likelihood: GroupLikelihood
+    design: LinearPredictor
+    cluster_index: Array
     weight: Array
-    unvisited: Array  # the design's row for the ln stock of each group that is only predicted
+    unsampled_rows: Array  # the design's row for the ln stock of each group that is only predicted
 
-    exact: ClassVar = 1e-12  # the gain that ends a search without quadrature
+    tolerance: ClassVar = 1e-12  # the gain that ends a search without quadrature
 
     @property
-    def count(self) -> int:
+    def n_coef(self) -> int:
         """The number of coefficients."""
         return int(self.design.matrix.shape[1])
 
     @property
-    def variance(self) -> float:
+    def total_re_variance(self) -> float:
         """The sum of the variances of any random terms among the coefficients."""
         return 0.0
 
-    def moves(self, coef: Array) -> Array:
+    def apply_design(self, coef: Array) -> Array:
         """Give what coefficients add to z."""
         return np.asarray(coef @ self.design.matrix)
 
-    def drawn(self, fit: Conditional) -> Array:
+    def group_random_effects(self, fit: ConditionalFit) -> Array:
         """Give the random part of each group's level."""
-        return self.each(fit.mode)
+        return self.expand_to_groups(fit.re_mode)
 
-    def prior(self, coef: Array) -> tuple[float, Array]:
+    def log_prior_and_gradient(self, coef: Array) -> tuple[float, Array]:
         """Give its logarithm, and the derivatives."""
-        return float(-(far(coef) ** 2).sum() / (2 * VAST**2)), -far(coef) / VAST**2
+        return float(
+            -(excess_beyond_flat_prior(coef) ** 2).sum() / (2 * DIFFUSE_PRIOR_SD**2)
+        ), -excess_beyond_flat_prior(coef) / DIFFUSE_PRIOR_SD**2
 
-    def without_spread(self) -> Self:
+    def without_random_effects(self) -> Self:
         """Hold any random coefficients still."""
         return self
 
-    def covariance(self, fit: Conditional) -> Array:
+    def fe_covariance(self, fit: ConditionalFit) -> Array:
         """Give that of the coefficients."""
-        assert isinstance(fit.inverse, Dense)
-        return fit.inverse.covariance
+        assert isinstance(fit.inverse_hessian, DenseInverse)
+        return fit.inverse_hessian.covariance
 
-    def integrated(self, fit: Conditional) -> tuple[float, int]:
+    def laplace_correction(self, fit: ConditionalFit) -> tuple[float, int]:
         """Give what random coefficients add to the log-likelihood, and the parameters' number."""
-        return 0.0, self.count
+        return 0.0, self.n_coef
 
     @property
-    def factor_levels(self) -> list[tuple[Factor, Array, Array]]:
+    def factor_levels(self) -> list[tuple[GroupingFactor, Array, Array]]:
         """Each sparse factor, its levels' positions among the coefficients, and which have data."""
         return []
 
@@ -174,16 +179,16 @@ class Problem:
         """
         return np.empty(0)
 
-    def group_covariance(self, fit: Conditional, information: Array, covariance: Array) -> Array:
+    def group_covariance(self, fit: ConditionalFit, information: Array, covariance: Array) -> Array:
         """Return the covariance that the coefficients give each group's z, with shape (Z, Z, G).
 
         `information` is about z, and `covariance` is that of the dense coefficients.
         """
-        matrix = self.projected(information, fit.tau)[0]
+        matrix = self.profile_random_effects(information, fit.tau)[0]
         return np.asarray(np.einsum("dkg,ekg->deg", covariance @ matrix, matrix))
 
     def spent_df(
-        self, fit: Conditional, information: Array, informative: Array, pools: Array
+        self, fit: ConditionalFit, information: Array, informative: Array, pools: Array
     ) -> Array:
         """Return the degrees of freedom that the coefficients take from each group's level.
 
@@ -191,10 +196,12 @@ class Problem:
         """
         design, ones = self.likelihood.design, np.ones(len(pools))
         # A fleet's term does not move the level of a group whose first fleet it is not.
-        moves = np.tensordot(self.design.moved, design.matrix, 1).any(axis=1)
+        moves = np.tensordot(self.design.re_design, design.matrix, 1).any(axis=1)
         of_q = [part == "q" for part, _ in design.labels]
         count = np.sum(moves & np.array(of_q, dtype=bool)) / (pools.max() + 1)
-        return informative * np.minimum(ratio(count * ones, pooled(informative, pools)), 1)
+        return informative * np.minimum(
+            safe_divide(count * ones, sum_within_pools(informative, pools)), 1
+        )
 
     def predict_unvisited(
         self, eta: Array, coef: Array, variance: Array, skew: Array | None
@@ -204,52 +211,54 @@ class Problem:
         `eta` is the part that `coef` does not change, and `variance` is that of the prediction.
         Both have shape (U,). `skew` corrects the coefficients, if there are random terms.
         """
-        return eta + self.unvisited @ coef, None
+        return eta + self.unsampled_rows @ coef, None
 
-    def about_levels(self, information: Array) -> Array:
+    def cluster_information(self, information: Array) -> Array:
         """Turn information about z into that about each cluster's level."""
-        return self.totals(self.design.moved @ np.tensordot(self.design.moved, information, 1))
+        return self.sum_by_cluster(
+            self.design.re_design @ np.tensordot(self.design.re_design, information, 1)
+        )
 
     @cached_property
-    def _members(self) -> scipy.sparse.csr_array:
-        size = len(self.clusters)
-        return scipy.sparse.csr_array((np.ones(size), (self.clusters, np.arange(size))))
+    def _membership_matrix(self) -> scipy.sparse.csr_array:
+        size = len(self.cluster_index)
+        return scipy.sparse.csr_array((np.ones(size), (self.cluster_index, np.arange(size))))
 
     @cached_property
-    def _alone(self) -> bool:
-        return np.array_equal(self.clusters, np.arange(len(self.clusters)))
+    def _has_singleton_clusters(self) -> bool:
+        return np.array_equal(self.cluster_index, np.arange(len(self.cluster_index)))
 
-    def totals(self, values: Array) -> Array:
+    def sum_by_cluster(self, values: Array) -> Array:
         """Add a value for each group, or several, up by cluster."""
-        return values if self._alone else (self._members @ values.T).T
+        return values if self._has_singleton_clusters else (self._membership_matrix @ values.T).T
 
-    def each(self, values: Array) -> Array:
+    def expand_to_groups(self, values: Array) -> Array:
         """Give each group its cluster's value."""
-        return values if self._alone else values.take(self.clusters, axis=-1)
+        return values if self._has_singleton_clusters else values.take(self.cluster_index, axis=-1)
 
-    def z(self, coef: Array, levels: Array) -> Array:
+    def compute_z(self, coef: Array, levels: Array) -> Array:
         """Give the groups' numbers, for one level of each cluster or for several."""
-        base = self.moves(coef) + self.design.offset
+        base = self.apply_design(coef) + self.design.offset
         base = base[:, None] if levels.ndim > 1 else base
-        return base + np.multiply.outer(self.design.moved, self.each(levels))
+        return base + np.multiply.outer(self.design.re_design, self.expand_to_groups(levels))
 
-    def fit(self, tau: float, near: Conditional | None = None) -> Conditional:
+    def fit(self, tau: float, near: ConditionalFit | None = None) -> ConditionalFit:
         """Maximise by Newton's method."""
         if near is None:
-            zeros = np.zeros(self.count), np.zeros(self.clusters.max() + 1)
-            found = self.at(tau, *zeros)
+            zeros = np.zeros(self.n_coef), np.zeros(self.cluster_index.max() + 1)
+            found = self.evaluate(tau, *zeros)
         else:
-            found = self.at(tau, near.coef, near.mode)
-        enough = self.exact if tau == 0 else _ROUGH_GAIN
-        for _ in range(_MOST_STEPS):
-            step = found.inverse.solve(found.gradient)
+            found = self.evaluate(tau, near.coef, near.re_mode)
+        enough = self.tolerance if tau == 0 else _QUADRATURE_TOLERANCE
+        for _ in range(_MAX_NEWTON_ITERATIONS):
+            step = found.inverse_hessian.solve(found.gradient)
             if not step @ found.gradient > enough:
                 break
-            step /= max(np.abs(self.moves(step)).max() / _LONGEST, 1)
-            slack = enough + 1e-13 * abs(found.value)
+            step /= max(np.abs(self.apply_design(step)).max() / _MAX_NEWTON_STEP, 1)
+            slack = enough + 1e-13 * abs(found.penalised_loglik)
             for share in 0.25 ** np.arange(6):  # back off, to a thousandth of the step
-                trial = self.at(tau, found.coef + share * step, found.mode)
-                if trial.value > found.value - slack:
+                trial = self.evaluate(tau, found.coef + share * step, found.re_mode)
+                if trial.penalised_loglik > found.penalised_loglik - slack:
                     break
             else:
                 break
@@ -258,38 +267,38 @@ class Problem:
                 break
         return found
 
-    def at(self, tau: float, coef: Array, start: Array) -> Conditional:
+    def evaluate(self, tau: float, coef: Array, start: Array) -> ConditionalFit:
         """Integrate the levels out, and differentiate by the coefficients."""
-        integrated = 0 < tau < VAST
-        mode, precision = self._modes(tau, coef, start, 1e-2 if integrated else 1e-9)
+        integrated = 0 < tau < DIFFUSE_PRIOR_SD
+        mode, precision = self._find_re_modes(tau, coef, start, 1e-2 if integrated else 1e-9)
         nodes, widths = mode[None], np.zeros(1)
         if integrated:
-            nodes = mode + tau * _NODES / np.sqrt(precision)
-            widths = np.log(_WIDTHS / np.sqrt(precision)) - (nodes / tau) ** 2 / 2
-        z = self.z(coef, nodes)
-        value, score = self.likelihood.score(z, self.weight)
-        joint = self.totals(value) + widths
+            nodes = mode + tau * _QUADRATURE_NODES / np.sqrt(precision)
+            widths = np.log(_QUADRATURE_WEIGHTS / np.sqrt(precision)) - (nodes / tau) ** 2 / 2
+        z = self.compute_z(coef, nodes)
+        value, score = self.likelihood.loglik_and_score(z, self.weight)
+        joint = self.sum_by_cluster(value) + widths
         probabilities = np.exp(joint - joint.max(axis=0))
         total = probabilities.sum(axis=0)
         probabilities /= total
-        nothing = self.prior(coef)[0], np.empty(0), Dense(np.empty((0, 0)))
+        nothing = self.log_prior_and_gradient(coef)[0], np.empty(0), DenseInverse(np.empty((0, 0)))
         values = joint.max(axis=0) + np.log(total)
-        found = Conditional(tau, coef, mode, nodes, probabilities, values, *nothing)
-        return self._differentiated(found, z, score) if len(coef) else found
+        found = ConditionalFit(tau, coef, mode, nodes, probabilities, values, *nothing)
+        return self._add_derivatives(found, z, score) if len(coef) else found
 
-    def _modes(
+    def _find_re_modes(
         self, tau: float, coef: Array, start: Array, tolerance: float
     ) -> tuple[Array, Array]:
         """Give each cluster's most likely level, and the precision of v there."""
         if tau == 0:
             return 0 * start, np.ones(len(start))
         mode, low, high = start, start - np.inf, start + np.inf
-        for _ in range(_MOST_STEPS):
-            z = self.z(coef, mode + np.array([[0], [STEP]]))
-            score = self.likelihood.score(z, self.weight)[1]
-            here, near = self.totals(np.tensordot(self.design.moved, score, 1))
-            precision = 1 + tau**2 * np.maximum((here - near) / STEP, 0)
-            penalty = far(mode) if tau == VAST else mode
+        for _ in range(_MAX_NEWTON_ITERATIONS):
+            z = self.compute_z(coef, mode + np.array([[0], [Z_DIFF_STEP]]))
+            score = self.likelihood.loglik_and_score(z, self.weight)[1]
+            here, near = self.sum_by_cluster(np.tensordot(self.design.re_design, score, 1))
+            precision = 1 + tau**2 * np.maximum((here - near) / Z_DIFF_STEP, 0)
+            penalty = excess_beyond_flat_prior(mode) if tau == DIFFUSE_PRIOR_SD else mode
             step = np.clip((tau**2 * here - penalty) / precision, -1, 1)
             moving = np.abs(step) > np.maximum(tolerance * tau / np.sqrt(precision), 1e-12)
             if not moving.any():
@@ -299,53 +308,55 @@ class Problem:
             mode = np.where(moving, np.where(inside, mode + step, (low + high) / 2), mode)
         return mode, precision
 
-    def _differentiated(self, found: Conditional, z: Array, score: Array) -> Conditional:
+    def _add_derivatives(self, found: ConditionalFit, z: Array, score: Array) -> ConditionalFit:
         """Apply Louis's identity, with each level moving as its mode would.
 
         Otherwise a cluster that is sure of its level gives large terms that nearly cancel.
         """
-        probabilities = self.each(found.probabilities)
+        probabilities = self.expand_to_groups(found.node_weights)
         hessians = []
-        for nudge in STEP * np.eye(len(z))[..., None, None]:
-            change = score - self.likelihood.score(z + nudge, self.weight)[1]
-            hessians.append((change * probabilities).sum(axis=1) / STEP)
+        for nudge in Z_DIFF_STEP * np.eye(len(z))[..., None, None]:
+            change = score - self.likelihood.loglik_and_score(z + nudge, self.weight)[1]
+            hessians.append((change * probabilities).sum(axis=1) / Z_DIFF_STEP)
         hessian = np.stack(hessians)
         hessian = (hessian + hessian.swapaxes(0, 1)) / 2
-        matrix, v_slope, curvature = self.projected(hessian, found.tau)
+        matrix, v_slope, curvature = self.profile_random_effects(hessian, found.tau)
         gradient = np.einsum("dkg,dg->k", matrix, (score * probabilities).sum(axis=1))
         if found.tau:
-            v, mean = found.nodes / found.tau, dot(found.nodes, found.probabilities) / found.tau
+            v, mean = found.nodes / found.tau, dot(found.nodes, found.node_weights) / found.tau
             gradient += v_slope @ mean
             centred = score - (score * probabilities).sum(axis=1, keepdims=True)
-            for node, probability in enumerate(found.probabilities):
-                own = self.totals(dot(matrix, centred[:, node, None])) + v_slope * (v[node] - mean)
+            for node, probability in enumerate(found.node_weights):
+                own = self.sum_by_cluster(dot(matrix, centred[:, node, None])) + v_slope * (
+                    v[node] - mean
+                )
                 curvature -= own * probability @ own.T
         return replace(
             found,
-            gradient=gradient + self.prior(found.coef)[1],
-            inverse=Dense(curvature + np.eye(len(gradient)) / VAST**2),
+            gradient=gradient + self.log_prior_and_gradient(found.coef)[1],
+            inverse_hessian=DenseInverse(curvature + np.eye(len(gradient)) / DIFFUSE_PRIOR_SD**2),
         )
 
-    def projected(self, information: Array, tau: float) -> tuple[Array, Array, Array]:
+    def profile_random_effects(self, information: Array, tau: float) -> tuple[Array, Array, Array]:
         """Profile each level out of the coefficients, as far as its data pin it.
 
         Gives the change in z for each coefficient, the fall in v, and the information left.
         """
-        matrix, moved = self.design.matrix, self.design.moved
+        matrix, moved = self.design.matrix, self.design.re_design
         along = np.tensordot(moved, information, 1)
-        own = np.maximum(self.totals(moved @ along), 0)
-        v_slope = tau * self.totals(dot(matrix, along[:, None])) / (1 + tau**2 * own)
+        own = np.maximum(self.sum_by_cluster(moved @ along), 0)
+        v_slope = tau * self.sum_by_cluster(dot(matrix, along[:, None])) / (1 + tau**2 * own)
         if tau:
-            matrix = matrix - np.multiply.outer(moved, tau * self.each(v_slope))
-        return matrix, v_slope, crossed(matrix, information) + v_slope @ v_slope.T
+            matrix = matrix - np.multiply.outer(moved, tau * self.expand_to_groups(v_slope))
+        return matrix, v_slope, coef_information(matrix, information) + v_slope @ v_slope.T
 
 
-def far(values: Array) -> Array:
+def excess_beyond_flat_prior(values: Array) -> Array:
     """Give how far values lie beyond the flat part of the vast prior."""
-    return values - np.clip(values, -_FLAT, _FLAT)
+    return values - np.clip(values, -_FLAT_PRIOR_HALF_WIDTH, _FLAT_PRIOR_HALF_WIDTH)
 
 
-def crossed(matrix: Array, information: Array) -> Array:
+def coef_information(matrix: Array, information: Array) -> Array:
     """Carry information about z over to the coefficients."""
     weighted = np.einsum("deg,ekg->dkg", information, matrix)
     return (weighted @ matrix.swapaxes(1, 2)).sum(axis=0)

@@ -21,136 +21,180 @@ from typing import Self
 
 import numpy as np
 
-from ..._numerics.arrays import Array, Arrays, dot
-from ..likelihood import Likelihood
-from ..summaries.moments import Moments
-from ..terms import Pool, pooled
-from .basis import Basis
-from .crossed import Crossed
-from .dispersion import Pearson
-from .levels import Levels, columns
-from .marginal import VAST, Conditional, Problem
+from ..._numerics.arrays import Array, ArrayDict, dot
+from ..likelihood import GroupLikelihood
+from ..summaries.moments import PosteriorMoments
+from ..terms import MixedDesign, sum_within_pools
+from .basis import CoefficientBasis
+from .crossed import CrossedProblem
+from .dispersion import PearsonDecomposition
+from .levels import SparseDesign, build_factor_columns
+from .marginal import DIFFUSE_PRIOR_SD, ConditionalFit, MarginalProblem
 from .random_sd import TauPosterior
-from .variances import Variances, fit_variances
+from .variances import VarianceComponents, fit_variances
 
-_USUAL_TAU = 0.4  # at which the dispersion is estimated; that hardly depends on it
+_INITIAL_TAU = 0.4  # at which the dispersion is estimated; that hardly depends on it
 
 
 @dataclass(frozen=True)
-class Fits:
+class MixedPosterior:
     """All that was fitted to a pool."""
 
-    pool: Pool
-    basis: Basis
-    problem: Problem
+    mixed_design: MixedDesign
+    basis: CoefficientBasis
+    problem: MarginalProblem
     dispersion: Array
-    difference: Arrays  # the test that the groups differ beyond the formula
-    flat: Moments  # of the fit without a random level
-    parts: list[tuple[float, Conditional, Moments]]  # each with its weight
-    taus: TauPosterior | None
-    variances: Variances | None  # of the random terms among the coefficients
+    heterogeneity_test: ArrayDict  # the test that the groups differ beyond the formula
+    zero_tau_moments: PosteriorMoments  # of the fit without a random level
+    weighted_fits: list[tuple[float, ConditionalFit, PosteriorMoments]]  # each with its weight
+    tau_posterior: TauPosterior | None
+    variance_components: VarianceComponents | None  # of the random terms among the coefficients
 
     @property
-    def likeliest(self) -> tuple[Conditional, Moments]:
+    def modal_fit(self) -> tuple[ConditionalFit, PosteriorMoments]:
         """The part with the most weight."""
-        return max(self.parts, key=lambda part: part[0])[1:]
+        return max(self.weighted_fits, key=lambda part: part[0])[1:]
 
     @classmethod
-    def of(cls, likelihood: Likelihood, pool: Pool, advance: Callable[[], None]) -> Self:
+    def fit(
+        cls, likelihood: GroupLikelihood, pool: MixedDesign, advance: Callable[[], None]
+    ) -> Self:
         """Fit it."""
-        basis, problem = _laid_out(likelihood, pool)
-        fit = problem.fit(VAST if pool.free else _USUAL_TAU * pool.random)
-        while revised := problem.likelihood.revised(
-            problem.z(fit.coef, fit.mode), problem.drawn(fit)
+        basis, problem = _build_problem(likelihood, pool)
+        fit = problem.fit(
+            DIFFUSE_PRIOR_SD
+            if pool.has_free_q_per_pool
+            else _INITIAL_TAU * pool.has_random_intercept
+        )
+        while revised := problem.likelihood.relinearise(
+            problem.compute_z(fit.coef, fit.re_mode), problem.group_random_effects(fit)
         ):
             problem = replace(problem, likelihood=revised)
             fit = problem.fit(fit.tau, fit)
 
         problem, fit, variances = fit_variances(problem, fit, advance, None)
-        pearson, taus = Pearson.of(problem, fit, pool.pools), None
-        dispersion = problem.likelihood.dispersion(*pearson.whole)
-        difference = pearson.test(problem, pool.pools)
+        pearson, taus = PearsonDecomposition.from_fit(problem, fit, pool.pools), None
+        dispersion = problem.likelihood.estimate_dispersion(*pearson.total)
+        difference = pearson.test_heterogeneity(problem, pool.pools)
         # Unless q has a random term, the estimates are the plain likelihood's.
-        if of_q := pool.random or any(f.random and f.part == "q" for f in pool.factors):
+        if of_q := pool.has_random_intercept or any(
+            f.is_random and f.formula_name == "q" for f in pool.factors
+        ):
             problem = replace(problem, weight=1 / dispersion)
             fit = problem.fit(0.0, fit)
         weighted = [(1.0, fit)]
-        if pool.random:
-            taus = TauPosterior.of(problem, fit, advance)
-            weighted = taus.weighted()
+        if pool.has_random_intercept:
+            taus = TauPosterior.fit_adaptive_grid(problem, fit, advance)
+            weighted = taus.weighted_fits()
         if variances is not None and of_q:
             best = max(weighted, key=lambda part: part[0])[1]
             problem, best, variances = fit_variances(problem, best, advance, variances)
             weighted = [(w, problem.fit(each.tau, best)) for w, each in weighted]
             fit = problem.fit(0.0, best)
-        parts = [(w, each, Moments.of(problem, each, dispersion)) for w, each in weighted]
+        parts = [
+            (w, each, PosteriorMoments.from_fit(problem, each, dispersion)) for w, each in weighted
+        ]
         flat = parts[0][2]
-        if pool.random or variances is not None:
-            flat = Moments.of(problem.without_spread(), fit, dispersion)
+        if pool.has_random_intercept or variances is not None:
+            flat = PosteriorMoments.from_fit(problem.without_random_effects(), fit, dispersion)
         return cls(pool, basis, problem, dispersion, difference, flat, parts, taus, variances)
 
     @property
     def converged(self) -> bool:
         """Whether the search for the variances did."""
-        return self.variances is None or self.variances.converged
+        return self.variance_components is None or self.variance_components.converged
 
     @property
-    def width(self) -> int:
+    def block_width(self) -> int:
         """The number of loadings, the last ones, that are of a group's own block of levels."""
         return self.problem.block_width
 
-    def covariance(self) -> Array:
+    def z_covariance(self) -> Array:
         """Give that of each group's z, from the coefficients, its level and τ."""
-        problem, moved, total = self.problem, self.problem.design.moved, np.zeros(1)
-        mean = sum(weight * moments.z for weight, _, moments in self.parts)
-        for weight, fit, moments in self.parts:
-            between, level = moments.z - mean, moments.carried.covariance
+        problem, moved, total = self.problem, self.problem.design.re_design, np.zeros(1)
+        mean = sum(weight * moments.z for weight, _, moments in self.weighted_fits)
+        for weight, fit, moments in self.weighted_fits:
+            between, level = moments.z - mean, moments.propagated.fe_cov
             shared: Array | int = 0
-            if not self.pool.free:  # if it is, that covariance is its levels'
-                level = dot(fit.probabilities, (fit.nodes - dot(fit.probabilities, fit.nodes)) ** 2)
+            if (
+                not self.mixed_design.has_free_q_per_pool
+            ):  # if it is, that covariance is its levels'
+                level = dot(fit.node_weights, (fit.nodes - dot(fit.node_weights, fit.nodes)) ** 2)
                 information = problem.likelihood.information(moments.z, problem.weight)
-                shared = problem.group_covariance(fit, information, moments.carried.covariance)
-            own = np.multiply.outer(np.outer(moved, moved), problem.each(level))
+                shared = problem.group_covariance(fit, information, moments.propagated.fe_cov)
+            own = np.multiply.outer(np.outer(moved, moved), problem.expand_to_groups(level))
             total = total + weight * (shared + own + between * between[:, None])
         return total
 
-    def own_decline(self) -> Array:
+    def test_no_decline(self) -> Array:
         """Test each group that shows no decline of its own against the pool with τ = 0."""
-        fit = self.parts[0][1] if self.taus is None else self.taus.fits[0]
-        fall = self.problem.likelihood.to_zero(self.flat.mean[0])
-        return Pearson.of(self.problem, fit, self.pool.pools).test_decline(fall, self.dispersion)
+        fit = self.weighted_fits[0][1] if self.tau_posterior is None else self.tau_posterior.fits[0]
+        fall = self.problem.likelihood.distance_to_zero_q(self.zero_tau_moments.mean[0])
+        return PearsonDecomposition.from_fit(
+            self.problem, fit, self.mixed_design.pools
+        ).test_no_decline(fall, self.dispersion)
 
     def log_likelihood(self) -> tuple[Array, Array]:
         """Give that of each group's pool, at the best τ, and its number of parameters."""
-        problem, fit = self.problem, self.parts[0][1]
-        if self.taus is not None:
-            fit = max(self.taus.fits, key=lambda each: each.value)
-        if (problem.weight != 1).any() or self.taus is not None:
+        problem, fit = self.problem, self.weighted_fits[0][1]
+        if self.tau_posterior is not None:
+            fit = max(self.tau_posterior.fits, key=lambda each: each.penalised_loglik)
+        if (problem.weight != 1).any() or self.tau_posterior is not None:
             problem = replace(problem, weight=np.ones(len(problem.weight)))
             fit = problem.fit(fit.tau, fit)
-        values, (added, rank) = problem.each(fit.values), problem.integrated(fit)
-        if self.pool.random or self.pool.factors:
-            values = np.full(len(values), fit.values.sum() + added)
-        (whole, own), count = problem.likelihood.complete(values), self.pool.pools.max() + 1
-        return whole, own + rank / count + (self.pool.random or self.pool.free)
+        values, (added, rank) = (
+            problem.expand_to_groups(fit.cluster_loglik),
+            problem.laplace_correction(fit),
+        )
+        if self.mixed_design.has_random_intercept or self.mixed_design.factors:
+            values = np.full(len(values), fit.cluster_loglik.sum() + added)
+        (whole, own), count = (
+            problem.likelihood.full_log_likelihood(values),
+            self.mixed_design.pools.max() + 1,
+        )
+        return whole, own + rank / count + (
+            self.mixed_design.has_random_intercept or self.mixed_design.has_free_q_per_pool
+        )
 
 
-def _laid_out(likelihood: Likelihood, pool: Pool) -> tuple[Basis, Problem]:
+def _build_problem(
+    likelihood: GroupLikelihood, pool: MixedDesign
+) -> tuple[CoefficientBasis, MarginalProblem]:
     """Give the coefficients that can be told apart, and the problem of finding them."""
-    plain = [columns(likelihood.design, factor) for factor in pool.factors if not factor.random]
-    basis, pools = Basis.of(likelihood, plain), pool.pools
+    plain = [
+        build_factor_columns(likelihood.design, factor)
+        for factor in pool.factors
+        if not factor.is_random
+    ]
+    basis, pools = CoefficientBasis.from_likelihood(likelihood, plain), pool.pools
     design, ones = basis.design, np.ones(len(pools))
-    later = basis.rows(np.empty((1, 0)) if pool.unvisited is None else pool.unvisited)[0]
-    if pool.free:
-        start = pooled(design.start[0] - design.offset[0], pools) / np.bincount(pools)[pools]
-        design = replace(design, offset=design.offset + np.outer(design.moved, start))
+    later = basis.transform_abundance_rows(
+        np.empty((1, 0)) if pool.unsampled is None else pool.unsampled
+    )[0]
+    if pool.has_free_q_per_pool:
+        start = (
+            sum_within_pools(design.start[0] - design.offset[0], pools) / np.bincount(pools)[pools]
+        )
+        design = replace(design, offset=design.offset + np.outer(design.re_design, start))
         information = likelihood.information(design.start, ones)[0, 0]
-        basis = replace(basis, estimable=pooled(information, pools) > 1e-9)
+        basis = replace(basis, estimable=sum_within_pools(information, pools) > 1e-9)
     if not pool.factors:
-        return basis, Problem(likelihood, design, pool.clusters, ones, later)
-    levels = Levels.of(design, pool, later)
-    start = (levels.matrix @ levels.origin).reshape(design.offset.shape)
-    count, variances = len(levels.origin), np.full(len(levels.random), _USUAL_TAU**2)
-    known = likelihood, replace(design, offset=design.offset + start), pool.clusters, ones, later
+        return basis, MarginalProblem(likelihood, design, pool.cluster_index, ones, later)
+    levels = SparseDesign.from_factors(design, pool, later)
+    start = (levels.matrix @ levels.start_coef).reshape(design.offset.shape)
+    count, variances = len(levels.start_coef), np.full(len(levels.random_columns), _INITIAL_TAU**2)
+    known = (
+        likelihood,
+        replace(design, offset=design.offset + start),
+        pool.cluster_index,
+        ones,
+        later,
+    )
     tilt, further = np.zeros(count), np.zeros((count, len(variances)))
-    return basis, Crossed(*known, levels=levels, variances=variances, tilt=tilt, further=further)
+    return basis, CrossedProblem(
+        *known,
+        sparse_design=levels,
+        variances=variances,
+        reml_gradient_shift=tilt,
+        variance_error_root=further,
+    )

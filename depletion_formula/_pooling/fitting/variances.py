@@ -36,45 +36,52 @@ from typing import Self
 import numpy as np
 import scipy
 
-from ..._engine.estimate import Term
+from ..._engine.estimate import ParamEstimate
 from ..._numerics.arrays import Array
-from .crossed import LEAST_VARIANCE, Crossed, inverse_of
-from .marginal import Conditional, Problem
+from .crossed import MIN_VARIANCE, CrossedProblem, get_bordered_inverse
+from .marginal import ConditionalFit, MarginalProblem
 
-_MOST_STEPS = 100
-_GAIN = 1e-3  # in the restricted likelihood, that ends the search
-_MOST_VARIANCE = 100.0
-_SHRINK, _VANISHED = 16, 1e-4  # the most that a step divides σ² by, until it is under this
-_UNSEEN = 1e-3  # edf / n, at the usual σ², of a term that only repeats others
-_NUDGE = 1e-5  # of a difference in z
+_MAX_REML_ITERATIONS = 100
+_REML_TOLERANCE = 1e-3  # in the restricted likelihood, that ends the search
+_MAX_VARIANCE = 100.0
+_MAX_SHRINK_FACTOR, _NEGLIGIBLE_VARIANCE = (
+    16,
+    1e-4,
+)  # the most that a step divides σ² by, until it is under this
+_MIN_EDF_FRACTION = 1e-3  # edf / n, at the usual σ², of a term that only repeats others
+_FINITE_DIFF_STEP = 1e-5  # of a difference in z
 
 
 @dataclass(frozen=True)
-class Variances:
+class VarianceComponents:
     """What a fit says of each random term's σ²."""
 
     values: Array
     gradient: Array
-    information: Array  # A
-    share: Array  # edf / n
-    following: Array  # dθ
-    skew: Array
-    tilt: Array
-    unseen: Array | bool = False
+    average_information: Array  # A
+    edf_fraction: Array  # edf / n
+    coef_sensitivity: Array  # dθ
+    mean_minus_mode: Array
+    reml_gradient_shift: Array
+    unidentified: Array | bool = False
     converged: bool = True
 
     @classmethod
-    def at(cls, problem: Crossed, fit: Conditional) -> Self:
+    def from_fit(cls, problem: CrossedProblem, fit: ConditionalFit) -> Self:
         """Differentiate the restricted likelihood."""
-        inverse, values, levels = inverse_of(fit), problem.variances, problem.levels
-        terms = np.zeros((len(values), problem.count))
-        for row, at in zip(terms, levels.random, strict=True):
-            row[at] = levels.seen[at]
-        bend, spread = _bend(problem, fit)
+        inverse, values, levels = (
+            get_bordered_inverse(fit),
+            problem.variances,
+            problem.sparse_design,
+        )
+        terms = np.zeros((len(values), problem.n_coef))
+        for row, at in zip(terms, levels.random_columns, strict=True):
+            row[at] = levels.is_observed[at]
+        bend, spread = _suggest_for_curvature(problem, fit)
         skew, counts = -inverse.solve(bend * ~spread) / 2, terms.sum(axis=1)
-        w = terms * (fit.coef + inverse.solve(fit.gradient)) * problem.penalty
-        edf = np.maximum(terms @ (1 - inverse.variances * problem.penalty), 0)
-        following = np.reshape([inverse.solve(row * problem.penalty) for row in w], w.shape)
+        w = terms * (fit.coef + inverse.solve(fit.gradient)) * problem.prior_precision
+        edf = np.maximum(terms @ (1 - inverse.variances * problem.prior_precision), 0)
+        following = np.reshape([inverse.solve(row * problem.prior_precision) for row in w], w.shape)
         gradient = ((w**2).sum(axis=1) - edf / values) / 2 + w @ skew / values
         average = (w @ w.T - w @ following.T) / values[:, None] / 2
         average = (average + average.T) / 2
@@ -87,96 +94,123 @@ class Variances:
     @property
     def covariance(self) -> Array:
         """A⁻¹, without the terms that the data do not show."""
-        seen = np.broadcast_to(np.logical_not(self.unseen), self.values.shape)
-        return np.asarray(np.linalg.inv(self.information) * np.outer(seen, seen))
+        seen = np.broadcast_to(np.logical_not(self.unidentified), self.values.shape)
+        return np.asarray(np.linalg.inv(self.average_information) * np.outer(seen, seen))
 
     @property
-    def loadings(self) -> Array:
+    def variance_error_root(self) -> Array:
         """The coefficients' further errors, a column each."""
         values, vectors = np.linalg.eigh(np.nan_to_num(2 * self.covariance))
-        return np.asarray(self.following.T @ (vectors * np.sqrt(values.clip(0)) @ vectors.T))
+        return np.asarray(self.coef_sensitivity.T @ (vectors * np.sqrt(values.clip(0)) @ vectors.T))
 
-    def df(self, problem: Problem, fit: Conditional, contrast: Array) -> float:
+    def satterthwaite_df(
+        self, problem: MarginalProblem, fit: ConditionalFit, contrast: Array
+    ) -> float:
         """Give the degrees of freedom of a sum of the first coefficients."""
-        contrast = np.pad(contrast, (0, problem.count - len(contrast)))
-        along = inverse_of(fit).solve(contrast)
+        contrast = np.pad(contrast, (0, problem.n_coef - len(contrast)))
+        along = get_bordered_inverse(fit).solve(contrast)
         g = problem.variance_gradient(along)
         return float(np.maximum(2 * (contrast @ along) ** 2 / (g @ self.covariance @ g), 1))
 
-    def term(self, level: float) -> Term:
+    def sd_estimates(self, conf_level: float) -> ParamEstimate:
         """Give each σ."""
-        whole, error = self.values / self.share.clip(1e-12), np.sqrt(np.diag(self.covariance))
+        whole, error = (
+            self.values / self.edf_fraction.clip(1e-12),
+            np.sqrt(np.diag(self.covariance)),
+        )
         df, tails = (
             np.maximum(2 * (whole / error) ** 2, 1),
-            np.array([[1 - level], [1 + level]]) / 2,
+            np.array([[1 - conf_level], [1 + conf_level]]) / 2,
         )
         limits = self.values + whole * (df / scipy.special.chdtri(df, tails) - 1)
-        sd, blank = np.sqrt(self.values), np.where(self.unseen, np.nan, 0)
-        se, vanished = np.minimum(error / (2 * sd), np.sqrt(error)), self.values <= LEAST_VARIANCE
-        return Term(sd * ~vanished + blank, se + blank, *(np.sqrt(limits.clip(0)) + blank))
+        sd, blank = np.sqrt(self.values), np.where(self.unidentified, np.nan, 0)
+        se, vanished = np.minimum(error / (2 * sd), np.sqrt(error)), self.values <= MIN_VARIANCE
+        return ParamEstimate(sd * ~vanished + blank, se + blank, *(np.sqrt(limits.clip(0)) + blank))
 
 
-def _bend(problem: Crossed, fit: Conditional) -> tuple[Array, Array]:
+def _suggest_for_curvature(problem: CrossedProblem, fit: ConditionalFit) -> tuple[Array, Array]:
     """Give ``M' ∂tr(C I P)/∂z``, and mark the coefficients that are spreads."""
-    z, levels = problem.z(fit.coef, fit.mode), problem.levels
-    spreads = np.zeros(len(z)) if problem.design.spreads is None else problem.design.spreads
+    z, levels = problem.compute_z(fit.coef, fit.re_mode), problem.sparse_design
+    spreads = (
+        np.zeros(len(z)) if problem.design.nb_size_design is None else problem.design.nb_size_design
+    )
     means = np.outer(1 - spreads, 1 - spreads)[..., None]
     covariance, here = (
-        problem.of_groups(inverse_of(fit).loadings) * means,
-        problem.information(z, fit.tau),
+        problem.group_z_covariance(get_bordered_inverse(fit).cov_root) * means,
+        problem.profiled_information(z, fit.tau),
     )
-    changes = (problem.information(z + e[:, None], fit.tau) - here for e in _NUDGE * np.eye(len(z)))
-    bend = np.array([(covariance * change).sum(axis=(0, 1)) for change in changes]) / _NUDGE
+    changes = (
+        problem.profiled_information(z + e[:, None], fit.tau) - here
+        for e in _FINITE_DIFF_STEP * np.eye(len(z))
+    )
+    bend = (
+        np.array([(covariance * change).sum(axis=(0, 1)) for change in changes]) / _FINITE_DIFF_STEP
+    )
     if fit.tau:
         own = problem.likelihood.information(z, problem.weight)
-        bend = np.einsum("deg,dg->eg", problem.following(own, fit.tau), bend)
+        bend = np.einsum("deg,dg->eg", problem.profiling_matrix(own, fit.tau), bend)
     marked = abs(levels.transposed) @ np.repeat(spreads, z.shape[1]) > 0
     return levels.transposed @ bend.ravel(), marked
 
 
 @singledispatch
 def fit_variances(
-    problem: Problem, fit: Conditional, advance: Callable[[], None], earlier: Variances | None
-) -> tuple[Problem, Conditional, Variances | None]:
+    problem: MarginalProblem,
+    fit: ConditionalFit,
+    advance: Callable[[], None],
+    earlier: VarianceComponents | None,
+) -> tuple[MarginalProblem, ConditionalFit, VarianceComponents | None]:
     """Estimate the variances of any random terms among the coefficients, and refit at them."""
     return problem, fit, None
 
 
-@fit_variances.register(Crossed)
-def estimate(
-    problem: Crossed, fit: Conditional, advance: Callable[[], None], earlier: Variances | None
-) -> tuple[Crossed, Conditional, Variances | None]:
+@fit_variances.register(CrossedProblem)
+def fit_variance_components(
+    problem: CrossedProblem,
+    fit: ConditionalFit,
+    advance: Callable[[], None],
+    earlier: VarianceComponents | None,
+) -> tuple[CrossedProblem, ConditionalFit, VarianceComponents | None]:
     """Climb from the problem's own variances, or from an `earlier` climb's."""
     if not len(problem.variances):
         return problem, fit, None
-    found, last, damping = Variances.at(problem, fit), 0 * problem.variances, 1.0
-    unseen = found.share < _UNSEEN if earlier is None else np.asarray(earlier.unseen)
-    for _ in range(_MOST_STEPS):
+    found, last, damping = VarianceComponents.from_fit(problem, fit), 0 * problem.variances, 1.0
+    unseen = (
+        found.edf_fraction < _MIN_EDF_FRACTION
+        if earlier is None
+        else np.asarray(earlier.unidentified)
+    )
+    for _ in range(_MAX_REML_ITERATIONS):
         values, slope = found.values, found.gradient
-        if not np.isfinite(found.information).all():
+        if not np.isfinite(found.average_information).all():
             break
-        held = unseen | np.where(slope < 0, values <= LEAST_VARIANCE, values >= _MOST_VARIANCE)
+        held = unseen | np.where(slope < 0, values <= MIN_VARIANCE, values >= _MAX_VARIANCE)
         free, step = np.flatnonzero(~held), np.zeros(len(values))
-        step[free] = np.linalg.solve(found.information[np.ix_(free, free)], slope[free])
-        change = found.tilt - problem.tilt
-        gain = step @ slope + change @ inverse_of(fit).solve(change)
+        step[free] = np.linalg.solve(found.average_information[np.ix_(free, free)], slope[free])
+        change = found.reml_gradient_shift - problem.reml_gradient_shift
+        gain = step @ slope + change @ get_bordered_inverse(fit).solve(change)
         # A σ² on its way to zero has ever less to gain, and is seen to the end.
-        settled = (values[unseen] <= LEAST_VARIANCE).all() and (values + step > 0).all()
-        if gain < _GAIN and settled:
-            level = fit.inverse.solve(fit.gradient) @ fit.gradient < 10 * _GAIN
-            bounded = (values < _MOST_VARIANCE).all()
-            found = replace(found, unseen=unseen, converged=bool(level and bounded))
-            return replace(problem, further=found.loadings), fit, found
+        settled = (values[unseen] <= MIN_VARIANCE).all() and (values + step > 0).all()
+        if gain < _REML_TOLERANCE and settled:
+            level = fit.inverse_hessian.solve(fit.gradient) @ fit.gradient < 10 * _REML_TOLERANCE
+            bounded = (values < _MAX_VARIANCE).all()
+            found = replace(found, unidentified=unseen, converged=bool(level and bounded))
+            return replace(problem, variance_error_root=found.variance_error_root), fit, found
         damping = (
-            damping / 2 if step @ found.information @ last < -gain / 2 else min(1.5 * damping, 1)
+            damping / 2
+            if step @ found.average_information @ last < -gain / 2
+            else min(1.5 * damping, 1)
         )
-        least = np.where(values < _VANISHED, LEAST_VARIANCE, values / _SHRINK)
+        least = np.where(values < _NEGLIGIBLE_VARIANCE, MIN_VARIANCE, values / _MAX_SHRINK_FACTOR)
         wanted = np.clip(
-            values + damping * step, least, np.minimum(4 * values + 0.2, _MOST_VARIANCE)
+            values + damping * step, least, np.minimum(4 * values + 0.2, _MAX_VARIANCE)
         )
-        wanted[unseen] = LEAST_VARIANCE
-        problem, last = replace(problem, variances=wanted, tilt=found.tilt), wanted - values
+        wanted[unseen] = MIN_VARIANCE
+        problem, last = (
+            replace(problem, variances=wanted, reml_gradient_shift=found.reml_gradient_shift),
+            wanted - values,
+        )
         fit = problem.fit(fit.tau, fit)
-        found = Variances.at(problem, fit)
+        found = VarianceComponents.from_fit(problem, fit)
         advance()
-    return problem, fit, replace(found, unseen=unseen, converged=False)
+    return problem, fit, replace(found, unidentified=unseen, converged=False)

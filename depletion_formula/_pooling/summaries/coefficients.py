@@ -13,18 +13,18 @@ from functools import partial
 
 import numpy as np
 
-from ..._engine.estimate import Term
-from ..._numerics.arrays import Array, scatter
-from ..._numerics.distributions import t_critical, t_two_sided
+from ..._engine.estimate import ParamEstimate
+from ..._numerics.arrays import Array, expand_by_mask
+from ..._numerics.distributions import t_critical, t_two_sided_p_value
 from ..._numerics.records import map_arrays
-from ..fitting.basis import Basis
-from ..fitting.marginal import Conditional, Problem
-from ..likelihood import Design
-from .moments import Moments
+from ..fitting.basis import CoefficientBasis
+from ..fitting.marginal import ConditionalFit, MarginalProblem
+from ..likelihood import LinearPredictor
+from .moments import PosteriorMoments
 
 
 @dataclass(frozen=True)
-class Coefficients:
+class CoefficientTable:
     """A value for each label or, under `share_q`, for each pool.
 
     A label's name comes from the user's columns, so only its kind says what it is: ``"fixed"`` for
@@ -33,39 +33,44 @@ class Coefficients:
     """
 
     labels: list[tuple[str, str]]
-    terms: Term
+    estimates: ParamEstimate
     p_value: Array
     kinds: list[str]
 
     @classmethod
-    def normal(
+    def with_wald_ci(
         cls,
-        design: Design,
+        design: LinearPredictor,
         value: Array,
         errors: tuple[Array, Array],
         df: Array,
-        level: float,
-    ) -> Coefficients:
+        conf_level: float,
+    ) -> CoefficientTable:
         """Give symmetric limits, from the second of a nominal and a full standard error."""
         se, full = errors
-        terms = replace(Term.symmetric(value, full, t_critical(level, df)), se=se)
+        terms = replace(ParamEstimate.with_wald_ci(value, full, t_critical(conf_level, df)), se=se)
         # Zero is no null hypothesis for a size, or for a season's options.
-        kinds = [design.kinds.get(at, "fixed") for at in range(len(design.labels))]
-        logged = np.array([at in design.logged for at in range(len(kinds))] or [False])
+        kinds = [design.coef_kinds.get(at, "fixed") for at in range(len(design.labels))]
+        logged = np.array([at in design.log_scale_coefs for at in range(len(kinds))] or [False])
         untested = np.array([kind != "fixed" for kind in kinds] or [False])
-        terms = map_arrays(partial(np.where, logged), terms.exponential(), terms)
-        p_value = np.where(untested, np.nan, t_two_sided(value / full, df))
+        terms = map_arrays(partial(np.where, logged), terms.exponentiate(), terms)
+        p_value = np.where(untested, np.nan, t_two_sided_p_value(value / full, df))
         return cls(design.labels, terms, p_value, kinds)
 
-    def with_terms(
-        self, part: str, kind: str, names: list[str], terms: Term, p_value: Array | float = np.nan
-    ) -> Coefficients:
+    def insert_rows(
+        self,
+        part: str,
+        kind: str,
+        names: list[str],
+        terms: ParamEstimate,
+        p_value: Array | float = np.nan,
+    ) -> CoefficientTable:
         """Put more after those of a formula, and before the negative binomial's size."""
         each = zip(self.labels, self.kinds, strict=True)
         at = sum(label[0] in ("q", part) and its_kind != "size" for label, its_kind in each)
-        return Coefficients(
+        return CoefficientTable(
             [*self.labels[:at], *((part, name) for name in names), *self.labels[at:]],
-            map_arrays(lambda ours, its: np.insert(ours, at, its), self.terms, terms),
+            map_arrays(lambda ours, its: np.insert(ours, at, its), self.estimates, terms),
             np.insert(self.p_value, at, p_value + 0 * terms.value),
             [*self.kinds[:at], *[kind] * len(names), *self.kinds[at:]],
         )
@@ -82,25 +87,33 @@ class Coefficients:
         ]
 
 
-def averaged(
-    problem: Problem, basis: Basis, parts: list[tuple[float, Conditional, Moments]]
+def average_fixed_effects(
+    problem: MarginalProblem,
+    basis: CoefficientBasis,
+    parts: list[tuple[float, ConditionalFit, PosteriorMoments]],
 ) -> tuple[Array, tuple[Array, Array]]:
     """Average the coefficients over τ, with their nominal and their full errors."""
     weights = np.array([weight for weight, _, _ in parts])
     values = np.array(
-        [basis.origin + basis.back @ fit.coef[: len(basis.back)] for _, fit, _ in parts]
+        [
+            basis.start_coef + basis.to_original @ fit.coef[: len(basis.to_original)]
+            for _, fit, _ in parts
+        ]
     )
     mean = weights @ values
 
     def variances(covariances: list[Array]) -> Array:
-        within = np.array([(basis.back @ c * basis.back).sum(axis=1) for c in covariances])
+        within = np.array(
+            [(basis.to_original @ c * basis.to_original).sum(axis=1) for c in covariances]
+        )
         return weights @ (within + (values - mean) ** 2)
 
-    observed = variances([problem.covariance(fit) for _, fit, _ in parts])
-    excess = variances([moments.carried.covariance for _, _, moments in parts])
-    excess /= variances([moments.carried.nominal for _, _, moments in parts])
+    observed = variances([problem.fe_covariance(fit) for _, fit, _ in parts])
+    excess = variances([moments.propagated.fe_cov for _, _, moments in parts])
+    excess /= variances([moments.propagated.nominal_fe_cov for _, _, moments in parts])
     value, se, full = (
-        scatter(v, basis.kept) for v in (mean, np.sqrt(observed), np.sqrt(observed * excess))
+        expand_by_mask(v, basis.is_kept)
+        for v in (mean, np.sqrt(observed), np.sqrt(observed * excess))
     )
-    unknown = basis.confounded & basis.kept
+    unknown = basis.confounded & basis.is_kept
     return np.where(unknown, np.nan, value), (np.where(unknown, np.inf, se), full)

@@ -34,58 +34,65 @@ from typing import Self
 
 import numpy as np
 
-from ..._numerics.arrays import Array, dot, ratio
+from ..._numerics.arrays import Array, dot, safe_divide
 from ..._numerics.records import map_arrays
-from ..fitting.marginal import Conditional, Problem
-from ..likelihood import Likelihood
-from .carried import Carried, carried
+from ..fitting.marginal import ConditionalFit, MarginalProblem
+from ..likelihood import GroupLikelihood
+from .carried import PropagatedCovariance, propagate_covariance
 
-_ANGLES = np.linspace(0, np.pi / 2, 9)[:, None]  # within 0.5% of a limit's half-width
-_MOST_CV2, _MOST_SKEW = 0.5, 1.5  # past these, a correction of first order no longer holds
+_SPHERE_ANGLES = np.linspace(0, np.pi / 2, 9)[:, None]  # within 0.5% of a limit's half-width
+_MAX_CV2, _MAX_SKEW = 0.5, 1.5  # past these, a correction of first order no longer holds
 
 
 @dataclass(frozen=True)
-class Moments:
+class PosteriorMoments:
     """What one fit, or an average of them, says of each group's two levels."""
 
     z: Array
     mean: Array  # a row a level
     variance: Array  # given the coefficients
-    third: Array
-    stock: Array
-    carried: Carried
+    third_moment: Array
+    abundance: Array
+    propagated: PropagatedCovariance
 
     @classmethod
-    def of(cls, problem: Problem, fit: Conditional, dispersion: Array) -> Self:
+    def from_fit(cls, problem: MarginalProblem, fit: ConditionalFit, dispersion: Array) -> Self:
         """Summarise one fit, whose groups vary `dispersion` times as much as is nominal."""
         likelihood = problem.likelihood
-        z, probabilities = problem.z(fit.coef, fit.mode), problem.each(fit.probabilities)
-        nodes = likelihood.levels(problem.z(fit.coef, fit.nodes))
+        z, probabilities = (
+            problem.compute_z(fit.coef, fit.re_mode),
+            problem.expand_to_groups(fit.node_weights),
+        )
+        nodes = likelihood.compute_eta(problem.compute_z(fit.coef, fit.nodes))
         mean = (nodes * probabilities).sum(axis=1)
         apart = nodes - mean[:, None]
         weighted = apart * apart * probabilities
 
         # Expected information stays right where catchability is next to nothing.
         information = likelihood.information(z, problem.weight)
-        own = problem.about_levels(information)
-        eta = 0.0 if likelihood.models_stock else _bias_factor(problem, fit.tau, own, dispersion)
-        stocks = likelihood.expected(nodes[1])
+        own = problem.cluster_information(information)
+        eta = (
+            0.0 if likelihood.models_abundance else _bias_factor(problem, fit.tau, own, dispersion)
+        )
+        stocks = likelihood.expected_abundance(nodes[1])
         # The tail of 1 / share is endless, so the mean of it is taken to first order only.
         shares = np.where(stocks > 0, 1 / stocks, 1)
         share = dot(probabilities, shares)
         cv2 = dot(probabilities, (shares / share - 1) ** 2)
-        stock = stocks.any(axis=0) * (1 + (1 - eta) * np.minimum(cv2, _MOST_CV2)) / share
+        stock = stocks.any(axis=0) * (1 + (1 - eta) * np.minimum(cv2, _MAX_CV2)) / share
         return cls(
-            z=problem.z(fit.coef, dot(fit.nodes, fit.probabilities)),
+            z=problem.compute_z(fit.coef, dot(fit.nodes, fit.node_weights)),
             mean=mean,
             variance=weighted.sum(axis=1),
-            third=(weighted * apart).sum(axis=1),
-            stock=stock,
-            carried=carried(problem, fit, dispersion, z, information),
+            third_moment=(weighted * apart).sum(axis=1),
+            abundance=stock,
+            propagated=propagate_covariance(problem, fit, dispersion, z, information),
         )
 
 
-def _bias_factor(problem: Problem, tau: float, information: Array, dispersion: Array) -> Array:
+def _bias_factor(
+    problem: MarginalProblem, tau: float, information: Array, dispersion: Array
+) -> Array:
     """Give η such that ``1 + (1 - η) cv²`` over the mean share caught leaves no bias in a sum.
 
     A stock is its catch over the share caught, so it is the share that must be averaged, and
@@ -93,50 +100,56 @@ def _bias_factor(problem: Problem, tau: float, information: Array, dispersion: A
     that is not, and has more influence on the pool's mean. Each of those takes something off.
     """
     shrinkage = 1 / (1 + tau**2 * information)
-    influence, shrinkage = problem.each(information * shrinkage), problem.each(shrinkage)
+    influence, shrinkage = (
+        problem.expand_to_groups(information * shrinkage),
+        problem.expand_to_groups(shrinkage),
+    )
     power = problem.likelihood.information_power(dispersion)
-    mean_power = ratio((influence * shrinkage * power).sum(), influence.sum())
+    mean_power = safe_divide((influence * shrinkage * power).sum(), influence.sum())
     return 1 - power * (1 - shrinkage) - mean_power
 
 
 @dataclass(frozen=True)
-class LevelDistribution:
+class EtaDistribution:
     """The distribution of a level: a sampling error about its mean, and a skewed rest."""
 
     mean: Array
-    sampling: Array  # standard deviations
-    rest: Array
+    sampling_sd: Array  # standard deviations
+    remaining_sd: Array
     skew: Array
 
-    def at(self, likelihood: Likelihood, score: Array) -> Array:
+    def quantile(self, likelihood: GroupLikelihood, score: Array) -> Array:
         """Give the quantile at a normal score."""
-        if not self.rest.any():
-            return likelihood.shifted(self.mean, self.sampling * score)
+        if not self.remaining_sd.any():
+            return likelihood.shift_eta(self.mean, self.sampling_sd * score)
         sign, furthest = np.sign(score), np.array(-np.inf)
         # A lognormal's shape, which keeps its order however skewed it is.
-        skew = np.clip(self.skew, -_MOST_SKEW, _MOST_SKEW)
+        skew = np.clip(self.skew, -_MAX_SKEW, _MAX_SKEW)
         shape = np.where(np.abs(skew) < 1e-6, 1e-6, skew / 3)
-        scale = self.rest / (shape * np.sqrt(np.expm1(shape**2) / shape**2))
-        for angle in _ANGLES:
-            level = likelihood.shifted(self.mean, self.sampling * score * np.cos(angle))
+        scale = self.remaining_sd / (shape * np.sqrt(np.expm1(shape**2) / shape**2))
+        for angle in _SPHERE_ANGLES:
+            level = likelihood.shift_eta(self.mean, self.sampling_sd * score * np.cos(angle))
             level += scale * np.expm1(shape * score * np.sin(angle) - shape**2 / 2)
             furthest = np.maximum(furthest, np.where(sign < 0, -level, level))
         return np.where(sign < 0, -furthest, furthest)
 
 
 @dataclass(frozen=True)
-class Summary:
+class PosteriorSummary:
     """The fits, averaged over τ."""
 
-    moments: Moments
-    q: LevelDistribution
-    stock: LevelDistribution
-    loadings: Array  # as in `Moments`
-    by_tau: Array  # the stock's change for one standard deviation of τ
+    moments: PosteriorMoments
+    q_eta: EtaDistribution
+    abundance_eta: EtaDistribution
+    cov_root: Array  # as in `PosteriorMoments`
+    tau_sensitivity: Array  # the stock's change for one standard deviation of τ
 
     @classmethod
-    def of(
-        cls, problem: Problem, parts: list[tuple[float, Conditional, Moments]], flat: Moments
+    def average_over_tau(
+        cls,
+        problem: MarginalProblem,
+        parts: list[tuple[float, ConditionalFit, PosteriorMoments]],
+        flat: PosteriorMoments,
     ) -> Self:
         """Average, given also the fit with τ = 0."""
         likelihood, weights = problem.likelihood, np.array([weight for weight, _, _ in parts])
@@ -144,55 +157,70 @@ class Summary:
         mean = map_arrays(lambda values: np.tensordot(weights, values, 1), every)
         apart = every.mean - mean.mean
         variance = mean.variance + np.tensordot(weights, apart**2, 1)
-        third = mean.third + np.tensordot(weights, apart**3 + 3 * apart * every.variance, 1)
+        third = mean.third_moment + np.tensordot(weights, apart**3 + 3 * apart * every.variance, 1)
         # Only part of the coefficients' error is of sampling. The rest is of the clusters drawn.
-        sampling = mean.carried.shared * np.minimum(
-            ratio(flat.carried.unshrunk, mean.carried.unshrunk), 1
+        sampling = mean.propagated.eta_var * np.minimum(
+            safe_divide(flat.propagated.unshrunk_eta_var, mean.propagated.unshrunk_eta_var), 1
         )
-        rest = np.sqrt(np.maximum(variance + mean.carried.shared - sampling, 0))
+        rest = np.sqrt(np.maximum(variance + mean.propagated.eta_var - sampling, 0))
         # Limits from a τ that is too small lose more than those from one too large gain.
         # So for them, each fit also counts by its width, much as in Morris's adjusted likelihood.
-        widths = np.sqrt(every.variance + every.carried.shared)
+        widths = np.sqrt(every.variance + every.propagated.eta_var)
         first, second, cubed = (np.tensordot(weights, widths**n, 1) for n in (1, 2, 3))
-        wider = np.sqrt(rest**2 + np.maximum(ratio(cubed, first) - second, 0))
+        wider = np.sqrt(rest**2 + np.maximum(safe_divide(cubed, first) - second, 0))
         # The clusters give a level the variance τ² of its own, and at most as much through the
         # coefficients. Any more is sampling error, which grows without end as q nears nothing.
         taus = np.array([fit.tau for _, fit, _ in parts])
-        capped = np.minimum(wider, np.sqrt(2 * (taus.max() ** 2 + problem.variance)))
-        both = mean.mean, np.sqrt(sampling + wider**2 - capped**2), capped, ratio(third, rest**3)
-        q, stock = (LevelDistribution(*each) for each in zip(*both, strict=True))
+        capped = np.minimum(wider, np.sqrt(2 * (taus.max() ** 2 + problem.total_re_variance)))
+        both = (
+            mean.mean,
+            np.sqrt(sampling + wider**2 - capped**2),
+            capped,
+            safe_divide(third, rest**3),
+        )
+        q, stock = (EtaDistribution(*each) for each in zip(*both, strict=True))
 
         taus -= weights @ taus
-        shares = ratio(np.ones(1), every.stock)
-        value = ratio(np.ones(1), weights @ shares)
-        by_tau = ratio(-weights * taus @ shares * value**2, np.sqrt(weights @ taus**2))
+        shares = safe_divide(np.ones(1), every.abundance)
+        value = safe_divide(np.ones(1), weights @ shares)
+        by_tau = safe_divide(-weights * taus @ shares * value**2, np.sqrt(weights @ taus**2))
         if taus.any():
             # As for separate fits in a total, take q / (q² + var q) for 1 / q.
-            to_zero = likelihood.to_zero(stock.mean)
-            cv = np.minimum(stock.sampling / to_zero, 1)
-            raised = likelihood.shifted(stock.mean, to_zero * cv**2)
-            value *= np.fmin(likelihood.expected(raised) / likelihood.expected(stock.mean), 1)
-        gain = np.sqrt(ratio(mean.carried.shared[1], (mean.carried.loadings**2).sum(axis=0)))
-        return cls(replace(mean, stock=value), q, stock, mean.carried.loadings * gain, by_tau)
+            to_zero = likelihood.distance_to_zero_q(stock.mean)
+            cv = np.minimum(stock.sampling_sd / to_zero, 1)
+            raised = likelihood.shift_eta(stock.mean, to_zero * cv**2)
+            value *= np.fmin(
+                likelihood.expected_abundance(raised) / likelihood.expected_abundance(stock.mean), 1
+            )
+        gain = np.sqrt(
+            safe_divide(mean.propagated.eta_var[1], (mean.propagated.eta_cov_root**2).sum(axis=0))
+        )
+        return cls(
+            replace(mean, abundance=value), q, stock, mean.propagated.eta_cov_root * gain, by_tau
+        )
 
-    def centre(self, likelihood: Likelihood) -> Array:
+    def find_matching_z(self, likelihood: GroupLikelihood) -> Array:
         """Give the z, near the mean, that leads to the stock which is reported."""
-        moments, moved = self.moments, likelihood.design.moved[:, None]
-        most, shift = np.sqrt(moments.variance[0]), np.zeros(len(moments.stock))
+        moments, moved = self.moments, likelihood.design.re_design[:, None]
+        most, shift = np.sqrt(moments.variance[0]), np.zeros(len(moments.abundance))
         for _ in range(3 * bool(most.any())):
             z = moments.z[:, None] + moved[..., None] * (shift + np.array([[0], [1e-4]]))
-            here, near = likelihood.expected(likelihood.levels(z)[1])
-            shift = np.clip(shift + ratio(moments.stock - here, near - here) * 1e-4, -most, most)
+            here, near = likelihood.expected_abundance(likelihood.compute_eta(z)[1])
+            shift = np.clip(
+                shift + safe_divide(moments.abundance - here, near - here) * 1e-4, -most, most
+            )
         return moments.z + moved * shift
 
-    def limits(self, likelihood: Likelihood, t: Array, dispersion: Array) -> tuple[Array, Array]:
+    def abundance_ci(
+        self, likelihood: GroupLikelihood, t: Array, dispersion: Array
+    ) -> tuple[Array, Array]:
         """Give the least and the greatest stock."""
         low, high, z = np.array(np.inf), np.array(0.0), self.moments.z
-        for angle in (*_ANGLES, *(np.pi - _ANGLES[:-1])):
-            level = self.stock.at(likelihood, t * np.cos(angle))
+        for angle in (*_SPHERE_ANGLES, *(np.pi - _SPHERE_ANGLES[:-1])):
+            level = self.abundance_eta.quantile(likelihood, t * np.cos(angle))
             own = t * np.sin(angle) * np.sqrt(dispersion)
-            least, most = (likelihood.stock(level, sign * own, z) for sign in (-1, 1))
+            least, most = (likelihood.abundance_quantile(level, sign * own, z) for sign in (-1, 1))
             endless = np.isneginf(level)
             low = np.fmin(low, np.where(endless, np.inf, least))
             high = np.fmax(high, np.where(endless, np.inf, most))
-        return likelihood.rounded(low, high)
+        return likelihood.round_ci(low, high)

@@ -18,32 +18,37 @@ Lin (1997), Variance component testing in generalised linear models with random 
 import numpy as np
 import scipy
 
-from ..._numerics.arrays import Arrays
-from ..fitting.posterior import Fits
+from ..._numerics.arrays import ArrayDict
+from ..fitting.posterior import MixedPosterior
 
-_NAMED = 0.05  # the p-value under which a term is named
+_OMITTED_TERM_ALPHA = 0.05  # the p-value under which a term is named
 
 
-def omitted(fits: Fits) -> tuple[Arrays, list[tuple[str, str]]]:
+def score_test_omitted_terms(fits: MixedPosterior) -> tuple[ArrayDict, list[tuple[str, str]]]:
     """Give the worst test for every group, and the formula and term of each that fails."""
-    if not fits.pool.absent:
+    if not fits.mixed_design.omitted_factors:
         return {}, []
-    problem, design, (fit, _) = fits.problem, fits.problem.design, fits.likeliest
-    z, shares = problem.z(fit.coef, fit.nodes), problem.each(fit.probabilities)
+    problem, design, (fit, _) = fits.problem, fits.problem.design, fits.modal_fit
+    z, shares = problem.compute_z(fit.coef, fit.nodes), problem.expand_to_groups(fit.node_weights)
     whole, counts = (
-        (problem.likelihood.score(z, problem.weight * capture)[1] * shares).sum(axis=1)
+        (problem.likelihood.loglik_and_score(z, problem.weight * capture)[1] * shares).sum(axis=1)
         for capture in (1, 0)
     )
-    scores = {"q": design.moved @ (whole - counts)}
-    scores |= {} if design.stocked is None else {"abundance": design.stocked @ whole}
+    scores = {"q": design.re_design @ (whole - counts)}
+    scores |= (
+        {} if design.abundance_design is None else {"abundance": design.abundance_design @ whole}
+    )
     tests = {}
-    for term in fits.pool.absent:
-        codes, score = term.visited[0].astype(int), scores[term.part] * term.visited[1]
+    for term in fits.mixed_design.omitted_factors:
+        codes, score = term.sampled[0].astype(int), scores[term.formula_name] * term.sampled[1]
         variances = np.bincount(codes, score**2)
         if 1 < np.count_nonzero(variances) < np.count_nonzero(score):
             statistic = (np.bincount(codes, score) ** 2).sum() / variances.sum()
             df = variances.sum() ** 2 / (variances**2).sum()
-            tests[term.part, term.written] = scipy.special.chdtrc(df, df * statistic), statistic
+            tests[term.formula_name, term.formula_text] = (
+                scipy.special.chdtrc(df, df * statistic),
+                statistic,
+            )
     if not tests:
         return {}, []
     p_value, statistic = min(tests.values())
@@ -51,6 +56,6 @@ def omitted(fits: Fits) -> tuple[Arrays, list[tuple[str, str]]]:
     failed = [
         term
         for term in sorted(tests, key=tests.__getitem__)
-        if tests[term][0] * len(tests) < _NAMED
+        if tests[term][0] * len(tests) < _OMITTED_TERM_ALPHA
     ]
     return {name: np.full(z.shape[-1], value) for name, value in worst.items()}, failed

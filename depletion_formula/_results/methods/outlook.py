@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 
 from ..tables import forecasts, predictions, quotas
-from ..tables.sensitivity import Faults, scenarios, sensitivity
-from .state import State
+from ..tables.sensitivity import ViolationSizes, fit_scenarios, sensitivity
+from .state import FitBase
 
 
-class Outlook(State):
+class ProjectionMethods(FitBase):
     """The stock that is left, and what more can be taken from it."""
 
     __slots__ = ()
@@ -42,7 +42,7 @@ class Outlook(State):
         0       0.0   2.8  285020.4
         1  100000.0   1.8  185020.4
         """
-        return predictions.predict(self._solved, removed, at)
+        return predictions.predict(self._state, removed, at)
 
     def recovery(self, cpue: Any, sd: Any, n: Any) -> pd.DataFrame:
         """Test whether a later survey differs from the catch rate at the end.
@@ -74,7 +74,7 @@ class Outlook(State):
            cpue_end  p_value  recovered
         0      1.82      0.8      False
         """
-        return predictions.recovery(self._solved, cpue, sd, n)
+        return predictions.recovery(self._state, cpue, sd, n)
 
     def surplus(self, periods: float) -> pd.DataFrame:
         """Give an open stock's surplus production, for ``allen`` or ``generalized``.
@@ -99,7 +99,7 @@ class Outlook(State):
              stock  surplus
         0  60000.0   8900.0
         """
-        return predictions.surplus(self._solved, periods)
+        return predictions.surplus(self._state, periods)
 
     def forecast(
         self,
@@ -141,7 +141,7 @@ class Outlook(State):
         0     1   43.0  407.0
         1     2   74.0  333.0
         """
-        return forecasts.forecast(self._solved, effort, periods, mean_weight, at)
+        return forecasts.forecast(self._state, effort, periods, mean_weight, at)
 
     def quota(
         self,
@@ -186,14 +186,14 @@ class Outlook(State):
            stock  stock_low  quota status failed
         0  449.0      449.0  149.0     ok
         """
-        return quotas.quota(self._solved, escapement, exploitation, risk, periods, mean_weight)
+        return quotas.quota(self._state, escapement, exploitation, risk, periods, mean_weight)
 
     def sensitivity(
         self,
-        arrivals: float = Faults.arrivals,
-        losses: float = Faults.losses,
-        drift: float = Faults.drift,
-        avoidance: float = Faults.avoidance,
+        arrivals: float = ViolationSizes.arrivals,
+        losses: float = ViolationSizes.losses,
+        drift: float = ViolationSizes.drift,
+        avoidance: float = ViolationSizes.avoidance,
     ) -> pd.DataFrame:
         """Refit under each fault that no check can see. An argument of 0 leaves its fault out.
 
@@ -224,4 +224,6 @@ class Outlook(State):
         1   arrivals   -0.23
         2     losses    0.23
         """
-        return sensitivity(scenarios(self._solved, Faults(arrivals, losses, drift, avoidance)))
+        return sensitivity(
+            fit_scenarios(self._state, ViolationSizes(arrivals, losses, drift, avoidance))
+        )

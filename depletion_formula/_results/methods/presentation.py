@@ -9,19 +9,19 @@ import pandas as pd
 
 from ..._table.groups import By
 from .. import export, text
-from .state import State
+from .state import FitBase
 
 
-class Presentation(State):
+class PresentationMethods(FitBase):
     """Text, plots, the report and exports."""
 
     __slots__ = ()
 
     def __repr__(self) -> str:
-        return text.as_text(self._solved)
+        return text.format_repr(self._state)
 
     def _repr_html_(self) -> str:
-        return text.as_html(self._solved)
+        return text.format_repr_html(self._state)
 
     def summary(self) -> str:
         """Describe the first 20 groups in words, with units and any failed checks.
@@ -42,7 +42,7 @@ class Presentation(State):
           n0       290,000 lobster (170,000 to 1.5 million)
         ...
         """
-        return text.summary(self._solved)
+        return text.summary(self._state)
 
     def plot(
         self,
@@ -85,7 +85,7 @@ class Presentation(State):
         """
         from ..plots import plot
 
-        return plot(self._solved, kind, groups, ax, by)
+        return plot(self._state, kind, groups, ax, by)
 
     def report(
         self,
@@ -139,12 +139,14 @@ class Presentation(State):
         ...     "290,000 lobster" in fit.report(f"{folder}/laysan.html").read_text("utf-8")
         True
         """
-        from ..report.page import Wishes, write
+        from ..report.page import ReportOptions, write_report
 
         target = {"escapement": escapement, "exploitation": exploitation, "risk": risk}
         target |= {"periods": periods, "mean_weight": mean_weight}
         declared = area, place, weight, weight_se, complete
-        return write(self._solved, path, Wishes(title, total_by, target, None, *declared))
+        return write_report(
+            self._state, path, ReportOptions(title, total_by, target, None, *declared)
+        )
 
     def to_statsmodels(self, group: Any = None) -> Any:
         """Give one group's Leslie or DeLury regression as statsmodels' results.
@@ -168,7 +170,7 @@ class Presentation(State):
         >>> print(round(fit.to_statsmodels().tvalues["cumulative"], 2))
         -2.45
         """
-        return export.to_statsmodels(self._solved, group)
+        return export.to_statsmodels(self._state, group)
 
     def to_xarray(self) -> Any:
         """Give the estimates with a dimension for each key.
@@ -187,4 +189,4 @@ class Presentation(State):
         >>> n0.dims, n0.attrs
         (('bank',), {'units': 'lobster'})
         """
-        return export.to_xarray(self._solved)
+        return export.to_xarray(self._state)

@@ -3,25 +3,25 @@
 from typing import NoReturn
 
 from ..._errors import warn
-from ..._fitting import Solved
+from ..._fitting import FitState
 
 
-class State:
+class FitBase:
     """A solved logbook that cannot be changed."""
 
-    __slots__ = ("_kept", "_unheard")
-    _kept: Solved
-    _unheard: list[str]  # warnings from opening a stored fit, for its first use
+    __slots__ = ("_pending_warnings", "_stored_state")
+    _stored_state: FitState
+    _pending_warnings: list[str]  # warnings from opening a stored fit, for its first use
 
-    def __init__(self, solved: Solved) -> None:
-        object.__setattr__(self, "_kept", solved)
-        object.__setattr__(self, "_unheard", [])
+    def __init__(self, state: FitState) -> None:
+        object.__setattr__(self, "_stored_state", state)
+        object.__setattr__(self, "_pending_warnings", [])
 
     @property
-    def _solved(self) -> Solved:
-        while self._unheard:
-            warn(self._unheard.pop())
-        return self._kept
+    def _state(self) -> FitState:
+        while self._pending_warnings:
+            warn(self._pending_warnings.pop())
+        return self._stored_state
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A Fit cannot be changed. Fit again with other arguments.")

@@ -5,14 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from ..._diagnostics.checks import ENDS, diagnose
+from ..._diagnostics.checks import DEFAULT_END_FRACTION, diagnose
 from ..._table.groups import By
 from ..tables import coefficients, frames, totals
-from ..tables.densities import Ground
-from .state import State
+from ..tables.densities import DensityOptions
+from .state import FitBase
 
 
-class Tables(State):
+class TableMethods(FitBase):
     """Estimates, parameters, periods and checks."""
 
     __slots__ = ()
@@ -33,7 +33,7 @@ class Tables(State):
                  n0    n0_low    n0_high status
         0  285020.0  174863.0  1483320.0     ok
         """
-        return frames.estimates(self._solved)
+        return frames.estimates(self._state)
 
     def tidy(self) -> pd.DataFrame:
         """Give every parameter, as floats with a text unit.
@@ -56,7 +56,7 @@ class Tables(State):
         1      q        1/trap_haul
         2  cpue0  lobster/trap_haul
         """
-        return frames.tidy(self._solved)
+        return frames.tidy(self._state)
 
     def glance(self) -> pd.DataFrame:
         """Give each group's goodness of fit.
@@ -75,7 +75,7 @@ class Tables(State):
            n_obs  df_resid  r_squared
         0     34      32.0      0.157
         """
-        return frames.glance(self._solved)
+        return frames.glance(self._state)
 
     def coefficients(self) -> pd.DataFrame:
         """Give what the groups share, in a fit with ``q=``, ``abundance=`` or ``share_q=``.
@@ -99,7 +99,7 @@ class Tables(State):
           part       term  estimate
         0    q  Intercept       0.0
         """
-        return coefficients.coefficients(self._solved)
+        return coefficients.coefficients(self._state)
 
     def random_effects(self) -> pd.DataFrame:
         """Give the levels of the random terms in ``q=`` and ``abundance=``.
@@ -119,7 +119,7 @@ class Tables(State):
         >>> (fit.random_effects()["estimate"] > 0).tolist()
         [True, False, False]
         """
-        return coefficients.random_effects(self._solved)
+        return coefficients.random_effects(self._state)
 
     def total(
         self,
@@ -193,8 +193,8 @@ class Tables(State):
         >>> found.filter(like="density").round().iloc[0].tolist()[0]
         94.0
         """
-        sample, ground = (strata, size, extent), Ground(area, place, per)
-        return totals.total(self._solved, by, *sample, complete, weight, weight_se, ground)
+        sample, ground = (strata, size, extent), DensityOptions(area, place, per)
+        return totals.total(self._state, by, *sample, complete, weight, weight_se, ground)
 
     def augment(self) -> pd.DataFrame:
         """Give every period with what the model makes of it.
@@ -216,9 +216,11 @@ class Tables(State):
         0       1  1.90      1066.5
         1       2  1.49      2970.5
         """
-        return frames.augment(self._solved)
+        return frames.augment(self._state)
 
-    def diagnose(self, grounds: Hashable | None = None, *, ends: float = ENDS) -> pd.DataFrame:
+    def diagnose(
+        self, grounds: Hashable | None = None, *, ends: float = DEFAULT_END_FRACTION
+    ) -> pd.DataFrame:
         """Check the model's assumptions in every group.
 
         Parameters
@@ -241,7 +243,7 @@ class Tables(State):
         >>> fit.diagnose().query("not passed")["check"].tolist()[:2]
         ['durbin_watson', 'goldfeld_quandt']
         """
-        return diagnose(self._solved, grounds, ends)
+        return diagnose(self._state, grounds, ends)
 
     def retrospective(self) -> pd.DataFrame:
         """Give the estimates as they stood after each period.
@@ -259,4 +261,4 @@ class Tables(State):
             period        n0 status
         33      34  285020.0     ok
         """
-        return frames.retrospective(self._solved)
+        return frames.retrospective(self._state)

@@ -5,48 +5,64 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, PercentFormatter
 
-from ..._engine.estimate import Term
-from ..._engine.run import estimate
+from ..._engine.estimate import ParamEstimate
+from ..._engine.run import fit_panel
 from ..._engine.status import Status
 from ..._errors import DepletionError
-from ..._fitting import Solved
+from ..._fitting import FitState
 from ..._numerics.arrays import Array
 from ..._table.columns import Columns
-from ..._table.groups import group
-from ..._table.keys import describe
-from .style import FAINT, PALETTE, STOCK, brief, finish, legend, name_axis, time_axis, times_of
+from ..._table.groups import group_rows
+from ..._table.keys import format_group_labels
+from .style import (
+    MUTED_COLOR,
+    PALETTE,
+    STOCK_COLOR,
+    add_legend,
+    finish_axes,
+    get_period_times,
+    label_axis,
+    set_up_time_axis,
+    shorten_label,
+)
 
-Kinds = dict[str, tuple[Term, str, float]]  # by label: the stocks, a colour and an offset
+ForestSeries = dict[
+    str, tuple[ParamEstimate, str, float]
+]  # by label: the stocks, a colour and an offset
 
 
-def forest(axes: Axes, solved: Solved) -> None:
+def plot_forest(axes: Axes, state: FitState) -> None:
     """Draw each group's n0 with its limits; an arrow is a limit without bound."""
-    _intervals(axes, solved, {"": (solved.found.n0, STOCK, 0.0)})
+    _draw_group_intervals(axes, state, {"": (state.estimate.n0, STOCK_COLOR, 0.0)})
 
 
-def pooling(axes: Axes, solved: Solved) -> None:
+def plot_shrinkage(axes: Axes, state: FitState) -> None:
     """Draw each group's n0 as it would be alone, above what the pool makes of it."""
-    if solved.pools is None:
+    if state.pools is None:
         raise DepletionError(
             "These groups were fitted alone. Fit with q=, share_q= or abundance= to compare, or "
             "draw plot('estimates')."
         )
-    alone = estimate(solved.model, solved.fitted_panel, solved.inference)
+    alone = fit_panel(state.model, state.fitted_panel, state.inference)
     # Without a decline, any n0 is the prior's, and would only stretch the axis.
-    apart = alone.n0.only(alone.status != Status.no_decline)
-    kinds = {"alone": (apart, FAINT, -0.17), "pooled": (solved.found.n0, STOCK, 0.17)}
-    _intervals(axes, solved, kinds)
+    apart = alone.n0.keep_value_where(alone.status != Status.no_decline)
+    kinds = {"alone": (apart, MUTED_COLOR, -0.17), "pooled": (state.estimate.n0, STOCK_COLOR, 0.17)}
+    _draw_group_intervals(axes, state, kinds)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
 
 
-def _intervals(axes: Axes, solved: Solved, kinds: Kinds) -> None:
-    names = map(brief, describe(solved.keys, np.arange(len(solved.keys))))
-    labels = [n if s == "ok" else f"{n} ({s})" for n, s in zip(names, solved.statuses, strict=True)]
-    intervals(axes, solved, kinds, labels, "n0")
-    finish(axes, "", f"{solved.inference.level * 100:g}% {solved.inference.ci} limits")
+def _draw_group_intervals(axes: Axes, state: FitState, kinds: ForestSeries) -> None:
+    names = map(shorten_label, format_group_labels(state.keys, np.arange(len(state.keys))))
+    labels = [
+        n if s == "ok" else f"{n} ({s})" for n, s in zip(names, state.status_labels, strict=True)
+    ]
+    draw_intervals(axes, state, kinds, labels, "n0")
+    finish_axes(axes, "", f"{state.inference.conf_level * 100:g}% {state.inference.ci} limits")
 
 
-def intervals(axes: Axes, solved: Solved, kinds: Kinds, labels: list[str], name: str) -> None:
+def draw_intervals(
+    axes: Axes, state: FitState, kinds: ForestSeries, labels: list[str], name: str
+) -> None:
     """Draw a row for each label, with each kind of stock in its colour and at its offset."""
     known = np.concatenate([[n0.value, n0.low, n0.high] for n0, _, _ in kinds.values()], axis=None)
     known = known[np.isfinite(known)]
@@ -68,34 +84,34 @@ def intervals(axes: Axes, solved: Solved, kinds: Kinds, labels: list[str], name:
     axes.set_yticks(rows, labels, parse_math=False)
     axes.set(xlim=(left, right), ylim=(len(rows) - 0.5, -0.5))
     axes.grid(axis="x", alpha=0.3)
-    name_axis(axes.xaxis, name, solved.logbook.units.catch)
+    label_axis(axes.xaxis, name, state.model_frame.units.catch)
 
 
-FORESTS = {"estimates": forest, "pooling": pooling}
+FOREST_PLOTS = {"estimates": plot_forest, "pooling": plot_shrinkage}
 
 
-def wholes(solved: Solved) -> tuple[pd.DataFrame, list[Array]]:
+def group_categories(state: FitState) -> tuple[pd.DataFrame, list[Array]]:
     """Gather the groups that differ in their last key alone: the category."""
-    if not len(solved.keys.columns):
+    if not len(state.keys.columns):
         raise DepletionError(
             "A composition needs categories. List them, as in leslie([legal, sublegal], "
             "effort), or name their column last in by=."
         )
-    outer = group(Columns(solved.keys), list(solved.keys.columns[:-1]), quiet=True)
-    return outer.keys, np.split(outer.sort(np.arange(len(solved.keys))), outer.starts[1:])
+    outer = group_rows(Columns(state.keys), list(state.keys.columns[:-1]), quiet=True)
+    return outer.keys, np.split(outer.sort(np.arange(len(state.keys))), outer.starts[1:])
 
 
-def composition(axes: Axes, solved: Solved) -> str:
+def plot_composition(axes: Axes, state: FitState) -> str:
     """Draw each category's share of the catch over time."""
-    panel = solved.logbook.panel
-    ranks, times = pd.factorize(times_of(solved), sort=True)
-    catch = np.zeros((panel.size, len(times)))
-    np.add.at(catch, (panel.owners, ranks), panel.catch[panel.rows])
+    panel = state.model_frame.panel
+    ranks, times = pd.factorize(get_period_times(state), sort=True)
+    catch = np.zeros((panel.n_groups, len(times)))
+    np.add.at(catch, (panel.group_index, ranks), panel.catch[panel.period_index])
     total = catch.sum(axis=0)
-    time = time_axis(axes, solved.logbook.time_name, times)[total > 0]
+    time = set_up_time_axis(axes, state.model_frame.time_name, times)[total > 0]
     layers = axes.stackplot(time, catch[:, total > 0] / total[total > 0], colors=PALETTE)
-    names = describe(solved.keys.iloc[:, -1:], np.arange(panel.size))
-    legend(axes, layers[::-1], names[::-1], loc="lower right")
+    names = format_group_labels(state.keys.iloc[:, -1:], np.arange(panel.n_groups))
+    add_legend(axes, layers[::-1], names[::-1], loc="lower right")
     axes.set(ylabel="Share of the catch", ylim=(0, 1))
     axes.margins(x=0)
     axes.yaxis.set_major_formatter(PercentFormatter(1))

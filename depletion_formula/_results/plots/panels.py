@@ -12,88 +12,90 @@ from matplotlib.ticker import NullFormatter
 
 from ... import _units as units
 from ..._engine.protocol import from_response, to_response
-from ..._engine.summaries import rate_se
-from ..._fitting import Solved
-from ..._numerics.arrays import Array, Arrays
+from ..._engine.summaries import compute_cpue_se
+from ..._fitting import FitState
+from ..._numerics.arrays import Array, ArrayDict
 from ..._numerics.distributions import t_critical
-from ..._table.keys import show
-from ..tables.frames import by_period, hindsight
+from ..._table.keys import format_label
+from ..tables.frames import compute_period_values, fit_retrospective
 from .style import (
-    FAINT,
     MARKERS,
-    MODEL,
+    MODEL_COLOR,
+    MUTED_COLOR,
     PALETTE,
-    STOCK,
-    band,
-    caption,
-    ink,
-    legend,
-    name_axis,
-    points,
-    time_axis,
-    times_of,
+    STOCK_COLOR,
+    add_legend,
+    draw_ci_band,
+    draw_points,
+    format_caption,
+    get_foreground_color,
+    get_period_times,
+    label_axis,
+    set_up_time_axis,
 )
 
 
-def _name_predictor(axes: Axes, one: Solved) -> None:
+def _label_cumulative_axis(axes: Axes, one: FitState) -> None:
     what = "effort" if one.model.scale == "log" else "catch"
-    name_axis(axes.xaxis, f"Cumulative {what}", one.cumulative_unit)
+    label_axis(axes.xaxis, f"Cumulative {what}", one.cumulative_unit)
 
 
-def _over_time(axes: Axes, one: Solved) -> Array:
-    return time_axis(axes, one.logbook.time_name, times_of(one))
+def _set_up_period_axis(axes: Axes, one: FitState) -> Array:
+    return set_up_time_axis(axes, one.model_frame.time_name, get_period_times(one))
 
 
-def _by_fleet(
-    axes: Axes, one: Solved, x: Array, y: Array, used: Array, curve: Array | None = None
+def _draw_by_fleet(
+    axes: Axes, one: FitState, x: Array, y: Array, used: Array, curve: Array | None = None
 ) -> None:
     """Draw the periods and any curve through them, with a look of its own for each fleet."""
-    logbook = one.logbook
-    if logbook.fleets is None:
-        points(axes, x, y, used)
+    model_frame = one.model_frame
+    if model_frame.fleets is None:
+        draw_points(axes, x, y, used)
         if curve is not None:
-            axes.plot(x, curve, color=MODEL)
+            axes.plot(x, curve, color=MODEL_COLOR)
     else:
-        codes, names = pd.factorize(logbook.fleet_of(logbook.panel.rows), sort=True)
+        codes, names = pd.factorize(
+            model_frame.get_fleets(model_frame.panel.period_index), sort=True
+        )
         marks = []
         for code, color, marker in zip(range(len(names)), cycle(PALETTE), cycle(MARKERS)):
             rows = codes == code
-            marks.append(points(axes, x[rows], y[rows], used[rows], color, marker))
+            marks.append(draw_points(axes, x[rows], y[rows], used[rows], color, marker))
             if curve is not None:
                 rows &= np.isfinite(curve)
                 axes.plot(x[rows], curve[rows], color=color, linewidth=1)
-        legend(axes, marks, [show(name) for name in names], frameon=False)
-    _mark_pulses(axes, one, x)
+        add_legend(axes, marks, [format_label(name) for name in names], frameon=False)
+    _draw_pulse_lines(axes, one, x)
 
 
-def _mark_pulses(axes: Axes, one: Solved, x: Array) -> None:
+def _draw_pulse_lines(axes: Axes, one: FitState, x: Array) -> None:
     """Draw a line just before the first period with each pulse."""
-    for pulse in one.found.placed.get("pulse", ()):
+    for pulse in one.estimate.indexed_params.get("pulse", ()):
         if not np.isnan(pulse.row[0]):
             row = int(pulse.row[0])
             place = x[row - 1] + (x[row] - x[row - 1]) / 2
-            axes.axvline(place, color=FAINT, linestyle="--", linewidth=1, zorder=1)
+            axes.axvline(place, color=MUTED_COLOR, linestyle="--", linewidth=1, zorder=1)
             words: Any = {"rotation": 90, "ha": "right", "va": "top", "fontsize": "x-small"}
             axes.text(place, 1, "pulse", transform=axes.get_xaxis_transform(), **words)
 
 
-def fit(axes: Axes, one: Solved) -> str:
+def plot_fit(axes: Axes, one: FitState) -> str:
     """Draw catch rate against cumulative fishing, with the line and its band."""
-    periods, log = by_period(one), one.model.scale == "log"
+    periods, log = compute_period_values(one), one.model.scale == "log"
     x, rate = periods["cumulative"], periods["cpue"]
     with np.errstate(all="ignore"):
         y = np.log(np.where(rate > 0, rate, np.nan)) if log else rate
         straight = (
             one.model.assumptions.closed
-            and one.logbook.fleets is None
-            and "alpha" not in one.found.own
+            and one.model_frame.fleets is None
+            and "alpha" not in one.estimate.extra_params
         )
-        straight = straight and one.model.is_cpue_proportional(one.found)[0]
+        straight = straight and one.model.is_cpue_proportional(one.estimate)[0]
         curve = None if straight else periods["fitted"] / periods["effort"]
-        _by_fleet(axes, one, x, y, periods["used"], curve)
-        if one.fitted[0] and straight:
-            _line(axes, one, periods)
-    _name_predictor(axes, one)
+        _draw_by_fleet(axes, one, x, y, periods["used"], curve)
+        if one.is_fitted[0] and straight:
+            _draw_fitted_line(axes, one, periods)
+    _label_cumulative_axis(axes, one)
     name = (
         "Catch per pass"
         if one.model.data_needs.passes
@@ -101,16 +103,16 @@ def fit(axes: Axes, one: Solved) -> str:
         if log
         else "Catch rate"
     )
-    name_axis(axes.yaxis, name, one.logbook.units.rate)
+    label_axis(axes.yaxis, name, one.model_frame.units.rate)
     axes.set_xlim(left=0)
     if not log:
         axes.set_ylim(bottom=0)
-    return caption(one)
+    return format_caption(one)
 
 
-def _line(axes: Axes, one: Solved, periods: Arrays) -> None:
-    found, log = one.found, one.model.scale == "log"
-    n0, _, low, high = (part[0] for part in found.n0.parts)
+def _draw_fitted_line(axes: Axes, one: FitState, periods: ArrayDict) -> None:
+    found, log = one.estimate, one.model.scale == "log"
+    n0, _, low, high = (part[0] for part in found.n0.as_tuple)
     last = np.nanmax(periods["cumulative"])
     to_zero = np.isfinite(n0) and not log
     # A far upper limit would squeeze the data into a corner; an arrow stands for it.
@@ -120,14 +122,18 @@ def _line(axes: Axes, one: Solved, periods: Arrays) -> None:
         relative = replace(found.cpue0, se=found.cpue0.se / found.cpue0.value)
         found = replace(found, cpue0=relative, covariance=found.covariance / relative.value)
     y = to_response(one.model.scale, found.cpue0.value) - found.q.value * x
-    reach = t_critical(one.inference.level, one.model.wald_df(found)) * rate_se(found, x)
-    band(axes, x, y - reach, y + reach)
+    reach = t_critical(one.inference.conf_level, one.model.wald_df(found)) * compute_cpue_se(
+        found, x
+    )
+    draw_ci_band(axes, x, y - reach, y + reach)
     fished = x <= last
-    axes.plot(x[fished], y[fished], color=MODEL)
+    axes.plot(x[fished], y[fished], color=MODEL_COLOR)
     if to_zero:
         beyond = np.array([min(last, n0), n0])
-        axes.plot(beyond, found.cpue0.value - found.q.value * beyond, color=MODEL, linestyle="--")
-        mark: dict[str, Any] = {"color": STOCK, "clip_on": False, "zorder": 4}
+        axes.plot(
+            beyond, found.cpue0.value - found.q.value * beyond, color=MODEL_COLOR, linestyle="--"
+        )
+        mark: dict[str, Any] = {"color": STOCK_COLOR, "clip_on": False, "zorder": 4}
         axes.plot([max(low, 0), min(high, end)], [0, 0], linewidth=2.5, **mark)
         axes.plot([n0], [0], "D", markersize=6, **mark)
         axes.plot([max(low, 0)], [0], "|", markersize=10, **mark)
@@ -137,57 +143,70 @@ def _line(axes: Axes, one: Solved, periods: Arrays) -> None:
     axes.set_xlim(0, end or 1)
 
 
-def residuals(axes: Axes, one: Solved) -> str:
+def plot_residuals(axes: Axes, one: FitState) -> str:
     """Draw the residuals against cumulative fishing."""
-    periods = by_period(one)
-    axes.axhline(0, color=MODEL, linewidth=1)
-    _by_fleet(axes, one, periods["cumulative"], periods["residual"], periods["used"])
-    _name_predictor(axes, one)
+    periods = compute_period_values(one)
+    axes.axhline(0, color=MODEL_COLOR, linewidth=1)
+    _draw_by_fleet(axes, one, periods["cumulative"], periods["residual"], periods["used"])
+    _label_cumulative_axis(axes, one)
     name = "Residual of ln catch rate" if one.model.scale == "log" else "Residual"
-    name_axis(axes.yaxis, name, one.fitted_unit)
-    return "" if one.fitted[0] else caption(one)
+    label_axis(axes.yaxis, name, one.fitted_unit)
+    return "" if one.is_fitted[0] else format_caption(one)
 
 
-def catch(axes: Axes, one: Solved) -> str:
+def plot_catch(axes: Axes, one: FitState) -> str:
     """Draw the observed and the predicted catch over time."""
-    periods, time = by_period(one), _over_time(axes, one)
+    periods, time = compute_period_values(one), _set_up_period_axis(axes, one)
     predicted = periods["fitted"]
     if one.model.scale != "catch":
         predicted = from_response(one.model.scale, predicted) * periods["effort"]
     predicted = np.where(np.isnan(periods["effort"]), np.nan, predicted)
     marks, lines = len(axes.collections), len(axes.lines)  # the user's axes may have some
-    _by_fleet(axes, one, time, periods["catch"], periods["used"], np.maximum(predicted, 0))
-    if one.logbook.fleets is None:
+    _draw_by_fleet(axes, one, time, periods["catch"], periods["used"], np.maximum(predicted, 0))
+    if one.model_frame.fleets is None:
         axes.collections[marks].set_label("observed")
         axes.lines[lines].set_label("predicted")
-    name_axis(axes.yaxis, "Catch", one.logbook.units.catch)
+    label_axis(axes.yaxis, "Catch", one.model_frame.units.catch)
     axes.set_ylim(0, 1.2 * axes.get_ylim()[1])
-    return "" if one.fitted[0] else caption(one)
+    return "" if one.is_fitted[0] else format_caption(one)
 
 
-def stock(axes: Axes, one: Solved) -> str:
+def plot_stock(axes: Axes, one: FitState) -> str:
     """Draw the stock at the start of each period, with its limits."""
-    left, time, panel = by_period(one)["stock"], _over_time(axes, one), one.fitted_panel
+    left, time, panel = (
+        compute_period_values(one)["stock"],
+        _set_up_period_axis(axes, one),
+        one.fitted_panel,
+    )
     low = high = left
-    if one.fitted[0]:
-        (layout,) = panel.layouts()
+    if one.is_fitted[0]:
+        (layout,) = panel.iter_layouts()
         with np.errstate(all="ignore"):
-            low, high = one.model.stock_ci(panel.block(layout), one.found, one.inference.level)
-    axes.plot(time, left, color=STOCK, marker="o", markersize=3 * (len(time) < 60))
-    band(axes, time, low, high, STOCK)
-    _mark_pulses(axes, one, time)
-    _frame_stock(axes, time, np.where(np.isnan(left), low, left), high, one.logbook.units.catch)
-    return caption(one)
+            low, high = one.model.stock_ci(
+                panel.make_batch(layout), one.estimate, one.inference.conf_level
+            )
+    axes.plot(time, left, color=STOCK_COLOR, marker="o", markersize=3 * (len(time) < 60))
+    draw_ci_band(axes, time, low, high, STOCK_COLOR)
+    _draw_pulse_lines(axes, one, time)
+    _scale_stock_axes(
+        axes, time, np.where(np.isnan(left), low, left), high, one.model_frame.units.catch
+    )
+    return format_caption(one)
 
 
-def retrospective(axes: Axes, one: Solved) -> str:
+def plot_retrospective(axes: Axes, one: FitState) -> str:
     """Draw the estimate of n0 as it stood after each period."""
-    found, time = hindsight(one), _over_time(axes, one)[one.logbook.panel.closing]
-    band(axes, time, found.n0.low, found.n0.high, STOCK)
-    axes.plot(time, found.n0.value, color=STOCK, marker="o", markersize=3)
-    axes.plot(time, found.removed, color=ink(axes), linestyle=":", label="removed so far")
+    found, time = (
+        fit_retrospective(one),
+        _set_up_period_axis(axes, one)[one.model_frame.panel.is_last_at_time],
+    )
+    draw_ci_band(axes, time, found.n0.low, found.n0.high, STOCK_COLOR)
+    axes.plot(time, found.n0.value, color=STOCK_COLOR, marker="o", markersize=3)
+    axes.plot(
+        time, found.removed, color=get_foreground_color(axes), linestyle=":", label="removed so far"
+    )
     final = np.fmax(np.fmax(found.n0.value, found.n0.low), found.removed)[-1:]
-    _frame_stock(axes, time, final, found.n0.high, one.logbook.units.catch, "n0")
+    _scale_stock_axes(axes, time, final, found.n0.high, one.model_frame.units.catch, "n0")
     # A band whose lower edge left the frame would seem to break.
     top = max(axes.get_ylim()[1], 1.25 * np.nanmax(found.n0.low, initial=0))
     axes.set_ylim(top=top)
@@ -195,11 +214,11 @@ def retrospective(axes: Axes, one: Solved) -> str:
         axes.set_ylim(final[0] / 30, 2 * top)
         axes.set_yscale("log")
         axes.yaxis.set_minor_formatter(NullFormatter())
-        name_axis(axes.yaxis, "n0", one.logbook.units.catch)
-    return caption(one)
+        label_axis(axes.yaxis, "n0", one.model_frame.units.catch)
+    return format_caption(one)
 
 
-def _frame_stock(
+def _scale_stock_axes(
     axes: Axes, time: Array, typical: Array, high: Array, unit: units.Unit, name: str = "Stock"
 ) -> None:
     """Scale the axes to the estimate, not to a limit that may be endless."""
@@ -208,13 +227,13 @@ def _frame_stock(
     axes.set_ylim(0, 1.08 * top or 1)
     axes.update_datalim([(axes.convert_xunits(time[i]), 0) for i in (0, -1)])  # type: ignore[no-untyped-call]
     axes.autoscale_view(scaley=False)
-    name_axis(axes.yaxis, name, unit)
+    label_axis(axes.yaxis, name, unit)
 
 
-KINDS: dict[str, Callable[[Axes, Solved], str]] = {
-    "fit": fit,
-    "residuals": residuals,
-    "catch": catch,
-    "stock": stock,
-    "retrospective": retrospective,
+PANEL_PLOTS: dict[str, Callable[[Axes, FitState], str]] = {
+    "fit": plot_fit,
+    "residuals": plot_residuals,
+    "catch": plot_catch,
+    "stock": plot_stock,
+    "retrospective": plot_retrospective,
 }

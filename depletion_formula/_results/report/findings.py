@@ -8,117 +8,137 @@ from dataclasses import replace
 import numpy as np
 
 from ... import _units as units
-from ..._errors import DepletionError, counted
-from ..._fitting import Solved
-from ..._table.keys import show
-from ..figures import Figure, exact
-from ..text import in_words, shared_terms
-from .details import ALL_DRAWN, drawn
-from .markup import Markup, aside, join, section, table, tag
-from .measures import Measures
-from .pictures import picture
-from .tables import dashed, headers, limits_of, stock_cells, with_unit
-from .verdicts import GRADES, Verdicts, badge
+from ..._errors import DepletionError, format_count
+from ..._fitting import FitState
+from ..._table.keys import format_label
+from ..figures import DisplayEstimate, format_exact
+from ..text import format_coefficients, format_unit_in_words
+from .details import PLOT_ALL_THRESHOLD, select_groups_to_plot
+from .markup import Markup, html_note, html_section, html_table, html_tag, join_html
+from .measures import AreaAndWeight
+from .pictures import render_plot
+from .tables import (
+    dash_if_missing,
+    format_abundance_cells,
+    format_abundance_headers,
+    format_ci_label,
+    format_header,
+)
+from .verdicts import GRADES, Verdicts, render_badge
 
 
-def estimates(solved: Solved, verdicts: Verdicts, measures: Measures) -> Markup:
+def render_estimates(state: FitState, verdicts: Verdicts, measures: AreaAndWeight) -> Markup:
     """Give the main table, and say what it means."""
-    keys, counts, linked = solved.keys, Counter(verdicts.grades), set(drawn(verdicts).tolist())
-    figures = [_stock(solved, verdicts, group) for group in range(len(keys))]
+    keys, counts, linked = (
+        state.keys,
+        Counter(verdicts.grades),
+        set(select_groups_to_plot(verdicts).tolist()),
+    )
+    figures = [_get_display_abundance(state, verdicts, group) for group in range(len(keys))]
     with warnings.catch_warnings(action="ignore"):  # a blank cell says as much
-        more, rows = measures.of_groups(solved, figures), []
+        more, rows = measures.format_group_columns(state, figures), []
     for group, key in enumerate(keys.astype(object).to_numpy()):
-        labels = [show(value) for value in key]
+        labels = [format_label(value) for value in key]
         if labels and group in linked:
-            labels[0] = tag("a", labels[0], href=f"#group-{group}")
-        cells = [*stock_cells(figures[group]), dashed(exact(solved.found.removed[group]))]
-        verdict = join([badge(verdicts.grades[group]), " ", verdicts.reasons[group]])
+            labels[0] = html_tag("a", labels[0], href=f"#group-{group}")
+        cells = [
+            *format_abundance_cells(figures[group]),
+            dash_if_missing(format_exact(state.estimate.removed[group])),
+        ]
+        verdict = join_html([render_badge(verdicts.grades[group]), " ", verdicts.reasons[group]])
         rows.append([*labels, *cells, *(column[group] for column in more.values()), verdict])
     names = [
-        *headers(solved, "Stock at the start"),
-        with_unit("Removed", solved.logbook.units.catch),
+        *format_abundance_headers(state, "Stock at the start"),
+        format_header("Removed", state.model_frame.units.catch),
         *more,
     ]
-    each = table([*keys, *names, "Verdict"], rows, range(keys.shape[1], keys.shape[1] + len(names)))
+    each = html_table(
+        [*keys, *names, "Verdict"], rows, range(keys.shape[1], keys.shape[1] + len(names))
+    )
     legend = (
-        tag("li", badge(grade), f" {counted(counts[grade], 'group')}." * (len(keys) > 1), f" {it}")
+        html_tag(
+            "li",
+            render_badge(grade),
+            f" {format_count(counts[grade], 'group')}." * (len(keys) > 1),
+            f" {it}",
+        )
         for grade, (_, it) in GRADES.items()
         if counts[grade]
     )
     compared = None
-    if 1 < len(keys) <= ALL_DRAWN and solved.fitted.any():
-        kind = "estimates" if solved.pools is None else "pooling"
-        compared = picture(solved, kind, (7.0, 1.2 + 0.22 * len(keys)))
-    return section(
+    if 1 < len(keys) <= PLOT_ALL_THRESHOLD and state.is_fitted.any():
+        kind = "estimates" if state.pools is None else "pooling"
+        compared = render_plot(state, kind, (7.0, 1.2 + 0.22 * len(keys)))
+    return html_section(
         "Estimates",
-        tag("p", _lead(solved, verdicts), class_="lead"),
-        tag("ul", *legend, class_="key"),
+        html_tag("p", _format_lead_sentence(state, verdicts), class_="lead"),
+        html_tag("ul", *legend, class_="key"),
         each,
-        aside(f"{_caution(solved)} {measures.note}".strip()),
+        html_note(f"{_format_method_note(state)} {measures.source_note}".strip()),
         compared,
     )
 
 
-def _stock(solved: Solved, verdicts: Verdicts, group: int) -> Figure:
-    figure = Figure.of_stock(solved.found, group)
+def _get_display_abundance(state: FitState, verdicts: Verdicts, group: int) -> DisplayEstimate:
+    figure = DisplayEstimate.from_group(state.estimate, group)
     return replace(figure, high=np.inf) if verdicts.grades[group] == "lower" else figure
 
 
-def _lead(solved: Solved, verdicts: Verdicts) -> str:
-    size, passed = len(solved.keys), int((verdicts.grades == "passed").sum())
+def _format_lead_sentence(state: FitState, verdicts: Verdicts) -> str:
+    size, passed = len(state.keys), int((verdicts.grades == "passed").sum())
     if size > 1:
         count = {0: "none passed its", 1: "one passed its", size: "each passed its"}
         return f"Of {size:,} groups, {count.get(passed, f'{passed:,} passed their')} checks."
-    n0, grade = _stock(solved, verdicts, 0), verdicts.grades[0]
-    unit = f" {in_words(units.label(solved.logbook.units.catch))}".rstrip()
+    n0, grade = _get_display_abundance(state, verdicts, 0), verdicts.grades[0]
+    unit = f" {format_unit_in_words(units.format_unit(state.model_frame.units.catch))}".rstrip()
     if grade in ("none", "broken"):
         return "These records give no estimate of the stock that can be used."
     if grade == "lower":
-        return f"The stock at the start is put at {n0.lower}{unit} or more."
-    limits = f"{limits_of(solved)} of {n0.limits}"
-    return f"The stock at the start is put at {n0.estimate}{unit}, with {limits}."
+        return f"The stock at the start is put at {n0.low_text}{unit} or more."
+    limits = f"{format_ci_label(state)} of {n0.ci_text}"
+    return f"The stock at the start is put at {n0.value_text}{unit}, with {limits}."
 
 
-def _caution(solved: Solved) -> str:
-    level, ci = solved.inference.level, solved.inference.ci
+def _format_method_note(state: FitState) -> str:
+    level, ci = state.inference.conf_level, state.inference.ci
     source = "how the catch rate fell as animals were removed"
     wald = " These are Wald limits, which are often too narrow." * (ci == "wald")
     counted_in = " Catches by weight were turned into numbers of animals." * (
-        solved.logbook.panel.inputs.mean_weight is not None
+        state.model_frame.panel.inputs.mean_weight is not None
     )
     return (
         f"The stock is estimated from "
-        f"{'the marks' if solved.model.assumptions.q_by_pass else source}. "
+        f"{'the marks' if state.model.assumptions.q_by_pass else source}. "
         f"Where the model is right, such limits hold the true stock {level * 100:g} times in 100."
         f"{wald}{counted_in}"
     )
 
 
-def shared(solved: Solved) -> Markup | None:
+def render_coefficients(state: FitState) -> Markup | None:
     """Give a pool's coefficients."""
-    if solved.pools is None:
+    if state.pools is None:
         return None
-    rows = [[*map(dashed, row)] for row in shared_terms(solved)]
+    rows = [[*map(dash_if_missing, row)] for row in format_coefficients(state)]
     scale = (
-        "the log odds of capture in a pass" if solved.model.data_needs.passes else "its logarithm"
+        "the log odds of capture in a pass" if state.model.data_needs.passes else "its logarithm"
     )
-    captures = solved.pooled and solved.pooled.captures
-    return section(
+    captures = state.mixed and state.mixed.captures
+    return html_section(
         "What the groups share",
-        tag(
+        html_tag(
             "p",
             "The groups were fitted together, so each one's estimate draws on the others. These "
             f"pooled coefficients describe catchability (q), as {scale}. A term sd is how much "
             "the groups differ beyond that."
             + " Those of abundance describe the logarithm of the stock."
-            * ("abundance" in solved.formulas),
+            * ("abundance" in state.mixed_formulas),
         ),
-        table(["Part", "Term", "Estimate", limits_of(solved)], rows, (2, 3)),
-        _capture(solved) if captures else None,
+        html_table(["Part", "Term", "Estimate", format_ci_label(state)], rows, (2, 3)),
+        _render_capture_plot(state) if captures else None,
     )
 
 
-def _capture(solved: Solved) -> Markup | None:
+def _render_capture_plot(state: FitState) -> Markup | None:
     with contextlib.suppress(DepletionError):  # the terms may be of the pass alone
-        return picture(solved, "capture", (6.0, 3.6))
+        return render_plot(state, "capture", (6.0, 3.6))
     return None

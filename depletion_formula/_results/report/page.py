@@ -9,30 +9,30 @@ from typing import Any
 
 import pandas as pd
 
-from ..._errors import DataError, DepletionError, counted
-from ..._fitting import Solved
-from ..._saving import is_stream, save
+from ..._errors import DataError, DepletionError, format_count
+from ..._fitting import FitState
+from ..._saving import is_stream, write_files_atomically
 from ..._table.groups import By
 from . import details, findings, provenance, sums
-from .allowance import allowance
-from .assumptions import assumptions
-from .markup import Markup, aside, tag
-from .measures import Measures
-from .provenance import Command
+from .allowance import render_quota
+from .assumptions import render_assumptions
+from .markup import Markup, html_note, html_tag
+from .measures import AreaAndWeight
+from .provenance import CliInvocation
 from .verdicts import Verdicts
 
 # Whatever a label holds, the browser runs and fetches nothing.
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_CONTENT_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 @dataclass(frozen=True)
-class Wishes:
+class ReportOptions:
     """What is asked of a report."""
 
     title: str | None
     total_by: By
-    target: Mapping[str, Any]  # the arguments of a quota
-    command: Command | None = None
+    quota_kwargs: Mapping[str, Any]  # the arguments of a quota
+    command: CliInvocation | None = None
     area: Any = None
     place: By = None
     weight: Any = None
@@ -40,53 +40,57 @@ class Wishes:
     complete: bool | pd.DataFrame | None = None
 
 
-def write(solved: Solved, path: object, wishes: Wishes) -> Path:
+def write_report(state: FitState, path: object, wishes: ReportOptions) -> Path:
     """Save the page."""
     if not isinstance(path, str | os.PathLike):
         raise DepletionError(f"path must name a file, such as 'report.html', not {path!r:.60}.")
     place = Path(os.path.expanduser(path))
     if place.suffix.lower() not in (".html", ".htm") and not is_stream(place):  # it may be the data
         raise DepletionError(f"A report is a web page, so end {place} in .html.")
-    save({place: page(solved, wishes)})
+    write_files_atomically({place: render_report(state, wishes)})
     return place
 
 
-def page(solved: Solved, wishes: Wishes) -> bytes:
+def render_report(state: FitState, wishes: ReportOptions) -> bytes:
     """Make the page."""
-    if not len(solved.keys):
+    if not len(state.keys):
         raise DataError("There are no groups to report: the frame had no rows.")
-    verdicts, title = Verdicts.of(solved), wishes.title or "Stock estimates"
+    verdicts, title = Verdicts.from_fit(state), wishes.title or "Stock estimates"
     measures, command = (
-        Measures.of(solved, wishes.area, wishes.weight, wishes.weight_se),
+        AreaAndWeight.from_fit(state, wishes.area, wishes.weight, wishes.weight_se),
         wishes.command,
     )
-    names = sums.kept_apart(solved, wishes.total_by, wishes.place, wishes.complete)
-    each = findings.estimates(solved, verdicts, measures)
+    names = sums.choose_total_keys(state, wishes.total_by, wishes.place, wishes.complete)
+    each = findings.render_estimates(state, verdicts, measures)
     whole = None
     if names is not None:
-        whole = sums.totals(solved, verdicts, measures, names, wishes.place, wishes.complete)
-    head = tag(
+        whole = sums.render_totals(state, verdicts, measures, names, wishes.place, wishes.complete)
+    head = html_tag(
         "head",
-        tag("meta", charset="utf-8"),
-        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
-        tag("title", title),
-        tag("style", Markup(resources.files(__package__).joinpath("style.css").read_text("utf-8"))),
+        html_tag("meta", charset="utf-8"),
+        html_tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        html_tag("meta", http_equiv="Content-Security-Policy", content=_CONTENT_SECURITY_POLICY),
+        html_tag("title", title),
+        html_tag(
+            "style", Markup(resources.files(__package__).joinpath("style.css").read_text("utf-8"))
+        ),
     )
-    about = f"{solved.model.title} model; {counted(len(solved.keys), 'group')}"
-    body = tag(
+    about = f"{state.model.title} model; {format_count(len(state.keys), 'group')}"
+    body = html_tag(
         "body",
-        tag("h1", title),
-        aside(about),
+        html_tag("h1", title),
+        html_note(about),
         # Nobody reads hundreds of groups before their sum.
-        *((whole, each) if len(solved.keys) > details.ALL_DRAWN else (each, whole)),
-        allowance(solved, verdicts, wishes.target),
-        provenance.warnings(solved, command),
-        assumptions(solved, names == [] and (wishes.complete is None or wishes.complete is False)),
-        findings.shared(solved),
-        details.groups(solved, verdicts),
-        provenance.left_out(solved, command),
-        provenance.redo(solved, command),
+        *((whole, each) if len(state.keys) > details.PLOT_ALL_THRESHOLD else (each, whole)),
+        render_quota(state, verdicts, wishes.quota_kwargs),
+        provenance.render_warnings(state, command),
+        render_assumptions(
+            state, names == [] and (wishes.complete is None or wishes.complete is False)
+        ),
+        findings.render_coefficients(state),
+        details.render_group_details(state, verdicts),
+        provenance.render_excluded_rows(state, command),
+        provenance.render_reproduction(state, command),
     )
-    text = f"<!doctype html>\n{tag('html', head, body, lang='en')}\n"
+    text = f"<!doctype html>\n{html_tag('html', head, body, lang='en')}\n"
     return text.encode("utf-8", errors="replace")

@@ -8,13 +8,13 @@ from typing import Any
 from matplotlib import rcParams, style
 from matplotlib.figure import Figure
 
-from ..._fitting import Solved
+from ..._fitting import FitState
 from ..plots import plot
-from .markup import Markup, tag
+from .markup import Markup, html_tag
 
 _DPI = 150
-_FONTS = r"^font\.(family|serif|sans-serif)$"
-_ABOUT = {
+_FONT_RCPARAMS_PATTERN = r"^font\.(family|serif|sans-serif)$"
+_PLOT_CAPTIONS = {
     "fit": "Catch rate as the stock was fished, with the fitted model",
     "catch": "Observed and expected catch over time",
     "stock": "The stock over time, with its limits",
@@ -25,19 +25,19 @@ _ABOUT = {
 }
 
 
-def picture(
-    solved: Solved, kind: str, size: tuple[float, float] = (4.4, 3.0), *options: Any
+def render_plot(
+    state: FitState, kind: str, size: tuple[float, float] = (4.4, 3.0), *options: Any
 ) -> Markup:
     """Draw a plot on a figure of its own, which pyplot never sees."""
     # The page has one look under any style, but the user's fonts may have the labels' letters.
-    fonts: Any = dict(rcParams.find_all(_FONTS))
+    fonts: Any = dict(rcParams.find_all(_FONT_RCPARAMS_PATTERN))
     # A letter that the font lacks is in the page's own text too, where the browser has it.
     with warnings.catch_warnings(), style.context(["default", fonts]):
         figure, buffer = Figure(size, layout="constrained"), io.BytesIO()
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        plot(solved, kind, None, figure.subplots(), *options)
+        plot(state, kind, None, figure.subplots(), *options)
         figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
     width, height = (round(inches * 96) for inches in size)
-    image = tag("img", src=source, alt=_ABOUT[kind], width=width, height=height)
-    return tag("figure", image, tag("figcaption", f"{_ABOUT[kind]}."))
+    image = html_tag("img", src=source, alt=_PLOT_CAPTIONS[kind], width=width, height=height)
+    return html_tag("figure", image, html_tag("figcaption", f"{_PLOT_CAPTIONS[kind]}."))

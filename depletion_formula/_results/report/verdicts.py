@@ -6,16 +6,21 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from ..._diagnostics.checks import ALPHA, CLEAR, confirmed_p_values, diagnose
-from ..._engine.intervals.limits import Inference
-from ..._engine.run import estimate
+from ..._diagnostics.checks import (
+    CHECK_ALPHA,
+    CLEAR_FAILURE_ALPHA,
+    compute_robust_p_values,
+    diagnose,
+)
+from ..._engine.intervals.limits import IntervalSettings
+from ..._engine.run import fit_panel
 from ..._engine.status import Status
-from ..._fitting import Solved
+from ..._fitting import FitState
 from ..._numerics.arrays import Array
-from ..figures import rounded
-from .markup import Markup, tag
+from ..figures import format_rounded
+from .markup import Markup, html_tag
 
-WIDE = 5  # the upper limit over the estimate
+WIDE_CI_RATIO = 5  # the upper limit over the estimate
 
 GRADES = {
     "passed": (
@@ -31,7 +36,7 @@ GRADES = {
     "broken": ("Do not use", "The model does not describe this fishing."),
     "none": ("No estimate", "The records are not enough for one."),
 }
-_STATUSES = {
+_STATUS_VERDICTS = {
     "missing_catch": ("none", "A period was fished, but some of what it removed is blank."),
     "not_fished": ("none", "It was not fished, so nothing is known of it."),
     "no_removals": ("none", "Nothing was taken out of the stock."),
@@ -42,12 +47,12 @@ _STATUSES = {
     "below_catch": ("broken", "More was caught than the estimate, so animals may have arrived."),
     "ok": ("passed", ""),
 }
-_UNDER_BY_CHANCE = (
+_BELOW_CATCH_BY_CHANCE_NOTE = (
     "The estimate is under the catch, but by no more than chance explains. The stock lies between "
     "the catch and the upper limit."
 )
-_RISING = "Its own catch rate did not fall, so it rests on the other groups."
-_LOOSE = {
+_NO_GROUP_DECLINE_NOTE = "Its own catch rate did not fall, so it rests on the other groups."
+_UNIDENTIFIED_DESCRIPTIONS = {
     "m": "natural mortality",
     "ratio": "the stock's own growth",
     "recruits": "the steady arrival of animals",
@@ -56,7 +61,7 @@ _LOOSE = {
     "pulses": "an arrival of animals",
     "search": "another term of the model",
 }
-_FINDINGS = {
+_PLAIN_FINDINGS = {
     "decline": "Fishing did not clearly lower the catch rate.",
     "durbin_watson": "Good and poor catches came in streaks.",
     "runs": "Good and poor catches came in streaks.",
@@ -90,95 +95,109 @@ class Verdicts:
 
     grades: Array
     reasons: list[str]
-    failed: pd.DataFrame  # indexed by group
+    failed_checks: pd.DataFrame  # indexed by group
 
     @classmethod
-    def of(cls, solved: Solved) -> Self:
+    def from_fit(cls, state: FitState) -> Self:
         """Judge every group."""
-        checks, size = diagnose(solved.without_keys()), len(solved.keys)
+        checks, size = diagnose(state.without_keys()), len(state.keys)
         checks.index = pd.Index(np.repeat(np.arange(size), len(checks) // max(size, 1)))
-        for name, p_value in confirmed_p_values(solved).items():
+        for name, p_value in compute_robust_p_values(state).items():
             checks.loc[checks["check"] == name, "p_value"] = np.nan_to_num(p_value, nan=1)
         failed = checks[~checks["passed"].fillna(True)]
         # Even a faint jump puts a lower limit in doubt, so the second opinion must see it too.
-        failed = failed[~((failed["check"] == "recruitment") & (failed["p_value"] >= ALPHA))]
+        failed = failed[~((failed["check"] == "recruitment") & (failed["p_value"] >= CHECK_ALPHA))]
         # That check's words are for too little fishing, and do not suit too much.
-        misfit = solved.found.status == Status.below_catch
+        misfit = state.estimate.status == Status.below_catch
         failed = failed[~((failed["check"] == "exploitation") & misfit[failed.index])]
-        clear = ~(failed["p_value"] >= CLEAR) | (failed["check"] == "decline")
+        clear = ~(failed["p_value"] >= CLEAR_FAILURE_ALPHA) | (failed["check"] == "decline")
         failed = failed.assign(
-            finding=[_finding(solved, name) for name in failed["check"]],
-            shared=failed["check"].isin(_shared(solved)),
-            grave=clear & ~failed["check"].isin(_allowed_for(solved)),
+            finding=[_describe_failed_check(state, name) for name in failed["check"]],
+            shared=failed["check"].isin(_list_survey_wide_checks(state)),
+            grave=clear & ~failed["check"].isin(_list_tolerated_checks(state)),
         )
         faults: list[dict[str, bool]] = [{} for _ in range(size)]
         for group, check, grave in zip(failed.index, failed["check"], failed["grave"], strict=True):
             faults[group][check] = grave
-        each = zip(faults, _borrowed(solved), strict=True)
-        grades, reasons = zip(*(_judge(solved, g, *own) for g, own in enumerate(each)), strict=True)
+        each = zip(faults, _describe_borrowed_strength(state), strict=True)
+        grades, reasons = zip(
+            *(_grade_group(state, g, *own) for g, own in enumerate(each)), strict=True
+        )
         return cls(np.array(grades, dtype=object), list(reasons), failed)
 
 
-def _shared(solved: Solved) -> set[str]:
+def _list_survey_wide_checks(state: FitState) -> set[str]:
     """Name the checks that are of a whole pool, and of no one group."""
-    return set() if solved.pooled is None else set(solved.pooled.tests) - {"tiny_capture", "survey"}
+    return set() if state.mixed is None else set(state.mixed.tests) - {"tiny_capture", "survey"}
 
 
-def _finding(solved: Solved, name: str) -> str:
-    text = _FINDINGS[name]
+def _describe_failed_check(state: FitState, name: str) -> str:
+    text = _PLAIN_FINDINGS[name]
     return (
         f"In the survey as a whole, {text[0].lower()}{text[1:]}"
-        if name in _shared(solved)
+        if name in _list_survey_wide_checks(state)
         else text
     )
 
 
-def _judge(solved: Solved, group: int, faults: dict[str, bool], borrowed: str) -> tuple[str, str]:
+def _grade_group(
+    state: FitState, group: int, faults: dict[str, bool], borrowed: str
+) -> tuple[str, str]:
     """Give a group's grade and its reason, from its status and the checks that it failed."""
-    status, found = Status(solved.found.status[group]).name, solved.found
-    n0, _, low, high = (part[group] for part in found.n0.parts)
-    if status == "ok" and solved.inference.ci == "wald" and "decline" in faults:
+    status, found = Status(state.estimate.status[group]).name, state.estimate
+    n0, _, low, high = (part[group] for part in found.n0.as_tuple)
+    if status == "ok" and state.inference.ci == "wald" and "decline" in faults:
         status = "weak"  # such limits are finite whatever the data
-    grave = {name: _finding(solved, name) for name in faults if faults[name]}
-    if status == "below_catch" and high >= found.floor[group] and "recruitment" not in grave:
+    grave = {name: _describe_failed_check(state, name) for name in faults if faults[name]}
+    if (
+        status == "below_catch"
+        and high >= found.min_abundance[group]
+        and "recruitment" not in grave
+    ):
         status = "ok" if high < np.inf else "weak"
-        borrowed = f"{_UNDER_BY_CHANCE} {borrowed}".strip()
-    grade, reason = _STATUSES[status]
+        borrowed = f"{_BELOW_CATCH_BY_CHANCE_NOTE} {borrowed}".strip()
+    grade, reason = _STATUS_VERDICTS[status]
     if grade == "lower":
         if "recruitment" in faults or "outside_knowledge" in grave:
-            finding = grave.get("outside_knowledge", _FINDINGS["recruitment"])
+            finding = grave.get("outside_knowledge", _PLAIN_FINDINGS["recruitment"])
             return "broken", f"{finding} Even the lower limit may be far too high."
-        if loose := [_LOOSE[name] for name, marks in found.loose.items() if marks[group]]:
+        if loose := [
+            _UNIDENTIFIED_DESCRIPTIONS[name]
+            for name, marks in found.unidentified_options.items()
+            if marks[group]
+        ]:
             reason = f"The data cannot tell fishing from {' or '.join(loose)}."
         guessed = status == "weak" and n0 > 0
-        guess = [f"The best guess, {rounded(n0, n0, 1)}, may be far off."] if guessed else []
+        guess = [f"The best guess, {format_rounded(n0, n0, 1)}, may be far off."] if guessed else []
         others = [text for name, text in grave.items() if name not in ("decline", "exploitation")]
         return grade, " ".join(dict.fromkeys([reason, *guess, *others]))
     if grade != "passed":
         return grade, reason
     doubts = list(dict.fromkeys(grave.values()))
-    if low == high and solved.logbook.panel.inputs.n0:
+    if low == high and state.model_frame.panel.inputs.n0:
         doubts.insert(0, "This stock was given to the model, not estimated.")
-    if high > WIDE * max(n0, 1):
-        doubts.append(f"The stock could be over {WIDE} times the estimate.")
-    doubts += [borrowed] * (borrowed == _RISING)
+    if high > WIDE_CI_RATIO * max(n0, 1):
+        doubts.append(f"The stock could be over {WIDE_CI_RATIO} times the estimate.")
+    doubts += [borrowed] * (borrowed == _NO_GROUP_DECLINE_NOTE)
     return ("care", " ".join(doubts)) if doubts else (grade, borrowed)
 
 
-def _borrowed(solved: Solved) -> list[str]:
+def _describe_borrowed_strength(state: FitState) -> list[str]:
     """Say of each group in a pool whether its estimate rests on the others."""
-    if solved.pools is None or solved.model.assumptions.q_by_pass:
-        return [""] * len(solved.keys)
-    alone = estimate(solved.model, solved.fitted_panel, Inference(solved.inference.level)).status
-    words = {Status.ok: "", Status.no_decline: _RISING}
+    if state.pools is None or state.model.assumptions.q_by_pass:
+        return [""] * len(state.keys)
+    alone = fit_panel(
+        state.model, state.fitted_panel, IntervalSettings(state.inference.conf_level)
+    ).status
+    words = {Status.ok: "", Status.no_decline: _NO_GROUP_DECLINE_NOTE}
     return [words.get(status, "It rests on the decline in the other groups.") for status in alone]
 
 
-def _allowed_for(solved: Solved) -> list[str]:
+def _list_tolerated_checks(state: FitState) -> list[str]:
     """Name the checks whose failure the model's limits already allow for."""
-    scatter = ["goldfeld_quandt", "spearman"] * ("mix" in solved.found.statistics)
-    return [*solved.model.reporting.checks_allowed_for, *scatter]
+    scatter = ["goldfeld_quandt", "spearman"] * ("mix" in state.estimate.extra_statistics)
+    return [*state.model.reporting.checks_allowed_for, *scatter]
 
 
-def badge(grade: str) -> Markup:
-    return tag("span", GRADES[grade][0], class_=f"grade {grade}")
+def render_badge(grade: str) -> Markup:
+    return html_tag("span", GRADES[grade][0], class_=f"grade {grade}")

@@ -21,39 +21,43 @@ import pandas as pd
 import scipy
 
 from ... import _units as units
-from ..._engine.estimate import Outcome, Term
+from ..._engine.estimate import CheckedEstimate, ParamEstimate
 from ..._engine.status import Status
-from ..._errors import DataError, DepletionError, FormulaError, listing, noting, warn
-from ..._fitting import Solved, refit
-from ..._formula.across import Across
-from ..._logbook.options.amounts import Amount, for_rows
-from ..._logbook.unvisited import Grid, columns_of_unvisited
-from ..._numerics.arrays import Array, ratio, scatter
+from ..._errors import DataError, DepletionError, FormulaError, collect_warnings, format_list, warn
+from ..._fitting import FitState, refit
+from ..._formula.across import MixedFormula
+from ..._logbook.options.amounts import Amount, resolve_row_amounts
+from ..._logbook.unvisited import SiteTimeGrid, build_unsampled_covariates
+from ..._numerics.arrays import Array, expand_by_mask, safe_divide
 from ..._numerics.distributions import z_critical
 from ..._numerics.records import map_arrays
-from ..._pooling.sums.components import Components
+from ..._pooling.sums.components import ErrorComponents
 from ..._table.columns import Columns
-from ..._table.constants import Constant, stacked_rows, taken
-from ..._table.groups import By, key_names, number
-from ..._table.keys import match, name_some
-from ..arguments import beside, columns_named, constants
+from ..._table.constants import GroupValues, append_rows, take_rows
+from ..._table.groups import By, as_key_list, factorize_groups
+from ..._table.keys import format_group_list, match_keys
+from ..arguments import add_new_columns, find_named_columns, get_group_constants
 
-_DECLARE = (
+_LIST_UNITS_HINT = (
     "Or list what to count yourself, as in complete=sites.merge(years, how='cross'): a DataFrame "
     "with a row for each unit, the fit's keys, and the columns that abundance= reads."
 )
 
 
 @dataclass(frozen=True)
-class Counted:
+class TotalScope:
     """What a total counts: some of a fit's groups, and any units that it predicts."""
 
-    solved: Solved  # of all groups; refitted if it had not predicted these units
-    sampled: Array  # marks the groups whose estimates count
-    predicted: pd.DataFrame | None = None  # a row for each unit; None unless the total is complete
+    state: FitState  # of all groups; refitted if it had not predicted these units
+    is_sampled: Array  # marks the groups whose estimates count
+    predicted_units: pd.DataFrame | None = (
+        None  # a row for each unit; None unless the total is complete
+    )
 
     @classmethod
-    def of(cls, solved: Solved, complete: Any, by: By, amounts: Sequence[Any] = ()) -> Self:
+    def from_argument(
+        cls, state: FitState, complete: Any, by: By, amounts: Sequence[Any] = ()
+    ) -> Self:
         """Read the `complete` argument of a total that goes `by` some columns.
 
         `amounts` are its other arguments that may name columns, such as the area.
@@ -61,253 +65,289 @@ class Counted:
         if isinstance(complete, cls):  # a report reads it once, for its table and its plot
             return complete
         if isinstance(complete, pd.DataFrame):
-            return cls._listed(solved, complete, amounts)
+            return cls._from_unit_table(state, complete, amounts)
         if not isinstance(complete, bool | np.bool_):
             raise DepletionError(
                 f"complete must be True or False, or a DataFrame of units, not {complete!r:.60}."
             )
         if complete:
-            return cls._every_visit(solved, by)
-        fished = solved.found.status != Status.not_fished
+            return cls._from_full_grid(state, by)
+        fished = state.estimate.status != Status.not_fished
         if not fished.all():
             warn(
                 "The total leaves out what was not fished "
-                f"({name_some(solved.keys, np.flatnonzero(~fished))}), and n_groups counts the "
+                f"({format_group_list(state.keys, np.flatnonzero(~fished))}), and n_groups counts the "
                 "rest. Where a group was fished and empty, write its catch as 0; with abundance=, "
                 "complete=True predicts it."
             )
-        return cls(solved, fished)
+        return cls(state, fished)
 
     @classmethod
-    def if_possible(cls, solved: Solved, by: By) -> Self:
+    def complete_if_possible(cls, state: FitState, by: By) -> Self:
         """Count every site in every period if the fit allows, and else only the sampled groups."""
-        if "abundance" in solved.formulas:
+        if "abundance" in state.mixed_formulas:
             try:
-                return cls._every_visit(solved, by)
+                return cls._from_full_grid(state, by)
             except DataError as error:
-                reason = str(error).removesuffix(_DECLARE).strip()
+                reason = str(error).removesuffix(_LIST_UNITS_HINT).strip()
                 warn(
                     "These totals count only the sites that were visited, so they cannot be "
                     f"compared if different sites were visited at different times. {reason}"
                 )
-        return cls.of(solved, False, by)
+        return cls.from_argument(state, False, by)
 
     @classmethod
-    def _every_visit(cls, solved: Solved, by: By) -> Self:
-        formula, labels = _formula(solved), constants(solved, key_names(by), "total()")
-        sampled = _sampled(solved, np.ones(len(solved.keys), dtype=bool))
+    def _from_full_grid(cls, state: FitState, by: By) -> Self:
+        formula, labels = (
+            _parse_abundance_formula(state),
+            get_group_constants(state, as_key_list(by), "total()"),
+        )
+        sampled = _find_sampled_groups(state, np.ones(len(state.keys), dtype=bool))
         try:
-            grid = Grid.of(solved.logbook, formula)
-            missed = grid.missed(sampled)
+            grid = SiteTimeGrid.from_model_frame(state.model_frame, formula)
+            missed = grid.list_unsampled(sampled)
             grid.check_totals(labels, len(missed) > 0)
-            if _same_rows(known := solved.logbook.unvisited, missed):
-                return cls(solved, sampled, known)  # the fit has predicted just these
-            return cls(_predicting(solved, missed), sampled, missed)
+            if _has_same_rows(known := state.model_frame.unsampled, missed):
+                return cls(state, sampled, known)  # the fit has predicted just these
+            return cls(_refit_with_unsampled(state, missed), sampled, missed)
         except DataError as error:
             raise DataError(
-                f"complete=True cannot predict what was not visited. {error} {_DECLARE}"
+                f"complete=True cannot predict what was not visited. {error} {_LIST_UNITS_HINT}"
             ) from None
 
     @classmethod
-    def _listed(cls, solved: Solved, table: pd.DataFrame, amounts: Sequence[Any]) -> Self:
-        table = _with_keys(table, solved.keys)
-        rows = match(table.drop_duplicates(list(solved.keys))[list(solved.keys)], solved.keys)
-        rows = np.append(np.flatnonzero(~table.duplicated(list(solved.keys))), -1)[rows]
-        sampled = _sampled(solved, rows >= 0)
+    def _from_unit_table(cls, state: FitState, table: pd.DataFrame, amounts: Sequence[Any]) -> Self:
+        table = _prepare_unit_table(table, state.keys)
+        rows = match_keys(table.drop_duplicates(list(state.keys))[list(state.keys)], state.keys)
+        rows = np.append(np.flatnonzero(~table.duplicated(list(state.keys))), -1)[rows]
+        sampled = _find_sampled_groups(state, rows >= 0)
         predicted = table[~np.isin(np.arange(len(table)), rows[sampled])].reset_index(drop=True)
-        logbook = solved.logbook
+        model_frame = state.model_frame
         of_groups = {
-            name: taken(column, np.where(sampled, rows, -1)) for name, column in table.items()
+            name: take_rows(column, np.where(sampled, rows, -1)) for name, column in table.items()
         }
-        read = {name for value in amounts for name in columns_named(solved, value)}
+        read = {name for value in amounts for name in find_named_columns(state, value)}
         if len(predicted):
-            read |= {name for part in _formula(solved).expressions() for name in part.names}
-        _warn_of_other_values(solved, of_groups, read)
+            read |= {
+                name
+                for part in _parse_abundance_formula(state).expressions()
+                for name in part.variable_names
+            }
+        _warn_if_unit_table_differs(state, of_groups, read)
         if len(predicted):
             try:
-                solved = _predicting(solved, predicted)
+                state = _refit_with_unsampled(state, predicted)
             except DataError as error:
                 raise DataError(f"The units in complete= cannot be predicted. {error}") from None
         # The table's further columns, such as a habitat or an area, serve the groups too.
-        further = {n: taken(table[n], rows) for n in table if not logbook.has(n)}
-        kept = beside(pd.DataFrame(further, index=solved.keys.index), logbook.kept)
-        return cls(replace(solved, logbook=replace(solved.logbook, kept=kept)), sampled, predicted)
+        further = {n: take_rows(table[n], rows) for n in table if not model_frame.has_column(n)}
+        kept = add_new_columns(
+            pd.DataFrame(further, index=state.keys.index), model_frame.kept_columns
+        )
+        return cls(
+            replace(state, model_frame=replace(state.model_frame, kept_columns=kept)),
+            sampled,
+            predicted,
+        )
 
-    def columns(self, table: pd.DataFrame) -> pd.DataFrame:
+    def expand_table(self, table: pd.DataFrame) -> pd.DataFrame:
         """Turn a table of the groups into one of all that is counted, the sampled groups first."""
-        sampled = table[self.sampled].reset_index(drop=True)
-        if self.predicted is None or not len(self.predicted):
+        sampled = table[self.is_sampled].reset_index(drop=True)
+        if self.predicted_units is None or not len(self.predicted_units):
             return sampled
         try:
-            more = columns_of_unvisited(self.solved.logbook, self.predicted, table)
+            more = build_unsampled_covariates(self.state.model_frame, self.predicted_units, table)
         except DataError as error:
-            raise DataError(f"{error} {_DECLARE}") from None
-        return stacked_rows(sampled, more)
+            raise DataError(f"{error} {_LIST_UNITS_HINT}") from None
+        return append_rows(sampled, more)
 
-    def amounts(self, value: Any, name: str, labels: pd.DataFrame) -> Amount:
+    def parse_unit_amounts(self, value: Any, name: str, labels: pd.DataFrame) -> Amount:
         """Give each unit that is counted an amount, such as its area."""
-        solved = self.solved
-        named = columns_named(solved, value)
-        known = [key for key in solved.keys if self.predicted is None or key in self.predicted]
-        table = beside(beside(solved.keys[known], labels), constants(solved, named, f"{name}="))
+        state = self.state
+        named = find_named_columns(state, value)
+        known = [
+            key for key in state.keys if self.predicted_units is None or key in self.predicted_units
+        ]
+        table = add_new_columns(
+            add_new_columns(state.keys[known], labels),
+            get_group_constants(state, named, f"{name}="),
+        )
         keys = [column for column in table if column in known or column in labels]
-        return for_rows(Columns(self.columns(table)), value, name, keys, groups=True)
+        return resolve_row_amounts(
+            Columns(self.expand_table(table)), value, name, keys, groups=True
+        )
 
 
-def predicted_amounts(
-    counted: Counted, value: Any, name: str, labels: pd.DataFrame
+def parse_unsampled_amounts(
+    counted: TotalScope, value: Any, name: str, labels: pd.DataFrame
 ) -> Amount | None:
     """Give the predicted units an amount, or None unless it is known for every one of them."""
-    if value is None or counted.predicted is None or not len(counted.predicted):
+    if value is None or counted.predicted_units is None or not len(counted.predicted_units):
         return None
     try:
-        every = counted.amounts(value, name, labels)
+        every = counted.parse_unit_amounts(value, name, labels)
     except DataError:
         return None
-    size = counted.sampled.sum() + len(counted.predicted)
-    return replace(every, values=np.broadcast_to(every.values, size)[counted.sampled.sum() :])
+    size = counted.is_sampled.sum() + len(counted.predicted_units)
+    return replace(every, values=np.broadcast_to(every.values, size)[counted.is_sampled.sum() :])
 
 
-def grid_of(solved: Solved) -> Grid | None:
+def find_sampling_grid(state: FitState) -> SiteTimeGrid | None:
     """Give a fit's sites and periods, if it has a formula for abundance and they are clear."""
     try:
-        return Grid.of(solved.logbook, _formula(solved))
+        return SiteTimeGrid.from_model_frame(state.model_frame, _parse_abundance_formula(state))
     except DepletionError:
         return None
 
 
-def _formula(solved: Solved) -> Across:
-    if "abundance" not in solved.formulas:
+def _parse_abundance_formula(state: FitState) -> MixedFormula:
+    if "abundance" not in state.mixed_formulas:
         raise DepletionError(
             "complete= predicts what was not visited from abundance=. Fit with one, such as "
             "abundance='~ year + (1 | site) + (1 | year)'."
         )
-    with warnings.catch_warnings(action="ignore"), noting():  # the fit has said it all
-        return Across.parse("abundance", solved.formulas["abundance"], solved.env)
+    with warnings.catch_warnings(action="ignore"), collect_warnings():  # the fit has said it all
+        return MixedFormula.parse("abundance", state.mixed_formulas["abundance"], state.env)
 
 
-def _sampled(solved: Solved, wanted: Array) -> Array:
+def _find_sampled_groups(state: FitState, wanted: Array) -> Array:
     """Mark the wanted groups that have catches to go by. The others are predicted."""
-    status = solved.found.status
+    status = state.estimate.status
     if len(spoilt := np.flatnonzero(wanted & (status == Status.missing_catch))):
         warn(
-            f"A catch is missing in {name_some(solved.keys, spoilt)}, so those visits are "
+            f"A catch is missing in {format_group_list(state.keys, spoilt)}, so those visits are "
             "predicted as if they had not been made. Fill it in to use them."
         )
     return np.asarray(wanted & (status > Status.not_fished))
 
 
-def _with_keys(table: pd.DataFrame, keys: pd.DataFrame) -> pd.DataFrame:
+def _prepare_unit_table(table: pd.DataFrame, keys: pd.DataFrame) -> pd.DataFrame:
     """Check a table of units, and put the fit's keys first, under the fit's own names."""
     columns = Columns(table)
     if not keys.shape[1] or not len(table):
         raise DataError("complete= needs a table with rows, and a fit with keys in by=.")
     if absent := [key for key in keys if columns.find(key) is None]:
         raise DataError(
-            f"The table in complete= has no column {listing([repr(key) for key in absent])}. It "
+            f"The table in complete= has no column {format_list([repr(key) for key in absent])}. It "
             "needs every key of the fit, to tell which units were sampled."
         )
-    own = pd.DataFrame({key: columns.series(key).reset_index(drop=True) for key in keys})
+    own = pd.DataFrame({key: columns.get_series(key).reset_index(drop=True) for key in keys})
     found = {columns.find(key) for key in keys}
-    table = beside(own, table[[n for n in table if n not in found]].reset_index(drop=True))
+    table = add_new_columns(own, table[[n for n in table if n not in found]].reset_index(drop=True))
     # Units that were not sampled may lack a key, such as a date, and differ in other columns.
     twice = np.where(own.isna().any(axis=1), table.astype(str).duplicated(), own.duplicated())
     if twice.any():
         raise DataError(
-            f"The table in complete= has {name_some(own, np.flatnonzero(twice))} more than once, "
+            f"The table in complete= has {format_group_list(own, np.flatnonzero(twice))} more than once, "
             "which would be counted twice. Keep one row for each unit."
         )
     # A key that is spelled a little differently would pass for a new unit, and this warns of it.
     text = [key for key in keys if keys[key].dtype.kind == own[key].dtype.kind == "O"]
-    number(Columns(pd.concat([keys[text], own[text]]).astype(object).dropna()), text)
+    factorize_groups(Columns(pd.concat([keys[text], own[text]]).astype(object).dropna()), text)
     return table
 
 
-def _warn_of_other_values(solved: Solved, listed: dict[Any, pd.Series], read: set[str]) -> None:
+def _warn_if_unit_table_differs(
+    state: FitState, listed: dict[Any, pd.Series], read: set[str]
+) -> None:
     """Warn where the table describes a sampled unit differently from the fitted data."""
-    table, size = Columns(pd.DataFrame(listed)), len(solved.keys)
+    table, size = Columns(pd.DataFrame(listed)), len(state.keys)
     for name in sorted(read):
-        if table.find(name) is None or not solved.logbook.has(name) or name in solved.keys:
+        if table.find(name) is None or not state.model_frame.has_column(name) or name in state.keys:
             continue
-        pair = solved.logbook.constant(name).values, table.series(name)
-        both = stacked_rows(*(column.to_frame(name) for column in pair))[name]
+        pair = state.model_frame.get_group_values(name).values, table.get_series(name)
+        both = append_rows(*(column.to_frame(name) for column in pair))[name]
         if units.is_numeric(both):
-            ours, theirs = np.split(1.0 * units.magnitudes(both), 2)
+            ours, theirs = np.split(1.0 * units.get_magnitudes(both), 2)
             differ = np.flatnonzero(np.abs(ours - theirs) > 1e-3 * np.abs(ours))
         else:
-            differ = np.unique(Constant.of(both, np.arange(2 * size) % size, size).clashes % size)
+            differ = np.unique(
+                GroupValues.from_column(both, np.arange(2 * size) % size, size).conflict_rows % size
+            )
         if len(differ):
             warn(
                 f"The table in complete= has another {name!r} than the fitted data for "
-                f"{name_some(solved.keys, differ)}. Sampled units go by the fitted data. "
+                f"{format_group_list(state.keys, differ)}. Sampled units go by the fitted data. "
                 "If part of it was not fished, list that part as a further unit."
             )
 
 
-def _same_rows(known: object, wanted: pd.DataFrame) -> TypeGuard[pd.DataFrame]:
+def _has_same_rows(known: object, wanted: pd.DataFrame) -> TypeGuard[pd.DataFrame]:
     """Tell whether two tables of distinct units are the same but for their order."""
     if not isinstance(known, pd.DataFrame) or known.shape != wanted.shape:
         return False
-    return set(known) == set(wanted) and bool((match(known[list(wanted)], wanted) >= 0).all())
+    return set(known) == set(wanted) and bool((match_keys(known[list(wanted)], wanted) >= 0).all())
 
 
-def _predicting(solved: Solved, wanted: pd.DataFrame) -> Solved:
+def _refit_with_unsampled(state: FitState, wanted: pd.DataFrame) -> FitState:
     """Refit, so as to predict these units."""
     if not len(wanted):
-        return solved
-    asked = replace(solved, logbook=replace(solved.logbook, unvisited=wanted))
+        return state
+    asked = replace(state, model_frame=replace(state.model_frame, unsampled=wanted))
     try:
-        with warnings.catch_warnings(action="ignore"), noting():  # the fit has said it all
-            refitted = refit(asked, solved.model, solved.logbook.panel)
+        with (
+            warnings.catch_warnings(action="ignore"),
+            collect_warnings(),
+        ):  # the fit has said it all
+            refitted = refit(asked, state.model, state.model_frame.panel)
     except FormulaError as error:
         raise DepletionError(
             f"The pool cannot be refitted. A stored fit does not keep env=, so fit anew. {error}"
         ) from None
-    if isinstance(problem := refitted.logbook.unvisited, str):
+    if isinstance(problem := refitted.model_frame.unsampled, str):
         raise DataError(problem)
     return refitted
 
 
-def with_unvisited(
-    counted: Counted, found: Outcome, components: Components
-) -> tuple[Outcome, Components]:
+def append_unsampled_abundance(
+    counted: TotalScope, estimate: CheckedEstimate, components: ErrorComponents
+) -> tuple[CheckedEstimate, ErrorComponents]:
     """Add the predicted stocks after the sampled ones, with the limits of a gamma distribution."""
-    solved, keys = counted.solved, counted.predicted
-    later = solved.pooled and solved.pooled.unvisited
+    state, keys = counted.state, counted.predicted_units
+    later = state.mixed and state.mixed.unsampled
     assert keys is not None
-    visited = np.arange(len(found.status) + len(keys)) < len(found.status)
-    found, components = map_arrays(lambda values: scatter(values, visited), (found, components))
-    status = np.where(visited, found.status, Status.no_convergence)
-    if later and (solved.found.status >= Status.weak).any():
-        mean, level = later.value, solved.inference.level
-        limits = mean * _gamma_limits(later.se / mean, level)
-        n0 = Term(
+    visited = np.arange(len(estimate.status) + len(keys)) < len(estimate.status)
+    estimate, components = map_arrays(
+        lambda values: expand_by_mask(values, visited), (estimate, components)
+    )
+    status = np.where(visited, estimate.status, Status.no_convergence)
+    if later and (state.estimate.status >= Status.weak).any():
+        mean, level = later.value, state.inference.conf_level
+        limits = mean * _compute_gamma_interval(later.se / mean, level)
+        n0 = ParamEstimate(
             mean, later.se, np.minimum(limits[0], mean), np.maximum(limits[1], mean + later.se)
         )
-        map_arrays(partial(_fill, ~visited), (found.n0, components), (n0, later))
+        map_arrays(partial(_assign_where, ~visited), (estimate.n0, components), (n0, later))
         status[~visited] = np.where(np.isnan(mean), Status.too_few_periods, Status.ok)
         if len(unknown := np.flatnonzero(np.isnan(mean))):
             warn(
-                f"abundance= does not tell the stock of {name_some(keys, unknown)}, "
+                f"abundance= does not tell the stock of {format_group_list(keys, unknown)}, "
                 "so the total there is only a lower limit. Make its factors random terms."
             )
-    removed, least = np.where(visited, [found.removed, found.least], 0)
-    return replace(found, status=status.astype(np.int8), removed=removed, least=least), components
+    removed, least = np.where(visited, [estimate.removed, estimate.min_ci_low], 0)
+    return replace(
+        estimate, status=status.astype(np.int8), removed=removed, min_ci_low=least
+    ), components
 
 
-def _fill(where: Array, whole: Array, part: Array) -> None:
+def _assign_where(where: Array, whole: Array, part: Array) -> None:
     whole[..., where] = part
 
 
-def _gamma_limits(cv: Array, level: float) -> Array:
+def _compute_gamma_interval(cv: Array, conf_level: float) -> Array:
     """Give the lower and the upper limit of a gamma distribution whose mean is 1."""
-    tails = np.array([[1 - level], [1 + level]]) / 2
+    tails = np.array([[1 - conf_level], [1 + conf_level]]) / 2
     return scipy.special.gammaincinv(cv**-2, tails) * cv**2
 
 
-def with_floor_of_predictions(
-    total: Term, found: Outcome, components: Components, sums: Array, sampled: int, level: float
-) -> Term:
+def bound_ci_low_by_predictions(
+    total: ParamEstimate,
+    estimate: CheckedEstimate,
+    components: ErrorComponents,
+    sums: Array,
+    sampled: int,
+    conf_level: float,
+) -> ParamEstimate:
     """Keep totals' lower limits above their predicted part's. The first units are `sampled`."""
     predicted = np.arange(len(sums)) >= sampled
 
@@ -316,7 +356,11 @@ def with_floor_of_predictions(
 
     mean = add(components.value, predicted)
     errors = np.where(predicted, np.nan_to_num(components.se), 0)
-    shared = ratio(add(components.covariances(sums, errors, 0), predicted), mean**2)
-    own = _gamma_limits(np.sqrt(add(components.own**2, predicted)) / mean, level)[0]
-    floor = mean * np.exp(-shared / 2 - z_critical(level) * np.sqrt(shared)) * own
-    return total.within(np.fmax(total.low, add(found.least, ~predicted) + floor), total.high)
+    shared = safe_divide(add(components.covariance_with_total(sums, errors, 0), predicted), mean**2)
+    own = _compute_gamma_interval(
+        np.sqrt(add(components.independent_se**2, predicted)) / mean, conf_level
+    )[0]
+    floor = mean * np.exp(-shared / 2 - z_critical(conf_level) * np.sqrt(shared)) * own
+    return total.with_ci(
+        np.fmax(total.low, add(estimate.min_ci_low, ~predicted) + floor), total.high
+    )

@@ -19,26 +19,26 @@ import numpy as np
 import pandas as pd
 
 from ... import _units as units
-from ..._engine.estimate import Term
+from ..._engine.estimate import ParamEstimate
 from ..._engine.panel import Panel
-from ..._errors import DepletionError, FormulaError, noting, warn
-from ..._fitting import Solved, refit
-from ..._models.removal.base import AVOIDANCE, PassModel, free_passes
-from ..._numerics.arrays import Array, ratio
+from ..._errors import DepletionError, FormulaError, collect_warnings, warn
+from ..._fitting import FitState, refit
+from ..._models.removal.base import AVOIDANCE_DOMAIN, PassModel, count_free_passes
+from ..._numerics.arrays import Array, safe_divide
 from ..._table.columns import Columns
-from ..._table.keys import keyed, name_some
-from ..._table.time.times import as_dates, holds_dates, rank_times
+from ..._table.keys import build_keyed_frame, format_group_list
+from ..._table.time.times import is_date_dtype, rank_times, times_to_dates
 from ..._version import __version__
 from ..arguments import is_number
-from .predictions import at_end
+from .predictions import predict_at_end
 
 AS_FITTED = "as fitted"
-_A_TRACE = 1e-9  # stands for the effort behind a catch that has none on record
-_LONGEST = 0.75  # of a season; a longer gap is more likely a mistyped date than a closure
+_NEGLIGIBLE_EFFORT = 1e-9  # stands for the effort behind a catch that has none on record
+_MAX_GAP_FRACTION = 0.75  # of a season; a longer gap is more likely a mistyped date than a closure
 
 
 @dataclass(frozen=True)
-class Faults:
+class ViolationSizes:
     """How large each is taken to be."""
 
     arrivals: float = 0.25
@@ -55,33 +55,36 @@ class Faults:
                 "arrivals is a share of the removals, such as 0.25. From 1 up they would replace "
                 "the whole catch; to estimate them, fit generalized() with recruits=estimate()."
             )
-        if not AVOIDANCE.contains(np.array(self.avoidance)):
-            raise DepletionError(f"avoidance must be a number {AVOIDANCE.description}.")
+        if not AVOIDANCE_DOMAIN.contains(np.array(self.avoidance)):
+            raise DepletionError(f"avoidance must be a number {AVOIDANCE_DOMAIN.description}.")
 
 
-def scenarios(solved: Solved, faults: Faults) -> dict[str, Solved]:
+def fit_scenarios(state: FitState, faults: ViolationSizes) -> dict[str, FitState]:
     """Give the fit, and a refit for each fault that its model can have."""
-    model, panel = solved.model, solved.logbook.panel
-    refits: dict[str, Callable[[], Solved]] = {}
+    model, panel = state.model, state.model_frame.panel
+    refits: dict[str, Callable[[], FitState]] = {}
     if isinstance(model, PassModel):
         if faults.avoidance and not model.assumptions.q_by_pass:
             learning = replace(model, avoidance=(model.avoidance or 0) + faults.avoidance)
-            refits["avoidance"] = partial(_with_avoidance, solved, learning)
+            refits["avoidance"] = partial(_refit_with_avoidance, state, learning)
     else:
-        span, place = _season(solved)
+        span, place = _compute_season_timing(state)
         for name, size, changed in (
-            ("arrivals", -faults.arrivals, partial(_removing, span)),
-            ("losses", faults.losses, partial(_removing, span)),
-            ("q rising", np.log1p(faults.drift), partial(_catching, place)),
-            ("q falling", -np.log1p(faults.drift), partial(_catching, place)),
+            ("arrivals", -faults.arrivals, partial(_perturb_removals, span)),
+            ("losses", faults.losses, partial(_perturb_removals, span)),
+            ("q rising", np.log1p(faults.drift), partial(_apply_catchability_drift, place)),
+            ("q falling", -np.log1p(faults.drift), partial(_apply_catchability_drift, place)),
         ):
             if size:
-                refits[name] = partial(refit, solved, model, changed(panel, size))
+                refits[name] = partial(refit, state, model, changed(panel, size))
     # An earlier release's method may have been corrected since, and that is no fault's doing.
-    current = solved.record is not None and solved.record.version == __version__
+    current = state.call_record is not None and state.call_record.version == __version__
     try:
-        with warnings.catch_warnings(action="ignore"), noting():  # the fit has said it all
-            fitted = solved if current else refit(solved, model, panel)
+        with (
+            warnings.catch_warnings(action="ignore"),
+            collect_warnings(),
+        ):  # the fit has said it all
+            fitted = state if current else refit(state, model, panel)
             return {AS_FITTED: fitted} | {name: run() for name, run in refits.items()}
     except FormulaError as error:
         raise DepletionError(
@@ -89,59 +92,73 @@ def scenarios(solved: Solved, faults: Faults) -> dict[str, Solved]:
         ) from None
 
 
-def _with_avoidance(solved: Solved, learning: PassModel) -> Solved:
+def _refit_with_avoidance(state: FitState, learning: PassModel) -> FitState:
     """Refit with avoidance, but let the first passes stay free if the method left them so."""
-    panel, free = solved.logbook.panel, free_passes(solved.found) * solved.fitted
+    panel, free = state.model_frame.panel, count_free_passes(state.estimate) * state.is_fitted
     if not free.any():
-        return refit(solved, learning, panel)
+        return refit(state, learning, panel)
     # A pass with a probability of its own tells nothing of the rest: it only adds its catch.
-    earlier = replace(panel, lengths=np.maximum(free, 1)).totals()[0] * (free > 0)
+    earlier = replace(panel, lengths=np.maximum(free, 1)).compute_totals()[0] * (free > 0)
     later = replace(panel, starts=panel.starts + free, lengths=panel.lengths - free)
-    refitted = refit(solved, learning, later)
-    found, n0 = refitted.found, refitted.found.n0
-    counts = {name: getattr(found, name) + earlier for name in ("removed", "floor", "least")}
-    n0 = Term(n0.value + earlier, n0.se, n0.low + earlier, n0.high + earlier)
-    return replace(refitted, found=replace(found, n0=n0, **counts))
+    refitted = refit(state, learning, later)
+    found, n0 = refitted.estimate, refitted.estimate.n0
+    counts = {
+        name: getattr(found, name) + earlier for name in ("removed", "min_abundance", "min_ci_low")
+    }
+    n0 = ParamEstimate(n0.value + earlier, n0.se, n0.low + earlier, n0.high + earlier)
+    return replace(refitted, estimate=replace(found, n0=n0, **counts))
 
 
-def _moments(solved: Solved) -> tuple[Array, Array, Array]:
+def _list_fishing_times(state: FitState) -> tuple[Array, Array, Array]:
     """List the moments of fishing in order: each one's period, its time and its effort.
 
     They are the periods themselves, unless freq= has put several dates into one.
     """
-    logbook, panel, origin = solved.logbook, solved.logbook.panel, solved.logbook.origin
-    rows, times = panel.rows, logbook.time_of(panel.rows, panel.owners)
-    effort = np.where(panel.effort > 0, panel.effort, _A_TRACE * (panel.removals > 0))
+    model_frame, panel, origin = (
+        state.model_frame,
+        state.model_frame.panel,
+        state.model_frame.source_rows,
+    )
+    rows, times = panel.period_index, model_frame.get_times(panel.period_index, panel.group_index)
+    effort = np.where(panel.effort > 0, panel.effort, _NEGLIGIBLE_EFFORT * (panel.removals > 0))
     columns = Columns(pd.DataFrame() if origin is None else origin.frame)
-    if holds_dates(times.dtype) and origin and columns.find(logbook.time_name) is not None:
-        ranks, dates = rank_times(columns, columns.series(logbook.time_name))
-        if holds_dates(dates.dtype) and len(dates) > len(times.unique()) and (ranks >= 0).any():
-            clock = as_dates(dates, logbook.time_name, "sensitivity()").to_numpy().astype(np.int64)
+    if is_date_dtype(times.dtype) and origin and columns.find(model_frame.time_name) is not None:
+        ranks, dates = rank_times(columns, columns.get_series(model_frame.time_name))
+        if is_date_dtype(dates.dtype) and len(dates) > len(times.unique()) and (ranks >= 0).any():
+            clock = (
+                times_to_dates(dates, model_frame.time_name, "sensitivity()")
+                .to_numpy()
+                .astype(np.int64)
+            )
             own = np.fmax(origin.effort, 0) if origin.effort is not None else 1.0 * (ranks >= 0)
             # Categories of catch share their rows, and their periods lie end to end.
-            firsts = np.arange(0, len(panel.used), origin.periods)[:, None]
-            periods, size = (firsts + origin.period[ranks >= 0]).ravel(), len(firsts)
+            firsts = np.arange(0, len(panel.used), origin.n_periods)[:, None]
+            periods, size = (firsts + origin.period_index[ranks >= 0]).ravel(), len(firsts)
             clock, own = np.tile(clock[ranks[ranks >= 0]], size), np.tile(own[ranks >= 0], size)
             own = np.where(np.bincount(periods, own)[periods] > 0, own, effort[periods])
-            order = np.lexsort((clock, logbook.owners[periods]))
+            order = np.lexsort((clock, model_frame.group_index[periods]))
             return periods[order], clock[order], own[order]
-    if panel.step is not None and (logbook.fleets is None or logbook.times is None):
+    if panel.step is not None and (model_frame.fleets is None or model_frame.times is None):
         clock = panel.step[rows]
-    elif holds_dates(times.dtype):
-        clock = as_dates(times, logbook.time_name, "sensitivity()").to_numpy().astype(np.int64)
+    elif is_date_dtype(times.dtype):
+        clock = (
+            times_to_dates(times, model_frame.time_name, "sensitivity()")
+            .to_numpy()
+            .astype(np.int64)
+        )
     elif times.dtype.kind in "iuf":
         clock = times.to_numpy()
     else:
-        clock = np.cumsum(panel.closing) - panel.closing
+        clock = np.cumsum(panel.is_last_at_time) - panel.is_last_at_time
     return rows, clock, effort[rows]
 
 
-def _season(solved: Solved) -> tuple[Array, Array]:
+def _compute_season_timing(state: FitState) -> tuple[Array, Array]:
     """Give the share of its season that each period spans, and its place in it."""
-    panel, (periods, clock, effort) = solved.logbook.panel, _moments(solved)
+    panel, (periods, clock, effort) = state.model_frame.panel, _list_fishing_times(state)
     # Rows before the first fishing or after the last are no part of the season.
     periods, clock, effort = (values[effort > 0] for values in (periods, clock, effort))
-    groups, time = panel.owner_of(periods), pd.Series(1.0 * clock)
+    groups, time = panel.group_index_of(periods), pd.Series(1.0 * clock)
     time -= time.groupby(groups).transform("min")
     # A time lasts until the next, and the last as long as the shortest. Its fleets share it.
     gaps = -time.groupby(groups).diff(-1)
@@ -150,41 +167,48 @@ def _season(solved: Solved) -> tuple[Array, Array]:
     places = (time / time.groupby(groups).transform("max")).fillna(0.5)
     total = partial(np.bincount, periods, minlength=len(panel.used))
     span = total(spans / spans.groupby(groups).transform("sum"))
-    place, rows, owners = ratio(total(places * effort), total(effort)), panel.rows, panel.owners
-    long = (span[rows] > _LONGEST) & (panel.lengths[owners] > 3)
+    place, rows, group_index = (
+        safe_divide(total(places * effort), total(effort)),
+        panel.period_index,
+        panel.group_index,
+    )
+    long = (span[rows] > _MAX_GAP_FRACTION) & (panel.lengths[group_index] > 3)
     if long.any():
         warn(
-            f"One gap is most of the season in {name_some(solved.keys, np.unique(owners[long]))}, "
+            f"One gap is most of the season in {format_group_list(state.keys, np.unique(group_index[long]))}, "
             "so the faults are taken to act there. Check its dates."
         )
     return span, place
 
 
-def _removing(span: Array, panel: Panel, share: float) -> Panel:
+def _perturb_removals(span: Array, panel: Panel, share: float) -> Panel:
     removed = np.zeros(len(span))
-    removed[panel.rows] = panel.totals()[0][panel.owners]
+    removed[panel.period_index] = panel.compute_totals()[0][panel.group_index]
     return replace(panel, removals=panel.removals + share * np.nan_to_num(removed) * span)
 
 
-def _catching(place: Array, panel: Panel, change: float) -> Panel:
+def _apply_catchability_drift(place: Array, panel: Panel, change: float) -> Panel:
     power = np.exp(change * (place - 0.5))
     rate = None if panel.rate is None else panel.rate / power
     return replace(panel, effort=panel.effort * power, rate=rate)
 
 
 @np.errstate(all="ignore")
-def sensitivity(fits: dict[str, Solved]) -> pd.DataFrame:
+def sensitivity(fits: dict[str, FitState]) -> pd.DataFrame:
     """Give a row for each group and scenario."""
-    solved, size = fits[AS_FITTED], len(fits[AS_FITTED].keys)
-    n0, _, low, high = np.array([fit.found.n0.parts for fit in fits.values()]).swapaxes(0, 1)
-    stock = np.array([at_end(fit)["stock"] for fit in fits.values()]) + 0 * n0
+    state, size = fits[AS_FITTED], len(fits[AS_FITTED].keys)
+    n0, _, low, high = np.array([fit.estimate.n0.as_tuple for fit in fits.values()]).swapaxes(0, 1)
+    stock = np.array([predict_at_end(fit)["stock"] for fit in fits.values()]) + 0 * n0
     change = np.where(stock == stock[0], 0, stock / np.where(stock[0] > 0, stock[0], np.nan) - 1)
     amounts = {"n0": n0, "n0_low": low, "n0_high": high, "stock": stock}
-    statuses = np.array([fit.statuses for fit in fits.values()])
+    statuses = np.array([fit.status_labels for fit in fits.values()])
     columns = {
         "scenario": pd.Index(list(fits)).take(np.tile(np.arange(len(fits)), size)),
-        **{n: units.attach(v.T.ravel(), solved.logbook.units.catch) for n, v in amounts.items()},
+        **{
+            n: units.attach_unit(v.T.ravel(), state.model_frame.units.catch)
+            for n, v in amounts.items()
+        },
         "change": change.T.ravel(),
-        "status": pd.Index(statuses.T.ravel().tolist(), dtype=solved.statuses.dtype),
+        "status": pd.Index(statuses.T.ravel().tolist(), dtype=state.status_labels.dtype),
     }
-    return keyed(solved.keys, columns, np.repeat(np.arange(size), len(fits)))
+    return build_keyed_frame(state.keys, columns, np.repeat(np.arange(size), len(fits)))

@@ -8,95 +8,121 @@ import numpy as np
 import pandas as pd
 
 from ... import _units as units
-from ..._engine.estimate import Outcome, Term
+from ..._engine.estimate import CheckedEstimate, ParamEstimate
 from ..._engine.status import Status
-from ..._errors import DataError, DepletionError, counted, warn
-from ..._fitting import Solved
+from ..._errors import DataError, DepletionError, format_count, warn
+from ..._fitting import FitState
 from ..._logbook.options.amounts import Amount
 from ..._numerics.arrays import Array
-from ..._numerics.records import select
-from ..._pooling.sums.components import Components
-from ..._pooling.sums.summation import Sample, add_up, with_empty_groups
-from ..._stock.common import with_limits
+from ..._numerics.records import select_groups
+from ..._pooling.sums.components import ErrorComponents
+from ..._pooling.sums.summation import StratifiedSample, estimate_totals, fill_zero_catch_groups
+from ..._stock.common import build_estimate_columns
 from ..._table.columns import Columns
-from ..._table.constants import Constant
-from ..._table.groups import By, any_row, key_names, number
-from ..._table.keys import describe, keyed, name_some
-from ..._table.names import names_kinds, names_places
-from ..arguments import beside, constants, for_groups
-from .biomass import Weights
-from .complete import Counted, predicted_amounts, with_floor_of_predictions, with_unvisited
-from .densities import Areas, Ground
+from ..._table.constants import GroupValues
+from ..._table.groups import By, as_key_list, factorize_groups, find_row_per_code
+from ..._table.keys import build_keyed_frame, format_group_labels, format_group_list
+from ..._table.names import is_category_name, is_place_name
+from ..arguments import add_new_columns, get_group_constants, parse_group_amounts
+from .biomass import BodyWeights
+from .complete import (
+    TotalScope,
+    append_unsampled_abundance,
+    bound_ci_low_by_predictions,
+    parse_unsampled_amounts,
+)
+from .densities import DensityOptions, PlaceAreas
 
 
 @np.errstate(all="ignore")
 def total(
-    solved: Solved,
+    state: FitState,
     by: By,
     strata: By = None,
     size: Any = None,
     extent: Any = None,
-    complete: bool | pd.DataFrame | Counted = False,
+    complete: bool | pd.DataFrame | TotalScope = False,
     weight: Any = None,
     weight_se: Any = None,
-    ground: Ground | None = None,
+    ground: DensityOptions | None = None,
 ) -> pd.DataFrame:
     """Give a row for each level of `by`."""
-    level, unit = solved.inference.level, solved.logbook.units.catch
+    level, unit = state.inference.conf_level, state.model_frame.units.catch
     if (size is None) != (extent is None) or (strata is not None and size is None):
         raise DepletionError(
             "To expand a sample, give both size= and extent=: each site's length or area, and "
             "its stream's. For a plain sum, give neither, and no strata=."
         )
-    included = Counted.of(solved, complete, by, [weight, weight_se, ground and ground.area])
-    if included.predicted is not None and size is not None:
+    included = TotalScope.from_argument(
+        state, complete, by, [weight, weight_se, ground and ground.area]
+    )
+    if included.predicted_units is not None and size is not None:
         raise DepletionError(
             "complete= counts every unit, and size= expands a sample of sites to a stream. Give "
             "one or the other."
         )
-    solved, fished = included.solved, included.sampled
-    levels, parts = (constants(solved, key_names(names), "total()") for names in (by, strata))
-    labels, sized = beside(levels, parts), (("size", size), ("extent", extent)) * (size is not None)
-    sizes = [select(for_groups(solved, v, name, labels, fished), fished) for name, v in sized]
-    weights = select(Weights.of(solved, weight, weight_se, labels), fished)
+    state, fished = included.state, included.is_sampled
+    levels, parts = (
+        get_group_constants(state, as_key_list(names), "total()") for names in (by, strata)
+    )
+    labels, sized = (
+        add_new_columns(levels, parts),
+        (("size", size), ("extent", extent)) * (size is not None),
+    )
+    sizes = [
+        select_groups(parse_group_amounts(state, v, name, labels, fished), fished)
+        for name, v in sized
+    ]
+    weights = select_groups(BodyWeights.from_fit(state, weight, weight_se, labels), fished)
     named = (("weight", weight), ("weight_se", weight_se))
-    later_weight, later_se = (predicted_amounts(included, v, name, labels) for name, v in named)
-    areas = Areas.of(included, ground or Ground(), labels)
-    levels, predicts = included.columns(levels), included.predicted is not None
-    solved = solved if fished.all() else solved.select(fished)
+    later_weight, later_se = (
+        parse_unsampled_amounts(included, v, name, labels) for name, v in named
+    )
+    areas = PlaceAreas.from_options(included, ground or DensityOptions(), labels)
+    levels, predicts = included.expand_table(levels), included.predicted_units is not None
+    state = state if fished.all() else state.select(fished)
     parts, labels = (table[fished].reset_index(drop=True) for table in (parts, labels))
-    number(Columns(parts), list(parts))  # to warn of strata that look alike
-    sums, keys = number(Columns(levels), list(levels))
-    visited = sums[: len(solved.keys)]
-    found, sample = solved.found, _sample(solved, labels, *sizes) if sizes else None
-    if parts.shape[1] and sizes[1].single:
-        _doubt_one_extent(solved.keys, labels.drop_duplicates())
-    if solved.pools is not None:
-        found = with_empty_groups(found, solved.logbook.panel, solved.pools, level)
-    components = solved.components(found)
-    if solved.model.scale == "log" and solved.logbook.panel.weights is None:
-        components = components.of_means(found.goodness.mse)
+    factorize_groups(Columns(parts), list(parts))  # to warn of strata that look alike
+    sums, keys = factorize_groups(Columns(levels), list(levels))
+    visited = sums[: len(state.keys)]
+    found, sample = (
+        state.estimate,
+        _build_stratified_sample(state, labels, *sizes) if sizes else None,
+    )
+    if parts.shape[1] and sizes[1].is_scalar:
+        _warn_if_single_extent(state.keys, labels.drop_duplicates())
+    if state.pools is not None:
+        found = fill_zero_catch_groups(found, state.model_frame.panel, state.pools, level)
+    components = state.get_error_components(found)
+    if state.model.scale == "log" and state.model_frame.panel.weights is None:
+        components = components.correct_lognormal_bias(found.fit_statistics.mse)
     unknown = np.isnan(found.n0.value) | (found.status == Status.no_decline)
     exempt = np.isin(visited, visited[unknown]) & (
-        not solved.model.reporting.time_effect_in_lower_bound
+        not state.model.reporting.time_effect_in_lower_bound
     )
-    weather = solved.weather(solved.fitted & ~exempt)
+    weather = state.estimate_time_effect(state.is_fitted & ~exempt)
     if len(sums) > len(visited):
-        found, components = with_unvisited(included, found, components)
+        found, components = append_unsampled_abundance(included, found, components)
         weather = weather and replace(weather, pools=0 * sums)
 
-    def added(found: Outcome, components: Components) -> tuple[Term, Array]:
-        whole, status = add_up(found, components, sums, sample, weather, solved.inference)
+    def added(
+        estimate: CheckedEstimate, components: ErrorComponents
+    ) -> tuple[ParamEstimate, Array]:
+        whole, status = estimate_totals(
+            estimate, components, sums, sample, weather, state.inference
+        )
         if len(sums) > len(visited):
-            whole = with_floor_of_predictions(whole, found, components, sums, len(visited), level)
+            whole = bound_ci_low_by_predictions(
+                whole, estimate, components, sums, len(visited), level
+            )
         return whole, status
 
     n0, status = added(found, components)
     if len(lacking := np.flatnonzero(unknown)):
-        could_pool = solved.pools is None and solved.model.syntax.mixed_formulas
+        could_pool = state.pools is None and state.model.syntax.mixed_formulas
         warn(
             f"The total is only a lower limit where it holds a group without an estimate "
-            f"({name_some(solved.keys, lacking)}). Mend those groups"
+            f"({format_group_list(state.keys, lacking)}). Mend those groups"
             f"{', or pool them with q=' if could_pool else ''}."
         )
     columns = {
@@ -106,83 +132,102 @@ def total(
             if predicts
             else {}
         ),
-        **with_limits("n0", n0.parts, unit),
-        "removed": units.attach(np.bincount(sums, found.removed).astype(float), unit),
+        **build_estimate_columns("n0", n0.as_tuple, unit),
+        "removed": units.attach_unit(np.bincount(sums, found.removed).astype(float), unit),
         "status": pd.Index([each.name for each in Status]).take(status),
     }
-    share = np.ones(1) if sample is None else sample.share
+    share = np.ones(1) if sample is None else sample.sampling_fraction
     if weights is not None:
         # Weighed in average animals, stocks still vary between sites at least as counts do.
-        weights = weights.extended(len(sums) - len(visited), later_weight, later_se, unit).filled(
-            found, sums, sums if sample is None else sample.strata, solved.keys
-        )
+        weights = weights.append_unsampled(
+            len(sums) - len(visited), later_weight, later_se, unit
+        ).impute_missing(found, sums, sums if sample is None else sample.strata, state.keys)
         per = np.bincount(sums, weights.mean) / np.bincount(sums)
-        mass = added(*weights.weigh(found, components, per[sums]))[0]
-        mass = Term(*(np.where(part == 0, 0, part * per) for part in mass.parts))
-        mass = weights.widen(mass, np.fmax(found.n0.value, found.n0.low), sums, share, level)
-        columns |= with_limits("biomass", mass.parts, weights.unit)
+        mass = added(*weights.convert_to_biomass(found, components, per[sums]))[0]
+        mass = ParamEstimate(*(np.where(part == 0, 0, part * per) for part in mass.as_tuple))
+        mass = weights.add_weight_uncertainty(
+            mass, np.fmax(found.n0.value, found.n0.low), sums, share, level
+        )
+        columns |= build_estimate_columns("biomass", mass.as_tuple, weights.unit)
     if areas is not None:
         stocks = {"density": (n0, unit)}
         stocks |= {} if weights is None else {"biomass_density": (mass, weights.unit)}
-        columns |= areas.densities(stocks, sums, share)
-    return keyed(keys, columns)
+        columns |= areas.compute_densities(stocks, sums, share)
+    return build_keyed_frame(keys, columns)
 
 
 @np.errstate(all="ignore")
-def each_biomass(solved: Solved, weight: Any, weight_se: Any = None) -> Term:
+def compute_group_biomass(state: FitState, weight: Any, weight_se: Any = None) -> ParamEstimate:
     """Give each group's own biomass, which is blank where nothing was weighed."""
-    weights, each = Weights.of(solved, weight, weight_se, solved.keys), np.arange(len(solved.keys))
-    assert weights is not None
-    found = weights.weigh(solved.found, solved.components(solved.found), np.ones(1))[0].n0
-    found = Term(
-        *(np.where(np.isnan(weights.mean) & (part != 0), np.nan, part) for part in found.parts)
+    weights, each = (
+        BodyWeights.from_fit(state, weight, weight_se, state.keys),
+        np.arange(len(state.keys)),
     )
-    return weights.widen(found, solved.found.n0.value, each, np.ones(1), solved.inference.level)
+    assert weights is not None
+    found = weights.convert_to_biomass(
+        state.estimate, state.get_error_components(state.estimate), np.ones(1)
+    )[0].n0
+    found = ParamEstimate(
+        *(np.where(np.isnan(weights.mean) & (part != 0), np.nan, part) for part in found.as_tuple)
+    )
+    return weights.add_weight_uncertainty(
+        found, state.estimate.n0.value, each, np.ones(1), state.inference.conf_level
+    )
 
 
-def _sample(solved: Solved, table: pd.DataFrame, sizes: Amount, whole: Amount) -> Sample:
+def _build_stratified_sample(
+    state: FitState, table: pd.DataFrame, sizes: Amount, whole: Amount
+) -> StratifiedSample:
     """Check the sizes of the sites, and of the strata that the columns of `table` make."""
-    strata, names = number(Columns(table), list(table), quiet=True)
+    strata, names = factorize_groups(Columns(table), list(table), quiet=True)
     extents = units.convert(whole.values, whole.unit, sizes.unit, "extent")
     if len(bad := np.flatnonzero(~((sizes.values > 0) & (extents > 0)))):
         raise DataError(
-            f"size or extent is blank or zero in {name_some(solved.keys, bad)}. Fill it in."
+            f"size or extent is blank or zero in {format_group_list(state.keys, bad)}. Fill it in."
         )
-    if len(odd := np.flatnonzero(extents != extents[any_row(strata, len(names))][strata])):
+    if len(
+        odd := np.flatnonzero(extents != extents[find_row_per_code(strata, len(names))][strata])
+    ):
         raise DataError(
-            f"extent has several values in {describe(names, strata[odd[:1]])[0]}. It is the size "
+            f"extent has several values in {format_group_labels(names, strata[odd[:1]])[0]}. It is the size "
             "of a whole stratum, so name the column that makes those in strata=."
         )
-    _doubt_repeated_sites(solved.keys, strata, sizes.values)
-    if solved.model.data_needs.individuals:
-        _doubt_absent_kinds(solved.keys)
+    _check_repeated_sites(state.keys, strata, sizes.values)
+    if state.model.data_needs.individuals:
+        _warn_if_species_rows_missing(state.keys)
     sampled = np.bincount(strata, sizes.values)[strata]
     if len(over := np.unique(strata[sampled > extents * (1 + 1e-9)])):
         raise DataError(
-            f"The sites add up to more than the extent in {name_some(names, over)}. Give both in "
+            f"The sites add up to more than the extent in {format_group_list(names, over)}. Give both in "
             "one unit, and put any species or year in by=."
         )
-    sample = Sample.of(strata, sizes.values, extents, solved.model.data_needs.passes)
-    if len(lone := np.unique(strata[(np.bincount(strata)[strata] == 1) & (sample.share < 1)])):
+    sample = StratifiedSample.from_extents(
+        strata, sizes.values, extents, state.model.data_needs.passes
+    )
+    if len(
+        lone := np.unique(
+            strata[(np.bincount(strata)[strata] == 1) & (sample.sampling_fraction < 1)]
+        )
+    ):
         warn(
-            f"Only one site was fished in {counted(len(lone), 'stratum').replace('ums', 'a')} "
-            f"({name_some(names, lone)}), so the total has no upper limit. Merge strata."
+            f"Only one site was fished in {format_count(len(lone), 'stratum').replace('ums', 'a')} "
+            f"({format_group_list(names, lone)}), so the total has no upper limit. Merge strata."
         )
     return sample
 
 
-def _doubt_repeated_sites(keys: pd.DataFrame, strata: Array, sizes: Array) -> None:
+def _check_repeated_sites(keys: pd.DataFrame, strata: Array, sizes: Array) -> None:
     """Stop a stratum from having each site several times, as for each species or year."""
 
     def kinds(names: list[Hashable]) -> Array:
-        return number(Columns(keys), [*names, strata], quiet=True)[0]
+        return factorize_groups(Columns(keys), [*names, strata], quiet=True)[0]
 
     varying = [name for name in keys if kinds([name]).max(initial=0) > strata.max(initial=0)]
     sites = [name for name in varying if keys[name].dtype.kind != "M"]
     if len(varying) < 2 or any(kinds([name]).max() + 1 == len(keys) for name in sites):
         return None
     # A date, or the key with the fewest values, is the least likely to name a site.
-    for name in sorted(varying, key=lambda n: (names_places(n), n in sites, keys[n].nunique())):
+    for name in sorted(varying, key=lambda n: (is_place_name(n), n in sites, keys[n].nunique())):
         others = kinds([other for other in varying if other != name])
         if others.max() + 1 < len(keys):
             message = (
@@ -190,14 +235,14 @@ def _doubt_repeated_sites(keys: pd.DataFrame, strata: Array, sizes: Array) -> No
                 f"several times. Put {name!r} in by=, or in strata= to add them up. If they are "
                 "different sites, fit with one key that names each."
             )
-            if len(Constant.of(pd.Series(sizes), others, len(keys)).clashes):
+            if len(GroupValues.from_column(pd.Series(sizes), others, len(keys)).conflict_rows):
                 return warn(message)
             raise DataError(message)
 
 
-def _doubt_absent_kinds(keys: pd.DataFrame) -> None:
+def _warn_if_species_rows_missing(keys: pd.DataFrame) -> None:
     """Warn if a species has no group where it was not caught, which leaves those sites out."""
-    kinds = [name for name in keys if names_kinds(name)]
+    kinds = [name for name in keys if is_category_name(name)]
     counts = [
         len(keys[names].drop_duplicates()) for names in (kinds, keys.columns.difference(kinds))
     ]
@@ -208,10 +253,10 @@ def _doubt_absent_kinds(keys: pd.DataFrame) -> None:
         )
 
 
-def _doubt_one_extent(keys: pd.DataFrame, names: pd.DataFrame) -> None:
+def _warn_if_single_extent(keys: pd.DataFrame, names: pd.DataFrame) -> None:
     """Warn if strata of different sites are each given what may be the extent of them all."""
     sites = keys.drop(columns=names.columns, errors="ignore")
-    kinds = sites.shape[1] and sites.duplicated().any() and not any(map(names_places, names))
+    kinds = sites.shape[1] and sites.duplicated().any() and not any(map(is_place_name, names))
     if len(names) > 1 and not kinds:
         warn(
             f"Each of {len(names)} strata is taken to have the whole of extent=. If that is the "

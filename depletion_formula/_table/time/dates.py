@@ -13,18 +13,20 @@ import pandas as pd
 
 from ..._errors import DataError, warn
 
-_ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d[\d:.,]* ?(Z|UTC|[-+][\d:]{2,5})?)?)?")
-_OFFSET = re.compile(r"(?<=:\d\d)(?:\.\d+)? ?(Z|UTC|[-+][\d:]{2,5})$")
-_SEASON = re.compile(r"((?:1[7-9]|2[01])\d\d) ?[-/–] ?(\d\d|\d{4})")
-_TWO_DIGITS = re.compile(r"(\d\d)([-/.])(\d\d)\2(\d\d)(?!\d)(.*)")
-_CLOCK = re.compile(r"[\sT,]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*(?:([AaPp])\.?[Mm]\.?)?$")
-_IS_SET = re.compile(r"set\W*\d{1,3}$", re.IGNORECASE)  # a haul, not a September
-_TOKENS = re.compile(r"\d+|[^\W\d_]+")
-_FILLERS = re.compile(
+_ISO_PATTERN = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d[\d:.,]* ?(Z|UTC|[-+][\d:]{2,5})?)?)?")
+_UTC_OFFSET_PATTERN = re.compile(r"(?<=:\d\d)(?:\.\d+)? ?(Z|UTC|[-+][\d:]{2,5})$")
+_SPLIT_YEAR_PATTERN = re.compile(r"((?:1[7-9]|2[01])\d\d) ?[-/–] ?(\d\d|\d{4})")
+_TWO_DIGIT_DATE = re.compile(r"(\d\d)([-/.])(\d\d)\2(\d\d)(?!\d)(.*)")
+_TRAILING_TIME_PATTERN = re.compile(
+    r"[\sT,]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*(?:([AaPp])\.?[Mm]\.?)?$"
+)
+_SET_NUMBER_PATTERN = re.compile(r"set\W*\d{1,3}$", re.IGNORECASE)  # a haul, not a September
+_DATE_TOKENS = re.compile(r"\d+|[^\W\d_]+")
+_DATE_FILLER_WORDS = re.compile(
     r"st|nd|rd|th|of|de|er|[年月日]|(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?"
 )
 # English, French, Spanish, Portuguese, Italian, German, Dutch and Nordic names.
-_MONTHS = (
+_MONTH_NAMES = (
     "january janvier enero janeiro gennaio januari",
     "february fevrier febrero fevereiro febbraio februari",
     "march mars marzo marco marz mrz maart mrt marts",
@@ -39,27 +41,29 @@ _MONTHS = (
     "december decembre diciembre dezembro dicembre dezember desember",
 )
 
-Reading = datetime.datetime | None
+ParsedDate = datetime.datetime | None
 
 
 @functools.lru_cache(maxsize=256)
-def month_of(word: str) -> int | None:
+def parse_month_name(word: str) -> int | None:
     """Give the month that a name in lower case, or its start, stands for."""
     plain = unicodedata.normalize("NFKD", word).encode("ascii", "ignore").decode()
     found = [
         number
-        for number, names in enumerate(_MONTHS, start=1)
+        for number, names in enumerate(_MONTH_NAMES, start=1)
         if len(plain) >= 3 and any(name.startswith(plain) for name in names.split())
     ]
     return found[0] if len(found) == 1 else None
 
 
-def _date(year: str, month: int | str, day: int | str, clock: datetime.timedelta) -> Reading:
+def _try_make_datetime(
+    year: str, month: int | str, day: int | str, clock: datetime.timedelta
+) -> ParsedDate:
     if len(year) not in (2, 4) or len(str(month)) > 2 or len(str(day)) > 2:
         return None
     number = int(year)
     if len(year) == 2:
-        number = full_year(number)
+        number = expand_two_digit_year(number)
     if not 1700 <= number <= 2200:
         return None
     try:
@@ -68,59 +72,65 @@ def _date(year: str, month: int | str, day: int | str, clock: datetime.timedelta
         return None
 
 
-def readings(text: str) -> tuple[Reading, Reading]:
+def parse_date_both_orders(text: str) -> tuple[ParsedDate, ParsedDate]:
     """Read one date with the day first, and with the month first."""
     clock = datetime.timedelta()
-    if time := _CLOCK.search(text):
-        hour = full_hour(int(time[1]), time[4])
+    if time := _TRAILING_TIME_PATTERN.search(text):
+        hour = to_24_hour(int(time[1]), time[4])
         clock = datetime.timedelta(hours=hour, minutes=int(time[2]), seconds=float(time[3] or 0))
         text = text[: time.start()]
     if ":" in text:  # a time of day, or a duration
         return None, None
-    tokens = [t for t in _TOKENS.findall(text.lower()) if not _FILLERS.fullmatch(t)]
+    tokens = [t for t in _DATE_TOKENS.findall(text.lower()) if not _DATE_FILLER_WORDS.fullmatch(t)]
     numbers = [token for token in tokens if token.isdecimal()]
-    months = [month_of(token) for token in tokens if not token.isdecimal()]
-    only: Reading = None
+    months = [parse_month_name(token) for token in tokens if not token.isdecimal()]
+    only: ParsedDate = None
     match months, numbers:
         case [], [a, b, c] if len(a) == 4 or (len(a) == 2 and int(a) > 31):
-            only = _date(a, b, c, clock)
+            only = _try_make_datetime(a, b, c, clock)
         case [], [a, b, c]:
-            return _date(c, b, a, clock), _date(c, a, b, clock)
+            return _try_make_datetime(c, b, a, clock), _try_make_datetime(c, a, b, clock)
         case [], [a, b] if 4 in (len(a), len(b)) and not re.search("[., ]", text):
-            only = _date(a, b, 1, clock) if len(a) == 4 else _date(b, a, 1, clock)
+            only = (
+                _try_make_datetime(a, b, 1, clock)
+                if len(a) == 4
+                else _try_make_datetime(b, a, 1, clock)
+            )
         case [int(month)], [a, b]:
             day, year = (b, a) if len(a) > 2 or int(a) > 31 else (a, b)
-            only = _date(year, month, day, clock)
-        case [int(month)], [year] if len(year) <= 4 and int(year) > 31 and not _IS_SET.match(text):
-            only = _date(year, month, 1, clock)
+            only = _try_make_datetime(year, month, day, clock)
+        case [int(month)], [year] if (
+            len(year) <= 4 and int(year) > 31 and not _SET_NUMBER_PATTERN.match(text)
+        ):
+            only = _try_make_datetime(year, month, 1, clock)
     return only, only
 
 
-def season_of(text: str) -> int | None:
+def parse_split_year(text: str) -> int | None:
     """Give the first year of a season such as 2019/20."""
-    match = _SEASON.fullmatch(text)
+    match = _SPLIT_YEAR_PATTERN.fullmatch(text)
     return int(match[1]) if match and str(int(match[1]) + 1).endswith(match[2]) else None
 
 
 def is_date(text: str) -> bool:
     """Tell whether text is a date in either order."""
-    return any(readings(text[:10] if _ISO.fullmatch(text) else text))
+    return any(parse_date_both_orders(text[:10] if _ISO_PATTERN.fullmatch(text) else text))
 
 
 def parse_dates(
     texts: Sequence[str], what: str, dayfirst: bool | None = None
 ) -> pd.DatetimeIndex | None:
     """Read distinct texts as dates, all in one order. None if any is not a date."""
-    if len(texts) and all(map(season_of, texts)):  # 2008/09 is no September
+    if len(texts) and all(map(parse_split_year, texts)):  # 2008/09 is no September
         return None
-    if len(texts) and all(_ISO.fullmatch(text) for text in texts):
-        return _from_iso(texts, what)
-    pairs = list(takewhile(any, map(readings, texts)))
+    if len(texts) and all(_ISO_PATTERN.fullmatch(text) for text in texts):
+        return _parse_iso_dates(texts, what)
+    pairs = list(takewhile(any, map(parse_date_both_orders, texts)))
     if len(pairs) < len(texts):
         return None
     days, months = ([pair[side] for pair in pairs] for side in (0, 1))
     if not dayfirst and (
-        years := _year_first(texts, [months] if dayfirst is False else [days, months])
+        years := _try_year_first(texts, [months] if dayfirst is False else [days, months])
     ):
         if dayfirst is None:
             raise DataError(
@@ -152,10 +162,12 @@ def parse_dates(
     return pd.DatetimeIndex(months if None in days else days)
 
 
-def _year_first(texts: Sequence[str], rivals: list[list[Reading]]) -> list[Reading] | None:
+def _try_year_first(
+    texts: Sequence[str], rivals: list[list[ParsedDate]]
+) -> list[ParsedDate] | None:
     """Read 21-06-28 as a day in 2021, if the other readings scatter the dates far more."""
-    matches = [match for text in texts if (match := _TWO_DIGITS.fullmatch(text))]
-    years = [readings(f"{m[4]}/{m[3]}/{m[1]}{m[5]}")[0] for m in matches]
+    matches = [match for text in texts if (match := _TWO_DIGIT_DATE.fullmatch(text))]
+    years = [parse_date_both_orders(f"{m[4]}/{m[3]}/{m[1]}{m[5]}")[0] for m in matches]
     if not texts or len(matches) < len(texts) or None in years:
         return None
 
@@ -166,9 +178,9 @@ def _year_first(texts: Sequence[str], rivals: list[list[Reading]]) -> list[Readi
     return years if all(other > 3 * span(years) for other in spans) else None
 
 
-def _from_iso(texts: Sequence[str], what: str) -> pd.DatetimeIndex | None:
+def _parse_iso_dates(texts: Sequence[str], what: str) -> pd.DatetimeIndex | None:
     """Read ISO times. Offsets that change, as clocks do, get a zone that changes alike."""
-    offsets = [match[1] if (match := _OFFSET.search(text)) else "" for text in texts]
+    offsets = [match[1] if (match := _UTC_OFFSET_PATTERN.search(text)) else "" for text in texts]
     changing = len(set(offsets)) > 1
     if changing and "" in offsets:
         raise DataError(
@@ -180,12 +192,12 @@ def _from_iso(texts: Sequence[str], what: str) -> pd.DatetimeIndex | None:
         moments = pd.DatetimeIndex(pd.to_datetime(in_iso, format="ISO8601", utc=changing))
         if not changing:
             return moments
-        without_offsets: list[str] = [_OFFSET.sub("", text) for text in texts]
+        without_offsets: list[str] = [_UTC_OFFSET_PATTERN.sub("", text) for text in texts]
         local = pd.to_datetime(without_offsets, format="ISO8601")
     except ValueError:
         return None
     whole = moments.floor("s")
-    for zone in _zones():
+    for zone in _list_time_zones():
         ends = (slice(None, None, len(texts) // 8 + 1), slice(None))  # most fail on a few
         if all((whole[at].tz_convert(zone).tz_localize(None) == local[at]).all() for at in ends):
             return moments.tz_convert(zone)
@@ -197,7 +209,7 @@ def _from_iso(texts: Sequence[str], what: str) -> pd.DatetimeIndex | None:
 
 
 @functools.cache
-def _zones() -> list[str]:
+def _list_time_zones() -> list[str]:
     known = zoneinfo.available_timezones()
     usual = [
         *(f"Europe/{city}" for city in ("London", "Berlin", "Helsinki")),
@@ -208,12 +220,12 @@ def _zones() -> list[str]:
     return [zone for zone in usual if zone in known] + sorted(z for z in known if "/" in z)
 
 
-def full_year(digits: int) -> int:
+def expand_two_digit_year(digits: int) -> int:
     """Give two digits their century. A logbook is not about the future."""
     latest = datetime.date.today().year + 1
     return latest - (latest - digits) % 100
 
 
-def full_hour(hour: int, half: str | None) -> int:
+def to_24_hour(hour: int, half: str | None) -> int:
     """Put an hour that may be "a" or "p" on the 24-hour clock."""
     return hour % 12 + 12 * (half.lower() == "p") if half else hour

@@ -8,18 +8,18 @@ import pandas as pd
 
 from ... import _units as units
 from ..._numerics.arrays import Array
-from ..names import calendar_part, names_only_passes, names_passes
-from .calendar import read_calendar
-from .ordinals import read_ordinal, read_ordinals
-from .times import plain
+from ..names import infer_calendar_part, is_pass_name, is_unambiguous_pass_name
+from .calendar import parse_partial_dates
+from .ordinals import parse_ordinal, parse_ordinals
+from .times import normalize_dtype
 
-MOST_PASSES = 10  # that are believed without a row for most of them
+MAX_PLAUSIBLE_PASSES = 10  # that are believed without a row for most of them
 
 
-def whole_numbers(times: pd.Index) -> Array | None:
+def to_whole_numbers(times: pd.Index) -> Array | None:
     """Give distinct, ordered times as counting numbers, if they are or spell such."""
     values = np.asarray(times)
-    if values.dtype.kind == "O" and (counted := read_ordinals([str(time) for time in times])):
+    if values.dtype.kind == "O" and (counted := parse_ordinals([str(time) for time in times])):
         values = np.array(counted[1], dtype=np.int64)
     if values.dtype.kind not in "iuf" or not len(values):
         return None
@@ -27,34 +27,34 @@ def whole_numbers(times: pd.Index) -> Array | None:
     return values.astype(np.int64) if plain and (values[1:] > values[:-1]).all() else None
 
 
-def subject(column: pd.Series) -> str:
+def infer_time_kind(column: pd.Series) -> str:
     """Say what a column counts: "pass", "calendar", or "" if nothing tells."""
     known = column.head(1000).dropna()
-    first = [str(value).strip() for value in plain(known.head(1))]
-    counted = read_ordinals(first)
-    if first and read_calendar(first, ""):
+    first = [str(value).strip() for value in normalize_dtype(known.head(1))]
+    counted = parse_ordinals(first)
+    if first and parse_partial_dates(first, ""):
         return "calendar"
     for name in (counted[0] if counted else "", column.name):
-        if names_passes(name):
+        if is_pass_name(name):
             return "pass"
-        if calendar_part(name) or units.unit_of(column) is not None:
+        if infer_calendar_part(name) or units.get_unit(column) is not None:
             return "calendar"
     return ""
 
 
 @dataclass(frozen=True)
-class Spans:
+class PassRange:
     """Each group's lowest and highest number."""
 
     low: Array
     high: Array
 
     @classmethod
-    def of(cls, numbers: Array, starts: Array) -> Self:
+    def from_numbers(cls, numbers: Array, starts: Array) -> Self:
         """Take the numbers of groups that lie end to end, each in order."""
         return cls(numbers[starts], numbers[np.append(starts, len(numbers))[1:] - 1])
 
-    def first_pass(self, named: bool) -> int | None:
+    def infer_first_pass(self, named: bool) -> int | None:
         """Give the number at which every group's passes begin, or None if there is none.
 
         Days, years and hauls that are numbered on from site to site are whole numbers
@@ -66,17 +66,17 @@ class Spans:
         # A stray 0 is a marking run, and no reason to give the others an empty pass.
         counted = self.low if 2 * (self.low == 0).sum() > len(self.low) else self.low.clip(1)
         first = int(counted.min())
-        if not named and (first > 1 or self.high.max() > MOST_PASSES):
+        if not named and (first > 1 or self.high.max() > MAX_PLAUSIBLE_PASSES):
             return None
         reach = max(self.high[counted == first].max(), first + 1)
         return None if 3 * (self.low > reach).sum() > len(self.low) else first
 
-    def believable(self, first: int, rows: Array) -> Array:
+    def is_plausible(self, first: int, rows: Array) -> Array:
         """Mark the groups whose last number is a pass, not a slip or a code such as 99."""
-        return self.high - first < np.maximum(MOST_PASSES, 2 * rows)
+        return self.high - first < np.maximum(MAX_PLAUSIBLE_PASSES, 2 * rows)
 
 
-def may_not_be_passes(column: pd.Series, rows: Array, passes: Array) -> bool:
+def has_ambiguous_gaps(column: pd.Series, rows: Array, passes: Array) -> bool:
     """Tell whether the numbers that a column skips may be something other than empty passes.
 
     `rows` counts the numbers that each group has, and `passes` those that it would have with the
@@ -85,5 +85,5 @@ def may_not_be_passes(column: pd.Series, rows: Array, passes: Array) -> bool:
     """
     if (rows == passes).all() or rows.max() == passes.max():
         return False
-    label = read_ordinal(str(column.dropna().iloc[0])) or ("", 0)
-    return not (label[0] == "p" or any(map(names_only_passes, (label[0], column.name))))
+    label = parse_ordinal(str(column.dropna().iloc[0])) or ("", 0)
+    return not (label[0] == "p" or any(map(is_unambiguous_pass_name, (label[0], column.name))))

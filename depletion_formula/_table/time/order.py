@@ -9,60 +9,70 @@ import pandas as pd
 from ... import _units as units
 from ..._errors import DataError, warn
 from ..._numerics.arrays import Array
-from ..columns import Columns, folded
+from ..columns import Columns, normalize_name
 from ..groups import Groups
-from ..keys import name_some
-from ..names import CALENDAR, calendar_part, names_passes
-from .calendar import Times
+from ..keys import format_group_list
+from ..names import CALENDAR_WORDS, infer_calendar_part, is_pass_name
+from .calendar import ParsedTimes
 from .dates import parse_dates
-from .times import as_numbers, holds_dates, rank_alone
+from .times import is_date_dtype, rank_time_values, times_to_numbers
 
 
-def warn_of_disorder(
+def warn_if_rows_out_of_order(
     columns: Columns, groups: Groups, amounts: Collection[str], passes: bool
 ) -> None:
     """Warn if a column of passes or dates, other than the `amounts`, belies the rows' order.
 
     If the rows are `passes`, their numbers must also follow on, one a row.
     """
-    skipped = {folded(name) for name in amounts}
-    found: dict[str, list[tuple[Hashable, Array]]] = {part: [] for part in ("pass", *CALENDAR)}
-    dated = {name for name, dtype in columns.frame.dtypes.items() if holds_dates(dtype)}
+    skipped = {normalize_name(name) for name in amounts}
+    found: dict[str, list[tuple[Hashable, Array]]] = {
+        part: [] for part in ("pass", *CALENDAR_WORDS)
+    }
+    dated = {name for name, dtype in columns.frame.dtypes.items() if is_date_dtype(dtype)}
     index = columns.frame.index
-    if holds_dates(index.dtype) and index.name is None:
-        found["date"].append(("the index", groups.sort(_as_clock(pd.Series(index)))))
-    dated |= {index.name} if holds_dates(index.dtype) else set()
+    if is_date_dtype(index.dtype) and index.name is None:
+        found["date"].append(("the index", groups.sort(_to_numeric_times(pd.Series(index)))))
+    dated |= {index.name} if is_date_dtype(index.dtype) else set()
     for name in columns.names:
-        part = "date" if name in dated else "pass" if names_passes(name) else calendar_part(name)
-        if part and folded(name) not in skipped:
+        part = (
+            "date" if name in dated else "pass" if is_pass_name(name) else infer_calendar_part(name)
+        )
+        if part and normalize_name(name) not in skipped:
             found[part] += [
-                (name, groups.sort(clock)) for clock in read_clocks(columns, name, part)
+                (name, groups.sort(clock)) for clock in parse_time_candidates(columns, name, part)
             ]
     if not any(found.values()):
         return
-    follows = np.ones(groups.size, dtype=bool)
+    follows = np.ones(groups.n_rows, dtype=bool)
     follows[groups.starts] = False
-    for name, wrong, fault in _faults(found, follows, passes):
+    for name, wrong, fault in _iter_order_violations(found, follows, passes):
         if wrong.any():
-            owners = np.unique(np.searchsorted(groups.starts, np.flatnonzero(wrong), "right") - 1)
+            group_index = np.unique(
+                np.searchsorted(groups.starts, np.flatnonzero(wrong), "right") - 1
+            )
             cure = "sort_index()" if name == "the index" else f"time={name!r}"
             warn(
-                f"{name!r} {fault} in {name_some(groups.keys, owners)}, yet each row is taken "
+                f"{name!r} {fault} in {format_group_list(groups.keys, group_index)}, yet each row is taken "
                 f"as a period, in the order given. Order them with {cure}, and check that "
                 "by= tells the experiments apart."
             )
             return
 
 
-def warn_of_wrap(
-    name: Hashable, groups: Groups, ranks: Array, times: Times, shuffled: bool
+def warn_if_time_wraps(
+    name: Hashable, groups: Groups, ranks: Array, times: ParsedTimes, shuffled: bool
 ) -> None:
     """Warn if sorting by time seems to have moved the end of a series to its start.
 
     That happens past midnight or New Year, when the times do not say which day or year.
     The order of rows that Dask has `shuffled` says nothing.
     """
-    if names_passes(name) or not groups.size or (groups.order is None and times.cycle is None):
+    if (
+        is_pass_name(name)
+        or not groups.n_rows
+        or (groups.order is None and times.cycle_length is None)
+    ):
         return
     first, last = groups.starts, groups.starts + groups.lengths - 1
     turns = np.zeros(len(first), dtype=np.intp)
@@ -74,25 +84,25 @@ def warn_of_wrap(
         wrapped = (turns == 1) & (groups.order[last] < groups.order[first])
         # Among shuffled rows, a few short groups look like that by chance.
         wrapped &= 2 * wrapped.sum() >= (turns > 0).sum()
-    if times.cycle is None and not wrapped.any():
+    if times.cycle_length is None and not wrapped.any():
         return
-    clock = as_numbers(times.values)[ranks]
+    clock = times_to_numbers(times.values)[ranks]
     gaps = np.diff(clock, prepend=0)
     gaps[first] = 0
     widest, span = np.maximum.reduceat(gaps, first), clock[last] - clock[first]
     # A few rows in a wrap leave a leap between them; many may fill the whole round.
     wrapped &= (groups.lengths > 6) | (widest > 0.7 * span)
-    if times.cycle is not None:
-        wrapped |= widest > 1.5 * (times.cycle - span)
+    if times.cycle_length is not None:
+        wrapped |= widest > 1.5 * (times.cycle_length - span)
     if wrapped.any():
         warn(
             f"{name!r} seems to start again, as at midnight or New Year, in "
-            f"{name_some(groups.keys, np.flatnonzero(wrapped))}, and sorting by it puts the later "
+            f"{format_group_list(groups.keys, np.flatnonzero(wrapped))}, and sorting by it puts the later "
             "rows first. If so, give full dates, or leave out time= to keep the rows' order."
         )
 
 
-def _faults(
+def _iter_order_violations(
     found: dict[str, list[tuple[Hashable, Array]]], follows: Array, passes: bool
 ) -> Iterator[tuple[Hashable, Array, str]]:
     """Yield each column with the rows at which it goes wrong, and how."""
@@ -105,7 +115,7 @@ def _faults(
             yield name, follows & (step == 0), "repeats"
             yield name, np.where(follows, step > 1, clock > first), "skips a pass"
     tied = follows  # a finer part of the calendar speaks only where the coarser stand still
-    for part in CALENDAR:
+    for part in CALENDAR_WORDS:
         steps = [(name, np.diff(clock, prepend=np.nan) * tied) for name, clock in found[part]]
         steps = [(name, step) for name, step in steps if (np.abs(step) > 0).any()]
         if steps:
@@ -115,23 +125,23 @@ def _faults(
             tied = tied & (step == 0)
 
 
-def _as_clock(column: pd.Series) -> Array:
+def _to_numeric_times(column: pd.Series) -> Array:
     if column.dtype.kind in "iuf":
-        return units.magnitudes(column).astype(float)
-    ranks, times = rank_alone(column)
-    return np.append(as_numbers(times), np.nan)[ranks]
+        return units.get_magnitudes(column).astype(float)
+    ranks, times = rank_time_values(column)
+    return np.append(times_to_numbers(times), np.nan)[ranks]
 
 
-def read_clocks(columns: Columns, name: Hashable, part: str) -> list[Array]:
+def parse_time_candidates(columns: Columns, name: Hashable, part: str) -> list[Array]:
     """Give each way to read a column as times; none if it holds something else."""
     with contextlib.suppress(DataError, TypeError):
-        column = columns.series(name)
-        if units.unit_of(column) is not None:
+        column = columns.get_series(name)
+        if units.get_unit(column) is not None:
             return []
         with contextlib.suppress(DataError):
-            return [_as_clock(column)]
+            return [_to_numeric_times(column)]
         codes, texts = pd.factorize(column)
         both = (parse_dates(list(map(str, texts)), "", first) for first in (True, False))
         if part == "date":  # day and month are not settled, but the order may be wrong either way
-            return [np.append(as_numbers(d), np.nan)[codes] for d in both if d is not None]
+            return [np.append(times_to_numbers(d), np.nan)[codes] for d in both if d is not None]
     return []

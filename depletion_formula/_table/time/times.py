@@ -13,22 +13,22 @@ from pandas.api.types import infer_dtype, is_numeric_dtype
 from ... import _units as units
 from ..._errors import DataError, warn
 from ..columns import Columns
-from ..names import calendar_part, cycle_of
-from .calendar import Times, day_and_month, read_calendar
+from ..names import infer_calendar_part, infer_cycle_length
+from .calendar import ParsedTimes, parse_day_and_month, parse_partial_dates
 from .dates import is_date, parse_dates
-from .ordinals import read_ordinals, warn_of_mixed_labels
+from .ordinals import parse_ordinals, warn_if_pass_labels_mixed
 
-_NUMBER = re.compile(r"-?\d{1,15}(\.\d+)?")
+_NUMBER_PATTERN = re.compile(r"-?\d{1,15}(\.\d+)?")
 
 
-def plain(column: pd.Series) -> pd.Series:
+def normalize_dtype(column: pd.Series) -> pd.Series:
     """Undo the ways of storing a column that hide what its values are."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         if dtype.ordered and dtype.categories.dtype.kind == "O":
             return column  # labels whose order the user has set
         values = dtype.categories.array.take(column.cat.codes.to_numpy(), allow_fill=True)
-        return plain(pd.Series(values, column.index, name=column.name))
+        return normalize_dtype(pd.Series(values, column.index, name=column.name))
     if isinstance(dtype, pd.ArrowDtype) and dtype.kind not in "iufbU":
         column = column.astype(object).where(column.notna(), None)
     if column.dtype != object:
@@ -39,7 +39,7 @@ def plain(column: pd.Series) -> pd.Series:
     if kind in ("date", "datetime", "time"):
         codes, seen = pd.factorize(column)
         texts = [value.isoformat() for value in seen]
-        found = read_times(texts, column.name)
+        found = parse_times(texts, column.name)
         if found is not None:
             values = found.values.array.take(codes, allow_fill=True)
             return pd.Series(values, column.index, name=column.name)
@@ -50,28 +50,30 @@ def plain(column: pd.Series) -> pd.Series:
     return pd.to_timedelta(column) if kind == "timedelta" else column
 
 
-def read_times(texts: Sequence[str], name: object) -> Times | None:
+def parse_times(texts: Sequence[str], name: object) -> ParsedTimes | None:
     """Read distinct texts as times of one kind; None if they are not all of one."""
     what = f"Column {name!r}"
-    if calendar_part(name) == "date" and (days := day_and_month(texts, what)):
+    if infer_calendar_part(name) == "date" and (days := parse_day_and_month(texts, what)):
         return days
-    if all(map(_NUMBER.fullmatch, texts)):
+    if all(map(_NUMBER_PATTERN.fullmatch, texts)):
         numbers = pd.to_numeric(pd.Index(texts))
         if not texts:
-            return Times(numbers)
+            return ParsedTimes(numbers)
         # 01 is 1, but 1.10 beside 1.1 or 1.9 is the tenth of something.
         spelled = pd.Series(texts).str.lstrip("0").str.replace(r"\.0+$", "", regex=True)
         places = spelled.str.partition(".")[2]
         parts = places.str.fullmatch(r"\d+0").any() and (places.str.len() == 1).any()
-        return Times(numbers) if spelled.nunique() == numbers.nunique() and not parts else None
-    if found := read_calendar(texts, what):
+        return (
+            ParsedTimes(numbers) if spelled.nunique() == numbers.nunique() and not parts else None
+        )
+    if found := parse_partial_dates(texts, what):
         return found
     if (dates := parse_dates(texts, what)) is not None:
-        return Times(dates)
-    counted = None if any(map(is_date, texts)) else read_ordinals(texts)
+        return ParsedTimes(dates)
+    counted = None if any(map(is_date, texts)) else parse_ordinals(texts)
     if counted and counted[0] == "pass":
-        warn_of_mixed_labels(texts, name)
-    return Times(pd.Index(counted[1])) if counted else None
+        warn_if_pass_labels_mixed(texts, name)
+    return ParsedTimes(pd.Index(counted[1])) if counted else None
 
 
 def rank_times(columns: Columns, column: pd.Series) -> tuple[Any, pd.Index]:
@@ -79,47 +81,52 @@ def rank_times(columns: Columns, column: pd.Series) -> tuple[Any, pd.Index]:
 
     Text is read for the times that it spells, never sorted as text.
     """
-    ranks, times = read_column(columns, column)
+    ranks, times = parse_time_column(columns, column)
     return ranks, times.values
 
 
-def rank_alone(column: pd.Series) -> tuple[Any, pd.Index]:
+def rank_time_values(column: pd.Series) -> tuple[Any, pd.Index]:
     """Do as `rank_times` does, for values that are in no frame."""
     return rank_times(Columns(column.to_frame()), column)
 
 
-def read_column(columns: Columns, column: pd.Series) -> tuple[Any, Times]:
+def parse_time_column(columns: Columns, column: pd.Series) -> tuple[Any, ParsedTimes]:
     """Do as `rank_times` does, and say whether the times come round again."""
-    if units.unit_of(column) is not None:
-        column = pd.Series(units.magnitudes(column), name=column.name)
+    if units.get_unit(column) is not None:
+        column = pd.Series(units.get_magnitudes(column), name=column.name)
     codes, distinct = pd.factorize(column)
-    found, cycle = pd.Index(plain(pd.Series(distinct, name=column.name))).rename(None), None
+    found, cycle = (
+        pd.Index(normalize_dtype(pd.Series(distinct, name=column.name))).rename(None),
+        None,
+    )
     if found.dtype.kind == "f" and np.isinf(found).any():
         problem = "a time must be finite. Correct it."
-        columns.refuse(f"Column {column.name!r}", column, column.isin([np.inf, -np.inf]), problem)
+        columns.raise_for_rows(
+            f"Column {column.name!r}", column, column.isin([np.inf, -np.inf]), problem
+        )
     if infer_dtype(found) in ("string", "mixed", "mixed-integer") and len(found):
         texts = [" ".join(str(value).split()) for value in found]
         filled = np.flatnonzero([bool(text) for text in texts])
-        read = read_times([texts[i] for i in filled], column.name)
+        read = parse_times([texts[i] for i in filled], column.name)
         if read is None:
-            _refuse(columns, column, codes, texts)
+            _raise_unparsable_time(columns, column, codes, texts)
         found = pd.Index(pd.Series(read.values, index=filled).reindex(range(len(texts))))
-        cycle = read.cycle
+        cycle = read.cycle_length
     elif isinstance(found.dtype, pd.CategoricalDtype):
-        _warn_of_alphabet(found.categories, column.name)
+        _warn_if_alphabetical_order(found.categories, column.name)
     if cycle is None and found.dtype.kind in "iuf" and len(found):
-        counted = read_ordinals([str(distinct[0])])
-        cycle = cycle_of(counted[0] if counted else "") or cycle_of(column.name)
+        counted = parse_ordinals([str(distinct[0])])
+        cycle = infer_cycle_length(counted[0] if counted else "") or infer_cycle_length(column.name)
         cycle = cycle if cycle and found.max() <= cycle else None
     ranks, times = pd.factorize(found, sort=True)
-    return np.append(ranks, -1)[codes], Times(times, cycle)
+    return np.append(ranks, -1)[codes], ParsedTimes(times, cycle)
 
 
-def _warn_of_alphabet(labels: pd.Index, name: object) -> None:
+def _warn_if_alphabetical_order(labels: pd.Index, name: object) -> None:
     """Warn of categories that were left in pandas' order, against the times that they spell."""
     texts = [str(label) for label in labels]
     with contextlib.suppress(DataError):
-        read = read_times(texts, name) if texts == sorted(texts) else None
+        read = parse_times(texts, name) if texts == sorted(texts) else None
         if read is not None and not read.values.is_monotonic_increasing:
             warn(
                 f"The categories of {name!r} are in alphabetical order, not that of the times "
@@ -127,12 +134,14 @@ def _warn_of_alphabet(labels: pd.Index, name: object) -> None:
             )
 
 
-def _refuse(columns: Columns, column: pd.Series, codes: Any, texts: list[str]) -> NoReturn:
+def _raise_unparsable_time(
+    columns: Columns, column: pd.Series, codes: Any, texts: list[str]
+) -> NoReturn:
     """Blame the odd one out: a text that is no time, or else one of the rarest kind."""
 
     def kind(text: str) -> object:
         try:
-            found = read_times([text], "")
+            found = parse_times([text], "")
         except DataError:  # a date, in one order or another
             return "M"
         return found and found.values.dtype.kind.replace("f", "i")
@@ -141,7 +150,7 @@ def _refuse(columns: Columns, column: pd.Series, codes: Any, texts: list[str]) -
     counts = Counter(kinds.values())
     strange = [text for text in kinds if kinds[text] is None]
     odd = strange[0] if strange else min(reversed(kinds), key=lambda text: counts[kinds[text]])
-    columns.refuse(
+    columns.raise_for_rows(
         f"Column {column.name!r}",
         column,
         codes == texts.index(odd),
@@ -150,12 +159,12 @@ def _refuse(columns: Columns, column: pd.Series, codes: Any, texts: list[str]) -
     )
 
 
-def holds_dates(dtype: object) -> bool:
+def is_date_dtype(dtype: object) -> bool:
     """Tell the dtype of dates, whether they are moments or periods."""
     return getattr(dtype, "kind", "") == "M" or isinstance(dtype, pd.PeriodDtype)
 
 
-def as_dates(times: pd.Index, name: object, need: str) -> pd.DatetimeIndex:
+def times_to_dates(times: pd.Index, name: object, need: str) -> pd.DatetimeIndex:
     """Give times as dates on the local calendar."""
     if isinstance(times, pd.PeriodIndex):
         return times.to_timestamp()
@@ -167,7 +176,7 @@ def as_dates(times: pd.Index, name: object, need: str) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(times).tz_localize(None)
 
 
-def as_numbers(times: pd.Index) -> Any:
+def times_to_numbers(times: pd.Index) -> Any:
     """Give times as numbers: in days if they are dates, by position if labels."""
     if is_numeric_dtype(times.dtype):
         return times.to_numpy(dtype=float)
@@ -187,10 +196,10 @@ DATE_PARTS: dict[str, Callable[[pd.DatetimeIndex], Any]] = {
 }
 
 
-def date_part(part: str, columns: Columns, column: pd.Series) -> pd.Series:
+def extract_date_part(part: str, columns: Columns, column: pd.Series) -> pd.Series:
     """Give a part of each date, or for "as.Date" its day, on the local calendar."""
     ranks, times = rank_times(columns, column)
-    dates = as_dates(times, column.name, f"{part}()")
+    dates = times_to_dates(times, column.name, f"{part}()")
     if part == "as.Date":
         return pd.Series(dates.normalize().array.take(ranks, allow_fill=True), name=column.name)
     values = np.asarray(DATE_PARTS[part](dates), np.int64)

@@ -27,156 +27,210 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...._engine.estimate import Estimate, Goodness, Term
-from ...._engine.intervals.averaging import Average, Candidate, Crossing, describe
-from ...._engine.panel import Block
-from ...._engine.protocol import Trace
-from ...._engine.summaries import r_squared
-from ...._numerics.arrays import Array, dot, ratio, running
+from ...._engine.estimate import Estimate, FitStatistics, ParamEstimate
+from ...._engine.intervals.averaging import (
+    ErrorModelFit,
+    ModelAverage,
+    XInterceptModel,
+    summarise_error_param,
+)
+from ...._engine.panel import Batch
+from ...._engine.protocol import FittedValues
+from ...._engine.summaries import compute_r_squared
+from ...._numerics.arrays import Array, cumulative_before, dot, safe_divide
 from ...._numerics.least_squares import least_squares
-from ...._pooling.lines import catchability
+from ...._pooling.lines import q_from_slope
 from ..dynamics import mean_survival
-from ..errors import MIXES, Errors
-from .line import MOST_TAKEN, ClosedSeason, Expected
+from ..errors import PROCESS_FRACTIONS, ErrorModel
+from .line import MAX_CAUGHT_FRACTION, ClosedSeason, ExpectedCatch
 
 # Shares of a Gauss-Newton step. Weights that follow the fit can make whole steps swing.
-_FIRST_STEPS, _STEPS = (1, 1, 1, 1, 1), (1, 0.5, 0.5, 1)
+_INITIAL_STEP_SIZES, _STEP_SIZES = (1, 1, 1, 1, 1), (1, 0.5, 0.5, 1)
 
 
-class _Weights:
+class _IrlsWeights:
     """The errors of a block's catches, about any line."""
 
-    def __init__(self, block: Block) -> None:
-        self.errors, self.size = Errors.of(block, "mixed"), block.removed
-        self.later = block.removed - block.removed_before
-        self.df = np.maximum(block.used.sum(axis=0) - len(block.covariates) - 2, 1)
+    def __init__(self, batch: Batch) -> None:
+        self.error_model, self.total_removals = (
+            ErrorModel.from_batch(batch, "mixed"),
+            batch.total_removed,
+        )
+        self.later_removals = batch.total_removed - batch.removed_before
+        self.df = np.maximum(batch.used.sum(axis=0) - len(batch.covariates) - 2, 1)
 
     def __call__(
-        self, line: ClosedSeason, expected: Expected, mix: Array | float
-    ) -> tuple[Errors, Array]:
+        self, line: ClosedSeason, expected: ExpectedCatch, mix: Array | float
+    ) -> tuple[ErrorModel, Array]:
         """Take the stock as no less than was later removed. Also gives the floor's share."""
-        rate = np.maximum(line.intercept - line.fall * line.removed, line.fall * self.later)
-        rate = rate / self.size + np.maximum(line.fall, 0) * self.errors.padding
-        residuals, mean = (line.catch - expected.catch) / self.size, rate * expected.exposure
-        errors, floor = self.errors.weighted(residuals, mean, expected.hazard, mix, self.df)
-        return replace(errors, root=errors.root / self.size), floor
+        rate = np.maximum(
+            line.intercept - line.decline * line.cumulative_removals,
+            line.decline * self.later_removals,
+        )
+        rate = (
+            rate / self.total_removals
+            + np.maximum(line.decline, 0) * self.error_model.stock_padding
+        )
+        residuals, mean = (
+            (line.catch - expected.catch) / self.total_removals,
+            rate * expected.exposure,
+        )
+        errors, floor = self.error_model.reweight(residuals, mean, expected.hazard, mix, self.df)
+        return replace(errors, root_weights=errors.root_weights / self.total_removals), floor
 
-    def refine(self, line: ClosedSeason, mix: float, steps: tuple[float, ...]) -> ClosedSeason:
+    def reweight_and_refit(
+        self, line: ClosedSeason, mix: float, steps: tuple[float, ...]
+    ) -> ClosedSeason:
         """Reweight and refit, once for each of `steps`."""
         for share in steps:
-            expected = line.expected()
+            expected = line.predict()
             errors = self(line, expected, mix)[0]
-            columns = [errors(column) for column in expected.columns]
-            line = line.moved(least_squares(columns, errors(line.response(expected))), share)
+            columns = [errors(column) for column in expected.jacobian]
+            line = line.step_toward(
+                least_squares(columns, errors(line.working_response(expected))), share
+            )
         return line
 
 
-def estimate(block: Block, own_depletion: bool, rhos: dict[float, float], level: float) -> Estimate:
+def fit_closed_season(
+    batch: Batch, own_depletion: bool, rhos: dict[float, float], conf_level: float
+) -> Estimate:
     """Fit each group, with a prior over ρ."""
-    weights, begun = _Weights(block), ClosedSeason.of(block, own_depletion)
-    n = block.used.sum(axis=0)
-    line, tried, candidates = weights.refine(begun, MIXES[0], _FIRST_STEPS), [], []
-    for mix in MIXES:
-        line = weights.refine(line, mix, _STEPS)
-        expected = line.expected()
+    weights, begun = _IrlsWeights(batch), ClosedSeason.from_batch(batch, own_depletion)
+    n = batch.used.sum(axis=0)
+    line, tried, candidates = (
+        weights.reweight_and_refit(begun, PROCESS_FRACTIONS[0], _INITIAL_STEP_SIZES),
+        [],
+        [],
+    )
+    for mix in PROCESS_FRACTIONS:
+        line = weights.reweight_and_refit(line, mix, _STEP_SIZES)
+        expected = line.predict()
         errors, floor = weights(line, expected, mix)
-        system = np.array([*expected.columns, line.response(expected)])
+        system = np.array([*expected.jacobian, line.working_response(expected)])
         weighted = errors(system)
-        system[-1] += ratio(_feedback(block, weighted, errors.root), errors.root)
+        system[-1] += safe_divide(
+            _compute_feedback_correction(batch, weighted, errors.root_weights), errors.root_weights
+        )
         # Sampling error is independent, so ρ is at most the share of the variance beyond it.
         for rho in np.clip(np.array([*rhos])[:, None], floor - 1, 1 - floor):
-            whiten = errors.correlated(rho)
+            whiten = errors.with_correlation(rho)
             *columns, response = whiten(system)
-            solution, least = least_squares(columns, response), errors.animal > 0
+            solution, least = least_squares(columns, response), errors.catch_per_animal > 0
             size = weighted[-1] / np.sqrt(1 - rho**2)  # of which rounding error is a share
-            candidate = Candidate.of(solution, n, whiten.log_scale, size, least)
+            candidate = ErrorModelFit.from_solution(solution, n, whiten.log_jacobian, size, least)
             candidates.append(replace(candidate, coef=candidate.coef + line.coef))
             tried.append(rho)
-    average = Average.of(candidates, np.array([*rhos.values()] * len(MIXES)))
-    found = _in_terms_of_q(average.revise(_outline(block, average), Crossing(), level), begun)
-    mixes, df = np.repeat(MIXES, len(rhos)) @ average.mixture.weights, average.mixture.df
-    line = begun.at(found.cpue0.value, found.q.value, found.coef)
+    average = ModelAverage.from_fits(
+        candidates, np.array([*rhos.values()] * len(PROCESS_FRACTIONS))
+    )
+    found = _convert_line_to_q(
+        average.average_estimate(
+            _make_base_estimate(batch, average), XInterceptModel(), conf_level
+        ),
+        begun,
+    )
+    mixes, df = (
+        np.repeat(PROCESS_FRACTIONS, len(rhos)) @ average.mixture.weights,
+        average.mixture.df,
+    )
+    line = begun.with_estimate(found.cpue0.value, found.q.value, found.coef)
     return replace(
         found,
-        goodness=_goodness(line, weights, mixes, df),
-        own={"rho": describe(average.mixture, np.stack(tried), level)} if len(rhos) > 1 else {},
-        statistics={"mix": mixes},
+        fit_statistics=_compute_fit_statistics(line, weights, mixes, df),
+        extra_params={"rho": summarise_error_param(average.mixture, np.stack(tried), conf_level)}
+        if len(rhos) > 1
+        else {},
+        extra_statistics={"mix": mixes},
     )
 
 
-def trace(block: Block, found: Estimate, own_depletion: bool) -> Trace:
+def compute_closed_fitted_values(
+    batch: Batch, estimate: Estimate, own_depletion: bool
+) -> FittedValues:
     """Follow the expected catches through the periods, at the mean mix and ρ."""
-    cpue0, q = found.cpue0.value, found.q.value
-    line = ClosedSeason.of(block, own_depletion).at(cpue0, q, found.coef)
-    expected = line.expected()
+    cpue0, q = estimate.cpue0.value, estimate.q.value
+    line = ClosedSeason.from_batch(batch, own_depletion).with_estimate(cpue0, q, estimate.coef)
+    expected = line.predict()
     # The chain rule, from a and b to cpue0 and q.
-    *covariates, by_intercept, by_fall = expected.columns
-    survival, factor = np.exp(-q * line.typical), mean_survival(q * line.typical)
-    shrink = np.where(q == 0, line.typical / 2, (factor - survival) / q)
+    *covariates, by_intercept, by_fall = expected.jacobian
+    survival, factor = np.exp(-q * line.typical_effort), mean_survival(q * line.typical_effort)
+    shrink = np.where(q == 0, line.typical_effort / 2, (factor - survival) / q)
     by_q = survival * by_fall + cpue0 * shrink * by_intercept
-    return Trace.of(
-        block,
-        found,
-        cumulative=running(block.removals, 0.5 * own_depletion),
+    return FittedValues.with_defaults(
+        batch,
+        estimate,
+        cumulative=cumulative_before(batch.removals, 0.5 * own_depletion),
         fitted=expected.catch,
-        root_weights=_Weights(block)(line, expected, found.statistics["mix"])[0].root,
-        design=[*covariates, factor * by_intercept, by_q],
+        sqrt_weights=_IrlsWeights(batch)(line, expected, estimate.extra_statistics["mix"])[
+            0
+        ].root_weights,
+        jacobian=[*covariates, factor * by_intercept, by_q],
     )
 
 
-def _feedback(block: Block, weighted: Array, root: Array) -> Array:
+def _compute_feedback_correction(batch: Batch, weighted: Array, root: Array) -> Array:
     """Give what to add to the weighted response to cancel (1)."""
     *columns, response = weighted
     fit = least_squares(columns, response)
-    mse = fit.sse / np.maximum(block.used.sum(axis=0) - fit.rank, 1)
-    kept = np.minimum(ratio(*(dot(v, block.used) for v in (block.removals, block.catch))), 1)
+    mse = fit.sse / np.maximum(batch.used.sum(axis=0) - fit.rank, 1)
+    kept = np.minimum(safe_divide(*(dot(v, batch.used) for v in (batch.removals, batch.catch))), 1)
     overlap = sum(
-        dot(other * columns[-2], running(ratio(other, root), 0)) for other in fit.orthonormal[:-1]
+        dot(other * columns[-2], cumulative_before(safe_divide(other, root), 0))
+        for other in fit.orthonormal_basis[:-1]
     )
-    return ratio(kept * mse * overlap, fit.norms[-1]) * fit.basis[-1]
+    return safe_divide(kept * mse * overlap, fit.squared_norms[-1]) * fit.basis[-1]
 
 
-def _outline(block: Block, average: Average) -> Estimate:
+def _make_base_estimate(batch: Batch, average: ModelAverage) -> Estimate:
     """Give what the average does not revise."""
     # A decline cannot be told from a covariate that follows the effort so far, as time does.
-    used = 1.0 * block.used
-    columns = [x * used for x in (*block.centred_covariates(), used, running(block.effort, 0.5))]
-    identified = (average.mixture.df > 0) & (least_squares(columns, used).norms[-1] > 0)
-    return Estimate.of(block.removed, block.used.sum(axis=0), identified=identified)
+    used = 1.0 * batch.used
+    columns = [
+        x * used for x in (*batch.centred_covariates(), used, cumulative_before(batch.effort, 0.5))
+    ]
+    identified = (average.mixture.df > 0) & (least_squares(columns, used).squared_norms[-1] > 0)
+    return Estimate.with_defaults(
+        batch.total_removed, batch.used.sum(axis=0), identified=identified
+    )
 
 
-def _in_terms_of_q(found: Estimate, begun: ClosedSeason) -> Estimate:
+def _convert_line_to_q(estimate: Estimate, begun: ClosedSeason) -> Estimate:
     """Turn the line's fall and intercept into q and cpue0, by the delta method."""
-    fall, intercept, n0, typical = found.q, found.cpue0, found.n0, begun.typical
+    fall, intercept, n0, typical = estimate.q, estimate.cpue0, estimate.n0, begun.typical_effort
     # With no removal before the last period, there is no fall to see.
-    unseen = np.isnan(fall.value) & (dot(begun.removed, begun.used) == 0)
+    unseen = np.isnan(fall.value) & (dot(begun.cumulative_removals, begun.used) == 0)
     a, b = np.where(unseen, begun.intercept, intercept.value), np.where(unseen, 0, fall.value)
     # If the first period takes all, no finite q is best.
-    converged, b = b < MOST_TAKEN / typical, np.minimum(b, MOST_TAKEN / typical)
-    q, q_by_b = catchability(b, typical), 1 / (1 - b * typical)
+    converged, b = b < MAX_CAUGHT_FRACTION / typical, np.minimum(b, MAX_CAUGHT_FRACTION / typical)
+    q, q_by_b = q_from_slope(b, typical), 1 / (1 - b * typical)
     # These are the derivatives of cpue0 = a q / b.
     by_a = np.where(q == 0, 1, q / b)
-    by_b = a * np.where(q == 0, typical / 2, ratio(q_by_b - by_a, b))
-    with_b = by_a * found.covariance + by_b * fall.se**2
-    rate_se = np.sqrt((by_a * intercept.se) ** 2 + by_b * (by_a * found.covariance + with_b))
-    stock = n0.at_least(found.floor)
-    rate = np.where(found.declined, q * stock.value, by_a * a)
+    by_b = a * np.where(q == 0, typical / 2, safe_divide(q_by_b - by_a, b))
+    with_b = by_a * estimate.covariance + by_b * fall.se**2
+    rate_se = np.sqrt((by_a * intercept.se) ** 2 + by_b * (by_a * estimate.covariance + with_b))
+    stock = n0.raise_to_minimum(estimate.min_abundance)
+    rate = np.where(estimate.declined, q * stock.value, by_a * a)
     limits = rate + rate_se / intercept.se * (np.stack([intercept.low, intercept.high]) - a)
     return replace(
-        found,
+        estimate,
         n0=stock,
-        q=Term(q, q_by_b * fall.se, *catchability(np.stack([fall.low, fall.high]), typical)),
-        cpue0=Term(rate, rate_se, *limits),
+        q=ParamEstimate(
+            q, q_by_b * fall.se, *q_from_slope(np.stack([fall.low, fall.high]), typical)
+        ),
+        cpue0=ParamEstimate(rate, rate_se, *limits),
         covariance=q_by_b * with_b,
         converged=converged,
     )
 
 
-def _goodness(line: ClosedSeason, weights: _Weights, mix: Array, df: Array) -> Goodness:
+def _compute_fit_statistics(
+    line: ClosedSeason, weights: _IrlsWeights, mix: Array, df: Array
+) -> FitStatistics:
     """Describe the fit at the mean mix, as if its errors were independent."""
-    expected, n = line.expected(), line.used.sum(axis=0)
+    expected, n = line.predict(), line.used.sum(axis=0)
     errors, residuals = weights(line, expected, mix)[0], line.catch - expected.catch
     sse = (errors(residuals) ** 2).sum(axis=0)
-    explained = r_squared(line.catch, sse, errors.root)
-    found = Goodness.gaussian(sse, n, n - df, errors.log_scale, explained)
+    explained = compute_r_squared(line.catch, sse, errors.root_weights)
+    found = FitStatistics.from_least_squares(sse, n, n - df, errors.log_jacobian, explained)
     return replace(found, mse=dot(residuals**2, line.used) / df)

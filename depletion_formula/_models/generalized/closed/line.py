@@ -24,29 +24,29 @@ from typing import Self
 
 import numpy as np
 
-from ...._engine.panel import Block
-from ...._numerics.arrays import Array, dot, ratio
-from ...._numerics.least_squares import Solution
-from ..dynamics import elasticity, mean_survival
+from ...._engine.panel import Batch
+from ...._numerics.arrays import Array, dot, safe_divide
+from ...._numerics.least_squares import LeastSquaresFit
+from ..dynamics import catch_elasticity, mean_survival
 
-MOST_TAKEN = 1 - 1e-9  # of the stock, by a typical period; at 1, q is infinite
-_STEEPEST_RISE = -2.0  # as a period's hazard; steeper only overflows
-_MOST_OF_THE_REST = 0.75  # that one step may add to what a typical period takes
+MAX_CAUGHT_FRACTION = 1 - 1e-9  # of the stock, by a typical period; at 1, q is infinite
+_MIN_HAZARD = -2.0  # as a period's hazard; steeper only overflows
+_MAX_STEP_FRACTION = 0.75  # that one step may add to what a typical period takes
 
 
-def typical_effort(effort: Array) -> Array:
+def compute_typical_effort(effort: Array) -> Array:
     """Give X̄: the effort of the period in which a unit of effort is spent, on average."""
-    return ratio(dot(effort, effort), effort.sum(axis=0))
+    return safe_divide(dot(effort, effort), effort.sum(axis=0))
 
 
 @dataclass(frozen=True)
-class Expected:
+class ExpectedCatch:
     """Each period's expected catch."""
 
     catch: Array
     exposure: Array  # X'
     hazard: Array
-    columns: list[Array]  # its derivatives: by γ, by a, and by -b
+    jacobian: list[Array]  # its derivatives: by γ, by a, and by -b
 
 
 @dataclass(frozen=True)
@@ -56,72 +56,84 @@ class ClosedSeason:
     catch: Array
     effort: Array
     used: Array
-    removed: Array  # K
+    cumulative_removals: Array  # K
     covariates: Array
-    typical: Array  # X̄
+    typical_effort: Array  # X̄
     intercept: Array
-    fall: Array
+    decline: Array
     coef: Array
 
     @classmethod
-    def of(cls, block: Block, own_depletion: bool) -> Self:
+    def from_batch(cls, batch: Batch, own_depletion: bool) -> Self:
         """Begin from an endless stock."""
-        effort, catch = block.effort * np.exp(block.offset), block.catch * block.used
-        covariates = np.reshape(block.centred_covariates(), block.covariates.shape)
+        effort, catch = batch.effort * np.exp(batch.centred_offset), batch.catch * batch.used
+        covariates = np.reshape(batch.centred_covariates(), batch.covariates.shape)
         return cls(
             catch=catch,
             effort=effort,
-            used=block.used,
-            removed=block.removed_before + own_depletion * (block.removals - block.catch) / 2,
+            used=batch.used,
+            cumulative_removals=batch.removed_before
+            + own_depletion * (batch.removals - batch.catch) / 2,
             covariates=covariates,
-            typical=own_depletion * typical_effort(effort * block.used),
-            intercept=ratio(catch.sum(axis=0), dot(effort, block.used)),
-            fall=np.zeros(block.size),
-            coef=np.zeros((len(covariates), block.size)),
+            typical_effort=own_depletion * compute_typical_effort(effort * batch.used),
+            intercept=safe_divide(catch.sum(axis=0), dot(effort, batch.used)),
+            decline=np.zeros(batch.n_groups),
+            coef=np.zeros((len(covariates), batch.n_groups)),
         )
 
-    def at(self, cpue0: Array, q: Array, coef: tuple[Array, ...]) -> Self:
+    def with_estimate(self, cpue0: Array, q: Array, coef: tuple[Array, ...]) -> Self:
         """Move the line to an estimate."""
-        factor, known = mean_survival(q * self.typical), np.reshape(coef, self.coef.shape)
-        return replace(self, intercept=cpue0 * factor, fall=q * factor, coef=np.nan_to_num(known))
+        factor, known = mean_survival(q * self.typical_effort), np.reshape(coef, self.coef.shape)
+        return replace(
+            self, intercept=cpue0 * factor, decline=q * factor, coef=np.nan_to_num(known)
+        )
 
-    def expected(self) -> Expected:
+    def predict(self) -> ExpectedCatch:
         """Work out (1) and its derivatives."""
-        taken = np.minimum(self.fall * self.typical, MOST_TAKEN)
-        usual = np.maximum(-np.log1p(-taken), _STEEPEST_RISE)
+        taken = np.minimum(self.decline * self.typical_effort, MAX_CAUGHT_FRACTION)
+        usual = np.maximum(-np.log1p(-taken), _MIN_HAZARD)
         effort = self.effort
         if len(self.coef):
             effort = effort * np.exp(dot(self.covariates, self.coef[:, None]))
-        hazard = np.maximum(ratio(usual, self.typical) * effort, _STEEPEST_RISE)
+        hazard = np.maximum(safe_divide(usual, self.typical_effort) * effort, _MIN_HAZARD)
         exposure = effort * mean_survival(hazard) / mean_survival(usual)
-        catch, by_log_q = (self.intercept - self.fall * self.removed) * exposure, elasticity(hazard)
+        catch, by_log_q = (
+            (self.intercept - self.decline * self.cumulative_removals) * exposure,
+            catch_elasticity(hazard),
+        )
         # This is the derivative of ln X' by b.
-        bend = effort * _slope(hazard, by_log_q) - self.typical * _slope(usual, elasticity(usual))
-        by_fall = self.removed * exposure - catch * bend * ((self.typical > 0) / (1 - taken))
+        bend = effort * _log_survival_derivative(
+            hazard, by_log_q
+        ) - self.typical_effort * _log_survival_derivative(usual, catch_elasticity(usual))
+        by_fall = self.cumulative_removals * exposure - catch * bend * (
+            (self.typical_effort > 0) / (1 - taken)
+        )
         columns = [*(self.covariates * (catch * by_log_q)), exposure, by_fall]
-        return Expected(catch, exposure, hazard, columns)
+        return ExpectedCatch(catch, exposure, hazard, columns)
 
-    def response(self, expected: Expected) -> Array:
+    def working_response(self, expected: ExpectedCatch) -> Array:
         """Give Gauss-Newton's working response: for the change in γ, and for a and -b whole."""
-        by_intercept, by_fall = expected.columns[-2:]
-        return self.catch - expected.catch + self.intercept * by_intercept - self.fall * by_fall
+        by_intercept, by_fall = expected.jacobian[-2:]
+        return self.catch - expected.catch + self.intercept * by_intercept - self.decline * by_fall
 
-    def moved(self, solution: Solution, share: float) -> Self:
+    def step_toward(self, solution: LeastSquaresFit, share: float) -> Self:
         """Go a share of the way to a regression's answer."""
         found = solution.coefficients
         intercept, fall, coef = found[-2], -found[-1], found[:-2]
         # A level without any catch has an effect of minus infinity, so go there slowly.
         leap = np.abs(dot(self.covariates, coef[:, None]) * self.used).max(axis=0, initial=0)
-        room = _MOST_OF_THE_REST * (1 - self.fall * self.typical)
-        step = share / np.maximum(np.fmax(leap, (fall - self.fall) * self.typical / room), 1)
+        room = _MAX_STEP_FRACTION * (1 - self.decline * self.typical_effort)
+        step = share / np.maximum(
+            np.fmax(leap, (fall - self.decline) * self.typical_effort / room), 1
+        )
         return replace(
             self,
             intercept=self.intercept + step * (intercept - self.intercept),
-            fall=self.fall + step * (fall - self.fall),
+            decline=self.decline + step * (fall - self.decline),
             coef=self.coef + step * coef,
         )
 
 
-def _slope(hazard: Array, by_log_q: Array) -> Array:
+def _log_survival_derivative(hazard: Array, by_log_q: Array) -> Array:
     """Differentiate the logarithm of `mean_survival`; near 0, by its series."""
     return np.where(np.abs(hazard) < 1e-4, hazard / 12 - 0.5, (by_log_q - 1) / hazard)

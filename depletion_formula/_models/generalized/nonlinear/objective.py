@@ -19,50 +19,59 @@ from typing import Self
 import numpy as np
 
 from ...._numerics.arrays import Array
-from ...._numerics.descent import descend
-from ...._numerics.records import select
-from ..dynamics import Quantity, Season
-from ..errors import Errors
-from ..parameters import Parameters, prior_residuals
+from ...._numerics.descent import levenberg_marquardt
+from ...._numerics.records import select_groups
+from ..dynamics import DerivedQuantity, Season
+from ..errors import ErrorModel
+from ..parameters import ParamLayout, compute_prior_residuals
 
-STARTS = (0.15, 0.6, 0.92)  # shares of the stock that the removals take: light, usual and heavy
-FINE, ROUGH = (1e-11, 150), (1e-5, 40)  # the tolerance and the most steps
-EXHAUSTED = 0.01  # the floor, if β is estimated; otherwise it is 0
-_BARRIER = 300  # B: taking the whole floor costs as much as a residual of 3
-_CELLS = 2**15  # in one evaluation, so that it stays in the processor's cache
+START_EXPLOITATIONS = (
+    0.15,
+    0.6,
+    0.92,
+)  # shares of the stock that the removals take: light, usual and heavy
+FINE_PRECISION, ROUGH_PRECISION = (1e-11, 150), (1e-5, 40)  # the tolerance and the most steps
+EXHAUSTED_FRACTION = 0.01  # the floor, if β is estimated; otherwise it is 0
+_BARRIER_WEIGHT = 300  # B: taking the whole floor costs as much as a residual of 3
+_CELLS_PER_EVALUATION = 2**15  # in one evaluation, so that it stays in the processor's cache
 
 
 @dataclass(frozen=True)
-class Point:
+class Optimum:
     """Parameters and the rows of the pulses, for some problems."""
 
     x: Array
-    arrivals: Array
+    pulse_rows: Array
     sse: Array
     converged: Array
 
 
 @dataclass(frozen=True)
-class Problem:
+class LeastSquaresProblem:
     """A season's least squares, under one map of its errors."""
 
     season: Season
-    parameters: Parameters
-    errors: Errors
+    layout: ParamLayout
+    error_model: ErrorModel
 
-    def at(self, owners: Array, arrivals: Array) -> Self:
+    def select_groups(self, group_index: Array, arrivals: Array) -> Self:
         """Make a problem for each of `owners`, with its own dates."""
-        part = select(self, owners)
-        return replace(part, season=replace(part.season, arrivals=arrivals))
+        part = select_groups(self, group_index)
+        return replace(part, season=replace(part.season, pulse_rows=arrivals))
 
-    def residuals(self, x: Array, extra: Quantity | None = None, at: Array | None = None) -> Array:
+    def residuals(
+        self, x: Array, extra: DerivedQuantity | None = None, at: Array | None = None
+    ) -> Array:
         """Give the terms of SS, unsquared, and any `extra` one."""
-        season, values = self.season, self.parameters.read(x)
-        path, estimated = season.follow(values), "beta" in values.options
-        white = self.errors(self.errors.residuals(season.catch, path.catch))
-        more = prior_residuals(self.parameters.priors, values, season.size)
-        if (estimated or "beta" in season.given) and not season.driven:
-            more.append(_BARRIER * np.minimum(path.lowest - EXHAUSTED * estimated, 0))
+        season, values = self.season, self.layout.unpack(x)
+        path, estimated = season.compute_trajectory(values), "beta" in values.options
+        white = self.error_model(self.error_model.residuals(season.catch, path.catch))
+        more = compute_prior_residuals(self.layout.priors, values, season.total_removals)
+        if (estimated or "beta" in season.fixed_options) and not season.deterministic:
+            more.append(
+                _BARRIER_WEIGHT
+                * np.minimum(path.min_relative_stock - EXHAUSTED_FRACTION * estimated, 0)
+            )
         if extra is not None and at is not None:
             more.append(extra(season, values, path, at))
         return np.concatenate([white, *more], axis=-2) if more else white
@@ -71,44 +80,57 @@ class Problem:
         self,
         start: Array,
         arrivals: Array,
-        owners: Array,
-        precision: tuple[float, int] = FINE,
-        extra: Quantity | None = None,
-    ) -> Point:
+        group_index: Array,
+        precision: tuple[float, int] = FINE_PRECISION,
+        extra: DerivedQuantity | None = None,
+    ) -> Optimum:
         """Descend from each start, which belongs to one of the groups."""
 
         def residuals(x: Array, at: Array) -> Array:
-            return self.at(owners[at], arrivals[:, at]).residuals(x, extra, at)
+            return self.select_groups(group_index[at], arrivals[:, at]).residuals(x, extra, at)
 
-        width = max(_CELLS // (len(self.season.used) * (len(start) + 1)), 1)
-        bounds = self.parameters.bounds[..., owners]
-        x, sse, converged = descend(residuals, start, bounds, *precision, width)
-        return Point(x, arrivals, sse, converged)
+        width = max(_CELLS_PER_EVALUATION // (len(self.season.used) * (len(start) + 1)), 1)
+        bounds = self.layout.bounds[..., group_index]
+        x, sse, converged = levenberg_marquardt(residuals, start, bounds, *precision, width)
+        return Optimum(x, arrivals, sse, converged)
 
-    def start(self, taken: float, arrivals: Array, owners: Array) -> Array:
+    def starting_values(self, taken: float, arrivals: Array, group_index: Array) -> Array:
         """Give parameters under which the removals take a share of the stock."""
-        part = self.at(owners, arrivals)
-        season, parameters, ones = part.season, part.parameters, np.ones((1, len(owners)))
+        part = self.select_groups(group_index, arrivals)
+        season, parameters, ones = part.season, part.layout, np.ones((1, len(group_index)))
         # The stock is linear in u, so one try gives the u that empties it.
-        trial = replace(parameters.start(ones[0]), exploitation=ones)
-        drawn = 1 - replace(season, driven=False).follow(trial).lowest[0]
-        values, rows = parameters.start(taken / drawn), part.errors.member
-        seen, expected = ((rows * c).sum(1) for c in (season.catch, season.follow(values).catch))
+        trial = replace(parameters.starting_values(ones[0]), exploitation=ones)
+        drawn = (
+            1 - replace(season, deterministic=False).compute_trajectory(trial).min_relative_stock[0]
+        )
+        values, rows = parameters.starting_values(taken / drawn), part.error_model.fleet_mask
+        seen, expected = (
+            (rows * c).sum(1) for c in (season.catch, season.compute_trajectory(values).catch)
+        )
         rate = np.nan_to_num(np.log(seen / expected), posinf=0, neginf=0)
-        return parameters.write(replace(values, rate=rate))
+        return parameters.pack(replace(values, rate=rate))
 
-    def best_of(self, starts: list[Array], arrivals: Array, owners: Array) -> Point:
+    def minimise_from_starts(
+        self, starts: list[Array], arrivals: Array, group_index: Array
+    ) -> Optimum:
         """Descend roughly from several starts, and keep the best."""
         count = len(starts)
         every = self.minimise(
-            np.concatenate(starts, axis=1), np.tile(arrivals, count), np.tile(owners, count), ROUGH
+            np.concatenate(starts, axis=1),
+            np.tile(arrivals, count),
+            np.tile(group_index, count),
+            ROUGH_PRECISION,
         )
         best = every.sse.reshape(count, -1).argmin(axis=0)
-        return select(every, best * len(owners) + np.arange(len(owners)))
+        return select_groups(every, best * len(group_index) + np.arange(len(group_index)))
 
-    def afresh(self, point: Point | None = None) -> Point:
+    def multistart(self, point: Optimum | None = None) -> Optimum:
         """Fit each group from every start, and from any point that was found before."""
-        owners = np.arange(self.season.used.shape[1])
-        arrivals = self.season.arrivals if point is None else point.arrivals
-        starts = [self.start(taken, arrivals, owners) for taken in STARTS]
-        return self.best_of(starts + ([] if point is None else [point.x]), arrivals, owners)
+        group_index = np.arange(self.season.used.shape[1])
+        arrivals = self.season.pulse_rows if point is None else point.pulse_rows
+        starts = [
+            self.starting_values(taken, arrivals, group_index) for taken in START_EXPLOITATIONS
+        ]
+        return self.minimise_from_starts(
+            starts + ([] if point is None else [point.x]), arrivals, group_index
+        )

@@ -21,67 +21,82 @@ method of variance estimates recovery, taken round a circle, which is our own: Z
 
 import numpy as np
 
-from ...._engine.estimate import Estimate, Term
-from ...._engine.panel import Block
-from ...._numerics.arrays import Array, ratio
+from ...._engine.estimate import Estimate, ParamEstimate
+from ...._engine.panel import Batch
+from ...._numerics.arrays import Array, safe_divide
 from ...._numerics.distributions import t_critical
-from ..dynamics import Quantity, Season
-from ..intervals import Intervals, covariance, evaluate, gradient
-from ..parameters import recall
+from ..dynamics import DerivedQuantity, Season
+from ..intervals import SeasonIntervals, compute_gradient, delta_covariance, evaluate_quantity
+from ..parameters import from_stored_params
 
-_ANGLES = np.linspace(0, 2 * np.pi, 32, endpoint=False)[:, None]  # within 0.5% of a half-width
-_ENDLESS = 1e-12  # a u that is only the rounding of 0
+_CIRCLE_ANGLES = np.linspace(0, 2 * np.pi, 32, endpoint=False)[
+    :, None
+]  # within 0.5% of a half-width
+_ZERO_EXPLOITATION = 1e-12  # a u that is only the rounding of 0
 
 
-class PooledIntervals(Intervals):
+class MixedIntervals(SeasonIntervals):
     """A pooled fit, whose limits of n0 are at the level that is wanted."""
 
-    def __init__(self, block: Block, season: Season, found: Estimate, level: float) -> None:
-        self.season, self.parameters, values = recall(block, season, found.parameters)
-        self.level, self.t = level, t_critical(level, found.goodness.df_resid)
-        self.finite, self.groups = np.isfinite(found.n0.value), np.arange(len(self.t))
-        self.row, n0 = self.parameters.place("exploitation").start, found.n0
-        stocks = np.array([n0.high, n0.value, np.fmax(n0.low, found.least)])
-        self.least, self.u, self.most = np.nan_to_num(self.season.size / stocks)
-        self.covariance = matrix = found.parameters["covariance"]
-        self.slopes = ratio(matrix[self.row], matrix[self.row, self.row])
-        self.given = matrix - self.slopes[:, None] * matrix[self.row]
-        x = self.parameters.write(values)
-        self.x = self._within(x + self.slopes * (self.u - x[self.row]), x)
-        self.values = self.parameters.read(self.x)
-        self.path = self.season.follow(self.values)
+    def __init__(self, batch: Batch, season: Season, estimate: Estimate, conf_level: float) -> None:
+        self.season, self.layout, values = from_stored_params(batch, season, estimate.model_state)
+        self.conf_level, self.t = (
+            conf_level,
+            t_critical(conf_level, estimate.fit_statistics.df_resid),
+        )
+        self.n0_is_finite, self.groups = np.isfinite(estimate.n0.value), np.arange(len(self.t))
+        self.u_row, n0 = self.layout.slice_of("exploitation").start, estimate.n0
+        stocks = np.array([n0.high, n0.value, np.fmax(n0.low, estimate.min_ci_low)])
+        self.u_low, self.u, self.u_high = np.nan_to_num(self.season.total_removals / stocks)
+        self.covariance = matrix = estimate.model_state["covariance"]
+        self.slopes_on_u = safe_divide(matrix[self.u_row], matrix[self.u_row, self.u_row])
+        self.covariance_given_u = matrix - self.slopes_on_u[:, None] * matrix[self.u_row]
+        x = self.layout.pack(values)
+        self.x = self._clip_to_bounds(x + self.slopes_on_u * (self.u - x[self.u_row]), x)
+        self.values = self.layout.unpack(self.x)
+        self.trajectory = self.season.compute_trajectory(self.values)
 
-    def _within(self, x: Array, centre: Array) -> Array:
+    def _clip_to_bounds(self, x: Array, centre: Array) -> Array:
         """Keep the options in their ranges, unless the estimate itself is outside."""
-        (low, high), shape = self.parameters.bounds.copy(), (len(x), *[1] * (x.ndim - 2), -1)
-        low[self.row], high[self.row] = 0, np.inf
+        (low, high), shape = self.layout.bounds.copy(), (len(x), *[1] * (x.ndim - 2), -1)
+        low[self.u_row], high[self.u_row] = 0, np.inf
         return np.clip(x, np.fmin(low, centre).reshape(shape), np.fmax(high, centre).reshape(shape))
 
-    def _gradient(self, quantity: Quantity) -> tuple[Array, Array]:
-        return gradient(quantity, self.season, self.parameters, self.x, self.groups)
+    def _gradient(self, quantity: DerivedQuantity) -> tuple[Array, Array]:
+        return compute_gradient(quantity, self.season, self.layout, self.x, self.groups)
 
-    def term(self, quantity: Quantity) -> Term:
+    def delta_ci(self, quantity: DerivedQuantity) -> ParamEstimate:
         """Give a quantity by the delta method."""
         g, value = self._gradient(quantity)
-        return Term.symmetric(value, np.sqrt(np.abs(covariance(g, g, self.covariance))), self.t)
+        return ParamEstimate.with_wald_ci(
+            value, np.sqrt(np.abs(delta_covariance(g, g, self.covariance))), self.t
+        )
 
-    def stock(self, relative: Quantity) -> Term:
+    def abundance_ci(self, relative: DerivedQuantity) -> ParamEstimate:
         """Give a number of animals, with its extremes on the circle."""
-        (g, value), size, cosine = self._gradient(relative), self.season.size, np.cos(_ANGLES)
-        moves = np.einsum("ijg,jg->ig", self.given, g)
-        direction = ratio(moves, np.sqrt(np.abs(covariance(g, g, self.given))))
-        change = np.abs(cosine) * (np.where(cosine > 0, self.most, self.least) - self.u)
-        x = self.x[:, None] + self.slopes[:, None] * change
-        x = self._within(x + direction[:, None] * self.t * np.sin(_ANGLES), self.x)
-        shares = evaluate(relative, self.season, self.parameters, x[:, :, None], self.groups)[:, 0]
+        (g, value), size, cosine = (
+            self._gradient(relative),
+            self.season.total_removals,
+            np.cos(_CIRCLE_ANGLES),
+        )
+        moves = np.einsum("ijg,jg->ig", self.covariance_given_u, g)
+        direction = safe_divide(
+            moves, np.sqrt(np.abs(delta_covariance(g, g, self.covariance_given_u)))
+        )
+        change = np.abs(cosine) * (np.where(cosine > 0, self.u_high, self.u_low) - self.u)
+        x = self.x[:, None] + self.slopes_on_u[:, None] * change
+        x = self._clip_to_bounds(x + direction[:, None] * self.t * np.sin(_CIRCLE_ANGLES), self.x)
+        shares = evaluate_quantity(relative, self.season, self.layout, x[:, :, None], self.groups)[
+            :, 0
+        ]
         u = self.u + change
-        animals = ratio(shares, u * (u > _ENDLESS)) * size
-        animals = np.where((u > _ENDLESS) | (shares == 0), animals, shares * np.inf)
-        g[self.row] -= value / self.u * self.parameters.free[self.row]
-        se = np.sqrt(np.abs(covariance(g, g, self.covariance))) * size / self.u
-        found = Term(value * size / self.u, se, animals.min(axis=0), animals.max(axis=0))
-        return found.only(self.finite)
+        animals = safe_divide(shares, u * (u > _ZERO_EXPLOITATION)) * size
+        animals = np.where((u > _ZERO_EXPLOITATION) | (shares == 0), animals, shares * np.inf)
+        g[self.u_row] -= value / self.u * self.layout.is_free[self.u_row]
+        se = np.sqrt(np.abs(delta_covariance(g, g, self.covariance))) * size / self.u
+        found = ParamEstimate(value * size / self.u, se, animals.min(axis=0), animals.max(axis=0))
+        return found.keep_value_where(self.n0_is_finite)
 
-    def unseen(self, kind: str) -> Array:
+    def is_unidentified(self, kind: str) -> Array:
         """Mark the parameters that the pool dropped, and so gave no variance."""
-        return ~(np.diagonal(self.covariance).T[self.parameters.place(kind)] > 0)
+        return ~(np.diagonal(self.covariance).T[self.layout.slice_of(kind)] > 0)

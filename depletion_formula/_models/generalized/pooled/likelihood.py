@@ -20,191 +20,246 @@ from typing import Self
 
 import numpy as np
 
-from ...._engine.estimate import Term
+from ...._engine.estimate import ParamEstimate
 from ...._engine.panel import PeriodEffects
-from ...._numerics.arrays import Array, dot, ratio
-from ...._pooling.likelihood import Details
-from ...._pooling.lines import Lines
-from ...._pooling.terms import Pool, pooled
-from ..dynamics import OPTIONS
-from .coordinates import STRIDE, Seasons, State
-from .design import with_options
-from .estimates import describe
-from .noise import with_noise, with_scales
-from .regressions import regress
+from ...._numerics.arrays import Array, dot, safe_divide
+from ...._pooling.likelihood import ModelDetails
+from ...._pooling.lines import RegressionLikelihood
+from ...._pooling.terms import MixedDesign, sum_within_pools
+from ..dynamics import DYNAMICS_OPTIONS
+from .coordinates import MAX_SHRINK_FACTOR, LinearisationState, MixedSeasons
+from .design import add_option_coefficients
+from .estimates import extract_season_params
+from .noise import average_error_models, update_fleet_variances
+from .regressions import fit_working_regressions
 
-_ITERATIONS, _MOST_ITERATIONS = 6, 30  # that a line takes, and that a season with options may take
+_MIN_ITERATIONS, _MAX_ITERATIONS = (
+    6,
+    30,
+)  # that a line takes, and that a season with options may take
 # The χ² of a step that is not worth taking; and of one so short that the residuals tell the errors.
-_NEAR, _NEAR_ENOUGH = 0.01, 1.0
-_OPTION_STEP = 0.4  # the share by which it may change 1/r or 1/β; longer steps swing
+_CONVERGED_CHI2, _NEARLY_CONVERGED_CHI2 = 0.01, 1.0
+_MAX_OPTION_STEP = 0.4  # the share by which it may change 1/r or 1/β; longer steps swing
 
 
 @dataclass(frozen=True, kw_only=True)
-class LinearisedSeasons(Lines):
+class LinearisedSeasons(RegressionLikelihood):
     """Regressions that stand for the seasons, about a point."""
 
-    seasons: Seasons
-    state: State
-    fleets: Array  # F×G: numbers each fleet of each pool
-    options: Array  # the rows of z that are options
-    inverted: Array  # those of them that are logarithms
+    seasons: MixedSeasons
+    state: LinearisationState
+    fleet_index: Array  # F×G: numbers each fleet of each pool
+    is_option: Array  # the rows of z that are options
+    is_log_option: Array  # those of them that are logarithms
     confounding: Array | None = None  # s and h, each Z×G
     iteration: int = 0
-    errors_final: bool = False
-    step: Array | float = 0.0  # the last one's χ², for each group
+    error_model_final: bool = False
+    step_chi2: Array | float = 0.0  # the last one's χ², for each group
 
     @classmethod
-    def of(cls, seasons: Seasons, pool: Pool) -> Self:
+    def from_seasons(cls, seasons: MixedSeasons, pool: MixedDesign) -> Self:
         """Begin from lightly fished stocks."""
-        panel, pools, own = seasons.panel, pool.pools, seasons.own
-        state, fished = seasons.begin(pools)
+        panel, pools, own = seasons.panel, pool.pools, seasons.n_group_params
+        state, fished = seasons.initial_state(pools)
         names = np.full(fished.shape, "", dtype=object)
-        if pool.fleets is not None and panel.inputs.fleet is not None:
-            names[panel.inputs.fleet[panel.rows], panel.owners] = pool.fleets[panel.rows]
+        if pool.fleet_names is not None and panel.inputs.fleet is not None:
+            names[panel.inputs.fleet[panel.period_index], panel.group_index] = pool.fleet_names[
+                panel.period_index
+            ]
         # The search starts from twice that fall, where the decline is plain.
-        design = Lines.laid_out(pool, np.log(-2 * state.point[own]))
+        design = RegressionLikelihood.build_predictor(pool, np.log(-2 * state.point[own]))
         design.start[1:] = state.point[own + 1 : own + len(design.start)]
-        design, priors, observations = with_options(design, pool, state.priors, names * fished)
-        state = replace(state, priors=priors, observations=observations)
+        design, priors, observations = add_option_coefficients(
+            design, pool, state.priors, names * fished
+        )
+        state = replace(state, priors=priors, n_prior_obs=observations)
         kinds = np.repeat([*seasons.counts], [*seasons.counts.values()])[own:]
         begun = cls(
             design=design,
             df=observations,
-            fits=panel.map(partial(regress, seasons), state),
+            regressions=panel.map_batches(partial(fit_working_regressions, seasons), state),
             pools=pools,
-            typical=state.typical,
+            typical_effort=state.typical_effort,
             seasons=seasons,
             state=state,
-            fleets=np.unique(names, return_inverse=True)[1].reshape(names.shape) * len(pools)
+            fleet_index=np.unique(names, return_inverse=True)[1].reshape(names.shape) * len(pools)
             + pools,
-            options=np.isin(kinds, [*OPTIONS]),
-            inverted=np.isin(kinds, [name for name in OPTIONS if OPTIONS[name].logarithmic]),
-        )._scaled()
+            is_option=np.isin(kinds, [*DYNAMICS_OPTIONS]),
+            is_log_option=np.isin(
+                kinds, [name for name in DYNAMICS_OPTIONS if DYNAMICS_OPTIONS[name].logarithmic]
+            ),
+        )._with_residual_variance()
         # Priors are weighed against the errors' variance, which has only now been found.
-        return begun._about(begun.state) if priors else begun
+        return begun._linearise_at(begun.state) if priors else begun
 
-    def _about(self, state: State) -> Self:
-        fits = self.seasons.panel.map(partial(regress, self.seasons), state)
-        return replace(self, fits=fits, state=state)._scaled()
+    def _linearise_at(self, state: LinearisationState) -> Self:
+        fits = self.seasons.panel.map_batches(partial(fit_working_regressions, self.seasons), state)
+        return replace(self, regressions=fits, state=state)._with_residual_variance()
 
-    def _scaled(self) -> Self:
-        (variance, df), about = self.fits.variance(self.pools), self.state.point[self.seasons.own :]
-        state = replace(self.state, variance=np.maximum(variance, self.fits.least))
-        found = replace(self, df=df, fits=self.fits.over(variance**0.5), about=about, state=state)
-        return found._drifting() if self.options.any() else found
+    def _with_residual_variance(self) -> Self:
+        (variance, df), about = (
+            self.regressions.pooled_variance(self.pools),
+            self.state.point[self.seasons.n_group_params :],
+        )
+        state = replace(self.state, variance=np.maximum(variance, self.regressions.min_variance))
+        found = replace(
+            self,
+            df=df,
+            regressions=self.regressions.rescale_errors(variance**0.5),
+            linearisation_point=about,
+            state=state,
+        )
+        return found._with_drift() if self.is_option.any() else found
 
-    def _drifting(self) -> Self:
+    def _with_drift(self) -> Self:
         """Find d, from the change in the options that best makes up for doubling every fall."""
-        root, fall = self.fits.root, -self.state.point[self.seasons.own]
-        columns = np.hstack([root[:, self.options], root[:, :1] * fall])
+        root, fall = self.regressions.r_factor, -self.state.point[self.seasons.n_group_params]
+        columns = np.hstack([root[:, self.is_option], root[:, :1] * fall])
         products = np.einsum("jig,jkg->ikg", columns, columns)
-        products = np.nan_to_num(np.apply_along_axis(pooled, -1, products, self.pools)).T
+        products = np.nan_to_num(np.apply_along_axis(sum_within_pools, -1, products, self.pools)).T
         change = -np.linalg.pinv(products[:, :-1, :-1]) @ products[:, :-1, -1:]
-        lost = dot(self.fits.tilt[-1, self.options], change[..., 0].T)
-        return replace(self, drift=(lost, lost / fall))
+        lost = dot(self.regressions.group_coef_slope[-1, self.is_option], change[..., 0].T)
+        return replace(self, confounding_drift=(lost, lost / fall))
 
-    def x(self, z: Array) -> Array:
+    def shared_coef(self, z: Array) -> Array:
         """Give the regressions' coefficients."""
         z = z.copy()
-        z[self.inverted] = np.exp(-z[self.inverted])
-        x = super().x(z)
+        z[self.is_log_option] = np.exp(-z[self.is_log_option])
+        x = super().shared_coef(z)
         if self.confounding is not None:
             literal, scaling = np.einsum("kjg,j...g->k...g", self.confounding, x)
             x[0] = x[0] * np.exp(scaling) - literal
         return x
 
-    def by_z(self, z: Array, by_x: Array) -> Array:
+    def chain_rule_to_z(self, z: Array, by_x: Array) -> Array:
         """Turn derivatives by x into derivatives by z."""
         if self.confounding is not None:
             s, h = self.confounding[:, :, None] if z.ndim > 2 else self.confounding
-            scale = np.exp(dot(h, self.x(z)))
-            more = h * self.fall(z) * scale - s
+            scale = np.exp(dot(h, self.shared_coef(z)))
+            more = h * self.decline_slope(z) * scale - s
             more[0] = scale - 1
             by_x = by_x + by_x[0] * more
-        found = super().by_z(z, by_x)
-        found[self.inverted] *= -np.exp(-z[self.inverted])
+        found = super().chain_rule_to_z(z, by_x)
+        found[self.is_log_option] *= -np.exp(-z[self.is_log_option])
         return found
 
     @property
-    def _confounded(self) -> Array:
+    def _confounding_slopes(self) -> Array:
         """s, which is 0 for all but the options."""
-        return ratio(self.fits.root[0], self.fits.root[0, 0]) * self.options[:, None]
+        return (
+            safe_divide(self.regressions.r_factor[0], self.regressions.r_factor[0, 0])
+            * self.is_option[:, None]
+        )
 
-    def _point(self, x: Array) -> Array:
+    def _to_coordinates(self, x: Array) -> Array:
         """Give the coordinates that x stands for; 0 for one that repeats others."""
-        return np.nan_to_num([*self.fits.own_at(x), -x[0], *(x + self.about)[1:]])
+        return np.nan_to_num(
+            [*self.regressions.group_coef_at(x), -x[0], *(x + self.linearisation_point)[1:]]
+        )
 
-    def _length(self, x: Array) -> Array:
+    def _compute_step_chi2(self, x: Array) -> Array:
         """Give the χ² of a step from the point: of all the options, and of each group's a."""
-        a = self.fits.own_at(x)[-1] - self.state.point[self.seasons.own - 1]
-        options = np.einsum("ijg,jg->ig", self.fits.root[self.options], x)
-        return (options**2).sum() + np.nan_to_num(a**2 / self.fits.own_var[-1])
+        a = (
+            self.regressions.group_coef_at(x)[-1]
+            - self.state.point[self.seasons.n_group_params - 1]
+        )
+        options = np.einsum("ijg,jg->ig", self.regressions.r_factor[self.is_option], x)
+        return (options**2).sum() + np.nan_to_num(a**2 / self.regressions.group_coef_var[-1])
 
-    def revised(self, z: Array, levels: Array) -> Self | None:
+    def relinearise(self, z: Array, levels: Array) -> Self | None:
         """Move the point, and regress again."""
-        seasons, old, own, x = self.seasons, self.state.point, self.seasons.own, self.x(z)
-        step, plain = self._length(x), not seasons.settings.variant
-        converged = self.errors_final and step.mean() < _NEAR
-        if self.iteration == _MOST_ITERATIONS or (
-            self.iteration >= _ITERATIONS and (plain or converged)
+        seasons, old, own, x = (
+            self.seasons,
+            self.state.point,
+            self.seasons.n_group_params,
+            self.shared_coef(z),
+        )
+        step, plain = self._compute_step_chi2(x), not seasons.settings.variant
+        converged = self.error_model_final and step.mean() < _CONVERGED_CHI2
+        if self.iteration == _MAX_ITERATIONS or (
+            self.iteration >= _MIN_ITERATIONS and (plain or converged)
         ):
             return None
-        if self.options.any():
+        if self.is_option.any():
             # The first lines are too flat to say anything of the options. What a shorter step
             # leaves of their change goes back into the fall.
-            steps = np.abs(x / old[own:])[self.inverted].max(axis=0, initial=0) / _OPTION_STEP
+            steps = (
+                np.abs(x / old[own:])[self.is_log_option].max(axis=0, initial=0) / _MAX_OPTION_STEP
+            )
             share = (self.iteration > 0) / np.maximum(steps, 1)
-            x[0] = np.maximum(x[0] + (1 - share) * dot(self._confounded, x), -old[own] / STRIDE)
-            x[self.options] *= share
-        target = self._point(x)
-        target[own - 1] = np.maximum(target[own - 1], old[own - 1] / STRIDE)
-        state = seasons.moved(self.state, target)
+            x[0] = np.maximum(
+                x[0] + (1 - share) * dot(self._confounding_slopes, x), -old[own] / MAX_SHRINK_FACTOR
+            )
+            x[self.is_option] *= share
+        target = self._to_coordinates(x)
+        target[own - 1] = np.maximum(target[own - 1], old[own - 1] / MAX_SHRINK_FACTOR)
+        state = seasons.step_toward(self.state, target)
         # The errors are chosen on the second iteration and, with options, again once the fit is
         # near.
-        final = not plain and self.iteration > 2 and step.mean() < _NEAR_ENOUGH
-        if self.iteration == 1 or (final and not self.errors_final):
-            if len(self.fleets) > 1:
-                state = with_scales(seasons, state, self.pools, self.fleets)
-            state = with_noise(seasons, state, self.pools)
+        final = not plain and self.iteration > 2 and step.mean() < _NEARLY_CONVERGED_CHI2
+        if self.iteration == 1 or (final and not self.error_model_final):
+            if len(self.fleet_index) > 1:
+                state = update_fleet_variances(seasons, state, self.pools, self.fleet_index)
+            state = average_error_models(seasons, state, self.pools)
             if state.priors:  # other weights have another variance
-                state = self._about(state).state
-        final = final or self.errors_final
-        found = replace(self, iteration=self.iteration + 1, step=step, errors_final=final)._about(
-            state
-        )
-        return found._scaling(levels) if self.options.any() and levels.any() else found
+                state = self._linearise_at(state).state
+        final = final or self.error_model_final
+        found = replace(
+            self, iteration=self.iteration + 1, step_chi2=step, error_model_final=final
+        )._linearise_at(state)
+        return found._with_confounding(levels) if self.is_option.any() and levels.any() else found
 
-    def _scaling(self, levels: Array) -> Self:
+    def _with_confounding(self, levels: Array) -> Self:
         """Let the options scale the fall."""
-        s = self._confounded
-        h, seen = s / -self.state.point[self.seasons.own], s.any(axis=0)
+        s = self._confounding_slopes
+        h, seen = s / -self.state.point[self.seasons.n_group_params], s.any(axis=0)
         powers = levels[seen, None] ** np.arange(1, 4)
         powers -= powers.sum(axis=0) / max(len(powers), 1)
         h[:, seen] -= (powers @ np.linalg.lstsq(powers, h.T[seen], rcond=None)[0]).T
         return replace(self, confounding=np.array([s, h]))
 
-    def details(self, z: Array, dispersion: Array, covariance: Callable[[], Array]) -> Details:
+    def compute_details(
+        self, z: Array, dispersion: Array, covariance: Callable[[], Array]
+    ) -> ModelDetails:
         """Give the errors, the terms' effect on each period, and the season's own parameters."""
         seasons, state, panel = self.seasons, self.state, self.seasons.panel
-        point, offset, settings = self._point(self.x(z)), panel.inputs.offset, seasons.settings
-        point[seasons.own] = -self.fall(z)
-        terms = panel.covariates[seasons.counts["effects"] :, panel.rows]
-        effect = dot(terms, seasons.split(point)["terms"][:, panel.owners])
-        effect += 0 if offset is None else offset[panel.rows]
-        found = Details(
-            own={"rho": Term.bare(state.rho)} if settings.ar1 else {},
-            statistics={"mix": state.mix} if settings.noise == "mixed" else {},
-            converged=(self.iteration < _MOST_ITERATIONS) | (self.step < _NEAR_ENOUGH),
+        point, offset, settings = (
+            self._to_coordinates(self.shared_coef(z)),
+            panel.inputs.offset,
+            seasons.settings,
+        )
+        point[seasons.n_group_params] = -self.decline_slope(z)
+        terms = panel.covariates[seasons.counts["effects"] :, panel.period_index]
+        effect = dot(terms, seasons.split(point)["terms"][:, panel.group_index])
+        effect += 0 if offset is None else offset[panel.period_index]
+        found = ModelDetails(
+            extra_params={"rho": ParamEstimate.without_uncertainty(state.rho)}
+            if settings.ar1
+            else {},
+            extra_statistics={"mix": state.process_fraction} if settings.noise == "mixed" else {},
+            converged=(self.iteration < _MAX_ITERATIONS)
+            | (self.step_chi2 < _NEARLY_CONVERGED_CHI2),
             period_effects=PeriodEffects(offset=effect if effect.any() else None),
         )
-        if seasons.own == 1 and not settings.variant:
+        if seasons.n_group_params == 1 and not settings.variant:
             return found
         # These are the derivatives of the coordinates by z, with the own ones profiled out.
         eye = np.eye(len(z))[..., None] + 0 * z
-        x, fall = (f(z[:, None], eye).swapaxes(0, 1) for f in (self.by_z, super().by_z))
-        moves = np.vstack([-np.einsum("ijg,jkg->ikg", self.fits.tilt, x), -fall[:1], x[1:]])
+        x, fall = (
+            f(z[:, None], eye).swapaxes(0, 1)
+            for f in (self.chain_rule_to_z, super().chain_rule_to_z)
+        )
+        moves = np.vstack(
+            [-np.einsum("ijg,jkg->ikg", self.regressions.group_coef_slope, x), -fall[:1], x[1:]]
+        )
         through_z = np.einsum("ijg,jkg,lkg->ilg", moves, covariance(), moves, optimize=True)
-        known = state, point, through_z, self.fits.own_var[-1] * dispersion
-        (coef, se), parameters, least = panel.map(lambda b, k: describe(seasons, b, *k), known)
+        known = state, point, through_z, self.regressions.group_coef_var[-1] * dispersion
+        (coef, se), parameters, least = panel.map_batches(
+            lambda b, k: extract_season_params(seasons, b, *k), known
+        )
         found = replace(found, coef=tuple(coef), coef_se=tuple(se))
-        return replace(found, parameters=parameters, supply=least) if settings.variant else found
+        return (
+            replace(found, model_state=parameters, abundance_bounds=least)
+            if settings.variant
+            else found
+        )
