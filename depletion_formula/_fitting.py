@@ -8,27 +8,22 @@ import numpy as np
 import pandas as pd
 
 from . import _units as units
-from ._engine.abilities import SupportsSharedQ
-from ._engine.estimate import CheckedEstimate
-from ._engine.intervals.limits import IntervalSettings
-from ._engine.panel import Batch, Panel
-from ._engine.protocol import Model, require_support
-from ._engine.run import fit_panel
-from ._engine.status import Status, has_fit
-from ._errors import DataError, DepletionError, suggest_choice
-from ._formula.across import MixedFormula
-from ._logbook.across import build_mixed_design
-from ._logbook.implied import build_shared_q_design
-from ._logbook.tabulate import ModelFrame
-from ._numerics.arrays import Array, expand_by_mask
-from ._numerics.records import map_arrays, select_groups
-from ._pooling.likelihood import Poolable
-from ._pooling.run import fit_mixed_model
-from ._pooling.summaries.estimates import MixedResult
-from ._pooling.sums.components import ErrorComponents
-from ._pooling.sums.weather import SharedTimeEffect
-from ._table.columns import Columns
-from ._table.groups import By, as_key_list, group_rows
+from ._core.abilities import SupportsSharedQ
+from ._core.estimate import CheckedEstimate, Status, has_fit
+from ._core.intervals import IntervalSettings
+from ._core.model import Model, require_support
+from ._core.panel import Batch, Panel
+from ._core.run import fit_panel
+from ._data.mixed_design import build_mixed_design, build_shared_q_design
+from ._data.model_frame import ModelFrame
+from ._formula.mixed_formula import MixedFormula
+from ._frames.columns import Columns
+from ._frames.groups import By, as_key_list, group_rows
+from ._messages import DataError, DepletionError, suggest_choice
+from ._mixed.likelihood import Poolable
+from ._mixed.run import MixedResult, fit_mixed_model
+from ._mixed.totals import ErrorComponents, SharedTimeEffect
+from ._numerics.arrays import Array, expand_by_mask, map_arrays, select_groups
 
 
 @dataclass(frozen=True)
@@ -63,6 +58,16 @@ class FitState:
         """
         panel = self.model_frame.panel
         return panel if self.mixed is None else panel.with_effects(self.mixed.period_effects)
+
+    @property
+    def estimator(self) -> str:
+        """The name of the method that gave the estimates."""
+        return self.model.reporting.estimator
+
+    @property
+    def interval_methods(self) -> Array:
+        """The name of the method that gave each group's confidence interval for n0."""
+        return np.full(len(self.keys), self.model.reporting.interval, dtype=object)
 
     @property
     def keys(self) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 import xarray as _xr
 
-from ._accessors.dataset import DatasetAccessor as _DatasetAccessor
+from ._accessors.xarray_accessor import DatasetAccessor as _DatasetAccessor
 
 __all__: list[str] = []
 

@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import depletion_formula as dpl
-from depletion_formula._accessors.dataset import DatasetAccessor
-from depletion_formula._accessors.frame import FrameAccessor
-from depletion_formula._accessors.partitioned import DaskAccessor
+from depletion_formula._accessors.dask_accessor import DaskAccessor
+from depletion_formula._accessors.pandas_accessor import FrameAccessor
+from depletion_formula._accessors.xarray_accessor import DatasetAccessor
 from depletion_formula._cli import main
 from tests.support import ROOT
 

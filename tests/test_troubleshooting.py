@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from depletion_formula._engine.status import Status
+from depletion_formula._core.estimate import Status
 from tests.support import ROOT
 
 PAGE = (ROOT / "docs" / "troubleshooting.md").read_text(encoding="utf-8")

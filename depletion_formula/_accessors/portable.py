@@ -12,8 +12,8 @@ import pint
 from pint_pandas import PintType
 
 from .. import _units as units
-from .._errors import UnitError, attribute_warnings_to, find_caller_location
-from .request import FitRequest
+from .._messages import UnitError, attribute_warnings_to, find_caller_location
+from .pipeline import FitRequest
 
 
 class WorkerTask:

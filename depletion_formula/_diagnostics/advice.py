@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from .._engine.abilities import has_own_forecast
-from .._engine.protocol import Model
+from .._core.abilities import has_own_forecast
+from .._core.model import Model
 from .._fitting import FitState
 
 MIN_EXPLOITATION = 0.25

@@ -4,21 +4,27 @@ from functools import partial
 
 import numpy as np
 
-from .._engine.abilities import has_own_forecast, run_extra_checks
-from .._engine.estimate import Estimate
-from .._engine.intervals.limits import has_zero_width_ci
-from .._engine.panel import Batch
-from .._engine.protocol import from_response
-from .._engine.status import Status
-from .._errors import format_list, warn
+from .._core.abilities import has_own_forecast, run_extra_checks
+from .._core.estimate import Estimate, Status
+from .._core.intervals import has_zero_width_ci
+from .._core.model import from_response
+from .._core.panel import Batch
 from .._fitting import FitState
-from .._models.removal.base import PassModel, count_free_passes
+from .._frames.groups import format_group_list
+from .._messages import format_list, warn
+from .._mixed.coefficients import CoefficientTable
+from .._models.removal.model import PassModel, count_free_passes
 from .._numerics.arrays import Array, ArrayDict
-from .._pooling.summaries.coefficients import CoefficientTable
-from .._table.keys import format_group_list
-from . import capture, residuals, suitability
 from .advice import format_advice, suggest_fixing_option
-from .checks import compute_projection_p_values, compute_robust_p_values
+from .run import compute_projection_p_values, compute_robust_p_values
+from .tests import (
+    SUITABILITY_THRESHOLDS,
+    conservative_gof_test,
+    has_additive_effects,
+    measure_aggregation_bias,
+    measure_covariate_effect,
+    reverse_cumsum,
+)
 
 WARNING_ALPHA = (
     0.005  # the p-value, over all of a fit's pools, under which a pool's fault draws a warning
@@ -88,16 +94,16 @@ def warn_if_fit_unreliable(state: FitState) -> None:
 def _warn_if_covariate_bias(state: FitState) -> None:
     model, panel = state.model, state.model_frame.panel
     measures = {}
-    if suitability.has_additive_effects(model, panel):
-        measures["covariate_effect"] = suitability.measure_covariate_effect
+    if has_additive_effects(model, panel):
+        measures["covariate_effect"] = measure_covariate_effect
     if panel.inputs.within_period_var is not None:
-        measures["mixed_rows"] = suitability.measure_aggregation_bias
+        measures["mixed_rows"] = measure_aggregation_bias
     # Among many groups and terms, some are always significant by chance.
     risk = 0.05 / max(panel.n_groups * len(panel.covariates), 1)
     for name, measure in measures.items():
         effect = state.map_fitted_groups(partial(measure, model, risk=risk), "checking")
         message = f"In {{}}, the covariates have a large effect. {format_advice(name, state)}"
-        _warn_for_groups(state, effect > suitability.SUITABILITY_THRESHOLDS[name], message)
+        _warn_for_groups(state, effect > SUITABILITY_THRESHOLDS[name], message)
 
 
 def _compute_total_catch(state: FitState) -> Array:
@@ -146,7 +152,7 @@ def _warn_if_passes_reject_model(state: FitState, model: PassModel) -> None:
         count_free_passes(state.estimate),
     )  # copying the whole estimate is slow
     misfit = state.map_fitted_groups(
-        lambda batch, k: capture.conservative_gof_test(model, batch, *k), "checking", known
+        lambda batch, k: conservative_gof_test(model, batch, *k), "checking", known
     )
     # A good last catch means that more animals are left than n0 says. A poor one does less harm.
     risk = np.where(misfit["last_excess"] > 0, WARNING_ALPHA, _STRICT_WARNING_ALPHA) / max(
@@ -192,7 +198,7 @@ def _warn_if_n0_at_total_catch(state: FitState) -> None:
             for values in (trace.observed, trace.fitted)
         )
         observed, expected, caught, effort = (
-            residuals.reverse_cumsum(np.where(trace.used, np.maximum(values, 0), 0))
+            reverse_cumsum(np.where(trace.used, np.maximum(values, 0), 0))
             for values in (*both, batch.catch, batch.effort)
         )
         end = (batch.elapsed_steps * trace.used).max(axis=0)
@@ -306,7 +312,7 @@ def _warn_if_joint_fit_unreliable(state: FitState, pools: Array) -> None:
     if pooled is not None and "tiny_capture" in pooled.tests:
         # Among many small sites one always has such an animal, and its own limits show that.
         share, n0 = pooled.tests["tiny_capture"]["statistic"], state.estimate.n0.value
-        carried = (share > suitability.SUITABILITY_THRESHOLDS["tiny_capture"]) & (
+        carried = (share > SUITABILITY_THRESHOLDS["tiny_capture"]) & (
             np.nansum(share * n0) > _MAX_LOW_CAPTURE_FRACTION * np.nansum(n0)
         )
         _warn_for_groups(state, carried, f"In {{}}: {format_advice('tiny_capture', state)}")

@@ -1,14 +1,13 @@
 """The estimators, a folder a family, behind the protocol in `_engine.protocol`."""
 
-from .._engine.protocol import Model
-from .allen.allen import Allen
-from .chao_chang.chao_chang import ChaoChang
-from .generalized.generalized import Generalized
-from .gould_pollock.gould_pollock import GouldPollock
-from .regression.delury import DeLury
-from .regression.leslie import Leslie
+from .._core.model import Model
+from .allen import Allen
+from .chao_chang import ChaoChang
+from .generalized.model import Generalized
+from .gould_pollock import GouldPollock
+from .leslie_delury import DeLury, Leslie
 from .removal.huggins import Huggins
-from .removal.removal import Removal
+from .removal.model import Removal
 
 MODELS: dict[str, type[Model]] = {
     model.name: model

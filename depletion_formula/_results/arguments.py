@@ -7,19 +7,14 @@ import numpy as np
 import pandas as pd
 
 from .. import _units as units
-from .._errors import DataError, warn
+from .._data.options import Amount, find_referenced_columns, parse_amount, resolve_row_amounts
 from .._fitting import FitState
-from .._logbook.options.amounts import (
-    Amount,
-    find_referenced_columns,
-    parse_amount,
-    resolve_row_amounts,
-)
+from .._frames.columns import Columns
+from .._frames.group_values import align_to_rows, coerce_to_series
+from .._frames.groups import format_group_list
+from .._messages import DataError, warn
 from .._numerics.arrays import Array
-from .._stock.weights import convert_to_individuals, normalize_weight_unit
-from .._table.alignment import align_to_rows, coerce_to_series
-from .._table.columns import Columns
-from .._table.keys import format_group_list
+from .._tools.density import convert_to_individuals, normalize_weight_unit
 
 # Marks the rows of a fit that was stored without the units of their columns.
 UNITS_LOST_ATTR = "depletion_formula.units_lost"

@@ -1,23 +1,20 @@
 """Fisheries units for pint, and the way between pint columns and plain arrays."""
 
-from .amounts import (
+from .convert import (
     attach_unit,
     convert,
     divide_units,
+    export_definitions,
     get_magnitudes,
     get_unit,
-    is_numeric,
-    is_weight,
-)
-from .application import get_registry, install_units
-from .portable import (
-    export_definitions,
     import_definitions,
     import_stored_definitions,
+    is_numeric,
+    is_weight,
     parse_legacy_labels,
     rebuild_unit,
 )
-from .text import (
+from .parse import (
     Unit,
     format_unit,
     get_unit_powers,
@@ -28,3 +25,4 @@ from .text import (
     parse_unit,
     use_vocabulary,
 )
+from .registry import get_registry, install_units

@@ -5,8 +5,8 @@ from importlib.resources import files
 
 import pandas as pd
 
-from .._errors import DepletionError, suggest_choice
-from .._table.labelling import with_units
+from .._frames.column_units import with_units
+from .._messages import DepletionError, suggest_choice
 
 __all__ = ["catalog", "load"]
 

@@ -137,5 +137,5 @@ def test_a_time_is_a_list_unless_a_column_has_its_whole_name(run, monkeypatch, n
         raise dpl.DepletionError(repr(time))
 
     survey([1], name)
-    monkeypatch.setattr("depletion_formula._cli.tables.fit", refuse)
+    monkeypatch.setattr("depletion_formula._cli.commands.fit", refuse)
     assert run("fit", "x.csv", REMOVAL, "--time=year,month")[2] == f"depletion: {time!r}\n"

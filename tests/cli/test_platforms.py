@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pytest
 
-from depletion_formula._cli.console import quote_command_line
+from depletion_formula._cli.output import quote_command_line
 from tests.support import LESLIE
 
 FIT = ["fit", "log.csv", LESLIE, "--by", "bank"]

@@ -13,10 +13,9 @@ from pandas.testing import assert_frame_equal
 
 import depletion_formula as dpl
 import depletion_formula.dask
-from depletion_formula._formula.evaluation.evaluate import Scope
-from depletion_formula._formula.syntax.expression import Expression
-from depletion_formula._formula.syntax.source import FormulaSource
-from depletion_formula._table.columns import Columns
+from depletion_formula._formula.evaluate import Scope
+from depletion_formula._formula.parser import Expression, FormulaSource
+from depletion_formula._frames.columns import Columns
 from tests.support import ANY_DECLINE, ANY_EFFECT, LESLIE, NUMBERS, logbook, only, reference, series
 
 ROWS = reference("r_rows").astype({"date": "datetime64[ns]", "y": "boolean"})

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from depletion_formula._engine.projection import PredictionConditions
-from depletion_formula._formula.spec import parse_formula
-from depletion_formula._logbook.tabulate import build_model_frame
-from depletion_formula._models.generalized.closed.line import ClosedSeason
+from depletion_formula._core.abilities import PredictionConditions
+from depletion_formula._data.model_frame import build_model_frame
+from depletion_formula._formula.model_formula import parse_formula
 from depletion_formula._models.generalized.dynamics import ParamValues
-from depletion_formula._models.generalized.errors import ErrorModel
+from depletion_formula._models.generalized.error_model import ErrorModel
+from depletion_formula._models.generalized.linear_fit import ClosedSeason
 from tests import plain_season
 from tests.support import logbook
 
@@ -26,7 +26,7 @@ def opened(options="", after="", log=LOG):
 
 
 def values(season, n0, q, effects=NONE, pulses=NONE):
-    rate = np.log(q * n0 / season.size / season.usual_rate)
+    rate = np.log(q * n0 / season.size / season.mean_cpue)
     return ParamValues(rate, (season.size / n0)[None], pulses / n0, {}, effects)
 
 
@@ -35,27 +35,32 @@ def test_the_season_is_the_plain_one(start):
     options = ", m=0.02, alpha=0.8, beta=0.7, pulses=[6]" + ", cumulative='start'" * start
     block, season = opened(options)
     n0, q, pulse = 2 * season.size, 0.05 / block.effort.mean(), season.size / 2
-    path = season.follow(values(season, n0, q, pulses=pulse[None]))
+    path = season.compute_trajectory(values(season, n0, q, pulses=pulse[None]))
     for g in range(2):
         known = {"m": 0.02, "alpha": 0.8, "beta": 0.7, "pulses": {5: pulse[g]}, "start": start}
         catch, final = plain_season.expected(
             block.catch[:, g], block.effort[:, g], n0[g], q, **known
         )
         assert_allclose(path.catch[:, g] * season.size[g], catch)
-        assert_allclose(path.final[0, g] * n0[g], final)
+        assert_allclose(path.final_stock[0, g] * n0[g], final)
 
 
 def test_the_coming_season_is_a_loop_over_its_steps():
     block, season = opened(", m=0.02, alpha=0.8, beta=0.7")
     n0, q, usual = 2 * season.size, 0.05 / block.effort.mean(), block.effort.mean(axis=0)
     at, effort = values(season, n0, q), np.array([0.5, 0, 2, 1])[:, None] * usual
-    first = season.follow(at).final
+    first = season.compute_trajectory(at).final_stock
     stock = first[0]
     for spent in effort:
         hazard = q * usual**0.2 * spent**0.8 * stock**-0.3
         stock = stock * np.exp(-0.02 - hazard)
     usual = PredictionConditions(NONE, *np.zeros((3, 2)))
-    assert_allclose(season.ahead(effort[:, None], usual).follow(at, first).final[0], stock)
+    assert_allclose(
+        season.make_forecast_season(effort[:, None], usual)
+        .compute_trajectory(at, first)
+        .final_stock[0],
+        stock,
+    )
 
 
 @pytest.mark.parametrize("options", ["", ", cumulative='start'", ", removals=catch + other"])
@@ -64,17 +69,22 @@ def test_the_closed_line_is_only_a_fast_path(options):
     block, season = opened(options, " + temp + offset(day / 50)")
     n0, coef = 1.5 * season.size, np.array([[0.03, -0.05]])
     q = 0.2 / block.effort.mean(axis=0)
-    line = ClosedSeason.from_batch(block, season.own_depletion).with_estimate(q * n0, q, coef)
+    line = ClosedSeason.from_batch(block, season.depletes_within_period).with_estimate(
+        q * n0, q, coef
+    )
 
     def general(coef, intercept, minus_fall):
         fall = -minus_fall
         q = (
             -np.log1p(-fall * line.typical_effort) / line.typical_effort
-            if season.own_depletion
+            if season.depletes_within_period
             else fall
         )
-        effects = np.einsum("ijg,jg->ig", season.to_effects, coef[None])
-        return season.follow(values(season, intercept / fall, q, effects)).catch * season.size
+        effects = np.einsum("ijg,jg->ig", season.coef_to_effects, coef[None])
+        return (
+            season.compute_trajectory(values(season, intercept / fall, q, effects)).catch
+            * season.size
+        )
 
     point, fast = np.array([coef[0], line.intercept, -line.decline]), line.predict()
     assert_allclose(fast.catch, general(*point), rtol=1e-10)
@@ -87,7 +97,7 @@ def test_the_errors_map_whitens_their_covariance():
     log = LOG.assign(day=LOG.day // 2, gear=LOG.day % 2).query("not (day == 3 and gear == 0)")
     block, season = opened(", fleet=gear", log=log)
     rho, common, n = 0.6, 0.4, len(block.used)
-    errors = ErrorModel.from_batch(block, "mixed", season.ends)
+    errors = ErrorModel.from_batch(block, "mixed", season.time_row_bounds)
     errors = replace(errors, root_weights=errors.root_weights * np.linspace(1, 2, n)[:, None])
     errors = errors.with_correlation(np.full(2, rho), np.full(2, common))
     whiten = errors(np.eye(n)[..., None] + np.zeros(2))[..., 0].T

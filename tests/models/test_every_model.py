@@ -13,13 +13,13 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import depletion_formula as dpl
-from depletion_formula._engine.abilities import SupportsBootstrap, SupportsProjection
-from depletion_formula._engine.estimate import Estimate
-from depletion_formula._formula.spec import parse_formula
-from depletion_formula._logbook.tabulate import build_model_frame
+from depletion_formula._core.abilities import SupportsBootstrap, SupportsProjection
+from depletion_formula._core.estimate import Estimate
+from depletion_formula._data.model_frame import build_model_frame
+from depletion_formula._formula.model_formula import parse_formula
+from depletion_formula._mixed.likelihood import Poolable
 from depletion_formula._models import MODELS
-from depletion_formula._numerics.records import map_arrays
-from depletion_formula._pooling.likelihood import Poolable
+from depletion_formula._numerics.arrays import map_arrays
 from tests.support import ANY_DECLINE, KINDS, NUMBERS, TABLES, UNEQUAL_PASSES, bare
 
 pytestmark = UNEQUAL_PASSES

@@ -90,7 +90,7 @@ def test_order_labels_units_and_batches_change_nothing(fish, monkeypatch):
     fish = pd.concat([fish, pd.DataFrame({"site": [8]})], ignore_index=True)
     expected = fish.depletion.model(HUGGINS, **LENGTH)
     assert expected.estimates().iloc[-1][["n0", "status"]].tolist() == [0, "ok"]
-    monkeypatch.setattr("depletion_formula._models.removal.individuals._ANIMALS_PER_CHUNK", 50)
+    monkeypatch.setattr("depletion_formula._models.removal.huggins._ANIMALS_PER_CHUNK", 50)
     labels = fish["pass"].map({1: "Run I", 2: "Run II", 3: "Run III"})
     other = fish.assign(**{"pass": labels}).sample(frac=1, random_state=0)
     fit = other.depletion.model(HUGGINS, **LENGTH, units={"grams": "g"})

@@ -2,7 +2,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from depletion_formula._numerics.descent import levenberg_marquardt
+from depletion_formula._numerics.optimize import levenberg_marquardt
 
 
 def test_it_finds_scipys_minima_within_bounds():

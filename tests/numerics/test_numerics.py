@@ -7,16 +7,15 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 from depletion_formula._numerics.arrays import cumulative_before
-from depletion_formula._numerics.distributions import t_cdf, t_upper_tail
-from depletion_formula._numerics.least_squares import least_squares
-from depletion_formula._numerics.search import (
+from depletion_formula._numerics.linalg import least_squares
+from depletion_formula._numerics.optimize import (
     evaluate_on_grid,
     find_first_integer,
     find_root,
     find_root_secant,
     minimise_brent,
 )
-from depletion_formula._numerics.serial import AR1Whitener
+from depletion_formula._numerics.stats import AR1Whitener, t_cdf, t_upper_tail
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 

@@ -21,7 +21,7 @@ import pandas as pd
 import depletion_formula as dpl
 import depletion_formula.dask
 import depletion_formula.xarray
-from depletion_formula._cli.options import build_parser
+from depletion_formula._cli.arguments import build_parser
 from tests.support import LESLIE, TABLES, logbook
 
 HERE = Path(__file__).parent

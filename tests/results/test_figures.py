@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import depletion_formula as dpl
-from depletion_formula._results.figures import DisplayEstimate, format_rounded_down
-from depletion_formula._results.tables.trends import describe_trend
+from depletion_formula._results.summary import DisplayEstimate, format_rounded_down
+from depletion_formula._results.totals import describe_trend
 
 WORDS = {"": 1, "million": 1e6, "billion": 1e9, "trillion": 1e12}
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import depletion_formula as dpl
-from depletion_formula._results.report.pictures import render_plot
+from depletion_formula._results.report.html import render_plot
 from tests.support import KINDS, LESLIE, SHRIMP, logbook
 
 

@@ -10,9 +10,10 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import depletion_formula as dpl
+from depletion_formula._core.estimate import Status
 from depletion_formula._diagnostics.advice import CHECK_ASSUMPTIONS
-from depletion_formula._engine.status import Status
-from depletion_formula._results.report import details, verdicts
+from depletion_formula._results.report import reliability as details
+from depletion_formula._results.report import reliability as verdicts
 from tests.support import LESLIE, ROOT, logbook, reference
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import depletion_formula as dpl
 from depletion_formula import _units as units
 from depletion_formula._accessors.portable import WorkerTask, reduce_dtype
-from depletion_formula._table.labelling import get_unit_labels
+from depletion_formula._frames.column_units import get_unit_labels
 from tests.support import bare
 
 EXACT = "~ leslie(catch, effort, cumulative='start')"  # which finds 100 in LOG

@@ -11,7 +11,7 @@ import pytest
 
 import depletion_formula as dpl
 from depletion_formula import _units as units
-from depletion_formula._units.multiples import decode_multiple_name
+from depletion_formula._units.registry import decode_multiple_name
 from tests.support import LESLIE, logbook
 
 

@@ -49,11 +49,11 @@ from typing import Self
 
 import numpy as np
 
-from ..._engine.panel import Batch
-from ..._engine.projection import PredictionConditions
-from ..._engine.protocol import NON_NEGATIVE, POSITIVE, OptionDomain
+from ..._core.abilities import PredictionConditions
+from ..._core.model import NON_NEGATIVE, POSITIVE, OptionDomain
+from ..._core.panel import Batch
 from ..._numerics.arrays import Array, ArrayDict, dot, pick_rows, reorder_rows, safe_divide
-from ..._numerics.least_squares import orthonormalise
+from ..._numerics.linalg import orthonormalise
 
 ALPHA_RANGE = (-3.0, 5.0)  # far wider than any crowding of gear; a fit that leaves it is weak
 MAX_BETA = 1e4  # from here on, the catch rate falls as that of an endless stock could

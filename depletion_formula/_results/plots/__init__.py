@@ -9,15 +9,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation
 
-from ..._errors import DataError, DepletionError, check_choice, format_count, warn
 from ..._fitting import FitState
+from ..._frames.groups import format_group_labels, locate_groups
+from ..._messages import DataError, DepletionError, check_choice, format_count, warn
 from ..._numerics.arrays import Array
-from ..._table.keys import format_group_labels, locate_groups
-from ..tables.complete import TotalScope
-from ..tables.sensitivity import ViolationSizes, fit_scenarios
-from . import overviews, panels, trend
-from .capture import plot_capture_probability
-from .faults import plot_sensitivity
+from ..sampling_frame import TotalScope
+from ..sensitivity import ViolationSizes, fit_scenarios
+from .overview import (
+    FOREST_PLOTS,
+    group_categories,
+    plot_composition,
+    plot_sensitivity,
+    plot_totals,
+)
+from .single import PANEL_PLOTS, plot_capture_probability
 from .style import finish_axes
 
 MAX_PANELS = 24
@@ -37,8 +42,8 @@ def plot(
         "kind",
         kind,
         [
-            *panels.PANEL_PLOTS,
-            *overviews.FOREST_PLOTS,
+            *PANEL_PLOTS,
+            *FOREST_PLOTS,
             "composition",
             "totals",
             "capture",
@@ -60,22 +65,22 @@ def plot(
         (axes,) = _get_or_create_axes(ax, 1)
         if counted is None and groups is None and by is not None:
             counted = TotalScope.complete_if_possible(state, by)
-        trend.plot_totals(axes, state, by, counted or False)
+        plot_totals(axes, state, by, counted or False)
         return axes
     if kind == "capture":
         (axes,) = _get_or_create_axes(ax, 1)
         plot_capture_probability(axes, state, by)
         return axes
-    if kind in overviews.FOREST_PLOTS:
+    if kind in FOREST_PLOTS:
         shown = state.select(_limit_group_count(len(state.keys), MAX_FOREST_ROWS))
         (axes,) = _get_or_create_axes(ax, 1, height=1.2 + 0.3 * len(shown.keys))
-        overviews.FOREST_PLOTS[kind](axes, shown)
+        FOREST_PLOTS[kind](axes, shown)
         return axes
 
     members: list[Array] | Array
     draw: Callable[[Axes, FitState], str]
     if kind == "composition":
-        (keys, members), draw = overviews.group_categories(state), overviews.plot_composition
+        (keys, members), draw = group_categories(state), plot_composition
     elif kind == "sensitivity":
         return _plot_sensitivity_panels(
             whole, chosen[_limit_group_count(len(chosen), MAX_PANELS)], ax
@@ -84,7 +89,7 @@ def plot(
         keys, members, draw = (
             state.keys,
             np.arange(len(state.keys))[:, None],
-            panels.PANEL_PLOTS[kind],
+            PANEL_PLOTS[kind],
         )
     names = (
         format_group_labels(keys, _limit_group_count(len(keys), MAX_PANELS))

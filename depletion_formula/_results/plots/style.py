@@ -12,10 +12,9 @@ from matplotlib.ticker import Formatter, MaxNLocator
 
 from ... import _units as units
 from ..._fitting import FitState
+from ..._frames.time_column import is_date_dtype, times_to_dates
 from ..._numerics.arrays import Array
-from ..._table.time.times import is_date_dtype, times_to_dates
-from ..figures import LARGE_NUMBER_WORDS, DisplayEstimate
-from ..text import format_unit_in_words
+from ..summary import LARGE_NUMBER_WORDS, DisplayEstimate, format_unit_in_words
 
 # Okabe and Ito's colours, which readers with any colour vision can tell apart.
 MUTED_COLOR, MODEL_COLOR, STOCK_COLOR = "#999999", "#0072B2", "#D55E00"

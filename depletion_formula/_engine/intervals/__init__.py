@@ -1,1 +1,0 @@
-"""How limits are set: the choice of method, the bootstrap, and model averaging."""

@@ -1,1 +1,0 @@
-"""A syntax tree into values on a frame's rows."""

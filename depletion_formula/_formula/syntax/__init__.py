@@ -1,1 +1,0 @@
-"""Formula text into a syntax tree that can point at its own faults."""

@@ -1,0 +1,348 @@
+"""Arrow and Polars tables as pandas frames. They are known by their methods, not imported.
+
+Find a frame's columns by name, and turn them into checked numbers.
+"""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+import pint
+from pandas.api.types import infer_dtype, is_complex_dtype, is_numeric_dtype
+
+from .. import _units as units
+from .._messages import DataError, format_count, format_rows, suggest_choice
+from .._units.parse import strip_brackets
+from .parse_dates import parse_clock_hours
+
+_MAX_EXACT_FLOAT_INT = 2**53  # from here on, neighbouring integers share a float
+
+
+def is_arrow_or_polars(data: object) -> bool:
+    """Tell a table, or a source of one, from those libraries' other objects."""
+    return type(data).__module__.startswith(("polars", "pyarrow")) and any(
+        hasattr(data, name) for name in ("with_columns", "column_names", "to_table", "read_all")
+    )
+
+
+def to_pandas(table: Any) -> pd.DataFrame:
+    """Convert a table, a lazy frame, a dataset or a reader, so that no two values merge.
+
+    Long integers beside nulls stay integers, and decimals become numbers.
+    """
+    try:
+        for load in ("collect", "to_table", "read_all"):
+            if hasattr(table, load):
+                table = getattr(table, load)()
+    except Exception as error:  # the libraries are not imported, so their errors cannot be named
+        raise DataError(
+            f"The table cannot be loaded ({error}). Check the query or the files behind it."
+        ) from error
+    try:
+        return _convert_table(table)
+    except Exception:
+        # Polars has types that Arrow lacks, pyarrow may not be installed, and the pandas types
+        # stored with a table may no longer fit it. The values themselves are still readable.
+        names = table.column_names if hasattr(table, "column_names") else table.columns
+        columns = {
+            i: _convert_column(_get_column_at(table, i), name) for i, name in enumerate(names)
+        }
+        return pd.DataFrame(columns).set_axis(names, axis="columns")
+
+
+def _get_column_at(table: Any, position: int) -> Any:
+    return table.column(position) if hasattr(table, "column") else table.to_series(position)
+
+
+def _to_python_list(source: Any) -> list[Any]:
+    return source.to_pylist() if hasattr(source, "to_pylist") else source.to_list()
+
+
+def _convert_column(source: Any, name: str) -> pd.Series:
+    """Convert one column, through Python's own values if its library cannot convert it."""
+    try:
+        column = source.to_pandas()
+    except Exception:
+        try:
+            cells = _to_python_list(source)
+        except Exception as error:
+            raise DataError(
+                f"Column {name!r} has a type that pandas cannot hold ({error}). Drop the column, "
+                "or cast it to numbers or text."
+            ) from error
+        is_whole = infer_dtype(cells) == "integer"
+        column = pd.Series(_convert_losslessly(source) if is_whole else cells)
+    return pd.Series(_convert_losslessly(source)) if _may_lose_precision(column) else column
+
+
+def _convert_table(table: Any) -> pd.DataFrame:
+    """Convert a whole table, with any index and types that pandas stored in it."""
+    frame = table.to_pandas()
+    about = getattr(table.schema, "pandas_metadata", None) or {}
+    levels = [name for name in about.get("index_columns", ()) if name in table.schema.names]
+    names = list(getattr(table.schema, "names", ())) if levels else [None] * frame.shape[1]
+    for position, field in enumerate(i for i, name in enumerate(names) if name not in levels):
+        if _may_lose_precision(frame.iloc[:, position]):
+            frame.isetitem(position, _convert_losslessly(_get_column_at(table, field)))
+    index = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
+    if levels and any(map(_may_lose_precision, index)):
+        index = [
+            pd.Index(_convert_losslessly(table.column(name)), name=level.name)
+            if _may_lose_precision(level)
+            else level
+            for name, level in zip(levels, index, strict=True)
+        ]
+        frame = frame.set_index(index)
+    return frame
+
+
+def _may_lose_precision(column: pd.Series | pd.Index) -> bool:
+    """Tell decimals, and floats that may have been rounded from integers."""
+    if column.dtype == np.float64:
+        return column.hasnans and bool((np.abs(column.to_numpy()) >= _MAX_EXACT_FLOAT_INT).any())
+    return column.dtype.type is Decimal or infer_dtype(column) == "decimal"
+
+
+def _convert_losslessly(source: Any) -> Any:
+    """Give a column in the plainest type that keeps its values apart."""
+    cells = _to_python_list(source)
+    floats = np.array(cells, dtype=float)
+    distinct = set(cells) - {None}
+    if any(isinstance(cell, float) for cell in distinct):
+        return floats
+    if all(isinstance(cell, int) or cell.as_tuple().exponent >= 0 for cell in distinct):
+        whole = np.array([None if cell is None else int(cell) for cell in cells], dtype=object)
+        if not all(-(2**63) <= cell < 2**63 for cell in distinct):
+            return whole
+        if None not in cells:
+            return whole.astype(np.int64)
+        return (
+            pd.array(whole, dtype="Int64")
+            if (np.abs(floats) >= _MAX_EXACT_FLOAT_INT).any()
+            else floats
+        )
+    merged = len(set(map(float, distinct))) < len(distinct)
+    return np.array(cells, dtype=object) if merged else floats
+
+
+# Why a column of amounts may be text, from the most telling sign to the least.
+_NON_NUMERIC_CAUSES = (
+    (
+        r"\d+:[0-5]\d",
+        "that may be hours and minutes, or minutes and seconds. Give the unit of its first "
+        "part, 'hour' or 'min', in units=.",
+    ),
+    (r"=.*", "that is a formula without a saved value. Open the workbook, and save it again."),
+    (
+        r"(?s).*[^-\d.,\s].*|[-.,\s]*",
+        "that is not a number. Correct it or, if it stands for none, list it in missing= in "
+        "dpl.read().",
+    ),
+    (r"0\d+", "its leading zero makes the column one of codes. Write it without."),
+    (
+        r".*[.,].*",
+        "that is text, not a number. Name the decimal mark with decimal= in dpl.read(), and "
+        "write every number one way. If it holds codes, put it in factor().",
+    ),
+    (r"(?s).*", "that is text, not a number. Convert the column with pd.to_numeric()."),
+)
+
+
+@dataclass(frozen=True)
+class NumericColumn:
+    """A number for each row."""
+
+    values: Any
+    unit: units.Unit | None
+    min_value: float  # NaN if any is missing
+
+
+def normalize_name(name: object) -> str:
+    """Give the form in which names that differ by case or outer space are equal."""
+    if isinstance(name, float) and name.is_integer():  # as a pivot names its columns
+        name = int(name)
+    return str(name).replace("\xa0", " ").strip().casefold()
+
+
+def _describe_type(value: object) -> str:
+    library = type(value).__module__.partition(".")[0]
+    return f"{library} {type(value).__name__}".removeprefix("builtins ")
+
+
+def _is_number(value: object) -> bool:
+    return not isinstance(value, str | complex) and hasattr(value, "__float__")
+
+
+def parse_durations(column: pd.Series, fields: int = 2) -> Any:
+    """Read text such as ``1:30`` in the unit of its first field; None if any is not that."""
+    pattern = rf"\d+(:[0-5]\d){{{fields - 1},2}}(\.\d+)?"
+    if column.dtype.kind != "O" or not re.fullmatch(pattern, str(next(iter(column.dropna()), ""))):
+        return None
+    codes, texts = pd.factorize(column)
+    if not all(re.fullmatch(pattern, str(text)) for text in texts):
+        return None
+    return np.array([*(parse_clock_hours(str(text)) for text in texts), np.nan], dtype=float)[codes]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns and named index levels of a frame."""
+
+    frame: pd.DataFrame
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.frame, pd.DataFrame):
+            raise DataError(
+                f"Expected a pandas DataFrame, not a {_describe_type(self.frame)}. "
+                "To read a file, use dpl.read(path)."
+            )
+
+    @property
+    def names(self) -> list[Hashable]:
+        """Every name that `series` accepts as it stands."""
+        levels = [name for name in self.frame.index.names if name is not None]
+        return list(dict.fromkeys([*self.frame.columns, *levels]))
+
+    def find(self, name: Hashable) -> Hashable | None:
+        """Give the name itself, or the only one that differs by case or outer space."""
+        names = self.names
+        if name is pd.NA or (hasattr(name, "__array__") and not np.isscalar(name)):
+            return None
+        if name in names:
+            return name
+        alike = [known for known in names if normalize_name(known) == normalize_name(name)]
+        return alike[0] if len(alike) == 1 else None
+
+    def format_not_found(self, name: object) -> str:
+        """Say that a column is not there, and what might have been meant."""
+        hint = suggest_choice(name, self.names)
+        if any(
+            normalize_name(known).startswith(f"{normalize_name(name)} [") for known in self.names
+        ):
+            hint = "Call .depletion.with_units() first, to read the units in the headers."
+        for known, dtype in self.frame.dtypes.items():
+            text = dtype.kind == "O" and units.get_unit(self.frame[known]) is None
+            if text and normalize_name(strip_brackets(known)) == normalize_name(name):
+                hint = f"{known!r} holds text, so it keeps its header. Make it all numbers."
+        return f"There is no column {name!r}. {hint}"
+
+    def get_series(self, name: Hashable) -> pd.Series:
+        """Give a column or an index level, under its own name and a default index."""
+        if not isinstance(name, Hashable):
+            raise DataError(f"Expected a column's name, not a {type(name).__name__}.")
+        found: Any = self.find(name)
+        if found is None:
+            raise DataError(self.format_not_found(name))
+        if found in self.frame.columns:
+            column = self.frame[found]
+        else:
+            column = self.frame.index.get_level_values(found)
+        if isinstance(column, pd.DataFrame):
+            raise DataError(f"Several columns are named {found!r}. Rename all but one.")
+        values = column.to_numpy() if column.dtype == object else column.array
+        return pd.Series(values, name=found, dtype=column.dtype, copy=False)
+
+    def align_series(self, values: pd.Series, problem: str) -> pd.Series:
+        """Put a Series in the order of the rows, or raise `problem` if it lacks any."""
+        index = self.frame.index
+        if values.index.equals(index):
+            return values
+        if not (values.index.is_unique and index.isin(values.index).all()):
+            raise DataError(problem)
+        return values.reindex(index)
+
+    def check_rows(self, what: str, values: Any, bad: Any, problem: str) -> None:
+        """Raise if any row is marked `bad`."""
+        if bad.any():
+            self.raise_for_rows(what, values, bad, problem)
+
+    def raise_for_rows(self, what: str, values: Any, bad: Any, problem: str) -> NoReturn:
+        """Raise for the first of the rows marked `bad`."""
+        rows = np.flatnonzero(bad)
+        value = values.iloc[rows[0]] if isinstance(values, pd.Series) else values[rows[0]]
+        shown = repr(value) if isinstance(value, str) else str(value)
+        more = f" (and in {format_count(len(rows) - 1, 'other row')})" if len(rows) > 1 else ""
+        raise DataError(
+            f"{what} is {shown} in row {self.format_row_label(rows[0])}{more}: {problem}"
+        )
+
+    def row_label(self, position: int) -> object:
+        """Return the label that a row has in the index."""
+        return self.frame.index[position : position + 1].tolist()[0]
+
+    def describe_row(self, position: int) -> str:
+        """Refer to a row in a message, as in ``row 4``."""
+        return format_rows([self.row_label(position)])
+
+    def format_row_label(self, position: int) -> str:
+        """Name a row by its label in the index."""
+        return repr(self.frame.index[position : position + 1].tolist()[0])
+
+    def to_numeric(self, value: Any, what: str) -> tuple[Any, units.Unit | None]:
+        """Give a column, a quantity or a number as magnitudes and a unit."""
+        if isinstance(value, pint.Quantity):
+            return units.parse_quantity(value)
+        if isinstance(value, np.ndarray) and value.dtype.kind in "iuf":
+            return value, None
+        if isinstance(value, list) and not all(map(pd.api.types.is_scalar, value)):
+            raise DataError(f"{what} is a list of columns, where one is needed.")
+        if np.ndim(value) == 0:
+            if not _is_number(value):
+                raise DataError(f"{what} is {value!r}, where a number is needed.")
+            return np.float64(value), None
+        column: Any = value if isinstance(value, pd.Series) else pd.Series(value)
+        if units.get_unit(column) is not None or (
+            is_numeric_dtype(column.dtype) and not is_complex_dtype(column.dtype)
+        ):
+            values = units.get_magnitudes(column)
+            return values * 1.0 if values.dtype == bool else values, units.get_unit(column)
+        if column.dtype == object and infer_dtype(column) == "timedelta":
+            column = pd.to_timedelta(column)
+        if column.dtype.kind == "m":
+            return units.get_magnitudes(column / pd.Timedelta(hours=1)), units.get_registry().hour
+        cells = column.astype(object)
+        if (hours := parse_durations(cells, fields=3)) is not None:
+            return hours, units.get_registry().hour
+        if infer_dtype(cells) not in ("integer", "floating", "mixed-integer-float", "empty"):
+            self._check_cells(cells, what)
+        return cells.where(cells.notna(), np.nan).to_numpy(dtype=float), None
+
+    def _check_cells(self, cells: pd.Series, what: str) -> None:
+        if any(isinstance(cell, pint.Quantity) for cell in cells):
+            raise DataError(
+                f"{what} holds separate quantities. Make it a column of numbers, and "
+                "give its unit with .depletion.with_units()."
+            )
+        bad = cells.notna() & ~cells.map(_is_number).astype(bool)
+        if bad.any():
+            # Point at the cell that made the column text, if there is one.
+            texts = cells.map(str)
+            for pattern, problem in _NON_NUMERIC_CAUSES:
+                self.check_rows(what, cells, bad & texts.str.fullmatch(pattern), problem)
+
+    def validate_numbers(self, value: Any, what: str, *, signed: bool = False) -> NumericColumn:
+        """Give a finite or missing number for each row, not negative unless `signed`."""
+        values, unit = self.to_numeric(value, what)
+        size = len(self.frame)
+        if np.ndim(values) == 0:
+            values = np.full(size, float(values))
+        elif np.shape(values) != (size,):
+            raise DataError(
+                f"{what} has {np.size(values):,} values for {format_count(size, 'row')}. "
+                "Give one for each row."
+            )
+        lowest, highest = (values.min(), values.max()) if size else (np.inf, 0)
+        if not (lowest >= 0 and highest < np.inf):
+            bad = np.isinf(values) if signed else np.isinf(values) | (values < 0)
+            need = "finite" if signed else "finite and not negative"
+            cure = "Correct it, or leave it empty if it is unknown."
+            self.check_rows(what, values, bad, f"it must be {need}. {cure}")
+        return NumericColumn(values, unit, float(lowest))
+
+    def read_amounts(self, name: Hashable) -> NumericColumn:
+        """Give a column of amounts, such as catch, effort or area."""
+        return self.validate_numbers(self.get_series(name), f"Column {name!r}")

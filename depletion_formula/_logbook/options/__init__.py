@@ -1,1 +1,0 @@
-"""A model's options on the rows: amounts, fleets and pulses."""

@@ -1,1 +1,0 @@
-"""Chao and Chang's estimators, for animals that differ in catchability."""

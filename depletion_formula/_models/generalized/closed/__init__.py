@@ -1,1 +1,0 @@
-"""A season without further options, fitted alone as a line."""

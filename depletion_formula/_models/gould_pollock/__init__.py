@@ -1,1 +1,0 @@
-"""Gould and Pollock's model, with its likelihood."""

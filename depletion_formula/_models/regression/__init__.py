@@ -1,1 +1,0 @@
-"""Leslie and DeLury, with autocorrelation and a shared slope."""

@@ -1,1 +1,0 @@
-"""Fit a pool's coefficients, its dispersion and its random intercept."""

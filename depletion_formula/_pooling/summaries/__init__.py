@@ -1,1 +1,0 @@
-"""From a fitted pool to each group's stock, and to the table of coefficients."""

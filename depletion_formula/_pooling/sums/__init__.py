@@ -1,1 +1,0 @@
-"""Totals over groups, whether they were fitted alone or in a pool."""

@@ -1,1 +1,0 @@
-"""The methods of `Fit`, a base class for each kind."""

@@ -1,1 +1,0 @@
-"""The frames that a fit gives, a module for each kind."""

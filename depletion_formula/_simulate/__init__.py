@@ -1,0 +1,1 @@
+"""Simulated logbooks, and the planning of a depletion experiment."""

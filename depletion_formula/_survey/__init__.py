@@ -1,1 +1,0 @@
-"""`tally`: records of what was caught into a catch for everything that was fished."""

@@ -1,1 +1,0 @@
-"""Times as people write them, and the periods that they make."""
