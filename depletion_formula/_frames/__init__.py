@@ -1,1 +1,1 @@
-"""A frame as people keep it: its columns by name, its groups and its times."""
+"""Read the user's DataFrame: its columns, units, groups and times."""

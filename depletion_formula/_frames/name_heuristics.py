@@ -1,4 +1,10 @@
-"""What a column's name says that it holds. Used only to choose between readings."""
+"""Guess what a column holds from its name.
+
+The guesses only choose between possible readings of the data, or decide whether to warn. A name is
+first split into lower-case words at underscores, spaces, digits and changes of case, so
+``EFPass_no`` becomes "ef", "pass" and "no". The constants that are strings are regular expressions
+that must match a whole word, or all the words joined together.
+"""
 
 import re
 
@@ -17,7 +23,6 @@ CALENDAR_WORDS = {
     "day": "day|doy|jday|yday|julian|night",
 }
 
-
 _LABEL_WORDS = (
     "bank|site|station|region|zone|stock|reach|plot|transect|rect|rectangle|square|grid"
     "|river|stream|lake|location|stratum|ground|code|id|tag|sample|species|gear|fleet|port"
@@ -35,7 +40,7 @@ _COUNT_WORDS = (
     r"|(?!.*pass)(.*(count|catch|caught)s?|countof.*)|(n|no|num)(of)?fish"
     r"|effectifs?|nb|nbr|cantidad|quantidade|quantit[aàeé]|individu(al)?s|individuos|st(ü|ue)ck"
 )
-# What is noted of an animal, or of a catch of them.
+# Measurements and attributes of an animal or of a batch of animals.
 _TRAIT_WORDS = (
     "length|len|[fts]l|cl|cw|mm|cm|size|weight|wt|mass|g|grams?|kg|lbs?|sex|age|stage|maturity"
     "|tag|pit|price|value|taille|longueur|poids|l(ä|ae|a)nge|gewicht|lengte|talla|longitud|peso"
@@ -54,127 +59,131 @@ _SITE_CONDITION_WORDS = (
 )
 
 
-def _split_words(name: object, *skipped: str) -> list[str]:
-    words = map(str.lower, re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+", str(name)))
-    return [word for word in words if word not in skipped]
-
-
 def is_pass_name(name: object) -> bool:
-    """Tell whether a name is one for the number of a pass, as ``EFPass`` is."""
+    """Return whether a name suggests the pass number, as ``EFPass`` does."""
     return bool(_PASS_PATTERN.fullmatch("".join(_split_words(name))))
 
 
 def is_unambiguous_pass_name(name: object) -> bool:
-    """Tell whether a name can mean nothing but a pass, unlike ``run`` or ``occasion``."""
+    """Return whether a name can only mean a pass, unlike ``run`` or ``occasion``."""
     return is_pass_name(name) and not re.search("run|removal|occasion", "".join(_split_words(name)))
 
 
+def is_pass_count_name(name: object) -> bool:
+    """Return whether a name suggests the number of passes fished, as ``n_passes`` does."""
+    pattern = r"((n|no|num|number|total)(of)?)?(ef)?(passes|runs|sweeps)|npass|.*(pass|run)count"
+    return bool(re.fullmatch(pattern, "".join(_split_words(name))))
+
+
 def infer_calendar_part(name: object) -> str | None:
-    """Give the part of the calendar that a name stands for, if any."""
+    """Return the key of `CALENDAR_WORDS` that a name stands for, or None."""
     words = _split_words(name, *FILLER_WORDS)
-    # A date may be said anywhere, but "vessel_day" and "day_length" are no days.
+    # "date" counts anywhere in a name. The other parts must be the whole name, because "vessel_day"
+    # and "day_length" are not calendar days.
     if any(re.fullmatch(CALENDAR_WORDS["date"], word) for word in words):
         return "date"
-    whole = re.sub(r"^(fishing|julian|sample|survey|stat|iso)(?=.)|(of|in)\w+$", "", "".join(words))
+    stem = re.sub(r"^(fishing|julian|sample|survey|stat|iso)(?=.)|(of|in)\w+$", "", "".join(words))
     return next(
-        (part for part, spelled in CALENDAR_WORDS.items() if re.fullmatch(spelled, whole)), None
+        (part for part, pattern in CALENDAR_WORDS.items() if re.fullmatch(pattern, stem)), None
     )
 
 
 def infer_cycle_length(name: object) -> int | None:
-    """Give how many there are in a year or a day of what a name stands for, if it is known."""
-    spelled = "".join(_split_words(name, *FILLER_WORDS))
-    if re.fullmatch("doy|jday|yday|julian(day)?|dayofyear", spelled):
+    """Return the count at which a named time unit starts again, such as 12 for ``month``."""
+    joined = "".join(_split_words(name, *FILLER_WORDS))
+    if re.fullmatch("doy|jday|yday|julian(day)?|dayofyear", joined):
         return 366
-    return (
-        24 if spelled == "hour" else {"month": 12, "week": 53}.get(infer_calendar_part(name) or "")
-    )
+    if joined == "hour":
+        return 24
+    return {"month": 12, "week": 53}.get(infer_calendar_part(name) or "")
 
 
-def _has_word(name: object, words: str) -> bool:
-    return any(re.fullmatch(words, word) for word in _split_words(name))
-
-
-def _ends_with_word(name: object, words: str, *skipped: str) -> bool:
-    found = _split_words(name, *FILLER_WORDS, "name", *skipped)
-    return bool(found and re.fullmatch(words, found[-1]))
+def is_non_fishing_date_name(name: object) -> bool:
+    """Return whether a name suggests a time other than that of fishing, as ``year_class`` does."""
+    return _has_word(name, _NON_FISHING_DATE_WORDS)
 
 
 def is_label_name(name: object) -> bool:
-    """Tell whether a name is one for places, boats or codes, as ``site_no`` is."""
+    """Return whether a name suggests labels of places, vessels or samples, as ``site_no`` does."""
     return _ends_with_word(name, f"{_LABEL_WORDS}|{_VESSEL_WORDS}") and not _has_word(
         name, "per|catch|n"
     )
 
 
 def is_occasion_name(name: object) -> bool:
-    """Tell whether a name is one for where, when or by whom the fishing was done."""
-    places = f"site|station|reach|bank|{_VESSEL_WORDS}"
-    return _ends_with_word(name, places, "id", "code") or infer_calendar_part(name) in (
+    """Return whether a name suggests where, when or by whom the fishing was done."""
+    pattern = f"site|station|reach|bank|{_VESSEL_WORDS}"
+    return _ends_with_word(name, pattern, "id", "code") or infer_calendar_part(name) in (
         "date",
         "year",
     )
 
 
 def is_place_name(name: object) -> bool:
-    """Tell whether a name is one for places, each of which holds a stock of its own."""
+    """Return whether a name suggests places that each hold a separate population."""
     places = "bank|site|station|reach|location|plot|transect|region|zone|ground|area|bed|reef"
     places += "|stock|river|stream|lake|pond|section|stratum|island|bay|square"
     return _ends_with_word(name, f"({places})s?", "id", "code")
 
 
 def is_visit_name(name: object) -> bool:
-    """Tell whether a name is one for separate visits to a place, as ``survey_id`` is."""
+    """Return whether a name suggests separate visits to a place, as ``survey_id`` does."""
     return _ends_with_word(name, _VISIT_WORDS, "id", "code")
 
 
-def is_non_fishing_date_name(name: object) -> bool:
-    """Tell whether a name is one for a time other than that of fishing, as ``year_class`` is."""
-    return _has_word(name, _NON_FISHING_DATE_WORDS)
-
-
-def is_effort_name(name: object) -> bool:
-    """Tell whether a name is one for effort."""
-    return _has_word(name, _EFFORT_WORDS)
-
-
-def is_amount_name(name: object) -> bool:
-    """Tell whether a name is one for something that is counted or measured."""
-    return _has_word(name, f"{_AMOUNT_WORDS}|{_EFFORT_WORDS}") and not is_label_name(name)
-
-
 def is_site_condition_name(name: object) -> bool:
-    """Tell whether a name is one for where, when or how hard the fishing was done."""
-    kinds = (
+    """Return whether a name suggests the place, time, effort or conditions of the fishing."""
+    predicates = (
         is_effort_name,
         is_occasion_name,
         is_place_name,
         is_pass_count_name,
         infer_calendar_part,
     )
-    fished_length = _has_word(name, _FISHED_LENGTH_WORDS) and _has_word(name, "length|len")
+    is_fished_length = _has_word(name, _FISHED_LENGTH_WORDS) and _has_word(name, "length|len")
     return (
-        fished_length or _has_word(name, _SITE_CONDITION_WORDS) or any(kind(name) for kind in kinds)
+        is_fished_length
+        or _has_word(name, _SITE_CONDITION_WORDS)
+        or any(predicate(name) for predicate in predicates)
     )
 
 
-def is_trait_name(name: object) -> bool:
-    """Tell whether a name is one for what is noted of an animal, as ``fork_length`` is."""
-    body = _has_word(name, "carapace|shell|body|fish") and _has_word(name, "width|depth")
-    return body or (_has_word(name, _TRAIT_WORDS) and not is_site_condition_name(name))
+def is_effort_name(name: object) -> bool:
+    """Return whether a name suggests fishing effort."""
+    return _has_word(name, _EFFORT_WORDS)
 
 
-def is_category_name(name: object) -> bool:
-    """Tell whether a name is one for what sorts a catch, as ``species`` and ``size_class`` are."""
-    return _has_word(name, "species|spp?|taxon|category") or is_trait_name(name)
+def is_amount_name(name: object) -> bool:
+    """Return whether a name suggests something that is counted or measured."""
+    return _has_word(name, f"{_AMOUNT_WORDS}|{_EFFORT_WORDS}") and not is_label_name(name)
 
 
 def is_count_name(name: object) -> bool:
-    """Tell whether a name is one for a number of animals."""
+    """Return whether a name suggests a number of animals."""
     return bool(re.fullmatch(_COUNT_WORDS, "".join(_split_words(name))))
 
 
-def is_pass_count_name(name: object) -> bool:
-    """Tell whether a name is one for how many passes were fished, as ``n_passes`` is."""
-    spelled = r"((n|no|num|number|total)(of)?)?(ef)?(passes|runs|sweeps)|npass|.*(pass|run)count"
-    return bool(re.fullmatch(spelled, "".join(_split_words(name))))
+def is_trait_name(name: object) -> bool:
+    """Return whether a name suggests a trait of an animal, as ``fork_length`` does."""
+    is_body_size = _has_word(name, "carapace|shell|body|fish") and _has_word(name, "width|depth")
+    return is_body_size or (_has_word(name, _TRAIT_WORDS) and not is_site_condition_name(name))
+
+
+def is_category_name(name: object) -> bool:
+    """Return whether a name suggests a category of catch, such as ``species`` or ``size_class``."""
+    return _has_word(name, "species|spp?|taxon|category") or is_trait_name(name)
+
+
+def _split_words(name: object, *skipped: str) -> list[str]:
+    """Return the lower-case words of a name, without those in `skipped`."""
+    words = map(str.lower, re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+", str(name)))
+    return [word for word in words if word not in skipped]
+
+
+def _has_word(name: object, pattern: str) -> bool:
+    return any(re.fullmatch(pattern, word) for word in _split_words(name))
+
+
+def _ends_with_word(name: object, pattern: str, *skipped: str) -> bool:
+    words = _split_words(name, *FILLER_WORDS, "name", *skipped)
+    return bool(words and re.fullmatch(pattern, words[-1]))
