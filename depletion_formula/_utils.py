@@ -1,7 +1,4 @@
-"""A progress bar for work that turns out to be long.
-
-Write files whole, or not at all.
-"""
+"""Two general utilities: a delayed progress bar, and atomic writing of output files."""
 
 import contextlib
 import errno
@@ -21,31 +18,30 @@ from ._messages import DataError
 
 PROGRESS_DELAY_SECONDS = 2.0  # seconds of work before a bar appears
 
-_progress_active = ContextVar("tracking", default=False)
-
-
-def _is_progress_enabled() -> bool:
-    if os.environ.get("DEPLETION_PROGRESS", "").lower() in {"0", "off", "false", "no"}:
-        return False
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+_progress_active = ContextVar("progress_active", default=False)
 
 
 @contextmanager
 def progress_bar(total: int, label: str) -> Iterator[Callable[[int], None]]:
-    """Yield a function that reports finished work. Only the outermost task shows."""
+    """Yield a function that advances a progress bar by a number of finished fits.
+
+    The bar appears only in a terminal or a notebook, once the work has taken more than
+    `PROGRESS_DELAY_SECONDS`. If calls are nested, only the outermost call shows a bar.
+    """
     visible = not _progress_active.get() and _is_progress_enabled()
-    started, done = time.monotonic(), 0
+    started = time.monotonic()
+    completed = 0
     bar: Any = None
 
     def advance(amount: int) -> None:
-        nonlocal bar, done
-        done += amount
+        nonlocal bar, completed
+        completed += amount
         if bar is not None:
             bar.update(amount)
-        elif visible and done < total and time.monotonic() - started > PROGRESS_DELAY_SECONDS:
+        elif visible and completed < total and time.monotonic() - started > PROGRESS_DELAY_SECONDS:
             from tqdm.auto import tqdm
 
-            bar = tqdm(total=total, initial=done, desc=label, unit=" fits", leave=False)
+            bar = tqdm(total=total, initial=completed, desc=label, unit=" fits", leave=False)
 
     token = _progress_active.set(True)
     try:
@@ -56,35 +52,73 @@ def progress_bar(total: int, label: str) -> Iterator[Callable[[int], None]]:
             bar.close()
 
 
+def _is_progress_enabled() -> bool:
+    if os.environ.get("DEPLETION_PROGRESS", "").lower() in {"0", "off", "false", "no"}:
+        return False
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def write_files_atomically(files: Mapping[Path, bytes]) -> None:
+    """Write several files, so that a failed write leaves the existing files unchanged.
+
+    Each file is first written under a temporary name in its destination folder. The temporary files
+    are renamed only when all have been written. Streams are appended to last.
+    """
+    files = {Path(os.path.expanduser(path)): content for path, content in files.items()}
+    temp_paths: dict[Path, Path] = {}
+    try:
+        for path, content in files.items():
+            with _report_write_errors(path):
+                if is_stream(path):
+                    continue
+                if exists := path.exists():
+                    _check_replaceable(path)
+                temp_paths[path] = Path(os.path.realpath(path)).with_name(f".{uuid4().hex}.tmp")
+                temp_paths[path].write_bytes(content)
+                if exists:
+                    shutil.copymode(path, temp_paths[path])
+        for path, temp_path in temp_paths.items():
+            with _report_write_errors(path):
+                temp_path.replace(os.path.realpath(path))
+        for path in filter(is_stream, files):
+            with _report_write_errors(path):
+                _append_to_stream(path, files[path])
+    finally:
+        for temp_path in temp_paths.values():
+            with contextlib.suppress(OSError):
+                temp_path.unlink()
+
+
 def is_stream(path: Path) -> bool:
-    """Tell a device, a pipe or an open descriptor, which is added to and never replaced."""
-    described = re.match(r"/dev/(std|fd/)|/proc/[^/]+/fd/", os.path.abspath(path))
-    return bool(described) or (path.exists() and not (path.is_file() or path.is_dir()))
+    """Return whether a path is a device, pipe or file descriptor, which must not be replaced."""
+    is_descriptor = re.match(r"/dev/(std|fd/)|/proc/[^/]+/fd/", os.path.abspath(path))
+    return bool(is_descriptor) or (path.exists() and not (path.is_file() or path.is_dir()))
 
 
 def is_closed_pipe(error: OSError) -> bool:
-    """Tell whether a write failed only because its reader stopped early, as ``head`` does."""
+    """Return whether a write failed only because the reader stopped early, as ``head`` does."""
     # Windows reports a closed pipe as an invalid argument.
     on_windows = sys.platform == "win32"
     return isinstance(error, BrokenPipeError) or (on_windows and error.errno == errno.EINVAL)
 
 
-@contextlib.contextmanager
+@contextmanager
 def _report_write_errors(path: Path) -> Iterator[None]:
-    """Blame the file that was asked for, and never its draft."""
+    """Turn an OSError into a DataError that names the requested file, not the temporary file."""
     try:
         yield
     except OSError as error:
         raise DataError(
             f"Cannot write {path}: {error.strerror}. Close it if it is open elsewhere, or "
-            "choose another place."
+            "choose another location."
         ) from None
 
 
 def _check_replaceable(path: Path) -> None:
     if not path.is_file():
         raise DataError(f"{path} is not a file. Name a file to write.")
-    # A rename asks only for the folder's leave, and root needs none.
+    # A rename would replace a read-only file, because it needs write access only to the folder.
+    # The mode bits are checked too, because os.access() is always true for root.
     if not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):
         raise DataError(f"{path} is write-protected. Allow writing to it, or choose another name.")
 
@@ -96,30 +130,3 @@ def _append_to_stream(path: Path, content: bytes) -> None:
     except OSError as error:
         if not is_closed_pipe(error):
             raise
-
-
-def write_files_atomically(files: Mapping[Path, bytes]) -> None:
-    """Write each file beside its place, and move them in only once all are written."""
-    files = {Path(os.path.expanduser(path)): content for path, content in files.items()}
-    drafts: dict[Path, Path] = {}
-    try:
-        for path, content in files.items():
-            with _report_write_errors(path):
-                if is_stream(path):
-                    continue
-                if replaced := path.exists():
-                    _check_replaceable(path)
-                drafts[path] = Path(os.path.realpath(path)).with_name(f".{uuid4().hex}.tmp")
-                drafts[path].write_bytes(content)
-                if replaced:
-                    shutil.copymode(path, drafts[path])
-        for path, draft in drafts.items():
-            with _report_write_errors(path):
-                draft.replace(os.path.realpath(path))
-        for path in filter(is_stream, files):
-            with _report_write_errors(path):
-                _append_to_stream(path, files[path])
-    finally:
-        for draft in drafts.values():
-            with contextlib.suppress(OSError):
-                draft.unlink()

@@ -4,11 +4,11 @@ import operator
 from collections.abc import Sequence
 from typing import Any
 
-from .wording import suggest_choice
+from .wording import arg, suggest_choice
 
 
 class DepletionError(ValueError):
-    """Base of every error that this package raises on purpose.
+    """Base class of the errors that this package raises for invalid input.
 
     Examples
     --------
@@ -22,33 +22,33 @@ class DepletionError(ValueError):
 
 
 class FormulaError(DepletionError):
-    """A formula that cannot be read, or an option that its model cannot honour."""
+    """A formula cannot be parsed, or has an option that its model does not support."""
 
     __module__ = "depletion_formula"
 
 
 class DataError(DepletionError):
-    """A column, a value or a file that cannot be used as it is."""
+    """A column, a value or a file cannot be used as it is."""
 
     __module__ = "depletion_formula"
 
 
 class UnitError(DepletionError):
-    """A unit that is unknown, ambiguous, missing or of the wrong kind."""
+    """A unit is unknown, ambiguous, missing or of the wrong kind."""
 
     __module__ = "depletion_formula"
 
 
 class FormulaDataError(FormulaError, DataError):
-    """A part of a formula that its columns do not suit. Either may be at fault."""
+    """Part of a formula does not suit the columns that it uses. Either may need correcting."""
 
 
 class FormulaUnitError(FormulaError, UnitError):
-    """A part of a formula whose units do not fit together."""
+    """Part of a formula combines incompatible units."""
 
 
 class DepletionWarning(UserWarning):
-    r"""Base of every warning that this package issues. The result was computed all the same.
+    r"""Base class of this package's warnings. A result is still returned, but may be affected.
 
     Attributes
     ----------
@@ -92,22 +92,33 @@ class ConvergenceWarning(DepletionWarning):
 
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
-    """Refuse an argument that is not one of its choices."""
+    """Raise unless the argument called `name` is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
-        raise DepletionError(f"{name} cannot be {value!r}. {suggest_choice(value, choices)}")
+        raise DepletionError(
+            f"{_as_subject(name)} cannot be {value!r}. {suggest_choice(value, choices)}"
+        )
 
 
 def check_conf_level(level: object) -> None:
-    """Refuse a confidence level that is not a probability."""
+    """Raise unless a confidence level is a float strictly between 0 and 1."""
     if not isinstance(level, float) or not 0 < level < 1:
-        raise DepletionError(f"level must lie between 0 and 1, such as 0.95; it is {level!r}.")
+        raise DepletionError(
+            f"{_as_subject('level')} must lie between 0 and 1, such as 0.95; it is {level!r}."
+        )
 
 
-def check_count(name: str, value: Any, least: int) -> None:
-    """Refuse an argument that is not a whole number of at least `least`."""
+def check_count(name: str, value: Any, minimum: int) -> None:
+    """Raise unless the argument called `name` is an integer of at least `minimum`."""
     try:
-        whole = not isinstance(value, bool) and operator.index(value) >= least
+        is_valid = not isinstance(value, bool) and operator.index(value) >= minimum
     except TypeError:
-        whole = False
-    if not whole:
-        raise DepletionError(f"{name} must be a whole number of at least {least}; it is {value!r}.")
+        is_valid = False
+    if not is_valid:
+        raise DepletionError(
+            f"{_as_subject(name)} must be a whole number of at least {minimum}; it is {value!r}."
+        )
+
+
+def _as_subject(name: str) -> str:
+    """Name an argument as the subject of a sentence: ``level``, or ``--level`` in the command."""
+    return arg(name).removesuffix("=")

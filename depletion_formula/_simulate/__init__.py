@@ -1,1 +1,1 @@
-"""Simulated logbooks, and the planning of a depletion experiment."""
+"""Simulate depletion experiments, and use simulation to plan how long to fish."""

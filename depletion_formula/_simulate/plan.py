@@ -1,4 +1,9 @@
-"""How long must an experiment run?"""
+"""Estimate by simulation how long a depletion experiment must run to reach a given precision.
+
+One set of experiments is simulated for the longest duration. The intended model is then fitted to
+the first periods of each experiment, once for each duration, so all durations share the same random
+numbers.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -15,7 +20,7 @@ from .._data.options import parse_amount
 from .._formula.model_formula import parse_formula
 from .._messages import DepletionError, check_conf_level, check_count
 from .._mixed.likelihood import implied_q_formula
-from .simulate import DEFAULT_SIGMA, capture_probability_to_q, simulate
+from .simulate import DEFAULT_SIGMA, Noise, capture_probability_to_q, simulate
 
 
 def plan(
@@ -26,48 +31,55 @@ def plan(
     periods: int | Iterable[int] | None = None,
     precision: float = 0.25,
     formula: str = "cpue ~ leslie(catch, effort)",
-    noise: str = "lognormal",
+    noise: Noise = "lognormal",
     sigma: float | None = None,
     rho: float = 0.0,
     replicates: int = 1000,
     level: float = 0.95,
     seed: int | None = None,
 ) -> pd.DataFrame:
-    """Find how long to fish for a wanted precision, by simulating each duration.
+    """Find how long to fish for a target precision, by simulating experiments of each duration.
 
     Parameters
     ----------
     n0, q : float, quantity or str
-        Your best guesses at the stock and its catchability. For ``removal``, give as `q` the
+        Your best guesses of the initial abundance and the catchability. For ``removal``, `q` is the
         capture probability of one pass, which is the ``q`` that ``removal`` reports.
     effort : float, quantity, str or a sequence
-        The effort in each period. For ``removal``, give 1. With any other effort, or a `q` that
-        has a unit, `q` is a catchability per unit of effort, as in `simulate`.
-    periods : int or a sequence of them, optional
-        The longest duration, or the durations to try. By default up to 30 periods,
-        or as many as `effort` has.
+        The effort in each period. For ``removal``, give 1. With any other effort, or if `q` has a
+        unit, `q` is a catchability per unit of effort, as in `simulate`.
+    periods : int or a sequence of int, optional
+        The longest duration to try, or a list of durations. The default is every duration up to 30
+        periods, or up to the length of `effort` if that is a sequence.
     precision : float, default 0.25
-        The wanted half-width of the interval, as a share of n0.
+        The target half-width of the confidence interval, as a fraction of `n0`.
     formula : str, default "cpue ~ leslie(catch, effort)"
-        The analysis that you intend, in terms of ``catch`` and ``effort``.
+        The model that you intend to fit, in terms of the columns ``catch`` and ``effort``.
     noise, sigma, rho
-        As in `simulate`. The default is lognormal, since real catches vary more
-        than binomial ones. Unless n0 is a weight or a fraction, sampling adds to it.
+        As in `simulate`. The default noise is lognormal, because real catches vary more than
+        binomial catches do. If `n0` is a whole number of animals, binomial sampling error is added
+        to the lognormal noise.
     replicates : int, default 1000
         The number of simulated experiments.
     level : float, default 0.95
         The confidence level.
     seed : int, optional
-        Makes the result repeatable.
+        A seed for the random numbers, which makes the result reproducible.
 
     Returns
     -------
     pandas.DataFrame
-        A row a duration: ``periods``; the total ``effort``; the expected
-        ``exploitation``; ``p_bounded``, the probability of a finite upper limit;
-        ``precision``, the median half-width over n0; ``p_precise``, the probability of
-        reaching the precision wanted; and ``coverage``, the probability that the limits hold
-        n0. Limits that miss it count as infinitely wide in the two of precision.
+        One row for each duration, with these columns:
+
+        - ``periods``: the duration.
+        - ``effort``: the total effort.
+        - ``exploitation``: the mean catch as a fraction of `n0`.
+        - ``p_bounded``: the probability that the confidence interval has a finite upper limit.
+        - ``precision``: the median half-width of the interval, as a fraction of `n0`.
+        - ``p_precise``: the probability of reaching the target precision.
+        - ``coverage``: the probability that the interval contains `n0`.
+
+        In ``precision`` and ``p_precise``, an interval that misses `n0` counts as infinitely wide.
 
     Examples
     --------
@@ -81,62 +93,84 @@ def plan(
     check_conf_level(level)
     if not (isinstance(precision, int | float) and precision > 0):
         raise DepletionError(f"precision must be a share above 0, such as 0.25, not {precision!r}.")
-    spec = parse_formula(formula, {})
-    if spec.has_catch_list or spec.pass_columns or spec.group_keys:
+    model_formula = parse_formula(formula, {})
+    if model_formula.has_catch_list or model_formula.pass_columns or model_formula.group_keys:
         raise DepletionError("Plan for one catch at a time, as in '~ leslie(catch, effort)'.")
-    if implied_q_formula(spec.model):
-        raise DepletionError("Marks and huggins() pool their groups. Plan them with simulate().")
+    if implied_q_formula(model_formula.model):
+        raise DepletionError(
+            "Marks and huggins() need a mixed model of several groups, which plan() does not fit. "
+            "Generate data with simulate(), and fit those data instead."
+        )
     if isinstance(effort, Mapping):
         raise DepletionError("Plan for one fleet: give one effort, or a sequence of them.")
-    amounts = parse_amount(effort, "effort").values
-    given = len(amounts) if np.ndim(amounts) else None
-    if not np.iterable(periods):
-        longest = (given or 30) if periods is None else periods
-        check_count("periods", longest, spec.model.data_needs.min_periods)
-        periods = range(spec.model.data_needs.min_periods, longest + 1)
-    listed: list[Any] = list(periods)
-    for duration in listed or [None]:
-        check_count("Each duration in periods", duration, 1)
-    durations = np.array(listed)
-    if given is not None and durations.max() > given:
-        raise DepletionError(f"effort covers {given} periods; give one for each, or one for all.")
+    efforts = parse_amount(effort, "effort").values
+    n_efforts = len(efforts) if np.ndim(efforts) else None
+    min_periods = model_formula.model.data_needs.min_periods
+    durations = np.array(_list_durations(periods, n_efforts, min_periods))
+    if n_efforts is not None and durations.max() > n_efforts:
+        raise DepletionError(
+            f"effort covers {n_efforts} periods, but the longest duration is {durations.max()}. "
+            "Give an effort for each period, or one effort for all periods."
+        )
 
-    if spec.model.data_needs.passes:
-        q = capture_probability_to_q(q, effort, given or int(durations.max()))
-    stock = parse_amount(n0, "n0")
-    whole = stock.is_scalar and float(stock.values).is_integer() and stock.values <= 2**53
-    if whole and str(noise) == "lognormal" and not units.is_weight(stock.unit):
-        noise, sigma = "binomial", DEFAULT_SIGMA if sigma is None else sigma
-    log = simulate(
+    if model_formula.model.data_needs.passes:
+        q = capture_probability_to_q(q, effort, n_efforts or int(durations.max()))
+    abundance = parse_amount(n0, "n0")
+    is_count = (
+        abundance.is_scalar and float(abundance.values).is_integer() and abundance.values <= 2**53
+    )
+    if is_count and str(noise) == "lognormal" and not units.is_weight(abundance.unit):
+        # Binomial noise with a sigma has both lognormal catchability and sampling error.
+        noise = "binomial"
+        sigma = DEFAULT_SIGMA if sigma is None else sigma
+    logbook = simulate(
         n0,
         q,
         effort,
-        periods=given or int(durations.max()),
+        periods=n_efforts or int(durations.max()),
         replicates=replicates,
         noise=noise,
         sigma=sigma,
         rho=rho,
         seed=seed,
     )
-    panel = build_model_frame(log, spec, by="replicate").panel
+    panel = build_model_frame(logbook, model_formula, by="replicate").panel
     # Each duration is the start of the same long experiments.
-    starts, lengths = (np.tile(panel.starts, len(durations)), np.repeat(durations, replicates))
-    found = fit_panel(
-        spec.model, replace(panel, starts=starts, lengths=lengths), IntervalSettings(level)
+    starts = np.tile(panel.starts, len(durations))
+    lengths = np.repeat(durations, replicates)
+    estimate = fit_panel(
+        model_formula.model, replace(panel, starts=starts, lengths=lengths), IntervalSettings(level)
     )
-    truth = units.get_magnitudes(log["true_stock"])[0]
-    width = ((found.n0.high - found.n0.low) / (2 * truth)).reshape(len(durations), -1)
-    held = ((found.n0.low <= truth) & (truth <= found.n0.high)).reshape(width.shape)
-    bounded, width = np.isfinite(width), np.where(held, width, np.inf)
-    spent = np.cumsum(units.get_magnitudes(log["effort"])[: durations.max()])[durations - 1]
+    true_n0 = units.get_magnitudes(logbook["true_stock"])[0]
+    half_width = ((estimate.n0.high - estimate.n0.low) / (2 * true_n0)).reshape(len(durations), -1)
+    covers = ((estimate.n0.low <= true_n0) & (true_n0 <= estimate.n0.high)).reshape(
+        half_width.shape
+    )
+    bounded = np.isfinite(half_width)
+    half_width = np.where(covers, half_width, np.inf)
+    total_effort = np.cumsum(units.get_magnitudes(logbook["effort"])[: durations.max()])[
+        durations - 1
+    ]
     return pd.DataFrame(
         {
             "periods": durations,
-            "effort": units.attach_unit(spent, units.get_unit(log["effort"])),
-            "exploitation": found.removed.reshape(width.shape).mean(axis=1) / truth,
+            "effort": units.attach_unit(total_effort, units.get_unit(logbook["effort"])),
+            "exploitation": estimate.removed.reshape(half_width.shape).mean(axis=1) / true_n0,
             "p_bounded": bounded.mean(axis=1),
-            "precision": np.quantile(width, 0.5, axis=1, method="higher"),
-            "p_precise": (width <= precision).mean(axis=1),
-            "coverage": held.mean(axis=1),
+            "precision": np.quantile(half_width, 0.5, axis=1, method="higher"),
+            "p_precise": (half_width <= precision).mean(axis=1),
+            "coverage": covers.mean(axis=1),
         }
     )
+
+
+def _list_durations(periods: Any, n_efforts: int | None, min_periods: int) -> list[int]:
+    """Return the validated durations to try. `n_efforts` is the length of a sequence of efforts."""
+    if not np.iterable(periods):
+        longest = (n_efforts or 30) if periods is None else periods
+        check_count("periods", longest, min_periods)
+        periods = range(min_periods, longest + 1)
+    durations = list(periods)
+    for duration in durations or [None]:  # an empty list is an error too
+        check_count("Each duration in periods", duration, 1)
+    return durations

@@ -1,4 +1,4 @@
-"""Fisheries units for pint, and the way between pint columns and plain arrays."""
+"""Fisheries units for pint, and conversion between pint columns and plain arrays."""
 
 from .convert import (
     attach_unit,

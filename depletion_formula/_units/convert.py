@@ -1,11 +1,18 @@
-"""Numbers with an optional unit: taken off columns, converted, and put back.
+"""Convert numbers between units, and preserve the meaning of units in stored fits.
 
-Units that mean the same in a process that lacks their names, or defines them otherwise.
+The estimators work on plain arrays. `get_magnitudes` and `get_unit` take a column apart, `convert`
+changes the unit, and `attach_unit` builds a column again. A unit of None means plain numbers.
+
+A stored fit may be opened in a process where a user-defined unit is unknown or means something
+else. `export_definitions` therefore records each unit in terms of base units, and
+`import_definitions` recreates it, under a new name if the original name is taken. Older fits stored
+only the symbols of their units, and are read by `parse_legacy_labels`.
 """
 
 import contextlib
 import math
 import re
+import shlex
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -14,7 +21,7 @@ import pandas as pd
 import pint
 from pint_pandas import PintArray, PintType
 
-from .._messages import UnitError, format_list, warn
+from .._messages import UnitError, by_interface, format_list, warn
 from .parse import (
     Unit,
     format_unit,
@@ -27,20 +34,22 @@ from .parse import (
 )
 from .registry import decode_multiple_name, get_registry
 
+_STORED_SUFFIX = "_stored"  # added to a stored name that has another meaning in this process
+
 
 def get_unit(column: Any) -> Unit | None:
-    """Give a column's unit, if it has one."""
+    """Return a column's unit, or None if it is not a pint column."""
     dtype = getattr(column, "dtype", None)
     return to_application_registry(dtype.units) if isinstance(dtype, PintType) else None
 
 
 def is_numeric(column: pd.Series) -> bool:
-    """Tell whether a column holds numbers, with a unit or without."""
+    """Return whether a column holds numbers, with or without a unit."""
     return column.dtype.kind in "iuf" or get_unit(column) is not None
 
 
 def get_magnitudes(column: pd.Series) -> Any:
-    """Give a numeric column as a NumPy array, with NaN for what is missing."""
+    """Return a numeric column as a NumPy array, with NaN for missing values."""
     values = column.array.data if isinstance(column.dtype, PintType) else column.array
     if isinstance(values, pd.arrays.NumpyExtensionArray | np.ndarray):
         return np.asarray(values)
@@ -48,7 +57,7 @@ def get_magnitudes(column: pd.Series) -> Any:
 
 
 def attach_unit(values: Any, unit: Unit | None) -> Any:
-    """Make a column of numbers: a pint one if there is a unit."""
+    """Return the values as a pint array, or unchanged if `unit` is None."""
     if unit is None:
         return values
     # NumPy's floats, unlike pandas' nullable ones, keep NaN and infinity as they are.
@@ -58,7 +67,11 @@ def attach_unit(values: Any, unit: Unit | None) -> Any:
 
 
 def convert(values: Any, unit: Unit | None, target: Unit | None, what: str) -> Any:
-    """Express values in another unit. A unit on one side alone is an error."""
+    """Convert values from `unit` to `target`.
+
+    Raise a UnitError if the units are incompatible, or if only one of them is None. `what` names
+    the values at the start of the error message.
+    """
     if unit is None and target is None:
         return values
     if (
@@ -68,16 +81,20 @@ def convert(values: Any, unit: Unit | None, target: Unit | None, what: str) -> A
         and (target is None or target.dimensionality)
     ):
         raise UnitError(
-            f"{what} is in {format_unit(unit)}, which is a share, where an amount is needed. Work out "
-            "the amount, and give that."
+            f"{what} is in {format_unit(unit)}, which is a share, where an amount is "
+            "needed. Calculate the amount, and give that instead."
         )
     if unit is None or target is None:
-        has, needs = (f"is in {format_unit(unit)}", "plain numbers")
         if unit is None:
-            has, needs = "has no unit", f"amounts in {format_unit(target)}"
+            problem = f"has no unit, but is used with amounts in {format_unit(target)}"
+        else:
+            problem = f"is in {format_unit(unit)}, but is used with plain numbers"
+        label = format_unit(unit or target)
+        example = by_interface(
+            f".depletion.with_units(column={label!r})", f"--units {shlex.quote(f'column={label}')}"
+        )
         raise UnitError(
-            f"{what} {has}, but is used with {needs}. Give both a unit, as in "
-            f".depletion.with_units(column={format_unit(unit or target)!r}), or neither."
+            f"{what} {problem}. Give both a unit, as in {example}, or give neither a unit."
         )
     if unit == target:
         return values
@@ -86,113 +103,125 @@ def convert(values: Any, unit: Unit | None, target: Unit | None, what: str) -> A
     except pint.PintError:
         raise UnitError(
             f"{what} is in {format_unit(unit)}, which does not convert to {format_unit(target)}. "
-            "Check its unit; numbers become weight only through a mean weight."
+            "Check its unit. Converting between numbers of animals and weight needs a mean weight."
         ) from None
 
 
 def is_weight(unit: Unit | None) -> bool:
-    """Tell whether a unit, which may be absent, holds a weight."""
+    """Return whether a unit has a dimension of mass. None does not."""
     return unit is not None and "[mass]" in unit.dimensionality
 
 
-def divide_units(top: Unit | None, bottom: Unit | None) -> Unit | None:
-    """Divide two units, either of which may be absent."""
-    if bottom is None:
-        return top
-    return bottom**-1 if top is None else top / bottom
-
-
-_STORED_SUFFIX = "_stored"  # ends a name that has another meaning here
+def divide_units(numerator: Unit | None, denominator: Unit | None) -> Unit | None:
+    """Divide two units, either of which may be None."""
+    if denominator is None:
+        return numerator
+    return denominator**-1 if numerator is None else numerator / denominator
 
 
 def export_definitions(units: Iterable[Unit | None]) -> dict[str, str]:
-    """Define each name in some units by base units, and those by their dimensions."""
-    known, bases, derived = get_registry(), {}, {}
+    """Return a pint definition for every name in these units, with the base units first.
+
+    A base unit is defined by its dimension, as in ``"[mass]"``. Any other unit is defined as a
+    factor times powers of base units, as in ``"1000.0 * gram ** 1"``.
+    """
+    registry = get_registry()
+    bases, derived = {}, {}
     for name in [name for unit in units if unit is not None for name, _ in get_unit_powers(unit)]:
-        factor, root = known.get_root_units(name)
+        factor, root = registry.get_root_units(name)
         for base, _ in get_unit_powers(root):
-            bases[base] = str(known.Unit(base).dimensionality).replace("dimensionless", "[]")
+            bases[base] = str(registry.Unit(base).dimensionality).replace("dimensionless", "[]")
         if name not in bases and factor is not None:
             parts = (f"{base} ** {power!r}" for base, power in get_unit_powers(root))
             derived[name] = " * ".join([repr(factor), *parts])
     return bases | derived
 
 
-def import_definitions(wanted: Mapping[str, str]) -> dict[str, str]:
-    """Give each of `definitions` a name that has its meaning here: its own, if that can be."""
-    known, names = get_registry(), dict[str, str]()
-    for name, definition in wanted.items():
+def import_definitions(definitions: Mapping[str, str]) -> dict[str, str]:
+    """Define the units from `export_definitions`, and map each stored name to its local name.
+
+    A unit keeps its name unless that name already has a different meaning in this process.
+    """
+    registry = get_registry()
+    names: dict[str, str] = {}
+    for name, definition in definitions.items():
         if "[" not in definition:
             definition = re.sub(r"\S+(?= \*\* )", lambda m: names.get(m[0], m[0]), definition)
-        local = re.sub(f"({_STORED_SUFFIX})+$", "", name)
-        while known.parse_unit_name(local) and not _matches_definition(local, definition):
-            local += _STORED_SUFFIX
-        if not known.parse_unit_name(local):
-            known.define(f"{local} = {definition}")
-        names[name] = known.get_name(local)
+        local_name = re.sub(f"({_STORED_SUFFIX})+$", "", name)
+        while registry.parse_unit_name(local_name) and not _matches_definition(
+            local_name, definition
+        ):
+            local_name += _STORED_SUFFIX
+        if not registry.parse_unit_name(local_name):
+            registry.define(f"{local_name} = {definition}")
+        names[name] = registry.get_name(local_name)
     return names
 
 
 def _matches_definition(name: str, definition: str) -> bool:
-    known = get_registry()
+    """Return whether a name in the registry has the meaning of a stored definition."""
+    registry = get_registry()
     try:
-        factor, root = known.get_root_units(name)
+        factor, root = registry.get_root_units(name)
     except pint.PintError:
         return False
     if "[" in definition:
         return factor == 1 and (
             str(root.dimensionality) == definition.replace("[]", "dimensionless")
         )
-    size, *parts = definition.split(" * ")
+    stored_factor, *parts = definition.split(" * ")
     bases = {base: float(power) for base, power in (part.split(" ** ") for part in parts)}
-    theirs, their_root = known.get_root_units(rebuild_unit(bases, {}))
+    base_factor, stored_root = registry.get_root_units(rebuild_unit(bases, {}))
     # Releases of pint differ in the last digits of a measured constant.
-    return root == their_root and math.isclose(factor, float(size) * theirs, rel_tol=1e-7)
+    return root == stored_root and math.isclose(
+        factor, float(stored_factor) * base_factor, rel_tol=1e-7
+    )
 
 
-def rebuild_unit(parts: Mapping[str, float], names: Mapping[str, str]) -> Unit:
-    """Make a unit from its `powers`, under the `names` that `define` gave."""
+def rebuild_unit(powers: Mapping[str, float], names: Mapping[str, str]) -> Unit:
+    """Build a unit from its names and exponents, using the `names` from `import_definitions`."""
     unit = get_registry().dimensionless
-    for name, power in parts.items():
+    for name, power in powers.items():
         unit = unit * get_registry().Unit(names.get(name, name)) ** power
     return unit
 
 
-def import_stored_definitions(wanted: Mapping[str, str]) -> dict[str, str]:
-    """Do as `define` does, and say which units had to take another name."""
-    names = import_definitions(wanted)
-    for name, local in names.items():
-        if local.endswith(_STORED_SUFFIX) and local != name:
-            warn(
-                f"{name!r} meant {wanted[name].replace(' ** 1', '')} when this fit was stored, "
-                f"and means something else here. The fit keeps its meaning, as {local!r}."
-            )
+def import_stored_definitions(definitions: Mapping[str, str]) -> dict[str, str]:
+    """Call `import_definitions`, and warn about each unit that had to be renamed."""
+    names = import_definitions(definitions)
+    for name, local_name in names.items():
+        if local_name.endswith(_STORED_SUFFIX) and local_name != name:
+            definition = definitions[name].replace(" ** 1", "")
+            warn("stored-unit-redefined", unit=name, definition=definition, new_name=local_name)
     return names
 
 
-def parse_legacy_labels(labels: list[str], wanted: Mapping[str, str] | None) -> list[Unit | None]:
-    """Read the symbols in which older fits were stored, by any `definitions` that they have."""
+def parse_legacy_labels(
+    labels: list[str], definitions: Mapping[str, str] | None
+) -> list[Unit | None]:
+    """Parse the unit labels of an older stored fit, using its `definitions` if it has any."""
     words = list(dict.fromkeys(re.findall(r"[^\s*/^\d.][^\s*/^]*", " ".join(labels))))
-    here = {word: _resolve_local_name(word) for word in words}
-    if wanted is None:
-        meant = {word: name for word, name in here.items() if name is not None}
-        if odd := [f"{w!r} as {n}" for w, n in meant.items() if not is_fisheries_unit(n)]:
-            warn(
-                f"This fit was stored with only the symbols of its units, and reads {format_list(odd)}."
-                " If that was a unit of your own, define it as it was before opening the fit."
-            )
+    local_names = {word: _resolve_local_name(word) for word in words}
+    if definitions is None:
+        resolved = {word: name for word, name in local_names.items() if name is not None}
+        if unusual := [
+            f"{symbol!r} as {unit_name}"
+            for symbol, unit_name in resolved.items()
+            if not is_fisheries_unit(unit_name)
+        ]:
+            warn("stored-unit-guessed", readings=format_list(unusual))
     else:
-        names = import_stored_definitions(wanted)
-        meant = {word: names[name] for word, name in _match_symbols_to_names(here, wanted).items()}
+        names = import_stored_definitions(definitions)
+        resolved = {
+            word: names[name]
+            for word, name in _match_symbols_to_names(local_names, definitions).items()
+        }
     for word in words:
-        if word not in meant:
+        if word not in resolved:
             name = re.sub(r"\W", "_", word) + "_unknown"
-            meant[word] = import_definitions({name: f"[{name}]"})[name]
-            warn(
-                f"This fit does not record what its unit {word!r} meant. Its numbers are intact, "
-                f"in {meant[word]!r}, which converts to nothing. Fit again to restore it."
-            )
-    with use_vocabulary({word: get_registry().Unit(name) for word, name in meant.items()}):
+            resolved[word] = import_definitions({name: f"[{name}]"})[name]
+            warn("stored-unit-unknown", unit=word, new_name=resolved[word])
+    with use_vocabulary({word: get_registry().Unit(name) for word, name in resolved.items()}):
         return [
             (parse_per_multiple_label(text) or parse_quantity(text)[1]) if text else None
             for text in labels
@@ -200,31 +229,42 @@ def parse_legacy_labels(labels: list[str], wanted: Mapping[str, str] | None) -> 
 
 
 def _resolve_local_name(word: str) -> str | None:
+    """Return the full name of the unit that a symbol means in this process, or None."""
     with contextlib.suppress(UnitError):
         return next((name for name, _ in get_unit_powers(parse_quantity(word)[1])), None)
     return None
 
 
 def _match_symbols_to_names(
-    here: Mapping[str, str | None], wanted: Mapping[str, str]
+    local_names: Mapping[str, str | None], definitions: Mapping[str, str]
 ) -> dict[str, str]:
-    """Tell which name each word of the labels stood for, given what it names `here`."""
-    found = {word: word if word in wanted else name for word, name in here.items()}
+    """Map each symbol in an older fit's labels to the stored unit name that it stood for.
+
+    `local_names` gives the meaning of each symbol in this process. A symbol that cannot be matched
+    is left out of the result.
+    """
+    guesses = {word: word if word in definitions else name for word, name in local_names.items()}
     # A base unit may be listed only because another is defined by it.
-    implied = set(re.findall(r"\S+(?= \*\* )", " ".join(wanted.values())))
-    listed = {*wanted, *(parts[1] for name in wanted if (parts := decode_multiple_name(name)))}
-    if "kelvin" in wanted:  # a scale with a zero of its own may have no definition
+    implied = set(re.findall(r"\S+(?= \*\* )", " ".join(definitions.values())))
+    listed = {
+        *definitions,
+        *(parts[1] for name in definitions if (parts := decode_multiple_name(name))),
+    }
+    if "kelvin" in definitions:  # temperature scales with an offset may have no definition
         implied.add("kelvin")
         listed |= {"degree_Celsius", "degree_Fahrenheit"}
-    free = [
+    unclaimed = [
         n
-        for n in wanted
-        if n not in {*implied, *found.values()} and decode_multiple_name(n) is None
+        for n in definitions
+        if n not in {*implied, *guesses.values()} and decode_multiple_name(n) is None
     ]
-    lost = [word for word, name in found.items() if name not in listed]
-    if len(free) > len(lost):  # a symbol of the user's is a base unit's too, as g may be
-        lost = [w for w, n in found.items() if w in lost or (n in implied and w != n)]
+    unmatched = [word for word, name in guesses.items() if name not in listed]
+    if len(unclaimed) > len(unmatched):  # a user's symbol, such as g, may also be a base unit's
+        unmatched = [w for w, n in guesses.items() if w in unmatched or (n in implied and w != n)]
     # Symbols and definitions are both in the order of use, but base units come first.
-    in_order = len(free) == len(lost) and len({"[" in wanted[name] for name in free}) < 2
-    paired = dict(zip(lost, free, strict=True)) if in_order else {}
-    return {w: n for w, n in found.items() if n is not None and w not in lost} | paired
+    in_order = (
+        len(unclaimed) == len(unmatched)
+        and len({"[" in definitions[name] for name in unclaimed}) < 2
+    )
+    paired = dict(zip(unmatched, unclaimed, strict=True)) if in_order else {}
+    return {w: n for w, n in guesses.items() if n is not None and w not in unmatched} | paired

@@ -1,4 +1,7 @@
-"""The tables of three published depletion studies."""
+"""Example data from three published depletion studies.
+
+`catalog` lists the data sets with their sources, and `load` returns one as a DataFrame.
+"""
 
 from dataclasses import dataclass
 from importlib.resources import files
@@ -17,6 +20,8 @@ _POLOVINA = "Polovina and Tagami (1979), NMFS Honolulu Laboratory"
 
 @dataclass(frozen=True)
 class _DatasetInfo:
+    """A data set's description, its published source, and the unit of each measured column."""
+
     description: str
     source: str
     units: dict[str, str]
@@ -31,7 +36,7 @@ _DATASETS = {
     "laysan": _DatasetInfo(
         "Slipper lobster at Laysan bank: 34 days, three categories",
         f"{_CLARKE}, Table 1",
-        {"legal": "lobster", "sublegal": "lobster", "berried": "lobster"} | {"effort": "trap_haul"},
+        {"legal": "lobster", "sublegal": "lobster", "berried": "lobster", "effort": "trap_haul"},
     ),
     "lobster_banks": _DatasetInfo(
         "Laysan's legal lobster, with both Necker regions from May to December 1977",
@@ -57,14 +62,14 @@ _DATASETS = {
 
 
 def load(name: str, units: bool = False) -> pd.DataFrame:
-    """Load a bundled table, with its dates parsed.
+    """Load an example data set, with its dates parsed.
 
     Parameters
     ----------
     name : str
         One of the names in `catalog`.
     units : bool, default False
-        Give the measured columns their pint units.
+        Whether to attach pint units to the measured columns, such as catch and effort.
 
     Returns
     -------
@@ -89,12 +94,12 @@ def load(name: str, units: bool = False) -> pd.DataFrame:
 
 
 def catalog() -> pd.DataFrame:
-    """List the bundled tables.
+    """List the example data sets.
 
     Returns
     -------
     pandas.DataFrame
-        A row a table: ``name``, ``description``, ``source`` and ``units``.
+        One row for each data set, with its ``name``, ``description``, ``source`` and ``units``.
 
     Examples
     --------
