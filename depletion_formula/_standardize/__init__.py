@@ -1,1 +1,1 @@
-"""Trips into standardised catch rates."""
+"""Standardize the catch rates of individual trips for fishing power and trip limits."""

@@ -1,17 +1,39 @@
-"""Regressions with an intercept for each period and sparse terms, in every group at once.
+"""Fit regressions with an intercept for each period and sparse terms, for all groups at once.
 
-    ηᵢ = aₜ + xᵢγ       for row i of period t
+The linear predictor of row i in period t is ::
 
-With weights wᵢ, let Dₜ = Σ wᵢ and x̄ₜ = Σ wᵢxᵢ / Dₜ over the rows of period t. The intercepts
-are a diagonal block of the normal equations, and eliminating it leaves the Schur complement
+    ηᵢ = aₜ + xᵢγ
+
+The intercepts aₜ are absorbed, as fixed effects are in panel regression, so they never need
+columns in the design matrix. With weights wᵢ, let Dₜ = Σ wᵢ and x̄ₜ = Σ wᵢxᵢ / Dₜ over the rows
+of period t. The intercepts form a diagonal block of the normal equations, and eliminating that
+block leaves the Schur complement ::
 
     S = Σ wᵢ xᵢ'xᵢ − Σ Dₜ x̄ₜ'x̄ₜ
 
-which is as wide as one group's γ. For scores uᵢ, with Uₜ = Σ uᵢ, Newton's step is
+which has only as many rows as one group has coefficients. For scores uᵢ, with Uₜ = Σ uᵢ, the
+Newton step is ::
 
     S Δγ = Σ uᵢxᵢ' − Σ Uₜ x̄ₜ'       Δaₜ = Uₜ / Dₜ − x̄ₜ Δγ
 
-S may be singular. Groups of like size are stacked and solved together.
+S may be singular. Groups of similar size are stacked and solved together.
+
+======  ==================  ==========================================================
+symbol  name in code        meaning
+======  ==================  ==========================================================
+η       ``eta``             linear predictor
+x       ``matrix``          design matrix of the terms
+γ       ``coef``            coefficients of the terms
+u       ``scores``          derivative of a row's log-likelihood with respect to η
+w       ``weights``         minus the second derivative, which is the information
+Dₜ      ``period_weights``  total weight of a period
+Uₜ      ``period_scores``   total score of a period
+x̄ₜ      ``period_means``    weighted mean of x in a period
+S       ``schur``           Schur complement
+======  ==================  ==========================================================
+
+Stacked groups are padded with the index -1. Arrays of periods and of columns therefore carry one
+extra element at the end, which the padding selects.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,174 +46,237 @@ import scipy
 
 from .._numerics.arrays import Array, safe_divide
 
-# Each row's log likelihood, score and information, from its η.
-RowLikelihood = Callable[[Array], tuple[Array, Array, Array]]
+# A function from each row's η to its log-likelihood, its score and its information.
+type RowLikelihood = Callable[[Array], tuple[Array, Array, Array]]
 
-_NULL_EIGENVALUE = 1e-11  # an eigenvalue of S that is rounding, once each column has a length of 1
+_NULL_EIGENVALUE = 1e-11  # smaller eigenvalues of S count as zero; its columns have unit length
+_MAX_ITERATIONS = 100
+_MAX_STEP_HALVINGS = 30
+_MAX_ETA_STEP = 3
 
 
 @dataclass(frozen=True)
 class _NormalEquations:
-    """Some groups' equations. Those that are short of periods or columns are padded with -1."""
+    """The normal equations of a stack of groups, after the intercepts have been eliminated."""
 
-    groups: Array
-    periods: Array  # (groups, periods)
-    columns: Array  # (groups, columns)
-    column_scale: Array  # (groups, columns), by which each column was multiplied
-    period_means: Array  # x̄ₜ, (groups, periods, columns)
-    schur: Array  # S, (groups, columns, columns)
+    groups: Array  # the index of each group in the stack
+    periods: Array  # (groups, periods): the indices of each group's periods, padded with -1
+    columns: Array  # (groups, columns): the indices of each group's columns, padded with -1
+    column_scale: Array  # (groups, columns): the factor that gives each column unit length
+    period_means: Array  # (groups, periods, columns): x̄ₜ of the scaled columns
+    schur: Array  # (groups, columns, columns): S of the scaled columns
 
 
 @dataclass(frozen=True)
 class AbsorbedDesign:
-    """The rows of every group."""
+    """The design of every group's regression, with rows in order of group and period."""
 
-    terms: Any  # sparse, a row a row; each group numbers its own columns from 0
-    period_index: Array  # of each row, in order
+    terms: Any  # a sparse matrix, in which each group numbers its own columns from 0
+    period_index: Array  # the period of each row
     n_periods: Array  # the number of periods in each group
     n_columns: Array  # the number of columns in each group
 
     @cached_property
+    def group_of_period(self) -> Array:
+        return np.repeat(np.arange(len(self.n_periods)), self.n_periods)
+
+    @cached_property
     def group_index(self) -> Array:
         """The group of each row."""
-        return np.repeat(np.arange(len(self.n_periods)), self.n_periods)[self.period_index]
+        return self.group_of_period[self.period_index]
 
     @cached_property
     def matrix(self) -> Any:
-        """The terms, with the groups' columns side by side and an empty one for padding."""
-        x, first = self.terms, np.cumsum(self.n_columns) - self.n_columns
-        places = x.indices + np.repeat(first[self.group_index], np.diff(x.indptr))
+        """The sparse block-diagonal design matrix, with an empty last column for the padding."""
+        terms = self.terms
+        first_column = np.cumsum(self.n_columns) - self.n_columns
+        indices = terms.indices + np.repeat(first_column[self.group_index], np.diff(terms.indptr))
         return scipy.sparse.csr_array(
-            (x.data, places, x.indptr), shape=(x.shape[0], self.n_columns.sum() + 1)
+            (terms.data, indices, terms.indptr), shape=(terms.shape[0], self.n_columns.sum() + 1)
         )
 
     @cached_property
     def _transposed(self) -> Any:
         return self.matrix.T.tocsr()
 
-    def take_rows(self, rows: Array) -> Self:
-        """Keep the marked rows, and every period and column."""
+    def take_rows(self, mask: Array) -> Self:
+        """Return the design of the masked rows. It keeps all the periods and columns."""
         return replace(
-            self, terms=self.terms[np.flatnonzero(rows)], period_index=self.period_index[rows]
+            self, terms=self.terms[np.flatnonzero(mask)], period_index=self.period_index[mask]
         )
 
     def sum_by_group(self, values: Array) -> Array:
-        """Sum rows by group."""
         return np.bincount(self.group_index, values, len(self.n_periods)).astype(float)
 
     def sum_by_period(self, values: Array) -> Array:
-        """Sum rows by period."""
         return np.bincount(self.period_index, values, self.n_periods.sum()).astype(float)
 
-    def _iter_normal_equations(self, weights: Array) -> Iterator[_NormalEquations]:
-        size, rows = self.n_periods.sum(), len(weights)
-        bounds = np.searchsorted(self.period_index, np.arange(size + 2))
-        summing = scipy.sparse.csr_array((weights, np.arange(rows), bounds), (size + 1, rows))
-        sums, totals = summing @ self.terms, np.append(self.sum_by_period(weights), 0)
-        x = self._transposed
-        weighted = scipy.sparse.csr_array(
-            (x.data * weights[x.indices], x.indices, x.indptr), x.shape
-        )
-        products = weighted @ self.terms
-        wanted = np.flatnonzero((self.n_columns > 0) & (self.sum_by_group(weights) > 0))
-        kinds = np.ceil(2 * np.log2([self.n_columns[wanted], self.n_periods[wanted]])).T @ [100, 1]
-        for kind in np.unique(kinds):
-            groups = wanted[kinds == kind]
-            periods, columns = (
-                _padded_indices(self.n_periods, groups),
-                _padded_indices(self.n_columns, groups),
-            )
-            square, cross = (
-                _extract_dense_blocks(products, columns, columns),
-                _extract_dense_blocks(sums, periods, columns),
-            )
-            scale = safe_divide(np.ones(1), np.sqrt(np.einsum("gii->gi", square)))
-            cross *= scale[:, None]
-            means = safe_divide(cross, totals[periods][..., None])
-            schur = square * scale[:, None] * scale[..., None] - cross.swapaxes(1, 2) @ means
-            yield _NormalEquations(groups, periods, columns, scale, means, schur)
+    def maximise(self, likelihood: RowLikelihood, eta: Array) -> tuple[Array, Array, Array]:
+        """Maximise each group's concave log-likelihood, by Newton's method with step halving.
+
+        Parameters
+        ----------
+        likelihood : callable
+            Maps η to each row's log-likelihood, score and information.
+        eta : ndarray of shape (n_rows,)
+            The starting linear predictor, including any offset.
+
+        Returns
+        -------
+        eta : ndarray of shape (n_rows,)
+            The fitted linear predictor.
+        coef : ndarray with a value for each column of `matrix`
+            The change in γ from its starting value.
+        converged : ndarray of shape (n_groups,)
+        """
+        coef = np.zeros(self.matrix.shape[1])
+        converged = np.zeros(len(self.n_periods), dtype=bool)
+        loglik, scores, weights = likelihood(eta)
+        for _ in range(_MAX_ITERATIONS):
+            eta_step, coef_step = self.newton_step(scores, weights)
+            largest_step = np.zeros(len(converged))
+            np.maximum.at(largest_step, self.group_index, np.abs(eta_step))
+            step_size = ~converged / np.maximum(largest_step / _MAX_ETA_STEP, 1)
+            min_loglik = self.sum_by_group(loglik - 1e-9 * np.abs(loglik))  # allows for rounding
+            for _ in range(_MAX_STEP_HALVINGS):
+                trial_eta = eta + step_size[self.group_index] * eta_step
+                loglik, scores, weights = likelihood(trial_eta)
+                is_accepted = self.sum_by_group(loglik) >= min_loglik  # False for NaN
+                needs_halving = ~is_accepted & (step_size * largest_step > 1e-4)
+                if not needs_halving.any():
+                    break
+                step_size[needs_halving] /= 2
+            eta = trial_eta
+            coef[:-1] += np.repeat(step_size, self.n_columns) * coef_step[:-1]
+            converged |= largest_step < 1e-5  # the error left after a step is about its square
+            if converged.all():
+                break
+        return eta, coef, converged
 
     def newton_step(self, scores: Array, weights: Array) -> tuple[Array, Array]:
-        """Give Newton's step in each row's η, and in γ."""
-        gradient, totals = self.matrix.T @ scores, np.append(self.sum_by_period(scores), 0)
-        slopes = np.zeros(len(gradient))
-        for s in self._iter_normal_equations(weights):
-            right = (
-                gradient[s.columns] * s.column_scale
-                - (totals[s.periods][:, None] @ s.period_means)[:, 0]
-            )
-            # The ridge settles directions that change no η, and leaves the optimum where it is.
-            ridged = s.schur + 1e-9 * np.eye(right.shape[1])
-            slopes[s.columns] = np.linalg.solve(ridged, right[..., None])[..., 0] * s.column_scale
-        moved = self.matrix @ slopes
-        levels = safe_divide(
-            self.sum_by_period(scores - weights * moved), self.sum_by_period(weights)
-        )
-        return moved + levels[self.period_index], slopes
+        """Compute one Newton step, which is a weighted least-squares fit of scores / weights.
 
-    def maximise(self, likelihood: RowLikelihood, eta: Array) -> tuple[Array, Array, Array]:
-        """Climb a concave likelihood. Give η, the change in γ, and the groups that converged."""
-        slopes, done = np.zeros(self.matrix.shape[1]), np.zeros(len(self.n_periods), dtype=bool)
-        here = likelihood(eta)
-        for _ in range(100):
-            move, change = self.newton_step(*here[1:])
-            longest = np.zeros(len(done))
-            np.maximum.at(longest, self.group_index, np.abs(move))
-            share = ~done / np.maximum(longest / 3, 1)
-            floor = self.sum_by_group(here[0] - 1e-9 * np.abs(here[0]))
-            for _ in range(30):
-                here = likelihood(trial := eta + share[self.group_index] * move)
-                worse = ~(self.sum_by_group(here[0]) >= floor) & (share * longest > 1e-4)
-                if not worse.any():
-                    break
-                share[worse] /= 2
-            eta = trial
-            slopes[:-1] += np.repeat(share, self.n_columns) * change[:-1]
-            done |= longest < 1e-5  # the error after a step is about its square
-            if done.all():
-                break
-        return eta, slopes, done
+        Parameters
+        ----------
+        scores, weights : ndarray of shape (n_rows,)
+            Each row's score and information for η.
+
+        Returns
+        -------
+        eta_step : ndarray of shape (n_rows,)
+        coef_step : ndarray with a value for each column of `matrix`
+        """
+        gradient = self.matrix.T @ scores
+        period_scores = np.append(self.sum_by_period(scores), 0)
+        coef_step = np.zeros(len(gradient))
+        for stack in self._iter_normal_equations(weights):
+            right_side = (
+                gradient[stack.columns] * stack.column_scale
+                - (period_scores[stack.periods][:, None] @ stack.period_means)[:, 0]
+            )
+            # A small ridge makes a singular S solvable. It does not move the optimum, where the
+            # right side is zero.
+            ridged = stack.schur + 1e-9 * np.eye(right_side.shape[1])
+            solution = np.linalg.solve(ridged, right_side[..., None])[..., 0]
+            coef_step[stack.columns] = solution * stack.column_scale
+        terms_step = self.matrix @ coef_step
+        intercept_step = safe_divide(
+            self.sum_by_period(scores - weights * terms_step), self.sum_by_period(weights)
+        )
+        return terms_step + intercept_step[self.period_index], coef_step
 
     def find_aliasing(self) -> tuple[Array, Array]:
-        """Give a change in γ that the intercepts can wholly undo, and each group's rank.
+        """Find which combinations of coefficients the rows cannot estimate.
 
-        It is in no special direction, so the rows can compare two values of xγ just if it moves
-        both alike.
+        Returns
+        -------
+        null_direction : ndarray with a value for each column of `matrix`
+            A change in γ that the intercepts can cancel exactly. It is a pseudo-random vector in
+            the null space of S, so a difference in xγ is estimable if and only if this change
+            leaves it the same.
+        rank : ndarray of shape (n_groups,)
+            The rank of each group's design, including its intercepts.
         """
-        size = len(self.n_periods)
-        fished = self.sum_by_period(ones := np.ones(len(self.period_index))) > 0
-        rank = np.bincount(np.repeat(np.arange(size), self.n_periods)[fished], minlength=size)
-        draws = np.random.default_rng(0).uniform(1, 2, self.n_columns.max(initial=0))
-        change = np.zeros(self.matrix.shape[1])
-        for s in self._iter_normal_equations(ones):
-            values, vectors = np.linalg.eigh(s.schur)
-            null = values < _NULL_EIGENVALUE
-            along = (draws[: null.shape[1]] @ vectors) * null
-            change[s.columns] = (vectors @ along[..., None])[..., 0] * np.where(
-                s.column_scale, s.column_scale, 1
-            )
-            rank[s.groups] += (~null).sum(axis=1)
-        return change, rank
+        unit_weights = np.ones(len(self.period_index))
+        has_rows = self.sum_by_period(unit_weights) > 0
+        rank = np.bincount(self.group_of_period[has_rows], minlength=len(self.n_periods))
+        random_vector = np.random.default_rng(0).uniform(1, 2, self.n_columns.max(initial=0))
+        null_direction = np.zeros(self.matrix.shape[1])
+        for stack in self._iter_normal_equations(unit_weights):
+            eigenvalues, eigenvectors = np.linalg.eigh(stack.schur)
+            is_null = eigenvalues < _NULL_EIGENVALUE
+            coordinates = (random_vector[: is_null.shape[1]] @ eigenvectors) * is_null
+            projection = (eigenvectors @ coordinates[..., None])[..., 0]
+            # An empty column has a scale of 0, but it is aliased and must stay in the direction.
+            scale = np.where(stack.column_scale, stack.column_scale, 1)
+            null_direction[stack.columns] = projection * scale
+            rank[stack.groups] += (~is_null).sum(axis=1)
+        return null_direction, rank
 
-    def prediction_variances(self, weights: Array, at: Array) -> Array:
-        """Give the variance of aₜ + zγ, which is 1/Dₜ + (z − x̄ₜ) S⁻ (z − x̄ₜ)', for z = `at`."""
-        found = np.append(safe_divide(np.ones(1), self.sum_by_period(weights)), 0)
-        for s in self._iter_normal_equations(weights):
-            values, vectors = np.linalg.eigh(s.schur)
-            apart = ((at[s.columns] * s.column_scale)[:, None] - s.period_means) @ vectors
-            found[s.periods] += safe_divide(
-                apart**2, np.where(values < _NULL_EIGENVALUE, 0, values)[:, None]
-            ).sum(2)
-        return found[:-1]
+    def prediction_variances(self, weights: Array, point: Array) -> Array:
+        """Return the variance of aₜ + zγ in each period, for a dispersion of 1.
+
+        The variance is 1/Dₜ + (z − x̄ₜ) S⁻ (z − x̄ₜ)', where S⁻ is the pseudo-inverse of S.
+
+        Parameters
+        ----------
+        weights : ndarray of shape (n_rows,)
+            Each row's information for η.
+        point : ndarray with a value for each column of `matrix`
+            The values z of the terms at which to predict.
+        """
+        variances = np.append(safe_divide(np.ones(1), self.sum_by_period(weights)), 0)
+        for stack in self._iter_normal_equations(weights):
+            eigenvalues, eigenvectors = np.linalg.eigh(stack.schur)
+            eigenvalues = np.where(eigenvalues < _NULL_EIGENVALUE, 0, eigenvalues)
+            scaled_point = point[stack.columns] * stack.column_scale
+            coordinates = (scaled_point[:, None] - stack.period_means) @ eigenvectors
+            variances[stack.periods] += safe_divide(coordinates**2, eigenvalues[:, None]).sum(2)
+        return variances[:-1]
+
+    def _iter_normal_equations(self, weights: Array) -> Iterator[_NormalEquations]:
+        """Yield the normal equations of the groups that have terms, in stacks of similar size."""
+        n_periods, n_rows = self.n_periods.sum(), len(weights)
+        period_bounds = np.searchsorted(self.period_index, np.arange(n_periods + 2))
+        summing_matrix = scipy.sparse.csr_array(
+            (weights, np.arange(n_rows), period_bounds), (n_periods + 1, n_rows)
+        )
+        period_sums = summing_matrix @ self.terms  # Σ wᵢxᵢ
+        period_weights = np.append(self.sum_by_period(weights), 0)
+        xt = self._transposed
+        xtw = scipy.sparse.csr_array(
+            (xt.data * weights[xt.indices], xt.indices, xt.indptr), xt.shape
+        )
+        xtwx = xtw @ self.terms
+
+        active = np.flatnonzero((self.n_columns > 0) & (self.sum_by_group(weights) > 0))
+        # Groups share a stack if their columns and their periods are within a factor of √2.
+        log_sizes = np.ceil(2 * np.log2([self.n_columns[active], self.n_periods[active]]))
+        size_classes = log_sizes.T @ [100, 1]
+        for size_class in np.unique(size_classes):
+            groups = active[size_classes == size_class]
+            periods = _padded_indices(self.n_periods, groups)
+            columns = _padded_indices(self.n_columns, groups)
+            gram = _extract_dense_blocks(xtwx, columns, columns)
+            sums = _extract_dense_blocks(period_sums, periods, columns)
+            scale = safe_divide(np.ones(1), np.sqrt(np.einsum("gii->gi", gram)))
+            sums *= scale[:, None]
+            period_means = safe_divide(sums, period_weights[periods][..., None])
+            schur = gram * scale[:, None] * scale[..., None] - sums.swapaxes(1, 2) @ period_means
+            yield _NormalEquations(groups, periods, columns, scale, period_means, schur)
 
 
 def _padded_indices(counts: Array, groups: Array) -> Array:
-    """List the places of some groups' items, a row a group."""
-    within = np.arange(counts[groups].max())
-    first = (np.cumsum(counts) - counts)[groups, None]
-    return np.where(within < counts[groups, None], first + within, -1)
+    """Return a row for each of `groups` with the indices of its items, padded with -1.
+
+    The items of all groups lie end to end, and `counts` says how many each group has.
+    """
+    positions = np.arange(counts[groups].max())
+    starts = (np.cumsum(counts) - counts)[groups, None]
+    return np.where(positions < counts[groups, None], starts + positions, -1)
 
 
 def _extract_dense_blocks(matrix: Any, rows: Array, columns: Array) -> Array:
+    """Return each group's `rows` of a sparse matrix, with shape (groups, rows, columns)."""
     width = columns.shape[1]
     return matrix[rows.ravel()][:, :width].toarray().reshape(*rows.shape, width)

@@ -1,23 +1,40 @@
-"""The catch rate of the average boat, after Maunder and Punt (2004).
+"""Estimate the catch rate of the average boat in each period, by a quasi-Poisson GLM.
 
-Trip i of period t has the effort Eᵢ, the terms xᵢ, the offset oᵢ and the expected catch
+This is CPUE standardization as reviewed by Maunder and Punt (2004). Trip i of period t has the
+expected catch μᵢ, and the standardized catch rate is that of a boat with average fishing power::
 
-    μᵢ = Eᵢ exp(aₜ) Pᵢ          Pᵢ = exp(xᵢγ + oᵢ), its fishing power
-    cpueₜ = exp(aₜ) P̄           P̄ = Σ EᵢPᵢ / Σ Eᵢ, over the group
+    μᵢ = Eᵢ exp(aₜ) Pᵢ          Pᵢ = exp(xᵢγ + oᵢ)
+    cpueₜ = exp(aₜ) P̄           P̄ = Σ EᵢPᵢ / Σ Eᵢ, over the trips of the group
 
-The fit is quasi-Poisson: the variance is φμ, with φ from Pearson's residuals. A capped trip
-enters with its expected catch under a censored regression: the gamma model of `censoring` or, for
-whole catches that it fits better, the model of `counts`. The variance of that catch is added to
-the trip's squared residual, and the trip has only its share of the information. Standard errors
-are by the delta method, and include the uncertainty of the censored model's dispersion.
+========  ===================  =================================================
+symbol    name in code         meaning
+========  ===================  =================================================
+Eᵢ        ``effort``           effort of the trip
+xᵢ        ``design.matrix``    the trip's terms, such as its boat and depth
+γ         ``coef``             coefficients of the terms
+oᵢ        ``offset``           offset
+aₜ        (within ``eta``)     period effect, which is never stored separately
+μᵢ        ``mean``             expected catch, exp(η)
+EᵢPᵢ / P̄  ``standard_effort``  the trip's effort in units of the average boat
+φ         ``dispersion``       the variance of a catch is φμ
+========  ===================  =================================================
 
-Zeros and capped trips bound an effect on one side alone, so it is the other trips, the exact
-ones, that decide what can be compared.
+φ is estimated from Pearson residuals, and standard errors come from the delta method.
 
+Trip limits are handled in two steps, which are this package's own method. First, a censored
+regression from `censoring` imputes the catch that each capped trip would have had. Second, the
+trip enters the GLM with that catch. The variance of the imputed catch is added to the trip's
+squared residual, and the trip's weight is reduced to the information that it really carries. The
+standard errors also include the uncertainty in the censored regression's dispersion.
+
+A trip is called exact if it caught something and was not capped. Zero catches and capped catches
+bound an effect on one side only, so the exact trips alone decide which effects are estimable.
+
+References
+----------
 Maunder and Punt (2004), Fisheries Research 70: 141–159.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,144 +44,203 @@ from .._numerics.arrays import Array, safe_divide
 from .absorbed_design import AbsorbedDesign
 from .censoring import CensoredFit, fit_censored_counts, fit_censored_gamma
 
-# Each row's log likelihood, score and information, from its η.
-RowLikelihood = Callable[[Array], tuple[Array, Array, Array]]
-
-_ESTIMABILITY_TOL = 1e-8  # rounding, in a change of xγ that is about 1
+_ESTIMABILITY_TOL = 1e-8  # the rounding error allowed in a change of xγ whose size is about 1
+# A group gets no rates if the dispersion's uncertainty alone gives one a larger relative error.
+_MAX_IMPUTATION_CV = 0.5
 
 
 @dataclass(frozen=True)
 class StandardizedRates:
-    """A value for each period."""
+    """The fitted catch rates. Each array has a value for each period."""
 
-    cpue: Array
+    cpue: Array  # NaN where it cannot be estimated
     se: Array
-    effort: Array  # of the trips whose power is known, in the average boat's
-    fit_failed: Array  # its group has too few exact trips for its capped ones, or did not converge
+    effort: Array  # in units of the average boat, summed over the trips whose power is estimable
+    fit_failed: Array  # the group has too few exact trips for its capped ones, or did not converge
 
 
 def fit_standardized_cpue(
-    design: AbsorbedDesign, catch: Array, effort: Array, offset: Array, capped: Array
+    design: AbsorbedDesign, catch: Array, effort: Array, offset: Array, is_capped: Array
 ) -> StandardizedRates:
-    """Fit trips with some effort, of which the `capped` are given as their limits."""
-    periods, size = design.period_index, len(design.n_periods)
-    group_index = np.repeat(np.arange(size), design.n_periods)
-    exact = (catch > 0) & ~capped
-    used, known = _find_comparable_trips(design, exact)
-    rated = design.sum_by_period(known & exact) > 0
-    empty = (design.sum_by_period(known) > 0) & (design.sum_by_period(catch) == 0)
-    rank = design.take_rows(used & exact).find_aliasing()[1]
+    """Fit the quasi-Poisson GLM to every group, after imputing the catches of capped trips.
 
-    exposure = np.log(effort) + offset
-    limited = design.sum_by_group(used & capped) > 0
-    settled = ~limited | (design.sum_by_group(used & exact) > rank)
-    censored = used & (limited & settled)[design.group_index]
-    whole = _impute_capped_catches(design, censored, catch, capped, exposure, rank)
-    filled, extra, share, shift = (
-        whole.mean,
-        whole.variance,
-        whole.relative_information,
-        whole.dispersion_shift,
+    Parameters
+    ----------
+    design : AbsorbedDesign
+        The terms and the periods of the trips.
+    catch : ndarray of shape (n_trips,)
+        The catch of each trip, or its limit if it was capped.
+    effort : ndarray of shape (n_trips,)
+        The effort of each trip, which must be positive.
+    offset : ndarray of shape (n_trips,)
+        The offset on the log scale, not including the effort.
+    is_capped : ndarray of shape (n_trips,)
+        Which trips reached their limit.
+
+    Returns
+    -------
+    StandardizedRates
+    """
+    period_index, group_of_period = design.period_index, design.group_of_period
+    is_exact = (catch > 0) & ~is_capped
+    is_fitted, is_linked = _find_comparable_trips(design, is_exact)
+    has_rate = design.sum_by_period(is_linked & is_exact) > 0
+    is_empty = (design.sum_by_period(is_linked) > 0) & (design.sum_by_period(catch) == 0)
+    _, rank = design.take_rows(is_fitted & is_exact).find_aliasing()
+
+    # Impute the capped catches, in the groups that have more exact trips than parameters.
+    log_exposure = np.log(effort) + offset
+    has_capped = design.sum_by_group(is_fitted & is_capped) > 0
+    group_ok = ~has_capped | (design.sum_by_group(is_fitted & is_exact) > rank)
+    in_censored_fit = is_fitted & (has_capped & group_ok)[design.group_index]
+    imputed = _impute_capped_catches(design, in_censored_fit, catch, is_capped, log_exposure, rank)
+    group_ok &= imputed.converged
+    # If the data hardly determine the dispersion, the tail beyond a limit could be any length.
+    imputation_cv = safe_divide(
+        design.sum_by_period(imputed.dispersion_shift), design.sum_by_period(imputed.mean)
     )
-    settled &= whole.converged
-    # With next to nothing to fix the shape by, the tail beyond a limit could be anything.
-    doubt = safe_divide(design.sum_by_period(shift), design.sum_by_period(filled))
-    settled[group_index[rated & (np.abs(doubt) > 0.5)]] = False
+    group_ok[group_of_period[has_rate & (np.abs(imputation_cv) > _MAX_IMPUTATION_CV)]] = False
 
-    fitted, y = design.take_rows(used), filled[used]
+    # Fit the GLM, starting from each period's raw catch rate.
+    fitted_design = design.take_rows(is_fitted)
+    y, fitted_exposure = imputed.mean[is_fitted], log_exposure[is_fitted]
 
-    def poisson(eta: Array) -> tuple[Array, Array, Array]:
+    def poisson_loglik(eta: Array) -> tuple[Array, Array, Array]:
         mean = np.exp(eta)
         return y * eta - mean, y - mean, mean
 
-    start = safe_divide(fitted.sum_by_period(y), fitted.sum_by_period(np.exp(exposure[used])))
-    eta, slopes, converged = fitted.maximise(poisson, exposure[used] + np.log(start[periods[used]]))
-    settled &= converged
-
-    # A boat that never caught anything has no power, and yet is one of the fleet.
-    fleet = (rated | empty)[periods] & (known | (catch == 0))
-    worth = np.exp(np.where(fleet & known, design.matrix @ slopes + exposure, -np.inf))
-    worth *= safe_divide(design.sum_by_group(effort * fleet), design.sum_by_group(worth))[
-        design.group_index
-    ]
-    mean, standard = np.exp(eta), design.sum_by_period(worth)
-    cpue = np.where(
-        (rated | empty) & settled[group_index],
-        safe_divide(fitted.sum_by_period(y), standard),
-        np.nan,
+    period_catch = fitted_design.sum_by_period(y)
+    raw_rate = safe_divide(period_catch, fitted_design.sum_by_period(np.exp(fitted_exposure)))
+    eta, coef, converged = fitted_design.maximise(
+        poisson_loglik, fitted_exposure + np.log(raw_rate[period_index[is_fitted]])
     )
+    group_ok &= converged
 
-    df = design.sum_by_group(used) - rank
-    pearson = fitted.sum_by_group(((y - mean) ** 2 + extra[used]) / mean)
+    # A boat that never caught anything has zero power, but still counts toward the average boat.
+    has_estimate = has_rate | is_empty
+    in_fleet = has_estimate[period_index] & (is_linked | (catch == 0))
+    standard_effort = np.exp(
+        np.where(in_fleet & is_linked, design.matrix @ coef + log_exposure, -np.inf)
+    )
+    inverse_mean_power = safe_divide(
+        design.sum_by_group(effort * in_fleet), design.sum_by_group(standard_effort)
+    )
+    standard_effort *= inverse_mean_power[design.group_index]
+    period_effort = design.sum_by_period(standard_effort)
+    period_ok = group_ok[group_of_period]
+    cpue = np.where(has_estimate & period_ok, safe_divide(period_catch, period_effort), np.nan)
+
+    # The variance of log(cpue) is that of aₜ + x̄γ, where x̄ is the mean of x weighted by EᵢPᵢ.
+    mean = np.exp(eta)
+    df = design.sum_by_group(is_fitted) - rank
+    pearson = fitted_design.sum_by_group(((y - mean) ** 2 + imputed.variance[is_fitted]) / mean)
     dispersion = pearson / np.where(df > 0, df, np.nan)
-    average = design.matrix.T @ safe_divide(worth, design.sum_by_group(worth)[design.group_index])
-    variance = dispersion[group_index] * fitted.prediction_variances(mean * share[used], average)
-    variance += doubt**2
-    return StandardizedRates(
-        cpue, np.where(rated, cpue * np.sqrt(variance), np.nan), standard, ~settled[group_index]
+    mean_terms = design.matrix.T @ safe_divide(
+        standard_effort, design.sum_by_group(standard_effort)[design.group_index]
     )
+    log_variance = dispersion[group_of_period] * fitted_design.prediction_variances(
+        mean * imputed.relative_information[is_fitted], mean_terms
+    )
+    log_variance += imputation_cv**2
+    se = np.where(has_rate, cpue * np.sqrt(log_variance), np.nan)
+    return StandardizedRates(cpue=cpue, se=se, effort=period_effort, fit_failed=~period_ok)
 
 
 def _impute_capped_catches(
-    design: AbsorbedDesign, rows: Array, catch: Array, capped: Array, exposure: Array, rank: Array
+    design: AbsorbedDesign,
+    is_included: Array,
+    catch: Array,
+    is_capped: Array,
+    log_exposure: Array,
+    rank: Array,
 ) -> CensoredFit:
-    """Complete the capped catches among some `rows`, by the model that fits each group best."""
-    mean, information, (variance, shift) = (
-        catch.copy(),
-        np.ones(len(catch)),
-        np.zeros((2, len(catch))),
-    )
-    converged, best = np.ones(len(rank), dtype=bool), np.full(len(rank), np.nan)
+    """Impute the capped catches of the included trips, by the model that fits each group better.
 
-    def adopt(fit: CensoredFit, fitted: Array, groups: Array) -> None:
-        to, chosen = fitted & groups[design.group_index], groups[design.group_index[fitted]]
-        mean[to], variance[to] = fit.mean[chosen], fit.variance[chosen]
-        information[to], shift[to] = fit.relative_information[chosen], fit.dispersion_shift[chosen]
-        converged[groups], best[groups] = fit.converged[groups], fit.log_likelihood[groups]
-
-    if (some := rows & (catch > 0)).any():
-        gamma = fit_censored_gamma(
-            design.take_rows(some), catch[some], capped[some], exposure[some], rank
-        )
-        adopt(gamma, some, design.sum_by_group(some) > 0)
-    if (some := rows & np.isfinite(best)[design.group_index]).any():
-        counts = fit_censored_counts(
-            design.take_rows(some), catch[some], capped[some], exposure[some]
-        )
-        # The gamma model leaves out the zeros, so they get one probability for the whole group.
-        # The two models then describe the same trips, with the same number of parameters.
-        trips = np.array([design.sum_by_group(some & kind) for kind in (catch == 0, catch > 0)])
-        hurdle = scipy.special.xlogy(trips, safe_divide(trips, trips.sum(axis=0))).sum(axis=0)
-        adopt(counts, some, counts.log_likelihood > best + hurdle)
-    return CensoredFit(mean, variance, information, shift, converged, best)
-
-
-def _find_comparable_trips(design: AbsorbedDesign, exact: Array) -> tuple[Array, Array]:
-    """Mark the trips whose power can be compared with that of exact trips.
-
-    First with those of their own period, then with those of most of their group's periods.
+    The result covers all trips. Those that are not included keep their catches.
     """
-    if not exact.any():
-        return exact, ~exact
-    linking = design.take_rows(exact)
-    moved = design.matrix @ linking.find_aliasing()[0]
+    n_trips, n_groups = len(catch), len(rank)
+    result = CensoredFit(
+        mean=catch.copy(),
+        variance=np.zeros(n_trips),
+        relative_information=np.ones(n_trips),
+        dispersion_shift=np.zeros(n_trips),
+        converged=np.ones(n_groups, dtype=bool),
+        log_likelihood=np.full(n_groups, np.nan),
+    )
 
-    # The exact trips of a period all move alike, and so do periods that are linked.
-    trips = np.bincount(linking.period_index, minlength=design.n_periods.sum())
-    marks = np.full(len(trips), np.nan)
-    marks[linking.period_index] = moved[exact]
-    group_index = np.repeat(np.arange(len(design.n_periods)), design.n_periods)
-    order = np.lexsort((marks, group_index))
-    order = order[trips[order] > 0]
-    new = (np.diff(marks[order]) > _ESTIMABILITY_TOL) | (np.diff(group_index[order]) > 0)
-    starts = np.flatnonzero(np.append(True, new))
-    # The set with most periods wins, then that with most trips, then the earliest.
-    first = np.minimum.reduceat(order, starts)
-    sizes = np.add.reduceat(trips[order], starts), np.diff(starts, append=len(order))
-    ranked = first[np.lexsort((-first, *sizes, group_index[first]))]
-    best = ranked[np.append(np.diff(group_index[ranked]) > 0, True)]
-    main = np.zeros(len(design.n_periods))
-    main[group_index[best]] = marks[best]
-    return abs(moved - marks[design.period_index]) <= _ESTIMABILITY_TOL, abs(
-        moved - main[design.group_index]
-    ) <= _ESTIMABILITY_TOL
+    def copy_groups(fit: CensoredFit, in_fit: Array, group_mask: Array) -> None:
+        """Copy some groups into the result, from a fit to the trips that are marked `in_fit`."""
+        target = in_fit & group_mask[design.group_index]
+        source = group_mask[design.group_index[in_fit]]
+        result.mean[target] = fit.mean[source]
+        result.variance[target] = fit.variance[source]
+        result.relative_information[target] = fit.relative_information[source]
+        result.dispersion_shift[target] = fit.dispersion_shift[source]
+        result.converged[group_mask] = fit.converged[group_mask]
+        result.log_likelihood[group_mask] = fit.log_likelihood[group_mask]
+
+    if (rows := is_included & (catch > 0)).any():
+        gamma_fit = fit_censored_gamma(
+            design.take_rows(rows), catch[rows], is_capped[rows], log_exposure[rows], rank
+        )
+        copy_groups(gamma_fit, rows, design.sum_by_group(rows) > 0)
+    # The gamma fit has a log-likelihood only for the groups where a count model is worth trying.
+    if (rows := is_included & np.isfinite(result.log_likelihood)[design.group_index]).any():
+        count_fit = fit_censored_counts(
+            design.take_rows(rows), catch[rows], is_capped[rows], log_exposure[rows]
+        )
+        # The gamma model leaves out the zeros, so give it one probability of a zero for each
+        # group. Both models then describe the same trips, with the same number of parameters.
+        counts = np.array([design.sum_by_group(rows & mask) for mask in (catch == 0, catch > 0)])
+        proportions = safe_divide(counts, counts.sum(axis=0))
+        hurdle_loglik = scipy.special.xlogy(counts, proportions).sum(axis=0)
+        is_better = count_fit.log_likelihood > result.log_likelihood + hurdle_loglik
+        copy_groups(count_fit, rows, is_better)
+    return result
+
+
+def _find_comparable_trips(design: AbsorbedDesign, is_exact: Array) -> tuple[Array, Array]:
+    """Find the trips whose fishing power can be estimated relative to that of exact trips.
+
+    The test moves γ in a direction that the exact trips cannot detect. The relative power of two
+    trips is estimable if and only if that move shifts xγ by the same amount for both.
+
+    Returns
+    -------
+    within_period : ndarray of shape (n_trips,)
+        The trips that can be compared with the exact trips of their own period.
+    within_group : ndarray of shape (n_trips,)
+        The trips that can be compared with their group's largest set of linked periods. Periods
+        are linked when they share boats, or other levels of the terms.
+    """
+    if not is_exact.any():
+        return is_exact, ~is_exact
+    exact_design = design.take_rows(is_exact)
+    null_direction, _ = exact_design.find_aliasing()
+    trip_shift = design.matrix @ null_direction
+
+    # All the exact trips of a period have the same shift, and so do periods that are linked.
+    n_exact = np.bincount(exact_design.period_index, minlength=design.n_periods.sum())
+    period_shift = np.full(len(n_exact), np.nan)
+    period_shift[exact_design.period_index] = trip_shift[is_exact]
+    group_of_period = design.group_of_period
+    order = np.lexsort((period_shift, group_of_period))
+    order = order[n_exact[order] > 0]
+    shift_changes = np.diff(period_shift[order]) > _ESTIMABILITY_TOL
+    group_changes = np.diff(group_of_period[order]) > 0
+    set_starts = np.flatnonzero(np.append(True, shift_changes | group_changes))
+
+    # Each group's main set has the most periods, then the most trips, then the earliest period.
+    first_period = np.minimum.reduceat(order, set_starts)
+    set_trips = np.add.reduceat(n_exact[order], set_starts)
+    set_periods = np.diff(set_starts, append=len(order))
+    ranked = first_period[
+        np.lexsort((-first_period, set_trips, set_periods, group_of_period[first_period]))
+    ]
+    main_period = ranked[np.append(np.diff(group_of_period[ranked]) > 0, True)]
+    main_shift = np.zeros(len(design.n_periods))
+    main_shift[group_of_period[main_period]] = period_shift[main_period]
+
+    within_period = abs(trip_shift - period_shift[design.period_index]) <= _ESTIMABILITY_TOL
+    within_group = abs(trip_shift - main_shift[design.group_index]) <= _ESTIMABILITY_TOL
+    return within_period, within_group

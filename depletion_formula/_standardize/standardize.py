@@ -1,6 +1,11 @@
-"""Read the formula of `standardize`, and turn its terms into a design.
+"""Turn a table of trips into a standardized catch rate (CPUE) for each period.
 
-`standardize`: a row a trip into a row a period.
+This module reads the formula and the columns of `standardize`, builds the design matrix, warns of
+problems in the data, and lays out the result. The model is described in `glm`, and the treatment
+of capped trips, which are those that reached their limit, in `censoring`.
+
+Arrays come in two orders. They are read in the order of the table's rows, and
+``periods.groups.sort`` puts them in order of group and period, which the design needs.
 """
 
 import re
@@ -40,135 +45,29 @@ from .._frames.periods import (
     combine_time_columns,
     list_time_columns,
 )
-from .._messages import DataError, FormulaError, format_count, format_list, warn
+from .._messages import (
+    DataError,
+    FormulaError,
+    arg,
+    format_count,
+    format_list,
+    format_rows,
+    warn,
+)
 from .._models import MODELS_BY_SPELLING
 from .._numerics.arrays import Array, safe_divide
 from .absorbed_design import AbsorbedDesign
 from .glm import fit_standardized_cpue
 
 _EXAMPLE_FORMULA = "'catch ~ boat + depth'"
+# Names of columns that usually hold identifiers, even when their values look like numbers.
 _ID_COLUMN_PATTERN = re.compile(
     r"(boat|vessel|ship|skipper|captain|fisher|angler|diver|gear|port|zone|area|licen[cs]e|permit)"
     r"|(.*[\W_])?(id|code|no|nr|mmsi|imo|cfr)|(boat|vessel|ship|skipper)[\W_]?(id|num|number|key)",
     re.IGNORECASE,
 )
-_MAX_DENSE_CELLS = 50_000_000  # in one group's dense equations, which take 400 MB a copy
-
-
-@dataclass(frozen=True)
-class CpueFormula:
-    """Everything that it says."""
-
-    catch: Expression
-    terms: tuple[Term, ...]
-    offsets: tuple[Expression, ...]
-
-    @classmethod
-    def parse(cls, text: object) -> Self:
-        """Read and check it. Nothing in it is evaluated."""
-        if not isinstance(text, str) or not text.strip():
-            raise FormulaError(
-                f"The formula must be text, such as {_EXAMPLE_FORMULA}, not {text!r:.60}."
-            )
-        source = FormulaSource.from_text(text)
-        if not source.tilde_position:
-            source.fail(f"Put the catch left of a ~, as in {_EXAMPLE_FORMULA} or 'catch ~ 1'.", 0)
-        if (bar := find_grouping_bar(source, source.tilde_position + 1)) is not None:
-            source.fail("Name the groups in by=, and put an 'or' in I().", bar)
-        if random := re.search(r"\(\s*1\s*\|", source.text):
-            source.fail("No term is random here. Write it plainly, as in + boat.", *random.span())
-        catch = Expression.parse(source, 0, source.tilde_position)
-        terms = parse_terms(source, source.tilde_position + 1, len(source.text), "Terms, or 1,")
-        for factor in (factor for term in terms for factor in term):
-            if factor.function_name in MODELS_BY_SPELLING:
-                factor.fail(
-                    f"Give only terms here, as in {_EXAMPLE_FORMULA}, and fit this to the result."
-                )
-        return cls(catch, *split_offsets(tuple(terms), {}))
-
-    @property
-    def names(self) -> set[str]:
-        """Every name that it reads."""
-        parts = self.catch, *self.offsets, *(factor for term in self.terms for factor in term)
-        return {name for part in parts for name in part.variable_names}
-
-    def cast_ids_to_category(self, columns: Columns) -> Columns:
-        """Take text such as "101" as categories, where the column's name says that it is a code."""
-        named = [columns.find(f.name) for term in self.terms for f in term if f.name]
-        codes = [
-            n for n in named if n in columns.frame.columns and _ID_COLUMN_PATTERN.fullmatch(str(n))
-        ]
-        text = [name for name in codes if pd.api.types.is_string_dtype(columns.get_series(name))]
-        return Columns(columns.frame.astype(dict.fromkeys(text, "category"))) if text else columns
-
-    def warn_if_ids_numeric(self, scope: Scope, periods: Periods) -> None:
-        """Warn of whole numbers that seem to name boats, and would be fitted as a slope."""
-        names = [f.name for term in self.terms for f in term if f.name and scope.is_column(f.name)]
-        for name in dict.fromkeys(names):
-            column = scope.columns.get_series(name)
-            if column.dtype.kind not in "iuf" or units.get_unit(column) is not None:
-                continue
-            values = periods.groups.sort(units.get_magnitudes(column))
-            seen = pd.unique(values[~np.isnan(values)])
-            if len(seen) < 3 or (seen % 1).any():  # with two, a slope is the same fit
-                continue
-            # Like a boat, each value comes back period after period, and seldom twice in one.
-            if not _ID_COLUMN_PATTERN.fullmatch(name):
-                pairs = pd.DataFrame({"period": periods.period_index, "value": values})
-                if len(values) < max(5 * len(seen), 3 * periods.n_periods):
-                    continue
-                if pairs.duplicated().mean() > 0.01:
-                    continue
-            warn(
-                f"{name!r} holds numbers, so it is fitted as one slope. If they are codes, as of "
-                f"boats, write factor({name}). If a slope is meant, write I({name})."
-            )
-
-
-def build_trip_design(entries: list[SparseTerm], periods: Periods, rows: Array) -> AbsorbedDesign:
-    """Lay out the terms of some rows, which are given in the periods' order."""
-    period, size = periods.period_index[periods.groups.sort(rows)], len(periods.starts)
-    group_index, first = periods.group_index[period], find_run_starts(period)
-    order = periods.groups.sort(np.arange(len(rows)))[periods.groups.sort(rows)]
-
-    def mean(values: Array) -> Array:
-        return safe_divide(
-            np.bincount(group_index, values, size), np.bincount(group_index, minlength=size)
-        )[group_index]
-
-    laid, idle = [], {}
-    for entry in entries:
-        values = entry.values[order]
-        if entry.level_codes is None and len(values):
-            differs = np.maximum.reduceat(values, first) > np.minimum.reduceat(values, first)
-            within = np.bincount(group_index[first], differs, size) > 0
-            changes = (np.diff(values) != 0) & (np.diff(group_index) == 0)
-            lost = ~within & (np.bincount(group_index[1:], changes, size) > 0)
-            idle[entry.name] = np.flatnonzero(lost)
-            values = (values - mean(values)) * within[group_index]
-        # Aliasing is judged against a fixed tolerance, so a term's unit must not matter.
-        values = safe_divide(values, np.sqrt(mean(values**2)))
-        levels = None if entry.level_codes is None else entry.level_codes[order]
-        laid.append(replace(entry, level_codes=levels, values=values))
-    for name, groups in idle.items():
-        if len(groups):
-            warn(
-                f"{name} is the same for all trips of a period in "
-                f"{format_group_list(periods.groups.keys, groups)}, so it cannot be told from the stock, "
-                "and is left out. Merge it into the result, and make it a covariate of the model."
-            )
-    terms, widths = build_sparse_design(laid, group_index, size)
-    cells = widths * np.maximum(widths, periods.lengths)
-    if cells.max(initial=0) > _MAX_DENSE_CELLS:
-        worst = cells.argmax()
-        raise DataError(
-            f"One group has {widths[worst]:,} coefficients and {periods.lengths[worst]:,} periods, "
-            "which is too many. Use fewer levels, longer periods with freq=, or groups with by=."
-        )
-    return AbsorbedDesign(terms, period, periods.lengths, widths)
-
-
-_TRIP_LIMIT_RTOL = 1e-6  # of a limit, as after a change of unit or in 32 bits
+_MAX_DENSE_CELLS = 50_000_000  # in one group's normal equations, which then take 400 MB a copy
+_TRIP_LIMIT_RTOL = 1e-6  # allows for rounding after a change of unit, or in 32-bit floats
 
 
 def standardize(
@@ -181,57 +80,123 @@ def standardize(
     freq: str | None = None,
     limit: Any = None,
 ) -> pd.DataFrame:
-    """Take boats, depths and trip limits out of a catch rate.
+    """Standardize catch rates for differences between boats, depths and so on, and trip limits.
 
-    The fit is quasi-Poisson, with an effect for each period. A trip at its limit counts
-    for what a right-censored gamma likelihood expects that it would have caught. Any model
-    then fits the result. ``standardise`` is the same verb.
+    The model is a quasi-Poisson GLM with an effect for each period. A trip that reached its limit
+    enters the GLM with the catch that a right-censored regression expects it would have had
+    without the limit. Any depletion model can then be fitted to the result. This method is also
+    available as ``standardise``.
 
     Parameters
     ----------
     data : pandas.DataFrame
-        A row a trip, with those that caught nothing.
+        A row for each trip, including the trips that caught nothing.
     formula : str
-        The catch, and the terms that multiply its rate: ``"catch ~ boat + depth"``, or
-        ``"catch ~ 1"`` for limits alone. Write ``factor(boat)`` if boats are numbered.
+        The catch, and the terms that multiply the catch rate, such as
+        ``"catch ~ boat + depth"``. Use ``"catch ~ 1"`` to correct only for trip limits. Write
+        ``factor(boat)`` if boats are identified by numbers.
     effort : column name
-        Each trip's effort, or an expression such as ``"pots * nights"``.
-    time : column name or list of them
-        Trips with the same time make a period.
+        The effort of each trip. This may be an expression, such as ``"pots * nights"``.
+    time : column name or list of column names
+        The time of each trip. Trips with the same time form a period.
     by : key or list of keys, optional
-        The groups, as for `depletion_formula.fit`. Each has its own coefficients, and its
+        The groups, as for `depletion_formula.fit`. Each group has its own coefficients and its
         own average boat.
     freq : str, optional
-        A pandas period alias, such as ``"W"``: aggregate dates into regular intervals.
+        A pandas period alias, such as ``"W"``, by which to aggregate dates into regular periods.
     limit : number, amount or column name, optional
-        The most that a trip may land, such as ``500`` or ``"500 kg"``. A blank is no limit.
+        The most that a trip may land, such as ``500`` or ``"500 kg"``. A missing value means
+        that the trip had no limit.
 
     Returns
     -------
     pandas.DataFrame
-        A row a group and period: the keys, the time, ``catch`` (all that was landed),
-        ``effort`` (of the average boat, so that ``catch / effort`` is ``cpue``), ``cpue``,
-        ``cpue_se``, ``n_rows`` and ``n_capped``. A period whose trips were all capped, or
-        that shares no boat with the rest, has a blank ``cpue`` and ``effort``, and a warning.
-        A time in several columns, such as ``["leg", "haul"]``, becomes one column
-        ``leg_haul``. Unless `freq` aggregates it, the original columns follow at the end.
+        A row for each group and period, with the keys, the time and these columns:
+
+        - ``catch``: everything that was landed.
+        - ``effort``: the effort that the average boat would need for that catch, so that
+          ``catch / effort`` equals ``cpue``.
+        - ``cpue`` and ``cpue_se``: the standardized catch rate and its standard error.
+        - ``n_rows`` and ``n_capped``: the number of trips, and of those that reached their limit.
+
+    Notes
+    -----
+    If all of a period's trips reached their limit, or if it shares no boat with the other
+    periods, its ``cpue`` and ``effort`` are missing and there is a warning.
+
+    A time in several columns, such as ``["leg", "haul"]``, becomes one column ``leg_haul``.
+    Unless `freq` is given, the original columns are also added at the end.
 
     Examples
     --------
-    The better boat leaves, and the raw catch rate falls from 3 to 1. The stock only halved:
+    Here the better boat leaves, so the raw catch rate falls from 3 to 1. The standardized catch
+    rate shows that the stock only halved:
 
     >>> import pandas as pd
     >>> import depletion_formula as dpl
     >>> trips = pd.DataFrame(
     ...     {"day": [1, 1, 2], "boat": ["Ada", "Bea", "Bea"], "kg": [40, 20, 10], "pots": 10}
     ... )
-    >>> found = trips.depletion.standardize("kg ~ boat", effort="pots", time="day")
-    >>> found[["day", "catch", "effort", "cpue"]].round(2)
+    >>> daily = trips.depletion.standardize("kg ~ boat", effort="pots", time="day")
+    >>> daily[["day", "catch", "effort", "cpue"]].round(2)
        day  catch  effort  cpue
     0    1   60.0    22.5  2.67
     1    2   10.0     7.5  1.33
     """
     return standardize_frame(data, CpueFormula.parse(formula), effort, time, by, freq, limit)
+
+
+@dataclass(frozen=True)
+class CpueFormula:
+    """A parsed formula of `standardize`, such as ``catch ~ boat + offset(log(power))``."""
+
+    catch: Expression  # the left side
+    terms: tuple[Term, ...]  # the terms that have coefficients
+    offsets: tuple[Expression, ...]  # added to the log catch rate with a coefficient of 1
+
+    @classmethod
+    def parse(cls, text: object) -> Self:
+        """Parse the formula and check its form, without evaluating anything."""
+        if not isinstance(text, str) or not text.strip():
+            raise FormulaError(
+                f"The formula must be text, such as {_EXAMPLE_FORMULA}, not {text!r:.60}."
+            )
+        source = FormulaSource.from_text(text)
+        if not source.tilde_position:
+            source.fail(f"Put the catch left of a ~, as in {_EXAMPLE_FORMULA} or 'catch ~ 1'.", 0)
+        right_start = source.tilde_position + 1
+        if (bar := find_grouping_bar(source, right_start)) is not None:
+            source.fail(
+                f"This formula cannot have a |. Name the groups in {arg('by')}, or wrap a "
+                "logical 'or' in I().",
+                bar,
+            )
+        if random_term := re.search(r"\(\s*1\s*\|", source.text):
+            source.fail(
+                "Standardization does not fit random effects. Write the term as a fixed effect, "
+                "as in + boat.",
+                *random_term.span(),
+            )
+        catch = Expression.parse(source, 0, source.tilde_position)
+        terms = parse_terms(source, right_start, len(source.text), "Terms, or 1,")
+        for factor in (factor for term in terms for factor in term):
+            if factor.function_name in MODELS_BY_SPELLING:
+                factor.fail(
+                    f"This formula takes only terms, as in {_EXAMPLE_FORMULA}. Standardize "
+                    "first, and then fit this depletion model to the result."
+                )
+        return cls(catch, *split_offsets(tuple(terms), {}))
+
+    @property
+    def names(self) -> set[str]:
+        """The names of all the variables in the formula."""
+        parts = self.catch, *self.offsets, *(factor for term in self.terms for factor in term)
+        return {name for part in parts for name in part.variable_names}
+
+    @property
+    def bare_names(self) -> list[str]:
+        """The variables that appear in the terms by name alone, outside any function."""
+        return [factor.name for term in self.terms for factor in term if factor.name]
 
 
 def standardize_frame(
@@ -244,79 +209,210 @@ def standardize_frame(
     limit: Any,
     partial: bool = False,
 ) -> pd.DataFrame:
-    """Do the work on a frame, which if `partial` is some shuffled groups of a table."""
-    time_columns = list_time_columns(Columns(data), time)
+    """Run `standardize` with a formula that is already parsed.
+
+    `partial` means that `data` is one partition of a larger table. It holds whole groups, but
+    their rows may have been shuffled.
+    """
+    time_names = list_time_columns(Columns(data), time)
     data, time = combine_time_columns(data, time)
     if time is None:
-        raise DataError("time= must name the column that tells which trips share a period.")
-    columns = formula.cast_ids_to_category(Columns(data))
+        raise DataError(f"{arg('time')} must name the column that assigns the trips to periods.")
+    columns = _cast_ids_to_category(Columns(data), formula)
     by = by if by is None else evaluate_keys(columns, by, {})
     scope = Scope(columns, {}, is_partition=partial, by=by)
-    spent, caught = _read_effort(columns, effort, formula), scope.evaluate_numbers(formula.catch)
-    fished, landed = spent.values > 0, caught.values > 0
-    periods = build_periods(columns, by, time, freq, fished | landed, shuffled=partial)
+    efforts = _read_effort(columns, effort, formula)
+    catches = scope.evaluate_numbers(formula.catch)
+    has_effort, has_catch = efforts.values > 0, catches.values > 0
+    periods = build_periods(columns, by, time, freq, has_effort | has_catch, shuffled=partial)
     keys, sort = periods.groups.keys, periods.groups.sort
     if periods.time_name in keys.columns:
-        raise DataError(f"{periods.time_name!r} is both a key and the time. Take it out of by=.")
-    limits = _read_trip_limits(columns, limit, caught, list(keys.columns))
-    capped = caught.values >= limits * (1 - _TRIP_LIMIT_RTOL)
+        raise DataError(
+            f"Column {periods.time_name!r} is both a key and the time. Remove it from {arg('by')}."
+        )
+    limits = _read_trip_limits(columns, limit, catches, list(keys.columns))
+    is_capped = catches.values >= limits * (1 - _TRIP_LIMIT_RTOL)
 
-    entries, unknown = evaluate_sparse_terms(formula.terms, scope)
+    # Find the trips that can be fitted.
+    terms, term_missing = evaluate_sparse_terms(formula.terms, scope)
     offset = evaluate_offset(formula.offsets, scope, None)
-    unknown |= np.isnan(offset)
-    formula.warn_if_ids_numeric(scope, periods)
-    unweighed = fished & np.isnan(caught.values)
-    _warn_if_trips_incomplete(columns, landed & ~fished, fished & ~unweighed & unknown, unweighed)
-    usable, catch = fished & ~unweighed & ~unknown, np.nan_to_num(caught.values).astype(float)
-    cure = "If so, give it as limit=, unless those trips stopped early and record less effort."
+    term_missing |= np.isnan(offset)
+    _warn_if_ids_numeric(formula, scope, periods)
+    catch_missing = has_effort & np.isnan(catches.values)
+    has_rate = has_effort & ~catch_missing
+    _warn_if_trips_incomplete(
+        columns, has_catch & ~has_effort, has_rate & term_missing, catch_missing
+    )
+    is_usable = has_rate & ~term_missing
+    catch = np.nan_to_num(catches.values).astype(float)
+    remedy = (
+        f"If there was a limit, give it as {arg('limit')}, unless those trips stopped early and "
+        "recorded less effort."
+    )
     warn_if_catches_heaped(
-        formula.catch.text, sort(np.where(capped, 0, catch)), periods.groups, cure
+        formula.catch.text, sort(np.where(is_capped, 0, catch)), periods.groups, remedy
     )
 
-    design, rows = build_trip_design(entries, periods, usable), sort(usable)
-    amounts = np.where(capped, limits, catch), spent.values.astype(float), offset, capped
-    rates = fit_standardized_cpue(design, *(sort(values)[rows] for values in amounts))
+    design = _build_trip_design(terms, periods, is_usable)
+    usable_sorted = sort(is_usable)
+    rates = fit_standardized_cpue(
+        design,
+        catch=sort(np.where(is_capped, limits, catch))[usable_sorted],
+        effort=sort(efforts.values.astype(float))[usable_sorted],
+        offset=sort(offset)[usable_sorted],
+        is_capped=sort(is_capped)[usable_sorted],
+    )
 
-    def total(values: Array) -> Array:
+    def period_sum(values: Array) -> Array:
         return periods.sum_by_period(sort(values).astype(float))
 
-    removed, nominal = total(catch), total(np.nan_to_num(spent.values))
-    idle, incomplete = total(fished | landed) == 0, total(unweighed) > 0
-    # Trips that were not fitted caught nothing that is known, or else contradict a rate of 0.
+    removed = period_sum(catch)
+    nominal_effort = period_sum(np.nan_to_num(efforts.values))
+    is_unfished = period_sum(has_effort | has_catch) == 0
+    is_incomplete = period_sum(catch_missing) > 0
+    # A fitted rate of 0 is contradicted if trips that were left out of the fit caught something.
     cpue = np.where((rates.cpue == 0) & (removed > 0), np.nan, rates.cpue)
-    standard = np.where(cpue == 0, rates.effort, removed / np.where(cpue == 0, 1, cpue))
-    # With neither a catch nor an effort, a model would take the period as unfished.
-    standard = np.where(idle | incomplete, nominal, standard)
-    blank = np.isnan(cpue) & (total(usable & landed) + (removed == 0) * total(usable) > 0)
-    all_capped = (total(usable & capped) > 0) & (total(usable & landed & ~capped) == 0)
-    _warn_if_cpue_missing(periods, blank, all_capped, rates.fit_failed)
-    if (vague := (rates.se > cpue) & (total(usable & capped) > 0)).any():
-        warn(
-            f"cpue is less than its own error in {_describe_periods(periods, vague)}, since little "
-            "tells how far their capped trips would have gone. It may be far too high, which a "
-            "fit cannot see. Use longer periods, by freq=."
-        )
+    standard_effort = np.where(cpue == 0, rates.effort, removed / np.where(cpue == 0, 1, cpue))
+    # A period with a missing catch keeps its effort, or a model would treat it as unfished.
+    standard_effort = np.where(is_unfished | is_incomplete, nominal_effort, standard_effort)
 
-    rate = units.divide_units(caught.unit, spent.unit)
-    found: dict[Hashable, Any] = {
-        "catch": units.attach_unit(np.where(incomplete, np.nan, removed), caught.unit),
-        "effort": units.attach_unit(standard, spent.unit),
-        "cpue": units.attach_unit(cpue, rate),
-        "cpue_se": units.attach_unit(rates.se, rate),
-        "n_rows": total(np.ones(len(catch))).astype(int),
-        "n_capped": total(capped).astype(int),
+    # Trips that were left out have had their own warning, so these warnings cover the others.
+    expects_rate = period_sum(is_usable & has_catch) + (removed == 0) * period_sum(is_usable) > 0
+    any_capped = period_sum(is_usable & is_capped) > 0
+    all_capped = any_capped & (period_sum(is_usable & has_catch & ~is_capped) == 0)
+    _warn_if_cpue_missing(periods, np.isnan(cpue) & expects_rate, all_capped, rates.fit_failed)
+    if (is_imprecise := (rates.se > cpue) & any_capped).any():
+        warn("capped-cpue-imprecise", periods=_describe_periods(periods, is_imprecise))
+
+    rate_unit = units.divide_units(catches.unit, efforts.unit)
+    result: dict[Hashable, Any] = {
+        "catch": units.attach_unit(np.where(is_incomplete, np.nan, removed), catches.unit),
+        "effort": units.attach_unit(standard_effort, efforts.unit),
+        "cpue": units.attach_unit(cpue, rate_unit),
+        "cpue_se": units.attach_unit(rates.se, rate_unit),
+        "n_rows": period_sum(np.ones(len(catch))).astype(int),
+        "n_capped": period_sum(is_capped).astype(int),
     }
     labels = keys.take(periods.group_index).reset_index(drop=True)
     labels[periods.time_name] = _get_period_times(periods)
-    if len(time_columns) > 1 and freq is None:
-        # A file cannot record the order of the joined labels, but these columns give it again.
+    if len(time_names) > 1 and freq is None:
+        # A file cannot store the order of the joined labels, but these columns can restore it.
         first_rows = sort(np.arange(len(catch)))
         if periods.first_rows is not None:
             first_rows = first_rows[periods.first_rows]
-        for part in map(Columns(data).get_series, time_columns):
-            if part.name not in labels.columns:
-                found.setdefault(part.name, part.take(first_rows).reset_index(drop=True))
-    return build_keyed_frame(labels, found)
+        for column in map(Columns(data).get_series, time_names):
+            if column.name not in labels.columns:
+                result.setdefault(column.name, column.take(first_rows).reset_index(drop=True))
+    return build_keyed_frame(labels, result)
+
+
+def _cast_ids_to_category(columns: Columns, formula: CpueFormula) -> Columns:
+    """Treat text such as "101" as a category if its column is named like an identifier."""
+    id_names = [
+        name
+        for name in map(columns.find, formula.bare_names)
+        if name in columns.frame.columns
+        and _ID_COLUMN_PATTERN.fullmatch(str(name))
+        and pd.api.types.is_string_dtype(columns.get_series(name))
+    ]
+    if not id_names:
+        return columns
+    return Columns(columns.frame.astype(dict.fromkeys(id_names, "category")))
+
+
+def _read_effort(columns: Columns, effort: Any, formula: CpueFormula) -> NumericColumn | Amount:
+    """Read the effort. Raise if the formula's left side is already a rate or a transformation."""
+    left = formula.catch
+    if columns.find(effort) is None and not isinstance(effort, str):
+        raise DataError(
+            f"{arg('effort')} must name a column, not {effort!r:.60}. If every trip has the same "
+            "effort, add a column of ones."
+        )
+    effort_names = find_referenced_columns(columns, effort) if isinstance(effort, str) else [effort]
+    common = set(map(columns.find, effort_names)) & set(map(columns.find, left.variable_names))
+    is_transformed = left.function_name in ("log", "log2", "log10", "log1p", "sqrt")
+    if is_transformed or left.label.casefold() == "cpue" or (common and "/" in left.text):
+        left.fail(
+            "The left side must be the catch itself, not a catch rate or a transformed catch. "
+            "Name the column of catches."
+        )
+    if columns.find(effort) is not None:
+        return columns.read_amounts(effort)
+    return resolve_row_amounts(columns, effort, "effort", [])
+
+
+def _read_trip_limits(
+    columns: Columns, limit: Any, catches: NumericColumn, keys: list[Hashable]
+) -> Array:
+    """Return each trip's limit in the unit of the catch, or NaN if it has none."""
+    if limit is None:
+        return np.full(len(columns.frame), np.nan)
+    limits = resolve_row_amounts(columns, limit, "limit", keys).to(catches.unit)
+    problem = (
+        "a trip that may land nothing says nothing about the stock. For no limit leave it blank, "
+        "or else drop the row."
+    )
+    columns.check_rows("limit", limits, limits == 0, problem)
+    if (is_over := catches.values > limits * (1 + _TRIP_LIMIT_RTOL)).any():
+        max_excess = (catches.values[is_over] / limits[is_over]).max() - 1
+        warn("catch-above-limit", rows=_describe_rows(columns, is_over), excess=f"{max_excess:.1%}")
+    return limits
+
+
+def _build_trip_design(
+    terms: list[SparseTerm], periods: Periods, is_usable: Array
+) -> AbsorbedDesign:
+    """Build the design matrix of the usable trips, in order of group and period.
+
+    `terms` and `is_usable` are in the order of the table's rows. Within each group, a numeric
+    term is centred, and every term is scaled to a root mean square of 1.
+    """
+    n_groups = len(periods.starts)
+    usable_sorted = periods.groups.sort(is_usable)
+    rows = periods.groups.sort(np.arange(len(is_usable)))[usable_sorted]
+    period_index = periods.period_index[usable_sorted]
+    group_index = periods.group_index[period_index]
+    period_starts = find_run_starts(period_index)
+
+    def group_mean(values: Array) -> Array:
+        sums = np.bincount(group_index, values, n_groups)
+        return safe_divide(sums, np.bincount(group_index, minlength=n_groups))[group_index]
+
+    scaled_terms = []
+    confounded_groups = {}
+    for term in terms:
+        values = term.values[rows]
+        if term.level_codes is None and len(values):
+            # A covariate that varies only between periods is confounded with the period effects.
+            period_max = np.maximum.reduceat(values, period_starts)
+            period_varies = period_max > np.minimum.reduceat(values, period_starts)
+            varies_within = np.bincount(group_index[period_starts], period_varies, n_groups) > 0
+            changes = (np.diff(values) != 0) & (np.diff(group_index) == 0)
+            varies_at_all = np.bincount(group_index[1:], changes, n_groups) > 0
+            confounded_groups[term.name] = np.flatnonzero(~varies_within & varies_at_all)
+            values = (values - group_mean(values)) * varies_within[group_index]
+        # Aliasing is judged against a fixed tolerance, so a term's unit must not matter.
+        values = safe_divide(values, np.sqrt(group_mean(values**2)))
+        level_codes = None if term.level_codes is None else term.level_codes[rows]
+        scaled_terms.append(replace(term, level_codes=level_codes, values=values))
+    for name, groups in confounded_groups.items():
+        if len(groups):
+            warn(
+                "trip-term-confounded",
+                term=name,
+                groups=format_group_list(periods.groups.keys, groups),
+            )
+
+    matrix, n_columns = build_sparse_design(scaled_terms, group_index, n_groups)
+    n_cells = n_columns * np.maximum(n_columns, periods.lengths)
+    if n_cells.max(initial=0) > _MAX_DENSE_CELLS:
+        largest = n_cells.argmax()
+        raise DataError(
+            f"One group has {n_columns[largest]:,} coefficients and {periods.lengths[largest]:,} "
+            "periods, which is too many to fit. Use factors with fewer levels, make the periods "
+            f"longer with {arg('freq')}, or split the data with {arg('by')}."
+        )
+    return AbsorbedDesign(matrix, period_index, periods.lengths, n_columns)
 
 
 def _get_period_times(periods: Periods) -> pd.Index:
@@ -325,93 +421,70 @@ def _get_period_times(periods: Periods) -> pd.Index:
     return periods.times.take(periods.time_ranks)
 
 
-def _read_effort(columns: Columns, effort: Any, formula: CpueFormula) -> NumericColumn | Amount:
-    """Read the effort, and refuse a left side that is already a rate."""
-    left = formula.catch
-    if columns.find(effort) is None and not isinstance(effort, str):
-        raise DataError(
-            f"effort= must name a column, not {effort!r:.60}. If every trip counts alike, add a "
-            "column of ones."
-        )
-    reads = find_referenced_columns(columns, effort) if isinstance(effort, str) else [effort]
-    shared = set(map(columns.find, reads)) & set(map(columns.find, left.variable_names))
-    bent = left.function_name in ("log", "log2", "log10", "log1p", "sqrt")
-    if bent or left.label.casefold() == "cpue" or (shared and "/" in left.text):
-        left.fail("The left side is the catch itself, not its rate or its logarithm. Name that.")
-    if columns.find(effort) is not None:
-        return columns.read_amounts(effort)
-    return resolve_row_amounts(columns, effort, "effort", [])
+# Warnings
 
 
-def _read_trip_limits(
-    columns: Columns, limit: Any, catch: NumericColumn, keys: list[Hashable]
-) -> Array:
-    """Give each row's limit in the unit of the catch, or NaN."""
-    if limit is None:
-        return np.full(len(columns.frame), np.nan)
-    limits = resolve_row_amounts(columns, limit, "limit", keys).to(catch.unit)
-    problem = "such a trip says nothing of the stock. For no limit leave it blank, or drop the row."
-    columns.check_rows("limit", limits, limits == 0, problem)
-    if (over := catch.values > limits * (1 + _TRIP_LIMIT_RTOL)).any():
-        most = (catch.values[over] / limits[over]).max() - 1
-        warn(
-            f"The catch is above its limit in {_describe_rows(columns, over)}, by up to {most:.1%}. Such "
-            "trips are taken as capped, and all their catch as removed. If no limit held for "
-            "them, leave theirs blank; if they are far over, check the limit and its unit."
-        )
-    return limits
-
-
-def _describe_rows(columns: Columns, marked: Array) -> str:
-    rows = np.flatnonzero(marked)
-    labels = format_list([columns.format_row_label(row) for row in rows[:3]], len(rows))
-    return f"{format_count(len(rows), 'row')} (index {labels})"
+def _warn_if_ids_numeric(formula: CpueFormula, scope: Scope, periods: Periods) -> None:
+    """Warn of whole numbers that seem to identify boats but would be fitted as a slope."""
+    for name in dict.fromkeys(filter(scope.is_column, formula.bare_names)):
+        column = scope.columns.get_series(name)
+        if column.dtype.kind not in "iuf" or units.get_unit(column) is not None:
+            continue
+        values = periods.groups.sort(units.get_magnitudes(column))
+        distinct = pd.unique(values[~np.isnan(values)])
+        # With only two values, a slope and a factor give the same fit.
+        if len(distinct) < 3 or (distinct % 1).any():
+            continue
+        if not _ID_COLUMN_PATTERN.fullmatch(name):
+            # A boat's number recurs in period after period, but seldom twice in the same one.
+            if len(values) < max(5 * len(distinct), 3 * periods.n_periods):
+                continue
+            pairs = pd.DataFrame({"period": periods.period_index, "value": values})
+            if pairs.duplicated().mean() > 0.01:
+                continue
+        warn("trip-id-numeric", column=name)
 
 
 def _warn_if_trips_incomplete(
-    columns: Columns, no_effort: Array, no_term: Array, no_catch: Array
+    columns: Columns, effort_missing: Array, term_missing: Array, catch_missing: Array
 ) -> None:
-    reasons = {"a catch with missing or zero effort": no_effort, "a missing term": no_term}
-    if parts := [
-        f"{_describe_rows(columns, rows)} with {why}" for why, rows in reasons.items() if rows.any()
-    ]:
-        warn(
-            f"Left out of the catch rates, with any catch still counted as removed: "
-            f"{'; '.join(parts)}. Fill them in if you can."
-        )
-    if no_catch.any():
-        warn(
-            f"The catch is blank in {_describe_rows(columns, no_catch)} with some effort. So is their "
-            "periods' catch, and a fit will say missing_catch. Write 0 if nothing was caught, or "
-            "else an estimate."
-        )
+    problems = {
+        "a catch but missing or zero effort": effort_missing,
+        "a missing term": term_missing,
+    }
+    descriptions = [
+        f"{_describe_rows(columns, mask)} with {problem}"
+        for problem, mask in problems.items()
+        if mask.any()
+    ]
+    if descriptions:
+        warn("trips-left-out", rows="; ".join(descriptions))
+    if catch_missing.any():
+        warn("trip-catch-missing", rows=_describe_rows(columns, catch_missing))
 
 
 def _warn_if_cpue_missing(
-    periods: Periods, blank: Array, all_capped: Array, unsettled: Array
+    periods: Periods, is_missing: Array, all_capped: Array, fit_failed: Array
 ) -> None:
-    causes = {
-        "every trip that caught anything was capped. Longer periods, by freq=, may take in some "
-        "that were not": all_capped,
-        "the group has too few trips below the limit for its terms, or the limit is so low that "
-        "they do not show what the others would have caught. Use fewer terms, or longer "
-        "periods by freq=": ~all_capped & unsettled,
-        "no boat, or other level of a term, links them to the rest by catches above zero and "
-        "below any limit. Use fewer terms, or longer periods by freq=. A term that is the same "
-        "for all trips of a period belongs in the model's formula": ~all_capped & ~unsettled,
-    }
-    for cause, marked in causes.items():
-        if (blank & marked).any():
-            warn(
-                f"cpue and effort are blank in {_describe_periods(periods, blank & marked)}, whose "
-                f"catch still counts as removed: {cause}."
-            )
+    """Warn of the periods that have no catch rate, separately for each cause."""
+    if (mask := is_missing & all_capped).any():
+        warn("all-trips-capped", periods=_describe_periods(periods, mask))
+    if (mask := is_missing & ~all_capped & fit_failed).any():
+        warn("too-few-uncapped-trips", periods=_describe_periods(periods, mask))
+    if (mask := is_missing & ~all_capped & ~fit_failed).any():
+        warn("periods-not-linked", periods=_describe_periods(periods, mask))
 
 
-def _describe_periods(periods: Periods, marked: Array) -> str:
-    found, keys = np.flatnonzero(marked), periods.groups.keys
-    names = [format_label(time) for time in _get_period_times(periods)[found[:3]]]
+def _describe_rows(columns: Columns, mask: Array) -> str:
+    rows = np.flatnonzero(mask)
+    listed = format_rows([columns.row_label(row) for row in rows[:3]], len(rows))
+    return f"{format_count(len(rows), 'trip')} ({listed})"
+
+
+def _describe_periods(periods: Periods, mask: Array) -> str:
+    positions, keys = np.flatnonzero(mask), periods.groups.keys
+    names = [format_label(time) for time in _get_period_times(periods)[positions[:3]]]
     if len(keys.columns):
-        groups = format_group_labels(keys, periods.group_index[found[:3]])
+        groups = format_group_labels(keys, periods.group_index[positions[:3]])
         names = [f"{group} / {name}" for group, name in zip(groups, names, strict=True)]
-    return f"{format_count(len(found), 'period')} ({format_list(names, len(found))})"
+    return f"{format_count(len(positions), 'period')} ({format_list(names, len(positions))})"

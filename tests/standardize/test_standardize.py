@@ -75,7 +75,7 @@ def test_a_blank_limit_is_none_and_effort_may_be_an_expression():
 
 def test_an_overage_is_capped_and_removed():
     over = CAPPED.assign(catch=CAPPED.catch.replace(200, 204))
-    with warns(r"above its limit in \d+ rows .* by up to 2.0%"):
+    with warns(r"above its limit in \d+ trips .* by up to 2.0%"):
         found = standardize(over, limit=200)
     assert_allclose(found.cpue, standardize(CAPPED, limit=200).cpue)
     assert found.catch.sum() == pytest.approx(over.catch.sum())
@@ -84,7 +84,7 @@ def test_an_overage_is_capped_and_removed():
 @pytest.mark.parametrize(("column", "reason"), [("pots", "zero effort"), ("boat", "missing term")])
 def test_a_trip_that_cannot_be_fitted_is_still_removed(column, reason):
     row = TRIPS.catch.idxmax()
-    with warns(rf"1 row \(index {row}\) with .*{reason}"):
+    with warns(rf"1 trip \(row {row}\) with .*{reason}"):
         found = standardize(TRIPS.assign(**{column: TRIPS[column].drop(row)}))
     assert_allclose(found.cpue, glm(TRIPS.drop(row))[0], rtol=1e-6)
     assert_allclose(found.effort * found.cpue, TRIPS.groupby("day").catch.sum())
@@ -94,7 +94,7 @@ def test_rates_that_rest_on_a_long_tail_are_doubted():
     trips = Fleet(capped=0.35, noise="gamma", sigma=2).fish(5)
     with warns(None) as seen:
         standardize(trips, "catch ~ factor(boat)", by="season", limit="limit")
-    assert any("less than its own error" in str(warning.message) for warning in seen)
+    assert any("less than its own standard error" in str(warning.message) for warning in seen)
 
 
 def test_a_blank_catch_is_not_taken_for_none():
@@ -140,8 +140,8 @@ def test_a_term_that_changes_only_between_periods_is_left_out():
         ({"formula": "log(catch) ~ boat"}, "the catch itself"),
         ({"formula": "catch / pots ~ boat"}, "the catch itself"),
         ({"formula": "catch ~ boat | bait"}, "by="),
-        ({"formula": "catch ~ (1 | boat)"}, "No term is random"),
-        ({"formula": "catch ~ leslie(catch, pots)"}, "fit this to the result"),
+        ({"formula": "catch ~ (1 | boat)"}, "does not fit random effects"),
+        ({"formula": "catch ~ leslie(catch, pots)"}, "fit this depletion model to the result"),
         ({"formula": "catch ~ baot"}, "Did you mean 'boat'"),
         ({"effort": "pot"}, "Did you mean 'pots'"),
         ({"effort": None}, "must name a column"),
