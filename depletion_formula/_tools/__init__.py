@@ -1,1 +1,1 @@
-"""From one fitted stock to a whole fishery, and the field checks beside a fit."""
+"""Tools that go with a depletion fit: catch tallies, density, biomass and field checks."""

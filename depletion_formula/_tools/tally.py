@@ -1,12 +1,28 @@
-"""The mean weight of a catch, from animals that were weighed singly or in batches.
+"""Tally catch records into a table with a row for every visit, category and period fished.
 
-A batch of n animals has a mean weight w with the variance σ² / n. So k weighings give::
+Field records list what was caught, with a row for each animal or batch. A depletion model also
+needs the zeros. `tally` therefore takes these steps:
+
+1. It finds the periods that were fished at each visit (`tally_schedule`), and makes sure that
+   the result will fit in memory (`tally_size`).
+2. It adds up the catch of each cell, where a cell is one category in one period.
+3. It carries along the other columns that are constant within a period. A column that describes
+   the fishing, such as area, is copied to every cell. A column that describes the animals, such
+   as length, is kept only in the cells that have records.
+4. It warns if the records seem to have been misread (`tally_checks`).
+
+Animals may be weighed singly or in batches. The mean weight w of a batch of n animals has the
+variance σ² / n, so k weighings give::
 
     mean = Σ n w / Σ n        var(mean) = Σ n (w - mean)² / (k - 1) / Σ n
 
-The other columns of a table: which describe the fishing, and which only what was caught.
-
-Count the catch of every visit, category and period.
+======  ===============  ==============================================
+symbol  name in code     meaning
+======  ===============  ==============================================
+w       ``weights``      mean weight of the animals of one record
+n       ``counts``       number of animals in the record
+k       ``n_weighings``  number of weighings; a batch counts as one
+======  ===============  ==============================================
 """
 
 import contextlib
@@ -27,13 +43,13 @@ from .._frames.groups import (
     build_keyed_frame,
     compress_codes,
     factorize_groups,
-    format_group_labels,
+    format_group_list,
     format_label,
     is_column_name,
 )
 from .._frames.name_heuristics import is_site_condition_name, is_trait_name
 from .._frames.periods import TimeSpec, combine_time_columns, list_time_columns
-from .._messages import DataError, UnitError, format_count, warn
+from .._messages import DataError, UnitError, arg, format_count, warn
 from .._numerics.arrays import Array, concat_ranges
 from .tally_checks import (
     warn_if_category_missing,
@@ -50,107 +66,6 @@ from .tally_schedule import Schedule, VisitTimes, build_schedule
 from .tally_size import TallySize
 
 
-def read_individual_weights(
-    columns: Columns, single: Hashable | None, batch: Hashable | None, caught: NumericColumn
-) -> tuple[NumericColumn | None, Array]:
-    """Give the weight of one of each row's animals, and the number of weighings behind it."""
-    one = None if single is None else _read_weight_column(columns, single, caught)
-    if batch is None:
-        return one, caught.values
-    whole = _read_weight_column(columns, batch, caught)
-    each = whole.values / np.where(caught.values > 0, caught.values, np.nan)
-    others = np.nan if one is None else units.convert(one.values, one.unit, whole.unit, "weight")
-    singly = np.isnan(each)
-    return NumericColumn(np.where(singly, others, each), whole.unit, 0), np.where(
-        singly, caught.values, 1
-    )
-
-
-def _read_weight_column(columns: Columns, name: Hashable, caught: NumericColumn) -> NumericColumn:
-    """Read weights. No animal weighs nothing, so a zero stands for a blank."""
-    if units.is_weight(caught.unit):
-        raise UnitError("weight= is for counts of animals, and count= is a weight. Drop one.")
-    weights = columns.read_amounts(name)
-    if (zero := (weights.values == 0) & (caught.values > 0)).any():
-        warn(
-            f"Taken as not weighed: {format_count(int(zero.sum()), 'row')} where {name!r} is 0, such "
-            f"as row {columns.format_row_label(int(zero.argmax()))}. Make them blank."
-        )
-    return NumericColumn(np.where(weights.values > 0, weights.values, np.nan), weights.unit, 0)
-
-
-def compute_mean_weights(
-    weights: Array, amounts: Array, weighings: Array, owner: Array, size: int
-) -> tuple[Array, Array, Array]:
-    """Give the mean weight, its standard error, and the number of animals that were weighed.
-
-    A row stands for as many animals as it counts.
-    """
-    weighed = np.flatnonzero((amounts > 0) & ~np.isnan(weights))
-    weights, amounts, owner = weights[weighed], amounts[weighed], owner[weighed]
-    with np.errstate(all="ignore"):
-        n, k = (np.bincount(owner, each, size) for each in (amounts, weighings[weighed]))
-        mean = np.bincount(owner, amounts * weights, size) / n
-        spread = np.bincount(owner, amounts * (weights - mean[owner]) ** 2, size)
-        return mean, np.where(k > 1, np.sqrt(spread / (k - 1) / n), np.nan), n
-
-
-@dataclass(frozen=True)
-class CarriedColumn:
-    """A value for each period."""
-
-    values: pd.Series
-    record_mask: Array | None = None  # the records whose cells alone have it; None for every cell
-
-
-@dataclass(frozen=True)
-class CatchRecords:
-    """The rows that lie within the schedule."""
-
-    schedule: Schedule
-    period: Array
-    category: Array
-    amounts: Array
-    are_daily_landings: (
-        bool  # each is a day's catch, beside which a logbook notes the day's fishing
-    )
-
-    def carry_column(self, every: pd.Series, always: bool) -> CarriedColumn | None:
-        """Carry a column that has one value in each period."""
-        plan, inside = self.schedule, self.schedule.period_of_row >= 0
-        column = every if inside.all() else every[inside].reset_index(drop=True)
-        values = GroupValues.values_if_constant(column, self.period, len(plan.visit_index))
-        if values is None:
-            return None
-        whole = GroupValues.values_if_constant(values, plan.visit_index, len(plan.visit_keys))
-        known = column.notna().to_numpy()
-        owner = self.period if whole is None else plan.visit_index[self.period]
-        if not (always or self._describes_fishing(column.name, column[known], known, owner[known])):
-            return CarriedColumn(values, known)
-        if whole is not None and not (always or inside.all()):  # an empty site's row has no pass
-            wider = GroupValues.values_if_constant(every, plan.visit_of_row, len(plan.visit_keys))
-            whole = whole if wider is None else wider
-        # What holds throughout each visit, as its area does, holds in its empty passes.
-        return CarriedColumn(values if whole is None else take_rows(whole, plan.visit_index))
-
-    def _describes_fishing(
-        self, name: Hashable, column: pd.Series, known: Array, owner: Array
-    ) -> bool:
-        """Tell a column of the fishing from one of the animals, of which each period had one."""
-        if not is_trait_name(name) and (
-            self.are_daily_landings
-            or is_site_condition_name(name)
-            or (self.amounts[known] == 0).any()
-        ):
-            return True
-        category, group_index = self.category[known], int(np.count_nonzero(np.bincount(owner)))
-        kinds = category.max(initial=0) + 1
-        of_kind = GroupValues.values_if_constant(column, category, kinds)
-        if of_kind is not None and of_kind.nunique() > 1:  # it may be a Latin name
-            return len(np.unique(owner * kinds + category)) > group_index
-        return len(owner) - group_index > 1  # two fish may well be of one length
-
-
 def tally(
     data: pd.DataFrame,
     visit: By,
@@ -162,37 +77,43 @@ def tally(
     weight: Hashable | None = None,
     batch_weight: Hashable | None = None,
 ) -> pd.DataFrame:
-    """Give the catch of each visit, category and period fished, zeros included.
+    """Count the catch of each visit, category and period fished, including the zeros.
+
+    Use this to turn field records, such as a row for each fish from an electrofishing survey,
+    into the table of catches that `fit` needs.
 
     Parameters
     ----------
     data : pandas.DataFrame
-        A row an animal, or a row for each catch that was not zero.
-    visit : column name or list of them
-        The keys of one occasion, whose categories were all fished in the same periods.
-    time : column name or list of them
+        A row for each animal, or a row for each catch that was not zero.
+    visit : column name or list of column names
+        The keys that identify one sampling occasion, such as site and year. All categories are
+        assumed to have been fished in the same periods of a visit.
+    time : column name or list of column names
         The pass or the date. Labels such as ``"Pass 2"`` and ``"II"`` become numbers.
-    by : column name or list of them, optional
-        The categories. Each combination that occurs anywhere gets rows at every visit.
-        A row without a category or a catch only records that its period was fished.
+    by : column name or list of column names, optional
+        The categories, such as species. Each combination that occurs anywhere gets rows at every
+        visit. A row with neither a category nor a catch only records that its period was fished.
     count : column name, optional
-        The amount to add up. Without it each row is one animal.
+        The number or amount caught in each row. By default, each row is one animal.
     fished : int, column name or pandas.DataFrame, optional
-        A number of passes, a column that holds it, or the effort table: a row for each
-        visit and period, whose other columns are joined. A catch outside it is an
-        error. By default, the periods that a visit has rows for and, for numbered
-        passes, every lower one.
+        The periods that were fished: a number of passes, a column that holds that number, or an
+        effort table with a row for each visit and period. The effort table's other columns are
+        joined to the result. A catch in any other period is an error. By default, a visit has the
+        periods that it has rows for and, if passes are numbered, every lower pass.
     weight : column name, optional
-        The weight of one animal, blank if it was not weighed.
+        The weight of one animal, or a missing value if the animal was not weighed.
     batch_weight : column name, optional
-        With `count`: the weight of a row's animals together. A row that has none takes `weight`.
+        The total weight of the animals that `count` counts in the row. Where it is missing,
+        `weight` is used.
 
     Returns
     -------
     pandas.DataFrame
-        The keys, the time, ``catch``, and every other column that is constant within
-        a visit's period. With weights, each visit and category's ``mean_weight``,
-        ``mean_weight_se`` and ``n_weighed``. Where visits end at different passes, ``n_passes``.
+        The keys, the time, ``catch``, and every other column that is constant within each period
+        of a visit. With weights, there are also ``mean_weight``, ``mean_weight_se`` and
+        ``n_weighed`` for each visit and category. If visits end at different passes,
+        ``n_passes`` gives each visit's number of passes.
 
     Examples
     --------
@@ -208,11 +129,12 @@ def tally(
     2  Ford   trout     1      2
     3  Ford   trout     2      1
     """
-    with contextlib.suppress(MemoryError):  # not every system says beforehand how much there is
+    # The size is checked in advance, but not every system reports how much memory is free.
+    with contextlib.suppress(MemoryError):
         return _build_tally(data, visit, time, by, count, fished, weight, batch_weight)
     raise DataError(
-        "The tally does not fit in memory. Drop columns that need not be carried, or tally a "
-        "part of the survey at a time."
+        "The tally does not fit in memory. Drop the columns that you do not need in the result, "
+        "or tally one part of the survey at a time."
     )
 
 
@@ -224,170 +146,386 @@ def _build_tally(
     count: Any,
     fished: Any,
     weight: Any,
-    batch: Any,
+    batch_weight: Any,
 ) -> pd.DataFrame:
-    if batch is not None and count is None:
+    if batch_weight is not None and count is None:
         raise DataError(
-            "batch_weight= is the weight of the animals that count= counts. Give that too or, "
-            "where a row is one animal, use weight=."
+            f"{arg('batch_weight')} needs {arg('count')}, the number of animals in each batch. "
+            f"If each row is one animal, use {arg('weight')} instead."
         )
+
+    # Sort the columns by their roles.
     columns = Columns(data)
     visit, by = evaluate_keys(columns, visit, {}), evaluate_keys(columns, by, {})
-    parts = [columns.get_series(name).name for name in list_time_columns(columns, time) or [None]]
-    measures = [name for name in (count, weight, batch) if name is not None]
-    named = [key for key in (*visit, *by) if is_column_name(columns, key)]
-    named = [columns.get_series(name).name for name in (*named, *parts, *measures)]
-    if twice := [name for name in named if named.count(name) > 1]:
-        raise DataError(f"Column {twice[0]!r} is named twice. Give it one part to play.")
-    others = [name for name in columns.names if name not in named]
-    data, time = combine_time_columns(data, parts)
-    if len(parts) > 1 and isinstance(fished, pd.DataFrame):
-        fished, own = combine_time_columns(fished, parts)
-        spelled = {Columns(fished).find(name): name for name in parts}
-        fished = fished.rename(columns=spelled | {own: time})
-    columns, parts = Columns(data), parts if len(parts) > 1 else []
-    recorded = VisitTimes.from_columns(columns, visit, time)
-    caught = (
-        NumericColumn(np.ones(len(data)), None, 1) if count is None else columns.read_amounts(count)
+    time_names = [
+        columns.get_series(name).name for name in list_time_columns(columns, time) or [None]
+    ]
+    amount_names = [name for name in (count, weight, batch_weight) if name is not None]
+    key_names = [key for key in (*visit, *by) if is_column_name(columns, key)]
+    used_names = [
+        columns.get_series(name).name for name in (*key_names, *time_names, *amount_names)
+    ]
+    if repeated := [name for name in used_names if used_names.count(name) > 1]:
+        raise DataError(
+            f"Column {repeated[0]!r} is named twice in the arguments, but a column can have only "
+            "one role. Remove it from one of them."
+        )
+    other_names = [name for name in columns.names if name not in used_names]
+
+    # A time in several columns, such as year and month, is joined into one and split again later.
+    data, time = combine_time_columns(data, time_names)
+    time_parts = time_names if len(time_names) > 1 else []
+    if time_parts and isinstance(fished, pd.DataFrame):
+        fished, joined_name = combine_time_columns(fished, time_parts)
+        record_spellings = {Columns(fished).find(name): name for name in time_parts}
+        fished = fished.rename(columns=record_spellings | {joined_name: time})
+    columns = Columns(data)
+
+    # Read the records, and assign them to periods and categories.
+    visit_times = VisitTimes.from_columns(columns, visit, time)
+    if count is None:
+        counts = NumericColumn(np.ones(len(data)), None, 1)
+    else:
+        counts = columns.read_amounts(count)
+    weights, n_weighings = _read_individual_weights(columns, weight, batch_weight, counts)
+    category_index, category_keys, is_placeholder = _index_categories(
+        columns, by, counts, count is None, weights
     )
-    weights, weighings = read_individual_weights(columns, weight, batch, caught)
-    category, categories, marker = _index_categories(columns, by, caught, count is None, weights)
-    amounts = np.where(marker, 0, caught.values) if marker.any() else caught.values
-    asked = not isinstance(fished, pd.DataFrame | None)
+    row_catch = (
+        np.where(is_placeholder, 0, counts.values) if is_placeholder.any() else counts.values
+    )
     size = TallySize(
-        recorded.visit_keys, categories, recorded.time, asked, 1 if weights is None else 3
+        visit_keys=visit_times.visit_keys,
+        category_keys=category_keys,
+        time=visit_times.time,
+        has_pass_counts=not isinstance(fished, pd.DataFrame | None),
+        n_computed_columns=1 if weights is None else 3,
     )
-    plan = build_schedule(recorded, fished, size)
-    if (outside := (plan.period_of_row < 0) & (amounts > 0)).any():
-        _raise_unscheduled_catch(recorded, outside)
-
-    inside: Any = slice(None) if (plan.period_of_row >= 0).all() else plan.period_of_row >= 0
-    landings = count is not None and not plan.has_numbered_passes
-    records = CatchRecords(
-        plan, plan.period_of_row[inside], category[inside], amounts[inside], landings
-    )
-    carried, joined = {}, set(map(normalize_name, plan.effort_columns))
-    for name in (name for name in (*parts, *others) if normalize_name(name) not in joined):
-        column = columns.get_series(name).reset_index(drop=True)
-        if (found := records.carry_column(column, always=name in parts)) is not None:
-            carried[name] = found
-    carried |= {name: CarriedColumn(values) for name, values in plan.effort_columns.items()}
-    shared = {name: found.values for name, found in carried.items() if found.record_mask is None}
-    periods, kinds, visits = len(plan.visit_index), len(categories), len(plan.visit_keys)
-    lengths = np.bincount(plan.visit_index, minlength=visits)
-    if plan.has_numbered_passes and _needs_n_passes_column(lengths[plan.visit_index], shared):
-        carried.setdefault("n_passes", CarriedColumn(pd.Series(lengths[plan.visit_index])))
-    replace(size, visits=plan.visit_keys).check(
-        periods, [found.values for found in carried.values()]
+    schedule = build_schedule(visit_times, fished, size)
+    if (is_unscheduled := (schedule.period_of_row < 0) & (row_catch > 0)).any():
+        _raise_unscheduled_catch(visit_times, is_unscheduled)
+    is_scheduled = schedule.period_of_row >= 0
+    selector: Any = slice(None) if is_scheduled.all() else is_scheduled  # a slice avoids copies
+    records = _CatchRecords(
+        schedule=schedule,
+        period_index=schedule.period_of_row[selector],
+        category_index=category_index[selector],
+        catch=row_catch[selector],
+        are_daily_landings=count is not None and not schedule.has_numbered_passes,
     )
 
-    # Rows go by visit, category and period.
-    starts, owner = np.cumsum(lengths) - lengths, plan.visit_index[records.period]
-    cells = starts[owner] * (kinds - 1) + records.category * lengths[owner] + records.period
-    catch = np.bincount(cells, records.amounts, kinds * periods)
-    if count is None or (caught.values.dtype.kind in "iu" and caught.unit is None):
+    # Choose the columns to carry into the result.
+    carried = records.carry_columns(columns, time_parts, other_names)
+    period_columns = {
+        name: column.values for name, column in carried.items() if column.record_mask is None
+    }
+    n_periods, n_visits = len(schedule.visit_index), len(schedule.visit_keys)
+    n_categories = len(category_keys)
+    visit_lengths = np.bincount(schedule.visit_index, minlength=n_visits)
+    if schedule.has_numbered_passes:
+        n_passes = visit_lengths[schedule.visit_index]
+        if _needs_n_passes_column(n_passes, period_columns):
+            carried.setdefault("n_passes", _CarriedColumn(pd.Series(n_passes)))
+    replace(size, visit_keys=schedule.visit_keys).check(
+        n_periods, [column.values for column in carried.values()]
+    )
+
+    # Add up the catches. The rows of the result are ordered by visit, category and period.
+    visit_starts = np.cumsum(visit_lengths) - visit_lengths
+    record_visit = schedule.visit_index[records.period_index]
+    result_row = (
+        visit_starts[record_visit] * (n_categories - 1)
+        + records.category_index * visit_lengths[record_visit]
+        + records.period_index
+    )
+    catch = np.bincount(result_row, records.catch, n_categories * n_periods)
+    if count is None or (counts.values.dtype.kind in "iu" and counts.unit is None):
         catch = catch.astype(np.int64)
 
-    total = np.bincount(records.period, np.nan_to_num(records.amounts), periods)
-    varying = [name for name in (*measures, *others) if name not in carried]
-    warn_if_visits_merged(columns, varying, plan)
+    # Look for signs that the records were misread.
+    period_catch = np.bincount(records.period_index, np.nan_to_num(records.catch), n_periods)
+    varying_names = [name for name in (*amount_names, *other_names) if name not in carried]
+    warn_if_visits_merged(columns, varying_names, schedule)
     if count is None:
-        warn_if_count_column_unused(columns, others, catch, plan)
-        warn_if_category_missing(columns, marker, plan, total)
+        warn_if_count_column_unused(columns, other_names, catch, schedule)
+        warn_if_category_missing(columns, is_placeholder, schedule, period_catch)
+        first_category: list[Hashable] = [
+            name for name in category_keys.columns[:1] if name in used_names
+        ]
         warn_if_tally_counts_empty_rows(
-            columns, [n for n in categories.columns[:1] if n in named] or varying, plan, amounts
+            columns, first_category or varying_names, schedule, row_catch
         )
-    elif not plan.has_numbered_passes:
-        warn_if_effort_not_summed(shared, plan, cells[records.amounts > 0])
-    if plan.has_numbered_passes:
+    elif not schedule.has_numbered_passes:
+        warn_if_effort_not_summed(period_columns, schedule, result_row[records.catch > 0])
+    if schedule.has_numbered_passes:
         if fished is None:
-            warn_if_visits_end_early(plan, total, shared)
-        blank = np.bincount(records.period, np.isnan(records.amounts), periods) > 0
-        warn_if_counts_missing(plan, blank & ((total > 0) | (fished is not None)))
-        warn_if_passes_lack_effort(plan, shared, total)
-        warn_if_schedule_conflicts(plan, shared, total)
+            warn_if_visits_end_early(schedule, period_catch, period_columns)
+        has_missing = np.bincount(records.period_index, np.isnan(records.catch), n_periods) > 0
+        is_surely_fished = (period_catch > 0) | (fished is not None)
+        warn_if_counts_missing(schedule, has_missing & is_surely_fished)
+        warn_if_passes_lack_effort(schedule, period_columns, period_catch)
+        warn_if_schedule_conflicts(schedule, period_columns, period_catch)
 
-    runs = np.repeat(lengths, kinds)
-    period = concat_ranges(np.repeat(starts, kinds), runs)
-    front = [
-        _repeat_key(key, np.arange(visits), lengths * kinds) for _, key in plan.visit_keys.items()
+    # Lay out the keys and the time. A group is one category at one visit.
+    group_lengths = np.repeat(visit_lengths, n_categories)
+    result_period = concat_ranges(np.repeat(visit_starts, n_categories), group_lengths)
+    key_columns = [
+        _repeat_key(key, np.arange(n_visits), visit_lengths * n_categories)
+        for _, key in schedule.visit_keys.items()
     ]
-    front += [
-        _repeat_key(key, np.tile(np.arange(kinds), visits), runs) for _, key in categories.items()
+    key_columns += [
+        _repeat_key(key, np.tile(np.arange(n_categories), n_visits), group_lengths)
+        for _, key in category_keys.items()
     ]
-    times = [carried.pop(name).values for name in parts] or [plan.time]
-    front += [take_rows(column, period) for column in times]
-    added = {"catch": units.attach_unit(catch, caught.unit)}
+    time_columns = [carried.pop(name).values for name in time_parts] or [schedule.time]
+    key_columns += [take_rows(column, result_period) for column in time_columns]
+
+    computed = {"catch": units.attach_unit(catch, counts.unit)}
     if weights is not None:
-        groups = plan.visit_of_row * kinds + category
-        *means, n_weighed = compute_mean_weights(
-            weights.values, amounts, weighings, groups, visits * kinds
+        group_index = schedule.visit_of_row * n_categories + category_index
+        mean, se, n_weighed = _compute_mean_weights(
+            weights.values, row_catch, n_weighings, group_index, n_visits * n_categories
         )
-        for name, values in zip(("mean_weight", "mean_weight_se"), means, strict=True):
-            added[name] = units.attach_unit(np.repeat(values, runs), weights.unit)
-        added["n_weighed"] = np.repeat(n_weighed, runs)
-    table = {column.name: column for column in front}
-    if len(table) < len(front):
-        raise DataError("Two keys have one name. Add one of them as a column, under another.")
-    build_keyed_frame(
-        pd.DataFrame(columns=list(table)), dict.fromkeys(added, ())
-    )  # refuses a result's name
-    taken_names = set(map(normalize_name, (*added, *table)))
-    table["catch"] = added.pop("catch")
-    for name, found in carried.items():
-        if normalize_name(name) not in taken_names:
-            rows = period
-            if found.record_mask is not None:
-                rows = np.full(len(period), -1)
-                rows[cells[found.record_mask]] = records.period[found.record_mask]
-            table[name] = take_rows(found.values, rows)
-    return pd.DataFrame(table | added, copy=False)
+        computed["mean_weight"] = units.attach_unit(np.repeat(mean, group_lengths), weights.unit)
+        computed["mean_weight_se"] = units.attach_unit(np.repeat(se, group_lengths), weights.unit)
+        computed["n_weighed"] = np.repeat(n_weighed, group_lengths)
 
-
-def _repeat_key(key: pd.Series, rows: Array, counts: Array) -> pd.Series:
-    values = key.array.take(np.repeat(rows, counts))
-    return pd.Series(values, name=key.name, dtype=key.dtype, copy=False)
-
-
-def _needs_n_passes_column(lengths: Array, shared: dict[Hashable, pd.Series]) -> bool:
-    """Tell whether visits end at different passes, with no column to tell `fit` that they did."""
-    numeric = (units.get_magnitudes(v) for v in shared.values() if units.is_numeric(v))
-    return bool((lengths != lengths[:1]).any()) and not any((v == lengths).all() for v in numeric)
+    result = {column.name: column for column in key_columns}
+    if len(result) < len(key_columns):
+        raise DataError(
+            "Two keys have the same name. Add one of them to the table as a column with another "
+            "name, and use that column instead."
+        )
+    # This call is made only for its error, which it raises if a key is named like a result.
+    build_keyed_frame(pd.DataFrame(columns=list(result)), dict.fromkeys(computed, ()))
+    reserved_names = set(map(normalize_name, (*computed, *result)))
+    result["catch"] = computed.pop("catch")
+    for name, column in carried.items():
+        if normalize_name(name) in reserved_names:
+            continue
+        source_period = result_period
+        if (mask := column.record_mask) is not None:
+            source_period = np.full(len(result_period), -1)  # -1 gives a missing value
+            source_period[result_row[mask]] = records.period_index[mask]
+        result[name] = take_rows(column.values, source_period)
+    return pd.DataFrame(result | computed, copy=False)
 
 
 def _index_categories(
-    columns: Columns, by: By, caught: NumericColumn, single: bool, weights: NumericColumn | None
+    columns: Columns,
+    by: By,
+    counts: NumericColumn,
+    rows_are_animals: bool,
+    weights: NumericColumn | None,
 ) -> tuple[Array, pd.DataFrame, Array]:
-    """Give each row's category, the categories, and the rows that only record fishing."""
+    """Return each row's category, the keys of the categories, and a mask of placeholder rows.
+
+    A placeholder only records that its period was fished. Its category is blank or says
+    something like "no fish", and it has no positive count or weight.
+    """
     codes, keys = factorize_groups(columns, by)
     if not len(keys.columns):
         return codes, pd.DataFrame(index=range(1)), np.zeros(len(codes), dtype=bool)
-    texts = keys.astype(object).map(lambda label: "" if pd.isna(label) else str(label).strip())
-    nothing = texts.map(lambda text: bool(NO_FISH_PATTERN.fullmatch(text))).to_numpy(dtype=bool)
-    blank = texts.eq("").to_numpy(dtype=bool)
-    marker = ((blank | nothing).all(axis=1) | nothing[:, 0])[codes]
-    if not marker.any():
-        return codes, keys, marker
-    if not single:
-        marker &= ~(caught.values > 0)
+    labels = keys.astype(object).map(lambda label: "" if pd.isna(label) else str(label).strip())
+    is_no_fish = labels.map(lambda text: bool(NO_FISH_PATTERN.fullmatch(text))).to_numpy(dtype=bool)
+    is_blank = labels.eq("").to_numpy(dtype=bool)
+    is_placeholder = ((is_blank | is_no_fish).all(axis=1) | is_no_fish[:, 0])[codes]
+    if not is_placeholder.any():
+        return codes, keys, is_placeholder
+    if not rows_are_animals:
+        is_placeholder &= ~(counts.values > 0)
     elif weights is not None:
-        marker &= np.isnan(weights.values)
-    if single and (said := nothing & np.isin(np.arange(len(keys)), codes[marker])[:, None]).any():
-        warn_no_fish_labels(pd.Series(texts.to_numpy()[said]))
-    kept = np.zeros(len(codes), dtype=np.intp)  # a marker adds nothing to the first
-    kept[~marker], seen = compress_codes(codes[~marker], len(keys))
-    if not len(seen):  # nothing was caught anywhere, but the periods still get their rows
-        seen = np.arange(1)
-    return kept, keys.take(seen).reset_index(drop=True), marker
+        is_placeholder &= np.isnan(weights.values)
+    if rows_are_animals:
+        has_placeholder = np.isin(np.arange(len(keys)), codes[is_placeholder])
+        if (read_as_no_fish := is_no_fish & has_placeholder[:, None]).any():
+            warn_no_fish_labels(pd.Series(labels.to_numpy()[read_as_no_fish]))
+    # Placeholders go to the first category, to which they add a catch of zero.
+    category_index = np.zeros(len(codes), dtype=np.intp)
+    category_index[~is_placeholder], kept_codes = compress_codes(codes[~is_placeholder], len(keys))
+    if not len(kept_codes):  # nothing was caught anywhere, but the periods still need rows
+        kept_codes = np.arange(1)
+    return category_index, keys.take(kept_codes).reset_index(drop=True), is_placeholder
 
 
-def _raise_unscheduled_catch(recorded: VisitTimes, outside: Array) -> NoReturn:
-    row, name = int(outside.argmax()), recorded.time.name
-    (visit,) = format_group_labels(recorded.visit_keys, recorded.visit_index[[row]])
-    problem = (
-        f"{visit} has a catch at {name} {format_label(recorded.time.iloc[row])}, which is not among the "
-        "periods fished. Correct the row, or fished=; its keys must be spelled alike."
-    )
-    if recorded.time_rank[row] < 0:
-        problem = "its catch has no place in time. Fill it in, or drop the row."
-    recorded.columns.raise_for_rows(f"Column {name!r}", recorded.time, outside, problem)
+def _raise_unscheduled_catch(records: VisitTimes, is_unscheduled: Array) -> NoReturn:
+    row, time_name = int(is_unscheduled.argmax()), records.time.name
+    if records.time_rank[row] < 0:
+        problem = "the catch in that row has no time. Fill in the time, or drop the row."
+    else:
+        visit = format_group_list(records.visit_keys, records.visit_index[[row]])
+        problem = (
+            f"{visit} has a catch at {time_name} {format_label(records.time.iloc[row])}, which "
+            f"is not among the periods fished. Correct the row or {arg('fished')}. In an effort "
+            "table, the keys must be spelled as they are in the catch records."
+        )
+    records.columns.raise_for_rows(f"Column {time_name!r}", records.time, is_unscheduled, problem)
+
+
+def _repeat_key(key: pd.Series, rows: Array, repeats: Array) -> pd.Series:
+    values = key.array.take(np.repeat(rows, repeats))
+    return pd.Series(values, name=key.name, dtype=key.dtype, copy=False)
+
+
+def _needs_n_passes_column(n_passes: Array, period_columns: dict[Hashable, pd.Series]) -> bool:
+    """Return whether visits differ in their numbers of passes, and no column holds those numbers.
+
+    Such a column tells `fit` that the shorter visits have not merely lost an empty last pass.
+    """
+    if not (n_passes != n_passes[:1]).any():
+        return False
+    numeric_columns = filter(units.is_numeric, period_columns.values())
+    return not any((units.get_magnitudes(column) == n_passes).all() for column in numeric_columns)
+
+
+# Carrying the other columns
+
+
+@dataclass(frozen=True)
+class _CarriedColumn:
+    """A column of the records that is copied into the tally."""
+
+    values: pd.Series  # a value for each period
+    # The records whose cells get the value. None means that every cell of the period gets it.
+    record_mask: Array | None = None
+
+
+@dataclass(frozen=True)
+class _CatchRecords:
+    """The records that fall in a scheduled period. Each array has a value for each record."""
+
+    schedule: Schedule
+    period_index: Array
+    category_index: Array
+    catch: Array
+    # Whether each record is a day's catch, as in a logbook, whose other columns describe the trip.
+    are_daily_landings: bool
+
+    def carry_columns(
+        self, columns: Columns, time_parts: list[Hashable], other_names: list[Hashable]
+    ) -> dict[Hashable, _CarriedColumn]:
+        """Return the columns that are constant within each period, and the effort table's."""
+        effort_columns = self.schedule.effort_columns
+        effort_names = set(map(normalize_name, effort_columns))
+        carried = {}
+        for name in (*time_parts, *other_names):
+            if normalize_name(name) in effort_names:
+                continue
+            column = columns.get_series(name).reset_index(drop=True)
+            if (result := self._carry_column(column, is_time=name in time_parts)) is not None:
+                carried[name] = result
+        return carried | {name: _CarriedColumn(values) for name, values in effort_columns.items()}
+
+    def _carry_column(self, full_column: pd.Series, is_time: bool) -> _CarriedColumn | None:
+        """Reduce a column to a value for each period, or return None if it varies within one."""
+        schedule = self.schedule
+        n_periods, n_visits = len(schedule.visit_index), len(schedule.visit_keys)
+        is_scheduled = schedule.period_of_row >= 0
+        all_scheduled = is_scheduled.all()
+        column = full_column if all_scheduled else full_column[is_scheduled].reset_index(drop=True)
+        by_period = GroupValues.values_if_constant(column, self.period_index, n_periods)
+        if by_period is None:
+            return None
+        by_visit = GroupValues.values_if_constant(by_period, schedule.visit_index, n_visits)
+        has_value = column.notna().to_numpy()
+        occasion = (
+            self.period_index if by_visit is None else schedule.visit_index[self.period_index]
+        )
+        if not is_time and not self._describes_fishing(
+            column.name, column[has_value], has_value, occasion[has_value]
+        ):
+            return _CarriedColumn(by_period, has_value)
+        if by_visit is None:
+            return _CarriedColumn(by_period)
+        if not (is_time or all_scheduled):
+            # The only row of an empty site may have no pass, but it still gives the site's value.
+            from_all_rows = GroupValues.values_if_constant(
+                full_column, schedule.visit_of_row, n_visits
+            )
+            if from_all_rows is not None:
+                by_visit = from_all_rows
+        # A value that is constant within each visit, such as area, also holds in its empty passes.
+        return _CarriedColumn(take_rows(by_visit, schedule.visit_index))
+
+    def _describes_fishing(
+        self, name: Hashable, values: pd.Series, has_value: Array, occasion: Array
+    ) -> bool:
+        """Guess whether a column describes the fishing, and not the animals.
+
+        A trait such as length is also constant within each period if no period caught more than
+        one animal, so constancy alone does not decide. `values` and `occasion` cover the records
+        that have a value. An occasion is the visit or the period within which it is constant.
+        """
+        if not is_trait_name(name) and (
+            self.are_daily_landings
+            or is_site_condition_name(name)
+            or (self.catch[has_value] == 0).any()
+        ):
+            return True
+        category_index = self.category_index[has_value]
+        n_categories = category_index.max(initial=0) + 1
+        n_occasions = int(np.count_nonzero(np.bincount(occasion)))
+        by_category = GroupValues.values_if_constant(values, category_index, n_categories)
+        if by_category is not None and by_category.nunique() > 1:
+            # The column may be another name for the category, such as a Latin name, unless
+            # several categories share a value on some occasion.
+            return len(np.unique(occasion * n_categories + category_index)) > n_occasions
+        # Two animals may have the same length by chance, so one repeated value is not enough.
+        return len(occasion) - n_occasions > 1
+
+
+# Mean weights
+
+
+def _read_individual_weights(
+    columns: Columns, weight: Hashable | None, batch_weight: Hashable | None, counts: NumericColumn
+) -> tuple[NumericColumn | None, Array]:
+    """Return the mean weight of each row's animals, and the number of weighings behind it."""
+    individual = None if weight is None else _read_weight_column(columns, weight, counts)
+    if batch_weight is None:
+        return individual, counts.values
+    batch = _read_weight_column(columns, batch_weight, counts)
+    batch_means = batch.values / np.where(counts.values > 0, counts.values, np.nan)
+    fallback: Array | float = np.nan
+    if individual is not None:
+        fallback = units.convert(individual.values, individual.unit, batch.unit, "weight")
+    lacks_batch = np.isnan(batch_means)
+    weights = NumericColumn(np.where(lacks_batch, fallback, batch_means), batch.unit, 0)
+    return weights, np.where(lacks_batch, counts.values, 1)
+
+
+def _read_weight_column(columns: Columns, name: Hashable, counts: NumericColumn) -> NumericColumn:
+    """Read a column of weights. No animal weighs zero, so a zero is read as missing."""
+    if units.is_weight(counts.unit):
+        raise UnitError(
+            f"{arg('weight')} applies to counts of animals, but the column in {arg('count')} is "
+            "already a weight. Leave out one of the two arguments."
+        )
+    weights = columns.read_amounts(name)
+    if (is_zero := (weights.values == 0) & (counts.values > 0)).any():
+        warn(
+            "tally-zero-weight",
+            column=name,
+            count=format_count(int(is_zero.sum()), "row"),
+            row=columns.describe_row(int(is_zero.argmax())),
+        )
+    return NumericColumn(np.where(weights.values > 0, weights.values, np.nan), weights.unit, 0)
+
+
+def _compute_mean_weights(
+    weights: Array, counts: Array, n_weighings: Array, group_index: Array, n_groups: int
+) -> tuple[Array, Array, Array]:
+    """Return each group's mean weight, its standard error, and the number of animals weighed.
+
+    The arrays have a value for each record. The formulas are in the module's docstring.
+    """
+    weighed = np.flatnonzero((counts > 0) & ~np.isnan(weights))
+    weights, counts, group_index = weights[weighed], counts[weighed], group_index[weighed]
+    with np.errstate(all="ignore"):
+        n_weighed = np.bincount(group_index, counts, n_groups)
+        k = np.bincount(group_index, n_weighings[weighed], n_groups)
+        mean = np.bincount(group_index, counts * weights, n_groups) / n_weighed
+        squares = counts * (weights - mean[group_index]) ** 2
+        sum_of_squares = np.bincount(group_index, squares, n_groups)
+        se = np.where(k > 1, np.sqrt(sum_of_squares / (k - 1) / n_weighed), np.nan)
+    return mean, se, n_weighed

@@ -1,4 +1,17 @@
-"""Signs that a tally is not the one that was meant."""
+"""Warn when the records suggest that a tally was asked for in the wrong way.
+
+The checks are this package's own heuristics, based on the names and the values of the columns.
+They never change the tally. They share these arguments:
+
+``columns``
+    The catch records.
+``schedule``
+    The periods that were fished.
+``period_catch``
+    The catch of each period, summed over the categories.
+``period_columns``
+    The columns that describe the fishing, such as effort, with a value for each period.
+"""
 
 from collections.abc import Hashable, Mapping
 
@@ -28,170 +41,201 @@ from .._frames.name_heuristics import (
     is_site_condition_name,
     is_trait_name,
 )
-from .._messages import format_count, warn
+from .._messages import arg, format_count, warn
 from .._numerics.arrays import Array
 from .tally_schedule import Schedule
 
+_MIN_CATCH_TO_CHECK_FIRST_PASS = 20  # a smaller survey may have empty first passes by chance
+
+
+def warn_if_visits_merged(
+    columns: Columns, varying_names: list[Hashable], schedule: Schedule
+) -> None:
+    """Warn if the rows of one period seem to come from several sites, boats or years.
+
+    `varying_names` are the columns that the tally does not carry into its result.
+    """
+    is_scheduled = schedule.period_of_row >= 0
+
+    def varies_within_period(name: Hashable) -> bool:
+        if infer_calendar_part(name) and not schedule.has_numbered_passes:
+            return False  # this may be the date of landing, beside the date of fishing
+        column = columns.get_series(name)[is_scheduled]
+        if column.dtype.kind == "M":
+            column = column.dt.normalize()
+        period_values = GroupValues.values_if_constant(
+            column, schedule.period_of_row[is_scheduled], len(schedule.visit_index)
+        )
+        return period_values is None
+
+    name = next(filter(varies_within_period, filter(is_occasion_name, varying_names)), None)
+    if name is None and schedule.has_numbered_passes:
+        merged = find_merged_visits(
+            columns, varying_names, schedule.period_of_row, schedule.visit_index
+        )
+        name = merged[0] if merged else None
+    if name is not None:
+        warn("tally-visits-merged", column=name)
+
 
 def warn_if_count_column_unused(
-    columns: Columns, others: list[Hashable], catch: Array, plan: Schedule
+    columns: Columns, unused_names: list[Hashable], catch: Array, schedule: Schedule
 ) -> None:
-    """Warn if rows are taken for single animals, though a column seems to count them."""
-    # Fish seldom come one to a pass throughout.
-    single = catch.max(initial=0) == 1 and catch.sum() >= max(3, 0.8 * len(catch))
-    for name in sorted(others, key=lambda name: not is_count_name(name)):
-        named = is_count_name(name)
-        other = is_trait_name(name) or is_site_condition_name(name) or is_label_name(name)
-        if other and not named:
+    """Warn if each row was counted as one animal, although a column seems to hold counts.
+
+    `catch` is the catch column of the finished tally.
+    """
+    # A catch of exactly 1 nearly everywhere suggests that each row was already a total.
+    mostly_ones = catch.max(initial=0) == 1 and catch.sum() >= max(3, 0.8 * len(catch))
+    for name in sorted(unused_names, key=lambda name: not is_count_name(name)):
+        named_as_count = is_count_name(name)
+        named_as_other = is_trait_name(name) or is_site_condition_name(name) or is_label_name(name)
+        if named_as_other and not named_as_count:
             continue
         column = columns.get_series(name)
-        if (known := find_possible_counts(column, plan.period_of_row >= 0)) is None:
+        if (has_value := find_possible_counts(column, schedule.period_of_row >= 0)) is None:
             continue
-        values = units.get_magnitudes(column)[known].astype(float)
-        if named or single or _looks_like_batch_counts(values, plan, plan.period_of_row[known]):
-            warn_count_column_ignored(name, f"pass count={name!r}")
+        values = units.get_magnitudes(column)[has_value].astype(float)
+        if (
+            named_as_count
+            or mostly_ones
+            or _looks_like_batch_counts(values, schedule, schedule.period_of_row[has_value])
+        ):
+            warn_count_column_ignored(name, f"give {arg('count', name)}")
             return
 
 
-def _looks_like_batch_counts(values: Array, plan: Schedule, period: Array) -> bool:
-    """Tell whether whole numbers are often 1 yet reach far, or shrink as the stock does."""
+def _looks_like_batch_counts(values: Array, schedule: Schedule, period_index: Array) -> bool:
+    """Return whether values behave like counts of animals.
+
+    Counts are whole numbers that are often 1 but sometimes large, or that are clearly higher in
+    the first period of a visit than in later periods.
+    """
     if (values % 1).any() or values.min() < 0:
         return False
     if np.mean(values == 1) > 0.3 and values.max() > 9:
         return True
-    first = (np.diff(plan.visit_index, prepend=-1) > 0)[period]
-    if first.all() or not first.any():
+    is_first = _is_first_period(schedule)[period_index]
+    if is_first.all() or not is_first.any():
         return False
-    early, late = np.log1p(values[first]), np.log1p(values[~first])
-    error = np.log1p(values).std() * np.sqrt(1 / len(early) + 1 / len(late))
-    return bool(early.mean() - late.mean() > max(0.3, 1.7 * error))
+    log_first, log_later = np.log1p(values[is_first]), np.log1p(values[~is_first])
+    difference_se = np.log1p(values).std() * np.sqrt(1 / len(log_first) + 1 / len(log_later))
+    return bool(log_first.mean() - log_later.mean() > max(0.3, 1.7 * difference_se))
 
 
-def warn_if_counts_missing(plan: Schedule, blank: Array) -> None:
-    """Warn of the periods that have a `blank` count, though they were fished."""
-    if blank.any():
-        warn(
-            f"A blank count leaves the catch of a fished pass unknown in "
-            f"{format_group_list(plan.visit_keys, np.unique(plan.visit_index[blank]))}, and fit() takes a blank "
-            "last pass as not fished. Fill it in, with 0 if nothing was caught."
-        )
-
-
-def warn_if_visits_merged(columns: Columns, varying: list[Hashable], plan: Schedule) -> None:
-    """Warn if a period's rows are of several sites, boats or years."""
-    inside = plan.period_of_row >= 0
-
-    def differs(name: Hashable) -> bool:
-        if infer_calendar_part(name) and not plan.has_numbered_passes:
-            return False  # a date of landing, say, beside the date of fishing
-        column = columns.get_series(name)[inside]
-        if column.dtype.kind == "M":
-            column = column.dt.normalize()
-        return (
-            GroupValues.values_if_constant(
-                column, plan.period_of_row[inside], len(plan.visit_index)
-            )
-            is None
-        )
-
-    name = next(filter(differs, filter(is_occasion_name, varying)), None)
-    if name is None and plan.has_numbered_passes:
-        name, _ = find_merged_visits(columns, varying, plan.period_of_row, plan.visit_index) or (
-            None,
-            None,
-        )
-    if name is not None:
-        warn(
-            f"{name!r} differs within one visit and period. Those catches were added up, "
-            f"but no area or effort was. If they are apart, add {name!r} to visit=."
-        )
-
-
-def warn_if_effort_not_summed(
-    carried: Mapping[Hashable, pd.Series], plan: Schedule, cells: Array
+def warn_if_category_missing(
+    columns: Columns, is_placeholder: Array, schedule: Schedule, period_catch: Array
 ) -> None:
-    """Warn if several catches of a day were added up beside an effort that was not."""
-    efforts = [name for name in carried if is_effort_name(name) and name not in plan.effort_columns]
-    if efforts and np.bincount(cells).max(initial=0) > 1:
-        warn(
-            f"Some periods have several rows of one category. Their catches were added up, but "
-            f"{efforts[0]!r} was taken once. If each row has its own, add the boat or the trip "
-            "to visit=; if not, give the effort in fished=."
-        )
+    """Warn of rows without a category in periods that have a catch.
 
-
-def warn_if_schedule_conflicts(
-    plan: Schedule, carried: Mapping[Hashable, pd.Series], total: Array
-) -> None:
-    """Warn if the table itself speaks against the passes that were taken as fished."""
-    lengths = np.bincount(plan.visit_index)[plan.visit_index]
-    for name in filter(is_pass_count_name, carried):
-        column, remedy = carried[name], f"fished={name!r}"
-        warn_if_pass_count_differs(name, column, lengths, plan.visit_index, plan.visit_keys, remedy)
-    first = np.diff(plan.visit_index, prepend=-1) > 0
-    if total.sum() >= 20 and not total[first].any():
+    Such a row is read as a placeholder that shows that its period was fished. A period with a
+    catch needs no placeholder, so the row may be an unidentified animal instead.
+    """
+    rows = np.flatnonzero(is_placeholder & (schedule.period_of_row >= 0))
+    rows = rows[period_catch[schedule.period_of_row[rows]] > 0]
+    if len(rows):
         warn(
-            f"No visit has a catch in pass {format_label(plan.time.iloc[0])}, which counts as fished "
-            "and empty. If the passes start later, list them in a frame in fished=."
+            "tally-category-missing",
+            count=format_count(len(rows), "row"),
+            row=columns.describe_row(rows[0]),
         )
 
 
 def warn_if_tally_counts_empty_rows(
-    columns: Columns, varying: list[Hashable], plan: Schedule, animals: Array
+    columns: Columns, trait_names: list[Hashable], schedule: Schedule, row_catch: Array
 ) -> None:
-    """Warn of rows that were counted as an animal, but may only say that none was caught."""
-    remedy = "give count= a column that is 0 there, or leave every column of by= blank"
-    counted_rows = animals > 0
-    if not warn_if_no_fish_counted(columns, plan.period_of_row, counted_rows, remedy):
-        warn_if_empty_rows_counted(columns, varying, plan.period_of_row, counted_rows, remedy)
+    """Warn of rows that were counted as an animal but may only record that none was caught.
+
+    `trait_names` are the columns that would not be blank for a real animal.
+    """
+    remedy = (
+        f"give {arg('count')} a column that is 0 in those rows, or leave every column of "
+        f"{arg('by')} blank there"
+    )
+    is_counted = row_catch > 0
+    if not warn_if_no_fish_counted(columns, schedule.period_of_row, is_counted, remedy):
+        warn_if_empty_rows_counted(columns, trait_names, schedule.period_of_row, is_counted, remedy)
 
 
-def warn_if_category_missing(
-    columns: Columns, unnamed: Array, plan: Schedule, total: Array
+def warn_if_effort_not_summed(
+    period_columns: Mapping[Hashable, pd.Series], schedule: Schedule, result_rows: Array
 ) -> None:
-    """Warn of rows without a category in periods that need no row to record them."""
-    rows = np.flatnonzero(unnamed & (plan.period_of_row >= 0))
-    if len(rows := rows[total[plan.period_of_row[rows]] > 0]):
-        warn(
-            f"Not counted: {format_count(len(rows), 'row')} without a category, in periods that "
-            f"have a catch, such as row {columns.format_row_label(rows[0])}. If they are animals, name "
-            "them, as with .fillna({'species': 'unknown'})."
-        )
+    """Warn if several catches of one period were added up, while their effort was taken once.
+
+    `result_rows` gives the row of the tally that each record with a catch was added to.
+    """
+    effort_names = [
+        name
+        for name in period_columns
+        if is_effort_name(name) and name not in schedule.effort_columns
+    ]
+    if effort_names and np.bincount(result_rows).max(initial=0) > 1:
+        warn("tally-effort-not-summed", column=effort_names[0])
 
 
 def warn_if_visits_end_early(
-    plan: Schedule, total: Array, carried: Mapping[Hashable, pd.Series]
+    schedule: Schedule, period_catch: Array, period_columns: Mapping[Hashable, pd.Series]
 ) -> None:
-    """Warn if visits end at different passes, as they would if an empty one left no row."""
-    lengths = np.bincount(plan.visit_index, minlength=len(plan.visit_keys))
-    written = np.bincount(plan.period_of_row + 1, minlength=len(total) + 1)[1:] > 0
-    rows = np.bincount(plan.visit_index[written], minlength=len(plan.visit_keys))
-    ends = CatchSummary.from_catches(total[written], (np.cumsum(rows) - rows)[rows > 0])
-    # A column of passes has a warning of its own.
-    if not any(map(is_pass_count_name, carried)) and ends.has_omitted_zeros(lengths[rows > 0]):
-        short = np.flatnonzero(lengths < lengths.max())
-        warn(
-            f"Some visits end at an earlier pass than others ({format_group_list(plan.visit_keys, short)}), "
-            "as if empty ones had no row. If a last pass caught nothing, n0 will be too "
-            "high or missing: say how many were fished with fished=."
-        )
+    """Warn if visits end at different passes in a way that suggests unrecorded empty passes."""
+    n_visits = len(schedule.visit_keys)
+    n_passes = np.bincount(schedule.visit_index, minlength=n_visits)
+    has_rows = np.bincount(schedule.period_of_row + 1, minlength=len(period_catch) + 1)[1:] > 0
+    n_recorded = np.bincount(schedule.visit_index[has_rows], minlength=n_visits)
+    starts = np.cumsum(n_recorded) - n_recorded
+    catches = CatchSummary.from_catches(period_catch[has_rows], starts[n_recorded > 0])
+    if any(map(is_pass_count_name, period_columns)):
+        return  # `warn_if_schedule_conflicts` compares the visits with that column
+    if catches.has_omitted_zeros(n_passes[n_recorded > 0]):
+        short_visits = np.flatnonzero(n_passes < n_passes.max())
+        warn("tally-visits-end-early", groups=format_group_list(schedule.visit_keys, short_visits))
+
+
+def warn_if_counts_missing(schedule: Schedule, has_missing_count: Array) -> None:
+    """Warn of the periods that were fished but have a missing count."""
+    if has_missing_count.any():
+        warn("tally-count-missing", groups=_describe_visits(schedule, has_missing_count))
 
 
 def warn_if_passes_lack_effort(
-    plan: Schedule, columns: Mapping[Hashable, pd.Series], total: Array
+    schedule: Schedule, period_columns: Mapping[Hashable, pd.Series], period_catch: Array
 ) -> None:
-    """Warn of passes that are listed with no effort, as a reshaped wide table has them."""
-    for name, column in columns.items():
-        if units.is_numeric(column) or column.dtype.kind == "b":
-            values = units.get_magnitudes(column)
-            idle = ~(values > 0) if name in plan.effort_columns else values == 0
-            if not is_effort_name(name):  # a depth may well be missing for a whole visit
-                idle &= (
-                    np.bincount(plan.visit_index, ~idle, len(plan.visit_keys))[plan.visit_index] > 0
-                )
-            if idle.any() and not (total[idle] > 0).any():
-                warn(
-                    f"{name!r} is zero or blank only in passes without a catch "
-                    f"({format_group_list(plan.visit_keys, np.unique(plan.visit_index[idle]))}), and these "
-                    "count as fished and empty. If they were not fished, drop their rows first."
-                )
+    """Warn of passes that have neither effort nor catch, and so may not have been fished.
+
+    Such passes appear when a table with a column for each pass is reshaped to long form.
+    """
+    for name, column in period_columns.items():
+        if not (units.is_numeric(column) or column.dtype.kind == "b"):
+            continue
+        values = units.get_magnitudes(column)
+        lacks_effort = ~(values > 0) if name in schedule.effort_columns else values == 0
+        if not is_effort_name(name):
+            # A column such as depth may be missing for a whole visit, which is no sign of trouble.
+            n_with_value = np.bincount(
+                schedule.visit_index, ~lacks_effort, len(schedule.visit_keys)
+            )
+            lacks_effort &= n_with_value[schedule.visit_index] > 0
+        if lacks_effort.any() and not (period_catch[lacks_effort] > 0).any():
+            warn("tally-zero-effort", column=name, groups=_describe_visits(schedule, lacks_effort))
+
+
+def warn_if_schedule_conflicts(
+    schedule: Schedule, period_columns: Mapping[Hashable, pd.Series], period_catch: Array
+) -> None:
+    """Warn if a column of pass counts, or an always empty first pass, contradicts the schedule."""
+    visit_index, visit_keys = schedule.visit_index, schedule.visit_keys
+    n_passes = np.bincount(visit_index)[visit_index]
+    for name in filter(is_pass_count_name, period_columns):
+        warn_if_pass_count_differs(
+            name, period_columns[name], n_passes, visit_index, visit_keys, arg("fished", name)
+        )
+    first_catches = period_catch[_is_first_period(schedule)]
+    if period_catch.sum() >= _MIN_CATCH_TO_CHECK_FIRST_PASS and not first_catches.any():
+        warn("tally-first-pass-empty", first_pass=format_label(schedule.time.iloc[0]))
+
+
+def _is_first_period(schedule: Schedule) -> Array:
+    return np.diff(schedule.visit_index, prepend=-1) > 0
+
+
+def _describe_visits(schedule: Schedule, period_mask: Array) -> str:
+    return format_group_list(schedule.visit_keys, np.unique(schedule.visit_index[period_mask]))

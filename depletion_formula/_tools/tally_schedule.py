@@ -1,8 +1,20 @@
-"""Which periods were fished at each visit."""
+"""Work out which periods were fished at each visit of a tally.
+
+Records of catches do not show the periods in which nothing was caught, but a depletion model
+needs those zeros. The schedule lists every period that was fished. It comes from the first of
+these that applies:
+
+1. An effort table in ``fished=``, with a row for each visit and period.
+2. Numbered passes. Each visit has every pass from the first up to the number in ``fished=``, or
+   else up to its last recorded pass.
+3. The times that occur in each visit's records.
+
+A period is one time at one visit. Periods are numbered by visit and then by time.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,7 +26,6 @@ from .._frames.groups import (
     compress_codes,
     factorize_groups,
     find_row_per_code,
-    format_group_labels,
     format_group_list,
     format_label,
     match_keys,
@@ -26,206 +37,259 @@ from .._frames.time_column import (
     rank_times,
     to_whole_numbers,
 )
-from .._messages import DataError, check_count, warn
+from .._messages import DataError, Wording, arg, check_count, use_wording, warn
 from .._numerics.arrays import Array, concat_ranges
 from .tally_size import TallySize
 
 
 @dataclass(frozen=True)
 class VisitTimes:
-    """The visits and times of a table's rows."""
+    """The visit and the time of each row of a table."""
 
-    columns: Columns
-    visit_keys: pd.DataFrame  # a row a visit
-    visit_index: Array
-    time: pd.Series
-    unique_times: pd.Index
-    time_rank: Array  # -1 without a time
+    columns: Columns  # the table
+    visit_keys: pd.DataFrame  # a row for each visit
+    visit_index: Array  # each row's visit
+    time: pd.Series  # each row's time, as it was written
+    unique_times: pd.Index  # the distinct times, in order
+    time_rank: Array  # each row's position in `unique_times`, or -1 if its time is missing
 
     @classmethod
-    def from_columns(cls, columns: Columns, visit: list[Any], time: Hashable) -> VisitTimes:
-        """Read them."""
-        codes, keys = factorize_groups(columns, visit)
-        column = columns.get_series(time)
-        rank, times = rank_times(columns, column)
-        return cls(columns, keys, codes, column, times, rank)
+    def from_columns(cls, columns: Columns, visit: list[Any], time: Hashable) -> Self:
+        visit_index, visit_keys = factorize_groups(columns, visit)
+        time_column = columns.get_series(time)
+        time_rank, unique_times = rank_times(columns, time_column)
+        return cls(columns, visit_keys, visit_index, time_column, unique_times, time_rank)
 
     def index_periods(self) -> tuple[Array, Array, Array]:
-        """Give each row's period, or -1, and each period's visit and rank of time."""
-        width, dated = len(self.unique_times) + 1, self.time_rank >= 0
-        codes = self.visit_index * width + self.time_rank
-        period = np.full(len(codes), -1)
-        period[dated], seen = compress_codes(codes[dated], len(self.visit_keys) * width)
-        return period, *np.divmod(seen, width)
+        """Assign an index to each period that has rows.
+
+        Return each row's period (-1 if its time is missing), each period's visit, and each
+        period's position in `unique_times`.
+        """
+        stride = len(self.unique_times) + 1
+        has_time = self.time_rank >= 0
+        codes = self.visit_index * stride + self.time_rank
+        period_of_row = np.full(len(codes), -1)
+        period_of_row[has_time], period_codes = compress_codes(
+            codes[has_time], len(self.visit_keys) * stride
+        )
+        return period_of_row, *np.divmod(period_codes, stride)
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """The periods fished, in order of visit and time, and the one behind each record."""
+    """The periods that were fished, and the period that each record belongs to."""
 
-    visit_keys: pd.DataFrame  # a row a visit
-    visit_index: Array
-    time: pd.Series
-    period_of_row: Array  # -1 for a record outside it
-    visit_of_row: Array
+    visit_keys: pd.DataFrame  # a row for each visit
+    visit_index: Array  # each period's visit
+    time: pd.Series  # each period's time or pass number
+    period_of_row: Array  # each record's period, or -1 if it is not in a scheduled period
+    visit_of_row: Array  # each record's visit, or -1 if the effort table lacks that visit
     has_numbered_passes: bool
-    effort_columns: dict[Hashable, pd.Series] = field(default_factory=dict)  # a value a period
+    # The other columns of the effort table, each with a value for each period.
+    effort_columns: dict[Hashable, pd.Series] = field(default_factory=dict)
 
 
-def build_schedule(recorded: VisitTimes, fished: Any, size: TallySize) -> Schedule:
-    """Find the periods, unless they would be too many.
-
-    Without a table of them, they are those that have rows and, if they are numbered
-    passes, those between.
-    """
+def build_schedule(records: VisitTimes, fished: Any, size: TallySize) -> Schedule:
+    """Find the periods that were fished. `size` guards against filling in too many passes."""
     if isinstance(fished, pd.DataFrame):
-        return _schedule_from_effort_table(recorded, fished)
-    period, visit, rank = recorded.index_periods()
-    keys, name = recorded.visit_keys, recorded.time.name
-    numbers = to_whole_numbers(recorded.unique_times) if len(visit) else np.zeros(0, dtype=int)
-    seen, starts = np.unique(visit, return_index=True)
-    first = None
-    if numbers is not None:
-        spans, about = PassRange.from_numbers(numbers[rank], starts), infer_time_kind(recorded.time)
-        if fished is not None or (about == "pass" and not len(visit)):
-            first = 0 if spans.infer_first_pass(True) == 0 else 1
-        elif about != "calendar" and (first := spans.infer_first_pass(about == "pass")) is not None:
-            first = min(first, 1)
-            if len(odd := seen[~spans.is_plausible(first, np.diff(starts, append=len(visit)))]):
+        return _schedule_from_effort_table(records, fished)
+    period_of_row, period_visit, period_rank = records.index_periods()
+    keys, time_name = records.visit_keys, records.time.name
+    has_periods = len(period_visit) > 0
+    pass_numbers = to_whole_numbers(records.unique_times) if has_periods else np.zeros(0, dtype=int)
+    visits_with_time, starts = np.unique(period_visit, return_index=True)
+
+    # The times are pass numbers only if a first pass can be found.
+    first_pass = None
+    if pass_numbers is not None:
+        pass_range = PassRange.from_numbers(pass_numbers[period_rank], starts)
+        time_kind = infer_time_kind(records.time)
+        if fished is not None or (time_kind == "pass" and not has_periods):
+            first_pass = 0 if pass_range.infer_first_pass(True) == 0 else 1
+        elif (
+            time_kind != "calendar"
+            and (first_pass := pass_range.infer_first_pass(time_kind == "pass")) is not None
+        ):
+            first_pass = min(first_pass, 1)
+            is_plausible = pass_range.is_plausible(
+                first_pass, np.diff(starts, append=len(period_visit))
+            )
+            if not is_plausible.all():
                 raise DataError(
-                    f"{name!r} jumps to {spans.high[seen == odd[0]][0]} in {format_group_list(keys, odd)}, "
-                    "and every lower pass would count as empty. Correct it, or say what was "
-                    "fished with fished=."
+                    f"{time_name!r} jumps to {pass_range.high[~is_plausible][0]} in "
+                    f"{format_group_list(keys, visits_with_time[~is_plausible])}, so every lower "
+                    "pass would count as fished with no catch. Correct the number, or say which "
+                    f"passes were fished with {arg('fished')}."
                 )
-    if first is None or numbers is None:
+
+    if first_pass is None or pass_numbers is None:
         if fished is not None:
             raise DataError(
-                f"fished= gives a number of passes, but {name!r} does not number them. "
-                "Give fished= a frame with a row for each visit and period instead."
+                f"{arg('fished')} gives a number of passes, but column {time_name!r} does not "
+                f"number them. Instead, give {arg('fished')} a table with a row for each visit "
+                "and period."
             )
-        if len(lost := np.setdiff1d(np.arange(len(keys)), seen)):
+        if len(dropped_visits := np.setdiff1d(np.arange(len(keys)), visits_with_time)):
             warn(
-                f"Left out, since no row has a time: {format_group_list(keys, lost)}. List them in fished=."
+                "visit-without-time",
+                groups=format_group_list(keys, dropped_visits),
+                column=time_name,
             )
         return Schedule(
-            keys, visit, _take_original_times(recorded, rank), period, recorded.visit_index, False
+            visit_keys=keys,
+            visit_index=period_visit,
+            time=_take_original_times(records, period_rank),
+            period_of_row=period_of_row,
+            visit_of_row=records.visit_index,
+            has_numbered_passes=False,
         )
 
-    # A visit whose rows have no pass still had a first one.
-    last = np.full(len(keys), float(first))
-    last[seen] = np.maximum(spans.high, first)
+    # A visit whose rows all lack a pass number was still fished at least once.
+    last_pass = np.full(len(keys), float(first_pass))
+    last_pass[visits_with_time] = np.maximum(pass_range.high, first_pass)
     if fished is not None:
-        given = _read_pass_counts(recorded, fished)
-        last = np.where(np.isnan(given), last, given + first - 1)
-    size.check((last - first + 1).sum())
-    lengths = (last - first + 1).astype(np.int64)
-    written = np.bincount(visit, minlength=len(keys)).clip(1)
-    if fished is None and has_ambiguous_gaps(recorded.time, written, lengths):
+        stated_passes = _read_pass_counts(records, fished)
+        last_pass = np.where(np.isnan(stated_passes), last_pass, stated_passes + first_pass - 1)
+    size.check((last_pass - first_pass + 1).sum())
+    n_passes = (last_pass - first_pass + 1).astype(np.int64)
+    n_recorded = np.bincount(period_visit, minlength=len(keys)).clip(1)
+    if fished is None and has_ambiguous_gaps(records.time, n_recorded, n_passes):
         warn(
-            f"{name!r} was taken to number the passes, and each number that it skips in "
-            f"{format_group_list(keys, np.flatnonzero(lengths > written))} got a catch of 0. If nothing "
-            "was fished then, those zeros make n0 wrong. Say what was fished with fished=."
+            "tally-gaps-filled",
+            column=time_name,
+            groups=format_group_list(keys, np.flatnonzero(n_passes > n_recorded)),
         )
-    passes = numbers[rank]
-    place = (np.cumsum(lengths) - lengths)[visit] + passes - first
-    place = np.where((passes >= first) & (passes <= last[visit]), place, -1)
+
+    # Find where each recorded period lies among all the passes.
+    period_pass = pass_numbers[period_rank]
+    position = (np.cumsum(n_passes) - n_passes)[period_visit] + period_pass - first_pass
+    is_scheduled = (period_pass >= first_pass) & (period_pass <= last_pass[period_visit])
+    position = np.where(is_scheduled, position, -1)
     return Schedule(
         visit_keys=keys,
-        visit_index=np.repeat(np.arange(len(keys)), lengths),
-        time=pd.Series(concat_ranges(np.full(len(keys), int(first)), lengths), name=name),
-        period_of_row=np.append(place, -1)[period],
-        visit_of_row=recorded.visit_index,
+        visit_index=np.repeat(np.arange(len(keys)), n_passes),
+        time=pd.Series(
+            concat_ranges(np.full(len(keys), int(first_pass)), n_passes), name=time_name
+        ),
+        period_of_row=np.append(position, -1)[period_of_row],
+        visit_of_row=records.visit_index,
         has_numbered_passes=True,
     )
 
 
-def _take_original_times(recorded: VisitTimes, rank: Array) -> pd.Series:
-    """Give times as they were written, so that "Day 3" stays a day."""
-    rows = find_row_per_code(
-        recorded.time_rank, len(recorded.unique_times), recorded.time_rank >= 0
-    )[rank]
-    if recorded.unique_times.dtype.kind in "mM":
-        return pd.Series(recorded.unique_times.take(rank), name=recorded.time.name)
-    return take_rows(recorded.time, rows)
+def _take_original_times(table: VisitTimes, ranks: Array) -> pd.Series:
+    """Return the times with these ranks. Labels such as "Day 3" stay as they were written."""
+    if table.unique_times.dtype.kind in "mM":
+        return pd.Series(table.unique_times.take(ranks), name=table.time.name)
+    row_of_rank = find_row_per_code(table.time_rank, len(table.unique_times), table.time_rank >= 0)
+    return take_rows(table.time, row_of_rank[ranks])
 
 
-def _read_pass_counts(recorded: VisitTimes, fished: Any) -> Array:
-    """Give each visit's number of passes, NaN where it is blank."""
-    columns, keys = recorded.columns, recorded.visit_keys
+def _read_pass_counts(records: VisitTimes, fished: Any) -> Array:
+    """Return each visit's number of passes, from a number or a column. NaN means missing."""
+    columns, keys = records.columns, records.visit_keys
     if not isinstance(fished, str):
         if not np.isscalar(fished):
-            raise DataError("fished= takes a number of passes, a column's name, or a frame.")
+            raise DataError(
+                f"{arg('fished')} must be a number of passes, the name of a column, or a "
+                "DataFrame with a row for each visit and period."
+            )
         check_count("fished", fished, 1)
-        return np.full(len(keys), float(fished))  # type: ignore[arg-type]
+        return np.full(len(keys), float(fished))
     values = columns.read_amounts(fished).values
-    broken = np.floor(values) < values
-    columns.check_rows(f"Column {fished!r}", values, broken, "it must be a number of passes.")
-    found = GroupValues.from_column(pd.Series(values), recorded.visit_index, len(keys))
-    if len(found.conflict_rows):
+    is_fractional = np.floor(values) < values
+    columns.check_rows(
+        f"Column {fished!r}", values, is_fractional, "it must be a whole number of passes."
+    )
+    per_visit = GroupValues.from_column(pd.Series(values), records.visit_index, len(keys))
+    if len(per_visit.conflict_rows):
+        visits = np.unique(records.visit_index[per_visit.conflict_rows])
         raise DataError(
-            f"Column {fished!r} has two numbers of passes in "
-            f"{format_group_list(keys, np.unique(recorded.visit_index[found.conflict_rows]))}. Correct it, or add "
-            "to visit= the key that tells the visits apart."
+            f"Column {fished!r} has two numbers of passes in {format_group_list(keys, visits)}. "
+            "Correct the column or, if these are separate visits, add the key that tells them "
+            f"apart to {arg('visit')}."
         )
-    return found.values.to_numpy(dtype=float)
+    return per_visit.values.to_numpy(dtype=float)
 
 
-def _schedule_from_effort_table(recorded: VisitTimes, table: pd.DataFrame) -> Schedule:
+def _schedule_from_effort_table(records: VisitTimes, table: pd.DataFrame) -> Schedule:
     """Take the periods from the effort table, and match the records to them."""
-    columns, names = Columns(table), list(recorded.visit_keys.columns)
-    for name in (*names, recorded.time.name):
+    columns, key_names = Columns(table), list(records.visit_keys.columns)
+    for name in (*key_names, records.time.name):
         if columns.find(name) is None:
             raise DataError(
-                f"fished= needs a row for each visit and period, and has no column {name!r}. "
-                "Name it as the records do; if each pass has a column, melt them first."
+                f"The table in {arg('fished')} has no column {name!r}. It needs a row for each "
+                "visit and period, with the same column names as the catch records. If it has a "
+                "column for each pass, reshape it to long form first."
             )
-    listed = VisitTimes.from_columns(columns, names, recorded.time.name)
-    problem = "each period needs a time. Fill it in, or drop the row."
-    columns.check_rows(
-        f"In fished=, {listed.time.name!r}", listed.time, listed.time_rank < 0, problem
-    )
-    period, visit, rank = listed.index_periods()
-    rows = find_row_per_code(period, len(visit))
-    if len(twice := np.flatnonzero(np.bincount(period) > 1)[:1]):
+    effort = VisitTimes.from_columns(columns, key_names, records.time.name)
+    subject = f"In {arg('fished')}, {effort.time.name!r}"
+    # The command line would translate these rows to lines of the catch file, which they are not.
+    with use_wording(Wording()):
+        problem = "each period needs a time. Fill it in, or drop the row."
+        columns.check_rows(subject, effort.time, effort.time_rank < 0, problem)
+    period_of_effort_row, period_visit, period_rank = effort.index_periods()
+    effort_rows = find_row_per_code(period_of_effort_row, len(period_visit))
+    if len(repeated := np.flatnonzero(np.bincount(period_of_effort_row) > 1)[:1]):
         raise DataError(
-            f"fished= has several rows for {format_group_labels(listed.visit_keys, visit[twice])[0]} at "
-            f"{listed.time.name} {format_label(listed.unique_times[rank[twice[0]]])}. Add to visit= the key "
-            "that tells them apart, or sum their effort first."
+            f"{arg('fished')} has several rows for "
+            f"{format_group_list(effort.visit_keys, period_visit[repeated])} at "
+            f"{effort.time.name} {format_label(effort.unique_times[period_rank[repeated[0]]])}. "
+            f"Add the key that tells those rows apart to {arg('visit')}, or add up their effort "
+            "first."
         )
-    visits = match_keys(listed.visit_keys, recorded.visit_keys)
-    ranks = match_keys(
-        _to_time_key_frame(listed.unique_times), _to_time_key_frame(recorded.unique_times)
+
+    # Translate the records' visits and times to those of the effort table, with -1 for no match.
+    matched_visit = match_keys(effort.visit_keys, records.visit_keys)
+    matched_rank = match_keys(
+        _to_time_key_frame(effort.unique_times), _to_time_key_frame(records.unique_times)
     )
-    own_period, own_visit, own_rank = recorded.index_periods()
-    wanted = pd.MultiIndex.from_arrays([visits[own_visit], ranks[own_rank]])
-    place = pd.MultiIndex.from_arrays([visit, rank]).get_indexer(wanted)
-    numbers = (
-        None
-        if infer_time_kind(listed.time) == "calendar"
-        else to_whole_numbers(listed.unique_times)
+    recorded_period_of_row, recorded_visit, recorded_rank = records.index_periods()
+    recorded_periods = pd.MultiIndex.from_arrays(
+        [matched_visit[recorded_visit], matched_rank[recorded_rank]]
     )
-    time = _take_original_times(listed, rank) if numbers is None else pd.Series(numbers[rank])
-    others = [n for n in columns.names if n not in (*listed.visit_keys.columns, listed.time.name)]
+    position = pd.MultiIndex.from_arrays([period_visit, period_rank]).get_indexer(recorded_periods)
+
+    is_calendar = infer_time_kind(effort.time) == "calendar"
+    pass_numbers = None if is_calendar else to_whole_numbers(effort.unique_times)
+    if pass_numbers is None:
+        time = _take_original_times(effort, period_rank)
+    else:
+        time = pd.Series(pass_numbers[period_rank])
+    other_names = [
+        name for name in columns.names if name not in (*effort.visit_keys.columns, effort.time.name)
+    ]
     return Schedule(
         visit_keys=_restore_text_keys(
-            listed.visit_keys.set_axis(names, axis="columns"), recorded.visit_keys, visits
+            effort.visit_keys.set_axis(key_names, axis="columns"), records.visit_keys, matched_visit
         ),
-        visit_index=visit,
-        time=time.rename(recorded.time.name),
-        period_of_row=np.append(place, -1)[own_period],
-        visit_of_row=visits[recorded.visit_index],
-        has_numbered_passes=numbers is not None,
-        effort_columns={name: take_rows(columns.get_series(name), rows) for name in others},
+        visit_index=period_visit,
+        time=time.rename(records.time.name),
+        period_of_row=np.append(position, -1)[recorded_period_of_row],
+        visit_of_row=matched_visit[records.visit_index],
+        has_numbered_passes=pass_numbers is not None,
+        effort_columns={
+            name: take_rows(columns.get_series(name), effort_rows) for name in other_names
+        },
     )
 
 
-def _restore_text_keys(listed: pd.DataFrame, recorded: pd.DataFrame, places: Array) -> pd.DataFrame:
-    """Keep a key that is text in the records as it was typed, whatever `fished=` holds."""
-    keys, found = listed.copy(), places >= 0
-    for name, own in recorded.items():
-        if listed[name].dtype.kind != "O" and infer_dtype(own.astype(object)) == "string":
-            texts = np.array([_format_key(value) for value in listed[name]], dtype=object)
-            texts[places[found]] = own.to_numpy(dtype=object)[found]
+def _restore_text_keys(
+    effort_keys: pd.DataFrame, record_keys: pd.DataFrame, matched_visit: Array
+) -> pd.DataFrame:
+    """Return the effort table's keys, spelled as in the records wherever those hold text.
+
+    This keeps a site called "007" from becoming the number 7. `matched_visit` gives the row of
+    `effort_keys` for each row of `record_keys`, or -1.
+    """
+    keys = effort_keys.copy()
+    is_matched = matched_visit >= 0
+    for name, record_key in record_keys.items():
+        is_text = effort_keys[name].dtype.kind == "O"
+        if not is_text and infer_dtype(record_key.astype(object)) == "string":
+            texts = np.array([_format_key(value) for value in effort_keys[name]], dtype=object)
+            texts[matched_visit[is_matched]] = record_key.to_numpy(dtype=object)[is_matched]
             keys[name] = texts
     return keys
 
@@ -235,5 +299,6 @@ def _format_key(value: Any) -> str | None:
 
 
 def _to_time_key_frame(times: pd.Index) -> pd.DataFrame:
+    """Return times as a table of keys for `match_keys`, as whole numbers where possible."""
     numbers = to_whole_numbers(times)
     return pd.DataFrame({"time": times if numbers is None else numbers})

@@ -1,9 +1,12 @@
-"""How much more memory this process can have, as far as the system says.
+"""Refuse a tally that would not fit in memory, before any of it is built.
 
-Refuse a tally that cannot fit, before any of it is built.
+A tally has a row for every combination of visit, category and period, so one wrong key can make
+it enormous. `TallySize` estimates the memory that the tally needs, and `get_available_memory`
+asks the operating system how much is left.
 """
 
 import contextlib
+import math
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -14,10 +17,20 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
-from .._messages import DataError
+from .._messages import DataError, arg
+
+_MAX_TALLY_ROWS = 100_000_000
+_MIN_BYTES_TO_CHECK = 2**24  # a smaller tally is built without asking the operating system
+
+# The size of the working arrays, which are needed in addition to the result.
+_BYTES_PER_ROW = 24
+_BYTES_PER_PERIOD = 64
+_BYTES_PER_GROUP = 64  # a group is one category at one visit
 
 _FILESYSTEM_ROOT = Path("/")
-# For each version of control groups: the folder, its limit, its use, and the cache in that use.
+# For Linux control groups, version 2 and then version 1, by the controller's name in
+# /proc/self/cgroup: the folder, the file with the limit, the file with the usage, and the entry of
+# memory.stat that gives the reclaimable cache within that usage.
 _CGROUP_FILES = {
     "": ("sys/fs/cgroup", "memory.max", "memory.current", "inactive_file"),
     "memory": (
@@ -29,21 +42,101 @@ _CGROUP_FILES = {
 }
 
 
-def get_available_memory() -> float:
-    """Give the bytes that are left under the tightest limit; infinity if none is known."""
-    return max(
-        min(
-            room
-            for room in (
-                np.inf,
-                *_iter_system_headroom(),
-                *_iter_rlimit_headroom(),
-                *_iter_cgroup_headroom(),
+@dataclass(frozen=True)
+class TallySize:
+    """Everything that determines the size of a tally, except for its number of periods."""
+
+    visit_keys: pd.DataFrame  # a row for each visit
+    category_keys: pd.DataFrame  # a row for each category
+    time: pd.Series  # the time column of the records
+    has_pass_counts: bool  # whether fished= gives numbers of passes
+    n_computed_columns: int  # the columns of numbers that the tally calculates
+
+    def check(self, n_periods: float, carried_columns: Iterable[pd.Series] = ()) -> None:
+        """Raise if `n_periods`, summed over the visits, make too many rows or too many bytes."""
+        n_categories = len(self.category_keys)
+        n_rows = float(n_periods) * n_categories
+        if n_rows > _MAX_TALLY_ROWS:
+            self._raise_too_large(n_periods, f"but the limit is {_MAX_TALLY_ROWS:,}")
+        keys = [key for table in (self.visit_keys, self.category_keys) for _, key in table.items()]
+        row_bytes = (
+            _estimate_row_bytes([*keys, self.time, *carried_columns])
+            + 8 * self.n_computed_columns
+            + _BYTES_PER_ROW
+        )
+        total_bytes = (
+            n_rows * row_bytes
+            + n_periods * _BYTES_PER_PERIOD
+            + len(self.visit_keys) * n_categories * _BYTES_PER_GROUP
+        )
+        if total_bytes > _MIN_BYTES_TO_CHECK and total_bytes > (free := get_available_memory()):
+            self._raise_too_large(
+                n_periods,
+                f"which need {total_bytes / 1e9:.2f} GB of memory, but only {free / 1e9:.2f} GB "
+                "is free",
             )
-            if room == room
-        ),
-        0,
-    )
+
+    def _raise_too_large(self, n_periods: float, problem: str) -> NoReturn:
+        """Raise an error that names the argument with the most distinct values."""
+        n_values = {
+            f"{arg(argument, name)} has": key.nunique()
+            for argument, keys in (("visit", self.visit_keys), ("by", self.category_keys))
+            for name, key in keys.items()
+        }
+        n_values[f"{arg('time', self.time.name)} has"] = self.time.nunique()
+        if self.has_pass_counts:
+            n_values[f"{arg('fished')} asks for"] = int(n_periods / len(self.visit_keys))
+        largest = max(n_values, key=n_values.__getitem__)
+        raise DataError(
+            f"The tally would have {n_periods * len(self.category_keys):,.0f} rows, {problem}. "
+            f"The main cause is that {largest} {n_values[largest]:,} values. Leave out any key "
+            "that identifies individual animals, drop the columns that you do not need in the "
+            "result, or tally one part of the survey at a time."
+        )
+
+
+def _estimate_row_bytes(columns: Iterable[pd.Series]) -> float:
+    return sum(max(column.array.nbytes / max(len(column), 1), 8) for column in columns)
+
+
+def get_available_memory() -> float:
+    """Return the bytes that are left under the tightest limit, or infinity if none is known."""
+    headrooms = (*_iter_system_headroom(), *_iter_rlimit_headroom(), *_iter_cgroup_headroom())
+    return max(min((value for value in headrooms if not math.isnan(value)), default=np.inf), 0)
+
+
+def _iter_system_headroom() -> Iterator[float]:
+    """Yield the machine's available memory and its total physical memory."""
+    yield _read_labelled_number(_FILESYSTEM_ROOT / "proc/meminfo", "MemAvailable")
+    with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
+        yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
+def _iter_rlimit_headroom() -> Iterator[float]:
+    """Yield the bytes that are left under each of this process's limits, as set by ``ulimit``."""
+    for limit_label, usage_label in (("Max address space", "VmSize"), ("Max data size", "VmData")):
+        limit = _read_labelled_number(_FILESYSTEM_ROOT / "proc/self/limits", limit_label)
+        usage = _read_labelled_number(_FILESYSTEM_ROOT / "proc/self/status", usage_label)
+        yield limit - usage
+
+
+def _iter_cgroup_headroom() -> Iterator[float]:
+    """Yield the bytes that are left in each enclosing control group, such as a container."""
+    membership = _read_text_or_empty(_FILESYSTEM_ROOT / "proc/self/cgroup")
+    for controller, path in re.findall(r"^\d+:(|memory):/(.*)", membership, re.MULTILINE):
+        root, limit_file, usage_file, cache_label = _CGROUP_FILES[controller]
+        for cgroup in (Path(path), *Path(path).parents):  # a parent may set the limit
+            folder = _FILESYSTEM_ROOT / root / cgroup
+            limit = _read_labelled_number(folder / limit_file)
+            usage = _read_labelled_number(folder / usage_file)
+            cache = np.nan_to_num(_read_labelled_number(folder / "memory.stat", cache_label))
+            yield limit - usage + cache
+
+
+def _read_labelled_number(path: Path, label: str = "") -> float:
+    """Return the bytes that follow `label` in a file, or NaN if it says "unlimited" or nothing."""
+    match = re.search(rf"^{label}:?\s*(\d+)( kB)?", _read_text_or_empty(path), re.MULTILINE)
+    return int(match[1]) * (1024 if match[2] else 1) if match else np.nan
 
 
 def _read_text_or_empty(path: Path) -> str:
@@ -51,91 +144,3 @@ def _read_text_or_empty(path: Path) -> str:
         return path.read_text(errors="replace")
     except OSError:
         return ""
-
-
-def _read_labelled_number(path: Path, label: str = "") -> float:
-    """Read the number that follows a label; NaN if there is none, as for "unlimited"."""
-    match = re.search(rf"^{label}:?\s*(\d+)( kB)?", _read_text_or_empty(path), re.MULTILINE)
-    return int(match[1]) * (1024 if match[2] else 1) if match else np.nan
-
-
-def _iter_system_headroom() -> Iterator[float]:
-    yield _read_labelled_number(_FILESYSTEM_ROOT / "proc/meminfo", "MemAvailable")
-    with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
-        yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-
-
-def _iter_rlimit_headroom() -> Iterator[float]:
-    for limit, used in (("Max address space", "VmSize"), ("Max data size", "VmData")):
-        yield _read_labelled_number(
-            _FILESYSTEM_ROOT / "proc/self/limits", limit
-        ) - _read_labelled_number(_FILESYSTEM_ROOT / "proc/self/status", used)
-
-
-def _iter_cgroup_headroom() -> Iterator[float]:
-    for kind, own in re.findall(
-        r"^\d+:(|memory):/(.*)", _read_text_or_empty(_FILESYSTEM_ROOT / "proc/self/cgroup"), re.M
-    ):
-        top, limit, used, cache = _CGROUP_FILES[kind]
-        for group in (Path(own), *Path(own).parents):  # the limit may be set further up
-            folder = _FILESYSTEM_ROOT / top / group
-            spare = np.nan_to_num(_read_labelled_number(folder / "memory.stat", cache))
-            yield (
-                _read_labelled_number(folder / limit) - _read_labelled_number(folder / used) + spare
-            )
-
-
-MAX_TALLY_ROWS = 100_000_000
-# Bytes of working arrays, beside the result: for a row, a period, and a visit's category.
-_BYTES_PER_ROW, _BYTES_PER_PERIOD, _BYTES_PER_GROUP = 24, 64, 64
-_MIN_BYTES_TO_CHECK = 2**24  # bytes, for which the system is not worth asking
-
-
-def estimate_row_bytes(columns: Iterable[pd.Series]) -> float:
-    """Give the bytes that a row of these columns takes."""
-    return sum(max(column.array.nbytes / max(len(column), 1), 8) for column in columns)
-
-
-@dataclass(frozen=True)
-class TallySize:
-    """What a tally's size depends on, but for its periods."""
-
-    visits: pd.DataFrame  # their keys
-    categories: pd.DataFrame
-    time: pd.Series
-    has_pass_counts: bool  # fished= gives numbers of passes
-    n_computed_columns: int  # the columns that are worked out
-
-    def check(self, periods: float, carried: Iterable[pd.Series] = ()) -> None:
-        """Refuse so many periods if they make too many rows, or too many bytes."""
-        rows = float(periods) * len(self.categories)
-        if rows > MAX_TALLY_ROWS:
-            self._raise_too_large(periods, f"and the limit is {MAX_TALLY_ROWS:,}")
-        keys = [key for table in (self.visits, self.categories) for _, key in table.items()]
-        each = (
-            estimate_row_bytes([*keys, self.time, *carried])
-            + 8 * self.n_computed_columns
-            + _BYTES_PER_ROW
-        )
-        need = (
-            rows * each
-            + periods * _BYTES_PER_PERIOD
-            + len(self.visits) * len(self.categories) * _BYTES_PER_GROUP
-        )
-        if need > _MIN_BYTES_TO_CHECK and need > (room := get_available_memory()):
-            self._raise_too_large(
-                periods, f"which need {need / 1e9:.2f} GB of memory where {room / 1e9:.2f} are free"
-            )
-
-    def _raise_too_large(self, periods: float, problem: str) -> NoReturn:
-        sizes = {f"visit={n!r} has": key.nunique() for n, key in self.visits.items()}
-        sizes |= {f"by={n!r} has": key.nunique() for n, key in self.categories.items()}
-        sizes[f"time={self.time.name!r} has"] = self.time.nunique()
-        if self.has_pass_counts:
-            sizes["fished= asks for"] = int(periods / len(self.visits))
-        blamed = max(sizes, key=sizes.__getitem__)
-        raise DataError(
-            f"The tally would have {periods * len(self.categories):,.0f} rows, {problem}: {blamed} "
-            f"{sizes[blamed]:,} values. Leave out a key that tells single animals apart, drop "
-            "columns that need not be carried, or tally a part of the survey at a time."
-        )

@@ -59,7 +59,8 @@ def test_a_scaled_density_opens_in_a_new_process(found, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("area", "message"), [("length", "no multiple"), (5, "needs an area with a unit")]
+    ("area", "message"),
+    [("length", "cannot be expressed as a multiple"), (5, "needs an area with a unit")],
 )
 def test_per_must_suit_the_area(found, area, message):
     with pytest.raises(dpl.UnitError, match=message):
@@ -99,7 +100,10 @@ def test_a_series_without_keys_draws_a_warning_unless_it_is_a_column(sites, foun
 
 @pytest.mark.parametrize(
     ("labels", "message"),
-    [(["X", "Y", "Z"], "matches no value"), (["x", "y", "y"], "several values for y")],
+    [
+        (["X", "Y", "Z"], "matches no value"),
+        (["x", "y", "y"], "several values for (group|site) 'y'"),
+    ],
 )
 def test_keys_that_do_not_fit_are_refused(found, labels, message):
     with pytest.raises(dpl.DataError, match=message):
@@ -122,7 +126,7 @@ def test_recovery_and_z_over_k_match_by_key_too():
     "area", [{"x": 200, "y": 0, "z": 100}, {"x": 200, "y": None, "z": 100}, {"x": 200, "z": 100}]
 )
 def test_one_site_without_an_area_stops_no_other(found, area):
-    with pytest.warns(dpl.DepletionWarning, match=r"area is blank or zero in 1 row \(y\)"):
+    with pytest.warns(dpl.DepletionWarning, match=r"area is blank or zero in 1 row \(site 'y'\)"):
         assert_allclose(found.depletion.density(area).density, [0, np.nan, 0.25])
 
 
@@ -164,7 +168,7 @@ def test_a_stock_in_weight_has_no_other_biomass():
 
 def test_the_limit_of_an_empty_site_stands_or_is_named():
     found = pd.DataFrame({"n0": 0.0, "n0_se": 0.0, "n0_low": 0.0, "n0_high": [0, np.inf, 3, 3]})
-    with pytest.warns(dpl.DepletionWarning, match=r"mean_weight is blank or zero in 1 row \(row 2"):
+    with pytest.warns(dpl.DepletionWarning, match=r"mean_weight is blank or zero in row 2"):
         weighed = found.depletion.biomass([np.nan, np.nan, np.nan, 20])
     assert weighed.biomass.tolist() == [0] * 4
     np.testing.assert_array_equal(weighed.biomass_high, [0, np.inf, np.nan, 60])

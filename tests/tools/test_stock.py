@@ -52,7 +52,7 @@ def test_each_target_takes_its_own_source(stocks):
         (
             lambda d, t: d.depletion.extrapolate(t.assign(bank="Maro"), on="bank"),
             dpl.DataError,
-            "No fitted stock matches Maro",
+            "No fitted stock matches bank 'Maro'",
         ),
         (
             lambda d, t: pd.concat([d, d]).depletion.extrapolate(t, on="bank"),

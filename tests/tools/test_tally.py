@@ -91,7 +91,7 @@ def test_each_way_to_say_what_was_fished():
     assert tally(fished=3)["y", "b"] == [3, 0, 0]
     markers = counts(("x", None, 3, None), ("y", None, 2, 0))
     assert tally(pd.concat([table, markers])) == expected
-    with pytest.warns(dpl.DepletionWarning, match=r"end at an earlier pass.*\(y\).*fished="):
+    with pytest.warns(dpl.DepletionWarning, match=r"end at an earlier pass.*\(site 'y'\).*fished="):
         assert tally()["x", "a"] == [0, 4]
 
 
@@ -226,12 +226,12 @@ def test_doubts_are_voiced(table, change, options, message):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({}, {"fished": 2}, "x has a catch at pass 3, which is not among"),
-        ({"site": "z"}, {"fished": EFFORT}, "z has a catch at pass 1"),
-        ({}, {"fished": pd.concat([EFFORT, EFFORT])}, "several rows for x at pass 1"),
+        ({}, {"fished": 2}, "site 'x' has a catch at pass 3, which is not among"),
+        ({"site": "z"}, {"fished": EFFORT}, "site 'z' has a catch at pass 1"),
+        ({}, {"fished": pd.concat([EFFORT, EFFORT])}, "several rows for site 'x' at pass 1"),
         ({}, {"fished": EFFORT[["site"]]}, "no column 'pass'"),
-        ({"k": [3, 3, 3, 2, 2]}, {"fished": "k"}, "two numbers of passes in x"),
-        ({"pass": [1, 2, None, 1, 2]}, {}, "no place in time"),
+        ({"k": [3, 3, 3, 2, 2]}, {"fished": "k"}, "two numbers of passes in site 'x'"),
+        ({"pass": [1, 2, None, 1, 2]}, {}, "has no time"),
         ({"pass": [1, 2, 99, 1, 2]}, {}, "jumps to 99"),
         ({"pass": pd.date_range("2020", periods=5)}, {"fished": 3}, "does not number them"),
         ({}, {"weight": "n"}, "named twice"),
@@ -285,7 +285,7 @@ def test_codes_are_not_lost_to_an_effort_table_of_numbers():
     with pytest.warns(dpl.DepletionWarning, match="'007' was matched to the number 7"):
         assert tally("007").site.tolist() == ["007", "8"]
     for sites in (("007", "7"), ("A7", "A8")):
-        with pytest.raises(dpl.DataError, match="spelled alike"):
+        with pytest.raises(dpl.DataError, match="spelled as they are in the catch records"):
             tally(*sites)
 
 
