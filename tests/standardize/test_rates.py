@@ -172,7 +172,7 @@ def test_a_period_that_was_all_capped_is_blank_and_still_removed():
     assert found.loc[1, ["effort", "cpue", "cpue_se"]].isna().all()
     assert_allclose(found.cpue.drop(1), glm(trips[trips.day != 1])[0], rtol=1e-6)
     formula = "~ generalized(catch, effort)"
-    with pytest.warns(dpl.DepletionWarning, match="still counted as removed: 1 trip"):
+    with pytest.warns(dpl.DepletionWarning, match="still counted as removed: 1 row"):
         fit = found.depletion.model(formula, time="day", errors="ignore")
     assert fit.estimates().removed[0] == pytest.approx(trips.catch.sum())
     assert fit.estimates().n_obs[0] == 11
