@@ -1,8 +1,14 @@
-"""The one reader of amounts, in every form that an argument or an option may take.
+"""Read amounts, fleets and the numeric options of a formula.
 
-Rows of one time that fish one stock, each with its own gear.
+An *amount* is one number or a sequence of numbers, with or without a unit. `parse_amount` and
+`resolve_row_amounts` read every form that an amount may take, for formula options and for the
+arguments of public functions alike.
 
-A model's numeric options: one number, one for each period, or something to estimate.
+A *fleet* is a set of rows that fish with the same gear. Several fleets may fish one stock at the
+same time, so `split_periods_by_fleet` gives each fleet its own period within each time step.
+
+A *numeric option*, such as natural mortality ``m=``, may be one number, a value for each row, or a
+parameter to estimate. `OptionReader` converts the option to one value per period.
 """
 
 import ast
@@ -25,50 +31,76 @@ from .._frames.columns import Columns
 from .._frames.group_values import align_to_rows, coerce_to_series
 from .._frames.groups import factorize_groups, format_group_list
 from .._frames.periods import Periods
-from .._messages import DataError, FormulaError, UnitError, warn
+from .._messages import DataError, FormulaError, UnitError, arg, format_count, warn
 from .._models.generalized.dynamics import DYNAMICS_OPTIONS
 from .._numerics.arrays import Array
 from .rows import DataUnits, RowData
 
+MAX_FLEETS = 20  # in one group
 UNIT_TYPES = (pint.Quantity, pint.Unit, timedelta, np.timedelta64)
 _TEXT_OR_UNIT_TYPES = (str, *UNIT_TYPES)
+_TIME_UNITS = ("hour", "day", "week", "month", "year")
+_SD_DOMAIN = OptionDomain(lambda x: x > 0, "above zero; for an exact value, drop estimate()")
+
+
+# Amounts.
 
 
 @dataclass(frozen=True)
 class Amount:
-    """One number or a row of them, with any unit."""
+    """One number or a sequence of numbers, with an optional unit.
+
+    Attributes
+    ----------
+    name : str
+        What to call the amount in messages.
+    values : ndarray of float
+        The numbers, with zero dimensions or one.
+    unit : Unit or None
+        The unit, or None for plain numbers.
+    is_scalar : bool
+        Whether the user gave a single value.
+    """
 
     name: str
     values: Array
     unit: units.Unit | None
-    is_scalar: bool  # it was given as one value for all
+    is_scalar: bool
 
     @property
     def is_percent(self) -> bool:
-        """Whether it is a part of something, as a percent or a permille is."""
+        """Whether the unit is dimensionless, as percent and permille are."""
         return self.unit is not None and not self.unit.dimensionality
 
     def to(self, unit: units.Unit | None) -> Array:
-        """Give the numbers in a unit. Bare ones are in it already, and a percent never is."""
+        """Return the numbers in a unit. Plain numbers are assumed to be in that unit already."""
         if self.unit is None:
             return self.values
         return units.convert(self.values, self.unit, unit, self.name)
 
     def as_fraction(self) -> Array:
-        """Give plain numbers, of which 40% is 0.4."""
+        """Return plain numbers, so that 40% becomes 0.4."""
         return self.to(units.get_registry().dimensionless if self.is_percent else None)
 
 
 def parse_amount(value: Any, name: str, rows: Columns | None = None) -> Amount:
-    """Read a number, text such as "312 ha", a quantity, a unit, a duration, or several of them.
+    """Read an amount.
 
-    A fault among several is named by its place in `rows`, if they are as many.
+    Parameters
+    ----------
+    value : object
+        A number, text such as "312 ha", a quantity, a unit, a duration, or a sequence of these.
+    name : str
+        What to call the amount in messages.
+    rows : Columns, optional
+        A table with one row per value. An error then refers to a bad value by its row.
     """
     values: Any
     if isinstance(value, Mapping):
-        raise DataError(f"{name} takes no dict. Give one amount, or a list of them.")
+        raise DataError(f"{name} cannot be a dict. Give one amount, or a list of amounts.")
     if isinstance(value, timedelta | np.timedelta64):
-        values, unit = pd.Timedelta(value) / pd.Timedelta(hours=1), units.get_registry().hour
+        values = pd.Timedelta(value) / pd.Timedelta(hours=1)
+        unit = units.get_registry().hour
     elif isinstance(value, _TEXT_OR_UNIT_TYPES):
         values, unit = units.parse_quantity(value)
     elif (cells := coerce_to_series(value, name)) is None:
@@ -78,361 +110,438 @@ def parse_amount(value: Any, name: str, rows: Columns | None = None) -> Amount:
             rows = Columns(pd.DataFrame(index=cells.index))
         values, unit = _parse_cells_with_units(cells, name) or rows.to_numeric(cells, name)
     if np.ndim(values) > 1 or np.iscomplexobj(values):
-        raise DataError(f"{name} must be one amount or a row of them, not {value!r:.60}.")
+        raise DataError(f"{name} must be one amount or a flat list of amounts, not {value!r:.60}.")
     if unit is not None and not unit.dimensionality and (1 * unit).m_as("") == 1:
-        unit = None
+        unit = None  # the units cancel, as in kg/kg
     return Amount(name, np.asarray(values, dtype=float), unit, np.ndim(values) == 0)
 
 
+def resolve_row_amounts(
+    columns: Columns, value: Any, name: str, keys: Sequence[Hashable], *, groups: bool = False
+) -> Amount:
+    """Return an amount with one value per row of a table. Each value is non-negative or missing.
+
+    Parameters
+    ----------
+    columns : Columns
+        The table.
+    value : object
+        Anything that `parse_amount` accepts, a column's name, an expression in the columns, or a
+        dict or Series that is indexed by some of the `keys`.
+    name : str
+        What to call the amount in messages.
+    keys : sequence of column names
+        The columns that identify the groups.
+    groups : bool
+        Whether the rows are the groups of a fit, and not the rows of the user's table.
+    """
+    if isinstance(value, str):
+        value = _resolve_amount_text(columns, value, name)
+    elif (series := coerce_to_series(value, name, keyed=True)) is not None:
+        value = align_to_rows(series, columns, keys, name, groups)
+    amount = parse_amount(value, name, columns)
+    values = amount.values.item() if amount.values.size == 1 else amount.values
+    if groups and np.ndim(values) and len(values) != len(columns.frame):
+        raise DataError(
+            f"{name} has {len(values)} values for {format_count(len(columns.frame), 'group')}. "
+            "Give a single value, or one for each group."
+        )
+    return replace(amount, values=columns.validate_numbers(values, name).values)
+
+
+def is_amount(text: str) -> bool:
+    """Return whether text is an amount such as "2 ha", and not a name that pint reads as a unit."""
+    with contextlib.suppress(UnitError):
+        return units.parse_quantity(text)[0] != 1 or text.lstrip(" ([")[:1].isdigit()
+    return False
+
+
+def find_referenced_columns(columns: Columns, text: str) -> list[str]:
+    """Return the names of the columns that `resolve_row_amounts` would read for this text."""
+    _, names = _try_parse_expression(columns, text)
+    return [name for name in names if columns.find(name) is not None]
+
+
 def _parse_cells_with_units(cells: pd.Series, name: str) -> tuple[Array, units.Unit] | None:
-    """Put cells that each have a unit in that of the first; None if they do not read so."""
+    """Convert cells such as ["2 ha", "300 m^2"] to the first unit. Return None for other cells."""
     if cells.dtype.kind != "O" or units.get_unit(cells) is not None:
         return None
     if not any(isinstance(cell, _TEXT_OR_UNIT_TYPES) for cell in cells):
         return None
     if not all(is_amount(cell) for cell in cells if isinstance(cell, str)):
         return None
-    parts = [
-        parse_amount(np.nan if blank else c, name)
-        for c, blank in zip(cells, cells.isna(), strict=True)
+    amounts = [
+        parse_amount(np.nan if is_missing else cell, name)
+        for cell, is_missing in zip(cells, cells.isna(), strict=True)
     ]
-    unit = next((part.unit for part in parts if part.unit is not None), None)
-    if unit is None or not all(part.is_scalar for part in parts):
+    unit = next((amount.unit for amount in amounts if amount.unit is not None), None)
+    if unit is None or not all(amount.is_scalar for amount in amounts):
         return None
-    # Nothing, and a blank, are the same in every unit.
-    if any(part.unit is None and abs(part.values) > 0 for part in parts):
-        raise UnitError(f"Only some values of {name} have a unit. Give each one, or none.")
-    return np.array([part.to(unit) for part in parts]), unit
-
-
-def is_amount(text: str) -> bool:
-    """Tell so much of a unit from a name, which pint may well know as a unit too."""
-    with contextlib.suppress(UnitError):
-        return units.parse_quantity(text)[0] != 1 or text.lstrip(" ([")[:1].isdigit()
-    return False
-
-
-def resolve_row_amounts(
-    columns: Columns, value: Any, name: str, keys: Sequence[Hashable], *, groups: bool = False
-) -> Amount:
-    """Give each row an amount that is not negative, or a blank.
-
-    Besides what `read` takes, it may be a column's name, an expression in the columns, or
-    values by some of the `keys`. The rows may be a fit's `groups`, and not the user's own.
-    """
-    if isinstance(value, str):
-        value = _resolve_amount_text(columns, value, name)
-    elif (values := coerce_to_series(value, name, keyed=True)) is not None:
-        value = align_to_rows(values, columns, keys, name, groups)
-    given = parse_amount(value, name, columns)
-    each = given.values.item() if given.values.size == 1 else given.values
-    if groups and np.ndim(each) and len(each) != len(columns.frame):
-        raise DataError(
-            f"{name} has {len(each)} values, and the groups number {len(columns.frame)}. Give "
-            "one, or one for each."
+    # A zero or a missing value is the same in every unit, so it needs none.
+    if any(amount.unit is None and abs(amount.values) > 0 for amount in amounts):
+        raise UnitError(
+            f"Only some values of {name} have a unit. Give a unit to all of them, or to none."
         )
-    return replace(given, values=columns.validate_numbers(each, name).values)
-
-
-def find_referenced_columns(columns: Columns, text: str) -> list[str]:
-    """Name the columns that an amount given as text would read."""
-    return [
-        name for name in _try_parse_expression(columns, text)[1] if columns.find(name) is not None
-    ]
+    return np.array([amount.to(unit) for amount in amounts]), unit
 
 
 def _try_parse_expression(columns: Columns, text: str) -> tuple[Expression | None, list[str]]:
+    """Return the parsed expression and its variables, or ``(None, [text])`` for a plain name."""
     if columns.find(text) is None:
         with contextlib.suppress(FormulaError):
-            written = Expression.from_text(text)
-            return written, sorted(written.variable_names)
+            expression = Expression.from_text(text)
+            return expression, sorted(expression.variable_names)
     return None, [text]
 
 
 def _resolve_amount_text(columns: Columns, text: str, name: str) -> Any:
-    """Work out a column or an expression in the columns; leave text that is an amount."""
-    written, names = _try_parse_expression(columns, text)
-    absent = [part for part in names if columns.find(part) is None]
-    if absent == names and (any(map(str.isdigit, text.strip()[:2])) or is_amount(text)):
+    """Evaluate a column name or an expression. Text such as "2 ha" is returned unchanged."""
+    expression, variables = _try_parse_expression(columns, text)
+    absent = [variable for variable in variables if columns.find(variable) is None]
+    if absent == variables and (any(map(str.isdigit, text.strip()[:2])) or is_amount(text)):
         return text
-    if absent or not names:
+    if absent or not variables:
         raise DataError(f"For {name}: {columns.format_not_found(absent[0] if absent else text)}")
-    bare = [part for part in names if units.get_unit(columns.get_series(part)) is None]
-    if 0 < len(bare) < len(names):
-        warn(
-            f"In {text!r}, {bare[0]!r} has no unit, and only scales the rest. "
-            "If it is a size, give it one."
-        )
-    found = (
-        columns.read_amounts(text)
-        if written is None
-        else Scope(columns, {}).evaluate_numbers(written)
-    )
-    return units.attach_unit(found.values, found.unit)
+    unitless = [
+        variable for variable in variables if units.get_unit(columns.get_series(variable)) is None
+    ]
+    if 0 < len(unitless) < len(variables):
+        warn("unitless-column-in-amount", expression=text, column=unitless[0])
+    if expression is None:
+        numbers = columns.read_amounts(text)
+    else:
+        numbers = Scope(columns, {}).evaluate_numbers(expression)
+    return units.attach_unit(numbers.values, numbers.unit)
 
 
-MAX_FLEETS = 20  # in a group
+# Fleets.
 
 
 def split_periods_by_fleet(
-    written: Expression, scope: Scope, periods: Periods, fished: Array | None
+    expression: Expression, scope: Scope, periods: Periods, fished: Array | None
 ) -> tuple[Periods, pd.Series, Array]:
-    """Split each time by fleet. Also gives each period's fleet, by name and by number."""
+    """Split each time step into one period per fleet.
+
+    Parameters
+    ----------
+    expression : Expression
+        The value of ``fleet=`` in the formula.
+    scope : Scope
+        The table in which to evaluate `expression`.
+    periods : Periods
+        The time steps.
+    fished : ndarray of bool, shape (n_rows,), or None
+        True for the rows that record fishing, which must name a fleet. None means every row.
+
+    Returns
+    -------
+    periods : Periods
+        The split periods.
+    fleet_labels : Series
+        The label of each period's fleet.
+    fleet_index : ndarray of int
+        The number of each period's fleet, counted from 0 within its group.
+    """
     if periods.times is None:
-        written.fail("Fleets need time=, to say which rows fished at the same time.")
-    labels = scope.evaluate_labels(written).rename(written.name or "fleet")
-    if not written.variable_names:
-        written.fail("fleet is the column that names each row's fleet. Give it without quotes.")
-    if (blank := labels.isna().to_numpy()).any():
-        if (lost := blank if fished is None else blank & fished).any():
-            scope.columns.raise_for_rows(f"Column {labels.name!r}", labels, lost, "name its fleet.")
+        expression.fail(f"Fleets need {arg('time')}, to show which rows fished at the same time.")
+    labels = scope.evaluate_labels(expression).rename(expression.name or "fleet")
+    if not expression.variable_names:
+        expression.fail(
+            "fleet= must be the column that names each row's fleet. Give it without quotes."
+        )
+    if (is_missing := labels.isna().to_numpy()).any():
+        scope.columns.check_rows(
+            f"Column {labels.name!r}",
+            labels,
+            is_missing if fished is None else is_missing & fished,
+            "every row that was fished must name its fleet.",
+        )
         labels = labels.ffill().bfill()
-    codes, names = factorize_groups(Columns(labels.to_frame()), labels.name)
+    codes, fleets = factorize_groups(Columns(labels.to_frame()), labels.name)
     periods = periods.split(codes)
     codes = periods.groups.sort(codes)[periods.first_rows]
-    # Each group numbers its own fleets, so that it carries no parameters for the others'.
-    group_index = periods.group_index
-    pairs, local = np.unique(group_index * len(names) + codes, return_inverse=True)
-    local = local - np.searchsorted(pairs, group_index * len(names))
-    if (most := local.max(initial=0) + 1) > MAX_FLEETS:
-        written.fail(
-            f"A group has {most} fleets, and {MAX_FLEETS} is the most. Merge those that fish "
-            "alike, or give their power as an offset(), as from fishing_power()."
+    # Fleets are numbered within each group, so that a group has no parameters for absent fleets.
+    group_offset = periods.group_index * len(fleets)
+    pairs, pair_index = np.unique(group_offset + codes, return_inverse=True)
+    fleet_index = pair_index - np.searchsorted(pairs, group_offset)
+    if (n_fleets := fleet_index.max(initial=0) + 1) > MAX_FLEETS:
+        expression.fail(
+            f"A group has {n_fleets} fleets, and the maximum is {MAX_FLEETS}. Merge fleets that "
+            "fish alike, or give their fishing power as an offset(), as from fishing_power()."
         )
-    named = names.iloc[:, 0].take(codes).reset_index(drop=True)
-    return periods, named, local
+    fleet_labels = fleets.iloc[:, 0].take(codes).reset_index(drop=True)
+    return periods, fleet_labels, fleet_index
 
 
-def exclude_zero_catch_fleets(rows: RowData, periods: Periods, fleet: Array) -> None:
-    """Leave out a fleet that caught nothing in a group, where others did: it has no q."""
-    by_period = periods.group_index * MAX_FLEETS + fleet
-    pairs = periods.groups.unsort(by_period[periods.period_index])
-    caught = rows.catch * (rows.effort > 0) * (True if rows.usable is None else rows.usable)
-    own, whole = (np.bincount(codes, caught)[codes] for codes in (pairs, pairs // MAX_FLEETS))
-    rows.keep_only((own > 0) | (whole == 0), "a fleet that caught nothing")
+def exclude_zero_catch_fleets(rows: RowData, periods: Periods, fleet_index: Array) -> None:
+    """Exclude a fleet that caught nothing where other fleets did, since its q would be zero."""
+    period_pair = periods.group_index * MAX_FLEETS + fleet_index
+    row_pair = periods.groups.unsort(period_pair[periods.period_index])
+    row_group = row_pair // MAX_FLEETS
+    catch = rows.catch * (rows.effort > 0) * (True if rows.usable is None else rows.usable)
+    fleet_catch = np.bincount(row_pair, catch)[row_pair]
+    group_catch = np.bincount(row_group, catch)[row_group]
+    rows.keep_only((fleet_catch > 0) | (group_catch == 0), "a fleet that caught nothing")
 
 
-_ESTIMATE_USAGE = (
-    "Write estimate(), or estimate(value, sd=...) for a value that is known that well."
-)
-_TIME_UNITS = ("hour", "day", "week", "month", "year")
+# Numeric options.
 
 
 @dataclass(frozen=True)
 class OptionReader:
-    """One option, and the rows that it is read on."""
+    """Reads one numeric option of a formula, such as ``m=`` or ``recruits=``.
+
+    Attributes
+    ----------
+    name : str
+        The option's name.
+    domain : OptionDomain
+        The values and units that the option accepts.
+    scope : Scope
+        The table in which to evaluate the option.
+    periods : Periods
+        The periods into which the rows are aggregated.
+    units : DataUnits
+        The units of the catch and the effort.
+    fleet_index : ndarray of int or None
+        Each period's fleet number, if there are fleets.
+    """
 
     name: str
     domain: OptionDomain
     scope: Scope
     periods: Periods
     units: DataUnits
-    fleet_index: Array | None  # of each period
+    fleet_index: Array | None
 
-    def read(self, written: Expression) -> NumericOption:
-        """Read it. One that is estimated has a value and an sd, NaN where unknown."""
+    def read(self, expression: Expression) -> NumericOption:
+        """Return the option's value, as one number or as one number per period.
+
+        For ``estimate(value, sd=...)``, the result holds the value and its standard deviation.
+        Both are NaN where nothing is known in advance, as with a bare ``estimate()``.
+        """
         name, domain = self.name, self.domain
-        if not domain.estimable or written.function_name != "estimate":
-            value = self._evaluate(written, name, domain, blanks=domain.is_per_group)
+        if not domain.estimable or expression.function_name != "estimate":
+            value = self._evaluate(expression, name, domain, allow_missing=domain.is_per_group)
             return NumericOption(value, 0.0 if domain.is_per_group else None)
-        assert isinstance(written.node, ast.Call)
-        given = dict(zip(("value", "sd"), written.arguments, strict=False))
-        given |= {str(k.arg): written.with_node(k.value) for k in written.node.keywords}
-        count = len(written.arguments) + len(written.node.keywords)
-        if not count:
+
+        assert isinstance(expression.node, ast.Call)
+        keywords = expression.node.keywords
+        arguments = dict(zip(("value", "sd"), expression.arguments, strict=False))
+        arguments |= {str(keyword.arg): expression.with_node(keyword.value) for keyword in keywords}
+        n_arguments = len(expression.arguments) + len(keywords)
+        if not n_arguments:
             return NumericOption(np.nan, np.nan)
-        if count != 2 or set(given) != {"value", "sd"}:
-            written.fail(f"{_ESTIMATE_USAGE} No starting value is needed.")
-        if len({self._read_amount(part, name).unit is None for part in given.values()}) > 1:
-            written.fail("Give the value and its sd each a unit, or neither.")
-        value = self._evaluate(given["value"], name, domain, blanks=True)
-        above_zero = OptionDomain(
-            lambda x: x > 0, "above zero; for an exact value, drop estimate()"
-        )
-        sd = self._evaluate(given["sd"], f"The sd of {name}", above_zero, blanks=True)
+        if n_arguments != 2 or set(arguments) != {"value", "sd"}:
+            expression.fail(
+                "Write estimate(), or estimate(value, sd=...) for an outside estimate and its "
+                "standard deviation. No starting value is needed."
+            )
+        if len({self._read_amount(part, name).unit is None for part in arguments.values()}) > 1:
+            expression.fail("Give the value and its sd each a unit, or give neither a unit.")
+        value = self._evaluate(arguments["value"], name, domain, allow_missing=True)
+        sd = self._evaluate(arguments["sd"], f"The sd of {name}", _SD_DOMAIN, allow_missing=True)
         if np.any(np.isnan(sd) & ~np.isnan(value)):
-            given["sd"].fail(f"This is blank where {name} has a value. Fill it in.")
-        self._warn_if_not_constant(given["value"], value)
-        self._warn_if_not_constant(given["sd"], sd)
+            arguments["sd"].fail(f"This sd is blank where {name} has a value. Fill it in.")
+        self._warn_if_not_constant(arguments["value"], value)
+        self._warn_if_not_constant(arguments["sd"], sd)
         return NumericOption(value, sd)
 
     @property
     def _is_fleet_specific(self) -> bool:
-        """Whether each fleet may have its own value. The other options describe the stock."""
+        """Whether the option may differ between fleets. Other options describe the stock."""
         return self.name in DYNAMICS_OPTIONS and DYNAMICS_OPTIONS[self.name].by_fleet
 
-    def _warn_if_not_constant(self, written: Expression, values: Array | float) -> None:
-        """Warn if what is estimated as one number is given as several."""
-        periods = self.periods
-        if not np.ndim(values) or not periods.n_periods:
-            return
-        sets = [periods.group_index]
-        if self.fleet_index is not None and self._is_fleet_specific:
-            sets.append(self.fleet_index)
-        each = pd.Series(values).groupby(sets)
-        low, high = each.min(), each.max()
-        if len(varying := low.index[high - low > 1e-9 * high.abs()].unique(0)):
-            warn(
-                f"{written.text} varies within {format_group_list(periods.groups.keys, varying)}, but "
-                f"estimate() finds one {self.name}, so its mean is taken. Give one value there; "
-                "or, if it changes and is known, drop estimate()."
-            )
-
-    def _read_amount(self, written: Expression, what: str) -> Amount:
-        match written.node:
-            case ast.BinOp(ast.Constant(), ast.Div(), ast.Name(length)) if (
-                self.domain.is_rate and length.casefold().rstrip("s") in _TIME_UNITS
-            ):
-                written.fail(f'A rate with its unit goes in quotes: "{written.text}".')
-        value, columns = self.scope.evaluate(written), self.scope.columns
-        # A Series has been put in line with the rows already.
-        keyed = None if isinstance(value, pd.Series) else coerce_to_series(value, what, keyed=True)
-        if keyed is not None:
-            keys = [key for key in self.periods.groups.keys if key in columns.names]
-            value = align_to_rows(keyed, columns, keys, what, groups=False)
-        return parse_amount(value, what, columns)
-
     def _evaluate(
-        self, written: Expression, what: str, domain: OptionDomain, blanks: bool
+        self, expression: Expression, label: str, domain: OptionDomain, allow_missing: bool
     ) -> Array | float:
-        scope, periods = self.scope, self.periods
-        values, factor = self._convert_units(written, what)
+        """Evaluate and validate an expression, and aggregate its rows to periods.
+
+        `label` is what error messages call the expression.
+        """
+        columns, periods = self.scope.columns, self.periods
+        values, factor = self._convert_units(expression, label)
         if np.ndim(values) == 0:
             if not (np.isfinite(values) and domain.contains(values)):
-                written.fail(f"{what} must be {domain.description}.")
+                expression.fail(f"{label} must be {domain.description}.")
             return float(values) * factor
-        values = scope.columns.validate_numbers(values, what, signed=True).values
-        if (bad := ~domain.contains(values) & ~(np.isnan(values) & blanks)).any():
-            cure = "" if blanks else f" For blanks, write {what}=fillna({written.text}, ...)."
-            scope.columns.raise_for_rows(
-                what, values, bad, f"it must be {domain.description}.{cure}"
-            )
+
+        values = columns.validate_numbers(values, label, signed=True).values
+        is_invalid = ~domain.contains(values) & ~(np.isnan(values) & allow_missing)
+        if is_invalid.any():
+            problem = f"it must be {domain.description}."
+            if not allow_missing:
+                problem += f" For missing values, write {label}=fillna({expression.text}, ...)."
+            columns.raise_for_rows(label, values, is_invalid, problem)
+
         sort = periods.groups.sort
         if domain.compounds_over_time and periods.first_rows is not None:
-            text = f"{what}={written.text}"
             return _compound_fractions(
-                text, sort(values), periods.first_rows, periods.time_first_rows
+                f"{label}={expression.text}",
+                sort(values),
+                periods.first_rows,
+                periods.time_first_rows,
             )
         if self.domain.is_per_group:
-            return self._collapse_by_group(sort(values), written) * factor
+            return self._collapse_by_group(sort(values), expression) * factor
         if periods.first_rows is None or self._is_fleet_specific:
             values = sort(values)
-            return (
-                _mean_or_nan(
-                    periods.sum_by_period(np.nan_to_num(values)),
-                    periods.sum_by_period(~np.isnan(values)),
-                )
-                * factor
-            )
+            totals = periods.sum_by_period(np.nan_to_num(values))
+            counts = periods.sum_by_period(~np.isnan(values))
+            return _mean_or_nan(totals, counts) * factor
+
         steps = periods.before_split or periods
-        several = steps.time_first_rows is not None and len(steps.time_first_rows) > steps.n_periods
+        has_several_dates = (
+            steps.time_first_rows is not None and len(steps.time_first_rows) > steps.n_periods
+        )
         if (
             domain.in_catch_units
-            and several
-            and not self._is_rate(self._read_amount(written, what))
+            and has_several_dates
+            and not self._is_rate(self._read_amount(expression, label))
         ):
-            warn(
-                f"{written.text} is taken as what arrives in a whole step of freq=, and is "
-                "averaged over its dates. If it is what arrives on each, give it a unit "
-                "such as kg/day, or multiply it."
+            warn("recruits-per-step", expression=expression.text)
+        # All the fleets of a time step fish one stock, so they all get that step's value.
+        step_index = steps.period_index[periods.first_rows]
+        return self._average_by_step(values, expression, steps)[step_index] * factor
+
+    def _read_amount(self, expression: Expression, label: str) -> Amount:
+        match expression.node:
+            case ast.BinOp(ast.Constant(), ast.Div(), ast.Name(time_unit)) if (
+                self.domain.is_rate and time_unit.casefold().rstrip("s") in _TIME_UNITS
+            ):
+                expression.fail(f'A rate with its unit goes in quotes: "{expression.text}".')
+        columns = self.scope.columns
+        value = self.scope.evaluate(expression)
+        # The scope has already aligned any Series with the rows.
+        if not isinstance(value, pd.Series):
+            keyed = coerce_to_series(value, label, keyed=True)
+            if keyed is not None:
+                keys = [key for key in self.periods.groups.keys if key in columns.names]
+                value = align_to_rows(keyed, columns, keys, label, groups=False)
+        return parse_amount(value, label, columns)
+
+    def _convert_units(self, expression: Expression, label: str) -> tuple[Any, Array | float]:
+        """Return plain numbers, and the factor that turns them into values per time step.
+
+        For a rate, the numbers are per day and the factor is the number of days in each step.
+        """
+        domain = self.domain
+        amount = self._read_amount(expression, label)
+        unit = self.units.catch if domain.in_catch_units else None
+        day = units.get_registry().day
+        daily_unit = units.divide_units(unit, day)
+        if self._is_rate(amount):
+            if (
+                amount.unit is not None
+                and amount.unit.is_compatible_with("1/day")
+                and not units.is_weight(unit)
+            ):
+                # "100/day" counts animals, whatever name the unit of the catch gives them.
+                daily_unit = units.divide_units(None, day)
+            return amount.to(daily_unit), self._get_step_days(expression)
+        if domain.in_catch_units:
+            return amount.to(unit), 1.0
+        if not (amount.unit is None or amount.is_percent):
+            ending = ', or a rate such as "0.01/day"' if domain.is_rate else ". Remove its unit"
+            raise UnitError(f"{label} must be a plain number for one period{ending}.")
+        return amount.as_fraction(), 1.0
+
+    def _is_rate(self, amount: Amount) -> bool:
+        return self.domain.is_rate and "[time]" in getattr(amount.unit, "dimensionality", ())
+
+    def _get_step_days(self, expression: Expression) -> Array | float:
+        if self.periods.step_days is None:
+            expression.fail(
+                f"A rate with a unit needs the length of a step. Give dates in {arg('time')}, with "
+                f"{arg('freq', 'D')} if any dates are skipped. Or give {self.name} as a plain "
+                "number per step."
             )
-        # All the fleets of a step fish one stock, so they all get that step's value.
-        step = steps.period_index[periods.first_rows]
-        return self._average_by_step(values, written, steps)[step] * factor
+        return self.periods.step_days
 
-    def _average_by_step(self, values: Array, written: Expression, steps: Periods) -> Array:
-        """Average an option of the stock over the rows of each time, and then over a step's times.
+    def _average_by_step(self, values: Array, expression: Expression, steps: Periods) -> Array:
+        """Average an option over the rows of each date, and then over the dates of each step.
 
-        A date counts once however many boats fished on it, since it passes once for the stock.
+        The option describes the stock, so a date counts once however many boats fished on it.
         """
         values = steps.groups.sort(values)
         if steps.first_rows is None:
             return values
-        times = steps.first_rows if steps.time_first_rows is None else steps.time_first_rows
-        low, high = (f.reduceat(values, times) for f in (np.fmin, np.fmax))
+        date_starts = steps.first_rows if steps.time_first_rows is None else steps.time_first_rows
+        low = np.fmin.reduceat(values, date_starts)
+        high = np.fmax.reduceat(values, date_starts)
         if (differs := high - low > 1e-9 * np.abs(high)).any():
-            groups = np.unique(steps.groups.group_index[times[differs]])
+            affected = np.unique(steps.groups.group_index[date_starts[differs]])
             warn(
-                f"{written.text} has different values on rows of the same time in "
-                f"{format_group_list(steps.groups.keys, groups)}, but {self.name}= describes the whole "
-                "stock and not one fleet or boat. The mean of those rows was used, and n0 depends "
-                "on it. Give the stock's value on every row of each time."
+                "option-differs-between-rows",
+                expression=expression.text,
+                groups=format_group_list(steps.groups.keys, affected),
+                option=self.name,
             )
-        for starts in (times, np.searchsorted(times, steps.first_rows)):
-            parts = np.nan_to_num(values), ~np.isnan(values)
-            values = _mean_or_nan(*(np.add.reduceat(part, starts, dtype=float) for part in parts))
+        step_starts = np.searchsorted(date_starts, steps.first_rows)
+        for starts in (date_starts, step_starts):
+            totals = np.add.reduceat(np.nan_to_num(values), starts, dtype=float)
+            counts = np.add.reduceat(~np.isnan(values), starts, dtype=float)
+            values = _mean_or_nan(totals, counts)
         return values
 
-    def _convert_units(self, written: Expression, what: str) -> tuple[Any, Array | float]:
-        """Give the numbers, and what to multiply each period's by."""
-        domain, given = self.domain, self._read_amount(written, what)
-        unit = self.units.catch if domain.in_catch_units else None
-        daily = units.divide_units(unit, units.get_registry().day)
-        if self._is_rate(given):
-            if (
-                given.unit is not None
-                and given.unit.is_compatible_with("1/day")
-                and not units.is_weight(unit)
-            ):
-                daily = units.divide_units(
-                    None, units.get_registry().day
-                )  # of animals, whatever they are called
-            return given.to(daily), self._get_step_days(written)
-        if domain.in_catch_units:
-            return given.to(unit), 1.0
-        if not (given.unit is None or given.is_percent):
-            rate = ', or a rate such as "0.01/day"' if domain.is_rate else "; remove its unit"
-            raise UnitError(f"{what} is a plain number for one period{rate}.")
-        return given.as_fraction(), 1.0
-
-    def _is_rate(self, given: Amount) -> bool:
-        return self.domain.is_rate and "[time]" in getattr(given.unit, "dimensionality", ())
-
-    def _get_step_days(self, written: Expression) -> Array | float:
-        if self.periods.step_days is None:
-            written.fail(
-                "A rate with a unit needs the length of a step. Give dates in time=, and freq='D' "
-                f"if any are left out; or give {self.name} as a plain number a step."
-            )
-        return self.periods.step_days
-
-    def _collapse_by_group(self, values: Array, written: Expression) -> Array:
-        starts = self.periods.groups.starts
+    def _collapse_by_group(self, values: Array, expression: Expression) -> Array:
+        """Repeat each group's single value for all of its periods. `values` is in sorted order."""
         if not len(values):
             return values
-        low, high = (f.reduceat(values, starts) for f in (np.fmin, np.fmax))
+        starts = self.periods.groups.starts
+        low = np.fmin.reduceat(values, starts)
+        high = np.fmax.reduceat(values, starts)
         if (low < high).any():
-            written.fail(
-                f"{self.name} has several values in a group. It is the stock at the start."
+            expression.fail(
+                f"{self.name} has several values in a group. It is the initial abundance, so give "
+                "each group one value."
             )
         return np.repeat(1.0 * low, self.periods.lengths)
 
+    def _warn_if_not_constant(self, expression: Expression, values: Array | float) -> None:
+        """Warn if an argument of ``estimate()`` varies where only one parameter is estimated."""
+        periods = self.periods
+        if not np.ndim(values) or not periods.n_periods:
+            return
+        groupers = [periods.group_index]
+        if self.fleet_index is not None and self._is_fleet_specific:
+            groupers.append(self.fleet_index)
+        grouped = pd.Series(values).groupby(groupers)
+        low, high = grouped.min(), grouped.max()
+        if len(varying := low.index[high - low > 1e-9 * high.abs()].unique(0)):
+            warn(
+                "estimated-option-varies",
+                expression=expression.text,
+                groups=format_group_list(periods.groups.keys, varying),
+                option=self.name,
+            )
+
 
 def _mean_or_nan(total: Array, count: Array) -> Array:
-    """Divide totals by counts, with NaN where nothing was counted."""
+    """Divide totals by counts, with NaN where the count is zero."""
     return total / np.where(count > 0, count, np.nan)
 
 
 def _compound_fractions(
-    what: str, values: Array, first_rows: Array, moments: Array | None
+    option_text: str, values: Array, period_starts: Array, date_starts: Array | None
 ) -> Array:
-    """Give the share that each period adds, from those of its times."""
-    moments = first_rows if moments is None else moments
-    shares = np.maximum.reduceat(values, moments)
-    if not np.allclose(shares, np.minimum.reduceat(values, moments)):
-        warn(
-            f"{what} differs between rows of the same time, and the largest is taken. It is a "
-            "share of the whole stock, so give it on each of those rows."
-        )
-    firsts = np.searchsorted(moments, first_rows)
-    lowest, highest = (f.reduceat(shares, firsts) for f in (np.minimum, np.maximum))
-    repeated = (
-        np.isclose(lowest, highest) & (lowest > 0) & (np.diff(firsts, append=len(shares)) > 1)
-    )
-    if repeated.any():
-        warn(
-            f"{what} is the same on every date of an interval, and is taken to act "
-            "once in it. If it acts on each date, fit without freq=. To be rid of this warning, "
-            "give it on one date and 0 on the others."
-        )
-    return np.where(repeated, highest, -np.expm1(np.add.reduceat(np.log1p(-shares), firsts)))
+    """Combine the fractions f of the dates in each period, as 1 - ∏(1 - f).
+
+    `values` is in sorted order. `period_starts` and `date_starts` are the first rows of each period
+    and of each date. If every date of a period has the same fraction, the user has probably
+    repeated a value for the whole period, so that fraction is applied only once.
+    """
+    if date_starts is None:
+        date_starts = period_starts
+    fractions = np.maximum.reduceat(values, date_starts)
+    if not np.allclose(fractions, np.minimum.reduceat(values, date_starts)):
+        warn("fraction-differs-between-rows", option=option_text)
+    first_dates = np.searchsorted(date_starts, period_starts)
+    lowest = np.minimum.reduceat(fractions, first_dates)
+    highest = np.maximum.reduceat(fractions, first_dates)
+    n_dates = np.diff(first_dates, append=len(fractions))
+    is_repeated = np.isclose(lowest, highest) & (lowest > 0) & (n_dates > 1)
+    if is_repeated.any():
+        warn("fraction-applied-once", option=option_text)
+    compounded = -np.expm1(np.add.reduceat(np.log1p(-fractions), first_dates))
+    return np.where(is_repeated, highest, compounded)

@@ -1,4 +1,12 @@
-"""Lay out the random terms, and the factors that have too many levels for a dense design."""
+"""Build the grouping factors of a mixed model.
+
+A `GroupingFactor` is a term that has one coefficient for each of many levels, and assigns each
+group to one level. It is stored as level codes, and not as columns of a dense design matrix. Random
+terms such as ``(1 | site)`` always take this form. A fixed factor takes it if it has many levels.
+
+In this module ``formula_name`` is "q" or "abundance". The table of a `Scope` has one row for each
+sampled group, followed by a row for each unsampled unit that the model is to predict.
+"""
 
 import contextlib
 from collections.abc import Iterable, Mapping
@@ -17,196 +25,237 @@ from .._formula.terms import MAX_DESIGN_COLUMNS
 from .._frames.columns import Columns, normalize_name
 from .._frames.groups import factorize_groups, format_group_labels
 from .._frames.name_heuristics import infer_calendar_part
-from .._messages import DataError, warn
+from .._messages import DataError, arg, warn
 from .._mixed.likelihood import GroupingFactor
 from .model_frame import ModelFrame
 from .unsampled import is_time_column
 
-# A dense design is the quicker one up to so many levels, and up to so many for all the groups.
-_DENSE_MAX_LEVELS, _DENSE_MAX_CELLS = 50, 200_000
+# A dense design is faster if a factor has at most this many levels, or if the number of levels
+# times the number of groups is at most this many cells.
+_DENSE_MAX_LEVELS = 50
+_DENSE_MAX_CELLS = 200_000
 
 
 def build_group_covariates(
-    model_frame: ModelFrame, written: Iterable[Expression], env: Mapping[str, Any]
+    model_frame: ModelFrame, expressions: Iterable[Expression], env: Mapping[str, Any]
 ) -> pd.DataFrame:
-    """Give each group's value of the columns that some expressions read."""
+    """Return the columns that some expressions read, with one row per group."""
     table = {}
-    for part in (part for each in written for part in each.walk() if part.name):
+    for part in (part for expression in expressions for part in expression.walk() if part.name):
         try:
-            constant = model_frame.get_group_values(part.name)
+            by_group = model_frame.get_group_values(part.name)
         except DataError as error:
             if part.name in (*env, *R_CONSTANTS, *CONTRASTS):
                 continue
             part.fail(str(error))
-        if len(constant.conflict_rows):
+        if len(by_group.conflict_rows):
             part.fail(
-                "This varies within a group. Add it to by=, or name one of those keys; what "
-                "differs between a group's animals or passes can only be a plain term."
+                f"This varies within a group. Add it to {arg('by')}, or use a column that is "
+                "already there. A column that differs between a group's animals or passes can only "
+                "be a fixed effect."
             )
-        table[part.name] = constant.values
+        table[part.name] = by_group.values
     return pd.DataFrame(table, index=model_frame.keys.index)
 
 
 def find_sparse_factors(
-    model_frame: ModelFrame, formula: MixedFormula, env: Mapping[str, Any], needed: bool
+    model_frame: ModelFrame, formula: MixedFormula, env: Mapping[str, Any], prefer_sparse: bool
 ) -> list[Expression]:
-    """List the plain factors with many levels or, unless fewer are `needed`, with too many."""
-    found, size = [], len(model_frame.keys)
-    least = min(
-        max(_DENSE_MAX_LEVELS, _DENSE_MAX_CELLS / max(size, 1)) if needed else np.inf,
-        MAX_DESIGN_COLUMNS - 1,
-    )
-    for factor, *others in formula.terms:
-        uses = sum(f.text == factor.text for term in formula.terms for f in term)
-        if others or uses > 1 or factor.without_factor_call.name is None or size <= least:
+    """List the fixed factors that are to be stored as grouping factors.
+
+    These are the factors with too many levels for a dense design. With `prefer_sparse`, they also
+    include factors for which a dense design is merely slower. A factor qualifies only if it is
+    constant within groups, has the default contrasts, and is in no interaction.
+    """
+    n_groups = len(model_frame.keys)
+    max_dense_levels: float = MAX_DESIGN_COLUMNS - 1
+    if prefer_sparse:
+        break_even = max(_DENSE_MAX_LEVELS, _DENSE_MAX_CELLS / max(n_groups, 1))
+        max_dense_levels = min(break_even, max_dense_levels)
+    sparse_factors = []
+    for factor, *interacting in formula.terms:
+        n_uses = sum(other.text == factor.text for term in formula.terms for other in term)
+        name = factor.without_factor_call.name
+        if interacting or n_uses > 1 or name is None or n_groups <= max_dense_levels:
             continue
         try:
-            constant = model_frame.get_group_values(factor.without_factor_call.name)
-        except DataError:  # the dense design says what is wrong
+            by_group = model_frame.get_group_values(name)
+        except DataError:  # the error is reported when the dense design is built
             continue
-        if not len(constant.conflict_rows) and constant.values.nunique() > least:
-            scope = Scope(
-                Columns(build_group_covariates(model_frame, [factor], env)),
-                env,
-                inf_as_missing=True,
-            )
+        if not len(by_group.conflict_rows) and by_group.values.nunique() > max_dense_levels:
+            table = build_group_covariates(model_frame, [factor], env)
+            scope = Scope(Columns(table), env, inf_as_missing=True)
             values, contrast, _ = evaluate_factor(factor, scope)
-            found += [factor] * (isinstance(values, pd.Categorical) and contrast is None)
-    return found
+            if isinstance(values, pd.Categorical) and contrast is None:
+                sparse_factors.append(factor)
+    return sparse_factors
 
 
 def build_fixed_factor(
-    part: str, written: Expression, scope: Scope, size: int, full: bool
+    formula_name: str, expression: Expression, scope: Scope, n_groups: int, keep_all_levels: bool
 ) -> GroupingFactor:
-    """Code a factor as patsy would: unless it is `full`, its first level is the reference."""
-    values, _, missing = evaluate_factor(written, scope)
+    """Code a fixed factor by treatment contrasts, and name its coefficients as patsy does.
+
+    The first level is the reference and gets no coefficient, unless `keep_all_levels` is true.
+    """
+    values, _, is_missing = evaluate_factor(expression, scope)
     assert isinstance(values, pd.Categorical)
-    names = [f"{written.text}[{'' if full else 'T.'}{level}]" for level in values.categories]
-    entries = np.array([values.codes - (not full), np.where(missing, np.nan, 1)])
-    return _split_off_unsampled(
-        GroupingFactor(
-            part, written.text.replace("`", ""), names[not full :], entries, is_random=False
-        ),
-        size,
+    n_dropped, prefix = (0, "") if keep_all_levels else (1, "T.")
+    names = [f"{expression.text}[{prefix}{level}]" for level in values.categories]
+    entries = np.array([values.codes - n_dropped, np.where(is_missing, np.nan, 1)])
+    factor = GroupingFactor(
+        formula_name, expression.text.replace("`", ""), names[n_dropped:], entries, is_random=False
     )
+    return _split_off_unsampled(factor, n_groups)
 
 
 def build_random_factor(
-    part: str, term: RandomTerm, scope: Scope, keys: pd.DataFrame
+    formula_name: str, term: RandomTerm, scope: Scope, keys: pd.DataFrame
 ) -> GroupingFactor:
-    """Give the levels of a random term. The scope's first rows are the groups with these `keys`."""
-    frame, size = scope.columns.frame, len(keys)
+    """Code a random intercept or a random slope. `keys` has one row per sampled group."""
+    frame, n_groups = scope.columns.frame, len(keys)
     if term.keys:
         labels = frame[[key.name for key in term.keys]]
         codes, levels = factorize_groups(Columns(labels), list(labels), quiet=True)
-        blank = labels.isna().any(axis=1).to_numpy()
-    else:
-        codes, levels, blank = np.arange(len(frame)), keys, np.zeros(len(frame), dtype=bool)
-    values, scale = np.ones(len(frame)), 1.0
+        is_missing = labels.isna().any(axis=1).to_numpy()
+    else:  # (1 | .) gives every group its own level
+        codes, levels = np.arange(len(frame)), keys
+        is_missing = np.zeros(len(frame), dtype=bool)
+
+    multipliers = np.ones(len(frame))
+    scale = 1.0
     if term.slope is not None:
-        given, _, missing = evaluate_factor(term.slope, scope)
-        if isinstance(given, pd.Categorical) or given.ndim > 1:
+        covariate, _, covariate_is_missing = evaluate_factor(term.slope, scope)
+        if isinstance(covariate, pd.Categorical) or covariate.ndim > 1:
             term.slope.fail(
-                "A random slope is of one number. For a factor, write (1 | site:factor)."
+                "A random slope needs a covariate of one number per group. For a factor, write "
+                "(1 | site:factor)."
             )
-        # It turns about the middle of the data, so that no result depends on where zero is.
-        known, blank = given[:size][~missing[:size]], blank | missing
-        scale = float(known.std()) or 1.0
-        values = (given - known.mean()) / scale
-    names = format_group_labels(levels, np.arange(len(levels))) + [""] * (
-        codes.max(initial=-1) + 1 - len(levels)
-    )
-    entries = np.array([codes, np.where(blank, np.nan, values)])
-    return _split_off_unsampled(GroupingFactor(part, term.name, names, entries, scale=scale), size)
+        # Standardise the covariate, so that no result depends on where its zero lies.
+        sampled_values = covariate[:n_groups][~covariate_is_missing[:n_groups]]
+        scale = float(sampled_values.std()) or 1.0
+        multipliers = (covariate - sampled_values.mean()) / scale
+        is_missing = is_missing | covariate_is_missing
 
-
-def _split_off_unsampled(factor: GroupingFactor, size: int) -> GroupingFactor:
-    later = factor.sampled[:, size:]
-    return replace(
-        factor, sampled=factor.sampled[:, :size], unsampled=later if later.size else None
-    )
+    n_unnamed = codes.max(initial=-1) + 1 - len(levels)  # the unsampled units, under (1 | .)
+    names = format_group_labels(levels, np.arange(len(levels))) + [""] * n_unnamed
+    entries = np.array([codes, np.where(is_missing, np.nan, multipliers)])
+    factor = GroupingFactor(formula_name, term.name, names, entries, scale=scale)
+    return _split_off_unsampled(factor, n_groups)
 
 
 def drop_confounded_terms(
     factors: list[GroupingFactor], overdispersed: bool
 ) -> list[GroupingFactor]:
-    """Drop, and name, each random term that only repeats another or the negative binomial."""
+    """Drop, with a warning, each random term whose variance cannot be estimated separately.
+
+    Such a term duplicates an earlier one. Or, if abundance is `overdispersed` (negative binomial),
+    it is a random intercept of abundance with a separate level for every group.
+    """
     if factors and factors[0].sampled.shape[1] < 2:
         return factors
     kept: list[GroupingFactor] = []
     for factor in factors:
-        twins = [
-            f"({f.formula_text})"
-            for f in kept
-            if f.is_random and factor.is_random and _is_same_random_term(f, factor)
+        duplicates = [
+            earlier
+            for earlier in kept
+            if earlier.is_random and factor.is_random and _is_same_random_term(earlier, factor)
         ]
-        cure = "Keep one of them."
         if overdispersed and factor.formula_name == "abundance" and factor.is_per_group_intercept:
-            twins, cure = ["the negative binomial's size"], "Drop it, or give mixture='poisson'."
-        if twins:
+            warn("random-term-repeats-dispersion", term=factor.formula_text)
+        elif duplicates:
             warn(
-                f"In {factor.formula_name}=, ({factor.formula_text}) cannot be told apart from {twins[0]}, "
-                f"and is left out. {cure}"
+                "duplicate-random-term",
+                formula=arg(factor.formula_name),
+                term=factor.formula_text,
+                other_term=duplicates[0].formula_text,
             )
         else:
             kept.append(factor)
     return kept
 
 
-def _is_same_random_term(one: GroupingFactor, other: GroupingFactor) -> bool:
-    (a, x), (b, y) = one.sampled, other.sampled
-    if one.formula_name != other.formula_name or not np.allclose(x**2, y**2, equal_nan=True):
-        return False
-    return len({len(np.unique(codes)) for codes in (a, b, a * len(other.levels) + b)}) == 1
-
-
 def list_omitted_random_terms(
     model_frame: ModelFrame, formulas: Mapping[str, MixedFormula], env: Mapping[str, Any]
 ) -> tuple[GroupingFactor, ...]:
-    """List the random terms that the formulas could have, and do not.
+    """List plausible random terms that the formulas lack, for the ``omitted_term`` check.
 
-    They are on the keys and on any times that a formula reads, with each place's own trend.
+    The candidates are a random intercept for each key and for each time column that a formula
+    reads. For abundance, they also include a random slope on year for each key that is not a time.
     """
     table = {str(name).strip(): column for name, column in model_frame.keys.items()}
-    read = {
-        name for f in formulas.values() for part in f.expressions() for name in part.variable_names
+    variables = {
+        name
+        for formula in formulas.values()
+        for expression in formula.expressions()
+        for name in expression.variable_names
     }
-    for name in sorted(read):
+    for name in sorted(variables):
         with contextlib.suppress(DataError):
-            constant = model_frame.get_group_values(name)
-            if is_time_column(constant.values) and not len(constant.conflict_rows):
+            by_group = model_frame.get_group_values(name)
+            if is_time_column(by_group.values) and not len(by_group.conflict_rows):
+                # Use the formula's spelling, if a key has the same name in another case.
                 table = {
-                    k: v for k, v in table.items() if normalize_name(k) != normalize_name(name)
+                    key: column
+                    for key, column in table.items()
+                    if normalize_name(key) != normalize_name(name)
                 }
-                table[name] = constant.values
-    years = [
-        n for n, c in table.items() if infer_calendar_part(n) == "year" and c.dtype.kind in "iuf"
+                table[name] = by_group.values
+    year_names = [
+        name
+        for name, column in table.items()
+        if infer_calendar_part(name) == "year" and column.dtype.kind in "iuf"
     ]
-    dates = [column for column in table.values() if column.dtype.kind == "M"]
-    if dates and not years:
-        table["year"], years = dates[0].dt.year, ["year"]
-    found = []
-    for name, column in table.items() if len(table) > 1 else ():
-        written = name if name.isidentifier() else f"`{name}`"
+    date_columns = [column for column in table.values() if column.dtype.kind == "M"]
+    if date_columns and not year_names:
+        table["year"] = date_columns[0].dt.year
+        year_names = ["year"]
+    if len(table) < 2:
+        return ()
+
+    candidates = []
+    for name, column in table.items():
+        quoted_name = name if name.isidentifier() else f"`{name}`"
         codes = pd.factorize(column, use_na_sentinel=False)[0]
-        found += [
-            GroupingFactor(part, written, [], np.array([codes, 1 + 0 * codes])) for part in formulas
-        ]
-        if years and "abundance" in formulas and not is_time_column(column.rename(name)):
-            year = pd.Series(table[years[0]].to_numpy(dtype=float, na_value=np.nan))
-            since = (year - year.groupby(codes).transform("mean")).fillna(0)
-            found.append(
-                GroupingFactor("abundance", f"{years[0]} | {written}", [], np.array([codes, since]))
-            )
-    # Any slope on a key stands for its trend, however that is written.
+        for formula_name in formulas:
+            entries = np.array([codes, np.ones_like(codes)])
+            candidates.append(GroupingFactor(formula_name, quoted_name, [], entries))
+        if year_names and "abundance" in formulas and not is_time_column(column.rename(name)):
+            year = pd.Series(table[year_names[0]].to_numpy(dtype=float, na_value=np.nan))
+            centred_year = (year - year.groupby(codes).transform("mean")).fillna(0)
+            slope_name = f"{year_names[0]} | {quoted_name}"
+            entries = np.array([codes, centred_year])
+            candidates.append(GroupingFactor("abundance", slope_name, [], entries))
+
+    # Any random slope on a key counts as that key's trend, whatever its covariate is called.
     present = {
-        (part, bool(r.slope), normalize_name(r.name.split(" | ")[-1]))
-        for part, f in formulas.items()
-        for r in f.random_terms
+        (formula_name, bool(term.slope), normalize_name(term.name.split(" | ")[-1]))
+        for formula_name, formula in formulas.items()
+        for term in formula.random_terms
     }
-    return tuple(
-        f
-        for f in found
-        if (f.formula_name, f.is_slope, normalize_name(f.name.split(" | ")[-1].strip("`")))
-        not in present
-    )
+
+    def is_present(factor: GroupingFactor) -> bool:
+        key = normalize_name(factor.name.split(" | ")[-1].strip("`"))
+        return (factor.formula_name, factor.is_slope, key) in present
+
+    return tuple(factor for factor in candidates if not is_present(factor))
+
+
+def _split_off_unsampled(factor: GroupingFactor, n_groups: int) -> GroupingFactor:
+    """Move the entries after the first `n_groups` from `factor.sampled` to `factor.unsampled`."""
+    sampled, unsampled = factor.sampled[:, :n_groups], factor.sampled[:, n_groups:]
+    return replace(factor, sampled=sampled, unsampled=unsampled if unsampled.size else None)
+
+
+def _is_same_random_term(first: GroupingFactor, second: GroupingFactor) -> bool:
+    """Return whether two terms split the groups alike, with multipliers of the same size."""
+    first_codes, first_multipliers = first.sampled
+    second_codes, second_multipliers = second.sampled
+    if first.formula_name != second.formula_name:
+        return False
+    if not np.allclose(first_multipliers**2, second_multipliers**2, equal_nan=True):
+        return False
+    # Two partitions are the same if crossing them makes no further levels.
+    crossed_codes = first_codes * len(second.levels) + second_codes
+    n_levels = {len(np.unique(codes)) for codes in (first_codes, second_codes, crossed_codes)}
+    return len(n_levels) == 1

@@ -296,7 +296,7 @@ def test_an_unfished_period_changes_nothing(blank):
 def test_a_row_that_cannot_be_fitted_is_reported_and_still_removed(formula, column, value, reason):
     log = logbook()
     log.loc[4, column] = value
-    with pytest.warns(dpl.DepletionWarning, match=f"1 row with .*{reason}.*index 4"):
+    with pytest.warns(dpl.DepletionWarning, match=f"1 row with .*{reason}.*row 4"):
         fit = log.depletion.model(formula)
     assert_same(fit.estimates(), log.depletion.fit(formula, subset="day != 5"))
     assert_allclose(fit.estimates().removed, log.catch.sum())

@@ -82,7 +82,7 @@ def test_errors_name_the_cure(formula, units, message):
 
 @pytest.mark.parametrize("sampled", [DAYS < 9, DAYS > 9])
 def test_weights_that_change_and_then_run_out_warn(sampled):
-    with pytest.warns(dpl.DepletionWarning, match="held level there"):
+    with pytest.warns(dpl.DepletionWarning, match="where it was held constant"):
         LOG.assign(each=LOG.each.where(sampled)).depletion.fit(
             WEIGHED, time="date", errors="ignore"
         )
@@ -103,7 +103,7 @@ GEARS = "~ generalized(kg, effort, mean_weight=w, fleet=fleet)"
 def test_each_fleet_goes_by_its_own_samples():
     log = two_gears("(fleet == 'net' and period == 5) or (fleet == 'pot' and period % 19 == 1)")
     assert log.depletion.fit(GEARS, time="period").removed[0] == pytest.approx(log.catch.sum())
-    with pytest.warns(dpl.DepletionWarning, match="takes that of the other fleets"):
+    with pytest.warns(dpl.DepletionWarning, match="mean weight of the other fleets was used"):
         two_gears("fleet == 'pot'").depletion.fit(GEARS, time="period")
 
 
