@@ -20,13 +20,14 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {
     **{name: getattr(dpl, name) for name in dpl.__all__ if inspect.isfunction(getattr(dpl, name))},
     **{name: getattr(dpl.datasets, name) for name in dpl.datasets.__all__},
+    **{f"models.{name}": getattr(dpl.models, name) for name in dpl.models.__all__},
     **{
         f"{owner.__name__}.{name}": method
         for owner in (dpl.Fit, FrameAccessor, DatasetAccessor, DaskAccessor)
         for name, method in inspect.getmembers(owner)
         if not name.startswith("_")
     },
-    **{thing.__name__: thing for thing in (dpl, dpl.Fit, dpl.DepletionError)},
+    **{thing.__name__: thing for thing in (dpl, dpl.Fit, dpl.DepletionError, dpl.DepletionWarning)},
 }
 
 

@@ -1,9 +1,10 @@
-"""Work out a checked expression on a frame's rows.
+"""Evaluate parsed expressions, and grouping keys such as ``depth > 10``, on the rows of a table.
 
-Numbers are NumPy arrays, inside a pint quantity if they have a unit. Text, dates
-and truth values are pandas Series, which know what a missing one is.
+`Scope` walks the syntax tree itself, so no text of the user's is ever passed to `eval`.
 
-Keys that are written as expressions, such as ``factor(site)`` and ``depth > 10``.
+Numbers are NumPy arrays, wrapped in a pint quantity if they have a unit. Text, dates and logical
+values are pandas Series, which can hold missing values of those types. A literal stays a scalar
+until a value is needed for each row.
 """
 
 import ast
@@ -13,6 +14,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,8 @@ from .._messages import (
     FormulaError,
     FormulaUnitError,
     UnitError,
+    arg,
+    by_interface,
     format_count,
     suggest_choice,
     warn,
@@ -50,83 +54,37 @@ from .splines import BASIS_FUNCTIONS, Basis, GroupedValues
 
 _FUNCTION_NAMES = [*FUNCTIONS, *DATE_PARTS, *BASIS_FUNCTIONS]
 _MISPLACED_CALL_HINTS = {
-    "Q": "Q() takes a name in quotes.",
-    **dict.fromkeys(("day", "mday", "wday"), "Compute it as a column first, with .dt."),
-    "estimate": "It is the whole of an option of generalized(), as in beta=estimate().",
-    "offset": "An offset is a term of its own, as in + offset(log(soak)).",
-    **dict.fromkeys(("cbind", "passes"), "It lists catches, as the model's first argument."),
+    "Q": "Q() takes a column's name in quotes.",
+    **dict.fromkeys(("day", "mday", "wday"), "Compute this part of the date as a column first."),
+    "estimate": "estimate() must be the whole of an option of generalized(): beta=estimate().",
+    "offset": "An offset must be a separate term, as in + offset(log(soak)).",
+    **dict.fromkeys(("cbind", "passes"), "It can only list catches, as a model's first argument."),
 }
+_CONSTANT_REMEDIES = {"T": "write TRUE", "F": "write FALSE"}
 
 
 @dataclass(frozen=True)
 class Scope:
-    """What names mean: columns first, then `env`, then what the model derives."""
+    """The names that an expression can use, and the methods that evaluate it.
+
+    A name is looked up in this order: the exact name of a column, `env`, a column whose name
+    differs only in case or spacing, `derived`, and R's constants.
+    """
 
     columns: Columns
-    env: Mapping[str, Any]
+    env: Mapping[str, Any]  # the user's variables and functions
+    # Values that the model can compute on request, such as "cpue", under lower-case names.
     derived: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
-    is_partition: bool = False  # the rows are some groups of a larger table
-    by: By = None
-    python_rules: bool = False  # without R's constants, functions, and numbers as truth values
-    inf_as_missing: bool = False  # an infinite term, such as the logarithm of no area, is a blank
-    group_index: Array | None = None  # each row's group, in a formula across groups
-    basis_rows: Array | bool = True  # the rows from which a basis is built; it is given at all
-
-    @cached_property
-    def _group_codes(self) -> Any:
-        return factorize_groups(self.columns, self.by, quiet=True)[0]
-
-    def try_python_precedence(self, expression: Expression) -> pd.Series | None:
-        """Give a condition as Python's rules read it, or None if they make no sense of it."""
-        written = expression.with_node(get_python_parse(expression.node) or expression.node)
-        with contextlib.suppress(DepletionError):
-            return replace(self, python_rules=True)._evaluate_boolean(written)
-        return None
-
-    def is_defined(self, name: str) -> bool:
-        """Tell whether the user has given a name a meaning."""
-        return name in self.env or self.columns.find(name) is not None
-
-    def is_column(self, name: str) -> bool:
-        """Tell whether a name stands for a column."""
-        hidden = name in self.env and name not in self.columns.names
-        return not hidden and self.columns.find(name) is not None
-
-    def evaluate_labels(self, expression: Expression) -> pd.Series:
-        """Evaluate to a label for each row. A column's stay exactly as they are."""
-        expression = expression.without_factor_call
-        if expression.name is not None and self.is_column(expression.name):
-            column = self.columns.get_series(expression.name)
-            if units.get_unit(column) is None:
-                return column
-        value = self.evaluate(expression)
-        if isinstance(value, Basis):
-            expression.fail("This gives several columns, where one label a row is needed.")
-        return self.broadcast_to_rows(strip_unit(_unwrap_factor(value)))
-
-    def evaluate_numbers(self, expression: Expression, *, signed: bool = False) -> NumericColumn:
-        """Evaluate to a checked number for each row."""
-        return self.validate_numbers(self.evaluate(expression), expression, signed=signed)
-
-    def validate_numbers(
-        self, value: Any, expression: Expression, *, signed: bool = False
-    ) -> NumericColumn:
-        """Check what an expression has already been evaluated to."""
-        value = strip_temperature_unit(value)
-        if (
-            self.inf_as_missing
-            and isinstance(plain := strip_unit(value), np.ndarray)
-            and plain.dtype == float
-        ):
-            value = value * np.where(np.isinf(plain), np.nan, 1)
-        return self.columns.validate_numbers(value, _describe_expression(expression), signed=signed)
-
-    def evaluate_mask(self, expression: Expression) -> Any:
-        """Evaluate to true or false for each row; unknown is false."""
-        return self._evaluate_boolean(expression).to_numpy(dtype=bool, na_value=False)
+    is_partition: bool = False  # the table holds only some of the groups of a larger table
+    by: By = None  # the keys of the groups within which polynomials and splines are built
+    # Evaluate strictly as Python: without R's constants and functions, or numbers as logicals.
+    python_rules: bool = False
+    inf_as_missing: bool = False  # treat an infinite value, such as log(0), as missing
+    group_index: Array | None = None  # each row's group, for a mixed-model formula
+    basis_rows: Array | bool = True  # the rows that determine a polynomial or spline basis
 
     def evaluate(self, expression: Expression) -> Any:
-        """Evaluate, turning any library's complaint into one that points at the text."""
+        """Evaluate an expression, and convert any error into one that points at its text."""
         try:
             with np.errstate(all="ignore"):
                 if get_python_parse(expression.node) is None:
@@ -135,74 +93,127 @@ class Scope:
         except FormulaError:
             raise
         except DepletionError as error:
-            if expression.name is not None:
+            if expression.name is not None:  # the error already names the column
                 raise
-            kind = FormulaUnitError if isinstance(error, UnitError) else FormulaDataError
-            raise kind(expression.source.format_with_caret(str(error), *expression.span)) from None
+            message = expression.source.format_with_caret(str(error), *expression.span)
+            error_class = FormulaUnitError if isinstance(error, UnitError) else FormulaDataError
+            raise error_class(message) from None
         except pint.PintError as error:
             sides = [getattr(error, name, None) for name in ("units1", "units2")]
-            clash = " and ".join(str(side) for side in sides if side is not None)
+            mismatch = " and ".join(str(side) for side in sides if side is not None)
             message = (
-                f"The units here do not fit together ({clash or error}). Give every "
-                "column in it a unit of the same kind; numbers become weight only "
-                "through a mean weight."
+                f"The units here do not fit together ({mismatch or error}). Give every column in "
+                "this expression a unit of the same kind. To convert numbers of animals to "
+                "weight, multiply them by a mean weight."
             ).replace("dimensionless", "no unit")
-            raise FormulaUnitError(
-                expression.source.format_with_caret(message, *expression.span)
-            ) from None
+            message = expression.source.format_with_caret(message, *expression.span)
+            raise FormulaUnitError(message) from None
         except (TypeError, ValueError, ArithmeticError) as error:
-            # Python names the function behind ours, which means nothing to the user.
+            # Python's message names the private function, which would mean nothing to the user.
             reason = re.sub(r"^\S+\(\) (got|takes|missing)", r"the function \1", str(error))
-            expression.fail(f"This cannot be worked out: {reason}.")
+            expression.fail(f"This expression cannot be evaluated: {reason}.")
+
+    def evaluate_labels(self, expression: Expression) -> pd.Series:
+        """Return a label for each row. A column without a unit is returned unchanged."""
+        expression = expression.without_factor_call
+        if expression.name is not None and self.is_column(expression.name):
+            column = self.columns.get_series(expression.name)
+            if units.get_unit(column) is None:
+                return column
+        value = self.evaluate(expression)
+        if isinstance(value, Basis):
+            expression.fail("This gives several columns, but one label is needed for each row.")
+        return self.broadcast_to_rows(strip_unit(_unwrap_factor(value)))
+
+    def evaluate_numbers(self, expression: Expression, *, signed: bool = False) -> NumericColumn:
+        """Return a number for each row. A negative number is an error unless `signed` is true."""
+        return self.validate_numbers(self.evaluate(expression), expression, signed=signed)
+
+    def validate_numbers(
+        self, value: Any, expression: Expression, *, signed: bool = False
+    ) -> NumericColumn:
+        """Apply the checks of `evaluate_numbers` to a value that has already been evaluated."""
+        value = strip_temperature_unit(value)
+        magnitudes = strip_unit(value)
+        if self.inf_as_missing and isinstance(magnitudes, np.ndarray) and magnitudes.dtype == float:
+            value = value * np.where(np.isinf(magnitudes), np.nan, 1)
+        return self.columns.validate_numbers(value, _describe_expression(expression), signed=signed)
+
+    def evaluate_mask(self, expression: Expression) -> Any:
+        """Return a boolean array with a value for each row. A missing value counts as false."""
+        return self._evaluate_boolean(expression).to_numpy(dtype=bool, na_value=False)
+
+    def try_python_precedence(self, expression: Expression) -> pd.Series | None:
+        """Evaluate a condition by Python's rules, or return None if it is invalid under them."""
+        as_python = expression.with_node(get_python_parse(expression.node) or expression.node)
+        with contextlib.suppress(DepletionError):
+            return replace(self, python_rules=True)._evaluate_boolean(as_python)
+        return None
+
+    def is_defined(self, name: str) -> bool:
+        """Return whether a name is a column or an entry of `env`."""
+        return name in self.env or self.columns.find(name) is not None
+
+    def is_column(self, name: str) -> bool:
+        return not self._is_env_variable(name) and self.columns.find(name) is not None
+
+    def broadcast_to_rows(self, value: Any) -> pd.Series:
+        """Return a Series with a value for each row, repeating a scalar if necessary."""
+        n_rows = len(self.columns.frame)
+        if isinstance(value, np.ndarray) and value.ndim and len(value) != n_rows:
+            raise FormulaDataError(
+                f"An array has {len(value):,} values for {format_count(n_rows, 'row')}. Give one "
+                "value for each row."
+            )
+        return pd.Series(value, index=pd.RangeIndex(n_rows))
 
     def _resolve_precedence(self, expression: Expression) -> Any:
-        """Read ``a & b == c`` as R does, unless it has a meaning as ``(a & b) == c``."""
-        pythons = self.try_python_precedence(expression)
-        if pythons is None:
+        """Evaluate ``a & b == c`` in Python's order if that is valid, and otherwise in R's."""
+        python_result = self.try_python_precedence(expression)
+        if python_result is None:
             return self._evaluate_node(expression)
         with contextlib.suppress(DepletionError, TypeError, ValueError):
-            if not pythons.equals(self._evaluate_node(expression)):
-                warn(
-                    f"In {expression.text}, & and | are taken before the comparison, as in Python; "
-                    "R would compare first. Say which with brackets."
-                )
-        return pythons
+            if not python_result.equals(self._evaluate_node(expression)):
+                warn("operator-precedence", expression=expression.text)
+        return python_result
 
     def _evaluate_node(self, expression: Expression) -> Any:
         if (name := expression.name) is not None:
             return self._lookup_name(name, expression)
-        part = expression.with_node
         match expression.node:
             case ast.Constant(value):
                 return value
             case ast.List():
                 return [self.evaluate(item) for item in expression.arguments]
-            case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
-                return ~self._coerce_logical_operand(self.evaluate(part(operand)), part(operand))
-            case ast.UnaryOp(sign, operand):
-                value = self._evaluate_numeric(part(operand))
-                return strip_temperature_unit(value) * -1 if isinstance(sign, ast.USub) else value
-            case ast.Compare(first, tests, others):
-                values = [_unwrap_factor(self.evaluate(part(node))) for node in (first, *others)]
-                pairs = zip(tests, values, values[1:], strict=False)
-                size = len(self.columns.frame)
-                return reduce(
-                    operator.and_, (compare(type(t).__name__, a, b, size) for t, a, b in pairs)
+            case ast.UnaryOp(ast.Not() | ast.Invert(), node):
+                operand = expression.with_node(node)
+                return ~self._coerce_logical_operand(self.evaluate(operand), operand)
+            case ast.UnaryOp(sign, node):
+                number = self._evaluate_numeric(expression.with_node(node))
+                return strip_temperature_unit(number) * -1 if isinstance(sign, ast.USub) else number
+            case ast.Compare(first, operators, others):
+                operands = map(expression.with_node, (first, *others))
+                values = [_unwrap_factor(self.evaluate(operand)) for operand in operands]
+                # As in Python, a < b < c means (a < b) & (b < c).
+                results = (
+                    compare(type(op).__name__, left, right, len(self.columns.frame))
+                    for op, (left, right) in zip(operators, pairwise(values), strict=True)
                 )
+                return reduce(operator.and_, results)
             case ast.BinOp():
                 return self._evaluate_chain(expression)
         return self._evaluate_call(expression)
 
+    def _is_env_variable(self, name: str) -> bool:
+        return name in self.env and name not in self.columns.names
+
     def _lookup_name(self, name: str, expression: Expression) -> Any:
-        if name in self.env and name not in self.columns.names:
-            return self._import_quantity(self.env[name])
+        if self._is_env_variable(name):
+            return _import_quantity(self.env[name])
         if (column := self.columns.find(name)) is not None:
             if name in R_CONSTANTS and column != name and not self.python_rules:
-                cure = {"T": "write TRUE", "F": "write FALSE"}.get(name, "rename the column")
-                warn(
-                    f"{name} is taken as the column {column!r}. If that was meant, spell it "
-                    f"so; for R's constant, {cure}."
-                )
+                remedy = _CONSTANT_REMEDIES.get(name, "rename the column")
+                warn("constant-read-as-column", name=name, column=column, remedy=remedy)
             return _column_to_value(self.columns.get_series(name))
         if name.casefold() in self.derived:
             return self.derived[name.casefold()]()
@@ -211,94 +222,101 @@ class Scope:
         if name in CONTRASTS:
             return FUNCTIONS[name]
         if ".dt." in name:
-            expression.fail("For a part of a date, write year(date), month(), week() or yday().")
+            expression.fail(
+                "A formula cannot use .dt. For a part of a date, write year(date), month(date), "
+                "week(date) or yday(date)."
+            )
         if name == "NULL":
-            expression.fail("To give nothing, leave the argument out.")
+            expression.fail("A formula cannot use NULL. Leave the argument out instead.")
         expression.fail(self.columns.format_not_found(name))
-
-    def _import_quantity(self, value: Any) -> Any:
-        """Bring an amount from the user's own code into our registry."""
-        if isinstance(value, pint.Quantity):
-            amount, unit = units.parse_quantity(value)
-            return units.get_registry().Quantity(np.asarray(amount)[()], unit)
-        return value
 
     def _evaluate_call(self, expression: Expression) -> Any:
         assert isinstance(expression.node, ast.Call)
         name = str(expression.function_name)
-        own = callable(self.env.get(name))
-        if not own and (name not in _FUNCTION_NAMES or (self.python_rules and name in R_FUNCTIONS)):
+        is_user_function = callable(self.env.get(name))
+        is_builtin = name in _FUNCTION_NAMES and not (self.python_rules and name in R_FUNCTIONS)
+        if not (is_user_function or is_builtin):
             hint = _MISPLACED_CALL_HINTS.get(name) or suggest_choice(name, _FUNCTION_NAMES)
+            hint += by_interface(f" To use a function of your own, pass it in {arg('env')}.", "")
             expression.with_node(expression.node.func).fail(
-                f"A formula has no function {name!r}. {hint} Pass your own in env=."
+                f"A formula has no function {name!r}. {hint}"
             )
 
-        def read(argument: Expression) -> Any:
-            if own:
+        def evaluate_argument(argument: Expression) -> Any:
+            if is_user_function:
                 return strip_temperature_unit(self.evaluate(argument))
-            return (
-                self._evaluate_numeric(argument)
-                if name in NUMERIC_FUNCTIONS
-                else self.evaluate(argument)
-            )
+            if name in NUMERIC_FUNCTIONS:
+                return self._evaluate_numeric(argument)
+            return self.evaluate(argument)
 
-        values = [read(argument) for argument in expression.arguments]
-        named = {str(k.arg): read(expression.with_node(k.value)) for k in expression.node.keywords}
-        of_rows = len(values) == 1 and not named and isinstance(values[0], pd.Series)
-        if name == "as.Date" and of_rows and not own:
-            result = extract_date_part(name, self.columns, values[0])
-        elif own or name in FUNCTIONS:
-            result = (self.env if own else FUNCTIONS)[name](*values, **named)
-        elif not values or (name in DATE_PARTS and (len(values) > 1 or named)):
-            expression.fail(f"Give {name}() its column first, as in {name}(x).")
+        arguments = expression.arguments
+        args = [evaluate_argument(argument) for argument in arguments]
+        kwargs = {
+            str(keyword.arg): evaluate_argument(expression.with_node(keyword.value))
+            for keyword in expression.keywords
+        }
+        has_one_argument = len(args) == 1 and not kwargs
+        if is_user_function:
+            result = self.env[name](*args, **kwargs)
+        elif name == "as.Date" and has_one_argument and isinstance(args[0], pd.Series):
+            result = extract_date_part(name, self.columns, args[0])
+        elif name in FUNCTIONS:
+            result = FUNCTIONS[name](*args, **kwargs)
+        elif not args or (name in DATE_PARTS and not has_one_argument):
+            expression.fail(f"{name}() needs a column as its first argument, as in {name}(x).")
         elif name in DATE_PARTS:
-            dates = self.broadcast_to_rows(strip_unit(values[0])).rename(
-                expression.arguments[0].text
-            )
+            dates = self.broadcast_to_rows(strip_unit(args[0])).rename(arguments[0].text)
             result = extract_date_part(name, self.columns, dates)
         else:
-            x = self.validate_numbers(values[0], expression.arguments[0], signed=True).values
+            x = self.validate_numbers(args[0], arguments[0], signed=True).values
             result = self._build_basis(
-                lambda g: BASIS_FUNCTIONS[name](g, *values[1:], **named), 1.0 * x
+                lambda grouped: BASIS_FUNCTIONS[name](grouped, *args[1:], **kwargs), 1.0 * x
             )
         return _column_to_value(result) if isinstance(result, pd.Series) else result
 
+    @cached_property
+    def _group_codes(self) -> Any:
+        return factorize_groups(self.columns, self.by, quiet=True)[0]
+
     def _build_basis(self, build: Callable[[GroupedValues], Any], x: Array) -> Any:
-        """Build a basis. Across groups, a value that describes a group counts once."""
-        group_index = self.group_index
-        size = 0 if group_index is None else group_index.max(initial=-1) + 1
-        each = (
-            None
-            if group_index is None
-            else GroupValues.values_if_constant(pd.Series(x), group_index, size)
-        )
-        if group_index is None or each is None:
-            return build(GroupedValues(x.astype(float), self._group_codes, self.basis_rows))
-        shaping = np.bincount(group_index, np.ones(len(x)) * self.basis_rows) > 0
-        found = build(GroupedValues(each.to_numpy(dtype=float), np.zeros(size, dtype=int), shaping))
-        spread = np.where(np.isnan(x), np.nan, getattr(found, "columns", found)[..., group_index])
-        return Basis(spread) if isinstance(found, Basis) else spread
+        """Apply ``scale``, ``poly``, ``bs`` or ``ns`` to the covariate `x`.
+
+        In a mixed-model formula, a covariate that is constant within each group counts once for
+        each group, so that a site with more passes has no more influence on the basis.
+        """
+        if (group_index := self.group_index) is not None:
+            n_groups = group_index.max(initial=-1) + 1
+            per_group = GroupValues.values_if_constant(pd.Series(x), group_index, n_groups)
+            if per_group is not None:
+                defines_basis = np.bincount(group_index, np.ones(len(x)) * self.basis_rows) > 0
+                one_set = np.zeros(n_groups, dtype=int)
+                basis = build(
+                    GroupedValues(per_group.to_numpy(dtype=float), one_set, defines_basis)
+                )
+                columns = basis.columns if isinstance(basis, Basis) else basis
+                per_row = np.where(np.isnan(x), np.nan, columns[..., group_index])
+                return Basis(per_row) if isinstance(basis, Basis) else per_row
+        return build(GroupedValues(x.astype(float), self._group_codes, self.basis_rows))
 
     def _evaluate_chain(self, expression: Expression) -> Any:
-        """Work along ``a + b + c`` in a loop, since a sum may have many columns."""
-        links, node = [], expression.node
+        """Evaluate ``a + b + c`` in a loop, since recursion would fail on a sum of many columns."""
+        steps = []
+        node = expression.node
         while isinstance(node, ast.BinOp):
-            links.append(node)
+            steps.append(node)
             node = node.left
+        steps.reverse()
         chain = ArithmeticChain(self.evaluate(expression.with_node(node)))
-        for link in reversed(links):
-            left, right = expression.with_node(link.left), expression.with_node(link.right)
-            if isinstance(link.op, ast.BitAnd | ast.BitOr):
-                combine = operator.and_ if isinstance(link.op, ast.BitAnd) else operator.or_
-                sides = (
-                    self._coerce_logical_operand(chain.result, left),
-                    self._coerce_logical_operand(self.evaluate(right), right),
-                )
-                chain = ArithmeticChain(combine(*sides))
+        for step in steps:
+            left, right = expression.with_node(step.left), expression.with_node(step.right)
+            if isinstance(step.op, ast.BitAnd | ast.BitOr):
+                a = self._coerce_logical_operand(chain.result, left)
+                b = self._coerce_logical_operand(self.evaluate(right), right)
+                chain = ArithmeticChain(a & b if isinstance(step.op, ast.BitAnd) else a | b)
             else:
-                if link is links[-1] or isinstance(chain.result, pd.Series):
+                if step is steps[0] or isinstance(chain.result, pd.Series):
                     chain = ArithmeticChain(self._coerce_to_numeric(chain.result, left))
-                chain.apply(type(link.op).__name__, self._evaluate_numeric(right))
+                chain.apply(type(step.op).__name__, self._evaluate_numeric(right))
         return chain.result
 
     def _evaluate_numeric(self, expression: Expression) -> Any:
@@ -306,20 +324,23 @@ class Scope:
 
     def _coerce_to_numeric(self, value: Any, expression: Expression) -> Any:
         if isinstance(value, CodedFactor | Basis):
-            expression.fail("This is a term for the right side, and has no one number a row.")
+            expression.fail(
+                "A factor, polynomial or spline cannot be used as a number. Add it as a separate "
+                "term on the right side of the formula."
+            )
         if isinstance(value, pd.Series) and value.dtype.kind == "M":
             expression.fail("Dates are not numbers. Use yday(), or compute a column of days.")
         if isinstance(value, list) and len(value) != len(self.columns.frame):
             if len(value) != 1:
-                expression.fail("A list cannot stand here. Give one number, or a column.")
+                expression.fail("A list cannot be used here. Give one number, or a column.")
             (value,) = value
-        # Floats overflow to infinity at once, where integers would grow without end.
         values, unit = self.columns.to_numeric(value, _describe_expression(expression))
+        # With floats, 9**9**9 overflows at once. Python's integers would grow until memory ran out.
         values = np.asarray(values, dtype=float)[()]
         return values if unit is None else units.get_registry().Quantity(values, unit)
 
     def _coerce_logical_operand(self, value: Any, expression: Expression) -> pd.Series:
-        """Give an operand of "and", "or" or "not", where any number but 0 is true."""
+        """Convert an operand of "and", "or" or "not". As in R, any number other than 0 is true."""
         rows = self.broadcast_to_rows(strip_unit(value))
         if rows.dtype.kind in "iuf" and not self.python_rules:
             return rows.ne(0).astype("boolean").mask(rows.isna())
@@ -329,48 +350,25 @@ class Scope:
         return self._coerce_to_boolean(self.evaluate(expression), expression)
 
     def _coerce_to_boolean(self, value: Any, expression: Expression) -> pd.Series:
-        single = isinstance(value, CodedFactor | Basis) or (
-            isinstance(value, list) and len(value) != len(self.columns.frame)
+        is_other_list = isinstance(value, list) and len(value) != len(self.columns.frame)
+        if not (is_other_list or isinstance(value, CodedFactor | Basis)):
+            rows = self.broadcast_to_rows(strip_unit(value))
+            accepted = ("boolean",) if self.python_rules else ("boolean", "empty")
+            if is_bool_dtype(rows.dtype) or infer_dtype(rows) in accepted:
+                return rows.astype("boolean")
+        expression.fail(
+            "This must be true or false for each row. Write a comparison, such as day > 2. Row "
+            "numbers and random effects cannot be used here."
         )
-        truth = pd.Series([0]) if single else self.broadcast_to_rows(strip_unit(value))
-        kinds = ("boolean",) if self.python_rules else ("boolean", "empty")
-        if not is_bool_dtype(truth.dtype) and infer_dtype(truth) not in kinds:
-            expression.fail(
-                "This must be true or false, as in day > 2. Compare it with something: a "
-                "formula takes no row numbers, and no random effects."
-            )
-        return truth.astype("boolean")
-
-    def broadcast_to_rows(self, value: Any) -> pd.Series:
-        """Give a value for each row."""
-        size = len(self.columns.frame)
-        if isinstance(value, np.ndarray) and value.ndim and len(value) != size:
-            raise FormulaDataError(
-                f"An array has {len(value):,} values for {format_count(size, 'row')}. Give one for each."
-            )
-        return pd.Series(value, index=pd.RangeIndex(size))
 
 
-def _unwrap_factor(value: Any) -> Any:
-    if isinstance(value, Basis):
-        raise ValueError("a basis can only be a term")
-    return value.values if isinstance(value, CodedFactor) else value
-
-
-def _describe_expression(expression: Expression) -> str:
-    name = expression.name
-    return f"Column {name!r}" if name is not None else f"{expression.text:.80}"
-
-
-def _column_to_value(column: pd.Series) -> Any:
-    if not units.is_numeric(column):
-        return column
-    values, unit = units.get_magnitudes(column), units.get_unit(column)
-    return values if unit is None else units.get_registry().Quantity(values, unit)
+def evaluate_keys(columns: Columns, by: Any, env: Mapping[str, Any]) -> list[Any]:
+    """List the grouping keys in `by`, with each expression replaced by a name or a Series."""
+    return [_evaluate_key(Scope(columns, env), key) for key in resolve_keys(columns, by)]
 
 
 def parse_key_expression(columns: Columns, key: Any) -> Expression | None:
-    """Read a key as an expression, unless it is a column's name or no expression."""
+    """Parse a grouping key, or return None if it names a column or is not a valid expression."""
     if not (isinstance(key, str) and is_column_name(columns, key) and columns.find(key) is None):
         return None
     try:
@@ -379,29 +377,58 @@ def parse_key_expression(columns: Columns, key: Any) -> Expression | None:
         return None
 
 
-def evaluate_keys(columns: Columns, by: Any, env: Mapping[str, Any]) -> list[Any]:
-    """List the keys, each expression among them as a name or as a Series."""
-    return [_evaluate_key(Scope(columns, env), key) for key in resolve_keys(columns, by)]
-
-
 def _evaluate_key(scope: Scope, key: Any) -> Any:
-    written = parse_key_expression(scope.columns, key)
-    if written is None or (
-        written.name is None and not any(map(scope.is_defined, written.variable_names))
-    ):
-        return key  # most likely a misspelt column, and it will be reported as one
-    if (name := written.key_name) is not None:
+    expression = parse_key_expression(scope.columns, key)
+    if expression is None:
+        return key
+    if expression.name is None and not any(map(scope.is_defined, expression.variable_names)):
+        return key  # probably a misspelt column, which grouping will report
+    if (name := expression.key_name) is not None:
         return name
-    node = written.node
-    arithmetic = isinstance(node, ast.BinOp) and not isinstance(node.op, ast.BitAnd | ast.BitOr)
-    sides = [written.with_node(n) for n in ast.iter_child_nodes(node) if isinstance(n, ast.expr)]
-    if written.function_name == ":" or (
-        arithmetic and all(any(map(scope.columns.find, side.variable_names)) for side in sides)
-    ):
-        written.fail("Give several keys as a list, as in ['site', 'year']. Put arithmetic in I().")
-    if any(part.function_name in BASIS_FUNCTIONS for part in written.walk()):
-        written.fail(
-            "This is worked out within groups, so it cannot make them. Add it as a column."
+    if _joins_several_keys(expression, scope.columns):
+        several = by_interface("as a list, as in ['site', 'year']", "as in site,year")
+        expression.fail(f"Give several keys {several}. To group by a calculation, put it in I().")
+    if any(part.function_name in BASIS_FUNCTIONS for part in expression.walk()):
+        expression.fail(
+            "scale(), poly(), bs() and ns() are computed within groups, so they cannot define the "
+            "groups. Compute this key as a column first."
         )
-    labels: pd.Series = scope.evaluate_labels(written)
-    return labels.set_axis(scope.columns.frame.index).rename(written.text)
+    labels: pd.Series = scope.evaluate_labels(expression)
+    return labels.set_axis(scope.columns.frame.index).rename(expression.text)
+
+
+def _joins_several_keys(expression: Expression, columns: Columns) -> bool:
+    """Return whether a key such as ``site + year`` or ``site:year`` was probably meant as two."""
+    match expression.node:
+        case ast.BinOp(left, op, right) if not isinstance(op, ast.BitAnd | ast.BitOr):
+            sides = map(expression.with_node, (left, right))
+            return all(any(map(columns.find, side.variable_names)) for side in sides)
+    return expression.function_name == ":"
+
+
+def _unwrap_factor(value: Any) -> Any:
+    if isinstance(value, Basis):
+        raise ValueError("a polynomial or spline basis can only be used as a term")
+    return value.values if isinstance(value, CodedFactor) else value
+
+
+def _describe_expression(expression: Expression) -> str:
+    """Return the subject for a message about the expression's values."""
+    name = expression.name
+    return f"Column {name!r}" if name is not None else f"{expression.text:.80}"
+
+
+def _column_to_value(column: pd.Series) -> Any:
+    """Convert a numeric column to an array or a quantity, and leave any other as a Series."""
+    if not units.is_numeric(column):
+        return column
+    values, unit = units.get_magnitudes(column), units.get_unit(column)
+    return values if unit is None else units.get_registry().Quantity(values, unit)
+
+
+def _import_quantity(value: Any) -> Any:
+    """Move a quantity into this package's unit registry, since pint cannot mix registries."""
+    if isinstance(value, pint.Quantity):
+        amount, unit = units.parse_quantity(value)
+        return units.get_registry().Quantity(np.asarray(amount)[()], unit)
+    return value

@@ -1,4 +1,11 @@
-"""The functions that any formula may call."""
+"""The functions and constants that a formula may use, under their R and NumPy names.
+
+The tables at the end of this module list them. Polynomials and splines are in `splines`. A formula
+can pass any argument by name, so the parameter names here are part of the public interface.
+
+A function reports a bad argument by raising `ValueError` with a clause in lower case, which the
+evaluator turns into a full message that points at the call.
+"""
 
 import re
 from collections.abc import Callable
@@ -19,36 +26,34 @@ _MAX_LIST_LENGTH = 10_000
 
 @dataclass(frozen=True)
 class CodedFactor:
-    """Values marked as categories by ``C()``."""
+    """Values that ``C()``, ``factor()`` or ``relevel()`` has marked as categorical."""
 
     values: Any
-    contrast: Any = None
-    levels: Any = None
+    contrast: Any = None  # a patsy contrast or a ReferenceLevel; None for treatment contrasts
+    levels: Any = None  # the levels in order; None to sort the values that occur
 
 
 @dataclass(frozen=True)
 class ReferenceLevel:
-    """The ``ref=`` of ``relevel``. As in R, text names a level, and a number is a place."""
+    """The ``ref=`` of ``relevel()``. As in R, text names a level and a number gives a position."""
 
     ref: Any
 
-    def to_contrast(self, levels: list[Any], written: Expression) -> Any:
-        """Give the coding that has it for a reference."""
-        ref, texts = self.ref, list(map(_format_level_like_r, levels))
+    def to_contrast(self, levels: list[Any], expression: Expression) -> Any:
+        """Return patsy's treatment contrasts, with this level as the reference."""
+        ref = self.ref
+        labels = [_format_level_like_r(level) for level in levels]
         if not isinstance(ref, str | bool) and ref in range(1, len(levels) + 1):
-            place = int(ref) - 1
-            if ref in levels and levels[place] != ref:
-                warn(
-                    f"In {written.text}, the number is a place, as in R, so the reference is "
-                    f"{texts[place]}. For the level of that name, put it in quotes."
-                )
-            return patsy.Treatment(levels[place])
-        if _format_level_like_r(ref) in texts:
-            return patsy.Treatment(levels[texts.index(_format_level_like_r(ref))])
+            index = int(ref) - 1
+            if ref in levels and levels[index] != ref:
+                warn("reference-level-position", expression=expression.text, level=labels[index])
+            return patsy.Treatment(levels[index])
+        if _format_level_like_r(ref) in labels:
+            return patsy.Treatment(levels[labels.index(_format_level_like_r(ref))])
         if ref in levels or ref in map(str, levels):
             return patsy.Treatment(next(level for level in levels if ref in (level, str(level))))
-        written.fail(
-            f"ref= is neither a level nor a place among them. {suggest_choice(ref, texts)}"
+        expression.fail(
+            f"ref= is neither a level nor the position of a level. {suggest_choice(ref, labels)}"
         )
 
 
@@ -56,69 +61,6 @@ def _format_level_like_r(level: Any) -> str:
     if isinstance(level, bool):
         return str(level).upper()
     return f"{level:.15g}" if isinstance(level, float) else str(level)
-
-
-def _round_like_r(values: Any, digits: Any = 0) -> Any:
-    """Take the nearer neighbour, as R 4 does. NumPy scales first, which makes false ties."""
-    values = strip_temperature_unit(values)
-    x, scale = (
-        np.abs(strip_unit(values)),
-        np.float64(10) ** np.clip(np.floor(digits + 0.5), -300, 300),
-    )
-    below = np.floor(x * scale)
-    low, high = below / scale, np.ceil(x * scale) / scale
-    down = (x - low < high - x) | ((x - low == high - x) & (below % 2 == 0))
-    found = np.copysign(
-        np.where(x * scale < 2**52, np.where(down, low, high), x), strip_unit(values)
-    )
-    return found if values is strip_unit(values) else found * values.units
-
-
-def _where(condition: Any, yes: Any, no: Any) -> Any:
-    unknown = pd.isna(condition)
-    chosen = np.where(unknown, False, condition).astype(bool)
-    if any(np.asarray(strip_unit(side)).dtype.kind not in "iuf" for side in (yes, no)):
-        labels = np.where(chosen, *(np.asarray(side, dtype=object) for side in (yes, no)))
-        labels = np.where(unknown, np.array(None), labels)
-        return pd.Series(labels).infer_objects() if labels.ndim else labels[()]
-    blank = np.where(unknown, np.nan, 1)
-
-    def choose(a: Any, b: Any) -> Any:
-        return np.where(chosen, a, b) * blank if np.any(unknown) else np.where(chosen, a, b)
-
-    return apply_in_common_unit(choose, yes, no)
-
-
-def _fillna(values: Any, value: Any) -> Any:
-    if isinstance(values, pd.Series) and isinstance(value, str):
-        return values.astype(object).where(values.notna(), value)
-    return _where(pd.isna(strip_unit(values)), value, values)
-
-
-def _make_pmin_pmax(
-    function: Callable[..., Any], skipping: Callable[..., Any]
-) -> Callable[..., Any]:
-    def extreme(first: Any, *rest: Any, **options: Any) -> Any:
-        if set(options) - {"na.rm"}:
-            raise ValueError("its only option is na.rm")
-        return reduce(
-            _wrap_common_unit(skipping if options.get("na.rm") else function), rest, first
-        )
-
-    return extreme
-
-
-def _concatenate_values(*items: Any) -> list[Any]:
-    joined = [one for item in items for one in (item if isinstance(item, list) else [item])]
-    if len(joined) > _MAX_LIST_LENGTH or any(np.ndim(strip_unit(one)) for one in joined):
-        raise ValueError(f"c() lists up to {_MAX_LIST_LENGTH:,} single values")
-    return joined
-
-
-def _make_range(first: Any, last: Any) -> list[Any]:
-    if np.ndim(first) or np.ndim(last) or not abs(last - first) < _MAX_LIST_LENGTH:
-        raise ValueError(f"a range needs two numbers, under {_MAX_LIST_LENGTH:,} apart")
-    return list(first + np.sign(last - first) * np.arange(int(abs(last - first)) + 1))
 
 
 def _as_factor(values: Any, levels: Any = None) -> CodedFactor:
@@ -132,13 +74,88 @@ def _relevel(values: Any, ref: Any) -> CodedFactor:
     return replace(_as_factor(values), contrast=ReferenceLevel(ref))
 
 
+def _round_like_r(values: Any, digits: Any = 0) -> Any:
+    """Round to the nearer of the two candidates, and to the even one in a tie, as R 4 does.
+
+    NumPy multiplies by a power of ten first, which can create a tie where there was none.
+    """
+    values = strip_temperature_unit(values)
+    magnitudes = strip_unit(values)
+    x = np.abs(magnitudes)
+    scale = np.float64(10) ** np.clip(np.floor(digits + 0.5), -300, 300)
+    scaled_floor = np.floor(x * scale)
+    low, high = scaled_floor / scale, np.ceil(x * scale) / scale
+    rounds_down = (x - low < high - x) | ((x - low == high - x) & (scaled_floor % 2 == 0))
+    # From 2**52 upward, a float has no fractional part to round.
+    rounded = np.where(x * scale < 2**52, np.where(rounds_down, low, high), x)
+    rounded = np.copysign(rounded, magnitudes)
+    return rounded if values is magnitudes else rounded * values.units
+
+
+def _where(condition: Any, yes: Any, no: Any) -> Any:
+    """Choose `yes` or `no` for each row. The result is missing where the condition is missing."""
+    is_missing = pd.isna(condition)
+    is_true = np.where(is_missing, False, condition).astype(bool)
+    if any(np.asarray(strip_unit(side)).dtype.kind not in "iuf" for side in (yes, no)):
+        labels = np.where(is_true, np.asarray(yes, dtype=object), np.asarray(no, dtype=object))
+        labels = np.where(is_missing, np.array(None), labels)
+        return pd.Series(labels).infer_objects() if labels.ndim else labels[()]
+
+    def choose(if_true: Any, if_false: Any) -> Any:
+        chosen = np.where(is_true, if_true, if_false)
+        # Multiplying by NaN keeps any unit.
+        return chosen * np.where(is_missing, np.nan, 1) if np.any(is_missing) else chosen
+
+    return apply_in_common_unit(choose, yes, no)
+
+
+def _fillna(values: Any, value: Any) -> Any:
+    if isinstance(values, pd.Series) and isinstance(value, str):
+        return values.astype(object).where(values.notna(), value)
+    return _where(pd.isna(strip_unit(values)), value, values)
+
+
+def _make_pmin_pmax(
+    propagating_nan: Callable[..., Any], ignoring_nan: Callable[..., Any]
+) -> Callable[..., Any]:
+    """Build R's ``pmin`` or ``pmax`` from NumPy's two versions of the pairwise function."""
+
+    def extreme(first: Any, *rest: Any, **options: Any) -> Any:
+        if set(options) - {"na.rm"}:
+            raise ValueError("the only option of pmin() and pmax() is na.rm")
+        pairwise = ignoring_nan if options.get("na.rm") else propagating_nan
+        return reduce(_wrap_common_unit(pairwise), rest, first)
+
+    return extreme
+
+
+def _concatenate_values(*items: Any) -> list[Any]:
+    """Join values and lists into one list, as R's ``c()`` does."""
+    values = [value for item in items for value in (item if isinstance(item, list) else [item])]
+    if len(values) > _MAX_LIST_LENGTH or any(np.ndim(strip_unit(value)) for value in values):
+        raise ValueError(f"c() takes up to {_MAX_LIST_LENGTH:,} single values, and no columns")
+    return values
+
+
+def _make_range(first: Any, last: Any) -> list[Any]:
+    """Return R's ``first:last``, which includes both ends and may count downward."""
+    if np.ndim(first) or np.ndim(last) or not abs(last - first) < _MAX_LIST_LENGTH:
+        raise ValueError(f"a range needs two numbers that are less than {_MAX_LIST_LENGTH:,} apart")
+    return list(first + np.sign(last - first) * np.arange(int(abs(last - first)) + 1))
+
+
 def _strip_time_of_day(values: Any) -> Any:
-    """Drop the time from written dates. They stay text, which comparisons read themselves."""
+    """Apply ``as.Date()`` to quoted dates. They remain text, which a comparison will parse."""
     if isinstance(values, list):
-        return list(map(_strip_time_of_day, values))
+        return [_strip_time_of_day(value) for value in values]
     if not isinstance(values, str):
         raise ValueError("as.Date() takes a column, or a date in quotes such as '2023-06-05'")
     return re.sub(r"[ T]\d+:\d\d.*", "", values)
+
+
+def _qlogis(values: Any) -> Any:
+    p = strip_unit(percent_to_fraction(values))
+    return np.log(p) - np.log1p(-p)
 
 
 def _wrap_unitless(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -149,14 +166,14 @@ def _wrap_common_unit(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any
     return lambda a, b: apply_in_common_unit(function, a, b)
 
 
-# These take numbers; text among their arguments is the data's fault.
+# The evaluator converts these functions' arguments to numbers, and reports any text as bad data.
+# NumPy's functions are wrapped, because NumPy would overwrite a second argument with the result.
 NUMERIC_FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: _wrap_unitless(getattr(np, name)) for name in ("log2", "log10", "sin", "cos", "sqrt")},
     "exp": lambda values: np.exp(strip_unit(percent_to_fraction(values))),
     "log1p": lambda values: np.log1p(strip_unit(percent_to_fraction(values))),
-    "qlogis": lambda values: np.log(p := strip_unit(percent_to_fraction(values))) - np.log1p(-p),
+    "qlogis": _qlogis,
     "abs": lambda values: abs(strip_temperature_unit(values)),
-    # Wrapped, because NumPy would take a second argument as an array to overwrite.
     "floor": lambda values: np.floor(strip_temperature_unit(values)),
     "ceil": lambda values: np.ceil(strip_temperature_unit(values)),
     "minimum": _wrap_common_unit(np.minimum),
@@ -170,6 +187,7 @@ NUMERIC_FUNCTIONS: dict[str, Callable[..., Any]] = {
     ":": _make_range,
 }
 
+# An expression that calls one of these functions is always read with R's operator precedence.
 R_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "c": _concatenate_values,
     "factor": _as_factor,
@@ -193,8 +211,9 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **R_FUNCTIONS,
 }
 
-CONTRASTS = ("Sum", "Treatment")  # functions that may be named without a call
-# R's names for constants. A column or an entry of `env` comes first.
+CONTRASTS = ("Sum", "Treatment")  # these may be named without a call, as in C(moon, Sum)
+
+# A column or an entry of env= with the same name takes priority over these constants.
 R_CONSTANTS: dict[str, Any] = {
     **dict.fromkeys(("TRUE", "T"), True),
     **dict.fromkeys(("FALSE", "F"), False),

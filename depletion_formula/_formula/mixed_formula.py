@@ -1,153 +1,167 @@
-"""Read a formula across groups, as `q=` and `abundance=` take it."""
+"""Interpret the mixed-model formulas that ``q=`` and ``abundance=`` take.
+
+The notation is lme4's, as in ``~ depth + offset(log(area)) + (1 | site)``. Random intercepts and
+slopes must be independent, so a term that has both is written with ``||``. The notation
+``(1 | .)``, a random intercept for every fitted group, is specific to this package.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, Self
 
-from .._messages import FormulaError, warn
+from .._messages import FormulaError, arg, warn
 from .model_formula import split_offsets
-from .parser import Expression, FormulaSource, Token, get_depth_change, tokenise
+from .parser import Expression, FormulaSource, Token, append_end_token, get_depth_change, tokenise
 from .terms import Term, expand_terms
-
-_KNOWN_Q_HINT = (
-    " A known q is '~ 0 + offset(log(0.001))', or for removal() '~ 0 + offset(qlogis(0.4))'."
-)
 
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """A random intercept or slope."""
+    """One random intercept or random slope."""
 
-    keys: tuple[Expression, ...]  # none for every group
-    slope: Expression | None
+    keys: tuple[Expression, ...]  # the columns of the grouping factor; empty for (1 | .)
+    slope: Expression | None  # None for an intercept
 
     @property
     def name(self) -> str:
-        """As `coefficients` has it, such as ``site`` or ``year | site``."""
-        keys = ":".join(str(key.name) for key in self.keys) or "."
-        return keys if self.slope is None else f"{self.slope.label} | {keys}"
+        """The term's name in `Fit.coefficients`, such as ``site`` or ``year | site``."""
+        factor = ":".join(str(key.name) for key in self.keys) or "."
+        return factor if self.slope is None else f"{self.slope.label} | {factor}"
 
     @property
     def expressions(self) -> list[Expression]:
-        """Those that it evaluates."""
-        return [*self.keys, *filter(None, [self.slope])]
+        """The keys, followed by any slope."""
+        return [*self.keys] if self.slope is None else [*self.keys, self.slope]
 
 
 @dataclass(frozen=True)
 class MixedFormula:
-    """Everything that such a formula says."""
+    """A parsed mixed-model formula."""
 
     text: str
-    terms: tuple[Term, ...]
-    offsets: tuple[Expression, ...]
+    terms: tuple[Term, ...]  # the fixed effects, apart from the intercept
+    offsets: tuple[Expression, ...]  # the argument of each offset()
     intercept: bool
     random_terms: tuple[RandomTerm, ...] = ()
-    intercept_absorbed: bool = (
-        False  # a factor that was taken out of its terms stands for any intercept
-    )
+    # A factor has been moved out of `terms`, and its levels take the place of the intercept.
+    intercept_absorbed: bool = False
 
     @classmethod
     def parse(cls, name: str, text: object, env: Mapping[str, Any]) -> Self:
-        """Read and check the formula of an argument. Nothing in it is evaluated."""
+        """Parse and check the formula of the argument `name`, which is "q" or "abundance"."""
         if not isinstance(text, str) or not text.strip():
-            known = _KNOWN_Q_HINT * (name == "q")
-            raise FormulaError(
-                f"{name}= must be a formula, such as '~ species', not {text!r:.60}.{known}"
-            )
+            message = f"{arg(name)} must be a formula, such as '~ species', not {text!r:.60}."
+            if name == "q":
+                message += (
+                    " To fix q at a known value, write '~ 0 + offset(log(0.001))', or for "
+                    "removal() '~ 0 + offset(qlogis(0.4))'."
+                )
+            raise FormulaError(message)
         source = FormulaSource.from_text(text)
-        if source.tilde_position is not None and source.text[
-            : source.tilde_position
-        ].strip() not in ("", name):
-            source.fail(
-                f"Nothing stands left of the ~ in {name}=. Remove this.", 0, source.tilde_position
+        if source.left_side not in ("", name):
+            message = (
+                f"The formula in {arg(name)} takes no left side. Remove the text before the ~."
             )
-        start = 0 if source.tilde_position is None else source.tilde_position + 1
-        tokens, random = _extract_random_terms(source, tokenise(source, start, len(source.text)))
-        if not random and len(tokens) == 1:
-            source.fail("Terms must follow the ~. For none, write ~ 1.", start - 1)
-        terms, intercept = expand_terms(source, tokens, False) if len(tokens) > 1 else ([], True)
-        others, offsets = split_offsets(tuple(terms), env)
-        if intercept and any(
-            not offset.variable_names and offset.text != "0" for offset in offsets
-        ):
-            warn(f"In {name}=, a constant offset does nothing beside an intercept.{_KNOWN_Q_HINT}")
-        return cls(source.text, others, offsets, intercept, random)
+            source.fail(message, 0, source.tilde_position)
+        start = source.right_side_start
+        tokens = tokenise(source, start, len(source.text))
+        fixed_tokens, random_terms = _extract_random_terms(source, tokens)
+        terms: list[Term] = []
+        intercept = True
+        if len(fixed_tokens) > 1:  # more than the end token
+            terms, intercept = expand_terms(source, fixed_tokens, needs_intercept=False)
+        elif not random_terms:
+            source.fail("Terms must follow the ~. For an intercept alone, write ~ 1.", start - 1)
+        fixed_terms, offsets = split_offsets(tuple(terms), env)
+        if intercept and any(not item.variable_names and item.text != "0" for item in offsets):
+            warn("constant-offset", argument=arg(name))
+        return cls(source.text, fixed_terms, offsets, intercept, random_terms)
 
     @property
     def is_intercept_only(self) -> bool:
-        """Whether it is just an intercept."""
         return self.intercept and not (self.terms or self.offsets or self.random_terms)
 
     def expressions(self) -> list[Expression]:
-        """List every expression that will be evaluated."""
+        """List the expressions that are evaluated on the data."""
         parts = [*self.terms, self.offsets, *(term.expressions for term in self.random_terms)]
-        return [written for part in parts for written in part]
+        return [expression for part in parts for expression in part]
 
 
 def _extract_random_terms(
     source: FormulaSource, tokens: list[Token]
 ) -> tuple[list[Token], tuple[RandomTerm, ...]]:
-    """Take each ``(terms | keys)`` out of the tokens, with its plus sign."""
-    depths = list(accumulate(map(get_depth_change, tokens)))
-    random: dict[str, RandomTerm] = {}
-    taken: set[int] = set()
+    """Return the tokens without each ``+ (terms | keys)``, and the random terms that those give."""
+    depths = list(accumulate(map(get_depth_change, tokens)))  # the depth after each token
+    random_terms: dict[str, RandomTerm] = {}
+    removed: set[int] = set()
     for bar, token in enumerate(tokens):
         if token.text not in ("|", "||") or depths[bar] > 1:
             continue
         if depths[bar] == 0:
-            source.fail("A random intercept stands in brackets, as in + (1 | site).", token.start)
-        first = max((at + 1 for at in range(bar) if depths[at] == 0), default=0)
-        if first and tokens[first - 1].kind == "name":  # an "or" within a call
+            source.fail("A random term must be in parentheses, as in + (1 | site).", token.start)
+        opening = max((index + 1 for index in range(bar) if depths[index] == 0), default=0)
+        if opening and tokens[opening - 1].kind == "name":  # the bar means "or", as in I(a | b)
             continue
-        last = depths.index(0, bar)
-        span = tokens[first].start, tokens[last].end
-        before, after = tokens[first - 1].text if first else "+", tokens[last + 1].text or "+"
-        if before != "+" or after not in ("+", "-") or bar in taken or first + 1 == bar:
-            source.fail("A random term stands by itself. Add it as + (1 | site).", *span)
-        for keys in _parse_grouping_factors(source, tokens[bar + 1 : last], span):
-            for slope in _parse_random_slopes(source, tokens[first + 1 : bar], token.text, span):
-                if (term := RandomTerm(keys, slope)).name in random:
-                    source.fail("This random term is there twice. Remove one.", *span)
-                random[term.name] = term
-        taken |= {*range(max(first - 1, 0), last + 1)}
-    kept = [token for at, token in enumerate(tokens) if at not in taken]
-    return kept[bool(taken) and kept[0].text == "+" :], tuple(random.values())
-
-
-def _append_end_token(tokens: list[Token]) -> list[Token]:
-    return [*tokens, Token("end", "", tokens[-1].end, tokens[-1].end)]
+        closing = depths.index(0, bar)
+        span = tokens[opening].start, tokens[closing].end
+        before = tokens[opening - 1].text if opening else "+"
+        after = tokens[closing + 1].text or "+"
+        if before != "+" or after not in ("+", "-") or bar in removed or opening + 1 == bar:
+            source.fail(
+                "A random term stands by itself, with one | between its terms and its grouping "
+                "factor. Add it as + (1 | site).",
+                *span,
+            )
+        for keys in _parse_grouping_factors(source, tokens[bar + 1 : closing], span):
+            for slope in _parse_random_slopes(source, tokens[opening + 1 : bar], token.text, span):
+                term = RandomTerm(keys, slope)
+                if term.name in random_terms:
+                    source.fail("This random term appears twice. Remove one of them.", *span)
+                random_terms[term.name] = term
+        removed.update(range(max(opening - 1, 0), closing + 1))
+    remaining = [token for index, token in enumerate(tokens) if index not in removed]
+    if removed and remaining[0].text == "+":
+        remaining = remaining[1:]
+    return remaining, tuple(random_terms.values())
 
 
 def _parse_random_slopes(
     source: FormulaSource, tokens: list[Token], bar: str, span: tuple[int, int]
 ) -> list[Expression | None]:
-    terms, intercept = expand_terms(source, _append_end_token(tokens), False)
+    """Parse the left side of a random term into its slopes, with None for the intercept."""
+    terms, intercept = expand_terms(source, append_end_token(tokens), needs_intercept=False)
     if any(len(term) > 1 for term in terms) or not (terms or intercept):
-        source.fail("Write (1 | site) for an intercept, or (0 + year | site) for a slope.", *span)
-    if len(terms) + intercept > 1 and bar == "|":
         source.fail(
-            "A slope cannot be correlated with the intercept. Write || for independent ones, "
-            "as in (1 + year || site).",
+            "This random term is not supported. Write (1 | site) for an intercept, or "
+            "(0 + year | site) for a slope.",
             *span,
         )
-    return [*[None] * intercept, *(slope for (slope,) in terms)]
+    slopes: list[Expression | None] = [None] if intercept else []
+    slopes += [slope for (slope,) in terms]
+    if len(slopes) > 1 and bar == "|":
+        source.fail(
+            "A random slope cannot be correlated with the intercept or with another slope. Write "
+            "|| to make them independent, as in (1 + year || site).",
+            *span,
+        )
+    return slopes
 
 
 def _parse_grouping_factors(
     source: FormulaSource, tokens: list[Token], span: tuple[int, int]
 ) -> list[tuple[Expression, ...]]:
-    texts = [token.text for token in tokens]
-    if texts == ["."]:
+    """Parse the right side of a random term. ``river/site`` gives ``river`` and ``river:site``."""
+    if [token.text for token in tokens] == ["."]:
         return [()]
-    usage = "Write (1 | site), (1 | site:year), (1 | river/site), or (1 | .) for every group."
-    plain = all(token.kind == "name" or token.text in (*":/()",) for token in tokens)
-    if not (tokens and plain):
-        source.fail(usage, *span)
-    terms = [
-        tuple(key.without_factor_call for key in t)
-        for t in expand_terms(source, _append_end_token(tokens), False)[0]
-    ]
-    if not all(key.name for term in terms for key in term):
-        source.fail(usage, *span)
-    return terms
+    message = (
+        "The grouping factor of a random term must be made of column names. Write (1 | site), "
+        "(1 | site:year), (1 | river/site), or (1 | .) for every group."
+    )
+    if not (tokens and all(token.kind == "name" or token.text in (*":/()",) for token in tokens)):
+        source.fail(message, *span)
+    terms, _ = expand_terms(source, append_end_token(tokens), needs_intercept=False)
+    factors = [tuple(key.without_factor_call for key in term) for term in terms]
+    if not all(key.name for keys in factors for key in keys):
+        source.fail(message, *span)
+    return factors

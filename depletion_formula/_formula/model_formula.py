@@ -1,16 +1,28 @@
-"""Read a formula into a `ModelFormula`: which model, on which expressions."""
+"""Interpret a model formula: which model to fit, to which columns, and with which options.
+
+A formula has this form, in which only the model's call is required::
+
+    response ~ model(catch, effort, option=value) + covariates + offset(x) | grouping keys
+
+The names of a model's arguments and options come from its function in `depletion_formula.models`,
+so that a formula accepts exactly what ``help()`` shows. The values that each option accepts come
+from `Model.syntax`. Expressions are parsed here, but not evaluated.
+"""
 
 import ast
 import contextlib
+import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, NoReturn
 
 import numpy as np
 
+from .. import models
 from .._core.model import Model, OptionDomain
 from .._frames.columns import Columns
-from .._messages import FormulaError, suggest_choice, warn
+from .._messages import FormulaError, arg, by_interface, suggest_choice, warn
 from .._models import MODELS, MODELS_BY_SPELLING
 from .functions import NUMERIC_FUNCTIONS, R_CONSTANTS
 from .parser import Expression, FormulaSource
@@ -18,279 +30,347 @@ from .terms import Term, expand_column_ranges, find_grouping_bar, has_column_ran
 
 _LOG_FUNCTIONS = ("log", "log2", "log10", "log1p")
 _MARK_OPTIONS = ("marked", "recaptured")
+_PER_CATEGORY_OPTIONS = ("removals", *_MARK_OPTIONS)  # these have one entry for each catch
 
 
 @dataclass(frozen=True)
 class CatchCategory:
-    """One kind of catch, which is fitted on its own."""
+    """One category of catch, such as legal-sized animals, which is fitted separately."""
 
     name: str
     catch: Expression
-    removals: Expression | None
-    mark_columns: tuple[
-        tuple[Expression, ...], ...
-    ] = ()  # marked and recaptured, each a column or several
+    removals: Expression | None  # None if the removals are the catch
+    # The columns of marked= and then of recaptured=: one column, or one for each pass.
+    mark_columns: tuple[tuple[Expression, ...], ...] = ()
 
 
 @dataclass(frozen=True)
 class ModelFormula:
-    """Everything that a formula says."""
+    """A parsed model formula."""
 
     text: str
-    model: Model
-    response: Expression | None  # a catch rate, before any logarithm
+    model: Model  # with the settings that the formula gave it
+    response: Expression | None  # the catch rate on the left side, without any log()
     categories: tuple[CatchCategory, ...]
-    has_catch_list: bool  # the catch was a list, so categories are a key
-    pass_columns: tuple[Expression, ...]  # of the wide form
-    effort: Expression | None
-    options: Mapping[str, Expression]
+    has_catch_list: bool  # the catch is a list, so the results get a "category" key
+    pass_columns: tuple[Expression, ...]  # the columns of passes(), if the table is in wide form
+    effort: Expression | None  # None for a model of passes
+    options: Mapping[str, Expression]  # the options that are evaluated on the data
     covariates: tuple[Term, ...]
-    offsets: tuple[Expression, ...] = ()
-    group_keys: tuple[str, ...] = ()  # after the bar, as by= takes them
-    bar_as_or: ModelFormula | None = None  # its other reading, with the bar as "or" in a covariate
-    has_unexpanded_range: bool = (
-        False  # it has a range of columns, so it must be read again with a frame
-    )
+    offsets: tuple[Expression, ...] = ()  # the argument of each offset()
+    group_keys: tuple[str, ...] = ()  # the keys after the |, in the form that by= takes
+    # The other reading of "+ a | b", as one logical covariate. The columns' types will decide.
+    bar_as_or: ModelFormula | None = None
+    # The formula has a range such as p1:p3, and must be parsed again with the table's columns.
+    has_unexpanded_range: bool = False
 
     def expressions(self, covariates: bool = True) -> list[Expression]:
-        """List every expression that will be evaluated on the rows."""
-        found = [self.response, self.effort, *self.pass_columns, *self.options.values()]
-        found += [part for c in self.categories for part in (c.catch, c.removals)]
-        found += [part for c in self.categories for columns in c.mark_columns for part in columns]
-        found += [factor for term in self.covariates if covariates for factor in term]
-        found += self.offsets if covariates else ()
-        found += self.bar_as_or.expressions(covariates) if self.bar_as_or else ()
-        return [expression for expression in found if expression is not None]
+        """List the expressions that are evaluated on the data, with or without the covariates."""
+        parts = [self.response, self.effort, *self.pass_columns, *self.options.values()]
+        for category in self.categories:
+            parts += [category.catch, category.removals]
+        for category in self.categories:
+            parts += [column for columns in category.mark_columns for column in columns]
+        if covariates:
+            parts += [factor for term in self.covariates for factor in term]
+            parts += self.offsets
+        if self.bar_as_or:
+            parts += self.bar_as_or.expressions(covariates)
+        return [part for part in parts if part is not None]
 
 
 def parse_formula(
     formula: object, env: Mapping[str, Any], columns: Columns | None = None
 ) -> ModelFormula:
-    """Read and check a formula. Nothing in it is evaluated."""
+    """Parse and check a model formula.
+
+    Parameters
+    ----------
+    formula
+        The text, such as ``"cpue ~ leslie(catch, effort) | bank"``.
+    env
+        The user's variables and functions that the formula may name.
+    columns
+        The table's columns, which are needed only to expand a range such as ``p1:p3``.
+    """
     source = FormulaSource.from_text(formula)
-    start, end = 0 if source.tilde_position is None else source.tilde_position + 1, len(source.text)
+    start, end = source.right_side_start, len(source.text)
     if (bar := find_grouping_bar(source, start)) is None:
         return _build_model_formula(source, parse_terms(source, start, end), env, columns)
-    unbarred = None
+
+    # A | may introduce grouping keys, or mean "or" within a covariate. Try both readings.
+    bar_as_or = None
+    with contextlib.suppress(FormulaError):
+        bar_as_or = _build_model_formula(source, parse_terms(source, start, end), env, columns)
+    try:
+        grouped = _build_model_formula(source, parse_terms(source, start, bar), env, columns)
+        keys = _parse_group_keys(source, bar, env)
+    except FormulaError:
+        if bar_as_or is None:
+            raise
+        return bar_as_or
+    if bar_as_or is not None and not all(key.without_factor_call.key_name for key in keys):
+        warn("bar-read-as-or", expression=source.text)
+        return bar_as_or
+    if not keys:
+        source.fail("Name the grouping columns after the |, or remove the |.", bar)
+    key_names = dict.fromkeys(key.without_factor_call.key_name or key.text for key in keys)
+    return replace(grouped, group_keys=tuple(key_names), bar_as_or=bar_as_or)
+
+
+def split_offsets(
+    terms: tuple[Term, ...], env: Mapping[str, Any]
+) -> tuple[tuple[Term, ...], tuple[Expression, ...]]:
+    """Return the terms that have coefficients, and the argument of each ``offset()`` term."""
+    offsets = [
+        term for term in terms if any(_is_builtin_call(factor, ["offset"], env) for factor in term)
+    ]
+    for term in offsets:
+        if len(term) > 1 or len(term[0].arguments) != 1 or term[0].keywords:
+            term[0].fail(
+                "An offset stands alone as a term, and has one argument, as in + offset(log(soak))."
+            )
+    other_terms = tuple(term for term in terms if term not in offsets)
+    return other_terms, tuple(term[0].arguments[0] for term in offsets)
+
+
+def _parse_group_keys(source: FormulaSource, bar: int, env: Mapping[str, Any]) -> list[Expression]:
+    """Parse the grouping keys that follow the ``|`` at index `bar`."""
 
     def is_column(name: str) -> bool:
         return name not in env and name not in R_CONSTANTS
 
-    with contextlib.suppress(FormulaError):
-        unbarred = _build_model_formula(source, parse_terms(source, start, end), env, columns)
-    try:
-        spec = _build_model_formula(source, parse_terms(source, start, bar), env, columns)
-        terms = parse_terms(source, bar + 1, end, "The keys")
-        factors = [f for term in terms for factor in term for f in factor.split_nesting(is_column)]
-        for factor in factors:
-            if not factor.variable_names or factor.function_name in NUMERIC_FUNCTIONS:
-                factor.fail("A key is a column, a part of a date or a condition. Put this in by=.")
-    except FormulaError:
-        if unbarred is None:
-            raise
-        return unbarred
-    keys = tuple(dict.fromkeys(f.without_factor_call.key_name or f.text for f in factors))
-    if unbarred is not None and not all(factor.without_factor_call.key_name for factor in factors):
-        warn(
-            f"In {source.text}, the | is taken as 'or' within one covariate. Say so with I(), "
-            "or name the groups in by=."
-        )
-        return unbarred
-    if not keys:
-        source.fail("Name the columns that make the groups, or remove the |.", bar)
-    return replace(spec, group_keys=keys, bar_as_or=unbarred)
+    terms = parse_terms(source, bar + 1, len(source.text), "The grouping keys")
+    keys = [key for term in terms for factor in term for key in factor.split_nesting(is_column)]
+    for key in keys:
+        if not key.variable_names or key.function_name in NUMERIC_FUNCTIONS:
+            key.fail(
+                "A key is a column, a part of a date or a condition. To group by another "
+                f"expression, put it in {arg('by')}."
+            )
+    return keys
 
 
 def _build_model_formula(
     source: FormulaSource, terms: list[Term], env: Mapping[str, Any], columns: Columns | None
 ) -> ModelFormula:
     call = _find_model_call(source, terms)
-    kind = MODELS_BY_SPELLING[str(call.function_name)]
-    catch, effort, options = _bind_arguments(call, kind, env)
-    for name, neutral in kind.syntax.neutral_values.items():
-        if name in options and getattr(options[name].node, "value", None) == neutral:
+    model_class = MODELS_BY_SPELLING[str(call.function_name)]
+    syntax = model_class.syntax
+    catch, effort, options = _bind_arguments(call, model_class, env)
+    for name, neutral_value in syntax.neutral_values.items():
+        if name in options and getattr(options[name].node, "value", None) == neutral_value:
             del options[name]
     settings = {
         name: _parse_setting(name, options[name], allowed, env)
-        for name, allowed in kind.syntax.settings.items()
+        for name, allowed in syntax.settings.items()
         if name in options
     }
-    model = kind(**settings).with_options(set(options))
+    model = model_class(**settings).with_options(set(options))
     if message := model.option_conflict(set(options)):
         call.fail(message)
     if catch.is_list and "mean_weight" in options:
-        options["mean_weight"].fail("One mean weight cannot serve several catches. Fit each alone.")
+        options["mean_weight"].fail(
+            "One mean weight cannot apply to several catches. Fit each catch separately."
+        )
+
     covariates = tuple(term for term in terms if term != (call,))
     if covariates and (reason := model.unsupported_reason("covariates")):
         covariates[0][0].fail(f"{model.name}() cannot take covariates: {reason}.")
     covariates, offsets = split_offsets(covariates, env)
-    wide = _is_pass_list(catch, env)
-    if wide and (model.data_needs.individuals or not (model.data_needs.passes and catch.arguments)):
-        catch.fail("passes() lists the passes of removal(), as in passes(first, second).")
-    lists = {"catch": catch} | {
-        n: options.pop(n) for n in ("removals", *_MARK_OPTIONS) if n in options
-    }
-    ranges = [
-        n for n, v in lists.items() if (v.is_list or _is_pass_list(v, env)) and has_column_range(v)
+
+    is_wide = _is_pass_list(catch, env)
+    needs = model.data_needs
+    if is_wide and (needs.individuals or not (needs.passes and catch.arguments)):
+        catch.fail(
+            "passes() lists the passes of removal(), as in removal(passes(first, second)). It "
+            "cannot be empty, or be used with another model."
+        )
+    column_lists = {"catch": catch}
+    column_lists |= {name: options.pop(name) for name in _PER_CATEGORY_OPTIONS if name in options}
+    with_ranges = [
+        name
+        for name, value in column_lists.items()
+        if (value.is_list or _is_pass_list(value, env)) and has_column_range(value)
     ]
     if columns is not None:
-        lists |= {name: expand_column_ranges(lists[name], columns) for name in ranges}
-    catch, ranged = lists.pop("catch"), bool(ranges) and columns is None
-    left = None
-    if source.tilde_position and source.text[: source.tilde_position].strip():
-        left = Expression.parse(source, 0, source.tilde_position)
+        for name in with_ranges:
+            column_lists[name] = expand_column_ranges(column_lists[name], columns)
+    catch = column_lists.pop("catch")
+    has_unexpanded_range = bool(with_ranges) and columns is None
+
+    response = None
+    if source.left_side:
+        response = _parse_response(Expression.parse(source, 0, source.tilde_position), model, catch)
     return ModelFormula(
         text=source.text,
         model=model,
-        response=left and _parse_response(left, model, catch),
-        categories=_parse_categories(catch, {} if ranged else lists, env),
+        response=response,
+        # The lists cannot be paired with the catches until their ranges are expanded.
+        categories=_parse_categories(catch, {} if has_unexpanded_range else column_lists, env),
         has_catch_list=catch.is_list,
-        pass_columns=_parse_pass_columns(catch) if wide else (),
+        pass_columns=_parse_pass_columns(catch) if is_wide else (),
         effort=effort,
-        options={name: options[name] for name in options if name not in settings},
+        options={name: value for name, value in options.items() if name not in settings},
         covariates=covariates,
         offsets=offsets,
-        has_unexpanded_range=ranged,
+        has_unexpanded_range=has_unexpanded_range,
     )
 
 
-def split_offsets(
-    terms: tuple[Term, ...], env: Mapping[str, Any]
-) -> tuple[tuple[Term, ...], tuple[Expression, ...]]:
-    """Give the terms that have coefficients, and what the offsets among them add."""
-    offsets = [term for term in terms if any(_is_builtin_call(f, ["offset"], env) for f in term)]
-    for term in offsets:
-        if len(term) > 1 or len(term[0].arguments) != 1 or term[0].node.keywords:  # type: ignore[attr-defined]
-            term[0].fail("An offset stands alone, with one argument, as in + offset(log(soak)).")
-    others = tuple(term for term in terms if term not in offsets)
-    return others, tuple(term[0].arguments[0] for term in offsets)
+def _is_builtin_call(expression: Expression, functions: list[str], env: Mapping[str, Any]) -> bool:
+    """Return whether an expression calls one of `functions`, and `env` does not redefine it."""
+    name = expression.function_name
+    return name in functions and not callable(env.get(str(name)))
 
 
-def _is_builtin_call(written: Expression, functions: list[str], env: Mapping[str, Any]) -> bool:
-    """Tell whether an expression calls one of our functions, and not the user's own."""
-    return written.function_name in functions and not callable(env.get(str(written.function_name)))
-
-
-def _is_pass_list(written: Expression, env: Mapping[str, Any]) -> bool:
-    return written.function_name == "passes" or _is_builtin_call(written, ["cbind"], env)
+def _is_pass_list(expression: Expression, env: Mapping[str, Any]) -> bool:
+    return expression.function_name == "passes" or _is_builtin_call(expression, ["cbind"], env)
 
 
 def _find_model_call(source: FormulaSource, terms: list[Term]) -> Expression:
-    calls = [(f, term) for term in terms for f in term if f.function_name in MODELS_BY_SPELLING]
+    calls = [(factor, term) for term in terms for factor in term if factor.function_name]
     if not calls:
-        tried = [factor for term in terms for factor in term if factor.function_name]
-        if not tried:
-            message = f"A model must follow the ~. {suggest_choice('', MODELS)}"
-            source.fail(
-                message,
-                0 if source.tilde_position is None else source.tilde_position + 1,
-                len(source.text),
-            )
-        name, start = str(tried[0].function_name), tried[0].span[0]
+        message = f"A model must follow the ~. {suggest_choice('', MODELS)}"
+        source.fail(message, source.right_side_start, len(source.text))
+    model_calls = [(call, term) for call, term in calls if call.function_name in MODELS_BY_SPELLING]
+    if not model_calls:
+        call, _ = calls[0]
+        name, start = str(call.function_name), call.span[0]
         message = f"There is no model {name!r}. {suggest_choice(name, MODELS)}"
         source.fail(message, start, start + len(name))
-    call, term = calls[-1]
+    call, term = model_calls[-1]
     if len(term) > 1:
-        call.fail("The model cannot be crossed with a term. Add it with +, or use by=.")
-    if len(calls) > 1:
-        call.fail("A formula has one model. To compare models, give a list of formulas.")
+        call.fail(
+            "The model cannot be crossed with another term. Add a covariate with +, or fit "
+            f"groups separately with {arg('by')}."
+        )
+    if len(model_calls) > 1:
+        call.fail("A formula can have only one model. To compare models, give several formulas.")
     return call
 
 
+@cache
+def _get_parameter_names(model_name: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the names of a model's positional arguments and of its options.
+
+    Only the names are read from the signature. Its defaults are not applied, because a model may
+    treat an option that is left out differently from one that is written.
+    """
+    positional: list[str] = []
+    options: list[str] = []
+    for parameter in inspect.signature(getattr(models, model_name)).parameters.values():
+        names = options if parameter.kind is parameter.KEYWORD_ONLY else positional
+        names.append(parameter.name.removesuffix("_"))  # "pass" is a reserved word in Python
+    return tuple(positional), tuple(options)
+
+
 def _bind_arguments(
-    call: Expression, kind: type[Model], env: Mapping[str, Any]
+    call: Expression, model_class: type[Model], env: Mapping[str, Any]
 ) -> tuple[Expression, Expression | None, dict[str, Expression]]:
-    """Match a call's arguments to the catch, the effort and the model's options."""
-    required = kind.syntax.arguments
-    usage = f"Write {kind.name}({', '.join(required)}), and name any options."
+    """Match a call to the model's signature, and return the catch, the effort and the options."""
+    model_name = model_class.name
+    required, option_names = _get_parameter_names(model_name)
+    usage = f"Write {model_name}({', '.join(required)}), followed by any options as name=value."
     if len(call.arguments) > len(required):
         call.arguments[len(required)].fail(f"This argument is one too many. {usage}")
-    given = dict(zip(required, call.arguments, strict=False))
-    known = [*kind.syntax.numeric_options, *kind.syntax.special_options, *kind.syntax.settings]
-    assert isinstance(call.node, ast.Call)
-    for keyword in call.node.keywords:
+    bound = dict(zip(required, call.arguments, strict=False))
+    for keyword in call.keywords:
         name = str(keyword.arg)
         span = keyword.col_offset, keyword.col_offset + len(name)
-        if name in given:
-            call.source.fail(f"{name} is given twice. Remove one.", *span)
-        if reason := kind.syntax.unsupported.get(name):
-            call.source.fail(f"{kind.name}() cannot honour {name}=: {reason}.", *span)
-        if name not in (*required, *known):
-            message = f"{kind.name}() has no option {name!r}. {suggest_choice(name, known)}"
-            call.source.fail(message, *span)
-        given[name] = call.with_node(keyword.value)
+        if name in bound:
+            call.source.fail(f"The argument {name!r} is given twice. Remove one of them.", *span)
+        if reason := model_class.syntax.unsupported.get(name):
+            call.source.fail(f"{model_name}() cannot honour {name}=: {reason}.", *span)
+        if name not in (*required, *option_names):
+            hint = suggest_choice(name, option_names)
+            see_help = by_interface(f" See help(dpl.models.{model_name}).", "")
+            call.source.fail(f"{model_name}() has no option {name!r}. {hint}{see_help}", *span)
+        bound[name] = call.with_node(keyword.value)
     for name in required:
-        if name not in given:
+        if name not in bound:
             call.fail(f"The {name} is missing. {usage}")
-    listing = ["c", "cbind"] if "effort" in required else ["c"]
-    given = {
-        name: v.as_list() if _is_builtin_call(v, listing, env) else v for name, v in given.items()
+
+    # In a model without effort, cbind() lists passes rather than categories.
+    list_functions = ["c", "cbind"] if "effort" in required else ["c"]
+    bound = {
+        name: value.as_list() if _is_builtin_call(value, list_functions, env) else value
+        for name, value in bound.items()
     }
-    for name, value in given.items():
-        if value.is_list and name == "effort" and given["catch"].is_list:
-            _raise_wide_fleets_error(given["catch"], value)
-        if value.is_list and name not in ("catch", "removals", "pulses", *_MARK_OPTIONS):
-            value.fail(f"{name} cannot be a list; only the catch, removals= and marks can.")
-    return given.pop(required[0]), given.pop("effort", None), given
+    for name, value in bound.items():
+        if value.is_list and name == "effort" and bound["catch"].is_list:
+            _raise_wide_fleets_error(bound["catch"], value)
+        if value.is_list and name not in ("catch", "pulses", *_PER_CATEGORY_OPTIONS):
+            value.fail(
+                f"{name} cannot be a list. Only the catch, removals=, pulses=, marked= and "
+                "recaptured= accept a list."
+            )
+    return bound.pop(required[0]), bound.pop("effort", None), bound
 
 
 def _raise_wide_fleets_error(catch: Expression, effort: Expression) -> NoReturn:
-    """Show the long form. Pairs of columns may fish one stock or several, and only it says."""
+    """Explain how to reshape pairs of catch and effort columns into long form.
+
+    The pairs may be fleets that fish one population, or separate populations. Only the long form
+    lets the user say which.
+    """
     pairs = [(c.label, e.label) for c, e in zip(catch.arguments, effort.arguments, strict=False)]
+    how = by_interface(
+        f": pd.concat(df.assign(gear=c, catch=df[c], effort=df[e]) for c, e in {pairs})",
+        ", and the columns gear, catch and effort",
+    )
     effort.fail(
-        "Each catch has an effort of its own, so give each a row: pd.concat(df.assign(gear=c, "
-        f"catch=df[c], effort=df[e]) for c, e in {pairs}). If they fish one stock, fit "
-        "generalized(catch, effort, fleet=gear) with time=; if each has its own, use by='gear'."
+        f"Each catch has its own effort, so the table needs a separate row for each gear{how}. If "
+        f"the gears fish one population, fit generalized(catch, effort, fleet=gear) with "
+        f"{arg('time')}. If they fish separate populations, use {arg('by', 'gear')}."
     )
 
 
 def _parse_setting(
     name: str,
-    written: Expression,
+    expression: Expression,
     allowed: tuple[object, ...] | OptionDomain,
     env: Mapping[str, Any],
 ) -> object:
-    """Read an option that is one literal, or one name from `env`."""
-    spelled = written.name or ""
-    value = env.get(spelled, R_CONSTANTS.get(spelled, getattr(written.node, "value", ...)))
+    """Return the value of an option that takes one literal, or one name from `env`."""
+    variable = expression.name or ""
+    literal = getattr(expression.node, "value", ...)
+    value = env.get(variable, R_CONSTANTS.get(variable, literal))
     if isinstance(allowed, OptionDomain):
-        number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
-        if not (number and value < 1e300 and allowed.contains(np.array(value))):
-            written.fail(f"{name} must be a number {allowed.description}.")
+        is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+        if not (is_number and value < 1e300 and allowed.contains(np.array(value))):
+            expression.fail(f"{name} must be a number {allowed.description}.")
         return float(value)
+    # The types are compared so that 1 is not accepted for True.
     if not any(type(value) is type(choice) and value == choice for choice in allowed):
-        hint = suggest_choice(value if isinstance(value, str) else written.text, allowed)
-        written.fail(f"{name} cannot be {written.text}. {hint}")
+        hint = suggest_choice(value if isinstance(value, str) else expression.text, allowed)
+        expression.fail(f"{name} cannot be {expression.text}. {hint}")
     return value
 
 
 def _parse_response(left: Expression, model: Model, catch: Expression) -> Expression | None:
-    """Give the catch rate that the left side stands for, if it is a model's to use."""
+    """Return the catch rate on the left side, or None if the model is fitted to the catch."""
     if model.scale == "catch":
-        names = {"cpue", "catch", catch.label.casefold()}
-        if left.label.casefold() not in names:
+        if left.label.casefold() not in {"cpue", "catch", catch.label.casefold()}:
             left.fail(
-                f"{model.name}() is fitted to the catch. Put the catch, cpue or nothing "
-                "on the left."
+                f"{model.name}() is fitted to the catch. On the left of the ~, write the catch, "
+                "cpue or nothing."
             )
         return None
     if model.scale == "log" and left.function_name == "log" and len(left.arguments) == 1:
         left = left.arguments[0]
     if any(part.function_name in _LOG_FUNCTIONS for part in left.walk()):
         left.fail(
-            "Write the left side as a catch rate or, for delury() alone, as log(rate). "
-            "No other logarithm gives a stock."
+            "This logarithm cannot give an estimate of abundance. Write the left side as a catch "
+            "rate or, for delury() only, as log(rate)."
         )
     if _is_nonlinear_in_rate(left):
-        warn(
-            f"{left.text} does not fall in proportion to the stock, so n0 will be biased. Give "
-            "a plain catch rate; for zero catches, use generalized()."
-        )
+        warn("transformed-catch-rate", response=left.text)
     return left
 
 
 def _is_nonlinear_in_rate(rate: Expression) -> bool:
-    """Tell whether a rate, or its numerator, is a power or has a number added."""
+    """Return whether a catch rate or its numerator is raised to a power or has a number added."""
     match rate.node:
         case ast.Call() if rate.function_name == "I" and rate.arguments:
             return _is_nonlinear_in_rate(rate.arguments[0])
@@ -298,52 +378,58 @@ def _is_nonlinear_in_rate(rate: Expression) -> bool:
             return _is_nonlinear_in_rate(rate.with_node(inner))
         case ast.BinOp(inner, ast.Div() | ast.Mult()):
             return _is_nonlinear_in_rate(rate.with_node(inner))
-        case ast.BinOp(a, ast.Add() | ast.Sub(), b):
-            return not (rate.with_node(a).variable_names and rate.with_node(b).variable_names)
+        case ast.BinOp(left, ast.Add() | ast.Sub(), right):
+            return not all(rate.with_node(side).variable_names for side in (left, right))
         case ast.BinOp(_, ast.Pow()):
             return bool(rate.variable_names)
     return rate.function_name in ("sqrt", "exp")
 
 
 def _parse_pass_columns(call: Expression) -> tuple[Expression, ...]:
-    """List the passes. A number or a text among them is a column's name."""
+    """List the columns of ``passes()``, in which a number or a string is a column's name."""
     passes = tuple(argument.as_name() for argument in call.arguments)
-    names = [written.label for written in passes]
-    for position, written in enumerate(passes):
+    names = [column.label for column in passes]
+    for position, column in enumerate(passes):
         if names[position] in names[:position]:
-            written.fail("This pass is listed twice. Name each one once.")
+            column.fail("This pass is listed twice. List each pass once.")
     return passes
 
 
 def _parse_categories(
-    catch: Expression, others: Mapping[str, Expression], env: Mapping[str, Any]
+    catch: Expression, options: Mapping[str, Expression], env: Mapping[str, Any]
 ) -> tuple[CatchCategory, ...]:
-    """Pair each catch with its removals and its marks."""
+    """Pair each catch with its entries in the `options` removals=, marked= and recaptured=."""
     catches = catch.arguments if catch.is_list else [catch]
     names = [item.label for item in catches]
     if not names or len(set(names)) < len(names):
-        catch.fail("List each category once, and give it no name.")
-    each = {name: v.arguments if v.is_list else [v] for name, v in others.items()}
-    for name, entries in each.items():
-        if len(entries) != len(catches):
-            others[name].fail(
-                f"{name}= needs one entry for each catch, {len(catches)} in all. Write 0 for a "
-                f"category that {'was released' if name == 'removals' else 'had no marks'}."
+        catch.fail("List each category once, without naming the items, as in [legal, sublegal].")
+    entries = {
+        option: value.arguments if value.is_list else [value] for option, value in options.items()
+    }
+    for option, items in entries.items():
+        if len(items) != len(catches):
+            options[option].fail(
+                f"{option}= needs one entry for each catch, {len(catches)} in all. Write 0 for a "
+                f"category that {'was released' if option == 'removals' else 'had no marks'}."
             )
 
-    def columns(written: Expression) -> tuple[Expression, ...]:
-        if not _is_pass_list(written, env):
-            return (written,)
-        if not _is_pass_list(catch, env) or len(written.arguments) != len(catch.arguments):
-            written.fail("Marks are listed by pass only where the catch is, and for as many.")
-        return tuple(w if w.text == "0" else w.as_name() for w in written.arguments)
+    def list_mark_columns(marks: Expression) -> tuple[Expression, ...]:
+        if not _is_pass_list(marks, env):
+            return (marks,)
+        if not _is_pass_list(catch, env) or len(marks.arguments) != len(catch.arguments):
+            marks.fail(
+                "Marks are listed by pass only if the catch is too. Give both lists the same "
+                "number of passes."
+            )
+        return tuple(item if item.text == "0" else item.as_name() for item in marks.arguments)
 
+    mark_options = [option for option in _MARK_OPTIONS if option in entries]
     return tuple(
         CatchCategory(
             name,
-            catches[at],
-            each["removals"][at] if "removals" in each else None,
-            tuple(columns(each[option][at]) for option in _MARK_OPTIONS if option in each),
+            catches[index],
+            entries["removals"][index] if "removals" in entries else None,
+            tuple(list_mark_columns(entries[option][index]) for option in mark_options),
         )
-        for at, name in enumerate(names)
+        for index, name in enumerate(names)
     )

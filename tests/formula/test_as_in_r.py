@@ -52,9 +52,9 @@ def test_relevel_counts_places(levels, ref, others):
 
 def test_a_place_that_is_also_a_level_draws_a_warning():
     log = LOG.assign(hooks=[2, 3, 4] * 8)
-    with pytest.warns(dpl.DepletionWarning, match="reference is 3"):
+    with pytest.warns(dpl.DepletionWarning, match="reference level is '3'"):
         terms("relevel(factor(hooks), ref=2)", log)
-    with pytest.raises(dpl.FormulaError, match="neither a level nor a place"):
+    with pytest.raises(dpl.FormulaError, match="neither a level nor the position"):
         terms("relevel(factor(hooks), ref=0)", log)
 
 
