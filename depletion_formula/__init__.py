@@ -1,11 +1,27 @@
-"""Stock size and catchability from falling catch rates, as a pandas plugin.
+"""Estimate animal abundance from falling catch rates, as a pandas plugin.
 
-Importing the package registers ``DataFrame.depletion``:
+Importing the package adds the ``depletion`` accessor to every pandas DataFrame. Describe a model
+with an R-style formula, and fit it to every group in a table:
 
 >>> import depletion_formula as dpl
 >>> banks = dpl.datasets.load("lobster_banks")
 >>> banks.depletion.fit("cpue ~ leslie(catch, effort)", by="bank")["status"].tolist()
 ['ok', 'ok', 'weak']
+
+These are good places to continue with ``help()``:
+
+==================  ======================================================================
+``dpl.fit``         Fit a formula, and return a table of estimates.
+``dpl.model``       Fit a formula, and return a `Fit` for checks, plots, totals and quotas.
+``dpl.models``      The eight models, with their options, equations and assumptions.
+``df.depletion``    Every method of the accessor, including those that prepare data.
+``dpl.read``        Read a spreadsheet or a text file of field data.
+``dpl.datasets``    Published data sets to try.
+``dpl.simulate``    Simulate a depletion experiment.
+``dpl.plan``        Find how much fishing a precise estimate would need.
+==================  ======================================================================
+
+For xarray or Dask, also import ``depletion_formula.xarray`` or ``depletion_formula.dask``.
 """
 
 from typing import Any as _Any
@@ -25,7 +41,7 @@ from ._messages import (
 )
 from ._version import __version__ as __version__
 
-# pint alone takes half as long again as pandas to import, so the rest is imported on first use.
+# These are imported on first use, because they need pint and other libraries that load slowly.
 lazy from . import datasets, models
 lazy from ._accessors.fit import fit, model
 lazy from ._accessors.pandas_accessor import FrameAccessor as _FrameAccessor
@@ -55,12 +71,13 @@ __all__ = [
 
 
 def __dir__() -> list[str]:
+    """List only the public names, for tab completion."""
     return __all__
 
 
 @_pd.api.extensions.register_dataframe_accessor("depletion")  # type: ignore[type-var]
 def _accessor(frame: _pd.DataFrame) -> _Any:
-    """Give access to ``fit``, ``model``, ``with_units`` and the other depletion methods."""
+    """Return the depletion methods of a DataFrame. ``help(df.depletion)`` lists them."""
     return _FrameAccessor(frame)
 
 

@@ -1,4 +1,7 @@
-"""Importing this module registers ``Dataset.depletion``."""
+"""Import this module to add the ``.depletion`` accessor to xarray Datasets.
+
+``Dataset.depletion.fit`` fits a model along one dimension, for every combination of the others.
+"""
 
 import xarray as _xr
 

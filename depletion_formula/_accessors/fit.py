@@ -1,13 +1,9 @@
-"""Write down how a fit was made.
+"""The public functions `fit` and `model`, which are also methods of ``DataFrame.depletion``."""
 
-`fit` and `model`, as functions.
-"""
-
-import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -21,52 +17,9 @@ from .._results.fit import Fit
 from .._results.summary import report_failed_groups
 from .._results.tables import estimates
 from .._version import __version__
-from .pipeline import FitRequest, as_frame
+from .pipeline import FitRequest, as_frame, select_fit_arguments
 
-_MAX_RECORDED_ITEMS = 50
-
-
-def record_call(
-    function: Callable[..., Any], given: Mapping[str, Any], notes: list[str]
-) -> CallRecord:
-    """Keep the options that differ from a function's defaults, and the warnings."""
-    options = inspect.signature(function).parameters
-    arguments = {
-        name: text
-        for name, value in given.items()
-        if options[name].default is not inspect.Parameter.empty
-        and (text := _format_argument(value)) not in (repr(options[name].default), "{}")
-    }
-    return CallRecord(__version__, arguments, list(dict.fromkeys(notes)))
-
-
-def _format_argument(value: Any) -> str:
-    """Write a value as Python or, if it holds data, say what it was."""
-    if isinstance(value, Mapping) and len(value) <= _MAX_RECORDED_ITEMS:
-        return (
-            "{"
-            + ", ".join(f"{_format_argument(k)}: {_format_argument(v)}" for k, v in value.items())
-            + "}"
-        )
-    if isinstance(value, list | tuple) and len(value) <= _MAX_RECORDED_ITEMS:
-        return f"[{', '.join(map(_format_argument, value))}]"
-    if isinstance(value, np.generic):
-        return repr(value.item())
-    if isinstance(value, pint.Unit) or (isinstance(value, pint.Quantity) and not np.ndim(value.m)):
-        return repr(str(value))
-    if isinstance(value, pd.Grouper):
-        freq = getattr(value.freq, "freqstr", None)
-        parts = {"key": value.key, "level": value.level, "freq": freq}
-        return f"pd.Grouper({', '.join(f'{k}={v!r}' for k, v in parts.items() if v is not None)})"
-    if isinstance(value, pd.Timestamp):
-        return f"pd.{value!r}"
-    if value is None or isinstance(value, str | int | float):
-        return repr(value)
-    name = getattr(value, "name", None) or getattr(value, "__name__", None)
-    return f"<{type(value).__name__}{f' {name}' if name else ''}>"
-
-
-Method = Callable[..., Any]
+_MAX_RECORDED_ITEMS = 50  # a longer list or dict is recorded by its type alone
 
 
 def fit(
@@ -82,92 +35,131 @@ def fit(
     q: str | None = None,
     abundance: str | None = None,
     level: float = 0.95,
-    ci: str = "profile",
+    ci: Literal["profile", "wald", "bootstrap"] = "profile",
     n_boot: int = 2000,
     seed: int | None = None,
     env: Mapping[str, Any] | None = None,
-    errors: str = "warn",
+    errors: Literal["warn", "raise", "ignore"] = "warn",
     keep: By = None,
     checks: bool = False,
 ) -> pd.DataFrame:
-    """Estimate the stock and the catchability of every group.
+    """Estimate the initial abundance and the catchability of every group, and return a table.
+
+    The formula names one of eight models. ``help(dpl.models)`` compares them, and
+    ``help(dpl.models.leslie)``, for example, gives one model's options and equations.
+
+    ================================  =====================================================
+    model                             data and method
+    ================================  =====================================================
+    ``generalized(catch, effort)``    Catch and effort over time. Start here for a fishery.
+    ``removal(catch)``                Equal-effort passes. Start here for electrofishing.
+    ``huggins(pass, fished=3)``       Equal-effort passes, with one row for each animal.
+    ``chao_chang(catch, effort)``     Animals that differ in catchability.
+    ``leslie(catch, effort)``         Regression of catch rate on cumulative catch.
+    ``delury(catch, effort)``         Regression of log catch rate on cumulative effort.
+    ``allen(catch, effort)``          Least squares, with mortality and recruitment.
+    ``gould_pollock(catch, effort)``  Maximum likelihood for a closed population.
+    ================================  =====================================================
+
+    For diagnostic checks, plots, totals or quotas, use `model` instead.
 
     Parameters
     ----------
     data : pandas.DataFrame, DataFrameGroupBy, dict of columns, or Polars or Arrow table
-        The logbook. It is never changed.
+        The catch records, which are not modified.
     formula : str or list of str
-        Such as ``"cpue ~ leslie(catch, effort)"``. The results of a list are stacked,
-        with a ``formula`` column.
+        The model and its columns, such as ``"cpue ~ leslie(catch, effort)"``. The results of a
+        list of formulas are stacked, with a ``formula`` column.
     by : key or list of keys, optional
-        What makes the groups: a column or an index level, a part of a date such as
-        ``"year(date)"``, an expression such as ``"depth > 10"``, a Series or a
-        ``pd.Grouper``. A formula may end in ``| bank + year`` instead.
-    time : column name or list of them, optional
-        Orders each group; rows with the same time are added up into one period.
-        Without it each row is a period, in the order given.
+        The keys that divide the rows into groups, each of which is a separate population. A key is
+        a column, an index level, a part of a date such as ``"year(date)"``, an expression such as
+        ``"depth > 10"``, a Series or a ``pd.Grouper``. Alternatively, end the formula with the
+        keys, as in ``| bank + year``.
+    time : column name or list of column names, optional
+        The date, time or pass number that orders each group. Rows with the same time are summed
+        into one period. By default each row is a period, in the order of the table.
     freq : str, optional
-        A pandas period alias, such as ``"W"``: aggregate dates into regular intervals.
+        A pandas period alias, such as ``"W"``, to aggregate the dates into regular periods.
     subset : str, optional
-        A condition such as ``"day > 2"``. Other rows are not fitted, but their catch
-        still counts as removed.
+        A condition that selects the rows to fit, such as ``"day > 2"``. The catch of the other
+        rows still counts as removed from the population.
     units : dict, optional
-        Units by column, as for ``with_units``.
+        A unit for each named column, such as ``{"catch": "kg"}``. See ``with_units``.
     share_q : bool, key or list of keys, default False
-        One catchability for all groups, or within each level of these keys.
+        ``True`` estimates one catchability for all groups. Keys from `by` estimate one
+        catchability for each level of those keys.
     q : str, optional
-        A formula for catchability across groups, so that they inform each other, such as
-        ``"~ species + log(width) + (1 | .)"``. It is for log q or, under ``removal``, the
-        logit of a pass's capture probability, and may have one random intercept.
+        A mixed-model formula for catchability, so that the groups inform each other, such as
+        ``"~ species + log(width) + (1 | site) + (1 | year)"``. It models log q or, for
+        ``removal`` and ``huggins``, the logit of the capture probability in one pass. Random
+        intercepts may be crossed, or nested as in ``(1 | river/site)``, and ``(1 | .)`` gives one
+        to every group. ``(1 + year || site)`` adds an independent random slope.
     abundance : str, optional
-        For ``removal``, a formula for the logarithm of each group's expected stock, such as
-        ``"~ depth + offset(log(area))"``.
+        For ``removal``, a formula for the logarithm of each group's expected abundance, such as
+        ``"~ depth + offset(log(area)) + (1 | site)"``. This makes the fit an N-mixture model.
+        Random effects are written as in `q`.
     level : float, default 0.95
         The confidence level.
     ci : {"profile", "wald", "bootstrap"}, default "profile"
-        How the limits are set.
+        The method for confidence intervals. ``"profile"`` selects each model's recommended
+        interval, which its help describes. ``"wald"`` is symmetric about the estimate.
     n_boot : int, default 2000
         The number of bootstrap replicates.
     seed : int, optional
-        Makes the bootstrap repeatable.
+        A random seed that makes the bootstrap reproducible.
     env : dict, optional
-        Values and functions that the formula may name. One with a value for each row
+        Variables and functions that the formula may name. A variable with a value for each row
         acts as a column.
     errors : {"warn", "raise", "ignore"}, default "warn"
-        What to do about groups that are left without an estimate.
-    keep : column name or list of them, optional
-        Columns with one value in each group, such as its area, to carry into the
-        estimates after ``status``. Blanks are passed over.
+        What to do if a group gets no estimate. The ``status`` column gives the reason.
+    keep : column name or list of column names, optional
+        Columns to copy into the result, after ``status``. Each must have one value in each group,
+        such as the group's area. Missing values are ignored.
     checks : bool, default False
-        Adds a last column, ``failed``: the names of the checks of `Fit.diagnose` that
-        the group fails, joined by commas, or ``""``.
+        Whether to add a last column, ``failed``, with the names of the checks of `Fit.diagnose`
+        that each group fails. The names are joined by commas, and ``""`` means that none failed.
 
     Returns
     -------
     pandas.DataFrame
-        A row a group: the keys, ``model``, ``n0`` and ``q`` each with ``_se``,
-        ``_low`` and ``_high``, ``cpue0``, ``removed``, ``exploitation``, ``n_obs``,
-        ``r_squared``, ``p_value`` and ``status``. pandas does not print the units of
-        pint columns; ``.depletion.strip_units()`` moves them to the headers.
+        One row for each group, with the keys and these columns:
+
+        - ``model``: the name of the model.
+        - ``n0``: the initial abundance, in the unit of the catch.
+        - ``q``: the catchability per unit of effort, or the capture probability in one pass.
+        - ``n0_se``, ``n0_low``, ``n0_high``, and the same for ``q``: the standard error and the
+          confidence limits.
+        - ``cpue0``: the initial catch per unit of effort.
+        - ``removed``, ``exploitation``: the total removals, and their ratio to ``n0``.
+        - ``n_obs``: the number of periods fitted.
+        - ``r_squared``, ``p_value``: the goodness of fit, and the test for a decline.
+        - ``status``: ``"ok"``, or the reason that the estimate is doubtful or missing.
+
+        pandas does not print the units of columns. To see them in the headers, call
+        ``.depletion.strip_units()`` on the result.
 
     Raises
     ------
-    FormulaError, DataError, UnitError
-        With the cause and the cure.
+    FormulaError
+        If a formula cannot be read, or its model does not support an option.
+    DataError
+        If a column is missing or has values that cannot be used.
+    UnitError
+        If a unit is unknown, or does not fit with the other units.
 
     Examples
     --------
     >>> import depletion_formula as dpl
     >>> banks = dpl.datasets.load("lobster_banks")
-    >>> found = banks.depletion.fit("cpue ~ leslie(catch, effort)", by="bank")
-    >>> found[["bank", "n0", "status"]].round()
+    >>> result = banks.depletion.fit("cpue ~ leslie(catch, effort)", by="bank")
+    >>> result[["bank", "n0", "status"]].round()
             bank        n0 status
     0     Laysan  285020.0     ok
     1   Necker I  167680.0     ok
     2  Necker II    4025.0   weak
     """
     data, by = as_frame(data, by)
-    return FitRequest.from_arguments(**_drop_data_argument(locals())).compute_estimates(data)
+    return FitRequest.from_arguments(**select_fit_arguments(locals())).compute_estimates(data)
 
 
 def model(
@@ -183,27 +175,33 @@ def model(
     q: str | None = None,
     abundance: str | None = None,
     level: float = 0.95,
-    ci: str = "profile",
+    ci: Literal["profile", "wald", "bootstrap"] = "profile",
     n_boot: int = 2000,
     seed: int | None = None,
     env: Mapping[str, Any] | None = None,
-    errors: str = "warn",
+    errors: Literal["warn", "raise", "ignore"] = "warn",
     keep: By = None,
 ) -> Fit:
-    """Fit one formula to every group, and keep the fit for checks and plots.
+    """Fit one formula to every group, and return a `Fit` for checks, plots, totals and quotas.
+
+    The formula names one of eight models: ``generalized``, ``removal``, ``huggins``,
+    ``chao_chang``, ``leslie``, ``delury``, ``allen`` or ``gould_pollock``. Start with
+    ``generalized(catch, effort)`` for a fishery, and with ``removal(catch)`` for electrofishing.
+    ``help(dpl.models)`` compares the models and gives their options.
 
     Parameters
     ----------
     data : pandas.DataFrame, DataFrameGroupBy, dict of columns, or Polars or Arrow table
-        The logbook. The fit keeps a copy.
+        The catch records. The fit keeps a copy of them.
     formula : str
-        Such as ``"cpue ~ leslie(catch, effort)"``.
+        The model and its columns, such as ``"cpue ~ leslie(catch, effort)"``.
     by, time, freq, subset, units, share_q, q, abundance, level, ci, n_boot, seed, env, errors, keep
-        As for `fit`.
+        These have the same meanings as in `fit`.
 
     Returns
     -------
     Fit
+        The fitted model. Its ``estimates()`` method returns the same table as `fit`.
 
     Examples
     --------
@@ -213,47 +211,56 @@ def model(
     >>> fit.glance()["n_obs"].tolist()
     [34, 8, 6]
     """
-    # A Fit is immutable, so it must share no memory with what the caller can change.
+    # A Fit is immutable, so it must not share memory with anything that the caller can change.
     if isinstance(env, Mapping):
         env = {name: _copy_if_mutable(value) for name, value in env.items()}
     data, by = as_frame(data, by)
-    given = _drop_data_argument(locals())
-    with collect_warnings() as notes:
-        request = FitRequest.from_arguments(**given)
+    arguments = select_fit_arguments(locals())
+    with collect_warnings() as issued:
+        request = FitRequest.from_arguments(**arguments)
         if request.is_formula_list:
             raise FormulaError("model() takes one formula. To compare a list of them, use fit().")
         (state,) = request.fit_formulas(data.copy(), keep_rows=True)
     report_failed_groups(estimates(state), errors)
-    return Fit(replace(state, call_record=record_call(model, given, [str(note) for note in notes])))
-
-
-def with_fit_options(*, but: Sequence[str] = ()) -> Callable[[Method], Method]:
-    """Give a method the keywords of `fit`, with their defaults, in place of its ``**options``."""
-    every = inspect.signature(fit).parameters.values()
-    shared = [p for p in every if p.kind is p.KEYWORD_ONLY and p.name not in but]
-    defaults = {p.name: p.default for p in shared}
-
-    def decorate(method: Method) -> Method:
-        own = inspect.signature(method)
-        signature = own.replace(parameters=[*list(own.parameters.values())[:-1], *shared])
-
-        @functools.wraps(method)
-        def checked(*args: Any, **kwargs: Any) -> Any:
-            if unknown := [name for name in kwargs if name not in signature.parameters]:
-                problem = f"got an unexpected keyword argument {unknown[0]!r}"
-                raise TypeError(f"{method.__qualname__}() {problem}")
-            return method(*args, **defaults | kwargs)
-
-        vars(checked)["__signature__"] = signature
-        return checked
-
-    return decorate
-
-
-def _drop_data_argument(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in arguments.items() if name != "data"}
+    return Fit(replace(state, call_record=_record_call(arguments, issued)))
 
 
 def _copy_if_mutable(value: Any) -> Any:
-    mutable = isinstance(getattr(value, "m", value), np.ndarray | pd.Series | np.generic)
-    return value.copy() if mutable else value
+    magnitude = getattr(value, "m", value)  # of a pint quantity
+    return value.copy() if isinstance(magnitude, np.ndarray | pd.Series | np.generic) else value
+
+
+def _record_call(arguments: Mapping[str, Any], issued: Sequence[Warning]) -> CallRecord:
+    """Record the arguments of `model` that differ from its defaults, and the distinct warnings."""
+    parameters = inspect.signature(model).parameters
+    changed = {
+        name: text
+        for name, value in arguments.items()
+        if parameters[name].default is not inspect.Parameter.empty
+        and (text := _format_argument(value)) not in (repr(parameters[name].default), "{}")
+    }
+    return CallRecord(__version__, changed, list(dict.fromkeys(map(str, issued))))
+
+
+def _format_argument(value: Any) -> str:
+    """Format a value as Python source or, if it holds data, as its type and name."""
+    if isinstance(value, Mapping) and len(value) <= _MAX_RECORDED_ITEMS:
+        items = (f"{_format_argument(k)}: {_format_argument(v)}" for k, v in value.items())
+        return "{" + ", ".join(items) + "}"
+    if isinstance(value, list | tuple) and len(value) <= _MAX_RECORDED_ITEMS:
+        return f"[{', '.join(map(_format_argument, value))}]"
+    if isinstance(value, np.generic):
+        return repr(value.item())
+    if isinstance(value, pint.Unit) or (isinstance(value, pint.Quantity) and not np.ndim(value.m)):
+        return repr(str(value))
+    if isinstance(value, pd.Grouper):
+        freq = getattr(value.freq, "freqstr", None)
+        parts = {"key": value.key, "level": value.level, "freq": freq}
+        return f"pd.Grouper({', '.join(f'{k}={v!r}' for k, v in parts.items() if v is not None)})"
+    if isinstance(value, pd.Timestamp):
+        return f"pd.{value!r}"
+    if value is None or isinstance(value, str | int | float):
+        return repr(value)
+    type_name = type(value).__name__
+    name = getattr(value, "name", None) or getattr(value, "__name__", None)
+    return f"<{type_name} {name}>" if name else f"<{type_name}>"

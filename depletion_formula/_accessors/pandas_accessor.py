@@ -1,7 +1,9 @@
-"""``DataFrame.depletion``."""
+"""The ``DataFrame.depletion`` accessor, whose methods mostly wrap functions defined elsewhere."""
 
 import functools
+import inspect
 import re
+from annotationlib import Format
 from collections.abc import Callable
 from typing import Any, Concatenate
 
@@ -14,22 +16,58 @@ from .._tools.field_checks import fishing_power, petersen, size_shift, trend, z_
 from .._tools.tally import tally
 from .fit import fit, model
 
+# The entry for `data` in a docstring's Parameters section, with its indented description.
+_DATA_PARAMETER_PATTERN = re.compile(r"^( *)data : .*\n(?:\1 +\S.*\n)*", re.MULTILINE)
+
 
 def _as_accessor_method[**Arguments, Result](
     function: Callable[Concatenate[pd.DataFrame, Arguments], Result],
 ) -> Callable[Concatenate[FrameAccessor, Arguments], Result]:
-    """Make a method of a function, with its signature and docstring less the frame."""
+    """Wrap a function as a method that passes the accessor's DataFrame as the first argument."""
 
-    @functools.wraps(function)
+    @functools.wraps(function, assigned=("__name__", "__annotate__"))
     def method(self: FrameAccessor, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         return function(self._frame, *args, **kwargs)
 
-    method.__doc__ = re.sub(r" *data : .*\n.*\n", "", function.__doc__ or "", count=1)
+    # help() should describe a method without `data`. Annotations are kept as they were written,
+    # because evaluated annotations print with their full module paths.
+    signature = inspect.signature(function, annotation_format=Format.STRING)
+    data, *others = signature.parameters.values()
+    parameters = [data.replace(name="self", annotation=data.empty), *others]
+    vars(method)["__signature__"] = signature.replace(parameters=parameters)
+    method.__qualname__ = f"FrameAccessor.{method.__name__}"
+    method.__doc__ = _DATA_PARAMETER_PATTERN.sub("", function.__doc__ or "", count=1)
     return method
 
 
 class FrameAccessor:
-    """The verbs of ``DataFrame.depletion``. None of them changes the frame."""
+    """The methods of ``DataFrame.depletion``. None of them modifies the DataFrame.
+
+    To fit a model (``help(dpl.models)`` describes the eight models):
+
+    - `fit` returns a table of abundance and catchability, with one row for each group.
+    - `model` returns a `Fit`, for diagnostic checks, plots, totals and quotas.
+
+    To prepare data:
+
+    - `tally` sums records of animals or hauls into the catch of each pass or period.
+    - `standardize` adjusts catch rates for differences between vessels or gears.
+    - `with_units` attaches units to columns, and `strip_units` moves them into the headers.
+
+    To convert a table of estimates:
+
+    - `density` divides abundance by area.
+    - `biomass` multiplies abundance by mean weight.
+    - `extrapolate` estimates the abundance of other grounds from a fitted one.
+
+    To check assumptions, or to compare with other methods:
+
+    - `trend` regresses the catch rate on time.
+    - `fishing_power` compares the catch rates of different gears.
+    - `size_shift` tests for a change in the sizes of the animals caught.
+    - `z_over_k` estimates the ratio of mortality to growth from lengths.
+    - `petersen` estimates abundance by mark and recapture.
+    """
 
     def __init__(self, frame: pd.DataFrame) -> None:
         self._frame = frame
@@ -38,24 +76,25 @@ class FrameAccessor:
     model = _as_accessor_method(model)
 
     def with_units(self, /, **columns: Any) -> pd.DataFrame:
-        """Give columns their units.
+        """Attach units to columns, or convert columns that already have units.
+
+        With no arguments, the units are read from headers such as ``catch [kg]``.
 
         Parameters
         ----------
         **columns : str, pint unit or pandas.Series
-            A unit for each column named. A column that has one is converted. A Series
-            gives each row's own unit, and the column is converted to the commonest.
-            A multiple such as ``"1000 hooks"`` is multiplied out. With no arguments,
-            units are read from headers such as ``catch [kg]``.
+            The unit of each named column. A multiple such as ``"1000 hooks"`` is multiplied out. A
+            Series gives a separate unit for each row, and the column is then converted to the most
+            common of those units.
 
-            In a table of results, an estimate's standard error and confidence limits follow
-            it: ``n0="t"`` also converts ``n0_se``, ``n0_low`` and ``n0_high``, except for any
-            that you name with a unit of its own.
+            In a table of results, an estimate's standard error and confidence limits are converted
+            with it. For example, ``n0="t"`` also converts ``n0_se``, ``n0_low`` and ``n0_high``,
+            unless you give those columns other units.
 
         Returns
         -------
         pandas.DataFrame
-            A copy, with pint columns.
+            A copy, in which the columns with units have pint dtypes.
 
         Examples
         --------
@@ -72,16 +111,16 @@ class FrameAccessor:
         return with_units(self._frame, columns)
 
     def strip_units(self) -> pd.DataFrame:
-        """Turn pint columns into floats, under headers such as ``n0 [kg]``.
+        """Convert columns with units to plain floats, under headers such as ``n0 [kg]``.
 
-        pandas does not print the units of pint columns, and ``to_parquet``,
-        ``describe`` and ``query("n0 > 1")`` fail on them. All work after this, and
-        ``with_units()`` undoes it.
+        pandas does not print the units of pint columns, and ``to_parquet``, ``describe`` and
+        ``query("n0 > 1")`` fail on such columns. Call this method first to avoid those problems.
+        ``with_units()`` restores the units from the headers.
 
         Returns
         -------
         pandas.DataFrame
-            A copy, without pint columns.
+            A copy without pint dtypes.
 
         Examples
         --------

@@ -1,14 +1,14 @@
-"""Other tables as pandas frames.
+"""Check the arguments of a fit, and run the fit on a pandas DataFrame.
 
-Make columns of what `env` has for each row, so that nothing later can tell them apart.
-
-The checked arguments of one call, ready to be run on any frame.
+`FitRequest` holds everything about a fit except the data, so that the same request can run on a
+whole table, on each partition of a Dask DataFrame, or on each chunk of an xarray Dataset.
+`FitRequest.fit_formulas` shows the steps of a fit. `as_frame` converts other tables to pandas.
 """
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,8 @@ from .._messages import (
     DataError,
     DepletionError,
     FormulaError,
+    arg,
+    by_interface,
     check_choice,
     check_conf_level,
     check_count,
@@ -48,116 +50,30 @@ from .._results.summary import report_failed_groups
 from .._results.tables import estimates, stack_estimates
 from .._simulate.simulate import make_rng
 
-
-def as_frame(data: Any, by: By) -> tuple[pd.DataFrame, By]:
-    """Give the frame, and the keys: those asked for, or those that it was grouped by."""
-    if isinstance(data, DataFrameGroupBy):
-        if by is not None:
-            raise DataError("The frame is grouped already. Put every key in groupby(), or in by=.")
-        levels = [pd.Grouper(level=level) for level in as_key_list(data.level)]
-        return data.obj, levels if data.keys is None else data.keys
-    if any(type(key).__module__.startswith(("polars", "pyarrow")) for key in as_key_list(by)):
-        raise DataError("by= takes no Polars or Arrow object. Add it as a column, and name that.")
-    library = type(data).__module__.partition(".")[0]
-    if is_arrow_or_polars(data):
-        data = to_pandas(data)
-    elif isinstance(data, Mapping) and library != "xarray":
-        data = _frame_from_columns(data)
-    elif library in ("dask", "dask_expr", "xarray"):
-        front = library.partition("_")[0]
-        raise DataError(f"For {front}, import depletion_formula.{front} and call .depletion.fit().")
-    return Columns(data).frame, by
-
-
-def _frame_from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
-    columns = {k: pd.Series(v) if isinstance(v, Mapping) else v for k, v in columns.items()}
-    sizes = {
-        name: len(values)
-        for name, values in columns.items()
-        if np.ndim(getattr(values, "m", values))
-    }
-    if len(set(sizes.values())) != 1:
-        raise DataError(f"Give each column a value for each row; their lengths are {sizes}.")
-    indexes = [values.index for values in columns.values() if isinstance(values, pd.Series)]
-    if not all(index.sort_values().equals(indexes[0].sort_values()) for index in indexes):
-        raise DataError(
-            "The columns are Series with different indexes. Align them, or give arrays."
-        )
-    size, plain = max(sizes.values()), dict(columns)
-    for name, values in columns.items():
-        if isinstance(values, pint.Quantity):
-            plain[name] = units.attach_unit(np.broadcast_to(values.magnitude, size), values.units)
-    return pd.DataFrame(plain)
-
-
-_LIST_VALUED_KEYWORDS = ("levels", "knots", "Boundary.knots")  # lists whose length says nothing
-
-
-def collect_variable_names(expressions: Iterable[Expression]) -> set[str]:
-    """List the names that stand where a column could."""
-    names = set()
-    for written in expressions:
-        keywords = (k for part in written.walk() for k in getattr(part.node, "keywords", ()))
-        lists = [keyword.value for keyword in keywords if keyword.arg in _LIST_VALUED_KEYWORDS]
-        names |= {part.name for part in written.walk() if part.name and part.node not in lists}
-    return names
-
-
-def add_env_columns(frame: pd.DataFrame, env: Mapping[str, Any], names: set[Any]) -> pd.DataFrame:
-    """Add those of `names` for which `env` has a value a row."""
-    columns = Columns(frame)
-    wanted = [name for name in env if name in names and name not in columns.names]
-    found = {name: _env_value_to_column(columns, name, env[name]) for name in wanted}
-    added = {name: column for name, column in found.items() if column is not None}
-    return frame.assign(**added) if added else frame
-
-
-def _env_value_to_column(columns: Columns, name: str, value: Any) -> pd.Series | None:
-    index = columns.frame.index
-    if isinstance(value, pd.Series):
-        problem = (
-            f"{name!r} in env does not have the frame's index. Align it, or "
-            "pass its values as an array."
-        )
-        return columns.align_series(value, problem)
-    plain = value.magnitude if isinstance(value, pint.Quantity) else value
-    if isinstance(plain, Mapping) or not is_list_like(plain, allow_sets=False):
-        return None
-    if not hasattr(plain, "__len__") or len(plain) != len(index):
-        return None
-    if isinstance(plain, list | tuple):
-        # A list of one is one value, even beside a frame of one row.
-        return pd.Series(plain, index) if len(plain) > 1 and all(map(is_scalar, plain)) else None
-    if np.ndim(plain) != 1:
-        return None
-    if isinstance(value, pint.Quantity):
-        value = units.attach_unit(*units.parse_quantity(value))
-    known = isinstance(value, np.ndarray | pd.Index | pd.api.extensions.ExtensionArray)
-    return pd.Series(value if known else np.asarray(value)).set_axis(index)
-
-
 _MAX_N_BOOT = 10_000_000
+# These arguments take a list, which is not a column even if its length is the number of rows.
+_LIST_VALUED_KEYWORDS = ("levels", "knots", "Boundary.knots")
 
 
 @dataclass(frozen=True)
 class FitRequest:
-    """Everything about a fit but the data."""
+    """The checked arguments of a fit. A field without a comment is the argument of that name."""
 
     formulas: tuple[ModelFormula, ...]
-    is_formula_list: bool
-    inference: IntervalSettings
-    mixed_formulas: Mapping[str, MixedFormula]  # by argument
+    is_formula_list: bool  # the formulas came as a list, so the result gets a "formula" column
+    inference: IntervalSettings  # from level=, ci=, n_boot= and seed=
+    mixed_formulas: Mapping[str, MixedFormula]  # under the keys "q" and "abundance"
     units: Mapping[Any, Any]
     env: Mapping[str, Any]
     freq: str | None
     subset: str | None
     share_q: By
-    errors: str
+    errors: Literal["warn", "raise", "ignore"]
     keep: By
     by: By = None
     time: TimeSpec = None
     checks: bool = False
-    is_partitioned: bool = False  # it will be run on a table part by part
+    is_partitioned: bool = False  # the request runs on parts of a table, each with whole groups
 
     @classmethod
     def from_arguments(
@@ -168,157 +84,107 @@ class FitRequest:
         q: str | None,
         abundance: str | None,
         level: float,
-        ci: str,
+        ci: Literal["profile", "wald", "bootstrap"],
         n_boot: int,
         seed: int | None,
         env: Mapping[str, Any] | None,
         **fields: Any,
     ) -> Self:
-        """Check the arguments, and read the formulas. The other `fields` stay as given."""
+        """Check the arguments of `fit` and parse the formulas. `fields` are stored unchanged."""
         check_conf_level(level)
         check_choice("ci", ci, ("profile", "wald", "bootstrap"))
         check_choice("errors", fields["errors"], ("warn", "raise", "ignore"))
-        # With fewer, the tails hold no replicate and the limits are too narrow.
-        needed = int(np.ceil(2 / (1 - level) - 1.001)) if ci == "bootstrap" else 1
-        check_count("n_boot", n_boot, needed)
+        # With fewer replicates, none would fall in the tails and the interval would be too narrow.
+        min_n_boot = int(np.ceil(2 / (1 - level) - 1.001)) if ci == "bootstrap" else 1
+        check_count("n_boot", n_boot, min_n_boot)
         if n_boot > _MAX_N_BOOT:
             raise DepletionError(
-                f"n_boot can be at most {_MAX_N_BOOT:,}, and a few thousand are enough."
+                f"{by_interface('n_boot', arg('n_boot'))} can be at most {_MAX_N_BOOT:,}. A few "
+                "thousand replicates are enough."
             )
         for name, value in (("units", units), ("env", env)):
             if not isinstance(value, Mapping | None):
-                raise DepletionError(f"{name} must be a dict by name, not {value!r:.60}.")
-        listed = isinstance(formula, list | tuple)
-        specs = tuple(parse_formula(text, env or {}) for text in (formula if listed else [formula]))
-        if not specs:
-            raise FormulaError("The list of formulas is empty. Give at least one.")
-        texts = {n: text for n, text in (("q", q), ("abundance", abundance)) if text is not None}
-        share_q, implied = fields["share_q"], any(implied_q_formula(spec.model) for spec in specs)
-        if (texts or implied) and _is_q_shared(share_q) and (q is not None or share_q is not True):
-            raise FormulaError(
-                "share_q= is short for a formula. Drop it, and put its keys in q=, as in "
-                "q='~ region'."
-            )
-        across = {name: MixedFormula.parse(name, text, env or {}) for name, text in texts.items()}
-        for spec, name in product(specs, across):
-            require_support(spec.model, name)
-        if "abundance" not in across and any(
-            spec.model.data_needs.abundance_formula for spec in specs
-        ):
-            raise FormulaError(
-                "mixture= is how stocks vary about abundance=. Give abundance='~ 1'."
-            )
-        # One seed for the call, so that every partition of a Dask frame has the same.
-        entropy = int(make_rng(seed).integers(2**63)) if ci == "bootstrap" else 0
-        inference = IntervalSettings(level, ci, int(n_boot), entropy)
-        return cls(specs, listed, inference, across, units or {}, env or {}, **fields)
-
-    def bind_to_frame(self, frame: pd.DataFrame) -> Self:
-        """Settle what a range, a ``|`` and each key mean on this frame's columns."""
-        columns, by = Columns(frame), self.by
-        specs = tuple(
-            parse_formula(s.text, self.env, columns) if s.has_unexpanded_range else s
-            for s in self.formulas
-        )
-        specs = tuple(_resolve_ambiguous_bar(spec, Scope(columns, self.env)) for spec in specs)
-        keys = {tuple(map(normalize_name, spec.group_keys)): spec.group_keys for spec in specs}
-        if any(keys):
-            if len(keys) > 1 or by is not None:
-                raise FormulaError(
-                    "Name the groups once: after the | of every formula alike, or in by= or "
-                    "groupby()."
+                raise DepletionError(
+                    f"{arg(name)} must be a dict with names as its keys, not {value!r:.60}."
                 )
-            specs, by = (
-                tuple(replace(spec, group_keys=()) for spec in specs),
-                [*specs[0].group_keys],
+        units, env = units or {}, env or {}
+
+        is_list = isinstance(formula, list | tuple)
+        formulas = tuple(parse_formula(text, env) for text in (formula if is_list else [formula]))
+        if not formulas:
+            raise FormulaError("The list of formulas is empty. Give at least one formula.")
+        models = [parsed.model for parsed in formulas]
+
+        mixed_texts = {"q": q, "abundance": abundance}
+        mixed_texts = {name: text for name, text in mixed_texts.items() if text is not None}
+        share_q = fields["share_q"]
+        is_mixed = bool(mixed_texts) or any(implied_q_formula(model) for model in models)
+        # share_q=True is allowed without q=, where it means q="~ 1".
+        if is_mixed and _is_q_shared(share_q) and (q is not None or share_q is not True):
+            raise FormulaError(
+                f"{arg('share_q')} is short for a formula for q, so it cannot be added to a mixed "
+                f"model. Remove it, and put its keys in the formula, as in {arg('q', '~ region')}."
             )
-        return replace(
-            self, formulas=specs, by=by if by is None else evaluate_keys(columns, by, self.env)
-        )
-
-    def _collect_expressions(self, covariates: bool = True) -> list[Expression]:
-        read = [part for spec in self.formulas for part in spec.expressions(covariates)]
-        if self.subset is not None and covariates:
-            read.append(Expression.from_text(self.subset, "subset"))
-        return read + [
-            part for f in self.mixed_formulas.values() if covariates for part in f.expressions()
-        ]
-
-    def select_used_columns(
-        self, names: Sequence[Hashable], covariates: bool = True
-    ) -> list[Hashable]:
-        """Pick the names that the formulas, the subset or the time may read, and those to keep."""
-        wanted = {
-            normalize_name(name)
-            for part in self._collect_expressions(covariates)
-            for name in part.variable_names
-        }
-        if covariates:
-            wanted |= set(
-                map(normalize_name, (*list_kept_names(self.keep, names), *as_key_list(self.time)))
+        mixed = {name: MixedFormula.parse(name, text, env) for name, text in mixed_texts.items()}
+        for model, name in product(models, mixed):
+            require_support(model, name)
+        if "abundance" not in mixed and any(model.data_needs.abundance_formula for model in models):
+            raise FormulaError(
+                "mixture= describes how abundance varies between groups, so it needs a formula "
+                f"for abundance. Give {arg('abundance', '~ 1')}."
             )
-            if any(spec.model.data_needs.passes for spec in self.formulas):
-                wanted |= set(map(normalize_name, filter(is_pass_count_name, names)))
-        return [name for name in names if normalize_name(name) in wanted]
 
-    def _add_env_and_units(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Give the frame the columns that are in `env`, and its units."""
-        if self.env:
-            columns, names = Columns(frame), collect_variable_names(self._collect_expressions())
-            keys = [
-                *resolve_keys(columns, self.by),
-                *(key for spec in self.formulas for key in spec.group_keys),
-            ]
-            keys += [*list_time_columns(columns, self.time), *as_key_list(self.keep)]
-            names |= collect_variable_names(
-                filter(None, (parse_key_expression(columns, key) for key in keys))
-            )
-            frame = add_env_columns(frame, self.env, names)
-        return with_units(frame, self.units) if self.units else frame
-
-    def summarize_passes(self, frame: pd.DataFrame) -> PassSummary:
-        """See how a frame's passes were recorded, without a fit or a warning."""
-        frame, time = combine_time_columns(frame, self.time)
-        scope, undated = Scope(Columns(frame), self.env, by=self.by), np.zeros(len(frame), bool)
-        periods = build_periods(scope.columns, self.by, time, self.freq, undated, quiet=True)
-        written = [
-            c.catch
-            for spec in self.formulas
-            if spec.model.data_needs.passes
-            for c in spec.categories
-        ]
-        return PassSummary.from_table(
-            scope.columns, time, periods, [scope.evaluate_numbers(c).values for c in written]
-        )
+        # Draw one seed for the whole call, so that every partition of a Dask DataFrame shares it.
+        bootstrap_seed = int(make_rng(seed).integers(2**63)) if ci == "bootstrap" else 0
+        inference = IntervalSettings(level, ci, int(n_boot), bootstrap_seed)
+        return cls(formulas, is_list, inference, mixed, units, env, **fields)
 
     @property
     def is_mixed(self) -> bool:
-        """Whether a formula, written or not, joins the groups."""
+        """Whether a mixed model joins the groups, at the user's request or as a model's default."""
         return bool(self.mixed_formulas) or any(
-            implied_q_formula(spec.model) for spec in self.formulas
+            implied_q_formula(formula.model) for formula in self.formulas
         )
 
-    def _resolve_mixed_formulas(
-        self, model: Model, logbook: ModelFrame
-    ) -> Mapping[str, MixedFormula]:
-        """Give the formulas across groups. Modelled stocks have one q unless the model says."""
-        usual = implied_q_formula(model, len(logbook.keys))
-        if "q" in self.mixed_formulas or not (usual or self.mixed_formulas):
-            return self.mixed_formulas
-        text = usual if usual and not _is_q_shared(self.share_q) else "~ 1"
-        return {"q": MixedFormula.parse("q", text, {}), **self.mixed_formulas}
+    def compute_estimates(
+        self, frame: pd.DataFrame, pass_summary: PassSummary | None = None
+    ) -> pd.DataFrame:
+        """Return the table of estimates, and report any groups that have no estimate."""
+        states = self.fit_formulas(frame, pass_summary=pass_summary)
+        result = stack_estimates(states) if self.is_formula_list else estimates(states[0])
+        if self.checks:
+            if "failed" in result.columns:
+                raise DataError(
+                    f"{arg('checks', True)} adds the column 'failed', but your table already has "
+                    "a column with that name. Rename your column."
+                )
+            empty_text_index = states[0].status_labels[:0]
+            result["failed"] = empty_text_index.append(list(map(list_failed_checks, states)))
+        report_failed_groups(result, self.errors)
+        return result
 
     def fit_formulas(
-        self, frame: pd.DataFrame, keep_rows: bool = False, survey: PassSummary | None = None
+        self, frame: pd.DataFrame, keep_rows: bool = False, pass_summary: PassSummary | None = None
     ) -> list[FitState]:
-        """Fit each formula."""
+        """Fit each formula to every group of a table.
+
+        Parameters
+        ----------
+        frame
+            The table, or one partition of it.
+        keep_rows
+            Whether each fit keeps the table's rows, which the methods of `Fit` need.
+        pass_summary
+            If `frame` is a partition, how the passes were recorded in the whole table.
+        """
         frame = self._add_env_and_units(frame)
-        fits, bound = [], self.bind_to_frame(frame)
+        bound = self.bind_to_frame(frame)
         frame, time = combine_time_columns(frame, self.time)
-        for spec in bound.formulas:
-            logbook = build_model_frame(
+        states = []
+        for formula in bound.formulas:
+            model_frame = build_model_frame(
                 frame,
-                spec,
+                formula,
                 by=bound.by,
                 time=time,
                 freq=self.freq,
@@ -327,48 +193,231 @@ class FitRequest:
                 keep=self.keep,
                 keep_rows=keep_rows or self.is_mixed,
                 partial=self.is_partitioned,
-                survey=survey,
+                survey=pass_summary,
             )
-            pools, across = (
-                assign_q_pools(logbook.keys, self.share_q),
-                self._resolve_mixed_formulas(spec.model, logbook),
+            pools = assign_q_pools(model_frame.keys, self.share_q)
+            mixed = self._resolve_mixed_formulas(formula.model, model_frame)
+            state = fit_model(
+                formula.text, formula.model, model_frame, self.inference, pools, mixed, self.env
             )
-            fits.append(
-                fit_model(spec.text, spec.model, logbook, self.inference, pools, across, self.env)
-            )
-            warn_if_fit_unreliable(fits[-1])
-        return fits
+            warn_if_fit_unreliable(state)
+            states.append(state)
+        return states
 
-    def compute_estimates(
-        self, frame: pd.DataFrame, survey: PassSummary | None = None
-    ) -> pd.DataFrame:
-        """Give the estimates frame, and report the groups that have none."""
-        fits = self.fit_formulas(frame, survey=survey)
-        result = stack_estimates(fits) if self.is_formula_list else estimates(fits[0])
-        if self.checks:
-            if "failed" in result.columns:
-                raise DataError("checks=True adds the column 'failed'. Rename your own.")
-            result["failed"] = (
-                fits[0].status_labels[:0].append([list_failed_checks(fit) for fit in fits])
-            )
-        report_failed_groups(result, self.errors)
-        return result
+    def bind_to_frame(self, frame: pd.DataFrame) -> Self:
+        """Resolve what depends on the table: ranges of columns, the meaning of ``|``, and keys."""
+        columns = Columns(frame)
+        formulas = tuple(
+            parse_formula(f.text, self.env, columns) if f.has_unexpanded_range else f
+            for f in self.formulas
+        )
+        formulas = tuple(_resolve_ambiguous_bar(f, Scope(columns, self.env)) for f in formulas)
+        by = self.by
+        key_sets = {tuple(map(normalize_name, formula.group_keys)) for formula in formulas}
+        if any(key_sets):
+            if len(key_sets) > 1 or by is not None:
+                elsewhere = by_interface(f"{arg('by')} or groupby()", arg("by"))
+                raise FormulaError(
+                    f"Name the groups once: either in {elsewhere}, or after a | with the same "
+                    "keys in every formula."
+                )
+            by = list(formulas[0].group_keys)
+            formulas = tuple(replace(formula, group_keys=()) for formula in formulas)
+        if by is not None:
+            by = evaluate_keys(columns, by, self.env)
+        return replace(self, formulas=formulas, by=by)
+
+    def select_used_columns(
+        self, names: Sequence[Hashable], covariates: bool = True
+    ) -> list[Hashable]:
+        """Return those of `names` that the fit may read, apart from its grouping keys.
+
+        If `covariates` is false, return only the columns of the response and of the model's call.
+        """
+        expressions = self._collect_expressions(covariates)
+        used: list[Hashable] = [name for part in expressions for name in part.variable_names]
+        if covariates:
+            used += [*list_kept_names(self.keep, names), *as_key_list(self.time)]
+            if any(formula.model.data_needs.passes for formula in self.formulas):
+                used += filter(is_pass_count_name, names)
+        normalized = set(map(normalize_name, used))
+        return [name for name in names if normalize_name(name) in normalized]
+
+    def summarize_passes(self, frame: pd.DataFrame) -> PassSummary:
+        """Summarise how a table's passes were recorded, without fitting or warning."""
+        frame, time = combine_time_columns(frame, self.time)
+        scope = Scope(Columns(frame), self.env, by=self.by)
+        undated = np.zeros(len(frame), bool)
+        periods = build_periods(scope.columns, self.by, time, self.freq, undated, quiet=True)
+        catches = [
+            scope.evaluate_numbers(category.catch).values
+            for formula in self.formulas
+            if formula.model.data_needs.passes
+            for category in formula.categories
+        ]
+        return PassSummary.from_table(scope.columns, time, periods, catches)
+
+    def _collect_expressions(self, covariates: bool = True) -> list[Expression]:
+        expressions = [part for f in self.formulas for part in f.expressions(covariates)]
+        if covariates:
+            if self.subset is not None:
+                expressions.append(Expression.from_text(self.subset, "subset"))
+            expressions += [part for f in self.mixed_formulas.values() for part in f.expressions()]
+        return expressions
+
+    def _add_env_and_units(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Add the row-by-row variables of `env` as columns, and apply `units`."""
+        if self.env:
+            columns = Columns(frame)
+            names = _collect_variable_names(self._collect_expressions())
+            keys = [
+                *resolve_keys(columns, self.by),
+                *(key for formula in self.formulas for key in formula.group_keys),
+                *list_time_columns(columns, self.time),
+                *as_key_list(self.keep),
+            ]
+            key_expressions = (parse_key_expression(columns, key) for key in keys)
+            names |= _collect_variable_names(filter(None, key_expressions))
+            frame = _add_env_columns(frame, self.env, names)
+        return with_units(frame, self.units) if self.units else frame
+
+    def _resolve_mixed_formulas(
+        self, model: Model, model_frame: ModelFrame
+    ) -> Mapping[str, MixedFormula]:
+        """Return the mixed-model formulas, with a default for q if one is needed.
+
+        The default is the model's own formula if it has one, and otherwise one q for all groups.
+        """
+        default = implied_q_formula(model, len(model_frame.keys))
+        if "q" in self.mixed_formulas or not (default or self.mixed_formulas):
+            return self.mixed_formulas
+        text = default if default and not _is_q_shared(self.share_q) else "~ 1"
+        return {"q": MixedFormula.parse("q", text, {}), **self.mixed_formulas}
+
+
+def select_fit_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Pick the arguments for `FitRequest.from_arguments` from an entry point's ``locals()``."""
+    return {name: value for name, value in arguments.items() if name not in ("self", "data", "dim")}
 
 
 def _is_q_shared(share_q: By) -> bool:
     return bool(share_q) if isinstance(share_q, bool | np.bool_) else share_q is not None
 
 
-def _resolve_ambiguous_bar(spec: ModelFormula, scope: Scope) -> ModelFormula:
-    """Read ``+ storm | calm`` as one covariate if both sides are true or false."""
-    if spec.bar_as_or is None:
-        return spec
-    bar = find_grouping_bar(FormulaSource.from_text(spec.text), 0) or 0
-    factors = [f for term in spec.bar_as_or.covariates for f in term if f.span[0] < bar < f.span[1]]
-    if factors and scope.try_python_precedence(factors[0]) is not None:
-        warn(
-            f"{factors[0].text} is taken as one covariate, true if either is. Say so with "
-            f"I({factors[0].text}), or name the groups in by=."
+def _resolve_ambiguous_bar(formula: ModelFormula, scope: Scope) -> ModelFormula:
+    """Read ``+ storm | calm`` as one covariate if both sides are logical, or else as a grouping."""
+    if formula.bar_as_or is None:
+        return formula
+    bar = find_grouping_bar(FormulaSource.from_text(formula.text), 0) or 0
+    factors = [factor for term in formula.bar_as_or.covariates for factor in term]
+    around_bar = [factor for factor in factors if factor.span[0] < bar < factor.span[1]]
+    if around_bar and scope.try_python_precedence(around_bar[0]) is not None:
+        warn("bar-read-as-or", expression=around_bar[0].text)
+        return formula.bar_as_or
+    return replace(formula, bar_as_or=None)
+
+
+def _collect_variable_names(expressions: Iterable[Expression]) -> set[str]:
+    """Return the names that appear where a column would be valid."""
+    names = set()
+    for expression in expressions:
+        keywords = (keyword for part in expression.walk() for keyword in part.keywords)
+        lists = [keyword.value for keyword in keywords if keyword.arg in _LIST_VALUED_KEYWORDS]
+        names |= {part.name for part in expression.walk() if part.name and part.node not in lists}
+    return names
+
+
+def _add_env_columns(frame: pd.DataFrame, env: Mapping[str, Any], names: set[Any]) -> pd.DataFrame:
+    """Add a column for each of `names` that has a value for each row in `env`.
+
+    Later steps then filter, sort and aggregate these values exactly as they do any other column.
+    """
+    columns = Columns(frame)
+    new_columns = {}
+    for name, value in env.items():
+        is_needed = name in names and name not in columns.names
+        if is_needed and (column := _env_value_to_column(columns, name, value)) is not None:
+            new_columns[name] = column
+    return frame.assign(**new_columns) if new_columns else frame
+
+
+def _env_value_to_column(columns: Columns, name: str, value: Any) -> pd.Series | None:
+    """Convert a variable to a column, or return None unless it has one value for each row."""
+    index = columns.frame.index
+    if isinstance(value, pd.Series):
+        message = (
+            f"The Series {name!r} in {arg('env')} does not have the frame's index. Align it with "
+            "the frame, or pass its values as an array."
         )
-        return spec.bar_as_or
-    return replace(spec, bar_as_or=None)
+        return columns.align_series(value, message)
+    values = value.magnitude if isinstance(value, pint.Quantity) else value
+    if isinstance(values, Mapping) or not is_list_like(values, allow_sets=False):
+        return None
+    if not hasattr(values, "__len__") or len(values) != len(index):
+        return None
+    if isinstance(values, list | tuple):
+        # A list of one item is a single value, even if the table has one row.
+        return pd.Series(values, index) if len(values) > 1 and all(map(is_scalar, values)) else None
+    if np.ndim(values) != 1:
+        return None
+    if isinstance(value, pint.Quantity):
+        value = units.attach_unit(*units.parse_quantity(value))
+    if not isinstance(value, np.ndarray | pd.Index | pd.api.extensions.ExtensionArray):
+        value = np.asarray(value)
+    return pd.Series(value).set_axis(index)
+
+
+def as_frame(data: Any, by: By) -> tuple[pd.DataFrame, By]:
+    """Return `data` as a pandas DataFrame, with the grouping keys of `by` or of a groupby."""
+    if isinstance(data, DataFrameGroupBy):
+        if by is not None:
+            raise DataError(
+                "The data are grouped already. Put all the keys in groupby(), or all of them in "
+                f"{arg('by')}."
+            )
+        index_levels = [pd.Grouper(level=level) for level in as_key_list(data.level)]
+        return data.obj, index_levels if data.keys is None else data.keys
+    if any(type(key).__module__.startswith(("polars", "pyarrow")) for key in as_key_list(by)):
+        raise DataError(
+            f"{arg('by')} takes no Polars or Arrow object. Add the key to the table as a column, "
+            "and give that column's name."
+        )
+    library = type(data).__module__.partition(".")[0]
+    if is_arrow_or_polars(data):
+        data = to_pandas(data)
+    elif isinstance(data, Mapping) and library != "xarray":
+        data = _frame_from_columns(data)
+    elif library in ("dask", "dask_expr", "xarray"):
+        module = library.partition("_")[0]
+        raise DataError(
+            f"This function does not take {module} objects. Import depletion_formula.{module}, and "
+            "call .depletion.fit() on the object."
+        )
+    return Columns(data).frame, by
+
+
+def _frame_from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    """Build a DataFrame from a dict of columns, which may include scalars and pint quantities."""
+    columns = {k: pd.Series(v) if isinstance(v, Mapping) else v for k, v in columns.items()}
+    lengths = {
+        name: len(values)
+        for name, values in columns.items()
+        if np.ndim(getattr(values, "m", values))
+    }
+    if len(set(lengths.values())) != 1:
+        raise DataError(
+            f"The columns must have equal lengths, but their lengths are {lengths}. Give each "
+            "column one value for each row."
+        )
+    indexes = [values.index for values in columns.values() if isinstance(values, pd.Series)]
+    if not all(index.sort_values().equals(indexes[0].sort_values()) for index in indexes):
+        raise DataError(
+            "The columns are Series with different indexes. Align them, or pass them as arrays."
+        )
+    n_rows = max(lengths.values())
+    converted = dict(columns)
+    for name, values in columns.items():
+        if isinstance(values, pint.Quantity):
+            magnitudes = np.broadcast_to(values.magnitude, n_rows)
+            converted[name] = units.attach_unit(magnitudes, values.units)
+    return pd.DataFrame(converted)

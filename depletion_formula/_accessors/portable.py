@@ -1,4 +1,9 @@
-"""Work for Dask that a worker does as the user's own process would."""
+"""Send work to Dask's workers so that it behaves as it would in the user's own process.
+
+Units such as ``lobster`` are defined when they are first used, so a worker's unit registry may lack
+them or give them another meaning. Tasks and pint dtypes are therefore pickled together with the
+definitions of their units. A task also records the user's line of code, for its warnings.
+"""
 
 import contextlib
 import functools
@@ -15,29 +20,40 @@ from .. import _units as units
 from .._messages import UnitError, attribute_warnings_to, find_caller_location
 from .pipeline import FitRequest
 
+_QUOTED_TEXT_PATTERN = re.compile(r"""(?<=["'])[^"']+(?=["'])""")
+
 
 class WorkerTask:
-    """A function that Dask does not look inside, with what its units mean and who asked for it.
+    """A function that carries the meanings of its units, and the location of the user's call.
 
-    The units that it holds as text are among `texts`, alone or in quotes.
+    Dask treats the task as opaque, and does not search its arguments for other tasks.
+
+    Parameters
+    ----------
+    function
+        The work to do.
+    texts
+        Everything that may name a unit that the function will parse. A string may be a unit, or
+        contain units in quotes as a formula does. Items that are not strings are ignored.
     """
 
     def __init__(self, function: Callable[..., Any], texts: Iterable[Any]) -> None:
-        self._function, self._caller_line = function, find_caller_location()
-        written = [text for text in texts if isinstance(text, str)]
-        written += re.findall(r"""(?<=["'])[^"']+(?=["'])""", " ".join(written))
+        self._function = function
+        self._caller_line = find_caller_location()
+        candidates = [text for text in texts if isinstance(text, str)]
+        candidates += _QUOTED_TEXT_PATTERN.findall(" ".join(candidates))
+        # Parsing a unit records its meaning in the vocabulary.
         with units.use_vocabulary({}) as self._unit_vocabulary:
-            for text in written:
+            for text in candidates:
                 with contextlib.suppress(UnitError):
                     units.parse_unit(text)
 
     def __call__(self, *arguments: Any) -> Any:
-        """Do the work."""
         with units.use_vocabulary(self._unit_vocabulary), attribute_warnings_to(self._caller_line):
             return self._function(*arguments)
 
     def __getstate__(self) -> bytes:
-        import cloudpickle  # which Dask brings, and the user's lambdas need
+        import cloudpickle  # installed with Dask; unlike pickle, it can handle the user's lambdas
 
         class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             def reducer_override(self, value: Any) -> Any:
@@ -47,20 +63,35 @@ class WorkerTask:
                     return _rebuild_unit, _serialize_unit(value)
                 return super().reducer_override(value)
 
-        Pickler(file := io.BytesIO()).dump(vars(self))
-        return file.getvalue()
+        buffer = io.BytesIO()
+        Pickler(buffer).dump(vars(self))
+        return buffer.getvalue()
 
     def __setstate__(self, pickled: bytes) -> None:
         vars(self).update(pickle.loads(pickled))
 
 
 def collect_unit_strings(request: FitRequest) -> list[Any]:
-    """List whatever in a request may name a unit."""
-    formulas = [
-        *(spec.text for spec in request.formulas),
-        *(f.text for f in request.mixed_formulas.values()),
+    """List the parts of a request that may name a unit, as the `texts` of a `WorkerTask`."""
+    return [
+        *(formula.text for formula in request.formulas),
+        *(formula.text for formula in request.mixed_formulas.values()),
+        request.subset,
+        *request.units.values(),
+        *request.env.values(),
     ]
-    return [*formulas, request.subset, *request.units.values(), *request.env.values()]
+
+
+def reduce_dtype(dtype: PintType) -> Any:
+    """Pickle a pint dtype, together with the definitions of any units that pint itself lacks."""
+    if all(_is_builtin_unit(name) for name, _ in units.get_unit_powers(dtype.units)):
+        return dtype.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
+    return restore_dtype, (*_serialize_unit(dtype.units), dtype.subdtype)
+
+
+def restore_dtype(definitions: dict[str, str], powers: dict[str, float], subdtype: Any) -> PintType:
+    """Unpickle a pint dtype. Users' pickles refer to this function, so do not move or rename it."""
+    return PintType(_rebuild_unit(definitions, powers), subdtype)
 
 
 def _serialize_unit(unit: units.Unit) -> tuple[dict[str, str], dict[str, float]]:
@@ -75,30 +106,17 @@ def _rebuild_quantity(magnitude: Any, unit: units.Unit) -> Any:
     return units.get_registry().Quantity(magnitude, unit)
 
 
-def reduce_dtype(dtype: PintType) -> Any:
-    """Pickle a pint dtype as pandas would, but with the definition of a unit that is not pint's."""
-    if all(
-        _is_builtin_unit(name, units.get_registry())
-        for name, _ in units.get_unit_powers(dtype.units)
-    ):
-        return dtype.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
-    return restore_dtype, (*_serialize_unit(dtype.units), dtype.subdtype)
-
-
-def restore_dtype(definitions: dict[str, str], powers: dict[str, float], subdtype: Any) -> PintType:
-    """Undo `reduce_dtype`. Pickles name this module and this function, so both must stay."""
-    return PintType(_rebuild_unit(definitions, powers), subdtype)
-
-
 @functools.cache
 def _get_default_registry() -> Any:
     return pint.UnitRegistry()
 
 
-def _is_builtin_unit(name: str, ours: Any) -> bool:
+def _is_builtin_unit(name: str) -> bool:
+    """Return whether pint's default registry gives a unit the same meaning as the package does."""
     if not _get_default_registry().parse_unit_name(name):
         return False
-    mine, pints = (known.get_root_units(name) for known in (ours, _get_default_registry()))
-    return bool(
-        mine[0] == pints[0] and units.get_unit_powers(mine[1]) == units.get_unit_powers(pints[1])
-    )
+    registry: Any = units.get_registry()
+    factor, root = registry.get_root_units(name)
+    default_factor, default_root = _get_default_registry().get_root_units(name)
+    same_root = units.get_unit_powers(root) == units.get_unit_powers(default_root)
+    return bool(factor == default_factor and same_root)

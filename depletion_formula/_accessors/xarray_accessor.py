@@ -1,12 +1,19 @@
-"""Between a Dataset's arrays and the long frame that a fit takes.
+"""The ``Dataset.depletion`` accessor, which fits a model along one dimension of an xarray Dataset.
 
-``Dataset.depletion``: the same formula on a labelled array.
+The variables are broadcast and flattened into a long pandas DataFrame, which is fitted as usual.
+The estimates are then reshaped to the remaining dimensions. Each dimension has one of three roles:
+
+- The *time dimension*, ``dim``, holds the periods or passes.
+- A *fleet dimension*, named in ``fleet=``, holds series that fish the same population.
+- Every other dimension is a *group dimension*, whose positions are separate populations.
+
+A *block* is the part of the data that is fitted in one call: the whole Dataset, or one Dask chunk.
 """
 
 import contextlib
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -15,295 +22,67 @@ import xarray as xr
 
 from .. import _units as units
 from .._data.missing_passes import warn_if_missing_means_zero
+from .._formula.parser import Expression
 from .._frames.columns import Columns, normalize_name
-from .._frames.groups import as_key_list
+from .._frames.groups import By, as_key_list
 from .._frames.periods import build_periods
 from .._frames.time_column import rank_time_values
 from .._messages import DataError, FormulaError, UnitError, format_list, suggest_choice, warn
 from .._results.convert import to_netcdf_variable
-from .fit import with_fit_options
-from .pipeline import FitRequest
+from .pipeline import FitRequest, select_fit_arguments
 from .portable import WorkerTask, collect_unit_strings
 
 
-@dataclass(frozen=True)
-class DatasetFitter:
-    """How to fit the blocks of one Dataset.
-
-    A block holds plain arrays: what the formula reads, coordinates among it, under
-    names that no dimension has; and for each dimension, the positions along it.
-    """
-
-    request: FitRequest
-    dim: Hashable
-    dim_labels: dict[Hashable, pd.Index]  # along each dimension
-    variable_names: dict[str, Hashable]  # the user's, for each variable of a block
-    fleet_dims: list[Hashable]  # the dimensions whose series fish one stock
-
-    @classmethod
-    def from_dataset(
-        cls, dataset: xr.Dataset, request: FitRequest, dim: Hashable
-    ) -> tuple[Self, xr.Dataset]:
-        """Keep what the formula reads, and move its units into the request."""
-        wanted = request.select_used_columns(
-            list(dict.fromkeys([*dataset.variables, *dataset.dims]))
-        )
-        variables, found = {}, {}
-        for name in wanted:
-            variables[name], unit = _split_off_unit(dataset[name].variable)
-            if unit is not None and name != dim:
-                found[name] = unit
-        used = {along for variable in variables.values() for along in variable.dims}
-        if dim not in used:
-            raise DataError(
-                f"Nothing in the formula varies along {dim!r}. Name the periods' dimension."
-            )
-        if isinstance(getattr(dataset.xindexes.get(dim), "index", None), pd.MultiIndex):
-            raise DataError(f"{dim!r} is stacked, so it has no one order. Unstack it first.")
-        known = Columns(pd.DataFrame(columns=list(dataset.variables)))
-        given = {known.find(name) or name: unit for name, unit in request.units.items()}
-        for name, unit in list(found.items()):
-            try:
-                factor, own = units.parse_unit(unit, name)
-            except UnitError:
-                # A covariate's unit never reaches a result, so it need not be one we know.
-                if (
-                    name in request.select_used_columns(wanted, covariates=False)
-                    and name not in given
-                ):
-                    raise
-                del found[name]
-                continue
-            if name in given:  # as on a frame, a variable that has a unit is converted
-                given[name] = target = units.parse_unit(given[name], name)[1]
-                amount = units.convert(factor, own, target, f"Variable {name!r}")
-                variables[name] = variables[name] * amount
-        found |= {n: unit for n, unit in given.items() if n in wanted or n not in known.names}
-        order = [along for variable in variables.values() for along in variable.dims]
-        dims = [along for along in dict.fromkeys([*order, *dataset.dims]) if along in used]
-        labels = {along: _get_dim_labels(dataset, along) for along in dims}
-        names = {f" variable {number}": name for number, name in enumerate(variables)}
-        data = xr.Dataset(
-            {own: variables[name] for own, name in names.items()},
-            {along: np.arange(dataset.sizes[along]) for along in dims},
-        )
-        fleets = _find_fleet_dims(dataset, request, [along for along in dims if along != dim], dim)
-        keys = [_group_column_name(along) for along in dims if along not in (dim, *fleets)]
-        if dim not in wanted:
-            found |= _find_time_unit(dataset, dim, given)
-        time = dim if fleets or dim in dataset.coords else None
-        request = replace(request, by=keys, units=found, time=time)
-        if not isinstance(request.share_q, bool | np.bool_ | None):
-            shared = {normalize_name(name): name for name in as_key_list(request.share_q)}
-            shared |= {normalize_name(key): key for key in keys if normalize_name(key) in shared}
-            request = replace(request, share_q=list(shared.values()))
-        return cls(request, dim, labels, names, fleets), data
-
-    def warn_if_times_restart(self) -> None:
-        """Warn, as a fit of the whole would, if the times seem to start again."""
-        if self.request.time is not None:
-            times = Columns(self.dim_labels[self.dim].to_frame(index=False, name=self.dim))
-            build_periods(times, None, self.dim, None, np.zeros(len(times.frame), dtype=bool))
-
-    @property
-    def group_dims(self) -> list[Hashable]:
-        """The dimensions that make the groups."""
-        return [along for along in self.dim_labels if along not in (self.dim, *self.fleet_dims)]
-
-    def fit_block(self, block: xr.Dataset) -> xr.Dataset:
-        """Fit one block."""
-        return self.reshape_estimates(self.compute_estimates(block), block, lazy=False)
-
-    def compute_estimates(self, block: xr.Dataset, unread: Iterable[Hashable] = ()) -> pd.DataFrame:
-        """Lay the arrays out as a long frame, already in order, and fit that.
-
-        A block of no rows may bring the names of `unread` variables, for an error to suggest.
-        """
-        sizes = {
-            along: block.sizes[along] for along in (*self.group_dims, *self.fleet_dims, self.dim)
-        }
-
-        def flat(variable: Any) -> Any:
-            return variable.set_dims(sizes).transpose(*sizes).to_numpy().ravel()
-
-        columns = {name: flat(block.variables[own]) for own, name in self.variable_names.items()}
-        for along, labels in self.dim_labels.items():
-            codes = flat(block.variables[along].to_base_variable())
-            if along not in self.group_dims:
-                columns[along] = labels.take(codes)
-            elif labels.is_unique and not labels.hasnans:
-                # Categories sort as they stand, so results come back in the array's order.
-                columns[_group_column_name(along)] = pd.Categorical.from_codes(
-                    codes, labels, ordered=True
-                )
-            else:
-                columns[_group_column_name(along)] = codes
-        frame = pd.DataFrame({name: np.empty(0) for name in unread} | columns, copy=False)
-        return self.request.compute_estimates(
-            self._drop_padding(frame, block) if len(frame) else frame
-        )
-
-    def _drop_padding(self, frame: pd.DataFrame, block: xr.Dataset) -> pd.DataFrame:
-        """Start each series at its first record, and end a shared effort with its catch."""
-        spec, times = self.request.formulas[0], self.dim_labels[self.dim].to_series(name=self.dim)
-        ranks = {normalize_name(name): block[own].ndim for own, name in self.variable_names.items()}
-        written = {
-            normalize_name(name)
-            for category in spec.categories
-            for name in category.catch.variable_names
-        }
-        catches = [name for name in self.variable_names.values() if normalize_name(name) in written]
-        if not catches:
-            return frame
-        order = np.argsort(rank_time_values(times)[0], kind="stable")
-        recorded = frame[catches].notna().any(axis="columns").to_numpy().reshape(-1, len(order))
-        ahead = np.empty_like(recorded)
-        ahead[:, order[::-1]] = np.logical_or.accumulate(recorded[:, order[::-1]], axis=1)
-        if spec.effort is None:
-            # An array made from a table has NaN wherever that table had no row.
-            passes = (
-                Columns(frame).read_amounts(catches[0]).values.reshape(-1, len(order))[:, order]
-            )
-            warn_if_missing_means_zero(
-                passes, frame[as_key_list(self.request.by)].iloc[:: len(order)]
-            )
-            return frame
-        efforts = {normalize_name(name) for name in spec.effort.variable_names}
-        widest = max(ranks[normalize_name(name)] for name in catches)
-        for name in self.variable_names.values():
-            if normalize_name(name) in efforts and ranks[normalize_name(name)] < widest:
-                frame[name] = frame[name].where(ahead.ravel())
-        parts = (part for c in spec.categories for part in (c.catch, c.removals) if part)
-        fishing = efforts | {normalize_name(name) for part in parts for name in part.variable_names}
-        amounts = frame[
-            [name for name in self.variable_names.values() if normalize_name(name) in fishing]
-        ]
-        begun = amounts.notna().any(axis="columns").to_numpy().reshape(ahead.shape).copy()
-        begun[:, order] = np.logical_or.accumulate(begun[:, order], axis=1)
-        begun[:, order[-1]] = True  # a series of nothing still gets its status
-        per_row = any(np.ndim(getattr(value, "m", value)) for value in self.request.env.values())
-        return frame if begun.all() or per_row else frame[begun.ravel()]
-
-    def reshape_estimates(
-        self, estimates: pd.DataFrame, block: xr.Dataset, lazy: bool
-    ) -> xr.Dataset:
-        """Shape the estimates like the data; if `lazy`, only promise them in its chunks."""
-        spec, sizes = (
-            self.request.formulas[0],
-            {along: block.sizes[along] for along in self.group_dims},
-        )
-        coords: dict[Hashable, Any] = {along: block[along] for along in self.group_dims}
-        if spec.has_catch_list:
-            sizes["category"] = len(spec.categories)
-            coords["category"] = [category.name for category in spec.categories]
-        variables = {}
-        for name in estimates.columns[len(sizes) :].difference(list(sizes), sort=False):
-            values, attrs = to_netcdf_variable(estimates[name])
-            if lazy:
-                import dask.array
-
-                chunks = [block.chunksizes.get(key, size) for key, size in sizes.items()]
-                values = dask.array.empty(
-                    tuple(sizes.values()), dtype=values.dtype, chunks=tuple(chunks)
-                )
-            elif len(values) != np.prod(list(sizes.values())):
-                raise DataError(f"The dimension {self.dim!r} is empty, so there is nothing to fit.")
-            variables[name] = (list(sizes), values.reshape(tuple(sizes.values())), attrs)
-        return xr.Dataset(variables, coords, attrs={"formula": spec.text})
-
-
-def _find_fleet_dims(
-    dataset: xr.Dataset, request: FitRequest, dims: list[Hashable], dim: Hashable
-) -> list[Hashable]:
-    """Pick the dimensions that fleet= names, and warn of terms that no stock can tell apart."""
-    spec = request.formulas[0]
-    fleet = spec.options.get("fleet")
-    fleets = [
-        d for d in dims if fleet and normalize_name(d) in map(normalize_name, fleet.variable_names)
-    ]
-    # In a term such as depth:tide, one factor that varies in time is enough.
-    for term in [*spec.covariates, *([[fleet]] if fleet and not fleets else [])]:
-        read = {normalize_name(name) for factor in term for name in factor.variable_names}
-        names = [
-            name for name in (*dataset.variables, *dataset.dims) if normalize_name(name) in read
-        ]
-        along = {d for name in names for d in dataset[name].dims}
-        if along and along.isdisjoint([dim, *fleets]):
-            apart = format_list([repr(d) for d in dims if d in along])
-            warn(
-                f"{term[0].text} has no effect: it varies only along {apart}, and each place on "
-                "such a dimension is a stock of its own. If they fish one stock, name the "
-                "dimension in fleet= of generalized(), or fit the long frame."
-            )
-    return fleets
-
-
-def _find_time_unit(
-    dataset: xr.Dataset, dim: Hashable, given: dict[Any, Any]
-) -> dict[Hashable, Any]:
-    """Give the unit of the times, if they count days or the like."""
-    if dim in dataset.coords and dataset[dim].dtype.kind in "iuf":
-        with contextlib.suppress(UnitError):
-            factor, unit = units.parse_quantity(
-                _split_off_unit(dataset[dim].variable)[1] or given.get(dim)
-            )
-            if factor == 1 and unit.is_compatible_with("day"):
-                return {dim: unit}
-    return {}
-
-
-def _group_column_name(dim: Hashable) -> str:
-    """Name a dimension's groups apart from its coordinate, which a formula may read."""
-    return f"{dim} "
-
-
-def _split_off_unit(variable: xr.Variable) -> tuple[xr.Variable, Any]:
-    """Separate a variable from its unit, in whichever way it has one."""
-    unit, values = variable.attrs.get("units"), variable.data
-    if isinstance(values, pint.Quantity):
-        unit, values = values.units, values.magnitude
-    plain = xr.Variable(variable.dims, values)
-    return plain, None if str(unit) in ("None", "", "1") or plain.dtype.kind not in "iuf" else unit
-
-
-def _get_dim_labels(dataset: xr.Dataset, dim: Hashable) -> pd.Index:
-    if dim not in dataset.coords:
-        return pd.RangeIndex(dataset.sizes[dim])
-    variable = dataset.variables[dim]
-    if isinstance(variable, xr.IndexVariable):
-        return variable.to_index().to_flat_index()
-    return pd.Index(_split_off_unit(variable)[0].to_numpy())
-
-
 class DatasetAccessor:
-    """The verbs of ``Dataset.depletion``."""
+    """The methods of ``Dataset.depletion``."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
 
-    @with_fit_options(but=("by", "time"))
-    def fit(self, formula: str, dim: Hashable, **options: Any) -> xr.Dataset:
-        """Fit along one dimension, with every other as a grouping, but one named in ``fleet=``.
+    def fit(
+        self,
+        formula: str,
+        dim: Hashable,
+        *,
+        freq: str | None = None,
+        subset: str | None = None,
+        units: Mapping[Any, Any] | None = None,
+        share_q: By = False,
+        q: str | None = None,
+        abundance: str | None = None,
+        level: float = 0.95,
+        ci: Literal["profile", "wald", "bootstrap"] = "profile",
+        n_boot: int = 2000,
+        seed: int | None = None,
+        env: Mapping[str, Any] | None = None,
+        errors: Literal["warn", "raise", "ignore"] = "warn",
+        keep: By = None,
+        checks: bool = False,
+    ) -> xr.Dataset:
+        """Estimate abundance along one dimension, for every combination of the other dimensions.
 
-        Variables are broadcast against each other, and NaN pads the shorter series.
-        Units come from ``attrs["units"]`` or from pint-xarray. Chunked input gives a
-        lazy result.
+        Each combination is a separate population, except along a dimension that is named in
+        ``fleet=``. Variables are broadcast against each other, and shorter series may be padded
+        with NaN. Units are read from ``attrs["units"]`` or from pint-xarray. If the Dataset is
+        chunked, the result is lazy.
 
         Parameters
         ----------
         formula : str
-            Such as ``"cpue ~ leslie(catch, effort)"``.
+            The model and its variables, such as ``"cpue ~ leslie(catch, effort)"``.
+            ``help(dpl.models)`` describes the models.
         dim : str
-            The dimension of the periods. Its coordinate, if any, is their time.
+            The dimension of the periods or passes. Its coordinate, if any, gives their times.
         freq, subset, units, level, ci, n_boot, seed, env, errors, keep, checks
-            As for `depletion_formula.fit`.
+            These have the same meanings as in `depletion_formula.fit`.
         share_q, q, abundance
-            Likewise, with dimensions for keys.
+            These also have the same meanings, with dimensions in place of grouping keys.
 
         Returns
         -------
         xarray.Dataset
-            A variable for each column of the estimates, with ``attrs["units"]``.
+            One variable for each column that `depletion_formula.fit` returns, with any unit in
+            ``attrs["units"]``.
 
         Examples
         --------
@@ -313,69 +92,361 @@ class DatasetAccessor:
         >>> round(float(laysan.depletion.fit("~ leslie(legal, effort)", dim="day").n0))
         285020
         """
-        if dim not in self._dataset.dims:
-            raise DataError(
-                f"There is no dimension {dim!r}. {suggest_choice(dim, self._dataset.dims)}"
-            )
-        request = FitRequest.from_arguments(formula, **options)
-        if request.formulas[0].model.data_needs.individuals:
-            raise FormulaError(
-                "huggins() needs a row an animal. Fit a frame, then call to_xarray()."
-            )
-        if request.is_formula_list or request.formulas[0].pass_columns:
-            raise FormulaError(
-                "A Dataset takes one formula, with its periods or passes along dim. To "
-                "compare formulas, fit each and join them with xarray.concat."
-            )
-        kinds = {n: bool if v.dtype == bool else float for n, v in self._dataset.variables.items()}
-        request = request.bind_to_frame(
-            pd.DataFrame({n: np.empty(0, kind) for n, kind in kinds.items()})
-        )
-        if request.by is not None:
-            raise FormulaError(
-                "Every dimension but dim is a grouping already. Leave out the | and its keys."
-            )
-        cube, data = DatasetFitter.from_dataset(self._dataset, request, dim)
-        # A fit of no rows shows the result's variables, and meets any mistake at once.
-        nothing = data.isel({dim: slice(0)})
-        lazy = {name: array for name, array in nothing.data_vars.items() if array.chunks}
-        nothing = nothing.assign({n: (v.dims, np.empty(v.shape, v.dtype)) for n, v in lazy.items()})
-        empty = cube.compute_estimates(nothing, self._dataset.variables)
-        coords = self._select_result_coords(cube, empty)
+        arguments = select_fit_arguments(locals())
+        dataset = self._dataset
+        if dim not in dataset.dims:
+            raise DataError(f"There is no dimension {dim!r}. {suggest_choice(dim, dataset.dims)}")
+        request = _bind_request(FitRequest.from_arguments(**arguments), dataset)
+        fitter, data = _DatasetFitter.from_dataset(dataset, request, dim)
+        # Fitting no rows gives the result's variables, and raises most errors before any real work.
+        empty_estimates = fitter.compute_estimates(_drop_all_periods(data, dim), dataset.variables)
+        coords = _select_result_coords(dataset, fitter.group_dims, empty_estimates)
         if all(variable.chunks is None for variable in data.variables.values()):
-            found = cube.fit_block(data)
+            result = fitter.fit_block(data)
         else:
-            # Groups that share a q, like the periods of one group, must be in one chunk.
-            shared = {normalize_name(name) for name in as_key_list(request.share_q)}
-            apart = [
-                key
-                for key in cube.group_dims
-                if not request.share_q or normalize_name(key) in shared
-            ]
-            apart = [] if request.is_mixed else apart
-            whole = {name: -1 for name in data.dims if name not in apart}
-            data = data.unify_chunks()
-            data = data.chunk(dict(data.chunksizes) | whole)
-            cube.warn_if_times_restart()
-            template = cube.reshape_estimates(empty, data, lazy=True)
-            each = replace(cube, request=replace(cube.request, is_partitioned=not request.is_mixed))
-            task = WorkerTask(each.fit_block, collect_unit_strings(cube.request))
-            found = xr.map_blocks(_fit_block, data, args=[task], template=template)
-        found = found.drop_vars([*cube.group_dims, *coords], errors="ignore")
-        return found.assign_coords(coords).unify_chunks()
+            result = _fit_chunks(fitter, request, data, empty_estimates)
+        result = result.drop_vars([*fitter.group_dims, *coords], errors="ignore")
+        return result.assign_coords(coords).unify_chunks()
 
-    def _select_result_coords(self, cube: DatasetFitter, estimates: pd.DataFrame) -> xr.Coordinates:
-        """Give the coordinates that the result keeps."""
-        others = [name for name in self._dataset.dims if name not in cube.group_dims]
-        coords = self._dataset.drop_dims(others).coords
-        own = estimates.columns[len(cube.group_dims) : list(estimates).index("status") + 1]
-        if taken := [name for name in (*coords, *cube.group_dims) if name in own]:
+
+@dataclass(frozen=True)
+class _DatasetFitter:
+    """Everything that is needed to fit a block of one Dataset.
+
+    A block holds the variables and coordinates that the fit reads, as arrays without units. They
+    have internal names, so that none can clash with a dimension. The block's coordinates are
+    integer positions along each dimension.
+    """
+
+    request: FitRequest  # with by=, time= and units= filled in from the Dataset
+    dim: Hashable  # the time dimension
+    dim_labels: dict[Hashable, pd.Index]  # the original labels along each dimension
+    variable_names: dict[str, Hashable]  # the user's name for each internal name
+    fleet_dims: list[Hashable]
+
+    @classmethod
+    def from_dataset(
+        cls, dataset: xr.Dataset, request: FitRequest, dim: Hashable
+    ) -> tuple[Self, xr.Dataset]:
+        """Return the fitter, and the data as one block."""
+        names = request.select_used_columns(
+            list(dict.fromkeys([*dataset.variables, *dataset.dims]))
+        )
+        variables, column_units = {}, {}
+        for name in names:
+            variables[name], unit = _split_off_unit(dataset[name].variable)
+            if unit is not None and name != dim:
+                column_units[name] = unit
+        dims = list(dict.fromkeys(d for variable in variables.values() for d in variable.dims))
+        if dim not in dims:
             raise DataError(
-                f"{taken[0]!r} has the name of a variable of the result. Rename it, as with "
-                f".rename({taken[0]}='{taken[0]}_id')."
+                f"Nothing in the formula varies along {dim!r}. Set dim= to the dimension of the "
+                "periods or passes."
             )
-        return coords
+        if isinstance(getattr(dataset.xindexes.get(dim), "index", None), pd.MultiIndex):
+            raise DataError(
+                f"The dimension {dim!r} is stacked, so it has no single order. Unstack it first."
+            )
+
+        columns = Columns(pd.DataFrame(columns=list(dataset.variables)))
+        requested_units = {columns.find(name) or name: unit for name, unit in request.units.items()}
+        for name, unit in list(column_units.items()):
+            try:
+                factor, parsed_unit = units.parse_unit(unit, name)
+            except UnitError:
+                # A covariate's unit never appears in a result, so an unknown one can be ignored.
+                in_model_call = name in request.select_used_columns(names, covariates=False)
+                if in_model_call and name not in requested_units:
+                    raise
+                del column_units[name]
+                continue
+            if name in requested_units:  # as in pandas, a variable that has a unit is converted
+                requested_units[name] = target = units.parse_unit(requested_units[name], name)[1]
+                conversion = units.convert(factor, parsed_unit, target, f"Variable {name!r}")
+                variables[name] = variables[name] * conversion
+        # A name that matches no variable is passed on, so that the fit reports the mistake.
+        column_units |= {
+            name: unit
+            for name, unit in requested_units.items()
+            if name in names or name not in columns.names
+        }
+
+        dim_labels = {d: _get_dim_labels(dataset, d) for d in dims}
+        variable_names = {f" variable {number}": name for number, name in enumerate(variables)}
+        data = xr.Dataset(
+            {internal: variables[name] for internal, name in variable_names.items()},
+            {d: np.arange(dataset.sizes[d]) for d in dims},
+        )
+        fleet_dims = _find_fleet_dims(dataset, request, [d for d in dims if d != dim], dim)
+        keys = [_group_column_name(d) for d in dims if d not in (dim, *fleet_dims)]
+        if dim not in names:
+            column_units |= _find_time_unit(dataset, dim, requested_units)
+        time = dim if fleet_dims or dim in dataset.coords else None
+        request = replace(request, by=keys, units=column_units, time=time)
+        if not isinstance(request.share_q, bool | np.bool_ | None):
+            # Replace each dimension in share_q= with the name of its grouping column.
+            shared = {normalize_name(name): name for name in as_key_list(request.share_q)}
+            shared |= {normalize_name(key): key for key in keys if normalize_name(key) in shared}
+            request = replace(request, share_q=list(shared.values()))
+        return cls(request, dim, dim_labels, variable_names, fleet_dims), data
+
+    @property
+    def group_dims(self) -> list[Hashable]:
+        return [d for d in self.dim_labels if d not in (self.dim, *self.fleet_dims)]
+
+    def warn_if_times_restart(self) -> None:
+        """Warn if the times seem to start again, as a fit without chunks would."""
+        if self.request.time is not None:
+            times = Columns(self.dim_labels[self.dim].to_frame(index=False, name=self.dim))
+            build_periods(times, None, self.dim, None, np.zeros(len(times.frame), dtype=bool))
+
+    def fit_block(self, block: xr.Dataset) -> xr.Dataset:
+        return self.reshape_estimates(self.compute_estimates(block), block, lazy=False)
+
+    def compute_estimates(
+        self, block: xr.Dataset, other_names: Iterable[Hashable] = ()
+    ) -> pd.DataFrame:
+        """Flatten a block into a long DataFrame, and fit that DataFrame.
+
+        If the block is empty, `other_names` are added as columns so that the error for a misspelt
+        name can suggest them.
+        """
+        # With the time dimension last, each series takes up consecutive rows.
+        sizes = {d: block.sizes[d] for d in (*self.group_dims, *self.fleet_dims, self.dim)}
+
+        def flatten(variable: Any) -> Any:
+            return variable.set_dims(sizes).transpose(*sizes).to_numpy().ravel()
+
+        columns = {
+            name: flatten(block.variables[internal])
+            for internal, name in self.variable_names.items()
+        }
+        for d, labels in self.dim_labels.items():
+            codes = flatten(block.variables[d].to_base_variable())
+            if d not in self.group_dims:
+                columns[d] = labels.take(codes)
+            elif labels.is_unique and not labels.hasnans:
+                # Ordered categories keep the results in the order of the array.
+                categories = pd.Categorical.from_codes(codes, labels, ordered=True)
+                columns[_group_column_name(d)] = categories
+            else:
+                columns[_group_column_name(d)] = codes
+        frame = pd.DataFrame({name: np.empty(0) for name in other_names} | columns, copy=False)
+        if len(frame):
+            frame = self._drop_padding(frame, block)
+        return self.request.compute_estimates(frame)
+
+    def _drop_padding(self, frame: pd.DataFrame, block: xr.Dataset) -> pd.DataFrame:
+        """Remove the NaN padding that would otherwise be read as missing catches.
+
+        Each series starts at its first record. An effort that several series share is set to
+        missing after a series' last catch. The masks here have one row for each series, and one
+        column for each position along the time dimension.
+        """
+        formula = self.request.formulas[0]
+        catch_expressions = [category.catch for category in formula.categories]
+        catch_names = self._find_variables(catch_expressions)
+        if not catch_names:
+            return frame
+        times = self.dim_labels[self.dim].to_series(name=self.dim)
+        order = np.argsort(rank_time_values(times)[0], kind="stable")
+        n_times = len(order)
+        if formula.effort is None:
+            # An array that was made from a table has NaN wherever that table had no row.
+            catches = Columns(frame).read_amounts(catch_names[0]).values.reshape(-1, n_times)
+            keys = frame[as_key_list(self.request.by)].iloc[::n_times]
+            warn_if_missing_means_zero(catches[:, order], keys)
+            return frame
+
+        has_catch = frame[catch_names].notna().any(axis="columns").to_numpy().reshape(-1, n_times)
+        not_ended = np.empty_like(has_catch)
+        not_ended[:, order[::-1]] = np.logical_or.accumulate(has_catch[:, order[::-1]], axis=1)
+        ndims = {normalize_name(name): block[key].ndim for key, name in self.variable_names.items()}
+        catch_ndim = max(ndims[normalize_name(name)] for name in catch_names)
+        for name in self._find_variables([formula.effort]):
+            if ndims[normalize_name(name)] < catch_ndim:
+                frame[name] = frame[name].where(not_ended.ravel())
+
+        removals = [category.removals for category in formula.categories if category.removals]
+        amounts = frame[self._find_variables([formula.effort, *catch_expressions, *removals])]
+        started = amounts.notna().any(axis="columns").to_numpy().reshape(has_catch.shape).copy()
+        started[:, order] = np.logical_or.accumulate(started[:, order], axis=1)
+        started[:, order[-1]] = True  # an empty series keeps one row, so that it gets a status
+        # An array in env= is matched to the rows by position, so no row can then be dropped.
+        env_has_array = any(np.ndim(getattr(v, "m", v)) for v in self.request.env.values())
+        return frame if started.all() or env_has_array else frame[started.ravel()]
+
+    def _find_variables(self, expressions: Iterable[Expression]) -> list[Hashable]:
+        """List the variables that the expressions read, by the user's names."""
+        read = _collect_normalized_names(expressions)
+        return [name for name in self.variable_names.values() if normalize_name(name) in read]
+
+    def reshape_estimates(
+        self, estimates: pd.DataFrame, block: xr.Dataset, lazy: bool
+    ) -> xr.Dataset:
+        """Reshape the estimates to the block's group dimensions.
+
+        If `lazy` is true, return a template for `xarray.map_blocks` instead: empty Dask arrays with
+        the estimates' dtypes and the block's chunks.
+        """
+        formula = self.request.formulas[0]
+        sizes = {d: block.sizes[d] for d in self.group_dims}
+        coords: dict[Hashable, Any] = {d: block[d] for d in self.group_dims}
+        if formula.has_catch_list:
+            sizes["category"] = len(formula.categories)
+            coords["category"] = [category.name for category in formula.categories]
+        shape = tuple(sizes.values())
+        variables = {}
+        for name in estimates.columns[len(sizes) :].difference(list(sizes), sort=False):
+            values, attrs = to_netcdf_variable(estimates[name])
+            if lazy:
+                import dask.array
+
+                chunks = tuple(block.chunksizes.get(d, size) for d, size in sizes.items())
+                values = dask.array.empty(shape, dtype=values.dtype, chunks=chunks)
+            elif len(values) != np.prod(shape):
+                raise DataError(f"The dimension {self.dim!r} is empty, so there is nothing to fit.")
+            variables[name] = (list(sizes), values.reshape(shape), attrs)
+        return xr.Dataset(variables, coords, attrs={"formula": formula.text})
 
 
-def _fit_block(block: xr.Dataset, task: WorkerTask) -> xr.Dataset:
+def _bind_request(request: FitRequest, dataset: xr.Dataset) -> FitRequest:
+    """Check that a request suits a Dataset, and resolve it against the Dataset's variables."""
+    if request.formulas[0].model.data_needs.individuals:
+        raise FormulaError(
+            "huggins() needs a table with one row for each animal. Fit a DataFrame, and then call "
+            "to_xarray()."
+        )
+    if request.is_formula_list or request.formulas[0].pass_columns:
+        raise FormulaError(
+            "A Dataset takes one formula, with its periods or passes along dim rather than in "
+            "passes(). To compare formulas, fit them separately and join the results with "
+            "xarray.concat."
+        )
+    # Only logical variables can change the meaning of a formula, so the rest may as well be floats.
+    empty_columns = {
+        name: np.empty(0, bool if variable.dtype == bool else float)
+        for name, variable in dataset.variables.items()
+    }
+    request = request.bind_to_frame(pd.DataFrame(empty_columns))
+    if request.by is not None:
+        raise FormulaError(
+            "In a Dataset, every dimension other than dim already defines groups. Leave out the | "
+            "and its keys."
+        )
+    return request
+
+
+def _drop_all_periods(data: xr.Dataset, dim: Hashable) -> xr.Dataset:
+    """Return a block with no periods, without computing any Dask array."""
+    empty = data.isel({dim: slice(0)})
+    lazy = {name: array for name, array in empty.data_vars.items() if array.chunks}
+    return empty.assign({name: (a.dims, np.empty(a.shape, a.dtype)) for name, a in lazy.items()})
+
+
+def _fit_chunks(
+    fitter: _DatasetFitter, request: FitRequest, data: xr.Dataset, empty_estimates: pd.DataFrame
+) -> xr.Dataset:
+    """Fit each chunk lazily, after merging the chunks of any groups that are fitted together."""
+    if request.is_mixed:
+        independent_dims = []
+    elif request.share_q:
+        shared = {normalize_name(name) for name in as_key_list(request.share_q)}
+        independent_dims = [d for d in fitter.group_dims if normalize_name(d) in shared]
+    else:
+        independent_dims = fitter.group_dims
+    single_chunks = {d: -1 for d in data.dims if d not in independent_dims}
+    data = data.unify_chunks()
+    data = data.chunk(dict(data.chunksizes) | single_chunks)
+    fitter.warn_if_times_restart()
+    template = fitter.reshape_estimates(empty_estimates, data, lazy=True)
+    chunk_request = replace(fitter.request, is_partitioned=not request.is_mixed)
+    chunk_fitter = replace(fitter, request=chunk_request)
+    task = WorkerTask(chunk_fitter.fit_block, collect_unit_strings(chunk_request))
+    return xr.map_blocks(_run_task, data, args=[task], template=template)
+
+
+def _run_task(block: xr.Dataset, task: WorkerTask) -> xr.Dataset:
     return task(block)
+
+
+def _select_result_coords(
+    dataset: xr.Dataset, group_dims: list[Hashable], estimates: pd.DataFrame
+) -> xr.Coordinates:
+    """Return the coordinates that the result keeps, which are those along the group dimensions."""
+    coords = dataset.drop_dims([d for d in dataset.dims if d not in group_dims]).coords
+    result_names = estimates.columns[len(group_dims) : list(estimates).index("status") + 1]
+    for name in (*coords, *group_dims):
+        if name in result_names:
+            raise DataError(
+                f"The coordinate or dimension {name!r} has the same name as a variable of the "
+                f"result. Rename it, as with .rename({name}='{name}_id')."
+            )
+    return coords
+
+
+def _find_fleet_dims(
+    dataset: xr.Dataset, request: FitRequest, other_dims: list[Hashable], dim: Hashable
+) -> list[Hashable]:
+    """Return the dimensions in ``fleet=``, and warn of terms that vary only between groups."""
+    formula = request.formulas[0]
+    terms = list(formula.covariates)
+    fleet_dims = []
+    if fleet := formula.options.get("fleet"):
+        fleet_names = _collect_normalized_names([fleet])
+        fleet_dims = [d for d in other_dims if normalize_name(d) in fleet_names]
+        if not fleet_dims:
+            terms.append((fleet,))
+    for term in terms:
+        # In a term such as depth:tide, one factor that varies over time is enough.
+        read = _collect_normalized_names(term)
+        names = [n for n in (*dataset.variables, *dataset.dims) if normalize_name(n) in read]
+        term_dims = {d for name in names for d in dataset[name].dims}
+        if term_dims and term_dims.isdisjoint([dim, *fleet_dims]):
+            dims = format_list([repr(d) for d in other_dims if d in term_dims])
+            warn("term-along-group-dimension", term=term[0].text, dims=dims)
+    return fleet_dims
+
+
+def _collect_normalized_names(expressions: Iterable[Expression]) -> set[str]:
+    return {normalize_name(name) for part in expressions for name in part.variable_names}
+
+
+def _find_time_unit(
+    dataset: xr.Dataset, dim: Hashable, requested_units: dict[Any, Any]
+) -> dict[Hashable, Any]:
+    """Return ``{dim: unit}`` if the time coordinate is numeric with a unit of time, or else {}."""
+    if dim in dataset.coords and dataset[dim].dtype.kind in "iuf":
+        with contextlib.suppress(UnitError):
+            _, attached_unit = _split_off_unit(dataset[dim].variable)
+            factor, unit = units.parse_quantity(attached_unit or requested_units.get(dim))
+            if factor == 1 and unit.is_compatible_with("day"):
+                return {dim: unit}
+    return {}
+
+
+def _group_column_name(dim: Hashable) -> str:
+    """Name a dimension's grouping column.
+
+    The trailing space distinguishes it from the dimension's coordinate, which a formula may read.
+    """
+    return f"{dim} "
+
+
+def _split_off_unit(variable: xr.Variable[Any, Any, Any]) -> tuple[xr.Variable[Any, Any, Any], Any]:
+    """Return a variable without its unit, and the unit from pint or from ``attrs``, or None."""
+    unit, values = variable.attrs.get("units"), variable.data
+    if isinstance(values, pint.Quantity):
+        unit, values = values.units, values.magnitude
+    plain = xr.Variable(variable.dims, values)
+    has_unit = str(unit) not in ("None", "", "1") and plain.dtype.kind in "iuf"
+    return plain, unit if has_unit else None
+
+
+def _get_dim_labels(dataset: xr.Dataset, dim: Hashable) -> pd.Index:
+    if dim not in dataset.coords:
+        return pd.RangeIndex(dataset.sizes[dim])
+    variable = dataset.variables[dim]
+    if isinstance(variable, xr.IndexVariable):
+        return variable.to_index().to_flat_index()
+    return pd.Index(_split_off_unit(variable)[0].to_numpy())

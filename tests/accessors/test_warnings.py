@@ -66,7 +66,7 @@ def test_a_warning_points_at_the_call(front):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         CALLS[front]()
-    lines = {(w.filename, w.lineno) for w in caught if w.category is dpl.DepletionWarning}
+    lines = {(w.filename, w.lineno) for w in caught if issubclass(w.category, dpl.DepletionWarning)}
     assert lines == {(__file__, CALLS[front].__code__.co_firstlineno)}
 
 
@@ -75,4 +75,6 @@ def test_a_report_warns_from_nowhere_else(tmp_path):
         warnings.simplefilter("always")
         page = FIT.report(tmp_path / "page.html", total_by=[])
     assert page.exists()
-    assert {w.filename for w in caught if w.category is dpl.DepletionWarning} <= {__file__}
+    assert {w.filename for w in caught if issubclass(w.category, dpl.DepletionWarning)} <= {
+        __file__
+    }
