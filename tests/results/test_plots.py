@@ -132,3 +132,11 @@ def test_a_reports_pictures_are_the_same_under_any_style():
     with plt.style.context(["dark_background", {"text.usetex": True, "savefig.bbox": "tight"}]):
         styled = render_plot(solved, "fit")
     assert styled == render_plot(solved, "fit")
+
+
+def test_the_separate_estimates_beside_a_mixed_model_use_the_data_alone():
+    log, formula = logbook((12, 12, 12)), "~ generalized(catch, effort)"
+    log["catch"] *= np.exp(0.1 * (log.temp - log.temp.mean()))
+    axes = log.depletion.model(formula, by="bank", q="~ temp").plot("pooling")
+    (separate,) = (line for line in axes.lines if line.get_label() == "alone")
+    assert_allclose(separate.get_xdata(), log.depletion.fit(formula, by="bank").n0)

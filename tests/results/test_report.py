@@ -14,7 +14,7 @@ from depletion_formula._core.estimate import Status
 from depletion_formula._diagnostics.advice import CHECK_ASSUMPTIONS
 from depletion_formula._results.report import reliability as details
 from depletion_formula._results.report import reliability as verdicts
-from tests.support import LESLIE, ROOT, logbook, reference
+from tests.support import ANY_Q, LESLIE, ROOT, logbook, reference
 
 
 class Page(HTMLParser):
@@ -262,3 +262,14 @@ def test_a_column_is_taken_for_a_weight_only_if_it_is_the_one_candidate(report, 
     page = report(fit)
     assert note in page.text if note else "Biomass" not in page.text and "Density" not in page.text
     assert report(fit, weight="20 g").tables[0][1][4].startswith("32")
+
+
+@ANY_Q
+def test_a_group_is_compared_with_a_separate_fit_of_its_data_alone(report):
+    log, formula = logbook((12, 12, 12), noise=0.02), "~ generalized(catch, effort)"
+    # The last bank warms so fast that its catch rate rises, unless temperature is allowed for.
+    log["warmth"] = np.where(log.bank == 2, 0.15 * log.day, 0.1 * (log.day % 2))
+    log["catch"] *= np.exp(log.warmth)
+    assert log.depletion.fit(formula, by="bank", errors="ignore").status[2] == "no_decline"
+    page = report(log.depletion.model(formula, by="bank", q="~ warmth"))
+    assert "own catch rate did not fall" in page.tables[0][3][-1]

@@ -54,7 +54,7 @@ def plot_shrinkage(axes: Axes, state: FitState) -> None:
             "These groups were fitted alone. Fit with q=, share_q= or abundance= to compare, or "
             "draw plot('estimates')."
         )
-    alone = fit_panel(state.model, state.fitted_panel, state.inference)
+    alone = fit_panel(state.model, state.model_frame.panel, state.inference)
     # Without a decline, any n0 is the prior's, and would only stretch the axis.
     apart = alone.n0.keep_value_where(alone.status != Status.no_decline)
     kinds = {"alone": (apart, MUTED_COLOR, -0.17), "pooled": (state.estimate.n0, STOCK_COLOR, 0.17)}

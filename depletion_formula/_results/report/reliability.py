@@ -209,7 +209,7 @@ def _describe_borrowed_strength(state: FitState) -> list[str]:
     if state.pools is None or state.model.assumptions.q_by_pass:
         return [""] * len(state.keys)
     alone = fit_panel(
-        state.model, state.fitted_panel, IntervalSettings(state.inference.conf_level)
+        state.model, state.model_frame.panel, IntervalSettings(state.inference.conf_level)
     ).status
     words = {Status.ok: "", Status.no_decline: _NO_GROUP_DECLINE_NOTE}
     return [words.get(status, "It rests on the decline in the other groups.") for status in alone]
