@@ -1,6 +1,16 @@
-"""The faults that are too grave to wait for `diagnose`, and so warn at the fit."""
+"""Warn of the problems that are too serious to wait for `Fit.diagnose`.
+
+Each of these problems leaves an estimate that looks sound, usually with the status "ok". Users who
+never run the checks would quote it, so the fit itself warns, and so do quotas and forecasts.
+
+These rules and their thresholds are the package's own. They are much stricter than the 5% level of
+`diagnose`, and p-values have a Bonferroni correction for the number of groups, so that a large
+survey with nothing wrong is seldom warned about. A *pool* is a set of groups that share a model
+for q. In array shapes, G is the number of groups.
+"""
 
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -11,11 +21,11 @@ from .._core.model import from_response
 from .._core.panel import Batch
 from .._fitting import FitState
 from .._frames.groups import format_group_list
-from .._messages import format_list, warn
+from .._messages import arg, by_interface, format_list, warn
 from .._mixed.coefficients import CoefficientTable
 from .._models.removal.model import PassModel, count_free_passes
 from .._numerics.arrays import Array, ArrayDict
-from .advice import format_advice, suggest_fixing_option
+from .advice import suggest_fixing_option, suggest_remedy
 from .run import compute_projection_p_values, compute_robust_p_values
 from .tests import (
     SUITABILITY_THRESHOLDS,
@@ -26,54 +36,40 @@ from .tests import (
     reverse_cumsum,
 )
 
-WARNING_ALPHA = (
-    0.005  # the p-value, over all of a fit's pools, under which a pool's fault draws a warning
-)
-_STRICT_WARNING_ALPHA = 1e-6  # the same, for a misfit that may not make n0 too low
-_MAX_LOW_CAPTURE_FRACTION = (
-    0.1  # the share of a pool's stock on its least catchable animals that draws a warning
-)
-_FISHED_OUT_RATIO = 1.01  # a stock under this multiple of its catch is estimated as fished out
-_LATE_CATCH_EXCESS_RATIO = (
-    1.5  # late catches contradict that if they are this many times those expected
-)
-_MIN_LATE_CATCH_FRACTION, _MIN_LATE_CATCH_COUNT = (
-    0.03,
-    10,
-)  # and if they reach this share of the catch, and this count
-_MAX_LOG_GROWTH_CI_WIDTH = (
-    2.0  # the width of limits that put a season's growth within a factor of e, either way
-)
+# The significance level of a warning, over all the groups or pools of a fit.
+_WARNING_ALPHA = 0.005
+# The significance level for a lack of fit that is unlikely to make n0 too low.
+_STRICT_WARNING_ALPHA = 1e-6
+# Animals with very low capture probability draw a warning if they account for more than this
+# fraction of the abundance of all groups together.
+_MAX_LOW_CAPTURE_FRACTION = 0.1
+# A stock is estimated as fished out if n0 is at most this multiple of the catch.
+_FISHED_OUT_RATIO = 1.01
+# Late catches contradict a fished-out stock if they exceed this multiple of their fitted values,
+# and also reach this fraction of all removals and this number of animals.
+_LATE_CATCH_EXCESS_RATIO = 1.5
+_MIN_LATE_CATCH_FRACTION = 0.03
+_MIN_LATE_CATCH_COUNT = 10
+# A confidence interval of this width, on the log scale, puts the stock's natural change over the
+# season within a factor of e in either direction.
+_MAX_LOG_GROWTH_CI_WIDTH = 2.0
 
-_PROJECTION_WARNINGS = {
-    "quota": {
-        Status.no_decline: "There is no quota for {}, where the catch rate does not fall with "
-        "fishing: a vast stock and one that animals keep joining look alike. Fish for longer, or "
-        "see summary() for what this fit lacks.",
-        Status.below_catch: "There is no quota for {}, where more was caught than the estimate, "
-        "so the model does not hold. See diagnose() for the cure.",
-        Status.weak: "The fit is weak in {}, so the quota there rests wholly on no animals having "
-        "arrived unseen. If some did, it may be several times too large.",
-    },
-    "forecast": {
-        Status.no_decline: "The catch rate does not fall in {}, so the forecast there rests on a "
-        "lower limit alone. That holds only if catchability did not rise and no animals arrived.",
-    },
+# The warning code for each check that a model or a mixed model adds.
+_CHECK_WARNINGS = {
+    "outside_knowledge": "prior-conflict",
+    "shared_q": "unequal-q",
+    "survey": "survey-conflict",
+    "first_pass": "falling-capture",
+    "marks": "marked-capture-differs",
+    "tiny_capture": "low-capture-probability",
+    "empty_passes": "suspect-empty-passes",
+    "poisson": "overdispersed-abundance",
+    "omitted_term": "omitted-term",
 }
-_OTHER_REMOVALS_NOTES = {
-    "quota": "The quota is for all removals, so take other gear and discards off it.",
-    "forecast": "The forecast removes only the catch of this effort.",
-}
-
-
-def _warn_for_groups(state: FitState, marked: Array, message: str) -> None:
-    """Warn of any groups that are marked. The first {} stands for their names."""
-    if marked.any():
-        warn(message.replace("{}", format_group_list(state.keys, np.flatnonzero(marked)), 1))
 
 
 def warn_if_fit_unreliable(state: FitState) -> None:
-    """Warn of estimates that look sound, and are not."""
+    """Warn of estimates that look sound although the data contradict the model."""
     _warn_if_covariate_bias(state)
     _warn_if_catch_not_removed(state)
     _warn_if_exact_fit(state)
@@ -86,297 +82,298 @@ def warn_if_fit_unreliable(state: FitState) -> None:
         _warn_if_recruits_fractional(state)
         _warn_if_model_checks_fail(state)
     if state.model.assumptions.q_by_pass and state.is_fitted.any():
-        _warn_if_no_recaptures(state)
+        _warn_if_marks_uninformative(state)
     if state.pools is not None:
         _warn_if_joint_fit_unreliable(state, state.pools)
 
 
-def _warn_if_covariate_bias(state: FitState) -> None:
-    model, panel = state.model, state.model_frame.panel
-    measures = {}
-    if has_additive_effects(model, panel):
-        measures["covariate_effect"] = measure_covariate_effect
-    if panel.inputs.within_period_var is not None:
-        measures["mixed_rows"] = measure_aggregation_bias
-    # Among many groups and terms, some are always significant by chance.
-    risk = 0.05 / max(panel.n_groups * len(panel.covariates), 1)
-    for name, measure in measures.items():
-        effect = state.map_fitted_groups(partial(measure, model, risk=risk), "checking")
-        message = f"In {{}}, the covariates have a large effect. {format_advice(name, state)}"
-        _warn_for_groups(state, effect > SUITABILITY_THRESHOLDS[name], message)
+def warn_if_projection_unreliable(state: FitState, projection: str) -> ArrayDict:
+    """Warn of the groups whose quota or forecast rests on a doubtful fit.
+
+    Parameters
+    ----------
+    state
+        The fit from which the projection was made.
+    projection
+        Either "quota" or "forecast".
+
+    Returns
+    -------
+    dict
+        The p-values of `compute_projection_p_values`, each with shape (G,), by check.
+    """
+    # With an estimated option, a fit can be "weak" even though its best n0 is infinite.
+    no_stock = (state.estimate.status == Status.weak) & np.isnan(state.estimate.n0.value)
+    statuses = np.where(no_stock, Status.no_decline, state.estimate.status)
+    has_other_removals = state.estimate.removed > 1.001 * _compute_total_catch(state)
+    diagnose = by_interface("diagnose()", "'depletion diagnose'")
+    if projection == "quota":
+        _warn_for_groups("quota-no-decline", state, statuses == Status.no_decline)
+        _warn_for_groups(
+            "quota-below-catch", state, statuses == Status.below_catch, diagnose=diagnose
+        )
+        _warn_for_groups("quota-weak-fit", state, statuses == Status.weak)
+        _warn_for_groups("quota-other-removals", state, has_other_removals)
+    else:
+        _warn_for_groups("forecast-no-decline", state, statuses == Status.no_decline)
+        _warn_for_groups("forecast-other-removals", state, has_other_removals)
+
+    p_values = compute_projection_p_values(state)
+    for check, p_value in p_values.items():
+        n_tests = np.asarray(state.pools).max() + 1 if check == "weather" else len(p_value)
+        failed = p_value < _WARNING_ALPHA / max(n_tests, 1)
+        if projection == "quota":  # groups with any other status have no quota
+            failed &= np.isin(statuses, (Status.ok, Status.weak))
+        if check == "decline":
+            _warn_for_groups("projection-no-group-decline", state, failed, projection=projection)
+        elif check == "weather":
+            _warn_for_groups("projection-correlated-errors", state, failed, projection=projection)
+        else:
+            _warn_for_groups(
+                "projection-failed-check",
+                state,
+                failed,
+                projection=projection,
+                check=check,
+                diagnose=diagnose,
+            )
+    return p_values
+
+
+def _warn_for_groups(code: str, state: FitState, affected: Array, **fields: object) -> None:
+    """Issue one warning that names the groups in the mask `affected`, if there are any."""
+    if affected.any():
+        warn(code, groups=format_group_list(state.keys, np.flatnonzero(affected)), **fields)
+
+
+def _warn_of_failed_check(check: str, state: FitState, failed: Array) -> None:
+    code = _CHECK_WARNINGS[check]
+    if check == "first_pass" and state.model.assumptions.avoidance:
+        code = "avoidance-too-low"
+    elif check == "shared_q" and state.mixed is not None and state.mixed.q_is_fixed:
+        code = "known-q-conflict"
+    _warn_for_groups(code, state, failed, remedy=suggest_remedy(check, state))
 
 
 def _compute_total_catch(state: FitState) -> Array:
     return state.model_frame.panel.map_batches(lambda batch, _: batch.catch.sum(axis=0), None)
 
 
+def _warn_if_covariate_bias(state: FitState) -> None:
+    model, panel = state.model, state.model_frame.panel
+    checks = []
+    if has_additive_effects(model, panel):
+        checks.append(("covariate_effect", "large-covariate-effect", measure_covariate_effect))
+    if panel.inputs.within_period_var is not None:
+        checks.append(("mixed_rows", "dissimilar-rows-added", measure_aggregation_bias))
+    # Among many groups and covariates, some coefficients are always significant by chance.
+    alpha = 0.05 / max(panel.n_groups * len(panel.covariates), 1)
+    for check, code, measure in checks:
+        effect = state.map_fitted_groups(partial(measure, model, alpha=alpha), "checking")
+        is_large = effect > SUITABILITY_THRESHOLDS[check]
+        _warn_for_groups(code, state, is_large, remedy=suggest_remedy(check, state))
+
+
 def _warn_if_catch_not_removed(state: FitState) -> None:
-    panel, found = state.model_frame.panel, state.estimate
+    """Warn if removals= seems to leave out the catch itself."""
+    panel, estimate = state.model_frame.panel, state.estimate
     if panel.removals is panel.catch or not state.model.assumptions.closed:
         return
-    _warn_for_groups(
-        state,
-        (found.status >= Status.weak) & (found.n0.value < _compute_total_catch(state) * (1 - 1e-9)),
-        "In {}, more was caught than n0. That is right only if animals were put back and caught "
-        "again. removals= is all that left the stock, so for a second gear write "
-        "removals=catch + other.",
-    )
+    below_catch = estimate.n0.value < _compute_total_catch(state) * (1 - 1e-9)
+    _warn_for_groups("catch-not-removed", state, (estimate.status >= Status.weak) & below_catch)
 
 
 def _warn_if_exact_fit(state: FitState) -> None:
-    exact, panel = np.flatnonzero(has_zero_width_ci(state.estimate.n0)), state.model_frame.panel
-    likelihood = state.model.data_needs.passes and state.inference.ci != "wald"  # needs no scatter
-    if not len(exact) or likelihood or panel.inputs.n0:
+    """Warn of confidence intervals that have no width because the residuals happen to be zero."""
+    panel = state.model_frame.panel
+    exact_groups = np.flatnonzero(has_zero_width_ci(state.estimate.n0))
+    # The likelihood interval of a removal model does not use the residual variance.
+    has_likelihood_ci = state.model.data_needs.passes and state.inference.ci != "wald"
+    if not len(exact_groups) or has_likelihood_ci or panel.inputs.n0:
         return
 
-    def by_chance(batch: Batch, df: Array) -> Array:
-        """Tell records from catches that were worked out, as in a trial of the method."""
-        digits = np.where(df > 1, 1, 1000)
-        return np.asarray((np.abs((batch.catch * digits + 0.5) % 1 - 0.5) < 1e-9).all(axis=0))
+    def looks_recorded(batch: Batch, df_resid: Array) -> Array:
+        """Distinguish rounded field records from catches that were simulated without noise."""
+        scale = np.where(df_resid > 1, 1, 1000)
+        return np.asarray((np.abs((batch.catch * scale + 0.5) % 1 - 0.5) < 1e-9).all(axis=0))
 
-    recorded = panel.select(exact).map_batches(
-        by_chance, state.estimate.fit_statistics.df_resid[exact]
-    )
-    if recorded.any():
-        warn(
-            f"In {format_group_list(state.keys, exact[recorded])}, the catches fit exactly, so no scatter "
-            "is left to set limits by, and they are far too narrow. For counts use ci='profile'; "
-            "otherwise fish more periods, or pool with q=."
-        )
+    df_resid = state.estimate.fit_statistics.df_resid[exact_groups]
+    is_recorded = panel.select(exact_groups).map_batches(looks_recorded, df_resid)
+    if is_recorded.any():
+        warn("exact-fit", groups=format_group_list(state.keys, exact_groups[is_recorded]))
 
 
 def _warn_if_passes_reject_model(state: FitState, model: PassModel) -> None:
-    """Warn of groups whose passes reject the model."""
-    known = (
-        state.estimate.point_estimate,
-        count_free_passes(state.estimate),
-    )  # copying the whole estimate is slow
-    misfit = state.map_fitted_groups(
-        lambda batch, k: conservative_gof_test(model, batch, *k), "checking", known
+    # Only these parts are passed, because copying the whole estimate for each batch is slow.
+    parameters = state.estimate.point_estimate, count_free_passes(state.estimate)
+    test = state.map_fitted_groups(
+        lambda batch, part: conservative_gof_test(model, batch, *part), "checking", parameters
     )
-    # A good last catch means that more animals are left than n0 says. A poor one does less harm.
-    risk = np.where(misfit["last_excess"] > 0, WARNING_ALPHA, _STRICT_WARNING_ALPHA) / max(
-        len(state.keys), 1
-    )
-    rejected = (misfit["p_value"] < risk) & (state.estimate.status >= Status.weak)
+    # A large last catch means that more animals are left than n0 implies. A small last catch does
+    # less harm.
+    has_large_last_catch = test["last_excess"] > 0
+    alpha = np.where(has_large_last_catch, _WARNING_ALPHA, _STRICT_WARNING_ALPHA)
+    rejected = test["p_value"] < alpha / max(len(state.keys), 1)
+    rejected &= state.estimate.status >= Status.weak
     if state.mixed is not None:
-        # A pool widens its limits for scatter, but not for a misfit that most of its sites share.
-        rejected &= misfit["last_excess"] > 0
-        first_pass = state.mixed.tests.get("first_pass", {"p_value": np.zeros(1)})["p_value"]
-        if (
-            2 * rejected.sum() <= (state.estimate.n_obs > 2).sum()
-            or (first_pass < WARNING_ALPHA).any()
-        ):
+        # A mixed model widens its intervals for overdispersion, but not for a lack of fit that
+        # most of its sites share. A failed `first_pass` check has a warning of its own.
+        rejected &= has_large_last_catch
+        first_pass_p = state.mixed.tests.get("first_pass", {"p_value": np.zeros(1)})["p_value"]
+        most_rejected = 2 * rejected.sum() > (state.estimate.n_obs > 2).sum()
+        if not most_rejected or (first_pass_p < _WARNING_ALPHA).any():
             return
-    _warn_for_groups(
-        state,
-        rejected,
-        "The passes in {} clearly reject the model, so n0 may be far off (usually too low) and "
-        f"its confidence interval too narrow. {format_advice('goodness_of_fit', state)}",
-    )
+    remedy = suggest_remedy("goodness_of_fit", state)
+    _warn_for_groups("passes-reject-model", state, rejected, remedy=remedy)
 
 
 def _warn_if_n0_at_total_catch(state: FitState) -> None:
     """Warn of stocks that are estimated as fished out, although they still gave good catches."""
-    model, found = state.model, state.estimate
-    pinned = (found.status >= Status.weak) & (
-        found.n0.value <= _FISHED_OUT_RATIO * found.min_abundance
+    model, estimate = state.model, state.estimate
+    fished_out = (estimate.status >= Status.weak) & (
+        estimate.n0.value <= _FISHED_OUT_RATIO * estimate.min_abundance
     )
-    if not pinned.any():
+    if not fished_out.any():
         return
 
-    some = state.select(np.flatnonzero(pinned))
-    p_values = compute_robust_p_values(some)
+    suspects = state.select(np.flatnonzero(fished_out))
+    p_values = compute_robust_p_values(suspects)
     p_value = np.fmin.reduce([p_values[name] for name in ("curvature", "influence", "recruitment")])
 
-    def still_catching(batch: Batch, known: tuple[Estimate, Array]) -> Array:
-        """Compare what was caught from each period on with what the fit expects."""
-        trace, misfits = model.fitted_values(batch, known[0]), known[1]
-        per_rate = 1 if model.scale == "catch" else batch.effort
-        both = (
-            from_response(model.scale, values) * per_rate
-            for values in (trace.observed, trace.fitted)
-        )
-        observed, expected, caught, effort = (
-            reverse_cumsum(np.where(trace.used, np.maximum(values, 0), 0))
-            for values in (*both, batch.catch, batch.effort)
-        )
-        end = (batch.elapsed_steps * trace.used).max(axis=0)
-        large = caught >= np.maximum(
+    def has_excess_late_catch(batch: Batch, inputs: tuple[Estimate, Array]) -> Array:
+        """Compare the catch from each period onward with the catch that the model expects."""
+        batch_estimate, failed_test = inputs
+        fit = model.fitted_values(batch, batch_estimate)
+        to_catch = 1 if model.scale == "catch" else batch.effort
+
+        def sum_onward(values: Array) -> Array:
+            return reverse_cumsum(np.where(fit.used, np.maximum(values, 0), 0))
+
+        observed = sum_onward(from_response(model.scale, fit.observed) * to_catch)
+        expected = sum_onward(from_response(model.scale, fit.fitted) * to_catch)
+        catch, effort = sum_onward(batch.catch), sum_onward(batch.effort)
+        last_step = (batch.elapsed_steps * fit.used).max(axis=0)
+        is_large = catch >= np.maximum(
             _MIN_LATE_CATCH_FRACTION * batch.total_removed,
             _MIN_LATE_CATCH_COUNT * batch.catch_is_count,
         )
-        large &= 3 * batch.elapsed_steps >= 2 * end  # late means in the last third of the season
-        # An imprecise estimate may sit at the catch by chance, so ask for a further sign: a
-        # failed test, late catch rates above the average, or all this in the very last period.
-        clear = misfits | (caught / effort >= caught[0] / effort[0]) | (batch.elapsed_steps == end)
-        return np.asarray(
-            ((observed > _LATE_CATCH_EXCESS_RATIO * expected) & large & clear).any(axis=0)
-        )
+        is_late = 3 * batch.elapsed_steps >= 2 * last_step  # the last third of the season
+        # An imprecise n0 can equal the catch by chance, so further evidence is required: a failed
+        # test, a late catch rate above the season's average, or an excess in the very last period.
+        above_average = catch / effort >= catch[0] / effort[0]
+        is_confirmed = failed_test | above_average | (batch.elapsed_steps == last_step)
+        is_excessive = observed > _LATE_CATCH_EXCESS_RATIO * expected
+        return np.asarray((is_excessive & is_large & is_late & is_confirmed).any(axis=0))
 
-    known = some.estimate, p_value < WARNING_ALPHA / len(pinned)
-    _warn_for_groups(
-        some,
-        some.fitted_panel.map_batches(still_catching, known, label="checking"),
-        "In {}, n0 is no more than the catch, yet the last periods caught far more than an empty "
-        "stock could give. Animals probably arrived or became easier to catch, so n0 and its "
-        "limits are not reliable. Look at plot('catch'), and fit the earlier periods alone or give "
-        "generalized() the time of the change in pulses=.",
+    failed_test = p_value < _WARNING_ALPHA / len(fished_out)
+    contradicted = suspects.fitted_panel.map_batches(
+        has_excess_late_catch, (suspects.estimate, failed_test), label="checking"
     )
-
-
-def _warn_if_model_checks_fail(state: FitState) -> None:
-    checks = state.map_fitted_groups(
-        lambda batch, _: run_extra_checks(state.model, batch), "checking"
-    )
-    for name, check in checks.items():
-        failed = check["p_value"] < WARNING_ALPHA / max(len(state.keys), 1)
-        _warn_for_groups(state, failed, f"In {{}}: {format_advice(name, state)}")
+    _warn_for_groups("n0-at-total-catch", suspects, contradicted)
 
 
 def _warn_if_pulse_spurious(state: FitState) -> None:
+    """Warn of pulses that a search found, but whose size is not significantly above zero."""
     if state.model_frame.panel.inputs.searches_pulse_dates:
-        faint = np.any(
-            [one.param.low <= 0 for one in state.estimate.indexed_params.get("pulse", ())], axis=0
-        )
-        _warn_for_groups(
-            state,
-            faint & (state.estimate.status >= Status.weak),
-            "In {}, a pulse that was searched for may be only noise, which makes n0 too low. "
-            "Compare a fit with fewer pulses=.",
-        )
+        pulses = state.estimate.indexed_params.get("pulse", ())
+        includes_zero = np.any([pulse.param.low <= 0 for pulse in pulses], axis=0)
+        has_estimate = state.estimate.status >= Status.weak
+        _warn_for_groups("doubtful-pulse", state, includes_zero & has_estimate)
 
 
 def _warn_if_recruits_fractional(state: FitState) -> None:
-    """Warn of what looks like the share that allen() takes."""
-    recruits, panel = state.model_frame.panel.inputs.recruits, state.model_frame.panel
-    if recruits is not None and 0 < (most := np.nan_to_num(recruits.value).max(initial=0)) < 1:
-        _warn_for_groups(
-            state,
-            state.estimate.removed > 1000 * most * panel.lengths,
-            "recruits= is the animals that arrive at each step, and in {} they are next to none. "
-            "For a share of the stock, use ratio=.",
-        )
+    """Warn if recruits= looks like a fraction of the stock, which is what allen() takes."""
+    panel = state.model_frame.panel
+    if panel.inputs.recruits is None:
+        return
+    max_recruits = np.nan_to_num(panel.inputs.recruits.value).max(initial=0)
+    if 0 < max_recruits < 1:
+        is_negligible = state.estimate.removed > 1000 * max_recruits * panel.lengths
+        _warn_for_groups("fractional-recruits", state, is_negligible)
 
 
-def _warn_if_no_recaptures(state: FitState) -> None:
-    """Warn where the share caught does not come from the marks after all."""
-    marked, recaptured = state.model_frame.panel.map_batches(
-        lambda b, _: (
-            np.asarray(b.inputs.n_marked)[0],
-            np.asarray(b.inputs.n_recaptured).sum(axis=0),
-        ),
-        None,
+def _warn_if_model_checks_fail(state: FitState) -> None:
+    tests = state.map_fitted_groups(
+        lambda batch, _: run_extra_checks(state.model, batch), "checking"
     )
-    # Marks at a site that was not fished, or that has a missing catch, are no part of the fit.
+    alpha = _WARNING_ALPHA / max(len(state.keys), 1)
+    for check, test in tests.items():
+        _warn_of_failed_check(check, state, test["p_value"] < alpha)
+
+
+def _warn_if_marks_uninformative(state: FitState) -> None:
+    """Warn where the marked animals cannot be trusted to measure capture probability."""
+
+    def count_marks(batch: Batch, _: None) -> tuple[Array, Array]:
+        inputs = batch.inputs
+        return np.asarray(inputs.n_marked)[0], np.asarray(inputs.n_recaptured).sum(axis=0)
+
+    marked, recaptured = state.model_frame.panel.map_batches(count_marks, None)
+    # Marks at a site that was not fished, or that has a missing catch, are not part of the fit.
     marked, recaptured = marked * state.is_fitted, recaptured * state.is_fitted
-    _warn_if_marks_single_pass(state, marked > 0)
+
+    has_marks = marked > 0
+    has_several_passes = state.is_fitted & (state.estimate.n_obs > 1)
+    if has_marks.any() and not (has_marks & has_several_passes).any():
+        _warn_for_groups("marks-single-pass", state, has_several_passes)
+
     if not recaptured.any():
-        warn(
-            "No marked animal was recaptured in any group that could be fitted, so nothing bounds "
-            "the share that was missed. Check marked= and recaptured=, or fit without them."
-        )
-    else:
-        share = recaptured.sum() / marked[recaptured > 0].sum()
-        _warn_for_groups(
-            state,
-            (recaptured == 0)
-            & ((1 - share) ** marked < WARNING_ALPHA / max(int(np.count_nonzero(marked)), 1)),
-            "None of the marked animals was recaptured in {}, which raises every n0. If they "
-            "escaped, or were not looked for, leave marked= blank there.",
-        )
-
-
-def _warn_if_marks_single_pass(state: FitState, marked: Array) -> None:
-    """Warn if only the marked sites lack a second pass, so that nothing compares the two kinds."""
-    repeated = state.is_fitted & (state.estimate.n_obs > 1)
-    if marked.any() and not (marked & repeated).any():
-        _warn_for_groups(
-            state,
-            repeated,
-            "Every site with marks was fished only once, so nothing shows whether animals were "
-            "as easy to catch at the sites with several passes ({}). Their n0 assumes so, and may "
-            "be far off. Fit the two kinds of site separately, or mark animals at both.",
-        )
+        warn("no-recaptures")
+        return
+    recapture_rate = recaptured.sum() / marked[recaptured > 0].sum()
+    prob_of_none = (1 - recapture_rate) ** marked
+    alpha = _WARNING_ALPHA / max(int(np.count_nonzero(marked)), 1)
+    _warn_for_groups("group-without-recaptures", state, (recaptured == 0) & (prob_of_none < alpha))
 
 
 def _warn_if_joint_fit_unreliable(state: FitState, pools: Array) -> None:
-    sharing, pooled = state.estimate.shared_q, state.mixed
-    tests = {} if sharing is None else {"shared_q": sharing.p_value}
-    tests |= {name: test["p_value"] for name, test in (pooled.tests if pooled else {}).items()}
-    count = pools.max(initial=0) + 1
-    for name, p_value in tests.items():
-        where = " That is so in the pools of {}." if count > 1 else ""
-        where = " That is so in {}." if name == "survey" else where
-        _warn_for_groups(state, p_value < WARNING_ALPHA / count, format_advice(name, state) + where)
-    if pooled is not None and "tiny_capture" in pooled.tests:
-        # Among many small sites one always has such an animal, and its own limits show that.
-        share, n0 = pooled.tests["tiny_capture"]["statistic"], state.estimate.n0.value
-        carried = (share > SUITABILITY_THRESHOLDS["tiny_capture"]) & (
-            np.nansum(share * n0) > _MAX_LOW_CAPTURE_FRACTION * np.nansum(n0)
-        )
-        _warn_for_groups(state, carried, f"In {{}}: {format_advice('tiny_capture', state)}")
-    if pooled is not None and not (state.estimate.status == Status.no_convergence).all():
-        known = pooled.coefficients
-        blank = np.isnan(known.estimates.value) & ~np.isinf(known.estimates.se)
-        names = [
-            term if part == "season" else f"{term} in {part}="
-            for (part, term), b in zip(known.distinct_labels, blank, strict=False)
-            if b
-        ]
-        if names:
-            warn(
-                f"The data cannot identify {format_list(names, most=6)}, which is not fitted: it "
-                "repeats other terms, or too few groups with enough catch vary in it. Any "
-                "estimate that depends on it is NaN. Drop the term, merge its levels, or give a "
-                "known effect as an offset()."
-            )
-        _warn_if_growth_imprecise(state, known)
-
-
-def _warn_if_growth_imprecise(state: FitState, known: CoefficientTable) -> None:
-    """Warn where a pool hardly knows how its stocks change, for its limits are linearised in it."""
-    if all(part != "season" for part, _ in known.labels):
+    shared_q, mixed = state.estimate.shared_q, state.mixed
+    p_values = {} if shared_q is None else {"shared_q": shared_q.p_value}
+    if mixed is not None:
+        p_values |= {check: test["p_value"] for check, test in mixed.tests.items()}
+    n_pools = pools.max(initial=0) + 1
+    for check, p_value in p_values.items():
+        _warn_of_failed_check(check, state, p_value < _WARNING_ALPHA / n_pools)
+    if mixed is None:
         return
-    span = state.model_frame.panel.map_batches(lambda batch, _: batch.elapsed_steps[-1], None).max(
-        initial=0
-    )
-    each = zip(known.labels, known.kinds, *known.estimates.as_tuple[2:], strict=False)
-    for (_, term), name, low, high in each:
-        gains = name == "m" and high < 0
-        if gains or (name in ("m", "ratio") and (high - low) * span > _MAX_LOG_GROWTH_CI_WIDTH):
-            warn(
-                f"The catches say little of {term}, or it is not the cause of their fall: its "
-                f"limits are {low:.3g} and {high:.3g}. A fit that is ok then tends to run low. "
-                + suggest_fixing_option(name, state)
-            )
+
+    if "tiny_capture" in mixed.tests:
+        # Among many small sites, one always has such an animal, and its confidence interval shows
+        # the effect. So the animals must also matter to the total.
+        fraction, n0 = mixed.tests["tiny_capture"]["statistic"], state.estimate.n0.value
+        matters_to_total = np.nansum(fraction * n0) > _MAX_LOW_CAPTURE_FRACTION * np.nansum(n0)
+        matters_to_group = fraction > SUITABILITY_THRESHOLDS["tiny_capture"]
+        _warn_of_failed_check("tiny_capture", state, matters_to_group & matters_to_total)
+    if not (state.estimate.status == Status.no_convergence).all():
+        _warn_if_terms_unidentified(mixed.coefficients)
+        _warn_if_growth_imprecise(state, mixed.coefficients)
 
 
-def warn_if_projection_unreliable(state: FitState, verb: str) -> ArrayDict:
-    """Warn where a later stock rests on a doubtful fit, and give the p-values of its checks."""
-    # An estimated option may leave a fit weak even though its best stock is infinite.
-    no_stock = (state.estimate.status == Status.weak) & np.isnan(state.estimate.n0.value)
-    statuses = np.where(no_stock, Status.no_decline, state.estimate.status)
-    for status, message in _PROJECTION_WARNINGS[verb].items():
-        _warn_for_groups(state, statuses == status, message)
-    more = state.estimate.removed > 1.001 * _compute_total_catch(state)
-    _warn_for_groups(
-        state, more, "In {}, more was removed than caught. " + _OTHER_REMOVALS_NOTES[verb]
-    )
-    p_values = compute_projection_p_values(state)
-    for name, p_value in p_values.items():
-        cause = f"the {name} check clearly fails. See diagnose() for the cure."
-        if name == "decline":
-            cause = "the catch rate does not fall as the pool's does. Animals may be arriving."
-        tests = len(p_value)
-        if name == "weather":
-            cause = (
-                "the groups' errors move together, as in one weather, so the pool's limits are "
-                "too narrow. Fit them apart, or add the weather as a term of q=."
-            )
-            tests = np.asarray(state.pools).max() + 1
-        failed = p_value < WARNING_ALPHA / max(tests, 1)
-        if verb == "quota":  # the other groups have no quota, and were warned of above
-            failed &= np.isin(statuses, (Status.ok, Status.weak))
-        _warn_for_groups(state, failed, f"The {verb} may be far off in {{}}, where {cause}")
-    return p_values
+def _warn_if_terms_unidentified(coefficients: CoefficientTable) -> None:
+    unidentified = np.isnan(coefficients.estimates.value) & ~np.isinf(coefficients.estimates.se)
+    labels = compress(coefficients.distinct_labels, unidentified)
+    terms = [term if part == "season" else f"{term} in {arg(part)}" for part, term in labels]
+    if terms:
+        warn("unidentified-term", terms=format_list(terms, most=6))
+
+
+def _warn_if_growth_imprecise(state: FitState, coefficients: CoefficientTable) -> None:
+    """Warn if a mixed model estimates natural mortality or growth poorly.
+
+    The confidence interval of n0 is based on a linearisation in that parameter, which is accurate
+    only over a narrow range.
+    """
+    if all(part != "season" for part, _ in coefficients.labels):
+        return
+    durations = state.model_frame.panel.map_batches(lambda batch, _: batch.elapsed_steps[-1], None)
+    longest_season = durations.max(initial=0)
+    estimates = coefficients.estimates
+    for (_, term), option, low, high in zip(
+        coefficients.labels, coefficients.kinds, estimates.low, estimates.high, strict=False
+    ):
+        if option not in ("m", "ratio"):
+            continue
+        has_negative_mortality = option == "m" and high < 0
+        if has_negative_mortality or (high - low) * longest_season > _MAX_LOG_GROWTH_CI_WIDTH:
+            remedy = suggest_fixing_option(option, state)
+            warn("imprecise-stock-change", term=term, low=low, high=high, remedy=remedy)

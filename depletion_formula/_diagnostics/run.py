@@ -1,6 +1,20 @@
-"""Run the checks, and report them."""
+"""Apply the checks to every group of a fit, and tabulate the results.
+
+Each check returns a dict of arrays with shape (G,), where G is the number of groups:
+
+===========  ===================================================================================
+key          meaning
+===========  ===================================================================================
+statistic    the test statistic, or the measure that is compared with a threshold
+p_value      absent or NaN if the check is not a significance test, or could not be run
+exact        whether the fit is exact, and so has no residuals to test (tests of residuals only)
+row          the position within the group of the period that the advice names, if there is one
+before       the number of periods before a jump in the catch rate (`recruitment` only)
+===========  ===================================================================================
+"""
 
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,16 +26,23 @@ from .._core.panel import Batch
 from .._core.run import LinearisedFit
 from .._fitting import FitState
 from .._frames.groups import build_keyed_frame, format_label
-from .._messages import DepletionError
+from .._messages import DepletionError, arg
 from .._models.removal.model import PassModel
 from .._numerics.arrays import Array, ArrayDict
-from .advice import CHECK_ASSUMPTIONS, MIN_EXPLOITATION, MIN_PERIODS_BEFORE_JUMP, format_advice
+from .advice import (
+    CHECK_ASSUMPTIONS,
+    MIN_EXPLOITATION,
+    MIN_PERIODS_BEFORE_JUMP,
+    PERIOD_PLACEHOLDER,
+    format_advice,
+)
 from .tests import (
     SUITABILITY_THRESHOLDS,
     compute_se_ratio,
     curvature_test,
     drop_fished_out_periods,
     durbin_watson_test,
+    effort_shift_test,
     goldfeld_quandt_test,
     influential_period_test,
     measure_suitability,
@@ -31,121 +52,185 @@ from .tests import (
     runs_test,
     spearman_test,
 )
-from .tests import effort_shift_test as check_grounds
 
 CHECK_ALPHA = 0.05
-# With nine checks at 5%, a third of sound fits fail one. Only a clearer failure changes a verdict,
-# or speaks against a quota.
+# With nine checks at the 5% level, a third of sound fits fail at least one. So a check must fail at
+# this stricter level to change a report's verdict or to count against a quota.
 CLEAR_FAILURE_ALPHA = 0.01
-_MAX_SE_RATIO = 1.25  # a true standard error over the stated one, at which 95% limits cover 88%
-DEFAULT_END_FRACTION = 0.4  # the share of periods at each end that goldfeld_quandt compares
+# The fraction of the periods at each end of a series that the Goldfeld-Quandt test compares.
+DEFAULT_END_FRACTION = 0.4
+# If the true standard error is this multiple of the reported one, a 95% interval covers only 88%.
+_MAX_SE_RATIO = 1.25
 
-
-_NO_ESTIMATE_MESSAGE = "Not checked: the group has no estimate; see its status."
+_NO_ESTIMATE_MESSAGE = "Not checked: the group has no estimate. See its status for the reason."
 _NO_CATCH_MESSAGE = "Not checked: nothing was caught."
-_EXACT_FIT_MESSAGE = "Not checked: the fit is exact, and leaves no errors to test."
-_TOO_SHORT_MESSAGE = "Not checked: the series is too short; it needs more periods."
+_EXACT_FIT_MESSAGE = "Not checked: the fit is exact, so there are no residuals to test."
+_TOO_SHORT_MESSAGE = "Not checked: the series is too short. This check needs more periods."
+
+
+class _CheckColumns(NamedTuple):
+    """One check's part of the table that `diagnose` returns. Each array has shape (G,)."""
+
+    statistic: Array
+    p_value: Array
+    passed: Array  # 1 if the check passed, 0 if it failed, and NaN if it could not be run
+    advice: Array
 
 
 def diagnose(
     state: FitState, grounds: Hashable | None = None, ends: float = DEFAULT_END_FRACTION
 ) -> pd.DataFrame:
-    """Run every check that applies to the model."""
+    """Run every check that applies to the model, and return a row for each group and check.
+
+    `grounds` and `ends` are the arguments of `Fit.diagnose`.
+    """
     results = _run_all_checks(state, grounds, ends)
     names = list(results)
-    verdicts = [_interpret_check(name, results[name], state) for name in names]
-    which = np.tile(np.arange(len(names)), len(state.keys))
+    interpreted = [_interpret_check(name, results[name], state) for name in names]
     statistic, p_value, passed, advice = (
-        np.stack(part, axis=1).ravel() for part in zip(*verdicts, strict=True)
+        np.stack(column, axis=1).ravel() for column in zip(*interpreted, strict=True)
     )
+    check_index = np.tile(np.arange(len(names)), len(state.keys))
+    group_index = np.repeat(np.arange(len(state.keys)), len(names))
     columns = {
-        "check": pd.Index(names).take(which),
-        "assumption": pd.Index([CHECK_ASSUMPTIONS[name] for name in names]).take(which),
+        "check": pd.Index(names).take(check_index),
+        "assumption": pd.Index([CHECK_ASSUMPTIONS[name] for name in names]).take(check_index),
         "statistic": statistic,
         "p_value": p_value,
         "passed": pd.arrays.BooleanArray(passed == 1, np.isnan(passed)),
         "advice": advice,
     }
-    return build_keyed_frame(state.keys, columns, np.repeat(np.arange(len(state.keys)), len(names)))
+    return build_keyed_frame(state.keys, columns, group_index)
 
 
 def list_failed_checks(state: FitState) -> pd.Index:
-    """Name the checks that each group fails, joined by commas."""
+    """Return the names of the checks that each group fails, joined by commas."""
     results = _run_all_checks(state, None, DEFAULT_END_FRACTION)
     failed = {
-        name: _interpret_check(name, result, state)[2] == 0 for name, result in results.items()
+        name: _interpret_check(name, result, state).passed == 0 for name, result in results.items()
     }
     return join_failed_names(failed, len(state.keys))
 
 
-def join_failed_names(failed: ArrayDict, size: int) -> pd.Index:
-    """Join the names under which each group is marked."""
-    codes = np.zeros(size, dtype=int)
-    for bit, marks in enumerate(failed.values()):
-        codes |= marks << bit
-    distinct, which = np.unique(codes, return_inverse=True)
-    texts = [",".join(n for bit, n in enumerate(failed) if code >> bit & 1) for code in distinct]
-    return pd.Index([*texts, ""]).take(which)
+def join_failed_names(failed: ArrayDict, n_groups: int) -> pd.Index:
+    """Join the names of each group's failed checks, given a mask of shape (G,) for each check."""
+    # One bit for each check, so that the text of each combination is built only once.
+    bit_masks = np.zeros(n_groups, dtype=int)
+    for bit, has_failed in enumerate(failed.values()):
+        bit_masks |= has_failed << bit
+    combinations, combination_index = np.unique(bit_masks, return_inverse=True)
+    texts = [
+        ",".join(name for bit, name in enumerate(failed) if combination >> bit & 1)
+        for combination in combinations
+    ]
+    # The extra string keeps the dtype as text when there are no groups.
+    return pd.Index([*texts, ""]).take(combination_index)
 
 
 def compute_projection_p_values(state: FitState) -> ArrayDict:
-    """Give the p-values of the checks whose faults carry into a later stock."""
-    model = state.model
-    names = [
-        "recruitment",
-        "curvature",
-        *["durbin_watson"] * (not model.assumptions.autocorrelated),
-    ]
+    """Return the p-values of the checks whose failure would bias a quota or a forecast.
 
-    confirmed = compute_robust_p_values(state)
-    found = {name: confirmed[name] for name in names if name in confirmed}
-    own = state.map_fitted_groups(lambda batch, _: run_extra_checks(model, batch), "checking")
-    found |= {name: test["p_value"] for name, test in own.items()}
-    if state.pools is not None and (weather := state.estimate_time_effect(state.is_fitted)):
+    Each array has shape (G,). Two keys differ from the checks of `diagnose`. "weather" tests
+    whether the errors of groups that were fitted together are correlated in time. "decline" tests
+    whether a group's catch rate falls less than the mixed model predicts.
+    """
+    model = state.model
+    names = ["recruitment", "curvature"]
+    if not model.assumptions.autocorrelated:
+        names.append("durbin_watson")
+    robust_p_values = compute_robust_p_values(state)
+    p_values = {name: robust_p_values[name] for name in names if name in robust_p_values}
+    extra = state.map_fitted_groups(lambda batch, _: run_extra_checks(model, batch), "checking")
+    p_values |= {name: test["p_value"] for name, test in extra.items()}
+    if state.pools is not None and (time_effect := state.estimate_time_effect(state.is_fitted)):
         with np.errstate(all="ignore"):
-            found["weather"] = weather.compute_p_value(state.estimate)
-    if (pooled := state.mixed) is None:
-        return found
-    survey = {name: test["p_value"] for name, test in pooled.tests.items() if name == "survey"}
-    return {"decline": pooled.no_decline_p_value} | found | survey
+            p_values["weather"] = time_effect.compute_p_value(state.estimate)
+    if state.mixed is not None:
+        p_values = {"decline": state.mixed.no_decline_p_value} | p_values
+        if "survey" in state.mixed.tests:
+            p_values["survey"] = state.mixed.tests["survey"]["p_value"]
+    return p_values
+
+
+def compute_robust_p_values(state: FitState) -> ArrayDict:
+    """Return p-values of the residual tests that do not rely on the model's variance function.
+
+    Each test is run twice: with the model's weights, and with the weights of `reweight_by_reml`.
+    The larger p-value is kept, because a test that fails only under the model's variance function
+    is no evidence against the estimate of abundance. The two tests of unequal variance count only
+    where the confidence interval of n0 is clearly too narrow as a result. This procedure is the
+    package's own.
+
+    Returns
+    -------
+    dict
+        An array with shape (G,) for each test. Removal models have no residual tests.
+    """
+    model = state.model
+
+    def test_batch(batch: Batch, estimate: Estimate) -> ArrayDict:
+        regression = _linearize_for_tests(model, batch, estimate)
+        reweighted = reweight_by_reml(regression, batch, model.scale)
+        tests = _run_residual_tests(regression, model, estimate)
+        retests = _run_residual_tests(reweighted, model, estimate)
+        # Up to a common factor, these are the derivatives of n0 by the intercept and the slope.
+        slope_derivative = 1 / estimate.q.value if model.scale == "log" else estimate.n0.value
+        gradient = np.stack([np.ones(batch.n_groups), slope_derivative])
+        # Only least-squares models take their confidence interval from this regression. And once
+        # nearly the whole stock has been caught, the catch itself bounds the error in n0.
+        ci_too_narrow = (
+            (compute_se_ratio(regression, reweighted, gradient) > _MAX_SE_RATIO)
+            & ("weights" in model.syntax.numeric_options)
+            & (batch.total_removed < 0.95 * estimate.n0.value)
+        )
+        for name in ("goldfeld_quandt", "spearman"):
+            retests[name]["p_value"] = np.where(ci_too_narrow, 0.0, 1.0)
+        return {
+            name: np.where(
+                test["exact"], np.nan, np.maximum(test["p_value"], retests[name]["p_value"])
+            )
+            for name, test in tests.items()
+        }
+
+    return {} if model.data_needs.passes else state.map_fitted_groups(test_batch, "checking")
 
 
 def _run_all_checks(state: FitState, grounds: Hashable | None, ends: float) -> dict[str, ArrayDict]:
     if not (isinstance(ends, float) and 0 < ends <= 0.5):
-        raise DepletionError(f"ends must be a share above 0 and at most 0.5, not {ends!r}.")
-    found = state.estimate
+        raise DepletionError(
+            f"{arg('ends')} must be a fraction above 0 and at most 0.5, not {ends!r}."
+        )
+    estimate, mixed = state.estimate, state.mixed
     with np.errstate(all="ignore"):
         results = _run_batch_checks(state, ends)
-        fall = np.where(found.q.value == 0, 0, -found.q.value / found.q.se)
-        results["decline"] = {"statistic": fall, "p_value": found.p_value}
-        results["exploitation"] = {"statistic": found.exploitation_rate}
-        # Where each group has a level of its own, nothing is left to differ in.
-        sharing, own_levels = (
-            found.shared_q,
-            state.mixed is not None and state.mixed.has_random_intercept,
-        )
-        if sharing is not None and not (own_levels and np.isnan(sharing.p_value).all()):
-            results["shared_q"] = {"statistic": sharing.statistic, "p_value": sharing.p_value}
-        results |= {} if state.mixed is None else state.mixed.tests
+        slope_t = np.where(estimate.q.value == 0, 0, -estimate.q.value / estimate.q.se)
+        results["decline"] = {"statistic": slope_t, "p_value": estimate.p_value}
+        results["exploitation"] = {"statistic": estimate.exploitation_rate}
+        if (shared_q := estimate.shared_q) is not None:
+            # If every group has a random intercept, no difference in q is left to test.
+            has_random_intercept = mixed is not None and mixed.has_random_intercept
+            if not (has_random_intercept and np.isnan(shared_q.p_value).all()):
+                results["shared_q"] = {"statistic": shared_q.statistic, "p_value": shared_q.p_value}
+        if mixed is not None:
+            results |= mixed.tests
         if grounds is not None:
-            results["grounds"] = check_grounds(state.model_frame, grounds)
+            results["grounds"] = effort_shift_test(state.model_frame, grounds)
     return {name: results[name] for name in CHECK_ASSUMPTIONS if name in results}
 
 
 def _run_batch_checks(state: FitState, ends: float) -> dict[str, ArrayDict]:
-    """Run the checks that read each group's periods."""
+    """Run the checks that need each group's periods, and not only its estimate."""
     model = state.model
 
-    def kernel(batch: Batch, estimate: Estimate) -> dict[str, ArrayDict]:
+    def check_batch(batch: Batch, estimate: Estimate) -> dict[str, ArrayDict]:
         if isinstance(model, PassModel):
             tests = run_capture_tests(model, batch, estimate)
         else:
-            tests = _run_residual_tests(
-                _linearize_for_tests(model, batch, estimate), model, estimate, ends
-            )
+            regression = _linearize_for_tests(model, batch, estimate)
+            tests = _run_residual_tests(regression, model, estimate, ends)
         return tests | measure_suitability(model, batch, estimate) | run_extra_checks(model, batch)
 
-    return state.map_fitted_groups(kernel, "checking")
+    return state.map_fitted_groups(check_batch, "checking")
 
 
 def _linearize_for_tests(model: Model, batch: Batch, estimate: Estimate) -> LinearisedFit:
@@ -153,106 +238,80 @@ def _linearize_for_tests(model: Model, batch: Batch, estimate: Estimate) -> Line
 
 
 def _run_residual_tests(
-    local: LinearisedFit, model: Model, estimate: Estimate, ends: float = DEFAULT_END_FRACTION
+    regression: LinearisedFit, model: Model, estimate: Estimate, ends: float = DEFAULT_END_FRACTION
 ) -> dict[str, ArrayDict]:
     tests = {
-        "durbin_watson": durbin_watson_test(local),
-        "goldfeld_quandt": goldfeld_quandt_test(local, ends),
-        "spearman": spearman_test(local),
-        "runs": runs_test(local),
-        "curvature": curvature_test(local),
-        "influence": influential_period_test(local, estimate, model.scale == "log"),
-        "recruitment": recruitment_step_test(local),
+        "durbin_watson": durbin_watson_test(regression),
+        "goldfeld_quandt": goldfeld_quandt_test(regression, ends),
+        "spearman": spearman_test(regression),
+        "runs": runs_test(regression),
+        "curvature": curvature_test(regression),
+        "influence": influential_period_test(regression, estimate, model.scale == "log"),
+        "recruitment": recruitment_step_test(regression),
     }
-    exact = local.is_exact_fit & (local.df_resid > 0)
-    return {name: test | {"exact": exact} for name, test in tests.items()}
+    is_exact = regression.is_exact_fit & (regression.df_resid > 0)
+    return {name: test | {"exact": is_exact} for name, test in tests.items()}
 
 
-def compute_robust_p_values(state: FitState) -> ArrayDict:
-    """Give each test of residuals the larger of its p-value and that of a second opinion.
-
-    The second opinion weights the periods by the variance that the data show. A test that fails
-    only because the model assumes another variance says nothing against the stock. Unequal
-    variance itself counts only where it makes the confidence interval of n0 clearly too narrow.
-    """
-    model = state.model
-
-    def kernel(batch: Batch, estimate: Estimate) -> ArrayDict:
-        local = _linearize_for_tests(model, batch, estimate)
-        better = reweight_by_reml(local, batch, model.scale)
-        first, second = (_run_residual_tests(each, model, estimate) for each in (local, better))
-        by_slope = 1 / estimate.q.value if model.scale == "log" else estimate.n0.value
-        gradient = np.stack([np.ones(batch.n_groups), by_slope])
-        narrow = compute_se_ratio(local, better, gradient) > _MAX_SE_RATIO
-        # Only the models that are fitted by least squares set their limits from this regression.
-        # Once nearly all is caught, the catch bounds the error, whatever the regression says.
-        harmful = (
-            narrow
-            & ("weights" in model.syntax.numeric_options)
-            & (batch.total_removed < 0.95 * estimate.n0.value)
-        )
-        for name in ("goldfeld_quandt", "spearman"):
-            second[name]["p_value"] = np.where(harmful, 0.0, 1.0)
-        return {
-            name: np.where(test["exact"], np.nan, np.maximum(test["p_value"], again["p_value"]))
-            for (name, test), again in zip(first.items(), second.values(), strict=True)
-        }
-
-    return {} if model.data_needs.passes else state.map_fitted_groups(kernel, "checking")
-
-
-def _interpret_check(
-    name: str, result: ArrayDict, state: FitState
-) -> tuple[Array, Array, Array, Array]:
-    """Give the statistic, the p-value, passed as 1, 0 or NaN, and the advice."""
-    found = state.estimate
-    exact = result.get("exact", np.zeros(len(state.keys), dtype=bool))
-    statistic = np.where(exact, np.nan, result["statistic"])
-    p_value = np.where(exact, np.nan, result.get("p_value", np.nan))
-    passed, tested = p_value >= CHECK_ALPHA, ~np.isnan(p_value)
-    overdrawn = np.zeros(len(passed), dtype=bool)
+def _interpret_check(name: str, result: ArrayDict, state: FitState) -> _CheckColumns:
+    """Decide which groups passed a check, and choose the advice for each group."""
+    estimate = state.estimate
+    is_exact = result.get("exact", np.zeros(len(state.keys), dtype=bool))
+    statistic = np.where(is_exact, np.nan, result["statistic"])
+    p_value = np.where(is_exact, np.nan, result.get("p_value", np.nan))
+    passed = p_value >= CHECK_ALPHA
+    tested = ~np.isnan(p_value)
+    catch_exceeds_n0 = np.zeros(len(passed), dtype=bool)
     if name == "decline":
-        passed = (p_value < CHECK_ALPHA) & found.declined
+        passed = (p_value < CHECK_ALPHA) & estimate.declined
     elif name == "exploitation":
-        overdrawn = state.status_labels == "below_catch"
-        passed, tested = (statistic >= MIN_EXPLOITATION) & ~overdrawn, state.is_fitted
-        tested = tested & (found.removed > 0)  # an empty site has no share that was removed
+        catch_exceeds_n0 = state.status_labels == "below_catch"
+        passed = (statistic >= MIN_EXPLOITATION) & ~catch_exceeds_n0
+        tested = state.is_fitted & (estimate.removed > 0)  # an empty site has no exploitation rate
     elif name in SUITABILITY_THRESHOLDS:
-        passed, tested = statistic <= SUITABILITY_THRESHOLDS[name], state.is_fitted
-    early = (
-        ~passed & (name == "recruitment") & (result.get("before", np.inf) < MIN_PERIODS_BEFORE_JUMP)
-    )
-    no_estimate = ~state.is_fitted | ((name == "influence") & ~found.declined)
-    empty = ~tested & (found.removed == 0)
-    cases = [~tested & no_estimate, empty, exact, ~tested, overdrawn, early, ~passed]
-    failed = [format_advice(kind, state) for kind in ("overdrawn", "early_jump", name)]
-    fine = "No action needed; {} moves n0 most." if name == "influence" else "No action needed."
-    texts = [
-        _NO_ESTIMATE_MESSAGE,
-        _NO_CATCH_MESSAGE,
-        _EXACT_FIT_MESSAGE,
-        _TOO_SHORT_MESSAGE,
-        *failed,
-        fine,
+        passed = statistic <= SUITABILITY_THRESHOLDS[name]
+        tested = state.is_fitted
+
+    no_estimate = ~state.is_fitted | ((name == "influence") & ~estimate.declined)
+    cases = [  # the first case that applies to a group supplies its advice
+        (~tested & no_estimate, _NO_ESTIMATE_MESSAGE),
+        (~tested & (estimate.removed == 0), _NO_CATCH_MESSAGE),
+        (is_exact, _EXACT_FIT_MESSAGE),
+        (~tested, _TOO_SHORT_MESSAGE),
     ]
-    choice = np.select(cases, list(range(len(cases))), len(cases))
+    if name == "exploitation":
+        cases.append((catch_exceeds_n0, format_advice("overdrawn", state)))
+    elif name == "recruitment":
+        is_early = result["before"] < MIN_PERIODS_BEFORE_JUMP
+        cases.append((~passed & is_early, format_advice("early_jump", state)))
+    cases.append((~passed, format_advice(name, state)))
+    if_passed = "No action needed."
+    if name == "influence":
+        if_passed += f" The catch rate at {PERIOD_PLACEHOLDER} has the largest influence on n0."
+
+    texts = [*(text for _, text in cases), if_passed]
+    text_index = np.select([applies for applies, _ in cases], list(range(len(cases))), len(cases))
     if "row" in result:
-        choice, texts = _insert_period_labels(choice, texts, result["row"], state)
-    advice = np.array(texts, dtype=object)[choice]
-    return statistic, p_value, np.where(tested, passed, np.nan), advice
+        text_index, texts = _insert_period_labels(text_index, texts, result["row"], state)
+    advice = np.array(texts, dtype=object)[text_index]
+    return _CheckColumns(statistic, p_value, np.where(tested, passed, np.nan), advice)
 
 
 def _insert_period_labels(
-    choice: Array, texts: list[str], rows: Array, state: FitState
+    text_index: Array, texts: list[str], rows: Array, state: FitState
 ) -> tuple[Array, list[str]]:
-    """Fill in each group's period, writing every distinct sentence once."""
+    """Put each group's period into its advice, building each distinct text only once.
+
+    `text_index` gives each group's position in `texts`, and `rows` gives the position of the
+    period within the group. Return the new index and the new texts.
+    """
     model_frame = state.model_frame
     positions = model_frame.panel.starts + np.nan_to_num(rows).astype(int)
-    codes, times = pd.factorize(model_frame.get_times(positions, np.arange(len(rows))))
-    distinct, choice = np.unique(codes * len(texts) + choice, return_inverse=True)
-    return choice, [
-        texts[key % len(texts)].format(
-            f"{model_frame.time_name} {format_label(times[key // len(texts)])}"
-        )
-        for key in distinct
-    ]
+    time_index, times = pd.factorize(model_frame.get_times(positions, np.arange(len(rows))))
+    pairs, pair_index = np.unique(time_index * len(texts) + text_index, return_inverse=True)
+    labelled = []
+    for pair in pairs:
+        time, text = divmod(pair, len(texts))
+        period = f"{model_frame.time_name} {format_label(times[time])}"
+        labelled.append(texts[text].replace(PERIOD_PLACEHOLDER, period))
+    return pair_index, labelled

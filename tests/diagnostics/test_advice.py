@@ -1,6 +1,7 @@
 """Advice names only what a fit allows, and following it gives limits that hold."""
 
 import re
+from pathlib import Path
 
 import dask.dataframe as dd
 import numpy as np
@@ -89,7 +90,7 @@ def test_a_subset_cures_an_outlier():
 
 def test_the_cures_for_a_late_moult():
     log = simulated(recruits={12: 0.4})
-    assert re.search("period 13: .*pulses=.*subset=", advised(log, LESLIE, "recruitment"))
+    assert re.search("period 13, .*pulses=.*subset=", advised(log, LESLIE, "recruitment"))
     assert coverage(log, "~ generalized(catch, effort, pulses=[13])") >= 0.93
     assert coverage(log, LESLIE, subset="period < 13") >= 0.93
     assert coverage(log, "~ allen(catch, effort, recruits=0.4 * (period == 12))") >= 0.92
@@ -97,7 +98,7 @@ def test_the_cures_for_a_late_moult():
 
 def test_an_early_moult_is_cured_by_starting_after_it():
     log = simulated(recruits={3: 0.4})
-    assert "period 4: drop the rows before it" in advised(log, LESLIE, "recruitment")
+    assert re.search("period 4, .*drop the rows before", advised(log, LESLIE, "recruitment"))
     truth = log.query("period == 4").true_stock.to_numpy()
     assert coverage(log.query("period >= 4"), LESLIE, truth) >= 0.92
 
@@ -168,8 +169,12 @@ def test_checks_name_the_failures_on_every_front():
 
 
 def test_every_finding_can_be_printed_in_a_western_code_page():
-    texts = [
-        *advice.CHECK_ASSUMPTIONS.values(),
-        *(str(each) for each in advice._FINDINGS_AND_REMEDIES.values()),
-    ]
-    assert " ".join(texts).encode("cp1252")
+    assert Path(advice.__file__).read_text("utf-8").encode("cp1252")
+
+
+def test_every_check_has_a_finding_and_a_remedy():
+    state = logbook().depletion.model(LESLIE)._state
+    for failure in [*advice.CHECK_ASSUMPTIONS, "overdrawn", "early_jump"]:
+        assert re.fullmatch(
+            r"[A-Z].*\. To address this, [a-z].*\.", advice.format_advice(failure, state)
+        )

@@ -137,7 +137,7 @@ def test_a_moult_is_found_and_named(formula):
     log = experiments(removed=0.7, sigma=0.03, recruits={12: 0.35}, replicates=50)
     found = log.depletion.model(formula, by="replicate").diagnose().query("check == 'recruitment'")
     assert not found.passed.any()
-    assert found.advice.str.contains("jumps at period 13:").all()
+    assert found.advice.str.contains("jumps at period 13,").all()
 
 
 @pytest.mark.parametrize("trips", [1, 6])
