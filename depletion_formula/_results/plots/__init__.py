@@ -1,4 +1,8 @@
-"""Choose the groups and the axes for a plot; `panels` and `overviews` draw it."""
+"""Choose the groups and the axes for `Fit.plot`.
+
+`single` draws the plots that have a panel for each group, `overview` draws those that compare or
+combine groups, and `style` has the colours and labels that they share.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,7 +15,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from ..._fitting import FitState
 from ..._frames.groups import format_group_labels, locate_groups
-from ..._messages import DataError, DepletionError, check_choice, format_count, warn
+from ..._messages import DataError, DepletionError, arg, check_choice, format_count, warn
 from ..._numerics.arrays import Array
 from ..sampling_frame import TotalScope
 from ..sensitivity import ViolationSizes, fit_scenarios
@@ -25,8 +29,9 @@ from .overview import (
 from .single import PANEL_PLOTS, plot_capture_probability
 from .style import finish_axes
 
-MAX_PANELS = 24
-MAX_FOREST_ROWS = 60  # of a forest plot
+_KINDS = (*PANEL_PLOTS, *FOREST_PLOTS, "composition", "totals", "capture", "sensitivity")
+_MAX_PANELS = 24
+_MAX_FOREST_ROWS = 60
 
 
 def plot(
@@ -35,116 +40,123 @@ def plot(
     groups: Any,
     ax: Any,
     by: Any = None,
-    counted: TotalScope | None = None,
+    scope: TotalScope | None = None,
 ) -> Any:
-    """Draw one kind of plot."""
-    check_choice(
-        "kind",
-        kind,
-        [
-            *PANEL_PLOTS,
-            *FOREST_PLOTS,
-            "composition",
-            "totals",
-            "capture",
-            "sensitivity",
-        ],
-    )
+    """Draw one kind of plot, and return its axes, or an array of axes if it has several panels.
+
+    `kind`, `groups`, `ax` and `by` are the arguments of `Fit.plot`. A report also passes `scope`,
+    so that its plot of the totals counts the same units as its table.
+    """
+    check_choice("kind", kind, _KINDS)
     if by is not None and kind not in ("totals", "capture"):
         raise DepletionError(
-            "by= is for 'totals' and 'capture'. Choose the other plots' groups with groups=."
+            f"{arg('by')} is for the plots 'totals' and 'capture', not for {kind!r}. To choose "
+            f"which groups are drawn, use {arg('groups')}."
         )
-    whole, chosen = state, np.arange(len(state.keys))
-    if groups is not None:
-        wanted = groups if np.ndim(groups) and not isinstance(groups, tuple) else [groups]
-        found = [position for one in wanted for position in locate_groups(state.keys, one)]
-        state = state.select(chosen := np.array(list(dict.fromkeys(found)), dtype=int))
-    if state.keys.shape[0] == 0:
-        raise DataError("There are no groups to draw: the frame had no rows.")
+    if groups is None:
+        positions, selected = np.arange(len(state.keys)), state
+    else:
+        positions = _locate_requested_groups(state, groups)
+        selected = state.select(positions)
+    if not len(positions):
+        raise DataError("There are no groups to draw, because the data had no rows.")
+
     if kind == "totals":
         (axes,) = _get_or_create_axes(ax, 1)
-        if counted is None and groups is None and by is not None:
-            counted = TotalScope.complete_if_possible(state, by)
-        plot_totals(axes, state, by, counted or False)
+        if scope is None and groups is None and by is not None:
+            scope = TotalScope.complete_if_possible(selected, by)
+        plot_totals(axes, selected, by, scope or False)
         return axes
     if kind == "capture":
         (axes,) = _get_or_create_axes(ax, 1)
-        plot_capture_probability(axes, state, by)
+        plot_capture_probability(axes, selected, by)
         return axes
     if kind in FOREST_PLOTS:
-        shown = state.select(_limit_group_count(len(state.keys), MAX_FOREST_ROWS))
+        shown = selected.select(_take_first_groups(len(positions), _MAX_FOREST_ROWS))
         (axes,) = _get_or_create_axes(ax, 1, height=1.2 + 0.3 * len(shown.keys))
         FOREST_PLOTS[kind](axes, shown)
         return axes
 
-    members: list[Array] | Array
+    if kind == "sensitivity":
+        positions = positions[_take_first_groups(len(positions), _MAX_PANELS)]
+        panels = _plot_sensitivity_panels(state, positions, ax)
+    else:
+        panels = _plot_panels(selected, kind, ax)
+    if kind != "composition":  # each composition has a legend of its own
+        _add_shared_legend(panels[-1])
+    return panels[0] if len(panels) == 1 else panels
+
+
+def _locate_requested_groups(state: FitState, groups: Any) -> Array:
+    """Return the distinct positions of the groups, in the order in which they were requested."""
+    is_list = np.ndim(groups) and not isinstance(groups, tuple)  # a tuple is one key
+    keys = groups if is_list else [groups]
+    positions = [position for key in keys for position in locate_groups(state.keys, key)]
+    return np.array(list(dict.fromkeys(positions)), dtype=int)
+
+
+def _plot_panels(state: FitState, kind: str, ax: Any) -> Array:
+    """Draw a panel for each group or, in a composition, for each set of categories."""
+    panel_groups: list[Array] | Array
     draw: Callable[[Axes, FitState], str]
     if kind == "composition":
-        (keys, members), draw = group_categories(state), plot_composition
-    elif kind == "sensitivity":
-        return _plot_sensitivity_panels(
-            whole, chosen[_limit_group_count(len(chosen), MAX_PANELS)], ax
-        )
+        keys, panel_groups = group_categories(state)
+        draw = plot_composition
     else:
-        keys, members, draw = (
-            state.keys,
-            np.arange(len(state.keys))[:, None],
-            PANEL_PLOTS[kind],
-        )
-    names = (
-        format_group_labels(keys, _limit_group_count(len(keys), MAX_PANELS))
-        if keys.shape[1]
-        else [""]
-    )
-    grid = _get_or_create_axes(ax, len(names))
-    for axes, name, groups_in_panel in zip(grid, names, members, strict=False):
-        note = draw(axes, state.select(groups_in_panel))
-        finish_axes(axes, name, note)
-    if kind != "composition":
-        _add_shared_legend(grid[-1])
-    return grid[0] if len(grid) == 1 else grid
+        keys, panel_groups = state.keys, np.arange(len(state.keys))[:, None]
+        draw = PANEL_PLOTS[kind]
+    titles = [""]
+    if keys.shape[1]:
+        titles = format_group_labels(keys, _take_first_groups(len(keys), _MAX_PANELS))
+    panels = _get_or_create_axes(ax, len(titles))
+    for axes, title, groups in zip(panels, titles, panel_groups, strict=False):
+        subtitle = draw(axes, state.select(groups))
+        finish_axes(axes, title, subtitle)
+    return panels
 
 
-def _plot_sensitivity_panels(state: FitState, chosen: Array, ax: Any) -> Any:
-    names = format_group_labels(state.keys, chosen) if state.keys.shape[1] else [""]
-    if state.pools is None:  # no other group needs refitting
-        state, chosen = state.select(chosen), np.arange(len(chosen))
-    fits, grid = fit_scenarios(state, ViolationSizes()), _get_or_create_axes(ax, len(chosen))
-    for axes, name, group in zip(grid, names, chosen[:, None], strict=True):
+def _plot_sensitivity_panels(state: FitState, positions: Array, ax: Any) -> Array:
+    """Refit under each scenario, and draw a panel for each of the groups at `positions`."""
+    titles = format_group_labels(state.keys, positions) if state.keys.shape[1] else [""]
+    if state.pools is None:  # the groups are independent, so the others need not be refitted
+        state, positions = state.select(positions), np.arange(len(positions))
+    fits = fit_scenarios(state, ViolationSizes())
+    panels = _get_or_create_axes(ax, len(positions))
+    for axes, title, group in zip(panels, titles, positions[:, None], strict=True):
         plot_sensitivity(axes, {scenario: fit.select(group) for scenario, fit in fits.items()})
-        finish_axes(axes, name, "" if state.is_fitted[group[0]] else state.status_labels[group[0]])
-    _add_shared_legend(grid[-1])
-    return grid[0] if len(grid) == 1 else grid
+        finish_axes(axes, title, "" if state.is_fitted[group[0]] else state.status_labels[group[0]])
+    return panels
 
 
 def _add_shared_legend(axes: Axes) -> None:
-    """Name what every panel has, once, under the last one and clear of its data."""
+    """Put one legend for all the panels under these axes, where it cannot cover any data."""
     if axes.get_legend() is None and axes.get_legend_handles_labels()[0]:
-        under = axes.transAxes + ScaledTranslation(0, -0.5, axes.figure.dpi_scale_trans)
-        place: Any = {"loc": "upper right", "bbox_to_anchor": (1, 0), "bbox_transform": under}
-        axes.legend(fontsize="small", frameon=False, ncols=2, borderpad=0, **place)
+        below = axes.transAxes + ScaledTranslation(0, -0.5, axes.figure.dpi_scale_trans)
+        position: Any = {"loc": "upper right", "bbox_to_anchor": (1, 0), "bbox_transform": below}
+        axes.legend(fontsize="small", frameon=False, ncols=2, borderpad=0, **position)
 
 
-def _limit_group_count(count: int, most: int) -> Array:
-    if count > most:
-        warn(f"Drawing the first {most} of {count:,} groups. Choose others with groups=.")
-    return np.arange(min(count, most))
+def _take_first_groups(n_groups: int, max_groups: int) -> Array:
+    """Return the positions of the groups that fit in a plot, and warn if any are left out."""
+    if n_groups > max_groups:
+        warn("too-many-plot-groups", shown=max_groups, total=n_groups)
+    return np.arange(min(n_groups, max_groups))
 
 
-def _get_or_create_axes(given: Any, count: int, height: float | None = None) -> Array:
-    """Give a flat array of axes: the user's, or those of a new figure."""
-    if given is not None:
-        axes = np.ravel(np.array(given, dtype=object))
-        if len(axes) < count or not all(isinstance(one, Axes) for one in axes):
+def _get_or_create_axes(ax: Any, n_panels: int, height: float | None = None) -> Array:
+    """Return a flat array of axes, from the user's `ax` or else from a new figure."""
+    if ax is not None:
+        supplied = np.ravel(np.array(ax, dtype=object))
+        if len(supplied) < n_panels or not all(isinstance(axes, Axes) for axes in supplied):
             raise DepletionError(
-                f"This plot has {format_count(count, 'panel')}, so ax= needs that many "
-                "matplotlib axes. Give more, or choose fewer groups with groups=."
+                f"This plot has {format_count(n_panels, 'panel')}, so {arg('ax')} needs that many "
+                f"matplotlib axes. Give more axes, or choose fewer groups with {arg('groups')}."
             )
-        return axes[:count]
-    columns = count if count <= 3 else min(math.ceil(math.sqrt(count)), 4)
-    rows = math.ceil(count / columns)
-    size = (6.0, height or 4.0) if count == 1 else (3.8 * columns, 3.0 * rows)
-    _, grid = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
-    for spare in grid.flat[count:]:
-        spare.remove()
-    return grid.ravel()[:count]
+        return supplied[:n_panels]
+    n_columns = n_panels if n_panels <= 3 else min(math.ceil(math.sqrt(n_panels)), 4)
+    n_rows = math.ceil(n_panels / n_columns)
+    size = (6.0, height or 4.0) if n_panels == 1 else (3.8 * n_columns, 3.0 * n_rows)
+    _, grid = plt.subplots(n_rows, n_columns, figsize=size, squeeze=False, layout="constrained")
+    for unused in grid.flat[n_panels:]:
+        unused.remove()
+    return grid.ravel()[:n_panels]

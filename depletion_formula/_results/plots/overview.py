@@ -1,11 +1,11 @@
-"""The plots that put several groups on one pair of axes.
+"""Draw the plots that put several groups or scenarios on one pair of axes.
 
-Draw one group's stock under each fault that no check can see.
-
-Draw totals over time, with the trend that the formula for abundance has.
+These are the forest plots of abundance, the sensitivity analysis, the composition of the catch, and
+the totals over time.
 """
 
 from itertools import cycle
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from ..._core.run import fit_panel
 from ..._fitting import FitState
 from ..._frames.columns import Columns
 from ..._frames.groups import By, as_key_list, factorize_groups, format_group_labels, group_rows
-from ..._messages import DepletionError
+from ..._messages import DepletionError, arg, by_interface
 from ..._numerics.arrays import Array
 from ..sampling_frame import TotalScope
 from ..sensitivity import AS_FITTED, sensitivity
@@ -37,146 +37,178 @@ from .style import (
     shorten_label,
 )
 
-ForestSeries = dict[
-    str, tuple[ParamEstimate, str, float]
-]  # by label: the stocks, a colour and an offset
+# A forest plot has a logarithmic axis if its values differ by more than this factor.
+_LOG_AXIS_RATIO = 30
 
 
-def plot_forest(axes: Axes, state: FitState) -> None:
-    """Draw each group's n0 with its limits; an arrow is a limit without bound."""
-    _draw_group_intervals(axes, state, {"": (state.estimate.n0, STOCK_COLOR, 0.0)})
+class _ForestSeries(NamedTuple):
+    """One set of estimates in a forest plot, with an estimate in each row."""
+
+    label: str  # for the legend
+    estimates: ParamEstimate
+    color: str
+    offset: float  # the vertical shift, as a fraction of the distance between rows
 
 
-def plot_shrinkage(axes: Axes, state: FitState) -> None:
-    """Draw each group's n0 as it would be alone, above what the pool makes of it."""
+def _plot_estimates(axes: Axes, state: FitState) -> None:
+    """Draw each group's n0 with its confidence interval."""
+    _draw_group_forest(axes, state, [_ForestSeries("", state.estimate.n0, STOCK_COLOR, 0.0)])
+
+
+def _plot_shrinkage(axes: Axes, state: FitState) -> None:
+    """Draw each group's n0 from a separate fit, above its n0 from the joint fit."""
     if state.pools is None:
         raise DepletionError(
-            "These groups were fitted alone. Fit with q=, share_q= or abundance= to compare, or "
-            "draw plot('estimates')."
+            "Each group was fitted alone, so there are no pooled estimates to compare. Fit with "
+            f"{arg('q')}, {arg('share_q')} or {arg('abundance')}, or draw plot('estimates')."
         )
-    alone = fit_panel(state.model, state.model_frame.panel, state.inference)
-    # Without a decline, any n0 is the prior's, and would only stretch the axis.
-    apart = alone.n0.keep_value_where(alone.status != Status.no_decline)
-    kinds = {"alone": (apart, MUTED_COLOR, -0.17), "pooled": (state.estimate.n0, STOCK_COLOR, 0.17)}
-    _draw_group_intervals(axes, state, kinds)
+    separate = fit_panel(state.model, state.model_frame.panel, state.inference)
+    # Without a decline, any n0 comes from the prior, and would only stretch the axis.
+    separate_n0 = separate.n0.keep_value_where(separate.status != Status.no_decline)
+    series = [
+        _ForestSeries("alone", separate_n0, MUTED_COLOR, -0.17),
+        _ForestSeries("pooled", state.estimate.n0, STOCK_COLOR, 0.17),
+    ]
+    _draw_group_forest(axes, state, series)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
 
 
-def _draw_group_intervals(axes: Axes, state: FitState, kinds: ForestSeries) -> None:
-    names = map(shorten_label, format_group_labels(state.keys, np.arange(len(state.keys))))
-    labels = [
-        n if s == "ok" else f"{n} ({s})" for n, s in zip(names, state.status_labels, strict=True)
+FOREST_PLOTS = {"estimates": _plot_estimates, "pooling": _plot_shrinkage}
+
+
+def plot_sensitivity(axes: Axes, fits: dict[str, FitState]) -> None:
+    """Draw a single group's n0 and remaining stock, in a row for each scenario's fit."""
+    table = sensitivity({scenario: fit.without_keys() for scenario, fit in fits.items()})
+    n0, low, high, remaining = (
+        units.get_magnitudes(table[name]) for name in ("n0", "n0_low", "n0_high", "stock")
+    )
+    series = [
+        _ForestSeries("n0", ParamEstimate(n0, n0, low, high), STOCK_COLOR, -0.12),  # se is unused
+        _ForestSeries("left now", ParamEstimate.without_uncertainty(remaining), MODEL_COLOR, 0.12),
     ]
-    draw_intervals(axes, state, kinds, labels, "n0")
-    finish_axes(axes, "", f"{state.inference.conf_level * 100:g}% {state.inference.ci} limits")
+    row_labels = list(map(_append_status, fits, table["status"], strict=True))
+    _draw_forest(axes, fits[AS_FITTED], series, row_labels, "Stock")
+    if np.isfinite(n0[0]):
+        axes.axvline(n0[0], color=MUTED_COLOR, linewidth=1, zorder=1)
 
 
-def draw_intervals(
-    axes: Axes, state: FitState, kinds: ForestSeries, labels: list[str], name: str
+def _append_status(label: str, status: str) -> str:
+    return label if status == "ok" else f"{label} ({status})"
+
+
+def _draw_group_forest(axes: Axes, state: FitState, series: list[_ForestSeries]) -> None:
+    names = map(shorten_label, format_group_labels(state.keys, np.arange(len(state.keys))))
+    row_labels = list(map(_append_status, names, state.status_labels, strict=True))
+    _draw_forest(axes, state, series, row_labels, "n0")
+    finish_axes(axes, "", f"{state.inference.conf_level * 100:g}% confidence intervals")
+
+
+def _draw_forest(
+    axes: Axes, state: FitState, series: list[_ForestSeries], row_labels: list[str], x_label: str
 ) -> None:
-    """Draw a row for each label, with each kind of stock in its colour and at its offset."""
-    known = np.concatenate([[n0.value, n0.low, n0.high] for n0, _, _ in kinds.values()], axis=None)
-    known = known[np.isfinite(known)]
-    rows, left, right = np.arange(len(labels)), 0.0, 1.0
-    if len(known):
-        left, right = 0, known.max() * 1.15 or 1
-        if known.min() > 0 and known.max() > 30 * known.min():
+    """Draw a forest plot, in which an arrow marks an interval without an upper limit."""
+    values = np.concatenate([[n0.value, n0.low, n0.high] for _, n0, _, _ in series], axis=None)
+    values = values[np.isfinite(values)]
+    left, right = 0.0, 1.0
+    if len(values):
+        smallest, largest = values.min(), values.max()
+        right = largest * 1.15 or 1
+        if smallest > 0 and largest > _LOG_AXIS_RATIO * smallest:
             axes.set_xscale("log")
             axes.xaxis.set_minor_formatter(NullFormatter())
-            left, right = known.min() / 1.5, known.max() * 2
-        elif known.min() == 0 and known.max() > 30 * max(np.median(known), 1):
-            axes.set_xscale("symlog", linthresh=max(known[known > 0].min(), 1))
-    for label, (n0, color, offset) in kinds.items():
-        endless, y = np.isinf(n0.high) & ~np.isnan(n0.low), rows + offset
+            left, right = smallest / 1.5, largest * 2
+        elif smallest == 0 and largest > _LOG_AXIS_RATIO * max(np.median(values), 1):
+            axes.set_xscale("symlog", linthresh=max(values[values > 0].min(), 1))
+    rows = np.arange(len(row_labels))
+    for label, n0, color, offset in series:
+        y = rows + offset
         axes.hlines(y, np.maximum(n0.low, 0), np.minimum(n0.high, right), color=color)
-        if endless.any():  # an empty line that is not clipped stretches the layout to the corner
-            axes.plot(np.full(endless.sum(), right), y[endless], ">", color=color, clip_on=False)
-        axes.plot(n0.value, y, "D", color=color, markersize=6 - len(kinds), label=label)
-    axes.set_yticks(rows, labels, parse_math=False)
+        unbounded = np.isinf(n0.high) & ~np.isnan(n0.low)
+        if unbounded.any():  # an empty, unclipped line would stretch the layout to the corner
+            x = np.full(unbounded.sum(), right)
+            axes.plot(x, y[unbounded], ">", color=color, clip_on=False)
+        axes.plot(n0.value, y, "D", color=color, markersize=6 - len(series), label=label)
+    axes.set_yticks(rows, row_labels, parse_math=False)
     axes.set(xlim=(left, right), ylim=(len(rows) - 0.5, -0.5))
     axes.grid(axis="x", alpha=0.3)
-    label_axis(axes.xaxis, name, state.model_frame.units.catch)
-
-
-FOREST_PLOTS = {"estimates": plot_forest, "pooling": plot_shrinkage}
+    label_axis(axes.xaxis, x_label, state.model_frame.units.catch)
 
 
 def group_categories(state: FitState) -> tuple[pd.DataFrame, list[Array]]:
-    """Gather the groups that differ in their last key alone: the category."""
+    """Collect the groups that differ only in their last key, which is the category.
+
+    Return the other keys of each such set, and the positions of its groups.
+    """
     if not len(state.keys.columns):
         raise DepletionError(
-            "A composition needs categories. List them, as in leslie([legal, sublegal], "
-            "effort), or name their column last in by=."
+            "A composition plot needs categories. List their catch columns, as in "
+            "leslie([legal, sublegal], effort), or name the column of categories last in "
+            f"{arg('by')}."
         )
-    outer = group_rows(Columns(state.keys), list(state.keys.columns[:-1]), quiet=True)
-    return outer.keys, np.split(outer.sort(np.arange(len(state.keys))), outer.starts[1:])
+    sets = group_rows(Columns(state.keys), list(state.keys.columns[:-1]), quiet=True)
+    return sets.keys, np.split(sets.sort(np.arange(len(state.keys))), sets.starts[1:])
 
 
 def plot_composition(axes: Axes, state: FitState) -> str:
-    """Draw each category's share of the catch over time."""
+    """Draw each category's share of the catch over time, and return an empty subtitle."""
     panel = state.model_frame.panel
-    ranks, times = pd.factorize(get_period_times(state), sort=True)
+    time_index, times = pd.factorize(get_period_times(state), sort=True)
     catch = np.zeros((panel.n_groups, len(times)))
-    np.add.at(catch, (panel.group_index, ranks), panel.catch[panel.period_index])
-    total = catch.sum(axis=0)
-    time = set_up_time_axis(axes, state.model_frame.time_name, times)[total > 0]
-    layers = axes.stackplot(time, catch[:, total > 0] / total[total > 0], colors=PALETTE)
-    names = format_group_labels(state.keys.iloc[:, -1:], np.arange(panel.n_groups))
-    add_legend(axes, layers[::-1], names[::-1], loc="lower right")
+    np.add.at(catch, (panel.group_index, time_index), panel.catch[panel.period_index])
+    total_catch = catch.sum(axis=0)
+    has_catch = total_catch > 0
+    x = set_up_time_axis(axes, state.model_frame.time_name, times)[has_catch]
+    layers = axes.stackplot(x, catch[:, has_catch] / total_catch[has_catch], colors=PALETTE)
+    categories = format_group_labels(state.keys.iloc[:, -1:], np.arange(panel.n_groups))
+    add_legend(axes, layers[::-1], categories[::-1], loc="lower right")
     axes.set(ylabel="Share of the catch", ylim=(0, 1))
     axes.margins(x=0)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     return ""
 
 
-def plot_sensitivity(axes: Axes, fits: dict[str, FitState]) -> None:
-    """Draw n0 with its limits, and what is left of it, in a row for each scenario."""
-    found = sensitivity({name: fit.without_keys() for name, fit in fits.items()})
-    n0, low, high, left = (
-        units.get_magnitudes(found[n]) for n in ("n0", "n0_low", "n0_high", "stock")
-    )
-    labels = [n if s == "ok" else f"{n} ({s})" for n, s in zip(fits, found["status"], strict=True)]
-    kinds = {
-        "n0": (ParamEstimate(n0, n0, low, high), STOCK_COLOR, -0.12),
-        "left now": (ParamEstimate.without_uncertainty(left), MODEL_COLOR, 0.12),
-    }
-    draw_intervals(axes, fits[AS_FITTED], kinds, labels, "Stock")
-    if np.isfinite(n0[0]):
-        axes.axvline(n0[0], color=MUTED_COLOR, linewidth=1, zorder=1)
-
-
 def plot_totals(axes: Axes, state: FitState, by: By, complete: bool | TotalScope) -> None:
-    """Draw the totals along the last of `by`, with a series for each level of any others."""
+    """Draw the totals against the last key in `by`, with a series for each level of other keys.
+
+    A single series also gets the trend from the formula for abundance, if that has one.
+    """
     if not as_key_list(by):
-        raise DepletionError("Say what the totals go by, as in plot('totals', by='year').")
-    found = total(state, by, complete=complete)
-    *others, last = found.columns[: found.columns.get_loc("n_groups")]
-    ranks, times = pd.factorize(found[last], sort=True, use_na_sentinel=False)
-    x, (series, names) = (
-        set_up_time_axis(axes, last, times)[ranks],
-        factorize_groups(Columns(found), others, True),
-    )
-    n0, low, high = (units.get_magnitudes(found[name]) for name in ("n0", "n0_low", "n0_high"))
-    top, marks = 1.1 * np.nanmax([*high[np.isfinite(high)], *n0, *low, 1]), []
-    for level, color in zip(range(len(names)), cycle(PALETTE if others else [STOCK_COLOR])):
-        at = series == level
-        axes.vlines(x[at], low[at], np.minimum(high[at], top), color=color)
-        marks += axes.plot(x[at], n0[at], "D", color=color, markersize=5)
-    if others:
-        add_legend(axes, marks, format_group_labels(names, np.arange(len(names))), frameon=False)
-    counted = "all" if "n_predicted" in found else "visited"
-    note = f"{state.inference.conf_level * 100:g}% limits; {counted} groups"
-    if not others and (slope := find_trend_coefficient(state, last)) is not None and (n0 > 0).any():
+        example = by_interface("plot('totals', by='year')", "--total-by year")
+        raise DepletionError(f"Name the column to draw the totals against, as in {example}.")
+    totals = total(state, by, complete=complete)
+    *series_keys, x_key = totals.columns[: totals.columns.get_loc("n_groups")]
+    time_index, times = pd.factorize(totals[x_key], sort=True, use_na_sentinel=False)
+    x = set_up_time_axis(axes, x_key, times)[time_index]
+    series_index, series_labels = factorize_groups(Columns(totals), series_keys, quiet=True)
+    n0, low, high = (units.get_magnitudes(totals[name]) for name in ("n0", "n0_low", "n0_high"))
+    top = 1.1 * np.nanmax([*high[np.isfinite(high)], *n0, *low, 1])
+    handles = []
+    colors = cycle(PALETTE if series_keys else [STOCK_COLOR])
+    for series, color in zip(range(len(series_labels)), colors, strict=False):
+        rows = series_index == series
+        axes.vlines(x[rows], low[rows], np.minimum(high[rows], top), color=color)
+        handles += axes.plot(x[rows], n0[rows], "D", color=color, markersize=5)
+
+    coverage = "all" if "n_predicted" in totals else "visited"
+    subtitle = f"{state.inference.conf_level * 100:g}% intervals; {coverage} groups"
+    if series_keys:
+        labels = format_group_labels(series_labels, np.arange(len(series_labels)))
+        add_legend(axes, handles, labels, frameon=False)
+    elif (slope := find_trend_coefficient(state, x_key)) is not None and (n0 > 0).any():
         _draw_trend_line(axes, x[n0 > 0], n0[n0 > 0], slope)
-        note += f"; the stock {describe_trend(slope, last)}"
+        subtitle += f"; the stock {describe_trend(slope, x_key)}"
     axes.set_ylim(0, top)
     label_axis(axes.yaxis, "Total n0", state.model_frame.units.catch)
-    finish_axes(axes, "", note)
+    finish_axes(axes, "", subtitle)
 
 
 def _draw_trend_line(axes: Axes, x: Array, n0: Array, slope: Array) -> None:
-    """Draw it through the middle of the totals, and shade the slopes within its limits."""
-    along = np.linspace(x.min(), x.max(), 100)
-    line, *edges = np.exp(np.log(n0).mean() + np.outer(slope, along - x.mean()))
-    draw_ci_band(axes, along, np.minimum(*edges), np.maximum(*edges))
-    axes.plot(along, line, color=MODEL_COLOR, label="trend")
+    """Draw an exponential trend through the geometric mean of the totals.
+
+    `slope` holds the estimate and its two confidence limits, on the log scale. The band shows the
+    uncertainty of the slope only.
+    """
+    grid = np.linspace(x.min(), x.max(), 100)
+    line, *limits = np.exp(np.log(n0).mean() + np.outer(slope, grid - x.mean()))
+    draw_ci_band(axes, grid, np.minimum(*limits), np.maximum(*limits))
+    axes.plot(grid, line, color=MODEL_COLOR, label="trend")

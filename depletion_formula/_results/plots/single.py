@@ -1,6 +1,8 @@
-"""The plots of one group. Each draws on its axes, and returns a note for the title.
+"""Draw the plots that compare a fitted model with its data.
 
-Draw each animal's chance of capture against what was measured on it.
+Each function in `PANEL_PLOTS` takes the fit of a single group, draws it on the given axes, and
+returns a subtitle for the panel. `plot_capture_probability` instead draws the individual animals of
+all the groups together.
 """
 
 from collections.abc import Callable
@@ -20,7 +22,7 @@ from ..._fitting import FitState
 from ..._formula.mixed_formula import MixedFormula
 from ..._frames.columns import Columns
 from ..._frames.groups import format_label
-from ..._messages import DepletionError
+from ..._messages import DepletionError, arg
 from ..._numerics.arrays import Array, ArrayDict
 from ..._numerics.stats import t_critical
 from ..tables import compute_period_values, fit_retrospective
@@ -41,271 +43,282 @@ from .style import (
     set_up_time_axis,
 )
 
-
-def _label_cumulative_axis(axes: Axes, one: FitState) -> None:
-    what = "effort" if one.model.scale == "log" else "catch"
-    label_axis(axes.xaxis, f"Cumulative {what}", one.cumulative_unit)
-
-
-def _set_up_period_axis(axes: Axes, one: FitState) -> Array:
-    return set_up_time_axis(axes, one.model_frame.time_name, get_period_times(one))
+# The plot of capture probability draws at most this many animals, and averages them in this many
+# bins of equal size.
+_MAX_POINTS = 3000
+_N_BINS = 8
 
 
-def _draw_by_fleet(
-    axes: Axes, one: FitState, x: Array, y: Array, used: Array, curve: Array | None = None
+def _plot_fit(axes: Axes, state: FitState) -> str:
+    """Draw the catch rate against cumulative catch or effort, with the fitted model."""
+    model, periods = state.model, compute_period_values(state)
+    is_log_scale = model.scale == "log"
+    rate = periods["cpue"]
+    with np.errstate(all="ignore"):
+        y = np.log(np.where(rate > 0, rate, np.nan)) if is_log_scale else rate
+        is_straight = (
+            model.assumptions.closed
+            and state.model_frame.fleets is None
+            and "alpha" not in state.estimate.extra_params
+            and model.is_cpue_proportional(state.estimate)[0]
+        )
+        curve = None if is_straight else periods["fitted"] / periods["effort"]
+        _draw_periods(axes, state, periods["cumulative"], y, periods["used"], curve)
+        if state.is_fitted[0] and is_straight:
+            _draw_fitted_line(axes, state, periods)
+    _label_cumulative_axis(axes, state)
+    if model.data_needs.passes:
+        y_label = "Catch per pass"
+    else:
+        y_label = "ln catch rate" if is_log_scale else "Catch rate"
+    label_axis(axes.yaxis, y_label, state.model_frame.units.rate)
+    axes.set_xlim(left=0)
+    if not is_log_scale:
+        axes.set_ylim(bottom=0)
+    return format_caption(state)
+
+
+def _plot_residuals(axes: Axes, state: FitState) -> str:
+    """Draw the residuals against cumulative catch or effort."""
+    periods = compute_period_values(state)
+    axes.axhline(0, color=MODEL_COLOR, linewidth=1)
+    _draw_periods(axes, state, periods["cumulative"], periods["residual"], periods["used"])
+    _label_cumulative_axis(axes, state)
+    y_label = "Residual of ln catch rate" if state.model.scale == "log" else "Residual"
+    label_axis(axes.yaxis, y_label, state.fitted_unit)
+    return "" if state.is_fitted[0] else format_caption(state)
+
+
+def _plot_catch(axes: Axes, state: FitState) -> str:
+    """Draw the observed and the predicted catch over time."""
+    periods = compute_period_values(state)
+    time = _set_up_period_axis(axes, state)
+    predicted = periods["fitted"]
+    if state.model.scale != "catch":
+        predicted = from_response(state.model.scale, predicted) * periods["effort"]
+    predicted = np.where(np.isnan(periods["effort"]), np.nan, predicted)
+    # The user's axes may already have points and lines, whose labels must not change.
+    n_collections, n_lines = len(axes.collections), len(axes.lines)
+    _draw_periods(axes, state, time, periods["catch"], periods["used"], np.maximum(predicted, 0))
+    if state.model_frame.fleets is None:
+        axes.collections[n_collections].set_label("observed")
+        axes.lines[n_lines].set_label("predicted")
+    label_axis(axes.yaxis, "Catch", state.model_frame.units.catch)
+    axes.set_ylim(0, 1.2 * axes.get_ylim()[1])
+    return "" if state.is_fitted[0] else format_caption(state)
+
+
+def _plot_stock(axes: Axes, state: FitState) -> str:
+    """Draw the stock at the start of each period, with its confidence band."""
+    stock = compute_period_values(state)["stock"]
+    time = _set_up_period_axis(axes, state)
+    low = high = stock
+    if state.is_fitted[0]:
+        panel = state.fitted_panel
+        (layout,) = panel.iter_layouts()
+        with np.errstate(all="ignore"):
+            low, high = state.model.stock_ci(
+                panel.make_batch(layout), state.estimate, state.inference.conf_level
+            )
+    axes.plot(time, stock, color=STOCK_COLOR, marker="o", markersize=3 if len(time) < 60 else 0)
+    draw_ci_band(axes, time, low, high, STOCK_COLOR)
+    _draw_pulse_lines(axes, state, time)
+    _scale_stock_axes(axes, time, np.where(np.isnan(stock), low, stock), high)
+    label_axis(axes.yaxis, "Stock", state.model_frame.units.catch)
+    return format_caption(state)
+
+
+def _plot_retrospective(axes: Axes, state: FitState) -> str:
+    """Draw the estimate of n0 from the data up to each period."""
+    estimates = fit_retrospective(state)
+    n0, removed = estimates.n0, estimates.removed
+    time = _set_up_period_axis(axes, state)[state.model_frame.panel.is_last_at_time]
+    draw_ci_band(axes, time, n0.low, n0.high, STOCK_COLOR)
+    axes.plot(time, n0.value, color=STOCK_COLOR, marker="o", markersize=3)
+    foreground = get_foreground_color(axes)
+    axes.plot(time, removed, color=foreground, linestyle=":", label="removed so far")
+    final_n0 = np.fmax(np.fmax(n0.value, n0.low), removed)[-1:]
+    _scale_stock_axes(axes, time, final_n0, n0.high)
+    # Keep the lower edge of the band in view, or the band would appear to have a gap.
+    top = max(axes.get_ylim()[1], 1.25 * np.nanmax(n0.low, initial=0))
+    axes.set_ylim(top=top)
+    if top > 4 * final_n0[0] > 0:
+        axes.set_ylim(final_n0[0] / 30, 2 * top)
+        axes.set_yscale("log")
+        axes.yaxis.set_minor_formatter(NullFormatter())
+    label_axis(axes.yaxis, "n0", state.model_frame.units.catch)
+    return format_caption(state)
+
+
+PANEL_PLOTS: dict[str, Callable[[Axes, FitState], str]] = {
+    "fit": _plot_fit,
+    "residuals": _plot_residuals,
+    "catch": _plot_catch,
+    "stock": _plot_stock,
+    "retrospective": _plot_retrospective,
+}
+
+
+def _label_cumulative_axis(axes: Axes, state: FitState) -> None:
+    predictor = "effort" if state.model.scale == "log" else "catch"
+    label_axis(axes.xaxis, f"Cumulative {predictor}", state.cumulative_unit)
+
+
+def _set_up_period_axis(axes: Axes, state: FitState) -> Array:
+    return set_up_time_axis(axes, state.model_frame.time_name, get_period_times(state))
+
+
+def _scale_stock_axes(axes: Axes, time: Array, estimates: Array, high: Array) -> None:
+    """Scale the axes to the estimates, since the upper limits may be huge or infinite."""
+    largest = np.nanmax(estimates, initial=0)
+    top = np.clip(np.nanmax(high, initial=0), largest, 2.5 * largest)
+    axes.set_ylim(0, 1.08 * top or 1)
+    axes.update_datalim([(axes.convert_xunits(time[i]), 0) for i in (0, -1)])  # type: ignore[no-untyped-call]
+    axes.autoscale_view(scaley=False)
+
+
+def _draw_periods(
+    axes: Axes, state: FitState, x: Array, y: Array, used: Array, curve: Array | None = None
 ) -> None:
-    """Draw the periods and any curve through them, with a look of its own for each fleet."""
-    model_frame = one.model_frame
+    """Draw a point for each period, any fitted curve, and any pulses.
+
+    Each fleet has a separate colour and marker.
+    """
+    model_frame = state.model_frame
     if model_frame.fleets is None:
         draw_points(axes, x, y, used)
         if curve is not None:
             axes.plot(x, curve, color=MODEL_COLOR)
     else:
-        codes, names = pd.factorize(
-            model_frame.get_fleets(model_frame.panel.period_index), sort=True
-        )
-        marks = []
-        for code, color, marker in zip(range(len(names)), cycle(PALETTE), cycle(MARKERS)):
-            rows = codes == code
-            marks.append(draw_points(axes, x[rows], y[rows], used[rows], color, marker))
+        period_fleets = model_frame.get_fleets(model_frame.panel.period_index)
+        fleet_index, fleets = pd.factorize(period_fleets, sort=True)
+        handles = []
+        for fleet, color, marker in zip(range(len(fleets)), cycle(PALETTE), cycle(MARKERS)):
+            rows = fleet_index == fleet
+            handles.append(draw_points(axes, x[rows], y[rows], used[rows], color, marker))
             if curve is not None:
                 rows &= np.isfinite(curve)
                 axes.plot(x[rows], curve[rows], color=color, linewidth=1)
-        add_legend(axes, marks, [format_label(name) for name in names], frameon=False)
-    _draw_pulse_lines(axes, one, x)
+        add_legend(axes, handles, [format_label(name) for name in fleets], frameon=False)
+    _draw_pulse_lines(axes, state, x)
 
 
-def _draw_pulse_lines(axes: Axes, one: FitState, x: Array) -> None:
-    """Draw a line just before the first period with each pulse."""
-    for pulse in one.estimate.indexed_params.get("pulse", ()):
+def _draw_pulse_lines(axes: Axes, state: FitState, x: Array) -> None:
+    """Mark each pulse with a vertical line just before the first period that it affects."""
+    text_style: Any = {"rotation": 90, "ha": "right", "va": "top", "fontsize": "x-small"}
+    for pulse in state.estimate.indexed_params.get("pulse", ()):
         if not np.isnan(pulse.row[0]):
             row = int(pulse.row[0])
-            place = x[row - 1] + (x[row] - x[row - 1]) / 2
-            axes.axvline(place, color=MUTED_COLOR, linestyle="--", linewidth=1, zorder=1)
-            words: Any = {"rotation": 90, "ha": "right", "va": "top", "fontsize": "x-small"}
-            axes.text(place, 1, "pulse", transform=axes.get_xaxis_transform(), **words)
+            midpoint = x[row - 1] + (x[row] - x[row - 1]) / 2
+            axes.axvline(midpoint, color=MUTED_COLOR, linestyle="--", linewidth=1, zorder=1)
+            axes.text(midpoint, 1, "pulse", transform=axes.get_xaxis_transform(), **text_style)
 
 
-def plot_fit(axes: Axes, one: FitState) -> str:
-    """Draw catch rate against cumulative fishing, with the line and its band."""
-    periods, log = compute_period_values(one), one.model.scale == "log"
-    x, rate = periods["cumulative"], periods["cpue"]
-    with np.errstate(all="ignore"):
-        y = np.log(np.where(rate > 0, rate, np.nan)) if log else rate
-        straight = (
-            one.model.assumptions.closed
-            and one.model_frame.fleets is None
-            and "alpha" not in one.estimate.extra_params
-        )
-        straight = straight and one.model.is_cpue_proportional(one.estimate)[0]
-        curve = None if straight else periods["fitted"] / periods["effort"]
-        _draw_by_fleet(axes, one, x, y, periods["used"], curve)
-        if one.is_fitted[0] and straight:
-            _draw_fitted_line(axes, one, periods)
-    _label_cumulative_axis(axes, one)
-    name = (
-        "Catch per pass"
-        if one.model.data_needs.passes
-        else "ln catch rate"
-        if log
-        else "Catch rate"
-    )
-    label_axis(axes.yaxis, name, one.model_frame.units.rate)
-    axes.set_xlim(left=0)
-    if not log:
-        axes.set_ylim(bottom=0)
-    return format_caption(one)
+def _draw_fitted_line(axes: Axes, state: FitState, periods: ArrayDict) -> None:
+    """Draw the regression line and its confidence band.
 
-
-def _draw_fitted_line(axes: Axes, one: FitState, periods: ArrayDict) -> None:
-    found, log = one.estimate, one.model.scale == "log"
-    n0, _, low, high = (part[0] for part in found.n0.as_tuple)
-    last = np.nanmax(periods["cumulative"])
-    to_zero = np.isfinite(n0) and not log
-    # A far upper limit would squeeze the data into a corner; an arrow stands for it.
-    end = 1.06 * (max(min(high, 1.6 * n0), last) if to_zero else last)
-    x = np.linspace(0, end, 200)
-    if log:
-        relative = replace(found.cpue0, se=found.cpue0.se / found.cpue0.value)
-        found = replace(found, cpue0=relative, covariance=found.covariance / relative.value)
-    y = to_response(one.model.scale, found.cpue0.value) - found.q.value * x
-    reach = t_critical(one.inference.conf_level, one.model.wald_df(found)) * compute_cpue_se(
-        found, x
-    )
-    draw_ci_band(axes, x, y - reach, y + reach)
-    fished = x <= last
-    axes.plot(x[fished], y[fished], color=MODEL_COLOR)
-    if to_zero:
-        beyond = np.array([min(last, n0), n0])
-        axes.plot(
-            beyond, found.cpue0.value - found.q.value * beyond, color=MODEL_COLOR, linestyle="--"
-        )
-        mark: dict[str, Any] = {"color": STOCK_COLOR, "clip_on": False, "zorder": 4}
-        axes.plot([max(low, 0), min(high, end)], [0, 0], linewidth=2.5, **mark)
-        axes.plot([n0], [0], "D", markersize=6, **mark)
-        axes.plot([max(low, 0)], [0], "|", markersize=10, **mark)
-        axes.plot([min(high, end)], [0], "|" if high <= end else ">", markersize=8, **mark)
-        highest = np.nanmax([*periods["cpue"], min(y[0] + reach[0], 1.5 * y[0])])
-        axes.set_ylim(0, 1.08 * highest or 1)
-    axes.set_xlim(0, end or 1)
-
-
-def plot_residuals(axes: Axes, one: FitState) -> str:
-    """Draw the residuals against cumulative fishing."""
-    periods = compute_period_values(one)
-    axes.axhline(0, color=MODEL_COLOR, linewidth=1)
-    _draw_by_fleet(axes, one, periods["cumulative"], periods["residual"], periods["used"])
-    _label_cumulative_axis(axes, one)
-    name = "Residual of ln catch rate" if one.model.scale == "log" else "Residual"
-    label_axis(axes.yaxis, name, one.fitted_unit)
-    return "" if one.is_fitted[0] else format_caption(one)
-
-
-def plot_catch(axes: Axes, one: FitState) -> str:
-    """Draw the observed and the predicted catch over time."""
-    periods, time = compute_period_values(one), _set_up_period_axis(axes, one)
-    predicted = periods["fitted"]
-    if one.model.scale != "catch":
-        predicted = from_response(one.model.scale, predicted) * periods["effort"]
-    predicted = np.where(np.isnan(periods["effort"]), np.nan, predicted)
-    marks, lines = len(axes.collections), len(axes.lines)  # the user's axes may have some
-    _draw_by_fleet(axes, one, time, periods["catch"], periods["used"], np.maximum(predicted, 0))
-    if one.model_frame.fleets is None:
-        axes.collections[marks].set_label("observed")
-        axes.lines[lines].set_label("predicted")
-    label_axis(axes.yaxis, "Catch", one.model_frame.units.catch)
-    axes.set_ylim(0, 1.2 * axes.get_ylim()[1])
-    return "" if one.is_fitted[0] else format_caption(one)
-
-
-def plot_stock(axes: Axes, one: FitState) -> str:
-    """Draw the stock at the start of each period, with its limits."""
-    left, time, panel = (
-        compute_period_values(one)["stock"],
-        _set_up_period_axis(axes, one),
-        one.fitted_panel,
-    )
-    low = high = left
-    if one.is_fitted[0]:
-        (layout,) = panel.iter_layouts()
-        with np.errstate(all="ignore"):
-            low, high = one.model.stock_ci(
-                panel.make_batch(layout), one.estimate, one.inference.conf_level
-            )
-    axes.plot(time, left, color=STOCK_COLOR, marker="o", markersize=3 * (len(time) < 60))
-    draw_ci_band(axes, time, low, high, STOCK_COLOR)
-    _draw_pulse_lines(axes, one, time)
-    _scale_stock_axes(
-        axes, time, np.where(np.isnan(left), low, left), high, one.model_frame.units.catch
-    )
-    return format_caption(one)
-
-
-def plot_retrospective(axes: Axes, one: FitState) -> str:
-    """Draw the estimate of n0 as it stood after each period."""
-    found, time = (
-        fit_retrospective(one),
-        _set_up_period_axis(axes, one)[one.model_frame.panel.is_last_at_time],
-    )
-    draw_ci_band(axes, time, found.n0.low, found.n0.high, STOCK_COLOR)
-    axes.plot(time, found.n0.value, color=STOCK_COLOR, marker="o", markersize=3)
-    axes.plot(
-        time, found.removed, color=get_foreground_color(axes), linestyle=":", label="removed so far"
-    )
-    final = np.fmax(np.fmax(found.n0.value, found.n0.low), found.removed)[-1:]
-    _scale_stock_axes(axes, time, final, found.n0.high, one.model_frame.units.catch, "n0")
-    # A band whose lower edge left the frame would seem to break.
-    top = max(axes.get_ylim()[1], 1.25 * np.nanmax(found.n0.low, initial=0))
-    axes.set_ylim(top=top)
-    if top > 4 * final[0] > 0:
-        axes.set_ylim(final[0] / 30, 2 * top)
-        axes.set_yscale("log")
-        axes.yaxis.set_minor_formatter(NullFormatter())
-        label_axis(axes.yaxis, "n0", one.model_frame.units.catch)
-    return format_caption(one)
-
-
-def _scale_stock_axes(
-    axes: Axes, time: Array, typical: Array, high: Array, unit: units.Unit, name: str = "Stock"
-) -> None:
-    """Scale the axes to the estimate, not to a limit that may be endless."""
-    size = np.nanmax(typical, initial=0)
-    top = np.clip(np.nanmax(high, initial=0), size, 2.5 * size)
-    axes.set_ylim(0, 1.08 * top or 1)
-    axes.update_datalim([(axes.convert_xunits(time[i]), 0) for i in (0, -1)])  # type: ignore[no-untyped-call]
-    axes.autoscale_view(scaley=False)
-    label_axis(axes.yaxis, name, unit)
-
-
-PANEL_PLOTS: dict[str, Callable[[Axes, FitState], str]] = {
-    "fit": plot_fit,
-    "residuals": plot_residuals,
-    "catch": plot_catch,
-    "stock": plot_stock,
-    "retrospective": plot_retrospective,
-}
-
-
-_MAX_POINTS, _N_BINS = 3000, 8
+    Unless the response is on the log scale, the line is extended to the x axis, where n0 and its
+    confidence interval are marked.
+    """
+    model, estimate = state.model, state.estimate
+    is_log_scale = model.scale == "log"
+    n0, _, low, high = (part[0] for part in estimate.n0.as_tuple)
+    last_x = np.nanmax(periods["cumulative"])
+    extend_to_n0 = np.isfinite(n0) and not is_log_scale
+    # A distant upper limit would squeeze the data into a corner, so an arrow stands for it.
+    right = 1.06 * (max(min(high, 1.6 * n0), last_x) if extend_to_n0 else last_x)
+    x = np.linspace(0, right, 200)
+    if is_log_scale:  # the delta method gives the errors of ln cpue0
+        cpue0 = replace(estimate.cpue0, se=estimate.cpue0.se / estimate.cpue0.value)
+        estimate = replace(estimate, cpue0=cpue0, covariance=estimate.covariance / cpue0.value)
+    y = to_response(model.scale, estimate.cpue0.value) - estimate.q.value * x
+    t = t_critical(state.inference.conf_level, model.wald_df(estimate))
+    half_width = t * compute_cpue_se(estimate, x)
+    draw_ci_band(axes, x, y - half_width, y + half_width)
+    within_data = x <= last_x
+    axes.plot(x[within_data], y[within_data], color=MODEL_COLOR)
+    if extend_to_n0:
+        extension_x = np.array([min(last_x, n0), n0])
+        extension_y = estimate.cpue0.value - estimate.q.value * extension_x
+        axes.plot(extension_x, extension_y, color=MODEL_COLOR, linestyle="--")
+        style: dict[str, Any] = {"color": STOCK_COLOR, "clip_on": False, "zorder": 4}
+        axes.plot([max(low, 0), min(high, right)], [0, 0], linewidth=2.5, **style)
+        axes.plot([n0], [0], "D", markersize=6, **style)
+        axes.plot([max(low, 0)], [0], "|", markersize=10, **style)
+        axes.plot([min(high, right)], [0], "|" if high <= right else ">", markersize=8, **style)
+        top = np.nanmax([*periods["cpue"], min(y[0] + half_width[0], 1.5 * y[0])])
+        axes.set_ylim(0, 1.08 * top or 1)
+    axes.set_xlim(0, right or 1)
 
 
 def plot_capture_probability(axes: Axes, state: FitState, by: object) -> None:
-    """Draw the fitted chances and, as a check, the share of the catch in the first pass."""
-    captures, origin = state.mixed and state.mixed.captures, state.model_frame.source_rows
-    if not captures or origin is None:
+    """Draw each animal's fitted probability of being caught at all, against a covariate.
+
+    That probability cannot be observed. So as a check of the fit, the plot also compares the fitted
+    and observed fractions of the catch that came in the first pass, in bins of the covariate. The
+    error bars are two binomial standard errors.
+    """
+    captures, source = state.mixed and state.mixed.captures, state.model_frame.source_rows
+    if not captures or source is None:
         raise DepletionError(
-            "plot('capture') needs animals that differ, as in huggins(pass, fished=3) with "
-            "q='~ log(length)'."
+            "plot('capture') needs animals that differ in capture probability. Fit a model such as "
+            f"huggins(pass, fished=3) with {arg('q', '~ log(length)')}."
         )
-    column = _choose_capture_covariate(state, by)
-    group_index = state.model_frame.panel.group_index_of(captures.period)
-    at = np.flatnonzero((origin.period_index[captures.row] == captures.period) & (group_index >= 0))
-    at = at[column.notna().to_numpy()[captures.row[at]]]
-    values = column.iloc[captures.row[at]]
-    if units.is_numeric(column):
+    panel = state.model_frame.panel
+    covariate = _choose_capture_covariate(state, by)
+    is_numeric = units.is_numeric(covariate)
+    group_index = panel.group_index_of(captures.period)
+    is_shown = (source.period_index[captures.row] == captures.period) & (group_index >= 0)
+    animals = np.flatnonzero(is_shown)
+    animals = animals[covariate.notna().to_numpy()[captures.row[animals]]]
+    values = covariate.iloc[captures.row[animals]]
+    if is_numeric:
         x = units.get_magnitudes(values) * 1.0
-        bins = np.searchsorted(np.quantile(x, np.arange(1, _N_BINS) / _N_BINS), x) if len(x) else at
-        label_axis(axes.xaxis, str(column.name), units.get_unit(column))
+        edges = np.quantile(x, np.arange(1, _N_BINS) / _N_BINS) if len(x) else x
+        bins = np.searchsorted(edges, x)
+        label_axis(axes.xaxis, str(covariate.name), units.get_unit(covariate))
     else:
         bins, levels = pd.factorize(values, sort=True)
         x = 1.0 * bins
-        axes.set_xticks(
-            range(len(levels)), [format_label(level) for level in levels], parse_math=False
-        )
+        axes.set_xticks(range(len(levels)), list(map(format_label, levels)), parse_math=False)
         axes.set(xlim=(-0.5, len(levels) - 0.5))
-        axes.set_xlabel(str(column.name), parse_math=False)
-    bins = np.unique(bins, return_inverse=True)[1]
-    dots = np.argsort(x, kind="stable")[:: len(x) // _MAX_POINTS + 1]
-    chance = 1 / captures.inverse_capture_prob[at]
+        axes.set_xlabel(str(covariate.name), parse_math=False)
+    bins = np.unique(bins, return_inverse=True)[1]  # renumber without the empty bins
+
+    capture_prob = 1 / captures.inverse_capture_prob[animals]
+    thinned = np.argsort(x, kind="stable")[:: len(x) // _MAX_POINTS + 1]
     axes.plot(
-        x[dots], chance[dots], ".", color=STOCK_COLOR, markersize=3, label="caught in any pass"
+        x[thinned],
+        capture_prob[thinned],
+        ".",
+        color=STOCK_COLOR,
+        markersize=3,
+        label="caught in any pass",
     )
 
-    def mean(values: Array) -> Array:
-        return np.bincount(bins, values * captures.count[at]) / np.bincount(
-            bins, captures.count[at]
-        )
+    def bin_means(values: Array) -> Array:
+        counts = captures.count[animals]
+        return np.bincount(bins, values * counts) / np.bincount(bins, counts)
 
-    seen = mean(captures.period[at] == state.model_frame.panel.starts[group_index[at]])
-    fitted = mean(captures.first_pass_prob[at] / chance)
-    margin = 2 * np.sqrt(fitted * (1 - fitted) / np.bincount(bins))
-    line = "-" if units.is_numeric(column) else "_"
+    observed = bin_means(captures.period[animals] == panel.starts[group_index[animals]])
+    fitted = bin_means(captures.first_pass_prob[animals] / capture_prob)
+    half_width = 2 * np.sqrt(fitted * (1 - fitted) / np.bincount(bins))
     axes.plot(
-        mean(x),
+        bin_means(x),
         fitted,
-        line,
+        "-" if is_numeric else "_",
         color=MODEL_COLOR,
         markersize=20,
-        label="share of the catch in pass 1",
+        label="share of the catch in pass 1, fitted",
     )
     axes.errorbar(
-        mean(x),
-        seen,
-        margin,
+        bin_means(x),
+        observed,
+        half_width,
         fmt="o",
         color=get_foreground_color(axes),
         markersize=4,
-        label="the same, observed",
+        label="share of the catch in pass 1, observed",
     )
     axes.set(ylim=(0, 1.02), ylabel="Probability")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
@@ -314,19 +327,26 @@ def plot_capture_probability(axes: Axes, state: FitState, by: object) -> None:
 
 
 def _choose_capture_covariate(state: FitState, by: object) -> pd.Series:
-    """Give the column named, or the first number in q= that differs within a group."""
-    assert state.model_frame.source_rows is not None
-    columns = Columns(state.model_frame.source_rows.frame)
+    """Return the column `by`, or else the first column in q= that varies within a group.
+
+    A numeric column is preferred to a factor.
+    """
+    model_frame = state.model_frame
+    assert model_frame.source_rows is not None
+    columns = Columns(model_frame.source_rows.frame)
     if by is not None:
         return columns.get_series(by)
-    written = MixedFormula.parse("q", state.mixed_formulas["q"], state.env).expressions()
-    read = [part.name for each in written for part in each.walk() if part.name]
-    found = [columns.get_series(name) for name in read if columns.find(name) is not None]
-    own = [
+    expressions = MixedFormula.parse("q", state.mixed_formulas["q"], state.env).expressions()
+    names = [node.name for expression in expressions for node in expression.walk() if node.name]
+    covariates = [columns.get_series(name) for name in names if columns.find(name) is not None]
+    varying = [
         column
-        for column in found
-        if len(state.model_frame.get_group_values(column.name).conflict_rows)
+        for column in covariates
+        if len(model_frame.get_group_values(column.name).conflict_rows)
     ]
-    if not own:
-        raise DepletionError("Name the column to draw against, as in plot('capture', by='length').")
-    return min(own, key=lambda column: not units.is_numeric(column))
+    if not varying:
+        raise DepletionError(
+            f"No column in {arg('q')} differs between the animals of a group. Name the column to "
+            "draw against, as in plot('capture', by='length')."
+        )
+    return min(varying, key=lambda column: not units.is_numeric(column))

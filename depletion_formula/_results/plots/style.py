@@ -1,4 +1,8 @@
-"""What the plots share: colours, labels, points and the time axis."""
+"""The colours, axes, labels and marks that the plots share.
+
+Any text that comes from the user's data is drawn with ``parse_math=False``, so that matplotlib does
+not take a dollar sign for the start of a mathematical expression.
+"""
 
 from datetime import UTC
 from typing import Any
@@ -16,8 +20,10 @@ from ..._frames.time_column import is_date_dtype, times_to_dates
 from ..._numerics.arrays import Array
 from ..summary import LARGE_NUMBER_WORDS, DisplayEstimate, format_unit_in_words
 
-# Okabe and Ito's colours, which readers with any colour vision can tell apart.
-MUTED_COLOR, MODEL_COLOR, STOCK_COLOR = "#999999", "#0072B2", "#D55E00"
+# The Okabe-Ito palette, which readers with colour blindness can also tell apart.
+MUTED_COLOR = "#999999"
+MODEL_COLOR = "#0072B2"
+STOCK_COLOR = "#D55E00"
 PALETTE = (
     MODEL_COLOR,
     "#E69F00",
@@ -29,36 +35,44 @@ PALETTE = (
     MUTED_COLOR,
 )
 MARKERS = "os^DvPX"
+_CHARACTERS_PER_INCH = 12.5  # roughly, at the default font size
 
 
 def get_foreground_color(axes: Axes) -> str:
-    """Give the colour of data and notes, which must stand out under any style."""
-    *shade, opacity = to_rgba(axes.get_facecolor())
-    return "#DDDDDD" if opacity > 0.5 and np.mean(shade) < 0.4 else "#222222"
+    """Return a colour for data and notes that contrasts with the background of the axes."""
+    *rgb, opacity = to_rgba(axes.get_facecolor())
+    return "#DDDDDD" if opacity > 0.5 and np.mean(rgb) < 0.4 else "#222222"
 
 
 class _AmountFormatter(Formatter):
-    """Ticks in thousands or, with the word at the axis's end, in millions or billions."""
+    """Format ticks as 500 or 20k, or in millions or billions with that word at the axis's end."""
 
     def _choose_scale(self) -> tuple[float, str]:
-        linear = getattr(self.axis, "get_scale", str)() == "linear"
-        reach = np.abs(self.axis.get_view_interval()).max() if self.axis and linear else 0
-        return next(
-            ((size, f"{word}s") for size, word in LARGE_NUMBER_WORDS if reach >= size), (1, "")
-        )
+        """Return the divisor that all ticks share and its name, or 1 and "" if there is none."""
+        is_linear = getattr(self.axis, "get_scale", str)() == "linear"
+        largest = np.abs(self.axis.get_view_interval()).max() if self.axis and is_linear else 0
+        for divisor, word in LARGE_NUMBER_WORDS:
+            if largest >= divisor:
+                return divisor, f"{word}s"
+        return 1, ""
 
     def __call__(self, x: float, pos: int | None = None) -> str:
-        if (size := self._choose_scale()[0]) == 1 and abs(x) >= 1e3:
-            size, suffix = next((s, w) for s, w in (*LARGE_NUMBER_WORDS, (1e3, "k")) if abs(x) >= s)
-            return f"{x / size:g}{' ' * (size > 1e3)}{suffix}".replace("-", "−")
-        return f"{round(x / size, 12) + 0.0:g}".replace("-", "−")
+        shared_divisor = self._choose_scale()[0]
+        if shared_divisor == 1:
+            for divisor, word in LARGE_NUMBER_WORDS:
+                if abs(x) >= divisor:
+                    return f"{x / divisor:g} {word}".replace("-", "−")
+            if abs(x) >= 1e3:
+                return f"{x / 1e3:g}k".replace("-", "−")
+        # Adding zero turns a negative zero into zero.
+        return f"{round(x / shared_divisor, 12) + 0.0:g}".replace("-", "−")
 
     def get_offset(self) -> str:
         return self._choose_scale()[1]
 
 
 def label_axis(axis: Any, name: str, unit: units.Unit | None = None) -> None:
-    """Label an axis of amounts. A user's ``$`` is never the start of mathematics."""
+    """Give an axis of amounts its label, unit and ticks. Set the axis's scale first."""
     axis.set_label_text(f"{name} [{units.format_unit(unit)}]" if unit else name, parse_math=False)
     axis.set_major_formatter(_AmountFormatter())
     axis.get_offset_text().set(fontsize="small", ha="right")
@@ -67,16 +81,16 @@ def label_axis(axis: Any, name: str, unit: units.Unit | None = None) -> None:
 
 
 def get_period_times(state: FitState) -> pd.Index:
-    """Give the time of every period."""
+    """Return the time of every period, group by group."""
     panel = state.model_frame.panel
     return state.model_frame.get_times(panel.period_index, panel.group_index)
 
 
 def set_up_time_axis(axes: Axes, name: object, times: pd.Index) -> Array:
-    """Set up the x axis for these times, and give their positions on it."""
+    """Set up the x axis for dates, numbers or labels, and return the x coordinate of each time."""
     axes.set_xlabel(str(name), parse_math=False)
     if is_date_dtype(times.dtype):
-        # The times are as their own clock shows them, whatever zone matplotlib is set to.
+        # UTC shows the clock times unchanged, whatever time zone matplotlib is configured with.
         locator = AutoDateLocator(UTC, minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, UTC))  # type: ignore[no-untyped-call]
@@ -85,78 +99,81 @@ def set_up_time_axis(axes: Axes, name: object, times: pd.Index) -> Array:
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         return times.to_numpy(dtype=float)
     positions = np.arange(len(times))
-    every = len(times) // 7 + 1
-    axes.set_xticks(positions[::every], [str(t) for t in times[::every]], parse_math=False)
+    stride = len(times) // 7 + 1
+    axes.set_xticks(positions[::stride], [str(time) for time in times[::stride]], parse_math=False)
     return positions
 
 
 def draw_points(
     axes: Axes, x: Array, y: Array, used: Array, color: str = "", marker: str = "o"
 ) -> Any:
-    """Draw the periods: filled if they were fitted, hollow if not."""
+    """Draw filled points where `used` and hollow points elsewhere, and return a legend handle."""
     color = color or get_foreground_color(axes)
-    look: Any = {"s": 18 if len(x) < 60 else 9, "marker": marker, "zorder": 3}
-    filled = axes.scatter(x[used], y[used], color=color, clip_on=False, **look)
+    style: Any = {"s": 18 if len(x) < 60 else 9, "marker": marker, "zorder": 3}
+    filled = axes.scatter(x[used], y[used], color=color, clip_on=False, **style)
     if not used.all():
-        axes.scatter(x[~used], y[~used], facecolors="none", edgecolors=color, **look)
+        axes.scatter(x[~used], y[~used], facecolors="none", edgecolors=color, **style)
     return filled
 
 
-def add_legend(axes: Axes, marks: list[Any], names: list[str], **look: Any) -> None:
-    """Name some marks. A user's ``$`` is never the start of mathematics."""
-    for label in axes.legend(marks, names, fontsize="small", **look).get_texts():
-        label.set_parse_math(False)
+def add_legend(axes: Axes, handles: list[Any], labels: list[str], **style: Any) -> None:
+    """Add a legend whose labels come from the user's data."""
+    for text in axes.legend(handles, labels, fontsize="small", **style).get_texts():
+        text.set_parse_math(False)
 
 
 def draw_ci_band(axes: Axes, x: Array, low: Array, high: Array, color: str = MODEL_COLOR) -> None:
-    """Shade between limits; an infinite one runs off the top."""
+    """Shade a confidence band. Where the upper limit is infinite, the band runs off the top."""
     ceiling = 100 * np.nanmax(np.where(np.isfinite(high), high, low), initial=1)
     axes.fill_between(x, low, np.minimum(high, ceiling), color=color, alpha=0.15, linewidth=0)
 
 
-def format_caption(one: FitState) -> str:
-    """Give one group's stock with its limits, and any status other than ok."""
-    n0, status = DisplayEstimate.from_group(one.estimate, 0), one.status_labels[0]
+def format_caption(state: FitState) -> str:
+    """Return a single group's n0 with its confidence interval, and its status unless "ok"."""
+    n0, status = DisplayEstimate.from_group(state.estimate, 0), state.status_labels[0]
     if np.isnan(n0.value):
         return status if np.isnan(n0.low) else f"{status}: n0 above {n0.low_text}"
-    return (
-        f"n0 {n0.format_with_ci(format_unit_in_words(units.format_unit(one.model_frame.units.catch)))}"
-        + ("" if status == "ok" else f", {status}")
-    )
+    unit = format_unit_in_words(units.format_unit(state.model_frame.units.catch))
+    caption = f"n0 {n0.format_with_ci(unit)}"
+    return caption if status == "ok" else f"{caption}, {status}"
 
 
-def shorten_label(label: str, most: int = 36) -> str:
-    """Cut the middle out of a label that would crowd out the plot."""
-    return label if len(label) <= most else f"{label[: most // 2]}…{label[1 - most // 2 :]}"
+def shorten_label(label: str, max_length: int = 36) -> str:
+    """Replace the middle of a long label with an ellipsis."""
+    if len(label) <= max_length:
+        return label
+    return f"{label[: max_length // 2]}…{label[1 - max_length // 2 :]}"
 
 
-def finish_axes(axes: Axes, title: str, note: str) -> None:
-    """Title a panel with its group, and under that a note. Every text keeps to the panel."""
+def finish_axes(axes: Axes, title: str, subtitle: str) -> None:
+    """Add a panel's title and subtitle, and wrap or shorten any text that is too long to fit."""
     axes.spines[["top", "right"]].set_visible(False)
-    width, height = _count_fitting_characters(axes)
-    for label, room in ((axes.xaxis.label, width), (axes.yaxis.label, height)):
-        if len(text := label.get_text()) > room:
+    width, height = _measure_in_characters(axes)
+    for label, max_length in ((axes.xaxis.label, width), (axes.yaxis.label, height)):
+        if len(text := label.get_text()) > max_length:
             label.set_text(text.replace(" [", "\n[", 1))
-    note = note.replace(" (", "\n(", 1) if len(note) > 1.15 * width else note
-    pad = 6 + 11 * len(note.splitlines())
+    if len(subtitle) > 1.15 * width:  # its font is smaller
+        subtitle = subtitle.replace(" (", "\n(", 1)
+    pad = 6 + 11 * len(subtitle.splitlines())
     axes.set_title(
         shorten_label(title, width), loc="center", fontsize="medium", pad=pad, parse_math=False
     )
-    if note:
-        place: Any = {"xycoords": "axes fraction", "textcoords": "offset points", "ha": "center"}
+    if subtitle:
         axes.annotate(
-            note,
+            subtitle,
             (0.5, 1),
             (0, 4),
+            xycoords="axes fraction",
+            textcoords="offset points",
+            ha="center",
             fontsize="small",
             color=get_foreground_color(axes),
             alpha=0.77,
-            **place,
         )
 
 
-def _count_fitting_characters(axes: Axes) -> tuple[int, int]:
-    """Say about how many letters fit along each side of a panel, before it is laid out."""
+def _measure_in_characters(axes: Axes) -> tuple[int, int]:
+    """Return the approximate width and height of a panel in characters, before layout."""
     figure: Any = axes.figure
-    inches = axes.get_position().size * figure.bbox.size / figure.dpi
-    return max(round(12.5 * inches[0]), 12), round(12.5 * inches[1])
+    width, height = axes.get_position().size * figure.bbox.size / figure.dpi
+    return max(round(_CHARACTERS_PER_INCH * width), 12), round(_CHARACTERS_PER_INCH * height)
