@@ -12,8 +12,8 @@ from pandas.testing import assert_frame_equal
 import depletion_formula as dpl
 from depletion_formula._core.estimate import Status
 from depletion_formula._diagnostics.advice import CHECK_ASSUMPTIONS
-from depletion_formula._results.report import reliability as details
-from depletion_formula._results.report import reliability as verdicts
+from depletion_formula._fitting import FitState
+from depletion_formula._results.report import reliability
 from tests.support import ANY_Q, LESLIE, ROOT, logbook, reference
 
 
@@ -56,7 +56,7 @@ def report(tmp_path):
 def test_it_leads_with_the_published_estimates_and_their_verdicts(report, banks):
     page = report(banks.depletion.model(LESLIE, by="bank", units={"catch": "lobster"}))
     headers, laysan, first, second = page.tables[0]
-    assert headers[1:3] == ["Stock at the start (lobster)", "95% limits (lobster)"]
+    assert headers[1:3] == ["Stock at the start (lobster)", "95% confidence interval (lobster)"]
     assert laysan[:3] == ["Laysan", "290,000", "170,000 to 1.5 million"]
     assert laysan[4].startswith("Use with care Good and poor catches came in streaks.")
     assert first[4].strip() == "Passed its checks"
@@ -114,7 +114,7 @@ def test_totals_keep_years_apart(report):
 
 
 def test_many_groups_keep_the_table_and_cap_the_plots(report, monkeypatch):
-    monkeypatch.setattr(details, "MAX_PLOTTED_GROUPS", 2)
+    monkeypatch.setattr(reliability, "_MAX_PLOTTED_GROUPS", 2)
     page = report(logbook((8,) * 300).depletion.model(LESLIE, by="bank", errors="ignore"))
     assert (len(page.tables[1]), page.count("img")) == (301, 4)
     assert "2 of the 300 groups" in page.text
@@ -129,8 +129,8 @@ def test_failed_groups_say_why(report):
 
 
 def test_every_check_and_status_has_plain_words():
-    assert set(verdicts._PLAIN_FINDINGS) == set(CHECK_ASSUMPTIONS) - {"grounds"}
-    assert set(verdicts._STATUS_VERDICTS) == {status.name for status in Status}
+    assert set(reliability._PLAIN_FINDINGS) == set(CHECK_ASSUMPTIONS) - {"grounds"}
+    assert set(reliability._STATUS_VERDICTS) == {status.name for status in Status}
 
 
 def test_a_fit_of_format_1_is_reported(report):
@@ -145,7 +145,7 @@ def test_a_failure_leaves_what_was_there(tmp_path, laysan, monkeypatch):
     for name, message in (("log.csv", "end .* in .html"), ("nowhere/a.html", "Cannot write")):
         with pytest.raises(dpl.DepletionError, match=message):
             fit.report(tmp_path / name)
-    monkeypatch.setattr(details, "render_plot", None)
+    monkeypatch.setattr(reliability, "render_plot", None)
     with pytest.raises(TypeError):
         fit.report(path)
     assert [(each.name, each.read_text()) for each in tmp_path.iterdir()] == [("old.html", "old")]
@@ -215,11 +215,11 @@ def test_each_animals_weight_and_capture_are_shown(report):
     )
     page = report(fit)
     assert page.tables[1][1][4].startswith("15,000 (")
-    assert "The chance that an animal is caught" in page.text
+    assert "The probability that an animal is caught" in page.text
 
 
 def test_a_programme_has_its_trend_and_complete_totals(report, monkeypatch):
-    monkeypatch.setattr(details, "MAX_PLOTTED_GROUPS", 0)
+    monkeypatch.setattr(reliability, "_MAX_PLOTTED_GROUPS", 0)
     options = {
         "by": ["site", "year"],
         "abundance": "~ year + (1 | site) + (1 | year) + offset(log(area))",
@@ -273,3 +273,17 @@ def test_a_group_is_compared_with_a_separate_fit_of_its_data_alone(report):
     assert log.depletion.fit(formula, by="bank", errors="ignore").status[2] == "no_decline"
     page = report(log.depletion.model(formula, by="bank", q="~ warmth"))
     assert "own catch rate did not fall" in page.tables[0][3][-1]
+
+
+def test_it_names_the_estimator_and_each_distinct_interval_method(report, monkeypatch):
+    fit = logbook((9, 9, 9)).depletion.model(LESLIE, by="bank")
+    state, text = fit._state, report(fit).text
+    assert f"Estimation method: {state.estimator}." in text
+    assert f"Confidence interval method: {state.interval_methods[0]}." in text
+
+    methods = np.array(["Fieller", "bootstrap", "Fieller"], dtype=object)
+    monkeypatch.setattr(FitState, "estimator", "least squares")
+    monkeypatch.setattr(FitState, "interval_methods", methods)
+    text = report(fit).text
+    assert "Estimation method: least squares." in text
+    assert "depending on the group: Fieller; bootstrap." in text

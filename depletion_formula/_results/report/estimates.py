@@ -1,7 +1,4 @@
-"""The parts of a report that sum up what was found: estimates and coefficients.
-
-The part of a report that gives a quota.
-"""
+"""Render the report's tables of results: each group's stock, shared coefficients, and quotas."""
 
 import contextlib
 import warnings
@@ -17,18 +14,13 @@ from ..._fitting import FitState
 from ..._frames.groups import format_label
 from ..._messages import DepletionError, DepletionWarning, collect_warnings, format_count
 from ..projection import quota
-from ..summary import (
-    DisplayEstimate,
-    format_coefficients,
-    format_exact,
-    format_rounded_down,
-    format_unit_in_words,
-)
+from ..summary import DisplayEstimate, format_coefficients, format_exact, format_rounded_down
 from .html import (
     Markup,
     dash_if_missing,
     format_abundance_cells,
     format_abundance_headers,
+    format_catch_unit_suffix,
     format_ci_label,
     format_header,
     html_list,
@@ -42,182 +34,192 @@ from .html import (
 from .reliability import GRADES, PLOT_ALL_THRESHOLD, Verdicts, render_badge, select_groups_to_plot
 from .totals import AreaAndWeight
 
+# What a quota achieves under each kind of target.
+_TARGET_PHRASES = {
+    "escapement": "leaves {}",
+    "exploitation": "takes no more than {} of the stock in all",
+}
 
-def render_estimates(state: FitState, verdicts: Verdicts, measures: AreaAndWeight) -> Markup:
-    """Give the main table, and say what it means."""
-    keys, counts, linked = (
-        state.keys,
-        Counter(verdicts.grades),
-        set(select_groups_to_plot(verdicts).tolist()),
-    )
-    figures = [_get_display_abundance(state, verdicts, group) for group in range(len(keys))]
-    with warnings.catch_warnings(action="ignore"):  # a blank cell says as much
-        more, rows = measures.format_group_columns(state, figures), []
+
+def render_estimates(state: FitState, verdicts: Verdicts, area_and_weight: AreaAndWeight) -> Markup:
+    """Render the main table, which has each group's stock, confidence interval and verdict."""
+    keys = state.keys
+    n_groups, n_keys = keys.shape
+    abundances = [_get_display_abundance(state, verdicts, group) for group in range(n_groups)]
+    with warnings.catch_warnings(action="ignore"):  # an empty cell already shows the problem
+        derived_columns = area_and_weight.format_group_columns(state, abundances)
+    plotted_groups = set(select_groups_to_plot(verdicts).tolist())
+    rows = []
     for group, key in enumerate(keys.astype(object).to_numpy()):
         labels = [format_label(value) for value in key]
-        if labels and group in linked:
+        if labels and group in plotted_groups:
             labels[0] = html_tag("a", labels[0], href=f"#group-{group}")
-        cells = [
-            *format_abundance_cells(figures[group]),
-            dash_if_missing(format_exact(state.estimate.removed[group])),
-        ]
-        verdict = join_html([render_badge(verdicts.grades[group]), " ", verdicts.reasons[group]])
-        rows.append([*labels, *cells, *(column[group] for column in more.values()), verdict])
-    names = [
+        rows.append(
+            [
+                *labels,
+                *format_abundance_cells(abundances[group]),
+                dash_if_missing(format_exact(state.estimate.removed[group])),
+                *(column[group] for column in derived_columns.values()),
+                join_html([render_badge(verdicts.grades[group]), " ", verdicts.reasons[group]]),
+            ]
+        )
+    headers = [
         *format_abundance_headers(state, "Stock at the start"),
         format_header("Removed", state.model_frame.units.catch),
-        *more,
+        *derived_columns,
     ]
-    each = html_table(
-        [*keys, *names, "Verdict"], rows, range(keys.shape[1], keys.shape[1] + len(names))
-    )
-    legend = (
-        html_tag(
-            "li",
-            render_badge(grade),
-            f" {format_count(counts[grade], 'group')}." * (len(keys) > 1),
-            f" {it}",
-        )
-        for grade, (_, it) in GRADES.items()
-        if counts[grade]
-    )
-    compared = None
-    if 1 < len(keys) <= PLOT_ALL_THRESHOLD and state.is_fitted.any():
+    forest_plot = None
+    if 1 < n_groups <= PLOT_ALL_THRESHOLD and state.is_fitted.any():
         kind = "estimates" if state.pools is None else "pooling"
-        compared = render_plot(state, kind, (7.0, 1.2 + 0.22 * len(keys)))
+        forest_plot = render_plot(state, kind, (7.0, 1.2 + 0.22 * n_groups))
     return html_section(
         "Estimates",
         html_tag("p", _format_lead_sentence(state, verdicts), class_="lead"),
-        html_tag("ul", *legend, class_="key"),
-        each,
-        html_note(f"{_format_method_note(state)} {measures.source_note}".strip()),
-        compared,
+        _render_verdict_key(verdicts),
+        html_table([*keys, *headers, "Verdict"], rows, range(n_keys, n_keys + len(headers))),
+        html_note(*_describe_method(state), area_and_weight.source_note),
+        forest_plot,
     )
 
 
 def _get_display_abundance(state: FitState, verdicts: Verdicts, group: int) -> DisplayEstimate:
-    figure = DisplayEstimate.from_group(state.estimate, group)
-    return replace(figure, high=np.inf) if verdicts.grades[group] == "lower" else figure
+    """Return a group's n0, without its upper limit if the verdict is "Lower limit only"."""
+    n0 = DisplayEstimate.from_group(state.estimate, group)
+    return replace(n0, high=np.inf) if verdicts.grades[group] == "lower" else n0
 
 
 def _format_lead_sentence(state: FitState, verdicts: Verdicts) -> str:
-    size, passed = len(state.keys), int((verdicts.grades == "passed").sum())
-    if size > 1:
-        count = {0: "none passed its", 1: "one passed its", size: "each passed its"}
-        return f"Of {size:,} groups, {count.get(passed, f'{passed:,} passed their')} checks."
-    n0, grade = _get_display_abundance(state, verdicts, 0), verdicts.grades[0]
-    unit = f" {format_unit_in_words(units.format_unit(state.model_frame.units.catch))}".rstrip()
+    n_groups = len(state.keys)
+    if n_groups > 1:
+        n_passed = int((verdicts.grades == "passed").sum())
+        phrases = {0: "none passed its", 1: "one passed its", n_groups: "each passed its"}
+        outcome = phrases.get(n_passed, f"{n_passed:,} passed their")
+        return f"Of {n_groups:,} groups, {outcome} checks."
+    grade = verdicts.grades[0]
     if grade in ("none", "broken"):
-        return "These records give no estimate of the stock that can be used."
+        return "These data give no usable estimate of the stock."
+    n0, unit = _get_display_abundance(state, verdicts, 0), format_catch_unit_suffix(state)
     if grade == "lower":
-        return f"The stock at the start is put at {n0.low_text}{unit} or more."
-    limits = f"{format_ci_label(state)} of {n0.ci_text}"
-    return f"The stock at the start is put at {n0.value_text}{unit}, with {limits}."
-
-
-def _format_method_note(state: FitState) -> str:
-    level, ci = state.inference.conf_level, state.inference.ci
-    source = "how the catch rate fell as animals were removed"
-    wald = " These are Wald limits, which are often too narrow." * (ci == "wald")
-    counted_in = " Catches by weight were turned into numbers of animals." * (
-        state.model_frame.panel.inputs.mean_weight is not None
-    )
+        return f"The stock at the start is estimated at {n0.low_text}{unit} or more."
     return (
-        f"The stock is estimated from "
-        f"{'the marks' if state.model.assumptions.q_by_pass else source}. "
-        f"Where the model is right, such limits hold the true stock {level * 100:g} times in 100."
-        f"{wald}{counted_in}"
+        f"The stock at the start is estimated at {n0.value_text}{unit}, with a "
+        f"{format_ci_label(state)} of {n0.ci_text}."
     )
+
+
+def _render_verdict_key(verdicts: Verdicts) -> Markup:
+    """Explain each verdict that occurs, and count its groups."""
+    counts = Counter(verdicts.grades)
+    items = []
+    for grade, (_, meaning) in GRADES.items():
+        if counts[grade]:
+            count = f" {format_count(counts[grade], 'group')}." if counts.total() > 1 else None
+            items.append(html_tag("li", render_badge(grade), count, f" {meaning}"))
+    return html_tag("ul", *items, class_="key")
+
+
+def _describe_method(state: FitState) -> list[str]:
+    """Return sentences that say how the estimates and their confidence intervals were made."""
+    if state.model.assumptions.q_by_pass:
+        sentences = ["The stock is estimated from the recaptures of marked animals."]
+    else:
+        sentences = ["The stock is estimated from the fall in catch rate as animals were removed."]
+    sentences.append(f"Estimation method: {state.estimator}.")
+    has_interval = ~np.isnan(state.estimate.n0.low)
+    if methods := list(dict.fromkeys(filter(None, state.interval_methods[has_interval]))):
+        heading = "method" if len(methods) == 1 else "methods, depending on the group"
+        sentences.append(f"Confidence interval {heading}: {'; '.join(methods)}.")
+    sentences.append(
+        "If the model is right, such intervals contain the true stock "
+        f"{state.inference.conf_level * 100:g} times in 100."
+    )
+    if state.inference.ci == "wald":
+        sentences.append("Wald intervals, however, are often too narrow.")
+    if state.model_frame.panel.inputs.mean_weight is not None:
+        sentences.append("Catches in weight were converted to numbers of animals.")
+    return sentences
 
 
 def render_coefficients(state: FitState) -> Markup | None:
-    """Give a pool's coefficients."""
+    """Render the coefficients that the groups share, or return None if they share none."""
     if state.pools is None:
         return None
-    rows = [[*map(dash_if_missing, row)] for row in format_coefficients(state)]
-    scale = (
-        "the log odds of capture in a pass" if state.model.data_needs.passes else "its logarithm"
+    if state.model.data_needs.passes:
+        scale = "the log odds of capture in one pass"
+    else:
+        scale = "the logarithm of catchability"
+    explanation = (
+        "The groups were fitted together, so each group's estimate also draws on the data of the "
+        f"others. The coefficients of q describe {scale}. A term called sd is the standard "
+        "deviation of the remaining differences between groups."
     )
-    captures = state.mixed and state.mixed.captures
+    if "abundance" in state.mixed_formulas:
+        explanation += " The coefficients of abundance describe the logarithm of the stock."
+    rows = [[*map(dash_if_missing, row)] for row in format_coefficients(state)]
+    capture_plot = None
+    if state.mixed and state.mixed.captures:
+        with contextlib.suppress(DepletionError):  # q may depend on no measurement of the animals
+            capture_plot = render_plot(state, "capture", (6.0, 3.6))
     return html_section(
         "What the groups share",
-        html_tag(
-            "p",
-            "The groups were fitted together, so each one's estimate draws on the others. These "
-            f"pooled coefficients describe catchability (q), as {scale}. A term sd is how much "
-            "the groups differ beyond that."
-            + " Those of abundance describe the logarithm of the stock."
-            * ("abundance" in state.mixed_formulas),
-        ),
+        html_tag("p", explanation),
         html_table(["Part", "Term", "Estimate", format_ci_label(state)], rows, (2, 3)),
-        _render_capture_plot(state) if captures else None,
+        capture_plot,
     )
 
 
-def _render_capture_plot(state: FitState) -> Markup | None:
-    with contextlib.suppress(DepletionError):  # the terms may be of the pass alone
-        return render_plot(state, "capture", (6.0, 3.6))
-    return None
-
-
-def render_quota(state: FitState, verdicts: Verdicts, target: Mapping[str, Any]) -> Markup | None:
-    """Give what more can be taken, if there is a target."""
-    aims = {"escapement": "leaves {}", "exploitation": "takes no more than {} of the stock in all"}
-    usual = target["mean_weight"] is None and (target["risk"], target["periods"]) == (0.05, 0)
-    if usual and all(target[name] is None for name in aims):  # else the quota asks for a target
+def render_quota(
+    state: FitState, verdicts: Verdicts, quota_kwargs: Mapping[str, Any]
+) -> Markup | None:
+    """Render each group's quota, or return None if no argument of the quota was given."""
+    risk, periods = quota_kwargs["risk"], quota_kwargs["periods"]
+    targets = {name: quota_kwargs[name] for name in _TARGET_PHRASES}
+    targets = {name: value for name, value in targets.items() if value is not None}
+    # If other arguments come without a target, `quota` raises the error that asks for one.
+    if not targets and quota_kwargs["mean_weight"] is None and (risk, periods) == (0.05, 0):
         return None
     with (
-        collect_warnings() as notes,
+        collect_warnings() as caught,
         warnings.catch_warnings(action="ignore", category=DepletionWarning),
     ):
-        found = quota(state, **target)
-    unit, keys = units.get_unit(found["quota"]), state.keys
-    amounts = (units.get_magnitudes(found[name]) for name in ("stock", "stock_low", "quota"))
+        table = quota(state, **quota_kwargs)
+
+    keys = state.keys
+    amounts = (units.get_magnitudes(table[name]) for name in ("stock", "stock_low", "quota"))
     rows = []
-    for key, grade, stock, low, more in zip(
+    for key, grade, stock, stock_low, allowed_catch in zip(
         keys.astype(object).to_numpy(), verdicts.grades, *amounts, strict=True
     ):
-        usable = grade not in ("broken", "none")
-        now = DisplayEstimate(stock, low, float("inf"), 0)
-        cells = (
-            now.value_text if grade in ("passed", "care") else "-",
-            now.low_text,
-            format_rounded_down(more),
-        )
-        rows.append(
-            [
-                *map(format_label, key),
-                *(dash_if_missing(c if usable else "-") for c in cells),
-                render_badge(grade),
-            ]
-        )
-    risk, kept = (
-        f"{target['risk'] * 100:g}%",
-        [
-            text.format(_format_target(n, target[n]))
-            for n, text in aims.items()
-            if target[n] is not None
-        ],
-    )
-    names = [
-        format_header(name, unit)
-        for name in ("Stock now", f"At least, at a risk of {risk}", "Quota")
+        cells = ["-", "-", "-"]
+        if grade not in ("broken", "none"):
+            current = DisplayEstimate(stock, stock_low, float("inf"), 0)
+            stock_text = "-" if grade == "lower" else current.value_text
+            cells = [stock_text, current.low_text, format_rounded_down(allowed_catch)]
+        rows.append([*map(format_label, key), *map(dash_if_missing, cells), render_badge(grade)])
+
+    risk_text = f"{risk * 100:g}%"
+    headers = [
+        format_header(header, units.get_unit(table["quota"]))
+        for header in ("Stock now", f"Lower limit, at a risk of {risk_text}", "Quota")
     ]
-    later = f", after {target['periods']:g} more steps" * bool(target["periods"])
+    goal = " and ".join(
+        _TARGET_PHRASES[name].format(_format_target(name, value)) for name, value in targets.items()
+    )
+    if periods:
+        goal += f", after {periods:g} more time steps"
+    n_keys = keys.shape[1]
     return html_section(
         "Quota",
         html_tag(
             "p",
-            f"The further catch that {' and '.join(kept)}{later}, with a risk of {risk} of "
-            "missing that.",
+            f"The quota is the further catch that {goal}, with a risk of {risk_text} of missing "
+            "that target.",
         ),
-        html_table(
-            [*keys, *names, "Verdict on the stock"], rows, range(keys.shape[1], keys.shape[1] + 3)
-        ),
-        html_list(dict.fromkeys(notes)) if notes else None,
+        html_table([*keys, *headers, "Verdict on the stock"], rows, range(n_keys, n_keys + 3)),
+        html_list(dict.fromkeys(map(str, caught))) if caught else None,
         html_note(
-            "A quota is the most to take, rounded down; 0 means that the target may be passed "
-            "already. The risk holds only if the model is right."
+            "Each quota is a maximum, and is rounded down. A quota of 0 means that the target may "
+            "already have been missed. The stated risk holds only if the model is right."
         ),
     )
 
@@ -225,11 +227,8 @@ def render_quota(state: FitState, verdicts: Verdicts, target: Mapping[str, Any])
 def _format_target(name: str, value: Any) -> str:
     if name == "exploitation" and isinstance(value, float):
         return f"{value * 100:g}%"
-    plain = isinstance(value, str | int | float) or hasattr(value, "units")
-    return (
-        f"{value:,}"
-        if isinstance(value, int | float)
-        else str(value)
-        if plain
-        else "each group's own target"
-    )
+    if isinstance(value, int | float):
+        return f"{value:,}"
+    if isinstance(value, str) or hasattr(value, "units"):
+        return str(value)
+    return "each group's own target"

@@ -1,8 +1,6 @@
-"""HTML in which every text is escaped, unless it was made here.
+"""The building blocks of the report: HTML elements, embedded plots, and table cells.
 
-Plots as images within the page.
-
-The cells and headers that the tables of a report share.
+Labels and column names come from the user's data, so all text is escaped unless it is `Markup`.
 """
 
 import base64
@@ -19,141 +17,153 @@ from matplotlib.figure import Figure
 from ... import _units as units
 from ..._fitting import FitState
 from ..plots import plot
-from ..summary import DisplayEstimate
+from ..summary import DisplayEstimate, format_unit_in_words
 
-_MAX_UNFOLDED_ROWS = 200  # rows of a table that is not folded away
+_MAX_UNFOLDED_ROWS = 200  # a longer table is hidden until the reader opens it
+_VOID_ELEMENTS = ("img", "meta", "br")  # these have no content and no end tag
+_IMAGE_DPI = 150
+_CSS_PIXELS_PER_INCH = 96
+_FONT_RCPARAMS_PATTERN = r"^font\.(family|serif|sans-serif)$"
+_PLOT_CAPTIONS = {
+    "fit": "Catch rate as the stock was fished, with the fitted model",
+    "catch": "Observed and expected catch over time",
+    "stock": "The stock over time, with its confidence interval",
+    "estimates": "Each group's stock, with its confidence interval",
+    "pooling": (
+        "Each group's stock when fitted alone and when fitted with the others (pooled), with "
+        "confidence intervals"
+    ),
+    "totals": "The total over time, with its confidence interval",
+    "capture": "The probability that an animal is caught, in relation to its measurements",
+}
 
 
 class Markup(str):
-    """Text that is HTML already."""
+    """Text that is already HTML, and must not be escaped again."""
 
 
 def join_html(parts: Iterable[object]) -> Markup:
-    """Join parts, leaving out those that are None."""
-    return Markup(
-        "".join(p if isinstance(p, Markup) else html.escape(str(p)) for p in parts if p is not None)
+    """Join the parts that are not None, escaping any that are not `Markup`."""
+    texts = (
+        part if isinstance(part, Markup) else html.escape(str(part))
+        for part in parts
+        if part is not None
     )
+    return Markup("".join(texts))
 
 
 def html_tag(name: str, /, *content: object, **attributes: object) -> Markup:
-    """Make an element. An attribute's ``_`` is a hyphen, or at its end nothing."""
-    written = "".join(
+    """Return an element, leaving out any content or attribute that is None.
+
+    In an attribute's name, a final underscore is dropped (``class_``) and any other underscore
+    becomes a hyphen (``data_label``).
+    """
+    attribute_text = "".join(
         f' {key.rstrip("_").replace("_", "-")}="{html.escape(str(value))}"'
         for key, value in attributes.items()
         if value is not None
     )
-    end = "" if name in ("img", "meta", "br") else f"{join_html(content)}</{name}>"
-    return Markup(f"<{name}{written}>{end}")
+    rest = "" if name in _VOID_ELEMENTS else f"{join_html(content)}</{name}>"
+    return Markup(f"<{name}{attribute_text}>{rest}")
 
 
 def html_section(heading: str, *content: object) -> Markup:
-    """Make a part of the page."""
     return html_tag("section", html_tag("h2", heading), *content)
 
 
-def html_note(text: str) -> Markup:
-    """Make a paragraph of small print."""
-    return html_tag("p", text, class_="aside")
+def html_note(*sentences: str) -> Markup:
+    """Return a paragraph of small print, from the sentences that are not empty."""
+    return html_tag("p", " ".join(filter(None, sentences)), class_="aside")
+
+
+def html_list(items: Iterable[object]) -> Markup:
+    return html_tag("ul", *(html_tag("li", item) for item in items))
 
 
 def html_table(
     headers: Sequence[object], rows: Iterable[Sequence[object]], numeric: Collection[int]
 ) -> Markup:
-    """Make a table. Its cells carry their headers, so that on a phone each row can be a card."""
-    kinds = ["n" if place in numeric else None for place in range(len(headers))]
-    head = html_tag(
-        "tr",
-        *(html_tag("th", h, class_=k, scope="col") for h, k in zip(headers, kinds, strict=True)),
-    )
+    """Return a table in which the columns at the positions `numeric` are aligned right.
 
-    def cell(content: object, header: object, kind: str | None) -> Markup:
-        return html_tag("td", html_tag("span", content), class_=kind, data_label=header)
+    Every cell carries its header, so that the style sheet can show each row as a card on a phone.
+    """
+    css_classes = ["n" if position in numeric else None for position in range(len(headers))]
 
-    body = [html_tag("tr", *map(cell, row, headers, kinds, strict=True)) for row in rows]
-    whole = html_tag(
-        "div", html_tag("table", html_tag("thead", head), html_tag("tbody", *body)), class_="wide"
-    )
-    folded = len(body) > _MAX_UNFOLDED_ROWS
-    return (
-        html_tag("details", html_tag("summary", f"Show all {len(body):,} rows"), whole)
-        if folded
-        else whole
-    )
+    def header_cell(header: object, css_class: str | None) -> Markup:
+        return html_tag("th", header, class_=css_class, scope="col")
 
+    def data_cell(content: object, header: object, css_class: str | None) -> Markup:
+        return html_tag("td", html_tag("span", content), class_=css_class, data_label=header)
 
-def html_list(items: Iterable[object]) -> Markup:
-    """Make a list."""
-    return html_tag("ul", *(html_tag("li", item) for item in items))
-
-
-_DPI = 150
-_FONT_RCPARAMS_PATTERN = r"^font\.(family|serif|sans-serif)$"
-_PLOT_CAPTIONS = {
-    "fit": "Catch rate as the stock was fished, with the fitted model",
-    "catch": "Observed and expected catch over time",
-    "stock": "The stock over time, with its limits",
-    "estimates": "Each group's stock, with its limits",
-    "pooling": "Each group's stock alone and pooled, with limits",
-    "totals": "The total over time, with its limits",
-    "capture": "The chance that an animal is caught, by what was measured on it",
-}
+    head = html_tag("tr", *map(header_cell, headers, css_classes, strict=True))
+    body = [html_tag("tr", *map(data_cell, row, headers, css_classes, strict=True)) for row in rows]
+    table = html_tag("table", html_tag("thead", head), html_tag("tbody", *body))
+    scrollable = html_tag("div", table, class_="wide")
+    if len(body) <= _MAX_UNFOLDED_ROWS:
+        return scrollable
+    return html_tag("details", html_tag("summary", f"Show all {len(body):,} rows"), scrollable)
 
 
 def render_plot(
     state: FitState, kind: str, size: tuple[float, float] = (4.4, 3.0), *options: Any
 ) -> Markup:
-    """Draw a plot on a figure of its own, which pyplot never sees."""
-    # The page has one look under any style, but the user's fonts may have the labels' letters.
+    """Return a captioned plot as an embedded PNG image, without involving pyplot.
+
+    `size` is the width and height in inches. `options` are the last arguments of `plot`.
+    """
+    # The page looks the same under any matplotlib style. Only the user's fonts are kept, because
+    # they may have been chosen for the characters in the labels.
     fonts: Any = dict(rcParams.find_all(_FONT_RCPARAMS_PATTERN))
-    # A letter that the font lacks is in the page's own text too, where the browser has it.
+    buffer = io.BytesIO()
     with warnings.catch_warnings(), style.context(["default", fonts]):
-        figure, buffer = Figure(size, layout="constrained"), io.BytesIO()
+        # A label that the font cannot draw also appears in the page's text, where it is legible.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = Figure(size, layout="constrained")
         plot(state, kind, None, figure.subplots(), *options)
-        figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
+        figure.savefig(buffer, format="png", dpi=_IMAGE_DPI, metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
-    width, height = (round(inches * 96) for inches in size)
+    width, height = (round(inches * _CSS_PIXELS_PER_INCH) for inches in size)
     image = html_tag("img", src=source, alt=_PLOT_CAPTIONS[kind], width=width, height=height)
     return html_tag("figure", image, html_tag("figcaption", f"{_PLOT_CAPTIONS[kind]}."))
 
 
 def format_header(header: str, unit: units.Unit | str | None) -> str:
-    """Put a unit after a header."""
-    return (
-        f"{header} ({unit if isinstance(unit, str) else units.format_unit(unit)})"
-        if unit
-        else header
-    )
+    """Return a column's header, followed by its unit in brackets if it has one."""
+    if not unit:
+        return header
+    return f"{header} ({unit if isinstance(unit, str) else units.format_unit(unit)})"
+
+
+def format_catch_unit_suffix(state: FitState) -> str:
+    """Return the unit of the catch with a leading space, or "" if the catch has no unit."""
+    return f" {format_unit_in_words(units.format_unit(state.model_frame.units.catch))}".rstrip()
 
 
 def format_ci_label(state: FitState) -> str:
-    """Name the limits."""
-    return f"{state.inference.conf_level * 100:g}% limits"
+    return f"{state.inference.conf_level * 100:g}% confidence interval"
 
 
-def format_abundance_headers(state: FitState, stock: str) -> list[str]:
-    """Head the cells of `format_abundance_cells`."""
-    return [
-        format_header(name, state.model_frame.units.catch)
-        for name in (stock, format_ci_label(state))
-    ]
+def format_abundance_headers(state: FitState, estimate_header: str) -> list[str]:
+    """Return the headers of the two cells of `format_abundance_cells`."""
+    unit = state.model_frame.units.catch
+    return [format_header(estimate_header, unit), format_header(format_ci_label(state), unit)]
 
 
 def dash_if_missing(text: str) -> str:
-    """Write a blank as a dash."""
+    """Replace the hyphen that plain text uses for a missing value with an en dash."""
     return "–" if text == "-" else text
 
 
-def format_abundance_cells(figure: DisplayEstimate) -> list[str]:
-    """Write a stock and its limits. One without an upper limit would be read as if it had one."""
-    return [
-        dash_if_missing(figure.value_text if math.isfinite(figure.high) else "-"),
-        dash_if_missing(figure.ci_text),
-    ]
+def format_abundance_cells(estimate: DisplayEstimate) -> list[str]:
+    """Return one cell for an estimate and one for its confidence interval.
+
+    An estimate without an upper confidence limit is not shown, because readers would trust it.
+    """
+    value_text = estimate.value_text if math.isfinite(estimate.high) else "-"
+    return [dash_if_missing(value_text), dash_if_missing(estimate.ci_text)]
 
 
-def format_estimate_cell(figure: DisplayEstimate) -> str:
-    """Write the same in one cell."""
-    return dash_if_missing(
-        figure.format_with_ci() if math.isfinite(figure.high) else figure.ci_text
-    )
+def format_estimate_cell(estimate: DisplayEstimate) -> str:
+    """Return the contents of `format_abundance_cells` as a single cell."""
+    is_bounded = math.isfinite(estimate.high)
+    return dash_if_missing(estimate.format_with_ci() if is_bounded else estimate.ci_text)

@@ -1,6 +1,7 @@
-"""The parts of a report that say what went into it: rows left out, warnings and the call.
+"""Assemble the report and write it to a file.
 
-Put the page together, and write it.
+This module also renders the sections that record how the fit was made: its warnings, the rows that
+were left out, and the call that reproduces it.
 """
 
 import os
@@ -26,119 +27,27 @@ from .html import Markup, html_list, html_note, html_section, html_table, html_t
 from .reliability import PLOT_ALL_THRESHOLD, Verdicts, render_assumptions, render_group_details
 from .totals import AreaAndWeight, choose_total_keys, render_totals
 
-MAX_EXCLUDED_ROWS = 200
-
-
-@dataclass(frozen=True)
-class CliInvocation:
-    """The command line that asked for a report, and how it names things."""
-
-    command_line: str
-    locate_row: Callable[[int], str]  # a row, by its place in the file
-    reword_message: Callable[[str], str]
-
-
-def render_warnings(state: FitState, command: CliInvocation | None) -> Markup | None:
-    """Repeat what the analyst was warned of."""
-    if state.call_record is None or not (said := state.call_record.warnings):
-        return None
-    items = html_list(map(command.reword_message, said) if command else said)
-    return html_section("Warnings from the fit", items)
-
-
-def render_excluded_rows(state: FitState, command: CliInvocation | None) -> Markup:
-    """Count the rows that were not fitted by their reasons, and list the first."""
-    model_frame, origin = state.model_frame, state.model_frame.source_rows
-    heading = "Rows left out"
-    if origin is None:
-        return html_section(heading, html_tag("p", "This fit did not keep its rows."))
-    reasons = dict(origin.excluded or {})
-    # As for a weight of zero, a pass that the method has no use for, or stored format 1.
-    unused = ~model_frame.panel.used[origin.period_index]
-    for rows in reasons.values():
-        unused[rows] = False
-    reasons |= {"not used by this model": np.flatnonzero(unused)} if unused.any() else {}
-    if not reasons:
-        return html_section(heading, html_tag("p", f"None of the {len(origin.frame):,}."))
-    each = max(MAX_EXCLUDED_ROWS // len(reasons), 1)
-    listed = [
-        [*row, reason]
-        for reason, rows in reasons.items()
-        for row in _describe_rows(state, rows[:each], command)
-    ]
-    count = sum(map(len, reasons.values()))
-    headers = ["Place" if command else "Row's index", "Group", model_frame.time_name, "Why"]
-    return html_section(
-        heading,
-        html_tag("p", "These were not fitted. Any catch in them still counts as removed."),
-        html_list(
-            f"{format_count(len(rows), 'row')}: {reason}" for reason, rows in reasons.items()
-        ),
-        html_tag("p", f"The first {len(listed):,} are listed.") if len(listed) < count else None,
-        html_table(headers, listed, ()),
-    )
-
-
-def _describe_rows(state: FitState, rows: Array, command: CliInvocation | None) -> list[list[str]]:
-    model_frame, origin = state.model_frame, state.model_frame.source_rows
-    assert origin is not None
-    periods, columns = origin.period_index[rows], Columns(origin.frame)
-    group_index = model_frame.group_index[periods]
-    # Categories share their rows, so a row belongs to no one of them.
-    listed = len(model_frame.panel.used) > origin.n_periods
-    names = format_group_labels(state.keys.iloc[:, : -1 if listed else None], group_index)
-    times = list(model_frame.get_times(periods, group_index))
-    if model_frame.times is not None and columns.find(model_frame.time_name) is not None:
-        times = list(columns.get_series(model_frame.time_name).iloc[rows])  # before any aggregation
-    return [
-        [
-            command.locate_row(row) if command else columns.format_row_label(row),
-            name,
-            format_label(time),
-        ]
-        for row, name, time in zip(rows.tolist(), names, times, strict=True)
-    ]
-
-
-def render_reproduction(state: FitState, command: CliInvocation | None) -> Markup:
-    """Give the call and the version that make this fit again."""
-    record, inference = state.call_record, state.inference
-    known = {"level": repr(inference.conf_level), "ci": repr(inference.ci)}
-    arguments = record.arguments if record else known
-    lines = [f"    {text}," for text in ("data", repr(state.formula))]
-    lines += [f"    {name}={text}," for name, text in arguments.items()]
-    pandas = ["import pandas as pd"] * any("pd." in text for text in arguments.values())
-    code = [*pandas, "import depletion_formula as dpl", "", "fit = dpl.model(", *lines, ")"]
-    origin, made = state.model_frame.source_rows, "an earlier release, which kept no other options"
-    notes = [f"Fitted with {f'depletion-formula {record.version}' if record else made}."]
-    if record is None or record.version != __version__:
-        notes.append(f"Reported with depletion-formula {__version__}.")
-    if any(re.search(r"(^|[\[ ])<\w+[^'\"]*>", text) for text in arguments.values()):
-        notes.append("What stands in <> was data or code, and must be supplied again.")
-    if origin is not None:
-        notes.append(f"The data had {format_count(len(origin.frame), 'row')}.")
-    if inference.ci == "bootstrap" and "seed" not in arguments:
-        notes.append("The bootstrap had no seed, so its limits will differ a little.")
-    return html_section(
-        "How to redo it",
-        html_tag("p", "Formula: ", html_tag("code", state.formula)),
-        html_tag("pre", command.command_line if command else "\n".join(code)),
-        html_tag("p", " ".join(notes)),
-    )
-
-
-# Whatever a label holds, the browser runs and fetches nothing.
+_MAX_EXCLUDED_ROWS = 200  # any further rows that were left out are counted but not listed
+# Whatever the user's labels contain, the browser must run no script and fetch nothing.
 _CONTENT_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 @dataclass(frozen=True)
+class CliInvocation:
+    """The command that asked for a report."""
+
+    command_line: str  # quoted for the shell, so that a reader can run it again
+    locate_row: Callable[[int], str]  # turns a row's position into its place in the input file
+
+
+@dataclass(frozen=True)
 class ReportOptions:
-    """What is asked of a report."""
+    """The arguments of `Fit.report`, whose docstring describes them."""
 
     title: str | None
     total_by: By
-    quota_kwargs: Mapping[str, Any]  # the arguments of a quota
-    command: CliInvocation | None = None
+    quota_kwargs: Mapping[str, Any]  # escapement, exploitation, risk, periods and mean_weight
+    command: CliInvocation | None = None  # None if the report was requested from Python
     area: Any = None
     place: By = None
     weight: Any = None
@@ -146,57 +55,166 @@ class ReportOptions:
     complete: bool | pd.DataFrame | None = None
 
 
-def write_report(state: FitState, path: object, wishes: ReportOptions) -> Path:
-    """Save the page."""
+def write_report(state: FitState, path: object, options: ReportOptions) -> Path:
+    """Write the report to `path`, either completely or not at all, and return the path."""
     if not isinstance(path, str | os.PathLike):
         raise DepletionError(f"path must name a file, such as 'report.html', not {path!r:.60}.")
-    place = Path(os.path.expanduser(path))
-    if place.suffix.lower() not in (".html", ".htm") and not is_stream(place):  # it may be the data
-        raise DepletionError(f"A report is a web page, so end {place} in .html.")
-    write_files_atomically({place: render_report(state, wishes)})
-    return place
+    destination = Path(os.path.expanduser(path))
+    # Insisting on the extension protects a data file that was named by mistake.
+    if destination.suffix.lower() not in (".html", ".htm") and not is_stream(destination):
+        raise DepletionError(f"A report is a web page, so end the name {destination} in .html.")
+    write_files_atomically({destination: render_report(state, options)})
+    return destination
 
 
-def render_report(state: FitState, wishes: ReportOptions) -> bytes:
-    """Make the page."""
-    if not len(state.keys):
-        raise DataError("There are no groups to report: the frame had no rows.")
-    verdicts, title = Verdicts.from_fit(state), wishes.title or "Stock estimates"
-    measures, command = (
-        AreaAndWeight.from_fit(state, wishes.area, wishes.weight, wishes.weight_se),
-        wishes.command,
+def render_report(state: FitState, options: ReportOptions) -> bytes:
+    """Return the whole page, encoded as UTF-8."""
+    n_groups = len(state.keys)
+    if not n_groups:
+        raise DataError("There are no groups to report, because the data had no rows.")
+    title = options.title or "Stock estimates"
+    verdicts = Verdicts.from_fit(state)
+    area_and_weight = AreaAndWeight.from_fit(state, options.area, options.weight, options.weight_se)
+    total_keys = choose_total_keys(state, options.total_by, options.place, options.complete)
+    estimates = render_estimates(state, verdicts, area_and_weight)
+    totals = None
+    if total_keys is not None:
+        totals = render_totals(
+            state, verdicts, area_and_weight, total_keys, options.place, options.complete
+        )
+    has_grand_total = total_keys == [] and (options.complete is None or options.complete is False)
+    body = html_tag(
+        "body",
+        html_tag("h1", title),
+        html_note(f"{state.model.title} model; {format_count(n_groups, 'group')}"),
+        # With many groups, readers want the totals before the long table.
+        *((totals, estimates) if n_groups > PLOT_ALL_THRESHOLD else (estimates, totals)),
+        render_quota(state, verdicts, options.quota_kwargs),
+        _render_warnings(state),
+        render_assumptions(state, has_grand_total),
+        render_coefficients(state),
+        render_group_details(state, verdicts),
+        _render_excluded_rows(state, options.command),
+        _render_reproduction(state, options.command),
     )
-    names = choose_total_keys(state, wishes.total_by, wishes.place, wishes.complete)
-    each = render_estimates(state, verdicts, measures)
-    whole = None
-    if names is not None:
-        whole = render_totals(state, verdicts, measures, names, wishes.place, wishes.complete)
-    head = html_tag(
+    page = html_tag("html", _render_head(title), body, lang="en")
+    return f"<!doctype html>\n{page}\n".encode(errors="replace")
+
+
+def _render_head(title: str) -> Markup:
+    style_sheet = resources.files(__package__).joinpath("style.css").read_text("utf-8")
+    return html_tag(
         "head",
         html_tag("meta", charset="utf-8"),
         html_tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
         html_tag("meta", http_equiv="Content-Security-Policy", content=_CONTENT_SECURITY_POLICY),
         html_tag("title", title),
-        html_tag(
-            "style", Markup(resources.files(__package__).joinpath("style.css").read_text("utf-8"))
-        ),
+        html_tag("style", Markup(style_sheet)),
     )
-    about = f"{state.model.title} model; {format_count(len(state.keys), 'group')}"
-    body = html_tag(
-        "body",
-        html_tag("h1", title),
-        html_note(about),
-        # Nobody reads hundreds of groups before their sum.
-        *((whole, each) if len(state.keys) > PLOT_ALL_THRESHOLD else (each, whole)),
-        render_quota(state, verdicts, wishes.quota_kwargs),
-        render_warnings(state, command),
-        render_assumptions(
-            state, names == [] and (wishes.complete is None or wishes.complete is False)
+
+
+def _render_warnings(state: FitState) -> Markup | None:
+    if state.call_record is None or not state.call_record.warnings:
+        return None
+    return html_section("Warnings from the fit", html_list(state.call_record.warnings))
+
+
+def _render_excluded_rows(state: FitState, command: CliInvocation | None) -> Markup:
+    """Count the rows that were not fitted, by reason, and list the first of them."""
+    model_frame, source = state.model_frame, state.model_frame.source_rows
+    heading = "Rows left out"
+    if source is None:
+        text = "This fit did not keep its data, so any rows that were left out cannot be listed."
+        return html_section(heading, html_tag("p", text))
+    rows_by_reason = dict(source.excluded or {})
+    # No reason is recorded for a weight of zero, for a pass that the method does not use, or in a
+    # fit of stored format 1.
+    unexplained = ~model_frame.panel.used[source.period_index]
+    for rows in rows_by_reason.values():
+        unexplained[rows] = False
+    if unexplained.any():
+        rows_by_reason["not used by this model"] = np.flatnonzero(unexplained)
+    if not rows_by_reason:
+        text = f"No row was left out. The data had {format_count(len(source.frame), 'row')}."
+        return html_section(heading, html_tag("p", text))
+
+    max_per_reason = max(_MAX_EXCLUDED_ROWS // len(rows_by_reason), 1)
+    listed = [
+        [*cells, reason]
+        for reason, rows in rows_by_reason.items()
+        for cells in _describe_rows(state, rows[:max_per_reason], command)
+    ]
+    is_truncated = len(listed) < sum(map(len, rows_by_reason.values()))
+    location_header = "Place in the file" if command else "Row label"
+    return html_section(
+        heading,
+        html_tag("p", "These rows were not fitted. Any catch in them still counts as removed."),
+        html_list(
+            f"{format_count(len(rows), 'row')}: {reason}" for reason, rows in rows_by_reason.items()
         ),
-        render_coefficients(state),
-        render_group_details(state, verdicts),
-        render_excluded_rows(state, command),
-        render_reproduction(state, command),
+        html_tag("p", f"The first {len(listed):,} are listed.") if is_truncated else None,
+        html_table([location_header, "Group", model_frame.time_name, "Reason"], listed, ()),
     )
-    text = f"<!doctype html>\n{html_tag('html', head, body, lang='en')}\n"
-    return text.encode("utf-8", errors="replace")
+
+
+def _describe_rows(state: FitState, rows: Array, command: CliInvocation | None) -> list[list[str]]:
+    """Return the location, group and time of the rows at these positions in the user's data."""
+    model_frame, source = state.model_frame, state.model_frame.source_rows
+    assert source is not None
+    columns = Columns(source.frame)
+    periods = source.period_index[rows]
+    group_index = model_frame.group_index[periods]
+    # If the formula lists several catch columns, the last key is the category. Every category
+    # reads the same rows, so that key is not shown.
+    has_categories = len(model_frame.panel.used) > source.n_periods
+    keys = state.keys.iloc[:, :-1] if has_categories else state.keys
+    group_labels = format_group_labels(keys, group_index)
+    times = list(model_frame.get_times(periods, group_index))
+    if model_frame.times is not None and columns.find(model_frame.time_name) is not None:
+        times = list(columns.get_series(model_frame.time_name).iloc[rows])  # before any aggregation
+    locations = [
+        command.locate_row(row) if command else repr(columns.row_label(row))
+        for row in rows.tolist()
+    ]
+    return [
+        [location, group, format_label(time)]
+        for location, group, time in zip(locations, group_labels, times, strict=True)
+    ]
+
+
+def _render_reproduction(state: FitState, command: CliInvocation | None) -> Markup:
+    """Show the call and the version that reproduce the fit."""
+    record, inference, source = state.call_record, state.inference, state.model_frame.source_rows
+    if record:
+        arguments = record.arguments
+        notes = [f"Fitted with depletion-formula {record.version}."]
+    else:
+        arguments = {"level": repr(inference.conf_level), "ci": repr(inference.ci)}
+        notes = ["Fitted with an earlier release, which did not record any other arguments."]
+    if record is None or record.version != __version__:
+        notes.append(f"This report was made with depletion-formula {__version__}.")
+    if any(re.search(r"(^|[\[ ])<\w+[^'\"]*>", text) for text in arguments.values()):
+        notes.append("Anything shown in <> was data or code, and must be supplied again.")
+    if source is not None:
+        notes.append(f"The data had {format_count(len(source.frame), 'row')}.")
+    if inference.ci == "bootstrap" and "seed" not in arguments:
+        notes.append(
+            "The bootstrap had no seed, so another run will give slightly different confidence "
+            "intervals."
+        )
+    return html_section(
+        "How to reproduce the fit",
+        html_tag("p", "Formula: ", html_tag("code", state.formula)),
+        html_tag("pre", command.command_line if command else _format_call(state, arguments)),
+        html_tag("p", " ".join(notes)),
+    )
+
+
+def _format_call(state: FitState, arguments: Mapping[str, str]) -> str:
+    """Return Python code that repeats the fit, given the source text of each argument."""
+    lines = ["import depletion_formula as dpl", "", "fit = dpl.model("]
+    if any("pd." in text for text in arguments.values()):
+        lines.insert(0, "import pandas as pd")
+    lines += ["    data,", f"    {state.formula!r},"]
+    lines += [f"    {name}={text}," for name, text in arguments.items()]
+    return "\n".join([*lines, ")"])
