@@ -274,7 +274,7 @@ def _looks_like_place_key(state: FitState, name: Hashable, has_time_axis: bool) 
         return False
     # The only key of a joint fit, or a key of a grid of sites and times, is usually a place unless
     # it is a time or a category of animal.
-    labels: pd.Series[str] = state.model_frame.get_group_values(name).values.astype(str)
+    labels: Any = state.model_frame.get_group_values(name).values.astype(str)
     has_years = labels.str.contains(r"(?:^|\D)(?:19|20)\d\d(?:\D|$)").all()
     is_category = re.search(
         r"categ|spec|spp|tax|stage|season|visit|survey|name", str(name).casefold()
