@@ -1,1 +1,1 @@
-"""`Fit`, and arrays turned into frames, text and plots with their units back on."""
+"""`Fit`, and the code that turns a fit's arrays into tables, text and plots, with their units."""

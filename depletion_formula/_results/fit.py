@@ -1,18 +1,13 @@
-"""What every method of a `Fit` works from.
+"""`Fit`, the public object that holds a fitted model.
 
-The methods that tabulate what was fitted.
-
-The methods that look past the end of the data.
-
-The methods that show a fit to people, or hand it to other libraries.
-
-`Fit`: the public face of a fitted model. Pickles name it here, so it must stay.
+Each method documents one result and passes the `FitState` to the module that computes it. Pickles
+refer to ``depletion_formula._results.fit.Fit``, so the class must keep that name.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
 import pandas as pd
 
@@ -29,15 +24,52 @@ from .summary import format_repr, format_repr_html, summary
 from .tables import augment, coefficients, estimates, glance, random_effects, retrospective, tidy
 from .totals import DensityOptions, total
 
+PlotKind = Literal[
+    "fit",
+    "residuals",
+    "catch",
+    "stock",
+    "retrospective",
+    "estimates",
+    "pooling",
+    "composition",
+    "totals",
+    "capture",
+    "sensitivity",
+]
 
-class FitBase:
-    """A solved logbook that cannot be changed."""
+
+class Fit:
+    """A depletion model that has been fitted to one or more groups.
+
+    Create a `Fit` with `model` or ``DataFrame.depletion.model``, and then call its methods:
+
+    - Estimates: `estimates`, `tidy`, `coefficients`, `random_effects` and `total`.
+    - Model checks: `glance`, `augment`, `diagnose`, `retrospective` and `sensitivity`.
+    - Projections: `predict`, `forecast`, `quota`, `surplus` and `recovery`.
+    - Presentation: `summary`, `plot` and `report`.
+    - Export: `to_statsmodels` and `to_xarray`.
+
+    A `Fit` is immutable and can be pickled. Every table that it returns is a new DataFrame, and a
+    table of groups starts with the key columns that were named in ``by=``.
+
+    Examples
+    --------
+    >>> import depletion_formula as dpl
+    >>> banks = dpl.datasets.load("lobster_banks")
+    >>> banks.depletion.model("cpue ~ leslie(catch, effort)", by="bank")
+    Leslie fit: cpue ~ leslie(catch, effort)
+    3 groups; 95% confidence intervals (Fieller)
+         bank      n0  n0_low   n0_high         q n_obs status
+       Laysan 285,020 174,863 1,483,320 9.859e-06    34     ok
+     Necker I 167,680 115,459   408,127  2.66e-05     8     ok
+    Necker II   4,025   1,581       inf 0.0004912     6   weak
+    """
 
     __slots__ = ("_pending_warnings", "_stored_state")
     _stored_state: FitState
-    _pending_warnings: list[
-        DepletionWarning
-    ]  # warnings from opening a stored fit, for its first use
+    # Warnings that pandas suppressed while it unpickled the fit. They are issued on first use.
+    _pending_warnings: list[DepletionWarning]
 
     def __init__(self, state: FitState) -> None:
         object.__setattr__(self, "_stored_state", state)
@@ -50,24 +82,34 @@ class FitBase:
         return self._stored_state
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
-        raise AttributeError("A Fit cannot be changed. Fit again with other arguments.")
+        raise AttributeError("A Fit cannot be changed. Fit the model again with other arguments.")
 
     def __delattr__(self, name: str) -> NoReturn:
         self.__setattr__(name, None)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storage.restore, (Fit, storage.dump(self._state))
 
-class TableMethods(FitBase):
-    """Estimates, parameters, periods and checks."""
+    def __repr__(self) -> str:
+        return format_repr(self._state)
 
-    __slots__ = ()
+    def _repr_html_(self) -> str:
+        return format_repr_html(self._state)
+
+    # Estimates
 
     def estimates(self) -> pd.DataFrame:
-        """Give each group's stock and catchability, as `fit` does.
+        """Return each group's initial abundance and catchability.
+
+        This is the table that `fit` returns.
 
         Returns
         -------
         pandas.DataFrame
-            A row a group.
+            One row per group. ``n0`` is the abundance before fishing began, and ``q`` is the
+            catchability or the capture probability. Each has a standard error (``_se``) and a
+            confidence interval (``_low`` and ``_high``). ``status`` says whether the estimate
+            can be used.
 
         Examples
         --------
@@ -80,15 +122,16 @@ class TableMethods(FitBase):
         return estimates(self._state)
 
     def tidy(self) -> pd.DataFrame:
-        """Give every parameter, as floats with a text unit.
+        """Return every parameter of every group, like ``tidy()`` in R's broom package.
 
         Returns
         -------
         pandas.DataFrame
-            A row a group and parameter: ``term``, ``estimate``, ``std_error``,
-            ``conf_low``, ``conf_high``, ``statistic``, ``p_value`` and ``unit``.
-            The p-value of ``q`` is the one-sided test of a decline; the others are
-            two-sided, against 1 for ``ratio`` and against 0 otherwise.
+            One row per group and parameter, with ``term``, ``estimate``, ``std_error``,
+            ``conf_low``, ``conf_high``, ``statistic``, ``p_value`` and ``unit``. The numbers are
+            plain floats, and the unit is text. The p-value of ``q`` is for the one-sided test of
+            a decline. The other tests are two-sided, against 1 for a multiplier or an exponent
+            such as ``ratio`` and otherwise against 0.
 
         Examples
         --------
@@ -102,36 +145,20 @@ class TableMethods(FitBase):
         """
         return tidy(self._state)
 
-    def glance(self) -> pd.DataFrame:
-        """Give each group's goodness of fit.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row a group: ``n_obs``, ``df_resid``, ``mse``, ``r_squared``,
-            ``log_likelihood``, ``aic``, and what the model adds.
-
-        Examples
-        --------
-        >>> import depletion_formula as dpl
-        >>> fit = dpl.datasets.load("laysan").depletion.model("~ leslie(legal, effort)")
-        >>> fit.glance()[["n_obs", "df_resid", "r_squared"]].round(3)
-           n_obs  df_resid  r_squared
-        0     34      32.0      0.157
-        """
-        return glance(self._state)
-
     def coefficients(self) -> pd.DataFrame:
-        """Give what the groups share, in a fit with ``q=``, ``abundance=`` or ``share_q=``.
+        """Return the fixed effects and the other parameters that the groups share.
+
+        The fit must have been made with ``q=``, ``abundance=`` or ``share_q=``.
 
         Returns
         -------
         pandas.DataFrame
-            A row a term: ``part``, ``term``, ``estimate``, ``std_error``, ``conf_low``,
-            ``conf_high``, ``statistic`` and ``p_value``. Terms of ``"q"`` and ``"abundance"`` are
-            on the scale of their formula; ``sd[site]`` is a random term's standard deviation, or
-            ``sd`` that of a lone intercept in ``q=``, and ``size`` the negative binomial's. Those
-            of ``"season"`` are estimated options.
+            One row per term, with ``part``, ``term``, ``estimate``, ``std_error``, ``conf_low``,
+            ``conf_high``, ``statistic`` and ``p_value``. Terms in the parts ``"q"`` and
+            ``"abundance"`` are on the link scale of their formula. ``sd[site]`` is the standard
+            deviation of a random effect, and is called ``sd`` if ``q=`` has only one random
+            intercept. ``size`` is the dispersion parameter of the negative binomial distribution.
+            The part ``"season"`` holds the model's estimated options.
 
         Examples
         --------
@@ -146,13 +173,14 @@ class TableMethods(FitBase):
         return coefficients(self._state)
 
     def random_effects(self) -> pd.DataFrame:
-        """Give the levels of the random terms in ``q=`` and ``abundance=``.
+        """Return the predicted random effects of the terms in ``q=`` and ``abundance=``.
 
         Returns
         -------
         pandas.DataFrame
-            A row a level: ``part``, ``term``, the ``level`` as text, and its ``estimate`` and
-            ``std_error``, as a departure from the formula and on its scale.
+            One row per level of each random term, with ``part``, ``term``, ``level`` (as text),
+            ``estimate`` and ``std_error``. The estimate is the level's deviation from the fixed
+            effects, on the link scale of the formula.
 
         Examples
         --------
@@ -179,46 +207,49 @@ class TableMethods(FitBase):
         place: By = None,
         per: Any = None,
     ) -> pd.DataFrame:
-        """Add the stocks up, with limits that allow for the errors which they share.
+        """Estimate total abundance over groups, and optionally total biomass and density.
 
-        Those are a pool's q, and the weather of groups that were fished at the same times and
-        whose residuals move together.
+        The confidence interval allows for two sources of correlation between groups: a shared
+        model for q, and time effects such as weather in groups that were fished at the same
+        times and whose residuals are correlated.
 
         Parameters
         ----------
         by : name or list of names, optional
-            A total for each level of these keys, of columns with one value in each group, or
-            of a Series of labels indexed by the keys.
+            Compute a separate total for each level of these keys. A column that is constant
+            within each group also serves, as does a Series of labels indexed by the keys.
         strata : name or list of names, optional
-            With `size` and `extent`: the parts, such as streams, that were each sampled.
+            The strata, such as streams, within which sites were sampled. Requires `size` and
+            `extent`.
         size, extent : column name, expression, number, quantity or str, optional
-            Each group's length or area, and that of its whole stratum. The groups are then
-            taken as a random sample of sites, and the total is for the whole.
+            The length or area of each group, and that of its whole stratum. The groups are then
+            treated as a random sample of sites, and the total is expanded to the whole extent.
         complete : bool or pandas.DataFrame, default False
-            A table with one row for each unit to count. It holds the fit's keys and the columns
-            that ``abundance=`` reads. Units that were sampled contribute their estimates, the
-            others are predicted, and groups that are not listed are left out. ``True`` stands
-            for every site in every period, so that years with different sites can be compared.
-            Either adds ``n_predicted``.
+            Also count units that were not sampled, by predicting them from ``abundance=``.
+            ``True`` counts every site in every period, so that years in which different sites
+            were visited can be compared. A DataFrame has one row for each unit to count, with the
+            fit's keys and the columns that ``abundance=`` uses. Sampled units contribute their
+            estimates, and groups that are not listed are left out. Adds ``n_predicted``.
         weight, weight_se : column name, expression, number, quantity or str, optional
-            Each group's mean weight and its standard error or, under ``huggins``, each animal's
-            own weight. Adds ``biomass`` with ``_se``, ``_low`` and ``_high``.
+            Each group's mean body weight, and its standard error. Under ``huggins``, `weight`
+            may instead be the weight of each animal. Adds ``biomass``, with ``_se``, ``_low``
+            and ``_high``.
         area : column name, expression, number, quantity or str, optional
-            Each group's area or length. Adds ``density`` with ``_se``, ``_low`` and ``_high``,
-            and with `weight` the same for ``biomass_density``. The area is taken as exact.
+            Each group's area or length, which is treated as exact. Adds ``density``, with
+            ``_se``, ``_low`` and ``_high``. With `weight`, it also adds ``biomass_density``.
         place : name or list of names, optional
-            The keys that identify a piece of water, so that its area counts once in a total
-            however many species it holds. Required with `area` if the fit has several keys.
+            The keys that identify a piece of water, so that its area is counted once however
+            many species it holds. Required with `area` if the fit has several keys.
         per : str or quantity, optional
-            The area or length that the density is for, such as ``"100 m2"``.
+            The area or length for which to report density, such as ``"100 m2"``.
 
         Returns
         -------
         pandas.DataFrame
-            A row a level: ``n_groups``, ``n0`` with ``_se``, ``_low`` and ``_high``,
-            ``removed``, and the worst ``status``. A group without an estimate is never
-            skipped: the total then has only its lower limit. One that was not fished is left
-            out, with a warning.
+            One row per level of `by`, with ``n_groups``, ``n0`` (with ``_se``, ``_low`` and
+            ``_high``), ``removed`` and the worst ``status`` among the groups. If a group has no
+            estimate, its total has only a lower confidence limit. A group that was not fished is
+            left out, with a warning.
 
         Examples
         --------
@@ -229,27 +260,65 @@ class TableMethods(FitBase):
         >>> fit.total()[["n_groups", "n0", "removed", "status"]].round()
            n_groups     n0  removed status
         0         3  141.0    124.0     ok
+
+        Expand three sites of 100 m to a stream of 3 km:
+
         >>> fit.total(size="100 m", extent="3 km")["n0"].round(-1).tolist()
         [1410.0]
+
+        Convert the total to biomass, or to density:
+
         >>> fit.total(weight="20 g").depletion.strip_units()["biomass [g]"].round(-2).tolist()
         [2800.0]
-        >>> found = fit.total(area="50 m2", per="100 m2").depletion.strip_units()
-        >>> found.filter(like="density").round().iloc[0].tolist()[0]
+        >>> totals = fit.total(area="50 m2", per="100 m2").depletion.strip_units()
+        >>> totals.filter(like="density").round().iloc[0].tolist()[0]
         94.0
         """
-        sample, ground = (strata, size, extent), DensityOptions(area, place, per)
-        return total(self._state, by, *sample, complete, weight, weight_se, ground)
+        return total(
+            self._state,
+            by,
+            strata=strata,
+            size=size,
+            extent=extent,
+            complete=complete,
+            weight=weight,
+            weight_se=weight_se,
+            density=DensityOptions(area, place, per),
+        )
 
-    def augment(self) -> pd.DataFrame:
-        """Give every period with what the model makes of it.
+    # Model checks
+
+    def glance(self) -> pd.DataFrame:
+        """Return each group's goodness-of-fit statistics, like ``glance()`` in R's broom package.
 
         Returns
         -------
         pandas.DataFrame
-            A row a period: the time, ``catch``, ``effort``, ``cpue``, ``cumulative``,
-            ``fitted``, ``residual``, ``leverage``, ``stock`` at its start, and
-            ``used``. ``fitted`` and ``residual`` are catch rates for Leslie, their
-            logarithms for DeLury, and catches for the other models.
+            One row per group, with ``n_obs``, ``df_resid``, ``mse``, ``r_squared``,
+            ``log_likelihood``, ``aic`` and any statistics that are specific to the model. The
+            last column, ``interval``, names the method that gave the confidence interval of
+            ``n0``. If a key is already called ``interval``, that column is ``interval_2``.
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> fit = dpl.datasets.load("laysan").depletion.model("~ leslie(legal, effort)")
+        >>> fit.glance()[["n_obs", "df_resid", "r_squared", "interval"]].round(3)
+           n_obs  df_resid  r_squared interval
+        0     34      32.0      0.157  Fieller
+        """
+        return glance(self._state)
+
+    def augment(self) -> pd.DataFrame:
+        """Return the data of each period, with fitted values and residuals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per period, with the time, ``catch``, ``effort``, ``cpue``, ``cumulative``,
+            ``fitted``, ``residual``, ``leverage``, ``stock`` (the abundance at the start of the
+            period) and ``used`` (whether the period was fitted). ``fitted`` and ``residual`` are
+            catch rates for Leslie, log catch rates for DeLury, and catches for other models.
 
         Examples
         --------
@@ -265,20 +334,22 @@ class TableMethods(FitBase):
     def diagnose(
         self, grounds: Hashable | None = None, *, ends: float = DEFAULT_END_FRACTION
     ) -> pd.DataFrame:
-        """Check the model's assumptions in every group.
+        """Test the model's assumptions in every group.
 
         Parameters
         ----------
         grounds : column name, optional
-            Where each row was fished. Adds the check that effort did not move.
+            The fishing ground of each row. Adds a check that effort did not move between grounds.
         ends : float, default 0.4
-            The share of periods at each end that ``goldfeld_quandt`` compares.
+            The fraction of periods at each end of the series whose residual variances the
+            ``goldfeld_quandt`` check compares.
 
         Returns
         -------
         pandas.DataFrame
-            A row a group and check: ``check``, ``assumption``, ``statistic``,
-            ``p_value``, ``passed`` (missing if it could not be run) and ``advice``.
+            One row per group and check, with ``check``, ``assumption``, ``statistic``,
+            ``p_value``, ``passed`` and ``advice``. ``passed`` is missing if the check could not
+            be run.
 
         Examples
         --------
@@ -290,12 +361,14 @@ class TableMethods(FitBase):
         return diagnose(self._state, grounds, ends)
 
     def retrospective(self) -> pd.DataFrame:
-        """Give the estimates as they stood after each period.
+        """Refit the model to the data up to each period, to show how the estimate developed.
+
+        This is not available for a fit with ``q=``, ``abundance=`` or ``share_q=``.
 
         Returns
         -------
         pandas.DataFrame
-            A row a period: the time, then the columns of `estimates`.
+            One row per period, with the time and then the columns of `estimates`.
 
         Examples
         --------
@@ -307,29 +380,73 @@ class TableMethods(FitBase):
         """
         return retrospective(self._state)
 
+    def sensitivity(
+        self,
+        arrivals: float = ViolationSizes.arrivals,
+        losses: float = ViolationSizes.losses,
+        drift: float = ViolationSizes.drift,
+        avoidance: float = ViolationSizes.avoidance,
+    ) -> pd.DataFrame:
+        """Refit the model under violations of its assumptions that no check can detect.
 
-class ProjectionMethods(FitBase):
-    """The stock that is left, and what more can be taken from it."""
-
-    __slots__ = ()
-
-    def predict(self, removed: Any = None, *, at: Mapping[Any, Any] | None = None) -> pd.DataFrame:
-        """Give the catch rate and the stock that a removal leaves.
+        Each argument sets the size of one scenario. A value of 0 leaves that scenario out.
 
         Parameters
         ----------
-        removed : float, quantity, str or a sequence of floats, optional
-            The total removed since the start; bare numbers are in the unit of the
-            catch. By default, what each group's fishing removed.
-        at : dict, optional
-            Values for the columns behind the covariates, as in ``{"temperature": 14}``: one,
-            or a Series indexed by the groups' keys. The other terms stay at their means.
+        arrivals : float, default 0.25
+            For catch-effort models: animals arrived at a constant rate, and their total number
+            was this fraction of the removals.
+        losses : float, default 0.25
+            For catch-effort models: animals died, left or went unreported at a constant rate,
+            and their total number was this fraction of the removals.
+        drift : float, default 0.2
+            For catch-effort models: catchability rose, or fell, steadily over the season by a
+            factor of 1 + `drift`.
+        avoidance : float, default 0.3
+            For removal passes without marked animals: the logit of capture probability fell by
+            this much more after each pass than the fit assumes.
 
         Returns
         -------
         pandas.DataFrame
-            A row a group and removal: ``removed``, then ``cpue`` and ``stock``, each
-            with ``_low`` and ``_high``. None is ever negative.
+            One row per group and ``scenario``, with ``n0`` (with ``_low`` and ``_high``), the
+            ``stock`` at the end of the data, the relative ``change`` in that stock from the
+            original fit, and the ``status``.
+
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> fit = dpl.datasets.load("laysan").depletion.model("~ leslie(legal, effort)")
+        >>> fit.sensitivity(drift=0)[["scenario", "change"]].round(2)
+            scenario  change
+        0  as fitted    0.00
+        1   arrivals   -0.23
+        2     losses    0.23
+        """
+        return sensitivity(
+            fit_scenarios(self._state, ViolationSizes(arrivals, losses, drift, avoidance))
+        )
+
+    # Projections
+
+    def predict(self, removed: Any = None, *, at: Mapping[Any, Any] | None = None) -> pd.DataFrame:
+        """Predict the catch rate and the remaining stock after a given total removal.
+
+        Parameters
+        ----------
+        removed : float, quantity, str or a sequence of floats, optional
+            The total removed since fishing began. A plain number is in the unit of the catch.
+            The default is each group's actual removals.
+        at : dict, optional
+            Values of the columns that the covariates use, such as ``{"temperature": 14}``. Each
+            is a single value, or a Series indexed by the groups' keys. Other covariates stay at
+            their means.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per group and removal, with ``removed``, ``cpue`` and ``stock``. The last two
+            have confidence limits (``_low`` and ``_high``). Negative values are set to zero.
 
         Examples
         --------
@@ -342,63 +459,6 @@ class ProjectionMethods(FitBase):
         """
         return predict(self._state, removed, at)
 
-    def recovery(self, cpue: Any, sd: Any, n: Any) -> pd.DataFrame:
-        """Test whether a later survey differs from the catch rate at the end.
-
-        This is Welch's t test, with the uncertainty of both the survey and the fit.
-
-        Parameters
-        ----------
-        cpue, sd : float, quantity or str
-            The survey's mean catch rate, and its standard deviation between sets.
-            Bare numbers are in the fit's unit. For several groups, give a sequence
-            in their order or a Series indexed by their keys.
-        n : int
-            The number of sets in the survey.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row a group: ``cpue_end``, ``cpue_later``, ``change`` with ``_se``,
-            ``_low`` and ``_high``, ``statistic``, ``df``, the two-sided ``p_value``,
-            and ``recovered``, true if the whole interval is above zero.
-
-        Examples
-        --------
-        >>> import depletion_formula as dpl
-        >>> formula = "~ leslie(standard, effort, removals=standard + pyramid)"
-        >>> fit = dpl.datasets.load("alamagan").depletion.model(formula)
-        >>> fit.recovery(1.91, 1.33, 42)[["cpue_end", "p_value", "recovered"]].round(2)
-           cpue_end  p_value  recovered
-        0      1.82      0.8      False
-        """
-        return recovery(self._state, cpue, sd, n)
-
-    def surplus(self, periods: float) -> pd.DataFrame:
-        """Give an open stock's surplus production, for ``allen`` or ``generalized``.
-
-        Parameters
-        ----------
-        periods : float
-            How many steps ahead, from the end of the data.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row a group: ``periods``, ``ratio``, the last ``stock``, and ``surplus``
-            with its profile limits ``surplus_low`` and ``surplus_high``.
-
-        Examples
-        --------
-        >>> import depletion_formula as dpl
-        >>> necker = dpl.datasets.load("necker").query("region == 'I'").iloc[1:]
-        >>> fit = necker.depletion.model("~ allen(catch, effort, ratio=1.0116)")
-        >>> fit.surplus(12)[["stock", "surplus"]].round(-2)
-             stock  surplus
-        0  60000.0   8900.0
-        """
-        return surplus(self._state, periods)
-
     def forecast(
         self,
         effort: Any,
@@ -407,27 +467,27 @@ class ProjectionMethods(FitBase):
         *,
         at: Mapping[Any, Any] | None = None,
     ) -> pd.DataFrame:
-        """Give the catch that more fishing should bring, and the stock that it leaves.
+        """Forecast the catch and the remaining stock under further fishing effort.
 
         Parameters
         ----------
         effort : float, quantity, str, sequence, pandas.Series or dict
-            One effort for every coming period, a sequence with one for each, or a Series
-            indexed by the groups' keys. With fleets, a dict of these by fleet.
+            A single effort for every future period, a sequence with one effort per period, or a
+            Series indexed by the groups' keys. If the fit has fleets, give a dict that maps each
+            fleet to one of these.
         periods : int, default 1
-            How many periods, if `effort` does not say.
+            The number of periods to forecast, unless `effort` is a sequence.
         mean_weight : column name, quantity, str, float or pandas.Series, optional
-            Reports a stock in numbers, and its catch, in weight. A fit with
-            ``mean_weight=`` has its last one by default.
+            The mean body weight with which to report the stock and the catch as weights. A fit
+            that was made with ``mean_weight=`` uses its last mean weight by default.
         at : dict, optional
-            Values for the columns behind the covariates, as in ``{"temperature": 14}``: one,
-            or a Series indexed by the groups' keys. The other terms stay at their means.
+            Values of the columns that the covariates use, as in `predict`.
 
         Returns
         -------
         pandas.DataFrame
-            A row a group and coming period: ``step``, ``effort``, ``catch``, and the
-            ``stock`` after it, with ``_low`` and ``_high``.
+            One row per group and future period, with ``step``, ``effort``, ``catch``, and the
+            ``stock`` at the end of the period (with ``_low`` and ``_high``).
 
         Examples
         --------
@@ -449,32 +509,35 @@ class ProjectionMethods(FitBase):
         periods: float = 0,
         mean_weight: Any = None,
     ) -> pd.DataFrame:
-        """Give the further catch that keeps to a target, at a stated risk.
+        """Compute the largest further catch that meets a management target, at a stated risk.
+
+        Give `escapement`, `exploitation` or both. With both, the stricter target applies.
 
         Parameters
         ----------
         escapement : float, quantity, str, column name or pandas.Series, optional
-            The stock to leave. A bare number is in the unit of the catch, and ``"40%"`` is
-            that share of n0 and any arrivals.
+            The stock that must be left. A plain number is in the unit of the catch. A percentage
+            such as ``"40%"`` is relative to n0 plus any arrivals.
         exploitation : float, column name or pandas.Series, optional
-            The largest share to take over the whole season, of n0 and any arrivals. With
-            both targets, the stricter holds.
+            The largest fraction of n0 plus any arrivals that may be caught in the whole season.
         risk : float, default 0.05
-            The probability of missing the target.
+            The accepted probability of missing the target.
         periods : float, default 0
-            The steps for which the escapement must still die or grow. The quota is taken
-            before them.
+            The number of time steps until the escapement is measured. The calculation assumes
+            that the whole quota is caught immediately, and that natural mortality or growth then
+            acts for this many steps.
         mean_weight : column name, quantity, str, float or pandas.Series, optional
-            For a stock in numbers: `escapement` and the results are then weights. A fit with
-            ``mean_weight=`` has its last one by default.
+            The mean body weight, for a stock in numbers. `escapement` and the results are then
+            weights. A fit that was made with ``mean_weight=`` uses its last mean weight by
+            default.
 
         Returns
         -------
         pandas.DataFrame
-            A row a group: the ``stock`` now, its one-sided ``stock_low`` at `risk`,
-            ``quota``, ``status``, and the checks that clearly ``failed``. The quota is never
-            negative. It is NaN unless the stock has an estimate and the status is ``ok`` or
-            ``weak``.
+            One row per group, with the current ``stock``, its one-sided lower confidence limit
+            ``stock_low`` at `risk`, the ``quota``, the ``status``, and the names of the checks
+            that clearly ``failed``. The quota is never negative. It is NaN unless the group has
+            an estimate of abundance and its status is ``ok`` or ``weak``.
 
         Examples
         --------
@@ -486,60 +549,69 @@ class ProjectionMethods(FitBase):
         """
         return quota(self._state, escapement, exploitation, risk, periods, mean_weight)
 
-    def sensitivity(
-        self,
-        arrivals: float = ViolationSizes.arrivals,
-        losses: float = ViolationSizes.losses,
-        drift: float = ViolationSizes.drift,
-        avoidance: float = ViolationSizes.avoidance,
-    ) -> pd.DataFrame:
-        """Refit under each fault that no check can see. An argument of 0 leaves its fault out.
+    def surplus(self, periods: float) -> pd.DataFrame:
+        """Estimate the surplus production of an open stock, under ``allen`` or ``generalized``.
 
         Parameters
         ----------
-        arrivals : float, default 0.25
-            For effort models: animals arrived evenly, in all this share of the removals.
-        losses : float, default 0.25
-            Likewise, animals died, left or went unreported.
-        drift : float, default 0.2
-            For effort models: catchability rose, or fell, steadily by a factor of 1 + `drift`.
-        avoidance : float, default 0.3
-            For passes without marks: the logit of capture fell by this much more in each.
+        periods : float
+            The number of time steps after the end of the data.
 
         Returns
         -------
         pandas.DataFrame
-            A row a group and ``scenario``: ``n0`` with ``_low`` and ``_high``, the ``stock``
-            now, its ``change`` from the fit's as a share, and the ``status``.
+            One row per group, with ``periods``, the growth ``ratio`` per step, the final
+            ``stock``, and the ``surplus`` with its confidence limits (``_low`` and ``_high``).
 
         Examples
         --------
         >>> import depletion_formula as dpl
-        >>> fit = dpl.datasets.load("laysan").depletion.model("~ leslie(legal, effort)")
-        >>> fit.sensitivity(drift=0)[["scenario", "change"]].round(2)
-            scenario  change
-        0  as fitted    0.00
-        1   arrivals   -0.23
-        2     losses    0.23
+        >>> necker = dpl.datasets.load("necker").query("region == 'I'").iloc[1:]
+        >>> fit = necker.depletion.model("~ allen(catch, effort, ratio=1.0116)")
+        >>> fit.surplus(12)[["stock", "surplus"]].round(-2)
+             stock  surplus
+        0  60000.0   8900.0
         """
-        return sensitivity(
-            fit_scenarios(self._state, ViolationSizes(arrivals, losses, drift, avoidance))
-        )
+        return surplus(self._state, periods)
 
+    def recovery(self, cpue: Any, sd: Any, n: Any) -> pd.DataFrame:
+        """Test whether a later survey's catch rate differs from the fit's final catch rate.
 
-class PresentationMethods(FitBase):
-    """Text, plots, the report and exports."""
+        This is Welch's t test, which includes the uncertainty of both the survey and the fit.
 
-    __slots__ = ()
+        Parameters
+        ----------
+        cpue, sd : float, quantity or str
+            The survey's mean catch rate, and the standard deviation between its sets. Plain
+            numbers are in the fit's unit of catch rate. For several groups, give a sequence in
+            the order of the groups, or a Series indexed by their keys.
+        n : int
+            The number of sets in the survey.
 
-    def __repr__(self) -> str:
-        return format_repr(self._state)
+        Returns
+        -------
+        pandas.DataFrame
+            One row per group, with ``cpue_end``, ``cpue_later``, ``change`` (with ``_se``,
+            ``_low`` and ``_high``), ``statistic``, ``df``, the two-sided ``p_value`` and
+            ``recovered``, which is true if the whole confidence interval is above zero.
 
-    def _repr_html_(self) -> str:
-        return format_repr_html(self._state)
+        Examples
+        --------
+        >>> import depletion_formula as dpl
+        >>> formula = "~ leslie(standard, effort, removals=standard + pyramid)"
+        >>> fit = dpl.datasets.load("alamagan").depletion.model(formula)
+        >>> fit.recovery(1.91, 1.33, 42)[["cpue_end", "p_value", "recovered"]].round(2)
+           cpue_end  p_value  recovered
+        0      1.82      0.8      False
+        """
+        return recovery(self._state, cpue, sd, n)
+
+    # Presentation
 
     def summary(self) -> str:
-        """Describe the first 20 groups in words, with units and any failed checks.
+        """Describe the fit as text: its methods, its estimates and any failed checks.
+
+        Only the first 20 groups are described.
 
         Returns
         -------
@@ -551,7 +623,8 @@ class PresentationMethods(FitBase):
         >>> laysan = dpl.datasets.load("laysan", units=True)
         >>> print(laysan.depletion.model("~ leslie(legal, effort)").summary())
         Leslie fit: ~ leslie(legal, effort)
-        1 group; 95% profile limits
+        1 group; 95% confidence intervals (Fieller)
+        Estimator: ... least squares
         <BLANKLINE>
         all rows: ok
           n0       290,000 lobster (170,000 to 1.5 million)
@@ -561,34 +634,36 @@ class PresentationMethods(FitBase):
 
     def plot(
         self,
-        kind: str = "fit",
+        kind: PlotKind = "fit",
         *,
         groups: Sequence[Any] | Any = None,
         ax: Any = None,
         by: By = None,
     ) -> Any:
-        """Draw the fit with matplotlib, a panel for each group.
+        """Plot the fit with matplotlib.
 
         Parameters
         ----------
         kind : str, default "fit"
-            ``"fit"``, ``"residuals"``, ``"catch"``, ``"stock"``, ``"estimates"``,
-            ``"pooling"``, ``"composition"``, ``"retrospective"``, ``"totals"``,
-            ``"sensitivity"`` or, under ``huggins``, ``"capture"``.
+            The kind of plot. ``"fit"``, ``"residuals"``, ``"catch"``, ``"stock"``,
+            ``"retrospective"`` and ``"sensitivity"`` have one panel per group. ``"estimates"``,
+            ``"pooling"``, ``"composition"`` and ``"totals"`` compare groups. ``"capture"`` shows
+            capture probability under ``huggins``.
         groups : key or list of keys, optional
-            The groups to draw; a tuple gives several keys of one group. By default
-            the first 24, or the first 60 for ``"estimates"`` and ``"pooling"``.
+            The groups to draw. Use a tuple for a group that has several keys. The default is the
+            first 24 groups, or the first 60 for ``"estimates"`` and ``"pooling"``.
         ax : matplotlib.axes.Axes or a sequence of them, optional
-            Where to draw: one for each panel.
+            The axes to draw on, one for each panel. By default a new figure is created.
         by : name or list of names, optional
-            For ``"totals"``: as in `total`, with the last along the axis. With ``abundance=``
-            the totals are complete, and have its trend. For ``"capture"``: the column along the
-            axis, by default the first measurement in ``q=``.
+            For ``"totals"``, the same as `by` in `total`, with the last key on the x axis. If the
+            fit has ``abundance=``, the totals are complete and its trend is drawn. For
+            ``"capture"``, the column on the x axis, which is by default the first measurement
+            in ``q=``.
 
         Returns
         -------
         matplotlib.axes.Axes or numpy.ndarray
-            The axes, or a flat array of them if there are several.
+            The axes, or a flat array of axes if there are several panels.
 
         Examples
         --------
@@ -619,31 +694,34 @@ class PresentationMethods(FitBase):
         weight_se: Any = None,
         complete: bool | pd.DataFrame | None = None,
     ) -> Path:
-        """Write one self-contained HTML page, for someone who will not open Python.
+        """Write a self-contained HTML report for readers who do not use Python.
 
-        It has the estimates with a verdict on each, totals, what the checks cannot see, plots,
-        the rows left out, and the call that redoes the fit.
+        The report has the estimates with a verdict on each, totals, a sensitivity analysis,
+        plots, the rows that were left out, and the call that reproduces the fit.
 
         Parameters
         ----------
         path : str or path
-            The file, ending in ``.html``. It is written whole or not at all.
+            The file to write, ending in ``.html``. A failure never leaves a partial file.
         title : str, optional
-            The page's heading.
+            The heading of the page.
         total_by : name or list of names, optional
-            As `by` in `total`; ``[]`` adds up every group. By default, the keys in
-            `place` are added up or, without it, those whose names are those of places.
+            The same as `by` in `total`. Use ``[]`` for one total of all groups. By default the
+            report sums over the keys in `place` or, without `place`, over the keys whose names
+            suggest a place, such as ``site``.
         escapement, exploitation, risk, periods, mean_weight
-            As for `quota`. With a target, the page has the quota.
+            See `quota`. The report includes a quota if a target is given.
         area, place, weight, weight_se
-            As for `total`. They add density and biomass. Without `area` or `weight`, a column in
-            the fit's ``keep=`` is used if it is the only one of its kind, and the page names it.
+            See `total`. These add density and biomass. If `area` or `weight` is not given and the
+            fit's ``keep=`` has exactly one column of that kind, the report uses that column and
+            says so.
         complete : bool or pandas.DataFrame, optional
-            As for `total`. By default, totals over time are complete where that is possible.
+            See `total`. By default, totals over time are complete wherever that is possible.
 
         Returns
         -------
         pathlib.Path
+            The file that was written.
 
         Examples
         --------
@@ -656,27 +734,34 @@ class PresentationMethods(FitBase):
         """
         from .report.page import ReportOptions, write_report
 
-        target = {"escapement": escapement, "exploitation": exploitation, "risk": risk}
-        target |= {"periods": periods, "mean_weight": mean_weight}
-        declared = area, place, weight, weight_se, complete
-        return write_report(
-            self._state, path, ReportOptions(title, total_by, target, None, *declared)
+        quota_kwargs = {
+            "escapement": escapement,
+            "exploitation": exploitation,
+            "risk": risk,
+            "periods": periods,
+            "mean_weight": mean_weight,
+        }
+        options = ReportOptions(
+            title, total_by, quota_kwargs, None, area, place, weight, weight_se, complete
         )
+        return write_report(self._state, path, options)
+
+    # Export
 
     def to_statsmodels(self, group: Any = None) -> Any:
-        """Give one group's Leslie or DeLury regression as statsmodels' results.
+        """Return one group's Leslie or DeLury regression as a statsmodels results object.
 
         Parameters
         ----------
         group : key or tuple of keys, optional
-            Needed if there are several groups.
+            The group to export. Required if the fit has several groups.
 
         Returns
         -------
         statsmodels.regression.linear_model.RegressionResults
-            With the terms ``Intercept``, ``cumulative`` and the centred covariates.
-            With ``ar1``, the transformed regression at the reported ρ; with
-            ``share_q``, the regression of the group's whole pool.
+            The terms are ``Intercept``, ``cumulative`` and the centred covariates. With ``ar1``,
+            this is the whitened regression at the reported ρ. With ``share_q``, it is the joint
+            regression of all the groups that share q with `group`.
 
         Examples
         --------
@@ -688,13 +773,13 @@ class PresentationMethods(FitBase):
         return to_statsmodels(self._state, group)
 
     def to_xarray(self) -> Any:
-        """Give the estimates with a dimension for each key.
+        """Return the estimates as an xarray Dataset, with one dimension per key.
 
         Returns
         -------
         xarray.Dataset
-            Units are in each variable's ``attrs["units"]``. A combination of keys
-            that is not in the data has NaN, and an empty ``status``.
+            Each variable's unit is in ``attrs["units"]``. A combination of keys that is not in
+            the data has NaN estimates and an empty ``status``.
 
         Examples
         --------
@@ -705,28 +790,3 @@ class PresentationMethods(FitBase):
         (('bank',), {'units': 'lobster'})
         """
         return to_xarray(self._state)
-
-
-class Fit(TableMethods, ProjectionMethods, PresentationMethods):
-    """A depletion model, fitted to every group. `model` makes one.
-
-    It is immutable and can be pickled. Every frame that it gives is a new one, and
-    starts with the key columns.
-
-    Examples
-    --------
-    >>> import depletion_formula as dpl
-    >>> banks = dpl.datasets.load("lobster_banks")
-    >>> banks.depletion.model("cpue ~ leslie(catch, effort)", by="bank")
-    Leslie fit: cpue ~ leslie(catch, effort)
-    3 groups; 95% profile limits
-         bank      n0  n0_low   n0_high         q n_obs status
-       Laysan 285,020 174,863 1,483,320 9.859e-06    34     ok
-     Necker I 167,680 115,459   408,127  2.66e-05     8     ok
-    Necker II   4,025   1,581       inf 0.0004912     6   weak
-    """
-
-    __slots__ = ()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return storage.restore, (Fit, storage.dump(self._state))

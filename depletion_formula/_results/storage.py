@@ -1,23 +1,36 @@
-"""Keep Arrow arrays out of a stored fit, so that it opens where pyarrow is not installed.
+"""Convert a fit to and from the plain dict that its pickle holds.
 
-pandas holds text in Arrow arrays whenever it finds pyarrow, which this package does not require.
-Each such array is stored as a plain one, beside its pickled dtype. That dtype comes back on a
-machine that has pyarrow, and elsewhere the plain array serves as it is.
+The dict contains only built-in types, NumPy arrays and pandas objects, under the stored names that
+this module lists. The only parts of this package that a pickle refers to are `Fit` and `restore`,
+so all other classes can be renamed freely, but this module and `restore` must keep their names. To
+change what is stored, increase `FORMAT` and teach `restore` to upgrade the older formats. The tests
+keep a file of each format.
 
-The pickled form of a `Fit`.
+A stored fit holds no Arrow arrays, so that it can be opened where pyarrow is not installed. (pandas
+keeps text in Arrow arrays whenever it finds pyarrow.) Each Arrow array is stored as a plain array
+with its pickled dtype. The dtype is restored if pyarrow is available, and otherwise the plain array
+is used.
 
-It holds built-in types, NumPy arrays and pandas objects under the names written out
-here, and names nothing of this package but `Fit` and `restore`. So the classes behind a
-fit are free to change. To store something else, raise `FORMAT` and have `restore`
-upgrade the older ones; the tests keep files of each. Pickles name this module and
-that function, so both must stay.
+Formats
+-------
+Each older format differs from the next as follows.
+
+1. No kept columns, unit definitions, error scales, mixed models, model variants or call record.
+2. No status ``not_fished``, test of a pooled group's decline, random effects or unsampled units. An
+   estimated m or ratio is stored as the log growth per step. Early files have the labels of units,
+   but not their powers.
+3. No marked animals, avoidance or individual animals. A mixed model's offset is not kept separate
+   from the effect of ``q=``.
+4. No kinds of coefficients, and no record of which mean weights came from later samples. Tables may
+   hold Arrow arrays. A model's variant is separate from its settings, and a mixed model's effects
+   on each period are among the inputs.
 """
 
 import contextlib
 import pickle
 import re
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -48,108 +61,19 @@ from .._mixed.totals import ErrorComponents
 from .._models import MODELS
 from .arguments import UNITS_LOST_ATTR
 
-_ARROW_FREE_KEY = "without_arrow"  # the key of a dict that stands for a pandas object
-
-
-def strip_arrow(state: Any) -> Any:
-    """Replace the pandas objects, at any depth of dicts, that hold Arrow arrays."""
-    if isinstance(state, dict):
-        return {name: strip_arrow(value) for name, value in state.items()}
-    if not isinstance(state, pd.DataFrame | pd.Series | pd.Index):
-        return state
-    dtypes: list[bytes | None] = []
-
-    def plain(values: pd.Series) -> pd.Series:
-        converted = _strip_arrow_from_series(values)
-        dtypes.append(None if converted is values else pickle.dumps(values.dtype))
-        return converted
-
-    converted = _convert_all_arrays(state, plain)
-    return {_ARROW_FREE_KEY: converted, "dtypes": dtypes} if any(dtypes) else state
-
-
-def restore_arrow(state: Any) -> Any:
-    """Undo `strip_arrow`, as far as this machine can."""
-    if not isinstance(state, dict):
-        return state
-    if _ARROW_FREE_KEY not in state:
-        return {name: restore_arrow(value) for name, value in state.items()}
-    dtypes = iter(state["dtypes"])
-
-    def original(values: pd.Series) -> pd.Series:
-        if (dtype := next(dtypes)) is not None:
-            # pyarrow may be missing, or be too old for the dtype.
-            with contextlib.suppress(ImportError, TypeError, ValueError, NotImplementedError):
-                return values.astype(pickle.loads(dtype))
-        return values
-
-    return _convert_all_arrays(state[_ARROW_FREE_KEY], original)
-
-
-def _strip_arrow_from_series(values: pd.Series) -> pd.Series:
-    """Give the same values without Arrow; the very same Series if it has none."""
-    dtype = values.dtype
-    if isinstance(dtype, pd.StringDtype) and dtype.storage != "python":
-        if dtype.na_value is pd.NA:
-            return values.astype(pd.StringDtype("python"))
-        return values.astype(object).where(values.notna(), np.nan)
-    if isinstance(dtype, pd.ArrowDtype):
-        cells = values.astype(object).where(values.notna(), None)
-        return cells.astype(object) if dtype.kind in "OUS" else pd.Series(pd.array(cells.tolist()))
-    return values
-
-
-def _convert_all_arrays(table: Any, convert: Any) -> Any:
-    """Apply a function to every array of a pandas object: its labels, categories and values."""
-    if isinstance(table, pd.MultiIndex):
-        return table.set_levels([_convert_all_arrays(level, convert) for level in table.levels])
-    if isinstance(table, pd.DataFrame):
-        frame = table.set_axis(_convert_all_arrays(table.index, convert))
-        frame.columns = _convert_all_arrays(table.columns, convert)
-        for position in range(table.shape[1]):
-            column = table.iloc[:, position]
-            if (values := _convert_column_values(column, convert)) is not None:
-                frame.isetitem(position, values.set_axis(frame.index))
-        return frame
-    values = _convert_column_values(pd.Series(table, dtype=table.dtype), convert)
-    if isinstance(table, pd.Index):
-        return table if values is None else pd.Index(values, dtype=values.dtype, name=table.name)
-    values = table if values is None else values.rename(table.name)
-    return values.set_axis(_convert_all_arrays(table.index, convert))
-
-
-def _convert_column_values(column: pd.Series, convert: Any) -> pd.Series | None:
-    """Convert a column, or the categories of one; None if that changes nothing."""
-    if isinstance(dtype := column.dtype, pd.CategoricalDtype):
-        categories = _convert_all_arrays(dtype.categories, convert)
-        if categories is dtype.categories:
-            return None
-        codes = column.cat.codes.to_numpy()
-        return pd.Series(pd.Categorical.from_codes(codes, categories, dtype.ordered))
-    converted = convert(column)
-    return None if converted is column else converted
-
-
-# Format 1 had no kept columns, definitions of units, error scales, pooled fits, variants,
-# or record of how a fit was made. Early fits of format 2 have labels for units, but no powers.
-# Format 2 had no status `not_fished`, no test of a pooled group's own decline, and no
-# random effects or unvisited groups. It kept
-# an estimated m or ratio as the logarithm of a step's growth. Format 3 had no marks, avoidance or
-# individual animals, and did not keep a pool's own offset apart from the effect of q=.
-# Format 4 did not record the kinds of a pool's coefficients, or which mean weights came from later
-# samples, and its tables could hold Arrow arrays. It kept a model's variant apart from its
-# settings, and a mixed model's effects on each period among the inputs.
 FORMAT = 5
+_ARROW_FREE_KEY = "without_arrow"  # marks a dict that stands for a pandas object
 
-StoredDict = dict[str, Any]
-
-
-def _stored_names(same: str, /, **renamed: str) -> dict[str, str]:
-    """Map stored names to field names. `same` lists the fields stored under their own names."""
-    return {name: name for name in same.split()} | renamed
+type _Stored = dict[str, Any]
+type _SeriesConverter = Callable[[pd.Series], pd.Series]
 
 
-# A status is stored as its place here. Add new ones at the end.
+def _stored_names(unchanged: str, /, **renamed: str) -> dict[str, str]:
+    """Map stored names to field names. `unchanged` lists the fields for which the two are equal."""
+    return {name: name for name in unchanged.split()} | renamed
+
+
+# A status is stored as its position in this tuple, so add any new status at the end.
 _STORED_STATUS_ORDER = (
     Status.missing_catch,
     Status.no_removals,
@@ -161,7 +85,7 @@ _STORED_STATUS_ORDER = (
     Status.ok,
     Status.not_fished,
 )
-# The stored name of each input that is no numeric option. Those go by their public names.
+# The stored names of `ModelInputs`. Numeric options are not listed, and use their public names.
 _STORED_INPUT_NAMES = _stored_names(
     "offset fleet mean_weight",
     fleets="n_fleets",
@@ -175,9 +99,10 @@ _STORED_INPUT_NAMES = _stored_names(
     later_weights="weight_lookahead",
     spread="within_period_var",
 )
-_SUFFIXES = ("", "_se", "_low", "_high")
-# The stored name of each field of a record. A field may be renamed, but its stored name stays.
-_NAMES: dict[type, dict[str, str]] = {
+_PARAM_SUFFIXES = ("", "_se", "_low", "_high")
+# The stored names of each dataclass's plain fields. A field may be renamed in the code, but its
+# stored name must never change.
+_STORED_FIELD_NAMES: dict[type, dict[str, str]] = {
     IntervalSettings: _stored_names("ci n_boot seed", level="conf_level"),
     CallRecord: _stored_names("version arguments warnings"),
     FitStatistics: _stored_names("df_resid mse r_squared log_likelihood aic"),
@@ -234,269 +159,397 @@ _NAMES: dict[type, dict[str, str]] = {
 }
 
 
-def _dump_fields(record: object) -> StoredDict:
-    """Give a record's plain fields under their stored names."""
-    return {stored: getattr(record, name) for stored, name in _NAMES[type(record)].items()}
-
-
-def _restore_fields[Kept](kind: type[Kept], state: StoredDict, **more: Any) -> Kept:
-    """Undo `_dump_fields`. A field that an older format lacks has its default."""
-    return kind(**{n: state[s] for s, n in _NAMES[kind].items() if s in state}, **more)
-
-
-def dump(solved: FitState) -> StoredDict:
-    """Flatten a fit."""
-    model, used = solved.model, _collect_units(solved.model_frame)
-    state = _dump_fields(solved) | {
+def dump(state: FitState) -> _Stored:
+    """Convert a fit to a dict in the current format."""
+    all_units = _collect_units(state.model_frame)
+    stored = _dump_fields(state) | {
         "format": FORMAT,
-        "model": model.name,
-        # Settings, like a model's own terms and inputs, go by their public names.
-        "settings": dict(vars(model)),
-        "inference": _dump_fields(solved.inference),
-        "found": _dump_estimate(solved.estimate),
-        "pooled": solved.mixed and _dump_mixed_result(solved.mixed),
-        "record": solved.call_record and _dump_fields(solved.call_record),
-        "definitions": units.export_definitions(used),
-        "powers": [None if unit is None else dict(units.get_unit_powers(unit)) for unit in used],
-        "logbook": _dump_model_frame(solved.model_frame),
+        "model": state.model.name,
+        # Settings are stored under their public names, as are a model's parameters and options.
+        "settings": dict(vars(state.model)),
+        "inference": _dump_fields(state.inference),
+        "found": _dump_estimate(state.estimate),
+        "pooled": state.mixed and _dump_mixed_result(state.mixed),
+        "record": state.call_record and _dump_fields(state.call_record),
+        "definitions": units.export_definitions(all_units),
+        "powers": [
+            None if unit is None else dict(units.get_unit_powers(unit)) for unit in all_units
+        ],
+        "logbook": _dump_model_frame(state.model_frame),
     }
-    return strip_arrow(state)
+    return _strip_arrow(stored)
 
 
-def restore(kind: type, state: StoredDict) -> Any:
-    """Rebuild a fit from any format up to this release's."""
-    if state["format"] > FORMAT or state["model"] not in MODELS:
+def restore(fit_class: type, stored: _Stored) -> Any:
+    """Rebuild a fit from a dict in the current format or any older one."""
+    if stored["format"] > FORMAT or stored["model"] not in MODELS:
         raise DepletionError(
             "This fit was stored by a later release of depletion-formula. Upgrade to open it."
         )
-    state = restore_arrow(state)
-    _upgrade_format(state)
-    model = MODELS[state["model"]](**state["settings"])
-    with collect_warnings() as notes:
-        model_frame = _restore_model_frame(state["logbook"], _restore_units(state))
-    solved = _restore_fields(
+    stored = _restore_arrow(stored)
+    _upgrade_format(stored)
+    model = MODELS[stored["model"]](**stored["settings"])
+    with collect_warnings() as unit_warnings:
+        model_frame = _restore_model_frame(stored["logbook"], _restore_units(stored))
+    state = _restore_fields(
         FitState,
-        state,
+        stored,
         model=model,
         model_frame=model_frame,
-        inference=_restore_fields(IntervalSettings, state["inference"]),
-        estimate=_restore_estimate(state["found"], model),
-        mixed=_restore_mixed_result(state["pooled"]) if state.get("pooled") else None,
-        call_record=_restore_fields(CallRecord, state["record"]) if state.get("record") else None,
+        inference=_restore_fields(IntervalSettings, stored["inference"]),
+        estimate=_restore_estimate(stored["found"], model),
+        mixed=_restore_mixed_result(stored["pooled"]) if stored.get("pooled") else None,
+        call_record=_restore_fields(CallRecord, stored["record"]) if stored.get("record") else None,
     )
-    fit = kind(solved)
-    if notes and "read_pickle" in [frame.name for frame in traceback.extract_stack()]:
-        fit._pending_warnings.extend(notes)  # pandas has swallowed them
+    fit = fit_class(state)
+    # pd.read_pickle() suppresses warnings, so the fit must issue them again when it is first used.
+    if unit_warnings and "read_pickle" in [frame.name for frame in traceback.extract_stack()]:
+        fit._pending_warnings.extend(unit_warnings)
     return fit
 
 
-def _upgrade_format(state: StoredDict) -> None:
-    """Give an older format what it lacks, where a default will not do."""
-    if variant := state.get("variant"):
-        state["settings"]["variant"] = variant
-    found = state["found"]
-    found.setdefault("least", found["floor"])
-    found.setdefault("error_scale", np.ones(len(found["floor"])))
-    if state["format"] == 1 and state["model"] == "delury":  # its line had this predictor
-        state["logbook"]["panel"]["inputs"]["at_latest_rate"] = 1.0
-    if (growth := found.get("parameters", {}).pop("growth", None)) is not None:
-        found["parameters"] |= {"m": -growth, "ratio": np.exp(growth)}
-    if (pulses := found.get("placed", {}).get("pulse")) is not None:
-        sizes = np.fmax(pulses[:, 0], 0) * ~np.isnan(pulses[:, -1])
-        found["parameters"].setdefault("arrived", sizes.sum(axis=0))
-    inputs = state["logbook"]["panel"]["inputs"]
-    if state["format"] < 4 and state.get("pooled") and "offset" in inputs:
-        # Beside an offset of the formula's own, a refit takes the terms of q= back by itself.
-        own = re.search(r"\boffset\s*\(", state["formula"])
-        inputs["given_offset"] = inputs["offset"] * bool(own)
-    if state.get("pooled"):
-        state["pooled"].setdefault("period_effects", _pop_period_effects(inputs))
-        state["pooled"].setdefault("own_decline", np.full(len(found["floor"]), np.nan))
-    if state["format"] < 5 and state.get("pooled"):
-        _infer_coefficient_kinds(state["pooled"], state["settings"].get("mixture") == "poisson")
+# The parts of a fit
 
 
-def _pop_period_effects(inputs: StoredDict) -> StoredDict:
-    """Remove a mixed model's effects from an older format's inputs, and return the effects."""
-    effects = {"capture": inputs.pop("share", None)}
-    if (given := inputs.pop("given_offset", None)) is not None:
-        effects["offset"] = inputs.pop("offset")
-        if given.any():
-            inputs["offset"] = given
-    return effects
+def _dump_fields(record: object) -> _Stored:
+    """Return a dataclass's plain fields under their stored names."""
+    names = _STORED_FIELD_NAMES[type(record)]
+    return {stored_name: getattr(record, name) for stored_name, name in names.items()}
 
 
-def _infer_coefficient_kinds(pooled: StoredDict, poisson: bool) -> None:
-    """Work out the kinds of a pool's coefficients from their labels and from which have a test."""
-    labels, table = [tuple(label) for label in pooled["labels"]], pooled["coefficients"].copy()
-    sizes = [at for at, label in enumerate(labels) if label == ("abundance", "size")]
-    pooled["kinds"], pooled["coefficients"] = [], table
-    for at, (part, name) in enumerate(labels):
-        stem, kind = name.split("[")[0], "fixed"
-        if part == "season" or (stem == "sd" and np.isnan(table[-1, at])):
-            kind = stem
-        elif at in sizes[-1:] and not poisson:
-            kind = "size"
-        elif at in sizes:  # a covariate called size, whose coefficient was wrongly exponentiated
-            table[1, at] /= table[0, at]
-            table[[0, 2, 3], at] = np.log(table[[0, 2, 3], at])
-        pooled["kinds"].append(kind)
+def _restore_fields[Record](cls: type[Record], stored: _Stored, /, **other_fields: Any) -> Record:
+    """Undo `_dump_fields`. A field that an older format lacks takes its default value."""
+    plain_fields = {
+        name: stored[stored_name]
+        for stored_name, name in _STORED_FIELD_NAMES[cls].items()
+        if stored_name in stored
+    }
+    return cls(**plain_fields, **other_fields)
+
+
+def _dump_estimate(estimate: CheckedEstimate) -> _Stored:
+    params = {"n0": estimate.n0, "q": estimate.q, "cpue0": estimate.cpue0} | estimate.extra_params
+    stored: _Stored = {
+        name + suffix: values
+        for name, param in params.items()
+        for suffix, values in zip(_PARAM_SUFFIXES, param.as_tuple, strict=True)
+    }
+    stored |= estimate.extra_statistics
+    stored |= _dump_fields(estimate) | _dump_fields(estimate.fit_statistics)
+    status_codes = np.array([_STORED_STATUS_ORDER.index(status) for status in Status], np.int8)
+    stored["status"] = status_codes[estimate.status]
+    stored["placed"] = {
+        name: np.array([[*indexed.param.as_tuple, indexed.row] for indexed in indexed_params])
+        for name, indexed_params in estimate.indexed_params.items()
+    }
+    if estimate.coef:
+        stored |= {"coef": np.stack(estimate.coef), "coef_se": np.stack(estimate.coef_se)}
+    if estimate.shared_q:
+        stored |= _dump_fields(estimate.shared_q)
+    return stored
+
+
+def _restore_estimate(stored: _Stored, model: Model) -> CheckedEstimate:
+    def restore_param(name: str) -> ParamEstimate:
+        missing = np.full(len(stored[name]), np.nan)
+        return ParamEstimate(*(stored.get(name + suffix, missing) for suffix in _PARAM_SUFFIXES))
+
+    reporting = model.reporting
+    return _restore_fields(
+        CheckedEstimate,
+        stored,
+        **{name: restore_param(name) for name in ("n0", "q", "cpue0")},
+        fit_statistics=_restore_fields(FitStatistics, stored),
+        coef=tuple(stored.get("coef", ())),
+        coef_se=tuple(stored.get("coef_se", ())),
+        extra_params={name: restore_param(name) for name in reporting.parameters if name in stored},
+        extra_statistics={name: stored[name] for name in reporting.statistics if name in stored},
+        shared_q=_restore_fields(SharedQStatistics, stored) if "slope_share" in stored else None,
+        indexed_params={
+            name: tuple(IndexedParameter(ParamEstimate(*parts), row) for *parts, row in arrays)
+            for name, arrays in stored.get("placed", {}).items()
+        },
+        status=np.array(_STORED_STATUS_ORDER, np.int8)[stored["status"]],
+    )
+
+
+def _dump_mixed_result(mixed: MixedResult) -> _Stored:
+    table = mixed.coefficients
+    effects: Any = mixed.random_effects
+    stored = {
+        "labels": table.labels,
+        "coefficients": np.stack([*table.estimates.as_tuple, table.p_value]),
+        "kinds": table.kinds,
+        "effects": effects and [_dump_fields(term) for term in effects],
+        "unvisited": mixed.unsampled and _dump_fields(mixed.unsampled),
+        "captures": mixed.captures and _dump_fields(mixed.captures),
+        "period_effects": _dump_fields(mixed.period_effects),
+    }
+    return stored | _dump_fields(mixed) | _dump_fields(mixed.components)
+
+
+def _restore_mixed_result(stored: _Stored) -> MixedResult:
+    *parts, p_value = stored["coefficients"]
+    table = CoefficientTable(stored["labels"], ParamEstimate(*parts), p_value, stored["kinds"])
+    effects = stored.get("effects")
+    unsampled = stored.get("unvisited")
+    captures = stored.get("captures")
+    return _restore_fields(
+        MixedResult,
+        stored,
+        coefficients=table,
+        components=_restore_fields(ErrorComponents, stored),
+        random_effects=effects and [_restore_fields(RandomEffects, term) for term in effects],
+        unsampled=unsampled and _restore_fields(ErrorComponents, unsampled),
+        captures=_restore_fields(AnimalCaptures, captures) if captures else None,
+        period_effects=_restore_fields(PeriodEffects, stored["period_effects"]),
+    )
+
+
+def _dump_model_frame(model_frame: ModelFrame) -> _Stored:
+    panel, kept, source_rows = model_frame.panel, model_frame.kept_columns, model_frame.source_rows
+    stored = _dump_fields(model_frame)
+    stored["panel"] = _dump_fields(panel) | {"inputs": _dump_inputs(panel.inputs)}
+    stored["kept"] = None if kept is None else {"frame": drop_units(kept)}
+    stored["origin"] = None
+    if source_rows:
+        stored["origin"] = _dump_fields(source_rows) | {"frame": drop_units(source_rows.frame)}
+    return stored
+
+
+def _restore_model_frame(stored: _Stored, stored_units: Iterator[units.Unit | None]) -> ModelFrame:
+    """Undo `_dump_model_frame`, taking `stored_units` in the order of `_collect_units`."""
+    data_units = DataUnits(**{name: next(stored_units) for name in ("catch", "effort", "rate")})
+    panel = _restore_fields(
+        Panel,
+        stored["panel"],
+        inputs=_restore_inputs(stored["panel"]["inputs"]),
+        catch_is_weight=units.is_weight(data_units.catch),
+    )
+    kept = source_rows = None
+    if stored.get("kept"):
+        kept = _attach_stored_units(stored["kept"]["frame"], stored_units)
+    if stored["origin"]:
+        frame = _attach_stored_units(stored["origin"]["frame"], stored_units)
+        source_rows = _restore_fields(SourceRows, stored["origin"], frame=frame)
+    data_units = replace(data_units, weight=next(stored_units, None))
+    return _restore_fields(
+        ModelFrame,
+        stored,
+        panel=panel,
+        kept_columns=kept,
+        units=data_units,
+        source_rows=source_rows,
+    )
+
+
+def _dump_inputs(inputs: ModelInputs) -> _Stored:
+    stored = {key: getattr(inputs, name) for key, name in _STORED_INPUT_NAMES.items()}
+    for name, option in inputs.options.items():
+        stored |= {name: option.value, f"{name}_sd": option.sd}
+    return {key: value for key, value in stored.items() if value is not None}
+
+
+def _restore_inputs(stored: _Stored) -> ModelInputs:
+    fields: dict[str, Any] = {}
+    for key, value in stored.items():
+        if key in _STORED_INPUT_NAMES:
+            fields[_STORED_INPUT_NAMES[key]] = value if np.ndim(value) else int(value)
+        elif not key.endswith("_sd"):
+            fields[key] = NumericOption(value, stored.get(f"{key}_sd"))
+    return ModelInputs(**fields)
+
+
+# Units
 
 
 def _collect_units(model_frame: ModelFrame) -> list[units.Unit | None]:
-    """List the units of the fit, of each kept column, and of each column of the rows."""
+    """List the units of catch, effort, rate, the kept columns, the source columns and weight."""
     frames = [
         model_frame.kept_columns,
         None if model_frame.source_rows is None else model_frame.source_rows.frame,
     ]
-    columns = [column for frame in frames if frame is not None for _, column in frame.items()]
-    known = model_frame.units
-    return [known.catch, known.effort, known.rate, *map(units.get_unit, columns), known.weight]
-
-
-def _restore_units(state: StoredDict) -> Iterator[units.Unit | None]:
-    """Undo `_collect_units`, as far as the fit recorded them."""
-    if "powers" in state:
-        names = units.import_stored_definitions(state["definitions"])
-        return (None if p is None else units.rebuild_unit(p, names) for p in state["powers"])
-    known, kept, origin = (state["logbook"].get(part) for part in ("units", "kept", "origin"))
-    labels = [known[name] for name in ("catch", "effort", "rate")]
-    labels += [kept["units"].get(name, "") for name in kept["frame"]] if kept else []
-    if origin and (any(labels) or "units" in (state.get("record") or {}).get("arguments", ())):
-        origin["frame"].attrs[UNITS_LOST_ATTR] = True
-    return iter(
-        units.parse_legacy_labels(labels, state.get("definitions") if state["format"] > 1 else None)
-    )
-
-
-def _dump_estimate(estimate: CheckedEstimate) -> StoredDict:
-    terms = {"n0": estimate.n0, "q": estimate.q, "cpue0": estimate.cpue0} | estimate.extra_params
-    state: StoredDict = {
-        name + suffix: values
-        for name, term in terms.items()
-        for suffix, values in zip(_SUFFIXES, term.as_tuple, strict=True)
-    }
-    state |= (
-        estimate.extra_statistics | _dump_fields(estimate) | _dump_fields(estimate.fit_statistics)
-    )
-    state["status"] = np.array([_STORED_STATUS_ORDER.index(each) for each in Status], np.int8)[
-        estimate.status
+    column_units = [
+        units.get_unit(column)
+        for frame in frames
+        if frame is not None
+        for _, column in frame.items()
     ]
-    state["placed"] = {
-        name: np.array([[*one.param.as_tuple, one.row] for one in each])
-        for name, each in estimate.indexed_params.items()
-    }
-    if estimate.coef:
-        state |= {"coef": np.stack(estimate.coef), "coef_se": np.stack(estimate.coef_se)}
-    return state | (_dump_fields(estimate.shared_q) if estimate.shared_q else {})
+    data_units = model_frame.units
+    return [data_units.catch, data_units.effort, data_units.rate, *column_units, data_units.weight]
 
 
-def _restore_estimate(state: StoredDict, model: Model) -> CheckedEstimate:
-    def term(name: str) -> ParamEstimate:
-        blank = np.full(len(state[name]), np.nan)
-        return ParamEstimate(*(state.get(name + suffix, blank) for suffix in _SUFFIXES))
+def _restore_units(stored: _Stored) -> Iterator[units.Unit | None]:
+    """Return the units in the order of `_collect_units`. An older format may record fewer."""
+    if "powers" in stored:
+        names = units.import_stored_definitions(stored["definitions"])
+        return (
+            None if powers is None else units.rebuild_unit(powers, names)
+            for powers in stored["powers"]
+        )
 
-    return _restore_fields(
-        CheckedEstimate,
-        state,
-        **{name: term(name) for name in ("n0", "q", "cpue0")},
-        fit_statistics=_restore_fields(FitStatistics, state),
-        coef=tuple(state.get("coef", ())),
-        coef_se=tuple(state.get("coef_se", ())),
-        extra_params={name: term(name) for name in model.reporting.parameters if name in state},
-        extra_statistics={
-            name: state[name] for name in model.reporting.statistics if name in state
-        },
-        shared_q=_restore_fields(SharedQStatistics, state) if "slope_share" in state else None,
-        indexed_params={
-            name: tuple(IndexedParameter(ParamEstimate(*parts), row) for *parts, row in each)
-            for name, each in state.get("placed", {}).items()
-        },
-        status=np.array(_STORED_STATUS_ORDER, np.int8)[state["status"]],
-    )
+    # Older files have only text labels, and none for the columns of the source rows.
+    model_frame = stored["logbook"]
+    labels = [model_frame["units"][name] for name in ("catch", "effort", "rate")]
+    if kept := model_frame.get("kept"):
+        labels += [kept["units"].get(name, "") for name in kept["frame"]]
+    had_units = any(labels) or "units" in (stored.get("record") or {}).get("arguments", ())
+    if had_units and (source_rows := model_frame.get("origin")):
+        source_rows["frame"].attrs[UNITS_LOST_ATTR] = True
+    definitions = stored.get("definitions") if stored["format"] > 1 else None
+    return iter(units.parse_legacy_labels(labels, definitions))
 
 
-def _dump_mixed_result(pooled: MixedResult) -> StoredDict:
-    known = pooled.coefficients
-    table = {
-        "labels": known.labels,
-        "coefficients": np.stack([*known.estimates.as_tuple, known.p_value]),
-    }
-    table["kinds"] = known.kinds
-    table["effects"] = pooled.random_effects and [
-        _dump_fields(each) for each in pooled.random_effects
-    ]
-    table["unvisited"] = pooled.unsampled and _dump_fields(pooled.unsampled)
-    table["captures"] = pooled.captures and _dump_fields(pooled.captures)
-    table["period_effects"] = _dump_fields(pooled.period_effects)
-    return table | _dump_fields(pooled) | _dump_fields(pooled.components)
-
-
-def _restore_mixed_result(state: StoredDict) -> MixedResult:
-    *parts, p_value = state["coefficients"]
-    coefficients = CoefficientTable(state["labels"], ParamEstimate(*parts), p_value, state["kinds"])
-    effects, later = state.get("effects"), state.get("unvisited")
-    return _restore_fields(
-        MixedResult,
-        state,
-        coefficients=coefficients,
-        components=_restore_fields(ErrorComponents, state),
-        random_effects=effects and [_restore_fields(RandomEffects, each) for each in effects],
-        unsampled=later and _restore_fields(ErrorComponents, later),
-        captures=_restore_fields(AnimalCaptures, state["captures"])
-        if state.get("captures")
-        else None,
-        period_effects=_restore_fields(PeriodEffects, state["period_effects"]),
-    )
-
-
-def _dump_inputs(inputs: ModelInputs) -> StoredDict:
-    state = {stored: getattr(inputs, name) for stored, name in _STORED_INPUT_NAMES.items()}
-    for name, option in inputs.options.items():
-        state |= {name: option.value, f"{name}_sd": option.sd}
-    return {name: value for name, value in state.items() if value is not None}
-
-
-def _restore_inputs(state: StoredDict) -> ModelInputs:
-    given: StoredDict = {}
-    for name, value in state.items():
-        if name in _STORED_INPUT_NAMES:
-            given[_STORED_INPUT_NAMES[name]] = value if np.ndim(value) else int(value)
-        elif not name.endswith("_sd"):
-            given[name] = NumericOption(value, state.get(f"{name}_sd"))
-    return ModelInputs(**given)
-
-
-def _dump_model_frame(model_frame: ModelFrame) -> StoredDict:
-    panel, origin = model_frame.panel, model_frame.source_rows
-    return _dump_fields(model_frame) | {
-        "panel": _dump_fields(panel) | {"inputs": _dump_inputs(panel.inputs)},
-        "kept": None
-        if model_frame.kept_columns is None
-        else {"frame": drop_units(model_frame.kept_columns)},
-        "origin": origin and _dump_fields(origin) | {"frame": drop_units(origin.frame)},
-    }
-
-
-def _restore_model_frame(state: StoredDict, stored: Iterator[units.Unit | None]) -> ModelFrame:
-    known = DataUnits(**{name: next(stored) for name in ("catch", "effort", "rate")})
-    inputs, origin = _restore_inputs(state["panel"]["inputs"]), state["origin"]
-    panel = _restore_fields(
-        Panel, state["panel"], inputs=inputs, catch_is_weight=units.is_weight(known.catch)
-    )
-    kept = _attach_stored_units(state["kept"]["frame"], stored) if state.get("kept") else None
-    origin = origin and _restore_fields(
-        SourceRows, origin, frame=_attach_stored_units(origin["frame"], stored)
-    )
-    known = replace(known, weight=next(stored, None))
-    return _restore_fields(
-        ModelFrame, state, panel=panel, kept_columns=kept, units=known, source_rows=origin
-    )
-
-
-def _attach_stored_units(plain: pd.DataFrame, stored: Iterator[units.Unit | None]) -> pd.DataFrame:
-    frame = plain.assign()
+def _attach_stored_units(
+    frame: pd.DataFrame, stored_units: Iterator[units.Unit | None]
+) -> pd.DataFrame:
+    """Return a copy of `frame` in which each column has the next of `stored_units`."""
+    frame = frame.assign()
     for position in range(frame.shape[1]):
-        if (unit := next(stored, None)) is not None:
+        if (unit := next(stored_units, None)) is not None:
             frame.isetitem(position, units.attach_unit(frame.iloc[:, position], unit))
     return frame
+
+
+# Older formats
+
+
+def _upgrade_format(stored: _Stored) -> None:
+    """Add, in place, whatever an older format lacks and a field's default cannot supply."""
+    estimate, mixed = stored["found"], stored.get("pooled")
+    inputs = stored["logbook"]["panel"]["inputs"]
+    n_groups = len(estimate["floor"])
+    if variant := stored.get("variant"):
+        stored["settings"]["variant"] = variant
+    estimate.setdefault("least", estimate["floor"])
+    estimate.setdefault("error_scale", np.ones(n_groups))
+    if stored["format"] == 1 and stored["model"] == "delury":
+        inputs["at_latest_rate"] = 1.0  # see ModelInputs.legacy_delury_predictor
+    if (log_growth := estimate.get("parameters", {}).pop("growth", None)) is not None:
+        estimate["parameters"] |= {"m": -log_growth, "ratio": np.exp(log_growth)}
+    if (pulses := estimate.get("placed", {}).get("pulse")) is not None:
+        pulse_sizes = np.fmax(pulses[:, 0], 0) * ~np.isnan(pulses[:, -1])
+        estimate["parameters"].setdefault("arrived", pulse_sizes.sum(axis=0))
+    if not mixed:
+        return
+    if stored["format"] < 4 and "offset" in inputs:
+        # The stored offset includes the effect of q=. If the formula has an offset() too, the two
+        # cannot be separated, so the sum is kept, and a refit absorbs the effect of q= again.
+        has_offset_term = bool(re.search(r"\boffset\s*\(", stored["formula"]))
+        inputs["given_offset"] = inputs["offset"] * has_offset_term
+    mixed.setdefault("period_effects", _pop_period_effects(inputs))
+    mixed.setdefault("own_decline", np.full(n_groups, np.nan))
+    if stored["format"] < 5:
+        _infer_coefficient_kinds(mixed, stored["settings"].get("mixture") == "poisson")
+
+
+def _pop_period_effects(inputs: _Stored) -> _Stored:
+    """Remove a mixed model's effects from an older format's inputs, and return the effects."""
+    effects = {"capture": inputs.pop("share", None)}
+    if (formula_offset := inputs.pop("given_offset", None)) is not None:
+        effects["offset"] = inputs.pop("offset")
+        if formula_offset.any():
+            inputs["offset"] = formula_offset
+    return effects
+
+
+def _infer_coefficient_kinds(mixed: _Stored, is_poisson: bool) -> None:
+    """Add the kind of each coefficient, inferred from its label and whether it has a p-value."""
+    labels = [tuple(label) for label in mixed["labels"]]
+    table = mixed["coefficients"].copy()  # its rows are the value, se, low, high and p-value
+    named_size = [index for index, label in enumerate(labels) if label == ("abundance", "size")]
+    kinds = []
+    for index, (part, name) in enumerate(labels):
+        stem, kind = name.split("[")[0], "fixed"
+        if part == "season" or (stem == "sd" and np.isnan(table[-1, index])):
+            kind = stem
+        elif index in named_size[-1:] and not is_poisson:
+            kind = "size"
+        elif index in named_size:
+            # Older formats hold the coefficient of a covariate called "size" exponentiated.
+            table[1, index] /= table[0, index]
+            table[[0, 2, 3], index] = np.log(table[[0, 2, 3], index])
+        kinds.append(kind)
+    mixed["kinds"], mixed["coefficients"] = kinds, table
+
+
+# Arrow arrays
+
+
+def _strip_arrow(value: Any) -> Any:
+    """Replace each pandas object that holds Arrow arrays, at any depth of nested dicts."""
+    if isinstance(value, dict):
+        return {key: _strip_arrow(item) for key, item in value.items()}
+    if not isinstance(value, pd.DataFrame | pd.Series | pd.Index):
+        return value
+    dtypes: list[bytes | None] = []
+
+    def strip_and_record(series: pd.Series) -> pd.Series:
+        plain = _strip_arrow_from_series(series)
+        dtypes.append(None if plain is series else pickle.dumps(series.dtype))
+        return plain
+
+    stripped = _convert_all_arrays(value, strip_and_record)
+    return {_ARROW_FREE_KEY: stripped, "dtypes": dtypes} if any(dtypes) else value
+
+
+def _restore_arrow(value: Any) -> Any:
+    """Undo `_strip_arrow`. An array whose dtype is not available stays a plain array."""
+    if not isinstance(value, dict):
+        return value
+    if _ARROW_FREE_KEY not in value:
+        return {key: _restore_arrow(item) for key, item in value.items()}
+    dtypes = iter(value["dtypes"])
+
+    def restore_dtype(series: pd.Series) -> pd.Series:
+        if (dtype := next(dtypes)) is not None:
+            # pyarrow may be missing, or be too old for the dtype.
+            with contextlib.suppress(ImportError, TypeError, ValueError, NotImplementedError):
+                return series.astype(pickle.loads(dtype))
+        return series
+
+    return _convert_all_arrays(value[_ARROW_FREE_KEY], restore_dtype)
+
+
+def _strip_arrow_from_series(series: pd.Series) -> pd.Series:
+    """Return the same values without Arrow. A Series that does not use Arrow is returned itself."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.StringDtype) and dtype.storage != "python":
+        if dtype.na_value is pd.NA:
+            return series.astype(pd.StringDtype("python"))
+        return series.astype(object).where(series.notna(), np.nan)
+    if isinstance(dtype, pd.ArrowDtype):
+        cells = series.astype(object).where(series.notna(), None)
+        return cells.astype(object) if dtype.kind in "OUS" else pd.Series(pd.array(cells.tolist()))
+    return series
+
+
+def _convert_all_arrays(table: Any, convert: _SeriesConverter) -> Any:
+    """Apply `convert` to the values, index, column labels and categories of a pandas object."""
+    if isinstance(table, pd.MultiIndex):
+        return table.set_levels([_convert_all_arrays(level, convert) for level in table.levels])
+    if isinstance(table, pd.DataFrame):
+        frame = table.set_axis(_convert_all_arrays(table.index, convert))
+        frame.columns = _convert_all_arrays(table.columns, convert)
+        for position in range(table.shape[1]):
+            column = table.iloc[:, position]
+            if (values := _convert_column_values(column, convert)) is not None:
+                frame.isetitem(position, values.set_axis(frame.index))
+        return frame
+    values = _convert_column_values(pd.Series(table, dtype=table.dtype), convert)
+    if isinstance(table, pd.Index):
+        return table if values is None else pd.Index(values, dtype=values.dtype, name=table.name)
+    values = table if values is None else values.rename(table.name)
+    return values.set_axis(_convert_all_arrays(table.index, convert))
+
+
+def _convert_column_values(column: pd.Series, convert: _SeriesConverter) -> Any:
+    """Convert a column, or its categories if it has any. Return None if nothing changes."""
+    if isinstance(dtype := column.dtype, pd.CategoricalDtype):
+        categories = _convert_all_arrays(dtype.categories, convert)
+        if categories is dtype.categories:
+            return None
+        codes = column.cat.codes.to_numpy()
+        return pd.Series(pd.Categorical.from_codes(codes, categories, dtype.ordered))
+    converted = convert(column)
+    return None if converted is column else converted

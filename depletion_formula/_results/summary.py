@@ -1,6 +1,8 @@
-"""Figures for people: the digits that their limits justify, and no limit that is impossible.
+"""Present a fit as text: its repr, its summary, and the numbers in plots and reports.
 
-Results as text for people: sensible digits, and units where they can be seen.
+Tables of results keep every digit. Here an estimate is rounded to the precision that its confidence
+interval justifies, and a limit is clipped to what is possible, so that a stock is never shown below
+its catch and a probability is never shown above 1.
 """
 
 import html
@@ -19,72 +21,272 @@ from .._diagnostics.run import diagnose
 from .._fitting import FitState
 from .._frames.column_units import strip_units
 from .._frames.groups import format_group_labels, format_group_list, format_label
-from .._messages import DataError, format_count, warn
+from .._messages import DataError, arg, format_count, warn
 from .tables import coefficients, estimates, get_coefficient_kinds, tidy_with_kinds
 
 LARGE_NUMBER_WORDS = ((1e12, "trillion"), (1e9, "billion"), (1e6, "million"))
 _SCIENTIFIC_THRESHOLD = 1e15
-# A digit is shown if it is worth a third of the distance to the nearest limit, or less.
-_ERROR_TO_DIGIT_RATIO, _MAX_DIGITS = 3, 6
-_ZERO_WIDTH_RTOL = 1e-4  # of a value: limits so close are those of an exact fit
+# The last digit shown is the first whose place value is at most a third of the distance from the
+# estimate to its nearer confidence limit.
+_ERROR_TO_DIGIT_RATIO = 3
+_MAX_DIGITS = 6
+_ZERO_WIDTH_RTOL = 1e-4  # an interval this narrow, relative to its estimate, is from an exact fit
+_GRID_EDGE_TOLERANCE = 1e-9  # a limit this close to the end of a search grid is at that end
+_MAX_DISPLAYED_GROUPS = 20  # in a summary or a repr
+_NONNEGATIVE_PARAMETERS = ("q", "q_first", "cpue0", "m", "ratio", "recruits", "beta", "sd", "size")
+
+_STATUS_MEANINGS = {
+    "missing_catch": "a period that was fished has a missing catch, so later cumulative removals "
+    "are unknown; fill it in or drop the group, or for a gear that was not set write "
+    "fillna(column, 0)",
+    "not_fished": "the group has neither catch nor effort, so its abundance is unknown",
+    "no_removals": "the group was fished, but nothing was removed",
+    "too_few_periods": "the model needs more periods or fewer covariates; check also for a "
+    "covariate that is missing, or that is collinear with the cumulative catch, as the day is",
+    "no_decline": "the catch rate does not fall, or falls no more than the model's other terms "
+    "explain, so abundance has only a lower limit",
+    "no_convergence": "the search found no best fit; use a simpler model or fix some of its "
+    "options, and for allen() give ratio= or use generalized(ratio=estimate())",
+    "below_catch": "the estimate is below the catch, so an assumption of the model is violated",
+    "weak": "the decline is too slight to give an upper confidence limit",
+}
+# What "weak" means for a group that has no point estimate.
+_UNBOUNDED_STOCK_MEANING = "an unbounded stock fits best; summary() says which option to fix"
+_UNIDENTIFIED_MESSAGES = {
+    "pulses": "A pulse has no period in use on one side of it. Drop it from pulses=.",
+    "search": "The search ended at the edge of its range, so some parameter has no best value. "
+    "Look in tidy() for an extreme estimate, and fix or drop that parameter.",
+}
 
 
-def format_number(value: float, digits: int = 4) -> str:
-    """Write a number to a few significant digits, but with all of its whole part."""
-    if math.isnan(value):
-        return "-"
-    if 10 ** (digits - 1) <= abs(value) < 1e12:
-        return f"{value:,.0f}"
-    return f"{value + 0.0:.{digits}g}"
+# The repr and the summary
 
 
-def _choose_significant_digits(value: float, error: float, fewest: int = 2) -> int:
-    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
-        return 3
-    first, last = (
-        math.floor(math.log10(each)) for each in (abs(value), error / _ERROR_TO_DIGIT_RATIO)
+class Summary(str):
+    """Text that a prompt or a notebook displays as it would be printed, without quotes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def format_repr(state: FitState) -> str:
+    """Return the headline and a short table of estimates."""
+    overview, footer = _build_overview_table(state)
+    return "\n".join([_format_headline(state), format_table(overview), *footer])
+
+
+def format_repr_html(state: FitState) -> str:
+    """Return the repr for a notebook, with all of the user's text escaped."""
+    overview, footer = _build_overview_table(state)
+    headline = html.escape(_format_headline(state)).replace("\n", "<br>")
+    table = overview.to_html(index=False, escape=True, border=0)
+    content = f"<p>{headline}</p>{table}{''.join(footer)}"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
+
+
+def summary(state: FitState) -> Summary:
+    """Describe the methods, any shared coefficients, and each group with its failed checks."""
+    shown, footer = _select_displayed_groups(state)
+    paragraphs = [f"{_format_headline(state)}\nEstimator: {state.estimator}"]
+    if state.mixed_formulas:
+        headers = ["part", "term", "estimate", "interval"]
+        paragraphs.append(format_table(pd.DataFrame(format_coefficients(state), columns=headers)))
+    for group, label in enumerate(format_group_labels(shown.keys, np.arange(len(shown.keys)))):
+        group_state = shown.select(np.array([group])).without_keys()
+        heading = f"{label}: {group_state.status_labels[0]}"
+        paragraphs.append("\n  ".join([heading, *_describe_group(group_state)]))
+    return Summary("\n\n".join(paragraphs + footer))
+
+
+def report_failed_groups(estimates: pd.DataFrame, errors: str) -> None:
+    """Issue one warning for all groups without an estimate, or raise an error, as `errors` asks."""
+    failed = np.flatnonzero(np.isnan(units.get_magnitudes(estimates["n0"])))
+    if errors == "ignore" or not len(failed):
+        return
+    keys = estimates.iloc[:, : estimates.columns.get_loc("n0")].drop(columns="model")
+    statuses = estimates["status"].to_numpy()[failed]
+    meanings = _STATUS_MEANINGS | {"weak": _UNBOUNDED_STOCK_MEANING}
+    count = format_count(len(failed), "group")
+    groups_by_status = "; ".join(
+        f"{format_group_list(keys, failed[statuses == status])} ({status}: {meanings[status]})"
+        for status in pd.unique(statuses)
     )
-    return min(max(first - last + 1, fewest), _MAX_DIGITS)
+    if errors == "raise":
+        raise DataError(
+            f"No estimate for {count}: {groups_by_status}. Pass {arg('errors', 'warn')} to keep "
+            "the other results."
+        )
+    warn("no-estimate", count=count, groups_by_status=groups_by_status)
 
 
-def _format_significant(value: float, digits: int) -> str:
-    if not math.isfinite(value) or value == 0:
-        return format_number(value)
-    whole, value = value % 1 == 0, float(f"{value:.{digits}g}")
-    places = digits - 1 - math.floor(math.log10(abs(value)))
-    if not 1e-4 <= abs(value) < _SCIENTIFIC_THRESHOLD:
-        return f"{value:.{digits - 1}e}"
-    for size, word in LARGE_NUMBER_WORDS:
-        if abs(value) >= size:
-            return f"{value / size:.{max(places + round(math.log10(size)), 0)}f} {word}"
-    return f"{value:,.{0 if whole else max(places, 0)}f}"
+def _format_headline(state: FitState) -> str:
+    """Name the model, how its groups are joined, and each method of interval that was used."""
+    structure = [format_count(len(state.keys), "group")]
+    if state.mixed_formulas:
+        structure += [f"{name}={text!r}" for name, text in state.mixed_formulas.items()]
+    elif state.pools is not None:
+        structure.append("shared q")
+    intervals = f"{state.inference.conf_level * 100:g}% confidence intervals"
+    if methods := ", ".join(filter(None, dict.fromkeys(state.interval_methods))):
+        intervals += f" ({methods})"
+    return f"{state.model.title} fit: {state.formula}\n{', '.join(structure)}; {intervals}"
 
 
-def format_rounded(value: float, error: float = math.nan, fewest: int = 2) -> str:
-    """Write a figure that is known to within `error`; without one, to three digits."""
-    return _format_significant(value, _choose_significant_digits(value, error, fewest))
+def _select_displayed_groups(state: FitState) -> tuple[FitState, list[str]]:
+    """Return the groups that fit on a screen and, if there are more, a line that counts them."""
+    n_hidden = len(state.keys) - _MAX_DISPLAYED_GROUPS
+    if n_hidden <= 0:
+        return state, []
+    footer = f"... and {format_count(n_hidden, 'more group')}; see estimates() and diagnose()."
+    return state.select(np.arange(_MAX_DISPLAYED_GROUPS)), [footer]
 
 
-def format_rounded_down(value: float) -> str:
-    """Write an amount that must not be exceeded, to two digits."""
-    if not 0 < value < math.inf:
-        return format_number(value)
-    place = 10.0 ** (math.floor(math.log10(value)) - 1)
-    return format_rounded(math.floor(value / place + 1e-9) * place, value)
+def _build_overview_table(state: FitState) -> tuple[pd.DataFrame, list[str]]:
+    shown, footer = _select_displayed_groups(state)
+    columns = [*state.keys.columns, "n0", "n0_low", "n0_high", "q", "n_obs", "status"]
+    return format_cells(estimates(shown)[columns], len(state.keys.columns)), footer
 
 
-def format_exact(value: float) -> str:
-    """Write what was counted or weighed, in words if it is large."""
-    return (
-        format_number(value)
-        if not abs(value) >= LARGE_NUMBER_WORDS[-1][0]
-        else format_rounded(value)
+def _describe_group(state: FitState) -> Iterator[str]:
+    """Yield the lines of the summary for a fit that holds a single group."""
+    estimate, status = state.estimate, state.status_labels[0]
+    unidentified = [
+        option
+        for option, is_unidentified in estimate.unidentified_options.items()
+        if is_unidentified[0] and status == "weak"
+    ]
+    for option in unidentified:
+        yield _UNIDENTIFIED_MESSAGES.get(option) or (
+            f"The data cannot tell {option} from the stock. {suggest_fixing_option(option, state)}"
+        )
+    if (meaning := _STATUS_MEANINGS.get(status)) and not unidentified:
+        yield f"{meaning[0].upper()}{meaning[1:]}."
+    if not state.is_fitted[0]:
+        return
+    if "ratio" in state.model.extra_ci_parameters(state.model_frame.panel):
+        yield "Allen's estimated ratio is unreliable; use generalized(ratio=estimate())."
+
+    r_squared = _format_number(estimate.fit_statistics.r_squared[0], 2)
+    p_value = _format_number(estimate.p_value[0], 2)
+    n_periods = format_count(estimate.n_obs[0], "period")
+    rows = [
+        *format_parameters(state),
+        ("removed", _describe_removals(state)),
+        ("fit", f"{n_periods}, r² {r_squared}, p {p_value} for a decline"),
+    ]
+    width = max(len(name) for name, _ in rows) + 2
+    for name, text in rows:
+        yield f"{name:{width}}{text}"
+
+    checks = diagnose(state)
+    failed = checks[~checks["passed"].fillna(True)]
+    for check in failed.itertuples():
+        yield f"Failed {check.check}. {check.advice}"
+    if failed.empty:
+        n_run = int(checks["passed"].count())
+        yield f"Passed the {format_count(n_run, 'check')} that could be run."
+
+
+def _describe_removals(state: FitState) -> str:
+    """Format the total removals of a single group, with the exploitation rate if it is known."""
+    estimate = state.estimate
+    unit = format_unit_in_words(units.format_unit(state.model_frame.units.catch))
+    removed = f"{format_exact(estimate.removed[0])} {unit}".strip()
+    exploitation_rate = estimate.exploitation_rate[0]
+    if np.isnan(exploitation_rate):
+        return removed
+    has_arrivals = (
+        "pulse" in estimate.indexed_params or estimate.model_state.get("arrived", [0])[0] > 0
     )
+    denominator = "n0 and the arrivals" if has_arrivals else "n0"
+    return f"{removed}, {exploitation_rate:.0%} of {denominator}"
+
+
+# Tables as text
+
+
+def format_parameters(state: FitState) -> list[tuple[str, str]]:
+    """Return the name and the formatted estimate of each parameter of a single group, n0 first."""
+    table, kinds = tidy_with_kinds(state)
+    rows = table[["term", "unit", "estimate", "conf_low", "conf_high"]].to_numpy()
+    return [
+        (term, _format_parameter(state, kind, format_unit_in_words(unit), value, low, high))
+        for (term, unit, value, low, high), kind in zip(rows, kinds, strict=True)
+    ]
+
+
+def _format_parameter(
+    state: FitState, kind: str, unit: str, value: float, low: float, high: float
+) -> str:
+    if kind == "n0":
+        return DisplayEstimate.from_group(state.estimate, 0).format_with_ci(unit)
+    if kind == "q" and value < 0:
+        return "none: fishing did not lower the catch rate"
+
+    # A limit at the end of a search grid was set by the grid and not by the data, so omit it.
+    grid_min, grid_max = state.model.reporting.grid_bounds.get(kind, (-math.inf, math.inf))
+    if high <= grid_min + _GRID_EDGE_TOLERANCE:
+        return f"{grid_min:g} or less"
+    if low >= grid_max - _GRID_EDGE_TOLERANCE:
+        return f"{grid_min:g} or less" if math.isnan(high) else f"{grid_max:g} or more"
+    if low <= grid_min + _GRID_EDGE_TOLERANCE:
+        low = -math.inf
+    if high >= grid_max - _GRID_EDGE_TOLERANCE:
+        high = math.inf
+
+    is_probability = state.model.data_needs.passes and kind in ("q", "q_first")
+    upper_bound = 1 if is_probability else math.inf
+    display = DisplayEstimate(value, low, high, _get_lower_bound(kind), upper_bound)
+    return display.format_with_ci(unit)
+
+
+def format_coefficients(state: FitState) -> list[list[str]]:
+    """Return the part, the term, the estimate and the interval of each shared coefficient."""
+    rows = []
+    for (part, term, value, _, low, high, *_), kind in zip(
+        coefficients(state).to_numpy(), get_coefficient_kinds(state), strict=True
+    ):
+        display = DisplayEstimate(value, low, high, _get_lower_bound(kind))
+        rows.append([part, term, display.value_text, display.ci_text])
+    return rows
+
+
+def _get_lower_bound(kind: str) -> float:
+    return 0 if kind in _NONNEGATIVE_PARAMETERS else -math.inf
+
+
+def format_cells(frame: pd.DataFrame, labels: int = 0) -> pd.DataFrame:
+    """Convert every cell to text, and move units to the headers.
+
+    The first `labels` columns identify the rows, so they are not rounded.
+    """
+    columns = {}
+    for position, (name, column) in enumerate(strip_units(frame).items()):
+        is_measurement = position >= labels and column.dtype.kind == "f"
+        format_cell: Any = _format_number if is_measurement else format_label
+        columns[name] = [format_cell(cell) for cell in column]
+    return pd.DataFrame(columns)
+
+
+def format_table(frame: pd.DataFrame) -> str:
+    """Align the columns of a frame whose cells are already text."""
+    return frame.to_string(index=False) if len(frame) else "(no rows)"
+
+
+# Numbers as text
 
 
 @dataclass(frozen=True)
 class DisplayEstimate:
-    """An estimate with its limits, and the values that it can take."""
+    """One estimate and its confidence interval, ready to be rounded for display.
+
+    Attributes
+    ----------
+    value, low, high
+        The estimate and its confidence limits. Any of them may be NaN or infinite.
+    lower_bound, upper_bound
+        The range of possible values. Nothing is displayed outside it, even after rounding.
+    """
 
     value: float
     low: float
@@ -94,290 +296,140 @@ class DisplayEstimate:
 
     @classmethod
     def from_group(cls, estimate: CheckedEstimate, group: int) -> Self:
-        """Take a group's n0, which is not under its catch unless the estimate is."""
+        """Take the n0 of the group at this position. See `from_abundance`."""
         value, _, low, high = (float(part[group]) for part in estimate.n0.as_tuple)
         return cls.from_abundance(value, low, high, float(estimate.min_ci_low[group]))
 
     @classmethod
     def from_abundance(cls, value: float, low: float, high: float, caught: float) -> Self:
-        """Take any stock, likewise."""
-        supplied = caught > 0 and not value < caught * (1 - 1e-9)
-        low = caught if math.isnan(low) and high == math.inf else low
-        return cls(value, low, high, caught if supplied else 0)
+        """Bound an abundance below by the catch, or by zero if the estimate is below the catch."""
+        covers_catch = caught > 0 and not value < caught * (1 - 1e-9)
+        if math.isnan(low) and high == math.inf:
+            low = caught
+        return cls(value, low, high, caught if covers_catch else 0)
 
     def scale_by(self, factor: float) -> Self:
-        """Scale it. Only zero is then a limit that must be written exactly."""
+        """Multiply the estimate and its limits by `factor`. The result is bounded only by zero."""
         return type(self)(self.value * factor, self.low * factor, self.high * factor, 0)
 
-    def _clip_to_bounds(self, value: float) -> float:
-        return value if math.isnan(value) else min(max(value, self.lower_bound), self.upper_bound)
-
-    def _format_within_bounds(self, value: float, error: float) -> str:
-        """Round, but never past the end of the range, as to a stock under its catch."""
-        ends = (
-            math.isclose(value, end, rel_tol=_ZERO_WIDTH_RTOL)
-            for end in (self.lower_bound, self.upper_bound)
-        )
-        if any(ends) or self.high - self.low < _ZERO_WIDTH_RTOL * abs(value):
-            return format_exact(value)
-        digits = _choose_significant_digits(value, error)
-        while (
-            digits < _MAX_DIGITS
-            and self._clip_to_bounds(near := float(f"{value:.{digits}g}")) != near
-        ):
-            digits += 1
-        return _format_significant(value, digits)
+    def format_with_ci(self, unit: str = "") -> str:
+        """Format the estimate with its unit and its interval: ``1,700 kg (1,100 to 6,000)``."""
+        if math.isnan(self.value):
+            return self.ci_text
+        value = f"{self.value_text} {unit}".strip()
+        return value if self.ci_text == "-" else f"{value} ({self.ci_text})"
 
     @property
     def value_text(self) -> str:
-        """The estimate."""
+        """The estimate, rounded according to the distance to its nearer limit."""
         value = self._clip_to_bounds(self.value)
         if self.ci_text == "-":
             return format_exact(value)
         errors = [abs(self._clip_to_bounds(limit) - value) for limit in (self.low, self.high)]
-        # A limit at the end of the range says nothing of how well the estimate is known.
-        free = [
-            e
-            for e, end in zip(errors, (self.lower_bound, self.upper_bound), strict=True)
-            if e < abs(end - value)
+        # A limit that has been clipped to a bound says nothing about the estimate's precision.
+        unclipped = [
+            error
+            for error, bound in zip(errors, (self.lower_bound, self.upper_bound), strict=True)
+            if error < abs(bound - value)
         ]
-        return self._format_within_bounds(
-            value, min((e for e in free or errors if 0 < e < math.inf), default=abs(value))
-        )
+        usable = (error for error in unclipped or errors if 0 < error < math.inf)
+        return self._format_within_bounds(value, min(usable, default=abs(value)))
 
     @property
     def low_text(self) -> str:
-        """The lower limit."""
+        """The rounded lower limit."""
         return self._format_limit(self.low)
+
+    @property
+    def ci_text(self) -> str:
+        """The interval, such as ``5 to 9``, ``5 or more`` or ``up to 9``, or ``-`` if unknown."""
+        if math.isnan(self.low) and math.isnan(self.high):
+            return "-"
+        has_low = self._clip_to_bounds(self.low) > -math.inf
+        has_high = self._clip_to_bounds(self.high) < math.inf
+        if has_low and has_high:
+            return f"{self.low_text} to {self._format_limit(self.high)}"
+        if has_low:
+            return f"{self.low_text} or more"
+        return f"up to {self._format_limit(self.high)}" if has_high else "no limits"
+
+    def _clip_to_bounds(self, value: float) -> float:
+        return value if math.isnan(value) else min(max(value, self.lower_bound), self.upper_bound)
 
     def _format_limit(self, limit: float) -> str:
         limit, value = self._clip_to_bounds(limit), self._clip_to_bounds(self.value)
         error = abs(limit - value) if math.isfinite(value) else abs(limit)
         return self._format_within_bounds(limit, error)
 
-    @property
-    def ci_text(self) -> str:
-        """The limits, in words where one is missing."""
-        no_low = not self._clip_to_bounds(self.low) > -math.inf
-        no_high = not self._clip_to_bounds(self.high) < math.inf
-        if math.isnan(self.low) and math.isnan(self.high):
-            return "-"
-        if no_low:
-            return "no limits" if no_high else f"up to {self._format_limit(self.high)}"
-        return (
-            f"{self.low_text} or more"
-            if no_high
-            else f"{self.low_text} to {self._format_limit(self.high)}"
+    def _format_within_bounds(self, value: float, error: float) -> str:
+        """Round `value`, and keep extra digits if rounding would take it past a bound."""
+        is_at_bound = any(
+            math.isclose(value, bound, rel_tol=_ZERO_WIDTH_RTOL)
+            for bound in (self.lower_bound, self.upper_bound)
         )
+        if is_at_bound or self.high - self.low < _ZERO_WIDTH_RTOL * abs(value):
+            return format_exact(value)
+        digits = _choose_significant_digits(value, error)
+        while digits < _MAX_DIGITS:
+            rounded = float(f"{value:.{digits}g}")
+            if self._clip_to_bounds(rounded) == rounded:
+                break
+            digits += 1
+        return _format_significant(value, digits)
 
-    def format_with_ci(self, unit: str = "") -> str:
-        """Write it all, as ``1,700 kg (1,100 to 6,000)``."""
-        if math.isnan(self.value):
-            return self.ci_text
-        value = f"{self.value_text} {unit}".strip()
-        return value if self.ci_text == "-" else f"{value} ({self.ci_text})"
+
+def format_rounded(value: float, error: float = math.nan, min_digits: int = 2) -> str:
+    """Format a number that is known to within `error`. Without an error, use three digits."""
+    return _format_significant(value, _choose_significant_digits(value, error, min_digits))
 
 
-MAX_DISPLAYED_GROUPS = 20  # in a summary or a repr
+def format_rounded_down(value: float) -> str:
+    """Round down to two significant digits, for an amount such as a quota that is a maximum."""
+    if not 0 < value < math.inf:
+        return _format_number(value)
+    place_value = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return format_rounded(math.floor(value / place_value + 1e-9) * place_value, value)
 
-STATUS_MEANINGS = {
-    "missing_catch": "a period that was fished has a blank catch, so later removals are unknown; "
-    "fill it in or drop the group, or for a gear that was not set write fillna(column, 0)",
-    "not_fished": "it has neither catch nor effort, so nothing is known of it",
-    "no_removals": "nothing was taken out",
-    "too_few_periods": "the model needs more periods, or fewer covariates, and none that is blank "
-    "or moves in step with the fishing, as the day does",
-    "no_decline": "the catch rate does not fall, or not beyond what the model's other terms "
-    "explain, so the stock has only a lower limit",
-    "no_convergence": "the fit has no best value; give the model more, or use a simpler one; "
-    "for allen(), give ratio= or use generalized(ratio=estimate())",
-    "below_catch": "the estimate is under the catch, so an assumption is broken",
-    "weak": "the decline is too faint to set an upper limit",
-}
-_NONNEGATIVE_PARAMETERS = ("q", "q_first", "cpue0", "m", "ratio", "recruits", "beta", "sd", "size")
-_GRID_EDGE_TOLERANCE = 1e-9  # to the end of a grid
-_UNBOUNDED_STOCK_MESSAGE = "an endless stock fits best; summary() says which option to fix"
-_UNIDENTIFIED_MESSAGES = {
-    "pulses": "A pulse has no period in use on one side of it. Drop it from pulses=.",
-    "search": "The search ended at the edge of its range, so some term has no best value. Look "
-    "in tidy() for one that is extreme, and fix or drop it.",
-}
+
+def format_exact(value: float) -> str:
+    """Format an observed amount, such as a catch. From a million up, write ``1.23 million``."""
+    if abs(value) >= LARGE_NUMBER_WORDS[-1][0]:
+        return format_rounded(value)
+    return _format_number(value)
 
 
 def format_unit_in_words(unit: str) -> str:
-    """Write ``1/hook`` as ``per hook``, so that it can follow a number."""
+    """Reword a unit so that it can follow a number: ``1/hook`` becomes ``per hook``."""
     return f"per {unit[2:]}" if unit.startswith("1/") else unit.replace("individual", "animals")
 
 
-def format_parameters(one: FitState) -> list[tuple[str, str]]:
-    """Name each of a group's parameters, n0 first, and write it with its unit and any limits."""
-    table, kinds = tidy_with_kinds(one)
-    rows = table[["term", "unit", "estimate", "conf_low", "conf_high"]].to_numpy()
-    return [
-        (term, _format_parameter(one, kind, format_unit_in_words(unit), *figures))
-        for (term, unit, *figures), kind in zip(rows, kinds, strict=True)
-    ]
+def _format_number(value: float, digits: int = 4) -> str:
+    """Format a number to `digits` significant digits, but keep its whole integer part."""
+    if math.isnan(value):
+        return "-"
+    if 10 ** (digits - 1) <= abs(value) < 1e12:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:.{digits}g}"  # adding zero turns -0.0 into 0.0
 
 
-def _format_parameter(
-    one: FitState, name: str, unit: str, value: float, low: float, high: float
-) -> str:
-    if name == "n0":
-        return DisplayEstimate.from_group(one.estimate, 0).format_with_ci(unit)
-    if name == "q" and value < 0:
-        return "none: fishing did not lower the catch rate"
-    first, last = one.model.reporting.grid_bounds.get(name, (-math.inf, math.inf))
-    if high <= first + _GRID_EDGE_TOLERANCE or low >= last - _GRID_EDGE_TOLERANCE:
-        return f"{last:g} or more" if high > first + _GRID_EDGE_TOLERANCE else f"{first:g} or less"
-    # The end of a grid is no limit of the data's.
-    low, high = (
-        -math.inf if low <= first + _GRID_EDGE_TOLERANCE else low,
-        math.inf if high >= last - _GRID_EDGE_TOLERANCE else high,
-    )
-    most = 1 if one.model.data_needs.passes and name in ("q", "q_first") else math.inf
-    return DisplayEstimate(
-        value, low, high, 0 if name in _NONNEGATIVE_PARAMETERS else -math.inf, most
-    ).format_with_ci(unit)
+def _choose_significant_digits(value: float, error: float, min_digits: int = 2) -> int:
+    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
+        return 3
+    first_place = math.floor(math.log10(abs(value)))
+    last_place = math.floor(math.log10(error / _ERROR_TO_DIGIT_RATIO))
+    return min(max(first_place - last_place + 1, min_digits), _MAX_DIGITS)
 
 
-def format_coefficients(state: FitState) -> list[list[str]]:
-    """Write a pool's coefficients: the part, the term, the estimate and the limits."""
-    rows = []
-    each = zip(coefficients(state).to_numpy(), get_coefficient_kinds(state), strict=True)
-    for (part, term, value, _, low, high, *_), kind in each:
-        figure = DisplayEstimate(
-            value, low, high, 0 if kind in _NONNEGATIVE_PARAMETERS else -math.inf
-        )
-        rows.append([part, term, figure.value_text, figure.ci_text])
-    return rows
-
-
-def format_cells(frame: pd.DataFrame, labels: int = 0) -> pd.DataFrame:
-    """Write every cell as text, with units in the headers; `labels` lead it unrounded."""
-    texts = {}
-    for position, (name, column) in enumerate(strip_units(frame).items()):
-        write: Any = (
-            format_number if position >= labels and column.dtype.kind == "f" else format_label
-        )
-        texts[name] = [write(cell) for cell in column]
-    return pd.DataFrame(texts)
-
-
-def format_table(frame: pd.DataFrame) -> str:
-    """Lay out a frame of text."""
-    return frame.to_string(index=False) if len(frame) else "(no rows)"
-
-
-def report_failed_groups(estimates: pd.DataFrame, errors: str) -> None:
-    """Warn once, or raise, for the groups that were left without an estimate."""
-    failed = np.flatnonzero(np.isnan(units.get_magnitudes(estimates["n0"])))
-    if errors == "ignore" or not len(failed):
-        return
-    keys = estimates.iloc[:, : estimates.columns.get_loc("n0")].drop(columns="model")
-    statuses = estimates["status"].to_numpy()[failed]
-    meanings = STATUS_MEANINGS | {"weak": _UNBOUNDED_STOCK_MESSAGE}
-    reasons = [
-        f"{format_group_list(keys, failed[statuses == status])} ({status}: {meanings[status]})"
-        for status in pd.unique(statuses)
-    ]
-    message = f"No estimate for {format_count(len(failed), 'group')}: {'; '.join(reasons)}."
-    if errors == "raise":
-        raise DataError(f"{message} Pass errors='warn' to keep the other results.")
-    warn(f"{message} Pass errors='ignore' to rely on the status column.")
-
-
-def _format_headline(state: FitState) -> str:
-    inference = state.inference
-    shared = ", shared q" if state.pools is not None else ""
-    shared = "".join(f", {name}={text!r}" for name, text in state.mixed_formulas.items()) or shared
-    return (
-        f"{state.model.title} fit: {state.formula}\n{format_count(len(state.keys), 'group')}"
-        f"{shared}; {inference.conf_level * 100:g}% {inference.ci} limits"
-    )
-
-
-def _select_displayed_groups(state: FitState) -> tuple[FitState, list[str]]:
-    """Keep the groups that fit on a screen, and say how many more there are."""
-    rest = len(state.keys) - MAX_DISPLAYED_GROUPS
-    if rest <= 0:
-        return state, []
-    note = f"... and {format_count(rest, 'more group')}; see estimates() and diagnose()."
-    return state.select(np.arange(MAX_DISPLAYED_GROUPS)), [note]
-
-
-def _build_overview_table(state: FitState) -> tuple[pd.DataFrame, list[str]]:
-    shown, note = _select_displayed_groups(state)
-    wanted = [*state.keys.columns, "n0", "n0_low", "n0_high", "q", "n_obs", "status"]
-    return format_cells(estimates(shown)[wanted], len(state.keys.columns)), note
-
-
-def format_repr(state: FitState) -> str:
-    """Give the repr."""
-    overview, note = _build_overview_table(state)
-    return "\n".join([_format_headline(state), format_table(overview), *note])
-
-
-def format_repr_html(state: FitState) -> str:
-    """Give the notebook's repr, with all of the user's text escaped."""
-    overview, note = _build_overview_table(state)
-    above = html.escape(_format_headline(state)).replace("\n", "<br>")
-    cells = overview.to_html(index=False, escape=True, border=0)
-    return f'<div class="tex2jax_ignore mathjax_ignore"><p>{above}</p>{cells}{"".join(note)}</div>'
-
-
-class Summary(str):
-    """Text that shows as it prints, at a prompt and in a notebook."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
-def summary(state: FitState) -> Summary:
-    """Describe each group, with the checks that it failed."""
-    shown, note = _select_displayed_groups(state)
-    parts = [_format_headline(state)]
-    if state.mixed_formulas:
-        names = ["part", "term", "estimate", "limits"]
-        parts.append(format_table(pd.DataFrame(format_coefficients(state), columns=names)))
-    for position, name in enumerate(format_group_labels(shown.keys, np.arange(len(shown.keys)))):
-        one = shown.select(np.array([position])).without_keys()
-        parts.append("\n  ".join([f"{name}: {one.status_labels[0]}", *_format_group_summary(one)]))
-    return Summary("\n\n".join(parts + note))
-
-
-def _format_group_summary(one: FitState) -> Iterator[str]:
-    status = one.status_labels[0]
-    loose = [
-        name
-        for name, marks in one.estimate.unidentified_options.items()
-        if marks[0] and status == "weak"
-    ]
-    for name in loose:
-        yield _UNIDENTIFIED_MESSAGES.get(name) or (
-            f"The data cannot tell {name} from the stock. {suggest_fixing_option(name, one)}"
-        )
-    if status in STATUS_MEANINGS and not loose:
-        yield f"{STATUS_MEANINGS[status][0].upper()}{STATUS_MEANINGS[status][1:]}."
-    if not one.is_fitted[0]:
-        return
-    if "ratio" in one.model.extra_ci_parameters(one.model_frame.panel):
-        yield "Allen's estimated ratio is unreliable; use generalized(ratio=estimate())."
-    terms = format_parameters(one)
-    width = max(len("removed"), *(len(name) for name, _ in terms)) + 2
-    yield from (f"{name:{width}}{text}" for name, text in terms)
-    found = one.estimate
-    removed = f"{format_exact(found.removed[0])} {format_unit_in_words(units.format_unit(one.model_frame.units.catch))}".strip()
-    share = "" if np.isnan(taken := found.exploitation_rate[0]) else f", {taken:.0%} of n0"
-    arrivals = "pulse" in found.indexed_params or found.model_state.get("arrived", [0])[0] > 0
-    share += " and the arrivals" * bool(share and arrivals)
-    yield f"{'removed':{width}}{removed}{share}"
-    yield (
-        f"{'fit':{width}}{format_count(found.n_obs[0], 'period')}, r² "
-        f"{format_number(found.fit_statistics.r_squared[0], 2)}, p {format_number(found.p_value[0], 2)} for a decline"
-    )
-    checks = diagnose(one)
-    failed = checks[~checks["passed"].fillna(True)]
-    for check in failed.itertuples():
-        yield f"Failed {check.check}. {check.advice}"
-    if failed.empty:
-        yield f"Passed the {format_count(int(checks['passed'].count()), 'check')} that could be run."
+def _format_significant(value: float, digits: int) -> str:
+    """Format a number to exactly `digits` significant digits, with words for large numbers."""
+    if not math.isfinite(value) or value == 0:
+        return _format_number(value)
+    is_integer = value % 1 == 0
+    value = float(f"{value:.{digits}g}")
+    decimals = digits - 1 - math.floor(math.log10(abs(value)))
+    if not 1e-4 <= abs(value) < _SCIENTIFIC_THRESHOLD:
+        return f"{value:.{digits - 1}e}"
+    for size, word in LARGE_NUMBER_WORDS:
+        if abs(value) >= size:
+            return f"{value / size:.{max(decimals + round(math.log10(size)), 0)}f} {word}"
+    return f"{value:,.{0 if is_integer else max(decimals, 0)}f}"

@@ -11,6 +11,8 @@ RELEASES = {
     path.parent.name: json.loads(path.read_text()) for path in record.HERE.glob("*/interface.json")
 }
 each_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
+# Releases 0.3.0 and 0.4.0 assembled Fit from these classes, which were never exported.
+PRIVATE_BASES_OF_FIT = {"Tables", "Outlook", "Presentation", "State"}
 
 
 @each_release
@@ -28,7 +30,8 @@ def test_parameters_keep_their_names_places_and_defaults(release):
 def test_no_base_class_or_flag_is_lost(release, part):
     today = getattr(record, part)()
     for name, then in release[part].items():
-        assert set(then) <= set(today[name]), name
+        private = PRIVATE_BASES_OF_FIT if (part, name) == ("classes", "Fit") else set()
+        assert set(then) - private <= set(today[name]), name
 
 
 @each_release

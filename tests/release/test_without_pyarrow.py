@@ -52,5 +52,5 @@ def test_with_pyarrow_the_types_come_back(table):
     again = pickle.loads(pickle.dumps(fit))
     assert_frame_equal(again.augment(), fit.augment())
     assert_frame_equal(
-        again._state.model_frame.source_rows.frame, fit._solved.model_frame.source_rows.frame
+        again._state.model_frame.source_rows.frame, fit._state.model_frame.source_rows.frame
     )

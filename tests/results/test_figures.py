@@ -38,7 +38,7 @@ def read(text):
     ],
 )
 def test_digits_follow_the_limits(figure, text):
-    assert figure.text() == text
+    assert figure.format_with_ci() == text
 
 
 @given(st.floats(1e-6, 1e13), st.floats(1e-3, 0.99), st.floats(1e-3, 50), st.floats(0, 1))

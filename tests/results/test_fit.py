@@ -4,6 +4,7 @@ import contextlib
 import inspect
 import pickle
 import warnings
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import depletion_formula as dpl
+from depletion_formula._results.fit import PlotKind
 from tests.support import (
     ANY_DECLINE,
     FORMULAS,
@@ -104,6 +106,14 @@ def test_to_statsmodels_needs_one_group(banks):
         fit.to_statsmodels()
     with pytest.raises(dpl.DataError, match="Did you mean 'Laysan'"):
         fit.to_statsmodels("Laysen")
+
+
+def test_the_type_of_kind_lists_the_plots():
+    fit = dpl.model(logbook(), LESLIE)
+    with pytest.raises(dpl.DepletionError, match="Choose from") as error:
+        fit.plot("?")
+    listed = str(error.value).partition("Choose from")[2].split("'")[1::2]
+    assert set(listed) == set(get_args(PlotKind))
 
 
 def test_the_accessor_and_the_functions_have_one_signature(banks):
