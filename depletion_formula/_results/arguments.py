@@ -1,4 +1,9 @@
-"""Read what a fit's methods are given: amounts, a value a group, or a column's name."""
+"""Parse the arguments of `Fit` methods that give an amount or a label for each group.
+
+Such an argument may be a number, a quantity, text such as ``"20 g"``, a Series indexed by the
+groups' keys, or the name of (or an expression in) columns that are constant within each group.
+G is the number of groups.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -12,24 +17,82 @@ from .._fitting import FitState
 from .._frames.columns import Columns
 from .._frames.group_values import align_to_rows, coerce_to_series
 from .._frames.groups import format_group_list
-from .._messages import DataError, warn
+from .._messages import DataError, arg, warn
 from .._numerics.arrays import Array
 from .._tools.density import convert_to_individuals, normalize_weight_unit
 
-# Marks the rows of a fit that was stored without the units of their columns.
+# Set in the `attrs` of the source rows of an old stored fit, which did not record their units.
 UNITS_LOST_ATTR = "depletion_formula.units_lost"
 
 
-def is_number(value: object) -> bool:
-    """Tell a plain number, which NumPy's durations only claim to be."""
-    return isinstance(value, int | float | np.number) and np.asarray(value).dtype.kind in "biuf"
+@dataclass(frozen=True)
+class ReportingUnit:
+    """The unit in which a quota or a forecast reports stocks and catches.
+
+    Attributes
+    ----------
+    unit
+        The unit of the results: that of the catch, or a unit of weight if there is a mean weight.
+    factor
+        For each group, the multiplier that converts the fit's stocks to `unit`, with shape (G,).
+    """
+
+    unit: units.Unit | None
+    factor: Array
+
+    @classmethod
+    def from_fit(cls, state: FitState, mean_weight: Any, target: Amount | None = None) -> Self:
+        """Choose the unit. Weights are reported in the unit of a quota's `target`, if it has one.
+
+        Without a `mean_weight` argument, the fit's own last mean weight is used if there is one.
+        """
+        data_units, panel = state.model_frame.units, state.model_frame.panel
+        ones = np.ones(len(state.keys))
+        if mean_weight is None:
+            if panel.inputs.mean_weight is None:
+                return cls(data_units.catch, ones)
+            last_weight = Amount(
+                "mean_weight", panel.inputs.mean_weight[panel.starts], data_units.weight, False
+            )
+            unit = last_weight.unit
+            if unit and target is not None and not target.is_percent:
+                unit = target.unit or unit
+            return cls(unit, last_weight.to(unit))
+
+        # A group that caught nothing had nothing to weigh, so its results may be missing.
+        has_catch = state.estimate.removed > 0
+        weight = normalize_weight_unit(
+            parse_group_amounts(state, mean_weight, "mean_weight", needed=has_catch)
+        )
+        if len(zero := np.flatnonzero(weight.values == 0)):
+            raise DataError(
+                f"{arg('mean_weight')} is zero in {format_group_list(state.keys, zero)}. Give a "
+                "weight above zero."
+            )
+        factor = convert_to_individuals(ones, data_units.catch, arg("mean_weight")) * weight.values
+        if weight.unit is None or target is None or target.is_percent:
+            return cls(weight.unit, factor)
+        if target.unit is None:
+            warn(
+                "target-without-unit",
+                argument=arg(target.name),
+                unit=units.format_unit(weight.unit),
+            )
+            return cls(weight.unit, factor)
+        return cls(target.unit, units.convert(factor, weight.unit, target.unit, "mean_weight"))
+
+    def to_column(self, values: Array) -> Any:
+        """Convert an array with shape (G,) or (steps, G) to a column that is ordered by group."""
+        return units.attach_unit((values * self.factor).T.ravel(), self.unit)
 
 
 def parse_amounts(value: Any, unit: units.Unit | None, name: str) -> Array:
-    """Read one amount or a list; a bare number is in the unit that the fit itself has."""
+    """Return one or more non-negative amounts in `unit`. A plain number is already in `unit`."""
     values = np.atleast_1d(parse_amount(value, name).to(unit))
     if not (np.isfinite(values) & (values >= 0)).all():
-        raise DataError(f"{name} must be finite numbers that are not negative, not {value!r:.60}.")
+        raise DataError(
+            f"{arg(name)} must be finite numbers that are not negative, not {value!r:.60}."
+        )
     return values
 
 
@@ -40,124 +103,113 @@ def parse_group_amounts(
     labels: pd.DataFrame | None = None,
     needed: Array | bool = True,
 ) -> Amount:
-    """Give every group an amount. Values may come by key, or by further `labels` of the groups."""
+    """Return an amount for each group.
+
+    Parameters
+    ----------
+    state
+        The fit.
+    value
+        The user's argument, in any of the forms that the module docstring lists.
+    name
+        The name of the argument, for messages.
+    labels
+        Further columns by which `value` may be indexed, with one row per group.
+    needed
+        Which groups must have a value, with shape (G,). The other groups may get NaN.
+    """
+    model_frame = state.model_frame
     keys = add_new_columns(state.keys, labels)
-    named, model_frame = find_named_columns(state, value), state.model_frame
-    table = add_new_columns(keys, get_group_constants(state, named, f"{name}="))
+    column_names = find_named_columns(state, value)
+    table = add_new_columns(keys, get_group_constants(state, column_names, arg(name)))
+
+    # Old stored fits recorded the units of their kept columns, but not those of the source rows.
     kept = Columns(add_new_columns(keys, model_frame.kept_columns))
-    bare = [column for column in named if kept.find(column) is None]
-    if (
-        bare
-        and model_frame.source_rows
-        and model_frame.source_rows.frame.attrs.get(UNITS_LOST_ATTR)
-    ):
-        warn(
-            f"This fit was stored without any unit that {bare[0]!r} had, so it is read as bare "
-            f"numbers. If it had one, fit again, or give {name} as amounts by key."
-        )
-    found = resolve_row_amounts(Columns(table), value, name, list(keys.columns), groups=True)
-    if len(lacking := np.flatnonzero(np.isnan(found.values) & needed)):
+    not_kept = [column for column in column_names if kept.find(column) is None]
+    source_rows = model_frame.source_rows
+    if not_kept and source_rows and source_rows.frame.attrs.get(UNITS_LOST_ATTR):
+        warn("stored-column-unit-lost", column=not_kept[0], argument=arg(name))
+
+    amounts = resolve_row_amounts(Columns(table), value, name, list(keys.columns), groups=True)
+    if len(missing := np.flatnonzero(np.isnan(amounts.values) & needed)):
         raise DataError(
-            f"{name} has no value for {format_group_list(state.keys, lacking)}. Fill it in."
+            f"{arg(name)} has no value for {format_group_list(state.keys, missing)}. Fill it in."
         )
-    return found
-
-
-def add_new_columns(table: pd.DataFrame, more: pd.DataFrame | None) -> pd.DataFrame:
-    """Add the columns that a table of the groups does not have yet."""
-    if more is None:
-        return table
-    table = table.assign()
-    for name, column in more.items():
-        if name not in table or not column.equals(table[name]):
-            table[f"{name}_2" if name in table else name] = column
-    return table
+    return amounts
 
 
 def get_group_constants(state: FitState, names: list[Any], need: str) -> pd.DataFrame:
-    """Give each group's value of some columns, or of labels that are given by key."""
+    """Return a table with one row per group, and a column for each item of `names`.
+
+    An item is the name of a column that is constant within each group, or a Series of labels that
+    is indexed by the groups' keys. `need` names the argument or method that asks, for messages.
+    """
     table, keys = {}, state.keys
     for position, name in enumerate(names, 1):
-        if (given := coerce_to_series(name, "A label", keyed=True)) is not None:
-            own = f"key_{position}" if given.name is None or given.name in table else given.name
+        if (series := coerce_to_series(name, "A label", keyed=True)) is not None:
+            needs_name = series.name is None or series.name in table
+            column_name = f"key_{position}" if needs_name else series.name
             labels = align_to_rows(
-                given, Columns(keys), list(keys.columns), f"The label {own!r}", True
+                series, Columns(keys), list(keys.columns), f"The label {column_name!r}", True
             )
             if len(labels) != len(keys) or not all(map(_is_label, labels)):
-                raise DataError(f"{need} needs a label for each group. Give one for each key.")
-            table[own] = labels.set_axis(keys.index)
+                raise DataError(
+                    f"{need} needs a label for each group, but {column_name!r} lacks some. Give "
+                    "one label for each key."
+                )
+            table[column_name] = labels.set_axis(keys.index)
             continue
         if not (_is_label(name) or isinstance(name, tuple)):
-            raise DataError(f"{need} takes columns' names, or labels by key, not {name!r:.60}.")
+            raise DataError(
+                f"{need} takes column names, or a Series of labels indexed by the groups' keys, "
+                f"not {name!r:.60}."
+            )
         constant = state.model_frame.get_group_values(name)
         if len(constant.conflict_rows):
             raise DataError(
-                f"{need} needs one value of {name!r} in each group, and it has several in "
-                "some. Give one for each, or add it to by= in the fit."
+                f"{need} needs one value of {name!r} in each group, but some groups have several. "
+                f"Make it constant within each group, or add it to {arg('by')} in the fit."
             )
         table[constant.values.name] = constant.values
     return pd.DataFrame(table, index=keys.index)
 
 
-def _is_label(value: object) -> bool:
-    return pd.api.types.is_scalar(value) and not pd.isna(value)
-
-
 def find_named_columns(state: FitState, value: Any) -> list[str]:
-    """Name the columns that an amount reads."""
+    """Return the names of the columns that an argument refers to. Only text can refer to any."""
+    if not isinstance(value, str):
+        return []
     model_frame = state.model_frame
     frames = [
         state.keys,
         model_frame.kept_columns,
         model_frame.source_rows.frame if model_frame.source_rows else None,
     ]
-    known = [Columns(frame) for frame in frames if frame is not None and isinstance(value, str)]
-    return [name for columns in known for name in find_referenced_columns(columns, value)]
+    return [
+        name
+        for frame in frames
+        if frame is not None
+        for name in find_referenced_columns(Columns(frame), value)
+    ]
 
 
-@dataclass(frozen=True)
-class ReportingUnit:
-    """The unit in which stocks are given and reported, and how much of it the fit's own is."""
+def add_new_columns(table: pd.DataFrame, extra: pd.DataFrame | None) -> pd.DataFrame:
+    """Return `table` with the columns of `extra` that it lacks.
 
-    unit: units.Unit | None
-    factor: Array
+    A column whose name is taken by different values is added with the suffix ``_2``.
+    """
+    if extra is None:
+        return table
+    table = table.assign()
+    for name, column in extra.items():
+        if name not in table or not column.equals(table[name]):
+            table[f"{name}_2" if name in table else name] = column
+    return table
 
-    @classmethod
-    def from_fit(cls, state: FitState, mean_weight: Any, like: Amount | None = None) -> Self:
-        """Weigh a stock in numbers, in the unit of `like` if that has one."""
-        known, panel = state.model_frame.units, state.model_frame.panel
-        unit, ones = known.catch, np.ones(len(state.keys))
-        if mean_weight is None and panel.inputs.mean_weight is not None:
-            last = Amount(
-                "mean_weight", panel.inputs.mean_weight[panel.starts], known.weight, False
-            )
-            unit = (
-                last.unit
-                if like is None or like.is_percent or not last.unit
-                else like.unit or last.unit
-            )
-            return cls(unit, last.to(unit))
-        if mean_weight is None:
-            return cls(unit, ones)
-        # Where nothing was caught, nothing was weighed, and the weights of its results are blank.
-        caught = state.estimate.removed > 0
-        weight = normalize_weight_unit(
-            parse_group_amounts(state, mean_weight, "mean_weight", needed=caught)
-        )
-        if len(lacking := np.flatnonzero(weight.values == 0)):
-            raise DataError(
-                f"mean_weight is zero in {format_group_list(state.keys, lacking)}. Fill it in."
-            )
-        factor = convert_to_individuals(ones, unit, "mean_weight") * weight.values
-        if weight.unit is None or like is None or like.is_percent:
-            return cls(weight.unit, factor)
-        if like.unit is None:
-            warn(
-                f"{like.name} has no unit, and is taken in {units.format_unit(weight.unit)}. Give it one."
-            )
-            return cls(weight.unit, factor)
-        return cls(like.unit, units.convert(factor, weight.unit, like.unit, "mean_weight"))
 
-    def to_column(self, values: Array) -> Any:
-        """Report stocks, which have the groups on their last axis."""
-        return units.attach_unit((values * self.factor).T.ravel(), self.unit)
+def is_number(value: object) -> bool:
+    """Return whether `value` is a real number. `np.timedelta64` is a `np.number`, but is not."""
+    return isinstance(value, int | float | np.number) and np.asarray(value).dtype.kind in "biuf"
+
+
+def _is_label(value: object) -> bool:
+    return pd.api.types.is_scalar(value) and not pd.isna(value)

@@ -88,7 +88,7 @@ def test_a_group_that_never_saw_a_level_gets_no_figure():
     log = logbook((20, 20)).query("bank == 0 or moon != 'full'")
     fit = log.depletion.model("~ generalized(catch, effort) + moon", by="bank")
     assert fit.forecast(50, at={"moon": "new"}).catch.notna().all()
-    with pytest.warns(dpl.DepletionWarning, match="do not show the effect of moon"):
+    with pytest.warns(dpl.DepletionWarning, match="do not show the effect of 'moon'"):
         assert fit.forecast(50, at={"moon": "full"}).catch.isna().tolist() == [False, True]
 
 

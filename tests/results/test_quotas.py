@@ -130,18 +130,18 @@ def test_a_fit_that_is_plainly_wrong_warns_and_a_failed_one_is_blank():
     ("formula", "call", "message"),
     [
         (LESLIE, lambda fit: fit.quota(), "escapement="),
-        (LESLIE, lambda fit: fit.quota(0.4), "not a share"),
+        (LESLIE, lambda fit: fit.quota(0.4), "not a fraction of the stock"),
         (LESLIE, lambda fit: fit.quota(-1), "not negative"),
-        (LESLIE, lambda fit: fit.quota(exploitation=40), "0.4 for 40%"),
+        (LESLIE, lambda fit: fit.quota(exploitation=40), "For 40%, write 0.4"),
         (LESLIE, lambda fit: fit.quota(1, risk=0.95), "under 0.5"),
         (LESLIE, lambda fit: fit.quota("1 t"), "plain numbers"),
         (LESLIE, lambda fit: fit.quota(1, mean_weight="temp"), "one value of 'temp'"),
         (LESLIE, lambda fit: fit.forecast([1, 2], periods=3), "2 values for 3"),
         ("~ allen(catch, effort)", lambda fit: fit.forecast(1), r"ratio=estimate\(\)"),
-        ("~ generalized(catch, effort, m=day / 999)", lambda fit: fit.forecast(1), "coming ones"),
+        ("~ generalized(catch, effort, m=day / 999)", lambda fit: fit.forecast(1), "future values"),
     ],
 )
-def test_errors_name_the_cure(formula, call, message):
+def test_errors_name_the_remedy(formula, call, message):
     with pytest.raises(dpl.DepletionError, match=message):
         call(logbook(noise=0.01).depletion.model(formula, errors="ignore"))
 
