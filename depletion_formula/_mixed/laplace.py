@@ -1,58 +1,78 @@
-"""The levels of random terms, and of factors with many, as sparse columns of the design.
+"""Fit crossed and nested random terms by the Laplace approximation, and their variances by REML.
 
-They follow the K_d coefficients of `basis`, factor by factor, for K in all. A level moves the
-numbers z of its formula by its group's value: 1 for an intercept, and the covariate for a slope.
-The matrix is (Z·G)×K, for G groups with Z numbers each.
+**The design** (`SparseDesign`). Each level of a random term, or of a fixed factor with many levels,
+is a sparse column of the design M. These columns follow the dense fixed effects, factor by factor.
+M has shape (Z·G, K), for G groups with Z parameters each, and θ now holds all K coefficients.
 
-The problem of `marginal`, with the levels that groups share among its coefficients.
-
-A level u of a random term with the variance σ² adds its normal prior as a penalty::
+**The fit at given variances** (`CrossedProblem`). The normal distribution of the random effects u
+of a term with variance σ² becomes a penalty (Breslow and Clayton 1993)::
 
     Σ ln L[g](θ) - Σ u² / 2σ²
 
-and is integrated out with the other coefficients, by Laplace's method. Only a group's own level
-keeps its quadrature, so each group is a cluster. With I a group's expected information about z,
-and d the numbers that its own level moves::
+The random effects are integrated out together with the fixed effects, by the Laplace approximation
+on a sparse design (Bates et al. 2015, Kristensen et al. 2016). Only a random intercept for each
+group, ``(1 | .)``, keeps the quadrature of `quadrature.py`, so every group is a cluster. With I a
+group's expected information about z, and d the elements of z that this intercept enters::
 
-    P = 1 - τ² d d'I / (1 + τ² d'I d)        how z follows the coefficients
-    curvature = M' (I P) M + diag(1 / σ²)
+    P = 1 - τ² d d'I / (1 + τ² d'I d)        the change in z once the intercept follows its mode
+    H = M' (I P) M + diag(1 / σ²)            the negative Hessian
 
-for the design M of `levels`. That is Fisher's scoring, and `_numerics.bordered` solves it.
+Because I is the expected information, the search is Fisher scoring. `BorderedInverse`, in
+`_numerics/linalg.py`, computes V = H⁻¹.
 
-References
-----------
-Breslow and Clayton (1993), Journal of the American Statistical Association 88, 9-25, for the
-penalised likelihood. Kristensen et al. (2016), Journal of Statistical Software 70(5), and Bates et
-al. (2015), 67(1), for Laplace's method on a sparse design.
+**The variances** (`fit_variances`). The REML criterion is `ConditionalFit.restricted_loglik` minus
+``½ Σ n ln σ²``, for terms with n levels. Let w[i] hold u / σ² for the levels of term i, and zero
+for all other coefficients, and let C be a group's covariance of z. Then::
 
-Estimate the variances σ² of the random terms, by restricted likelihood.
-
-That is the `evidence` of a `crossed` fit, less ``½ Σ n ln σ²`` for terms of n levels. With Σ the
-inverse curvature, and w[i] the levels u / σ² of term i, with zero for all other coefficients::
-
-    edf[i]      = Σ (1 - Σ[k, k] / σ²)  over its levels k
-    dθ[i]       = Σ w[i] / σ²                       how the fit follows σ²
-    skew        = -½ Σ M' ∂tr(C I P)/∂z             its posterior mean, less its mode
-    gradient[i] = ½ (w[i]'w[i] - edf[i] / σ²) + skew'w[i] / σ²
+    edf[i]      = Σ (1 - V[k, k] / σ[i]²)           over the levels k of term i
+    dθ[i]       = V w[i] / σ[i]²                    the derivative of the fit in σ[i]²
+    δ           = -½ V M' ∂tr(C I P)/∂z             the posterior mean of θ minus its mode
+    gradient[i] = ½ (w[i]'w[i] - edf[i] / σ[i]²) + δ'w[i] / σ[i]²
     A[i, j]     = ½ (w[i]'w[j] - w[i]'dθ[j]) / σ[i]²
 
-where C is a group's covariance of z. A is the average information, and each step is A⁻¹ gradient.
-Its diagonal is kept to at least ``½ edf² / (n σ⁴)``, which a balanced design expects; the observed
-one is far less where σ² comes out at zero. A coefficient that is itself a spread, as the negative
-binomial's size is, gets the slope ``-½ M' ∂tr(C I P)/∂z``, and so is restricted too.
+A is the average information (Gilmour et al. 1995), and each step is A⁻¹ times the gradient. The
+diagonal of A is kept at or above ``½ edf² / (n σ⁴)``, its expectation in a balanced design, because
+the observed value is far smaller when σ² is estimated as zero. The size of a negative binomial is a
+variance parameter too, although it is among the coefficients. Adding ``-½ M' ∂tr(C I P)/∂z`` to its
+gradient gives it a REML estimate as well.
 
-A coefficient a'θ with the variance v has Satterthwaite's degrees of freedom::
+**Inference** (`VarianceComponents`). A contrast a'θ with variance v has Satterthwaite's (1946)
+degrees of freedom::
 
-    df = 2 v² / g'A⁻¹g          g[i] = Σ ((Σ a)[k] / σ²)²  over the levels k of term i
+    df = 2 v² / g'A⁻¹g          g[i] = Σ ((V a)[k] / σ[i]²)²  over the levels k of term i
 
-and ``2 dθ A⁻¹ dθ'`` is added to Σ, for the error of σ² in the levels and in their own variance.
-σ² + s is taken as a multiple of χ², where s is a level's sampling variance; that gives its limits.
+As in Prasad and Rao (1990), ``2 dθ A⁻¹ dθ'`` is added to V. That term allows for the effect of
+estimating σ² on both the predicted random effects and their variances. The confidence interval of
+σ² treats σ² + s as a multiple of a χ² variable, where s is the sampling variance of one level. The
+lower bound on the diagonal of A and the use of s are the package's own.
+
+=======  ==========================================  ==========================
+symbol   name in the code                            shape, for R random terms
+=======  ==========================================  ==========================
+M        `SparseDesign.matrix`                       (Z·G, K)
+σ²       `CrossedProblem.variances`                  (R,)
+P        `CrossedProblem.profiling_matrix`           (Z, Z, G)
+I P      `CrossedProblem.profiled_information`       (Z, Z, G)
+V        `ConditionalFit.inverse_hessian`            (K, K), in factored form
+edf / n  `VarianceComponents.edf_fraction`           (R,)
+dθ       `VarianceComponents.coef_sensitivity`       (R, K)
+δ        `VarianceComponents.mean_minus_mode`        (K,)
+A        `VarianceComponents.average_information`    (R, R)
+=======  ==========================================  ==========================
 
 References
 ----------
-Gilmour, Thompson and Cullis (1995), Biometrics 51, 1440-1450, for A. Satterthwaite (1946),
-Biometrics Bulletin 2, 110-114, doi:10.2307/3002019. Prasad and Rao (1990), Journal of the American
-Statistical Association 85, 163-171, for the added term. The floor of A and s are our own.
+Bates et al. (2015), Journal of Statistical Software 67(1).
+
+Breslow and Clayton (1993), Journal of the American Statistical Association 88, 9-25.
+
+Gilmour, Thompson and Cullis (1995), Biometrics 51, 1440-1450.
+
+Kristensen et al. (2016), Journal of Statistical Software 70(5).
+
+Prasad and Rao (1990), Journal of the American Statistical Association 85, 163-171.
+
+Satterthwaite (1946), Biometrics Bulletin 2, 110-114, doi:10.2307/3002019.
 """
 
 from collections.abc import Callable
@@ -71,412 +91,400 @@ from .._numerics.linalg import BlockPartition, BorderedInverse, to_sparse_block_
 from .likelihood import GroupingFactor, LinearPredictor, MixedDesign
 from .quadrature import DIFFUSE_PRIOR_SD, ConditionalFit, MarginalProblem, excess_beyond_flat_prior
 
-_MAX_BORDER_CELLS = 1.5e8  # the numbers z of every group, times the levels that are in no block
-_SPARSE_ZERO_TOL = 1e-13  # that the orthogonal basis leaves where a column is zero
+# The coefficients that belong to no block need dense storage. This limits their number times Z·G.
+_MAX_BORDER_CELLS = 1.5e8
+_SPARSE_ZERO_TOL = 1e-13  # smaller entries of the orthogonal basis are rounding error
+
+_MIN_VARIANCE = 1e-6  # a variance at this bound is reported as zero
+_MAX_VARIANCE = 100.0  # a variance at this bound has not converged
+_MAX_REML_ITERATIONS = 100
+_REML_TOLERANCE = 1e-3  # the gain in restricted log-likelihood that ends the search
+# One step divides a variance by at most this factor, until the variance is negligible.
+_MAX_SHRINK_FACTOR = 16
+_NEGLIGIBLE_VARIANCE = 1e-4
+# A term whose edf / n is below this at the starting variance only repeats other terms.
+_MIN_EDF_FRACTION = 1e-3
+_FINITE_DIFF_STEP = 1e-5  # in z
 
 
 @dataclass(frozen=True)
 class SparseDesign:
-    """The whole design, and where each factor lies in it."""
+    """The design M of all coefficients: the dense fixed effects, then each factor's levels."""
 
     factors: tuple[GroupingFactor, ...]
-    factor_columns: list[Array]
-    matrix: Any
-    unsampled_rows: Any  # a row for each, of the logarithm of its expected stock
-    partition: BlockPartition
-    start_coef: Array  # of each coefficient; a plain level starts where its groups do
+    factor_columns: list[Array]  # the positions of each factor's levels among the coefficients
+    matrix: Any  # sparse, (Z·G, K)
+    unsampled_rows: Any  # sparse, (U, K): the design of log abundance in the groups to be predicted
+    partition: BlockPartition  # splits the coefficients into blocks and a common border
+    start_coef: Array  # (K,): for a fixed level, the mean start of its groups; otherwise zero
 
     @classmethod
-    def from_factors(cls, design: LinearPredictor, pool: MixedDesign, unvisited: Array) -> Self:
-        """Add the pool's factors to a design, and to its rows for the groups not visited."""
-        (depth, count, size), factors = design.matrix.shape, pool.factors
-        dense = design.matrix.swapaxes(1, 2).reshape(depth * size, count)
+    def from_factors(
+        cls, design: LinearPredictor, mixed_design: MixedDesign, dense_unsampled: Array
+    ) -> Self:
+        """Append the columns of the sparse factors to a dense design and to its unsampled rows."""
+        n_z, n_dense, n_groups = design.matrix.shape
+        factors = mixed_design.factors
+        dense = design.matrix.swapaxes(1, 2).reshape(n_z * n_groups, n_dense)
         dense = scipy.sparse.csr_array(np.where(np.abs(dense) > _SPARSE_ZERO_TOL, dense, 0))
         matrix = scipy.sparse.hstack(
-            [dense, *(build_factor_columns(design, f) for f in factors)], "csr"
+            [dense, *(build_factor_columns(design, factor) for factor in factors)], "csr"
         )
-        later = [_incidence_matrix(f.unsampled, len(f.levels), len(unvisited)) for f in factors]
-        later = scipy.sparse.hstack([scipy.sparse.csr_array(unvisited), *later], "csr")
-        ends = np.cumsum([count, *(len(factor.levels) for factor in factors)])
-        places = [np.arange(*pair) for pair in pairwise(ends)]
-        # A group's levels of q and of abundance meet in its likelihood.
-        groups = scipy.sparse.hstack([scipy.sparse.identity(size)] * depth) @ abs(matrix)
-        partition = BlockPartition.from_sparsity(scipy.sparse.vstack([groups, later]), places)
-        if len(partition.border) * max(depth * size, matrix.shape[1]) > _MAX_BORDER_CELLS:
-            names = [f.name for f, at in zip(factors, places, strict=True) if len(at) > 50]
+        sparse_unsampled = [
+            _incidence_matrix(factor.unsampled, len(factor.levels), len(dense_unsampled))
+            for factor in factors
+        ]
+        unsampled_rows = scipy.sparse.hstack(
+            [scipy.sparse.csr_array(dense_unsampled), *sparse_unsampled], "csr"
+        )
+        ends = np.cumsum([n_dense, *(len(factor.levels) for factor in factors)])
+        factor_columns = [np.arange(*bounds) for bounds in pairwise(ends)]
+
+        # A group's likelihood links its levels of q to its levels of abundance, so the blocks are
+        # found from one row for each group.
+        group_rows = scipy.sparse.hstack([scipy.sparse.identity(n_groups)] * n_z) @ abs(matrix)
+        partition = BlockPartition.from_sparsity(
+            scipy.sparse.vstack([group_rows, unsampled_rows]), factor_columns
+        )
+        if len(partition.border) * max(n_z * n_groups, matrix.shape[1]) > _MAX_BORDER_CELLS:
+            names = [factor.name for factor in factors if len(factor.levels) > 50]
             raise FormulaError(
-                f"{' and '.join(names)} have too many levels to be crossed in {size:,} groups. "
-                "Merge some levels, or split the table."
+                f"The terms {' and '.join(names)} have too many levels to be crossed in "
+                f"{n_groups:,} groups: the fit would need too much memory. Merge some levels, or "
+                "split the table and fit each part separately."
             )
-        origin, left = np.zeros(ends[-1]), (design.start - design.offset).ravel()
-        for factor, at in zip(factors, places, strict=True):
+
+        start_coef = np.zeros(ends[-1])
+        residual = (design.start - design.offset).ravel()
+        for factor, columns in zip(factors, factor_columns, strict=True):
             if not factor.is_random:
-                own = matrix[:, at]
-                origin[at] = safe_divide(own.T @ left, own.T @ np.ones(len(left)))
-                left = left - own @ origin[at]
-        return cls(factors, places, matrix, later, partition, origin)
+                indicators = matrix[:, columns]
+                start_coef[columns] = safe_divide(
+                    indicators.T @ residual, indicators.T @ np.ones(len(residual))
+                )
+                residual = residual - indicators @ start_coef[columns]
+        return cls(factors, factor_columns, matrix, unsampled_rows, partition, start_coef)
 
     @cached_property
     def transposed(self) -> Any:
-        """The matrix, a row a coefficient."""
+        """M', in compressed sparse row format."""
         return self.matrix.T.tocsr()
 
     @cached_property
     def is_observed(self) -> Array:
-        """Which coefficients have any group."""
+        """Whether each coefficient applies to any sampled group."""
         return np.asarray(np.diff(self.transposed.indptr) > 0)
 
     @property
     def random_columns(self) -> list[Array]:
-        """The places of the random terms."""
+        """The positions of each random term's levels among the coefficients."""
         return [
-            at
-            for factor, at in zip(self.factors, self.factor_columns, strict=True)
+            columns
+            for factor, columns in zip(self.factors, self.factor_columns, strict=True)
             if factor.is_random
         ]
 
     def block_index_of(self, rows: Any) -> Array:
-        """Give the block that each of some rows reaches into."""
-        cells, found = rows.tocoo(), np.zeros(rows.shape[0], dtype=int)
-        np.maximum.at(found, cells.row, self.partition.block_index[cells.col])
-        return found
+        """Return the block in which each row of a sparse design has nonzero entries."""
+        entries = rows.tocoo()
+        blocks = np.zeros(rows.shape[0], dtype=int)
+        np.maximum.at(blocks, entries.row, self.partition.block_index[entries.col])
+        return blocks
 
 
 def build_factor_columns(design: LinearPredictor, factor: GroupingFactor) -> Any:
-    """Give a factor's own columns."""
-    moves = design.re_design if factor.formula_name == "q" else design.abundance_design
-    own = _incidence_matrix(factor.sampled, len(factor.levels), design.start.shape[1])
-    return scipy.sparse.kron(scipy.sparse.csr_array(np.asarray(moves)[:, None]), own, "csr")
+    """Return a factor's columns of M, as a sparse matrix with shape (Z·G, levels)."""
+    enters_z = design.re_design if factor.formula_name == "q" else design.abundance_design
+    incidence = _incidence_matrix(factor.sampled, len(factor.levels), design.start.shape[1])
+    return scipy.sparse.kron(
+        scipy.sparse.csr_array(np.asarray(enters_z)[:, None]), incidence, "csr"
+    )
 
 
-def _incidence_matrix(entries: Array | None, count: int, size: int) -> Any:
-    codes, values = np.full((2, size), -1.0) if entries is None else entries
+def _incidence_matrix(entries: Array | None, n_levels: int, n_groups: int) -> Any:
+    """Convert `GroupingFactor.sampled` or `.unsampled` to a sparse (groups, levels) matrix."""
+    codes, values = np.full((2, n_groups), -1.0) if entries is None else entries
     rows = np.flatnonzero(codes >= 0)
-    return scipy.sparse.csr_array((values[rows], (rows, codes[rows].astype(int))), (size, count))
-
-
-MIN_VARIANCE = 1e-6  # stands for none
+    return scipy.sparse.csr_array(
+        (values[rows], (rows, codes[rows].astype(int))), (n_groups, n_levels)
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class CrossedProblem(MarginalProblem):
-    """A problem with sparse levels, at some variances of its random terms."""
+    """The penalised likelihood of a model with sparse terms, at given variances.
+
+    `MarginalProblem` documents the methods that this class overrides.
+    """
 
     sparse_design: SparseDesign
-    variances: Array
-    reml_gradient_shift: (
-        Array  # a slope added to the likelihood, for what `variances` finds of a spread
-    )
-    variance_error_root: Array  # the coefficients' loadings on the errors of the variances
+    variances: Array  # (R,): σ² of each random term
+    # (K,): added to the gradient, so that a negative binomial's size gets its REML estimate.
+    reml_gradient_shift: Array
+    # (K, R): the loadings of the coefficients on the estimation errors of the variances.
+    variance_error_root: Array
 
-    tolerance: ClassVar = 1e-6  # scoring converges more slowly than Newton's method
+    tolerance: ClassVar = 1e-6  # Fisher scoring converges more slowly than Newton's method
 
-    @property
-    def n_coef(self) -> int:
-        """The number of coefficients."""
-        return len(self.reml_gradient_shift)
+    # Fitting.
 
     @cached_property
     def prior_precision(self) -> Array:
-        """1 / σ² for each random level, and 0 for any other coefficient."""
-        found = np.zeros(self.n_coef)
-        for at, variance in zip(self.sparse_design.random_columns, self.variances, strict=True):
-            found[at] = 1 / variance
-        return found
+        """1 / σ² for each random effect, and 0 for each fixed effect."""
+        precision = np.zeros(self.n_coef)
+        random_columns = self.sparse_design.random_columns
+        for columns, variance in zip(random_columns, self.variances, strict=True):
+            precision[columns] = 1 / variance
+        return precision
+
+    def log_prior_and_gradient(self, coef: Array) -> tuple[float, Array]:
+        """Use the normal penalty for random effects, and the diffuse prior for fixed effects."""
+        is_random = self.prior_precision > 0
+        excess = excess_beyond_flat_prior(coef)
+        penalty_gradient = np.where(
+            is_random, coef * self.prior_precision, excess / DIFFUSE_PRIOR_SD**2
+        )
+        penalty = penalty_gradient @ np.where(is_random, coef, excess) / 2
+        shift = self.reml_gradient_shift
+        return float(shift @ coef - penalty), shift - penalty_gradient
+
+    def _add_derivatives(self, fit: ConditionalFit, z: Array, score: Array) -> ConditionalFit:
+        """Add the gradient, and the inverse of the expected information H at the mode."""
+        z_mode = self.compute_z(fit.coef, fit.re_mode)
+        mean_score = (score * fit.node_weights).sum(axis=1)
+        if fit.tau:
+            # As in `MarginalProblem`, each random intercept follows its conditional mode. The mean
+            # of its score is zero under exact integration, so this only reduces quadrature error.
+            information = self.likelihood.information(z_mode, self.weight)
+            re_design = self.design.re_design
+            re_score = re_design @ mean_score - dot(fit.nodes, fit.node_weights) / fit.tau**2
+            cross = np.tensordot(re_design, information, 1) * fit.tau**2
+            mean_score = mean_score - cross * re_score / (1 + np.maximum(re_design @ cross, 0))
+        gradient = (
+            self.sparse_design.transposed @ mean_score.ravel()
+            + self.log_prior_and_gradient(fit.coef)[1]
+        )
+        return replace(fit, gradient=gradient, inverse_hessian=self.invert_hessian(z_mode, fit.tau))
+
+    def profiling_matrix(self, information: Array, tau: float) -> Array:
+        """Return P, given the information I about z. Both have shape (Z, Z, G)."""
+        re_design = self.design.re_design
+        cross = np.tensordot(re_design, information, 1)
+        absorbed = tau**2 * cross / (1 + tau**2 * np.maximum(re_design @ cross, 0))
+        identity = np.eye(len(re_design))[..., None]
+        return np.asarray(identity - np.multiply.outer(re_design, absorbed))
+
+    def profiled_information(self, z: Array, tau: float) -> Array:
+        """Return I P, the information about z that a group's random intercept does not absorb."""
+        information = self.likelihood.information(z, self.weight)
+        if not tau:
+            return information
+        return np.einsum("deg,efg->dfg", information, self.profiling_matrix(information, tau))
+
+    def invert_hessian(self, z: Array, tau: float) -> BorderedInverse:
+        """Return V = H⁻¹ at the parameters z, which have shape (Z, G)."""
+        design = self.sparse_design
+        prior = np.where(self.prior_precision > 0, self.prior_precision, 1 / DIFFUSE_PRIOR_SD**2)
+        information = design.transposed @ (
+            to_sparse_block_matrix(self.profiled_information(z, tau)) @ design.matrix
+        )
+        return BorderedInverse.from_matrix(
+            information + scipy.sparse.diags(prior), design.partition
+        )
+
+    # The design.
+
+    @property
+    def n_coef(self) -> int:
+        return len(self.reml_gradient_shift)
 
     @property
     def total_re_variance(self) -> float:
-        """The sum of the σ²."""
         return float(self.variances.sum())
 
+    @property
+    def factor_levels(self) -> list[tuple[GroupingFactor, Array, Array]]:
+        design = self.sparse_design
+        return [
+            (factor, columns, design.is_observed[columns])
+            for factor, columns in zip(design.factors, design.factor_columns, strict=True)
+        ]
+
+    @property
+    def block_width(self) -> int:
+        return int(self.sparse_design.partition.blocks.shape[1])
+
+    def group_blocks(self) -> Array:
+        blocks = self.sparse_design.block_index_of(self.sparse_design.matrix)
+        return np.asarray(blocks.reshape(-1, len(self.cluster_index)).max(axis=0))
+
     def apply_design(self, coef: Array) -> Array:
-        """Give what coefficients add to z."""
         return np.asarray(self.sparse_design.matrix @ coef).reshape(self.design.offset.shape)
 
-    def group_random_effects(self, fit: ConditionalFit) -> Array:
-        """Give the random part of each group's level."""
-        return (
-            super().group_random_effects(fit)
-            + self.apply_design(fit.coef * (self.prior_precision > 0))[0]
-        )
+    def uncentred(self, coef: Array) -> Array:
+        return coef + self.sparse_design.start_coef
 
-    def log_prior_and_gradient(self, coef: Array) -> tuple[float, Array]:
-        """Give its logarithm, and the derivatives."""
-        pulled = np.where(
-            self.prior_precision > 0,
-            coef * self.prior_precision,
-            excess_beyond_flat_prior(coef) / DIFFUSE_PRIOR_SD**2,
-        )
-        size = np.where(self.prior_precision > 0, coef, excess_beyond_flat_prior(coef))
-        return float(
-            self.reml_gradient_shift @ coef - pulled @ size / 2
-        ), self.reml_gradient_shift - pulled
+    def group_random_effects(self, fit: ConditionalFit) -> Array:
+        sparse_effects = self.apply_design(fit.coef * (self.prior_precision > 0))[0]
+        return super().group_random_effects(fit) + sparse_effects
 
     def without_random_effects(self) -> Self:
-        """Hold every random level still."""
         return replace(
             self,
-            variances=0 * self.variances + MIN_VARIANCE**2,
+            variances=0 * self.variances + _MIN_VARIANCE**2,
             variance_error_root=0 * self.variance_error_root,
         )
 
-    def profiling_matrix(self, information: Array, tau: float) -> Array:
-        """Give P."""
-        moved, along = self.design.re_design, np.tensordot(self.design.re_design, information, 1)
-        share = tau**2 * along / (1 + tau**2 * np.maximum(moved @ along, 0))
-        return np.asarray(np.eye(len(moved))[..., None] - np.multiply.outer(moved, share))
+    # Inference.
 
-    def profiled_information(self, z: Array, tau: float) -> Array:
-        """Give I P."""
-        found = self.likelihood.information(z, self.weight)
-        return np.einsum("deg,efg->dfg", found, self.profiling_matrix(found, tau)) if tau else found
+    def group_z_covariance(self, cov_root: Array) -> Array:
+        """Return each group's block of M V M', with shape (Z, Z, G), given a root of V."""
+        z_root = (self.sparse_design.matrix @ cov_root).reshape(*self.design.offset.shape, -1)
+        return np.asarray(np.einsum("dgn,egn->deg", z_root, z_root))
 
-    def invert_hessian(self, z: Array, tau: float) -> BorderedInverse:
-        """Invert the curvature."""
-        levels, prior = (
-            self.sparse_design,
-            np.where(self.prior_precision > 0, self.prior_precision, 1 / DIFFUSE_PRIOR_SD**2),
-        )
-        data = levels.transposed @ (
-            to_sparse_block_matrix(self.profiled_information(z, tau)) @ levels.matrix
-        )
-        return BorderedInverse.from_matrix(data + scipy.sparse.diags(prior), levels.partition)
-
-    def group_z_covariance(self, loadings: Array) -> Array:
-        """Give each group's covariance of z, from the coefficients' loadings."""
-        rows = (self.sparse_design.matrix @ loadings).reshape(*self.design.offset.shape, -1)
-        return np.asarray(np.einsum("dgn,egn->deg", rows, rows))
+    def group_covariance(self, fit: ConditionalFit, information: Array, covariance: Array) -> Array:
+        """Use the covariance of all coefficients, which the fit holds, and not `covariance`."""
+        profiling = self.profiling_matrix(information, fit.tau)
+        z_covariance = self.group_z_covariance(_get_bordered_inverse(fit).cov_root)
+        return np.asarray(np.einsum("dkg,klg,elg->deg", profiling, z_covariance, profiling))
 
     def fe_covariance(self, fit: ConditionalFit) -> Array:
-        """Give that of the coefficients that are no levels."""
-        rows = get_bordered_inverse(fit).cov_root[: self.design.matrix.shape[1]]
-        return np.asarray(rows @ rows.T)
-
-    def leverage(self, fit: ConditionalFit, information: Array) -> Array:
-        """Give the share of each group's `information` on its level that the fit has spent."""
-        along, moved = np.tensordot(self.design.re_design, information, 1), self.design.re_design
-        spent = np.einsum(
-            "dg,deg,eg->g",
-            along,
-            self.group_z_covariance(get_bordered_inverse(fit).cov_root),
-            along,
-        )
-        return np.asarray(np.clip(spent / np.maximum(moved @ along, 1e-300), 0, 1))
+        dense_root = _get_bordered_inverse(fit).cov_root[: self.design.matrix.shape[1]]
+        return np.asarray(dense_root @ dense_root.T)
 
     def spent_df(
         self, fit: ConditionalFit, information: Array, informative: Array, pools: Array
     ) -> Array:
-        """Return each group's leverage."""
-        return informative * self.leverage(fit, information)
+        """Return each group's leverage on its fitted catchability."""
+        re_design = self.design.re_design
+        cross = np.tensordot(re_design, information, 1)
+        z_covariance = self.group_z_covariance(_get_bordered_inverse(fit).cov_root)
+        explained = np.einsum("dg,deg,eg->g", cross, z_covariance, cross)
+        return informative * np.clip(explained / np.maximum(re_design @ cross, 1e-300), 0, 1)
 
-    @property
-    def factor_levels(self) -> list[tuple[GroupingFactor, Array, Array]]:
-        """Each factor, its levels' positions among the coefficients, and which have data."""
-        places = zip(self.sparse_design.factors, self.sparse_design.factor_columns, strict=True)
-        return [(factor, at, self.sparse_design.is_observed[at]) for factor, at in places]
-
-    @property
-    def block_width(self) -> int:
-        """The number of levels in each independent block of levels."""
-        return int(self.sparse_design.partition.blocks.shape[1])
-
-    def group_blocks(self) -> Array:
-        """Return each group's block of levels, with shape (G,)."""
-        blocks = self.sparse_design.block_index_of(self.sparse_design.matrix)
-        return np.asarray(blocks.reshape(-1, len(self.cluster_index)).max(axis=0))
-
-    def uncentred(self, coef: Array) -> Array:
-        """Return the coefficients with the starting values of the levels added back."""
-        return coef + self.sparse_design.start_coef
-
-    def variance_gradient(self, along: Array) -> Array:
-        """Return the derivatives of a contrast's variance by each random term's variance."""
-        return np.array(
-            [
-                ((along * self.prior_precision)[at] ** 2).sum()
-                for at in self.sparse_design.random_columns
-            ]
-        )
-
-    def group_covariance(self, fit: ConditionalFit, information: Array, covariance: Array) -> Array:
-        """Return the covariance that the coefficients and levels give each group's z."""
-        moves, root = (
-            self.profiling_matrix(information, fit.tau),
-            get_bordered_inverse(fit).cov_root,
-        )
-        return np.asarray(
-            np.einsum("dkg,klg,elg->deg", moves, self.group_z_covariance(root), moves)
-        )
+    def variance_gradient(self, contrast_cov: Array) -> Array:
+        """Return the g of Satterthwaite's degrees of freedom, given V a."""
+        scaled = contrast_cov * self.prior_precision
+        return np.array([(scaled[term] ** 2).sum() for term in self.sparse_design.random_columns])
 
     def predict_unvisited(
-        self, eta: Array, coef: Array, variance: Array, skew: Array | None
+        self, start: Array, coef: Array, variance: Array, mean_minus_mode: Array | None
     ) -> tuple[Array, Array]:
-        """Add the levels too. A group whose fixed level has no data gets NaN."""
-        rows, plain = self.sparse_design.unsampled_rows, self.prior_precision == 0
-        eta = eta + rows @ self.uncentred(coef)
-        if skew is not None:
-            eta += np.clip(rows @ skew, -variance, variance) + variance / 2
-        eta[abs(rows) @ (plain & ~self.sparse_design.is_observed) > 0] = np.nan
-        return eta, self.sparse_design.block_index_of(rows)
+        """Include the sparse terms. A group gets NaN if one of its fixed levels has no data."""
+        rows = self.sparse_design.unsampled_rows
+        log_mean = start + rows @ self.uncentred(coef)
+        if mean_minus_mode is not None:
+            log_mean += np.clip(rows @ mean_minus_mode, -variance, variance) + variance / 2
+        is_fixed = self.prior_precision == 0
+        log_mean[abs(rows) @ (is_fixed & ~self.sparse_design.is_observed) > 0] = np.nan
+        return log_mean, self.sparse_design.block_index_of(rows)
 
     def laplace_correction(self, fit: ConditionalFit) -> tuple[float, int]:
-        """Give what Laplace's method over the random levels adds, and the parameters' number."""
-        random, z = self.prior_precision > 0, self.compute_z(fit.coef, fit.re_mode)
-        data = (
-            to_sparse_block_matrix(self.profiled_information(z, fit.tau))
-            @ self.sparse_design.matrix
-        )
-        sds = scipy.sparse.diags(np.where(random, self.prior_precision**-0.5, 0))
-        scaled = sds @ self.sparse_design.transposed @ data @ sds + scipy.sparse.identity(
-            self.n_coef
-        )
-        added = (
-            BorderedInverse.from_matrix(scaled, self.sparse_design.partition).log_det
-            - self.prior_precision @ fit.coef**2
-        )
-        return float(added / 2), int((self.sparse_design.is_observed & ~random).sum()) + len(
-            self.variances
-        )
+        """Integrate over the random effects alone, since AIC needs maximum likelihood, not REML.
 
-    def _add_derivatives(self, found: ConditionalFit, z: Array, score: Array) -> ConditionalFit:
-        mode, mean = (
-            self.compute_z(found.coef, found.re_mode),
-            (score * found.node_weights).sum(axis=1),
-        )
-        if found.tau:
-            # As in `marginal`, the level moves as its mode would, and the quadrature errs less.
-            information, moved = (
-                self.likelihood.information(mode, self.weight),
-                self.design.re_design,
-            )
-            excess = moved @ mean - dot(found.nodes, found.node_weights) / found.tau**2
-            along = np.tensordot(moved, information, 1) * found.tau**2
-            mean = mean - along * excess / (1 + np.maximum(moved @ along, 0))
-        gradient = (
-            self.sparse_design.transposed @ mean.ravel()
-            + self.log_prior_and_gradient(found.coef)[1]
-        )
-        return replace(
-            found, gradient=gradient, inverse_hessian=self.invert_hessian(mode, found.tau)
-        )
-
-
-def get_bordered_inverse(fit: ConditionalFit) -> BorderedInverse:
-    """Give the inverse curvature of a crossed problem's fit."""
-    assert isinstance(fit.inverse_hessian, BorderedInverse)
-    return fit.inverse_hessian
-
-
-_MAX_REML_ITERATIONS = 100
-_REML_TOLERANCE = 1e-3  # in the restricted likelihood, that ends the search
-_MAX_VARIANCE = 100.0
-_MAX_SHRINK_FACTOR, _NEGLIGIBLE_VARIANCE = (
-    16,
-    1e-4,
-)  # the most that a step divides σ² by, until it is under this
-_MIN_EDF_FRACTION = 1e-3  # edf / n, at the usual σ², of a term that only repeats others
-_FINITE_DIFF_STEP = 1e-5  # of a difference in z
+        With D the diagonal matrix of their standard deviations, the correction is
+        ``-½ ln|1 + D M'(I P) M D| - Σ u² / 2σ²``.
+        """
+        design, is_random = self.sparse_design, self.prior_precision > 0
+        z = self.compute_z(fit.coef, fit.re_mode)
+        weighted = to_sparse_block_matrix(self.profiled_information(z, fit.tau)) @ design.matrix
+        sds = scipy.sparse.diags(np.where(is_random, self.prior_precision**-0.5, 0))
+        scaled = sds @ design.transposed @ weighted @ sds + scipy.sparse.identity(self.n_coef)
+        inverse_log_det = BorderedInverse.from_matrix(scaled, design.partition).log_det
+        correction = (inverse_log_det - self.prior_precision @ fit.coef**2) / 2
+        n_fixed = int((design.is_observed & ~is_random).sum())
+        return float(correction), n_fixed + len(self.variances)
 
 
 @dataclass(frozen=True)
 class VarianceComponents:
-    """What a fit says of each random term's σ²."""
+    """The variances of the sparse random terms, with the derivatives of the REML criterion."""
 
-    values: Array
-    gradient: Array
+    values: Array  # σ²
+    gradient: Array  # of the REML criterion, with respect to σ²
     average_information: Array  # A
-    edf_fraction: Array  # edf / n
+    edf_fraction: Array  # edf / n: effective degrees of freedom per level
     coef_sensitivity: Array  # dθ
-    mean_minus_mode: Array
-    reml_gradient_shift: Array
-    unidentified: Array | bool = False
+    mean_minus_mode: Array  # δ
+    reml_gradient_shift: Array  # the next value of `CrossedProblem.reml_gradient_shift`
+    unidentified: Array | bool = False  # whether each term only repeats other terms
     converged: bool = True
 
     @classmethod
     def from_fit(cls, problem: CrossedProblem, fit: ConditionalFit) -> Self:
-        """Differentiate the restricted likelihood."""
-        inverse, values, levels = (
-            get_bordered_inverse(fit),
-            problem.variances,
-            problem.sparse_design,
+        """Compute the gradient and the average information at the problem's variances."""
+        inverse, design = _get_bordered_inverse(fit), problem.sparse_design
+        variances, precision = problem.variances, problem.prior_precision
+        in_term = np.zeros((len(variances), problem.n_coef))
+        for row, columns in zip(in_term, design.random_columns, strict=True):
+            row[columns] = design.is_observed[columns]
+        n_levels = in_term.sum(axis=1).clip(1)
+
+        log_det_gradient, is_size = _compute_log_det_gradient(problem, fit)
+        mean_minus_mode = -inverse.solve(log_det_gradient * ~is_size) / 2
+        # One more scoring step removes most of the error that the search's tolerance leaves.
+        w = in_term * (fit.coef + inverse.solve(fit.gradient)) * precision
+        edf = np.maximum(in_term @ (1 - inverse.variances * precision), 0)
+        sensitivity = np.reshape([inverse.solve(row * precision) for row in w], w.shape)
+        gradient = ((w**2).sum(axis=1) - edf / variances) / 2 + w @ mean_minus_mode / variances
+
+        information = (w @ w.T - w @ sensitivity.T) / variances[:, None] / 2
+        information = (information + information.T) / 2
+        balanced = edf**2 / (2 * n_levels * variances**2)
+        # The last term keeps the standard error of σ² under 0.5 + 2σ², however weak the data are.
+        ridge = np.maximum(balanced - np.diag(information), 0) + (0.5 + 2 * variances) ** -2
+        return cls(
+            values=variances,
+            gradient=gradient,
+            average_information=information + np.diag(ridge),
+            edf_fraction=edf / n_levels,
+            coef_sensitivity=sensitivity,
+            mean_minus_mode=mean_minus_mode,
+            reml_gradient_shift=-log_det_gradient * is_size / 2,
         )
-        terms = np.zeros((len(values), problem.n_coef))
-        for row, at in zip(terms, levels.random_columns, strict=True):
-            row[at] = levels.is_observed[at]
-        bend, spread = _suggest_for_curvature(problem, fit)
-        skew, counts = -inverse.solve(bend * ~spread) / 2, terms.sum(axis=1)
-        w = terms * (fit.coef + inverse.solve(fit.gradient)) * problem.prior_precision
-        edf = np.maximum(terms @ (1 - inverse.variances * problem.prior_precision), 0)
-        following = np.reshape([inverse.solve(row * problem.prior_precision) for row in w], w.shape)
-        gradient = ((w**2).sum(axis=1) - edf / values) / 2 + w @ skew / values
-        average = (w @ w.T - w @ following.T) / values[:, None] / 2
-        average = (average + average.T) / 2
-        # However little the data say, a σ² is not off by many times itself, or by much over 1.
-        least = edf**2 / (2 * counts.clip(1) * values**2)
-        added = np.maximum(least - np.diag(average), 0) + (0.5 + 2 * values) ** -2
-        share, tilt = edf / counts.clip(1), -bend * spread / 2
-        return cls(values, gradient, average + np.diag(added), share, following, skew, tilt)
 
     @property
     def covariance(self) -> Array:
-        """A⁻¹, without the terms that the data do not show."""
-        seen = np.broadcast_to(np.logical_not(self.unidentified), self.values.shape)
-        return np.asarray(np.linalg.inv(self.average_information) * np.outer(seen, seen))
+        """A⁻¹, the covariance of the estimated variances, with zeros for unidentified terms."""
+        identified = np.broadcast_to(np.logical_not(self.unidentified), self.values.shape)
+        return np.asarray(
+            np.linalg.inv(self.average_information) * np.outer(identified, identified)
+        )
 
     @property
     def variance_error_root(self) -> Array:
-        """The coefficients' further errors, a column each."""
+        """A square root of Prasad and Rao's term ``2 dθ A⁻¹ dθ'``, with shape (K, R)."""
         values, vectors = np.linalg.eigh(np.nan_to_num(2 * self.covariance))
         return np.asarray(self.coef_sensitivity.T @ (vectors * np.sqrt(values.clip(0)) @ vectors.T))
 
     def satterthwaite_df(
         self, problem: MarginalProblem, fit: ConditionalFit, contrast: Array
     ) -> float:
-        """Give the degrees of freedom of a sum of the first coefficients."""
+        """Return Satterthwaite's degrees of freedom, at least 1, for a linear combination.
+
+        `contrast` has a weight for each dense coefficient, in the basis of the search.
+        """
         contrast = np.pad(contrast, (0, problem.n_coef - len(contrast)))
-        along = get_bordered_inverse(fit).solve(contrast)
-        g = problem.variance_gradient(along)
-        return float(np.maximum(2 * (contrast @ along) ** 2 / (g @ self.covariance @ g), 1))
+        contrast_cov = _get_bordered_inverse(fit).solve(contrast)
+        g = problem.variance_gradient(contrast_cov)
+        return float(np.maximum(2 * (contrast @ contrast_cov) ** 2 / (g @ self.covariance @ g), 1))
 
     def sd_estimates(self, conf_level: float) -> ParamEstimate:
-        """Give each σ."""
-        whole, error = (
-            self.values / self.edf_fraction.clip(1e-12),
-            np.sqrt(np.diag(self.covariance)),
+        """Return each term's standard deviation σ, with a scaled χ² confidence interval."""
+        total_variance = self.values / self.edf_fraction.clip(1e-12)  # σ² + s
+        variance_se = np.sqrt(np.diag(self.covariance))
+        df = np.maximum(2 * (total_variance / variance_se) ** 2, 1)
+        tails = np.array([[1 - conf_level], [1 + conf_level]]) / 2
+        limits = self.values + total_variance * (df / scipy.special.chdtri(df, tails) - 1)
+        sd = np.sqrt(self.values)
+        # The delta method diverges as σ approaches zero, so the standard error is capped.
+        se = np.minimum(variance_se / (2 * sd), np.sqrt(variance_se))
+        is_zero = self.values <= _MIN_VARIANCE
+        nan_if_unidentified = np.where(self.unidentified, np.nan, 0)
+        low, high = np.sqrt(limits.clip(0)) + nan_if_unidentified
+        return ParamEstimate(
+            sd * ~is_zero + nan_if_unidentified, se + nan_if_unidentified, low, high
         )
-        df, tails = (
-            np.maximum(2 * (whole / error) ** 2, 1),
-            np.array([[1 - conf_level], [1 + conf_level]]) / 2,
-        )
-        limits = self.values + whole * (df / scipy.special.chdtri(df, tails) - 1)
-        sd, blank = np.sqrt(self.values), np.where(self.unidentified, np.nan, 0)
-        se, vanished = np.minimum(error / (2 * sd), np.sqrt(error)), self.values <= MIN_VARIANCE
-        return ParamEstimate(sd * ~vanished + blank, se + blank, *(np.sqrt(limits.clip(0)) + blank))
-
-
-def _suggest_for_curvature(problem: CrossedProblem, fit: ConditionalFit) -> tuple[Array, Array]:
-    """Give ``M' ∂tr(C I P)/∂z``, and mark the coefficients that are spreads."""
-    z, levels = problem.compute_z(fit.coef, fit.re_mode), problem.sparse_design
-    spreads = (
-        np.zeros(len(z)) if problem.design.nb_size_design is None else problem.design.nb_size_design
-    )
-    means = np.outer(1 - spreads, 1 - spreads)[..., None]
-    covariance, here = (
-        problem.group_z_covariance(get_bordered_inverse(fit).cov_root) * means,
-        problem.profiled_information(z, fit.tau),
-    )
-    changes = (
-        problem.profiled_information(z + e[:, None], fit.tau) - here
-        for e in _FINITE_DIFF_STEP * np.eye(len(z))
-    )
-    bend = (
-        np.array([(covariance * change).sum(axis=(0, 1)) for change in changes]) / _FINITE_DIFF_STEP
-    )
-    if fit.tau:
-        own = problem.likelihood.information(z, problem.weight)
-        bend = np.einsum("deg,dg->eg", problem.profiling_matrix(own, fit.tau), bend)
-    marked = abs(levels.transposed) @ np.repeat(spreads, z.shape[1]) > 0
-    return levels.transposed @ bend.ravel(), marked
 
 
 @singledispatch
@@ -484,59 +492,116 @@ def fit_variances(
     problem: MarginalProblem,
     fit: ConditionalFit,
     advance: Callable[[], None],
-    earlier: VarianceComponents | None,
+    previous: VarianceComponents | None,
 ) -> tuple[MarginalProblem, ConditionalFit, VarianceComponents | None]:
-    """Estimate the variances of any random terms among the coefficients, and refit at them."""
+    """Estimate the variances of any sparse random terms by average-information REML.
+
+    Parameters
+    ----------
+    problem : MarginalProblem
+        The model. A `CrossedProblem` holds the starting variances.
+    fit : ConditionalFit
+        The fit at those variances. Its τ is held fixed.
+    advance : callable
+        Advances the progress bar after each step.
+    previous : VarianceComponents or None
+        The result of an earlier call, whose unidentified terms stay unidentified.
+
+    Returns
+    -------
+    problem, fit
+        The model and its fit at the estimated variances.
+    components : VarianceComponents or None
+        None if there is no sparse random term. `problem` and `fit` are then unchanged.
+    """
     return problem, fit, None
 
 
 @fit_variances.register(CrossedProblem)
-def fit_variance_components(
+def _fit_crossed_variances(
     problem: CrossedProblem,
     fit: ConditionalFit,
     advance: Callable[[], None],
-    earlier: VarianceComponents | None,
+    previous: VarianceComponents | None,
 ) -> tuple[CrossedProblem, ConditionalFit, VarianceComponents | None]:
-    """Climb from the problem's own variances, or from an `earlier` climb's."""
+    """Alternate between a damped step in the variances and a refit of the coefficients."""
     if not len(problem.variances):
         return problem, fit, None
-    found, last, damping = VarianceComponents.from_fit(problem, fit), 0 * problem.variances, 1.0
-    unseen = (
-        found.edf_fraction < _MIN_EDF_FRACTION
-        if earlier is None
-        else np.asarray(earlier.unidentified)
-    )
+    components = VarianceComponents.from_fit(problem, fit)
+    if previous is None:
+        unidentified = components.edf_fraction < _MIN_EDF_FRACTION
+    else:
+        unidentified = np.asarray(previous.unidentified)
+    last_step, damping = 0 * problem.variances, 1.0
     for _ in range(_MAX_REML_ITERATIONS):
-        values, slope = found.values, found.gradient
-        if not np.isfinite(found.average_information).all():
+        variances, gradient = components.values, components.gradient
+        information = components.average_information
+        if not np.isfinite(information).all():
             break
-        held = unseen | np.where(slope < 0, values <= MIN_VARIANCE, values >= _MAX_VARIANCE)
-        free, step = np.flatnonzero(~held), np.zeros(len(values))
-        step[free] = np.linalg.solve(found.average_information[np.ix_(free, free)], slope[free])
-        change = found.reml_gradient_shift - problem.reml_gradient_shift
-        gain = step @ slope + change @ get_bordered_inverse(fit).solve(change)
-        # A σ² on its way to zero has ever less to gain, and is seen to the end.
-        settled = (values[unseen] <= MIN_VARIANCE).all() and (values + step > 0).all()
-        if gain < _REML_TOLERANCE and settled:
-            level = fit.inverse_hessian.solve(fit.gradient) @ fit.gradient < 10 * _REML_TOLERANCE
-            bounded = (values < _MAX_VARIANCE).all()
-            found = replace(found, unidentified=unseen, converged=bool(level and bounded))
-            return replace(problem, variance_error_root=found.variance_error_root), fit, found
-        damping = (
-            damping / 2
-            if step @ found.average_information @ last < -gain / 2
-            else min(1.5 * damping, 1)
+        at_bound = np.where(gradient < 0, variances <= _MIN_VARIANCE, variances >= _MAX_VARIANCE)
+        free = np.flatnonzero(~(unidentified | at_bound))
+        step = np.zeros(len(variances))
+        step[free] = np.linalg.solve(information[np.ix_(free, free)], gradient[free])
+
+        shift_change = components.reml_gradient_shift - problem.reml_gradient_shift
+        gain = step @ gradient + shift_change @ _get_bordered_inverse(fit).solve(shift_change)
+        # A variance that is heading for zero gains less at each step, so a small gain is not
+        # enough: the search continues until that variance reaches its bound.
+        can_stop = (variances[unidentified] <= _MIN_VARIANCE).all() and (variances + step > 0).all()
+        if gain < _REML_TOLERANCE and can_stop:
+            coef_gain = fit.inverse_hessian.solve(fit.gradient) @ fit.gradient
+            converged = coef_gain < 10 * _REML_TOLERANCE and (variances < _MAX_VARIANCE).all()
+            components = replace(components, unidentified=unidentified, converged=bool(converged))
+            problem = replace(problem, variance_error_root=components.variance_error_root)
+            return problem, fit, components
+
+        oscillating = step @ information @ last_step < -gain / 2
+        damping = damping / 2 if oscillating else min(1.5 * damping, 1)
+        lower = np.where(
+            variances < _NEGLIGIBLE_VARIANCE, _MIN_VARIANCE, variances / _MAX_SHRINK_FACTOR
         )
-        least = np.where(values < _NEGLIGIBLE_VARIANCE, MIN_VARIANCE, values / _MAX_SHRINK_FACTOR)
-        wanted = np.clip(
-            values + damping * step, least, np.minimum(4 * values + 0.2, _MAX_VARIANCE)
-        )
-        wanted[unseen] = MIN_VARIANCE
-        problem, last = (
-            replace(problem, variances=wanted, reml_gradient_shift=found.reml_gradient_shift),
-            wanted - values,
+        upper = np.minimum(4 * variances + 0.2, _MAX_VARIANCE)
+        updated = np.clip(variances + damping * step, lower, upper)
+        updated[unidentified] = _MIN_VARIANCE
+        last_step = updated - variances
+        problem = replace(
+            problem, variances=updated, reml_gradient_shift=components.reml_gradient_shift
         )
         fit = problem.fit(fit.tau, fit)
-        found = VarianceComponents.from_fit(problem, fit)
+        components = VarianceComponents.from_fit(problem, fit)
         advance()
-    return problem, fit, replace(found, unidentified=unseen, converged=False)
+    return problem, fit, replace(components, unidentified=unidentified, converged=False)
+
+
+def _compute_log_det_gradient(problem: CrossedProblem, fit: ConditionalFit) -> tuple[Array, Array]:
+    """Return ``M' ∂tr(C I P)/∂z``, the gradient of ln|H| in the coefficients, with shape (K,).
+
+    Also return which coefficient is the logarithm of a negative binomial's size. REML does not
+    integrate over the size, so its rows and columns are left out of C.
+    """
+    z, design = problem.compute_z(fit.coef, fit.re_mode), problem.sparse_design
+    size_design = problem.design.nb_size_design
+    if size_design is None:
+        size_design = np.zeros(len(z))
+    without_size = np.outer(1 - size_design, 1 - size_design)[..., None]
+    covariance = problem.group_z_covariance(_get_bordered_inverse(fit).cov_root) * without_size
+    information = problem.profiled_information(z, fit.tau)
+    changes = (
+        problem.profiled_information(z + step[:, None], fit.tau) - information
+        for step in _FINITE_DIFF_STEP * np.eye(len(z))
+    )
+    z_gradient = (
+        np.array([(covariance * change).sum(axis=(0, 1)) for change in changes]) / _FINITE_DIFF_STEP
+    )
+    if fit.tau:
+        unprofiled = problem.likelihood.information(z, problem.weight)
+        profiling = problem.profiling_matrix(unprofiled, fit.tau)
+        z_gradient = np.einsum("deg,dg->eg", profiling, z_gradient)
+    is_size = abs(design.transposed) @ np.repeat(size_design, z.shape[1]) > 0
+    return design.transposed @ z_gradient.ravel(), is_size
+
+
+def _get_bordered_inverse(fit: ConditionalFit) -> BorderedInverse:
+    """Return V from the fit of a `CrossedProblem`."""
+    assert isinstance(fit.inverse_hessian, BorderedInverse)
+    return fit.inverse_hessian

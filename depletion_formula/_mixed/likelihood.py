@@ -1,28 +1,29 @@
-"""The formulas across groups, as arrays.
+"""The inputs of a mixed model: the design of its formulas, and the likelihood of its groups.
 
-A column x of a formula, with a value for each period, is split as::
+`_data/mixed_design.py` turns the formulas ``q=`` and ``abundance=`` into a `MixedDesign`. From
+that design, a `Poolable` model builds a `GroupLikelihood`, which is all that the fitting code knows
+about the model.
 
-    x[t] = mean[g] + contrast[f, g] + change[t]
+Group g has a log-likelihood ℓ[g](z) in a short vector of parameters z, such as the logit of capture
+probability and the logarithm of expected abundance. For a group in cluster c::
 
-for the period's group g and fleet f. The mean is over the periods used of the group's first
-fleet, and sets the group's q. Without fleets there are no contrasts.
+    z[g] = X[g] θ + offset[g] + d ξ[c]
 
-What a model supplies so that its groups can be pooled.
+Catchability on the link scale, such as ln q or logit p, is a function of z called eta. Each group
+has two values of eta. The first gives the q that is reported, and the second gives abundance. They
+differ when abundance depends on more than q, as it does under ``abundance=``.
 
-A group's log-likelihood ℓ(z) depends on a few numbers z, with::
-
-    z = matrix θ + offset + moved ξ
-
-for the shared coefficients θ and its cluster's random intercept ξ. A *level* of catchability is a
-function of z on the scale of the formula, such as ln q or logit p. There are two: one gives q,
-and the other the stock.
-
-======  ======  =====================================================================
-z       Z×G     for G groups; points of a quadrature put an axis between
-matrix  Z×K×G   for K coefficients
-moved   Z       1 for the numbers that a cluster's level moves
-weight  G       1 over the dispersion: the group's variance over the nominal one
-======  ======  =====================================================================
+======  ===========================  =========  ====================================================
+symbol  name in the code             shape      meaning
+======  ===========================  =========  ====================================================
+z       ``z``                        (Z, G)     the Z parameters of each of G groups; (Z, J, G) at
+                                                J quadrature nodes
+X       `LinearPredictor.matrix`     (Z, K, G)  the design of the K fixed effects θ
+d       `LinearPredictor.re_design`  (Z,)       1 where the random intercept ξ enters z, and else 0
+eta     ``eta``                      (2, G)     catchability on the link scale
+        ``dispersion``               (G,)       a group's variance divided by its nominal variance
+        ``weight``                   (G,)       1, or 1 / dispersion in a weighted fit
+======  ===========================  =========  ====================================================
 """
 
 from abc import ABC, abstractmethod
@@ -39,47 +40,56 @@ from .._core.panel import Batch, Panel, PeriodEffects
 from .._numerics.arrays import Array, ArrayDict, safe_divide
 from .._numerics.linalg import orthonormalise
 
-MAX_AUTO_TERMS = 200  # of those that a pool adds by itself; its design is dense
+# The most terms that a model may add to a formula by itself, since their design is dense.
+MAX_AUTO_TERMS = 200
 
 
 @dataclass(frozen=True)
 class FixedEffects:
-    """One formula's columns, a row each, and then its offset."""
+    """The fixed-effects design of one formula: its K columns, followed by its offset.
 
-    names: list[str]
-    group_means: Array  # a value a group; NaN if it is unknown
-    fleet_contrasts: Array  # by fleet, column and group
-    varying_columns: Array  # the columns that have changes
-    deviations: Array  # a value a period of the panel
+    A column x has a value for each period t. For the period's group g and fleet f, it is split as::
+
+        x[t] = mean[g] + contrast[f, g] + deviation[t]
+
+    The mean is taken over the periods used of the group's first fleet with a catch, and sets the
+    group's q. Without fleets there are no contrasts.
+    """
+
+    names: list[str]  # of the K columns
+    group_means: Array  # (K + 1, G); NaN where the value is missing
+    fleet_contrasts: Array  # (fleets, K + 1, G)
+    varying_columns: Array  # the positions of the columns that vary within a group and fleet
+    deviations: Array  # (varying columns, periods of the panel)
 
     @classmethod
     def from_period_values(cls, names: list[str], values: Array, panel: Panel) -> Self:
-        """Split values for each period."""
-        rows, fleet, shape = (
-            panel.period_index,
-            panel.inputs.fleet,
-            (panel.inputs.n_fleets, panel.n_groups),
-        )
+        """Split `values`, with shape (K + 1, periods), into means, contrasts and deviations."""
+        rows, fleet = panel.period_index, panel.inputs.fleet
+        n_fleets, n_groups = panel.inputs.n_fleets, panel.n_groups
         used = panel.used[rows]
-        cells = panel.group_index + (0 if fleet is None else fleet[rows]) * panel.n_groups
+        # A cell is one fleet of one group.
+        cells = panel.group_index + (0 if fleet is None else fleet[rows]) * n_groups
 
-        def total(values: Array) -> Array:
-            return np.bincount(cells, values, shape[0] * shape[1])
+        def sum_by_cell(values: Array) -> Array:
+            return np.bincount(cells, values, n_fleets * n_groups)
 
-        known = np.where(used, values[:, rows], 0)
-        means = safe_divide(np.array([total(row) for row in known]), total(used))
-        apart = np.nan_to_num(known - means[:, cells]) * used
-        varying = np.flatnonzero((np.abs(apart) > 1e-12 * np.abs(known)).any(axis=1))
-        changes = np.zeros((len(varying), len(panel.used)))
-        changes[:, rows] = apart[varying]
-        means = means.reshape(len(values), *shape)
-        caught = total(panel.catch[rows] * used).reshape(shape) > 0
-        first = means[:, caught.argmax(axis=0), np.arange(panel.n_groups)]
-        contrasts = (means.swapaxes(0, 1) - first) * caught[:, None]
-        return cls(names, first, contrasts[: shape[0] * (shape[0] > 1)], varying, changes)
+        used_values = np.where(used, values[:, rows], 0)
+        means = safe_divide(np.array([sum_by_cell(row) for row in used_values]), sum_by_cell(used))
+        centred = np.nan_to_num(used_values - means[:, cells]) * used
+        varying = np.flatnonzero((np.abs(centred) > 1e-12 * np.abs(used_values)).any(axis=1))
+        deviations = np.zeros((len(varying), len(panel.used)))
+        deviations[:, rows] = centred[varying]
+
+        means = means.reshape(len(values), n_fleets, n_groups)
+        has_catch = sum_by_cell(panel.catch[rows] * used).reshape(n_fleets, n_groups) > 0
+        group_means = means[:, has_catch.argmax(axis=0), np.arange(n_groups)]
+        contrasts = (means.swapaxes(0, 1) - group_means) * has_catch[:, None]
+        n_contrasts = n_fleets if n_fleets > 1 else 0
+        return cls(names, group_means, contrasts[:n_contrasts], varying, deviations)
 
     def select(self, groups: Array) -> Self:
-        """Keep some groups."""
+        """Return the design of the selected groups."""
         return replace(
             self,
             group_means=self.group_means[:, groups],
@@ -88,285 +98,313 @@ class FixedEffects:
 
     @cached_property
     def orthonormal_deviations(self) -> tuple[Array, Array]:
-        """The terms' changes made orthonormal, and each one's coefficient from the terms'."""
-        terms = self.varying_columns < len(self.names)
-        every = np.ones((self.deviations.shape[1], 1), dtype=bool)
-        changes, forth, _ = orthonormalise(self.deviations[terms, :, None], every)
-        return changes[..., 0], forth[..., 0] @ np.eye(len(self.names))[self.varying_columns[terms]]
+        """An orthonormal basis of the deviations, and the map from θ to coefficients in that basis.
+
+        The offset is left out, because it has no coefficient.
+        """
+        is_term = self.varying_columns < len(self.names)
+        all_periods = np.ones((self.deviations.shape[1], 1), dtype=bool)
+        basis, to_basis, _ = orthonormalise(self.deviations[is_term, :, None], all_periods)
+        selector = np.eye(len(self.names))[self.varying_columns[is_term]]
+        return basis[..., 0], to_basis[..., 0] @ selector
 
 
 @dataclass(frozen=True)
 class GroupingFactor:
-    """A term with a coefficient for each of many levels, of which a group has one."""
+    """A random term, or a fixed factor with too many levels for a dense design.
 
-    formula_name: str  # its formula
+    The factor has a coefficient for each level, and each group belongs to one level.
+    """
+
+    formula_name: str  # "q" or "abundance"
     name: str
     levels: list[str]
-    sampled: Array  # each group's level, or -1; and what multiplies it, or NaN if that is unknown
-    unsampled: Array | None = None  # the same, for the groups that the pool predicts
+    # (2, G). The first row is each group's level, or -1 for none. The second multiplies the level's
+    # coefficient: 1 for an intercept, the covariate for a slope, and NaN for a missing value.
+    sampled: Array
+    unsampled: Array | None = None  # the same two rows, for groups that are only predicted
     is_random: bool = True
-    scale: float = 1.0  # by which the covariate of a slope was divided
+    scale: float = 1.0  # the number by which the covariate of a slope was divided
 
     @property
     def is_slope(self) -> bool:
-        """Whether a covariate multiplies it, as in ``year | site``."""
+        """Whether the term is a random slope, such as ``year | site``."""
         return " | " in self.name
 
     @property
     def formula_text(self) -> str:
-        """A random term as a formula has it, without the brackets."""
+        """The random term as it is written in a formula, without its parentheses."""
         return f"0 + {self.name}" if self.is_slope else f"1 | {self.name}"
 
     @property
     def is_per_group_intercept(self) -> bool:
-        """Whether it is a random intercept that no two groups share."""
+        """Whether the term is a random intercept with a separate level for every group."""
         codes = self.sampled[0]
         return self.is_random and not self.is_slope and len(np.unique(codes)) == len(codes)
 
     def select(self, groups: Array) -> Self:
-        """Keep some groups."""
+        """Return the factor for the selected groups."""
         return replace(self, sampled=self.sampled[:, groups])
 
 
 @dataclass(frozen=True)
 class AnimalCovariates:
-    """The columns of q that vary between the animals of a group. They lie in the groups' order."""
+    """The columns of ``q=`` that vary between the animals of a group, for Huggins's model.
 
-    period: Array  # in the panel
-    row: Array  # in the frame; another period's for a stand-in, where no animal was measured
+    The last axis of each array runs over the N animals, which are sorted by group. If no animal of
+    a pass was measured, imputed animals with the covariates of measured animals take their place.
+    """
+
+    period: Array  # the position in the panel of the pass that caught the animal
+    row: Array  # the row of the user's table; for an imputed animal, the row that was copied
     is_imputed: Array
-    count: Array  # the animals caught that each stands for
-    varying_columns: Array  # the columns
-    deviations: (
-        Array  # from the group's mean: by column, by pass unless all are alike, and by animal
-    )
+    count: Array  # the number of caught animals that this animal represents
+    varying_columns: Array  # the positions of the columns in the design of q
+    # (columns, S, N): deviations from the group's mean. S is 1, or the number of passes if any
+    # column differs between passes.
+    deviations: Array
 
-    def select(self, chosen: Array) -> Self:
-        """Keep some animals."""
-        parts = {k: v if k == "varying_columns" else v[..., chosen] for k, v in vars(self).items()}
-        return self if chosen.all() else type(self)(**parts)
+    def select(self, keep: Array) -> Self:
+        """Return the animals for which the mask `keep` is true."""
+        fields = {
+            name: values if name == "varying_columns" else values[..., keep]
+            for name, values in vars(self).items()
+        }
+        return self if keep.all() else type(self)(**fields)
 
 
 @dataclass(frozen=True)
 class MixedDesign:
-    """How the groups are joined."""
+    """The fixed and random effects of the formulas ``q=`` and ``abundance=``."""
 
     q: FixedEffects
     abundance: FixedEffects | None = None
-    random_intercept: GroupingFactor | None = (
-        None  # the random one of q that is integrated by quadrature
-    )
-    share_q_pools: Array | None = None  # the pools of `share_q`, which have nothing in common
-    # These name the coefficients that a model adds: each group's pool, and each period's fleet.
+    # The random intercept of q that is integrated out by quadrature.
+    random_intercept: GroupingFactor | None = None
+    # Each group's pool under `share_q`. Different pools have no parameter in common.
+    share_q_pools: Array | None = None
+    # The name of each group's pool and of each period's fleet, to label coefficients with.
     pool_names: Array | None = None
     fleet_names: Array | None = None
-    factors: tuple[GroupingFactor, ...] = ()  # the other random terms, and the widest plain ones
-    unsampled: Array | None = None  # the columns and the offset of `abundance`, for those groups
-    omitted_factors: tuple[
-        GroupingFactor, ...
-    ] = ()  # random terms that the formulas lack, to be tested
+    # The sparse terms: all other random terms, and the fixed factors with many levels.
+    factors: tuple[GroupingFactor, ...] = ()
+    # The columns and the offset of `abundance`, for the groups that are only predicted.
+    unsampled: Array | None = None
+    # Random terms that the formulas lack, and that a score test is to check.
+    omitted_factors: tuple[GroupingFactor, ...] = ()
     animals: AnimalCovariates | None = None
 
     @property
     def cluster_index(self) -> Array:
-        """The number of each group's level of the `intercept`, or else of its pool."""
+        """Each group's cluster: its level of `random_intercept`, or else its pool.
+
+        With sparse terms, every group is a separate cluster.
+        """
         if self.factors:
             return np.arange(len(self.pools))
-        return (
-            self.pools
-            if self.random_intercept is None
-            else _renumber_codes(self.random_intercept.sampled[0])
-        )
+        if self.random_intercept is None:
+            return self.pools
+        return _renumber_codes(self.random_intercept.sampled[0])
 
     @property
     def has_random_intercept(self) -> bool:
-        """Whether it has an `intercept`."""
+        """Whether a random intercept is integrated out by quadrature."""
         return self.random_intercept is not None
 
     @property
     def has_free_q_per_pool(self) -> bool:
-        """Whether it has no formula, but a level for each pool."""
+        """Whether each pool has an unrestricted q, in place of a formula with coefficients."""
         return self.share_q_pools is not None and not self.q.names
 
     @property
     def pools(self) -> Array:
-        """The number of the pool in which each group is fitted."""
-        return (
-            np.zeros(self.q.group_means.shape[1], dtype=np.intp)
-            if self.share_q_pools is None
-            else self.share_q_pools
-        )
+        """Each group's pool, numbered from 0."""
+        if self.share_q_pools is None:
+            return np.zeros(self.q.group_means.shape[1], dtype=np.intp)
+        return self.share_q_pools
 
     @property
     def has_all_covariates(self) -> Array:
-        """Which groups have a value for every term."""
-        parts = [terms.group_means for terms in (self.q, self.abundance) if terms]
-        parts += [factor.sampled for factor in (*self.factors, self.random_intercept) if factor]
-        return ~np.isnan(np.concatenate(parts)).any(axis=0)
+        """Whether each group has a value for every term."""
+        columns = [terms.group_means for terms in (self.q, self.abundance) if terms]
+        columns += [factor.sampled for factor in (*self.factors, self.random_intercept) if factor]
+        return ~np.isnan(np.concatenate(columns)).any(axis=0)
 
     def select(self, groups: Array) -> Self:
-        """Keep some groups, and number their pools anew."""
+        """Return the design of the selected groups, with their pools renumbered from 0."""
+        pools = self.share_q_pools
         return replace(
             self,
             q=self.q.select(groups),
             abundance=self.abundance and self.abundance.select(groups),
             random_intercept=self.random_intercept and self.random_intercept.select(groups),
-            share_q_pools=None
-            if self.share_q_pools is None
-            else _renumber_codes(self.share_q_pools[groups]),
+            share_q_pools=None if pools is None else _renumber_codes(pools[groups]),
             pool_names=None if self.pool_names is None else self.pool_names[groups],
             factors=tuple(factor.select(groups) for factor in self.factors),
             omitted_factors=tuple(factor.select(groups) for factor in self.omitted_factors),
         )
 
 
-def _renumber_codes(codes: Array) -> Array:
-    return np.unique(codes, return_inverse=True)[1]
-
-
-def sum_within_pools(values: Array, pools: Array) -> Array:
-    """Give each group the total of its pool."""
-    return np.bincount(pools, values)[pools]
-
-
 @dataclass(frozen=True)
 class LinearPredictor:
-    """``z = matrix @ coefficients + offset + moved * u``, for a cluster's own level ξ."""
+    """The map from effects to parameters: ``z = matrix @ θ + offset + re_design * ξ``."""
 
     labels: list[tuple[str, str]]  # each coefficient's formula and term
-    matrix: Array  # [z, coefficient, group]
-    offset: Array
-    re_design: Array
-    start: Array  # a z at which a good part of each stock is caught
-    log_scale_coefs: frozenset[int] = (
-        frozenset()
-    )  # the positions of those that are fitted as logarithms
-    abundance_design: Array | None = None  # 1 for the number that the formula for abundance moves
-    nb_size_design: Array | None = (
-        None  # 1 for one that is the logarithm of a negative binomial's size
-    )
-    # The kind of each coefficient that is no fixed effect, by position: see `CoefficientTable`.
+    matrix: Array  # (Z, K, G)
+    offset: Array  # (Z, G)
+    re_design: Array  # (Z,): 1 for the elements of z to which the random effects of q are added
+    start: Array  # (Z, G): a starting z, at which a sizeable fraction of each stock is caught
+    # The positions of the coefficients that are fitted as logarithms.
+    log_scale_coefs: frozenset[int] = frozenset()
+    # (Z,): 1 for the element of z that is the logarithm of expected abundance.
+    abundance_design: Array | None = None
+    # (Z,): 1 for the element of z that is the logarithm of the negative binomial's size.
+    nb_size_design: Array | None = None
+    # The kind of each coefficient that is not a fixed effect, by position. See `CoefficientTable`.
     coef_kinds: dict[int, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class AnimalCaptures:
-    """What was found for each of a pool's `AnimalCovariates`."""
+    """The fitted capture probabilities of the N animals in `AnimalCovariates`."""
 
-    period: Array
+    period: Array  # `period`, `row` and `count` are as in `AnimalCovariates`
     row: Array
     count: Array
-    first_pass_prob: Array  # its capture probability in the first pass
-    inverse_capture_prob: Array  # 1 over that in all the passes
-    expansion_gradient: Array  # of that, by z
-    cov_root: Array  # of each z but the first, with a row for each common source
+    first_pass_prob: Array  # the probability of capture in the first pass
+    inverse_capture_prob: Array  # 1 / P, where P is the probability of capture in any pass
+    expansion_gradient: Array  # (Z, N): the derivatives of 1 / P with respect to z
+    cov_root: Array  # the loadings of z[1:], with a row for each error that all groups share
 
 
 @dataclass(frozen=True)
 class ModelDetails:
-    """What only the model can say of a pooled fit."""
+    """The results of a mixed model that are specific to its likelihood."""
 
+    # These five become the fields of `Estimate` that have the same names.
     coef: tuple[Array, ...] = ()
     coef_se: tuple[Array, ...] = ()
     extra_params: dict[str, ParamEstimate] = field(default_factory=dict)
     extra_statistics: ArrayDict = field(default_factory=dict)
-    model_state: ArrayDict = field(default_factory=dict)  # as in `Estimate`
+    model_state: ArrayDict = field(default_factory=dict)
     converged: Array | bool = True
-    abundance_bounds: ArrayDict = field(
-        default_factory=dict
-    )  # `floor` and `least`, if not the removals
-    period_effects: PeriodEffects = field(default_factory=PeriodEffects)  # in the order of `rows`
-    tests: dict[str, ArrayDict] = field(default_factory=dict)  # of the whole pool, by check
+    # `Estimate.min_abundance` under the key "floor", and `Estimate.min_ci_low` under "least".
+    # Both default to the total removed.
+    abundance_bounds: ArrayDict = field(default_factory=dict)
+    # The effects on each period, in the order of `Panel.period_index`.
+    period_effects: PeriodEffects = field(default_factory=PeriodEffects)
+    # The statistic and p-value of each diagnostic check of the whole pool, by the check's name.
+    tests: dict[str, ArrayDict] = field(default_factory=dict)
     captures: AnimalCaptures | None = None
 
 
 class GroupLikelihood(ABC):
-    """The likelihoods of many groups, and the stock of each given its catchability.
+    """The log-likelihoods of G groups, and each group's abundance given its catchability.
 
-    A `weight` multiplies the part that extra variation between periods makes less telling.
+    `weight`, with shape (G,), multiplies the part of the log-likelihood that overdispersion between
+    periods makes less informative. Methods that take `eta` work element by element on any array
+    whose last axis runs over the groups.
     """
 
-    # Its standard errors are those of its nominal variance, and only limits allow for more.
+    # Whether the standard errors of coefficients leave out overdispersion. Their confidence
+    # intervals allow for overdispersion either way.
     reports_nominal_se: ClassVar[bool] = False
 
     design: LinearPredictor
-    df: Array  # behind the variance of each group's pool
+    df: Array  # (G,): the degrees of freedom of the error variance of each group's pool
 
     @abstractmethod
     def loglik_and_score(self, z: Array, weight: Array) -> tuple[Array, Array]:
-        """Give the log-likelihood, and its derivatives by z."""
+        """Return each group's log-likelihood, up to a constant, and its gradient in z.
 
-    @abstractmethod
-    def information(self, z: Array, weight: Array) -> Array:
-        """Give the expected information about z."""
-
-    @abstractmethod
-    def pearson_statistic(self, z: Array) -> tuple[Array, Array]:
-        """Give Pearson's statistic, and its degrees of freedom if z were known."""
-
-    @abstractmethod
-    def estimate_dispersion(self, statistic: Array, df: Array) -> Array:
-        """Give each group's variance over the nominal, from its scatter and its pool's."""
-
-    @abstractmethod
-    def compute_eta(self, z: Array) -> Array:
-        """Give two levels of catchability: the one behind q, and the one behind the stock."""
-
-    @abstractmethod
-    def shift_eta(self, level: Array, change: Array) -> Array:
-        """Move a level on the scale on which its sampling error is normal.
-
-        For a small `change` that is their sum. It is minus infinity where nothing is caught.
+        `z` and the gradient have shape (Z, G) or (Z, J, G). The log-likelihood lacks the first
+        axis.
         """
 
     @abstractmethod
-    def distance_to_zero_q(self, level: Array) -> Array:
-        """Give the fall that `shifted` takes to minus infinity."""
+    def information(self, z: Array, weight: Array) -> Array:
+        """Return the expected (Fisher) information about z, with shape (Z, Z, G)."""
 
     @abstractmethod
-    def q_from_eta(self, level: Array) -> Array:
-        """Give the catchability at a level."""
+    def pearson_statistic(self, z: Array) -> tuple[Array, Array]:
+        """Return each group's Pearson statistic, and its degrees of freedom if z were known."""
 
     @abstractmethod
-    def expected_abundance(self, level: Array) -> Array:
-        """Give the stock at a level."""
+    def estimate_dispersion(self, statistic: Array, df: Array) -> Array:
+        """Return each group's dispersion, from the Pearson statistics of all groups in its pool."""
 
     @abstractmethod
-    def abundance_quantile(self, level: Array, normal: Array, z: Array) -> Array:
-        """Give the stock's quantile at a level, for a standard normal score."""
+    def compute_eta(self, z: Array) -> Array:
+        """Return the eta that gives q and the eta that gives abundance, stacked on a first axis."""
 
     @abstractmethod
-    def full_log_likelihood(self, value: Array) -> tuple[Array, Array]:
-        """Give each pool's whole log-likelihood from its `value`, and the parameters left out."""
+    def shift_eta(self, eta: Array, change: Array) -> Array:
+        """Add a sampling error to eta, on the scale on which that error is close to normal.
+
+        For a small `change` the result is ``eta + change``. A large negative `change` reaches a
+        catchability of zero, and the result is then minus infinity.
+        """
+
+    @abstractmethod
+    def distance_to_zero_q(self, eta: Array) -> Array:
+        """Return the distance D for which ``shift_eta(eta, -D)`` reaches zero catchability."""
+
+    @abstractmethod
+    def q_from_eta(self, eta: Array) -> Array:
+        """Return catchability on its natural scale, by the inverse link function."""
+
+    @abstractmethod
+    def expected_abundance(self, eta: Array) -> Array:
+        """Return the abundance that the catches imply if eta is known."""
+
+    @abstractmethod
+    def abundance_quantile(self, eta: Array, normal_score: Array, z: Array) -> Array:
+        """Return the quantile of abundance at a standard normal score, if eta is known.
+
+        `z` supplies any other parameter of the distribution, such as a negative binomial's size.
+        """
+
+    @abstractmethod
+    def full_log_likelihood(self, loglik: Array) -> tuple[Array, Array]:
+        """Complete a pool's log-likelihood with the terms that `loglik_and_score` leaves out.
+
+        Also return the number of parameters that were profiled out, which AIC must count. All
+        three arrays have shape (G,), and give each group the value of its pool.
+        """
 
     @abstractmethod
     def compute_details(
         self, z: Array, dispersion: Array, covariance: Callable[[], Array]
     ) -> ModelDetails:
-        """Describe the fit. The `covariance` of z is worked out only if it is asked for."""
+        """Return the model's further results at the fitted z.
+
+        `covariance` is a function because the covariance of z, with shape (Z, Z, G), is costly and
+        few models need it.
+        """
 
     def information_power(self, dispersion: Array) -> Array | float:
-        """Give the power of a group's catch that its information grows with."""
+        """Return the exponent k if a group's information is proportional to its catch^k."""
         return 0.0
 
     @property
     def models_abundance(self) -> bool:
-        """Whether the stocks have a distribution of their own."""
+        """Whether abundance has a distribution across the groups, as under ``abundance=``."""
         return False
 
     @property
     def can_bound_abundance(self) -> bool:
-        """Whether the data are of a kind that could give a stock at all."""
+        """Whether data of this kind could give abundance an upper limit at all."""
         return True
 
     def round_ci(self, low: Array, high: Array) -> tuple[Array, Array]:
-        """Put a stock's limits on the values that it can take."""
+        """Round confidence limits to values that abundance can take."""
         return low, high
 
     def relinearise(self, z: Array, levels: Array) -> Self | None:
-        """Approximate the model again about a better z, or give None if there is no need.
+        """Return an approximate likelihood updated at the fitted z, or None once it has converged.
 
-        `levels` are the part of z that the groups' clusters add.
+        `levels`, with shape (G,), is the sum of each group's random effects on catchability. An
+        exact likelihood always returns None.
         """
         return None
 
@@ -398,3 +436,12 @@ class Poolable(Model):
 def implied_q_formula(model: Model, n_groups: int = 1) -> str | None:
     """Return the formula for q that a model uses if none is given, or None if it needs none."""
     return model.default_q_formula(n_groups) if isinstance(model, Poolable) else None
+
+
+def sum_within_pools(values: Array, pools: Array) -> Array:
+    """Return, for each group, the sum of `values` over all groups with its number in `pools`."""
+    return np.bincount(pools, values)[pools]
+
+
+def _renumber_codes(codes: Array) -> Array:
+    return np.unique(codes, return_inverse=True)[1]

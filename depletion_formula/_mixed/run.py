@@ -1,13 +1,17 @@
-"""Put a pool's fits in the form that every result is made from.
+"""Fit a mixed model to a panel, and return the same `Estimate` that separate fits return.
 
-n0, q and their limits come from `moments`. The test of a decline is::
+`fit_mixed_model` selects the groups that can be fitted, and calls `MixedPosterior.fit`.
+`summarise_mixed_fit` then collects n0, q and their confidence intervals from `abundance.py`, and
+the coefficients from `coefficients.py`. It also splits the error of each n0 into the independent
+sources that `totals.py` needs.
 
-    T = (the change in level that leaves no decline) / se(level)
+This file adds the test of a decline. In the fit without random effects::
 
-in the fit without a random intercept, and no stock has an upper limit unless T exceeds t. The
-errors of cpue0 = q n0 follow by the delta method. Every array has a value for each group.
+    T = (the distance from eta to zero catchability) / se(eta)
 
-Fit a pool, and give what it finds as an `Estimate` like any other.
+Abundance has an estimate only if T exceeds 0.1, and an upper limit only if T exceeds the critical
+value t of the interval. T is ``decline_statistic`` in the code. The standard errors of q and of
+cpue0 = q n0 come from the delta method. Arrays have shape (G,), for G groups, unless stated.
 """
 
 from collections.abc import Callable
@@ -42,302 +46,376 @@ from .coefficients import (
     score_test_omitted_terms,
 )
 from .fit import EXPECTED_TAU_FITS, MixedPosterior
-from .likelihood import AnimalCaptures, MixedDesign, Poolable, sum_within_pools
+from .likelihood import AnimalCaptures, MixedDesign, ModelDetails, Poolable, sum_within_pools
 from .totals import ErrorComponents
 
-# The normal scores at which a season's lower limit is kept. They are part of the stored format.
+# The normal scores at which the lower limit of a season's n0 is kept, so that a quota can be set at
+# any risk without a refit. They are part of the stored format.
 STORED_Z_SCORES = (0.0, 0.675, 1.282, 1.645, 1.96, 2.326, 3.09, 4.5)
-_MIN_DECLINE_Z = 0.1  # standard errors; the vast prior leaves catches that do not fall under this
-_FINITE_DIFF_STEP = 1e-4  # of a central difference in a level
-_UNBOUNDED_CATCH_MULTIPLE = 1e15  # times the catch: a stock beyond it is only the vast prior's
+# If the catches do not decline, the diffuse prior stops the search with T below this value.
+_MIN_DECLINE_Z = 0.1
+_FINITE_DIFF_STEP = 1e-4  # of central differences in eta
+# An abundance of more than this multiple of the catch is finite only because of the diffuse prior.
+_UNBOUNDED_CATCH_MULTIPLE = 1e15
+# The interval of n0 is skewed, so a survey is compared with the limits at about the confidence
+# level at which a conflict would draw a warning.
+_SURVEY_CONF_LEVEL = 0.999
 
 
 @dataclass(frozen=True)
 class MixedResult:
-    """What a pooled fit has beyond its groups' estimates."""
+    """The results of a mixed model, apart from the `Estimate` of each group."""
 
     coefficients: CoefficientTable
-    components: ErrorComponents
-    tests: dict[str, ArrayDict]  # of each group's whole pool, by check
+    components: ErrorComponents  # each group's abundance and its sources of error, for totals
+    tests: dict[str, ArrayDict]  # the diagnostic checks of each group's pool, by name
     has_random_intercept: bool
-    no_decline_p_value: (
-        Array  # a p-value against the pool's q, where a group's own catches do not fall
-    )
+    # For a group whose catches do not decline, the p-value against the pool's q. Otherwise NaN.
+    no_decline_p_value: Array
     random_effects: list[RandomEffects] | None = None  # None in a fit that was stored without them
-    omitted_terms: list[tuple[str, str]] = field(
-        default_factory=list
-    )  # formulas, and terms they lack
-    unsampled: ErrorComponents | None = None
-    captures: AnimalCaptures | None = None
+    # The formula and the text of each random term that the score test finds to be missing.
+    omitted_terms: list[tuple[str, str]] = field(default_factory=list)
+    unsampled: ErrorComponents | None = None  # the predictions for groups that were not sampled
+    captures: AnimalCaptures | None = None  # under Huggins's model
     period_effects: PeriodEffects = field(default_factory=PeriodEffects)  # for the whole panel
 
     @property
     def q_is_fixed(self) -> bool:
-        """Whether q was given, and not estimated."""
-        known = self.coefficients
-        return len(known.labels) == len(known.p_value) and all(p != "q" for p, _ in known.labels)
+        """Whether q was given as an offset, and has no estimated coefficient."""
+        table = self.coefficients
+        has_free_q_per_pool = len(table.labels) != len(table.p_value)
+        return not has_free_q_per_pool and all(formula != "q" for formula, _ in table.labels)
 
     def select(self, groups: Array) -> Self:
-        """Keep some groups."""
+        """Return the results of the selected groups."""
         return self.map_group_arrays(lambda values: values[..., groups])
 
     def map_group_arrays(self, function: Callable[[Array], Array]) -> Self:
-        """Apply a function to all that has a value for each group."""
-        parts = {name: vars(self)[name] for name in ("components", "tests", "no_decline_p_value")}
-        return replace(self, **map_arrays(function, parts))
+        """Apply a function to every array whose last axis runs over the groups."""
+        fields = {name: vars(self)[name] for name in ("components", "tests", "no_decline_p_value")}
+        return replace(self, **map_arrays(function, fields))
+
+
+def fit_mixed_model(
+    model: Poolable, panel: Panel, mixed_design: MixedDesign, inference: IntervalSettings
+) -> tuple[CheckedEstimate, MixedResult]:
+    """Fit one mixed model to all the groups that have usable data.
+
+    A group is left out if it has no period in use, a missing catch or a missing covariate. Except
+    in a removal model, a group that caught nothing is left out too.
+
+    Parameters
+    ----------
+    model : Poolable
+        The estimator, which supplies the likelihood.
+    panel : Panel
+        The periods of all G groups.
+    mixed_design : MixedDesign
+        The fixed and random effects of those groups.
+    inference : IntervalSettings
+        The confidence level and the kind of interval.
+
+    Returns
+    -------
+    estimate : CheckedEstimate
+        The estimates and the status of all G groups, including those that were left out.
+    result : MixedResult
+        The coefficients, and what totals and diagnostic checks need.
+    """
+    removed, n_used = panel.compute_totals()
+    viable = (n_used > 0) & ~np.isnan(removed) & mixed_design.has_all_covariates
+    if not model.data_needs.passes:
+        has_catch_rate = panel.map_batches(lambda batch, _: (batch.rate * batch.used).any(0), None)
+        viable &= (removed > 0) & has_catch_rate
+    viable_panel, mixed_design = panel.select(viable), mixed_design.select(viable)
+    with np.errstate(all="ignore"), progress_bar(panel.n_groups, "pooling") as advance:
+        estimate, result = make_empty_result(mixed_design, len(panel.covariates))
+        if viable.any():
+            likelihood = model.mixed_likelihood(viable_panel, mixed_design)
+            posterior = MixedPosterior.fit(
+                likelihood, mixed_design, lambda: advance(panel.n_groups // EXPECTED_TAU_FITS)
+            )
+            estimate, result, effects = summarise_mixed_fit(
+                posterior, removed[viable], n_used[viable], inference.conf_level
+            )
+            if viable_panel.inputs.n0 is not None:
+                result.tests["survey"] = _test_survey_conflict(
+                    model, viable_panel, mixed_design, viable_panel.inputs.n0
+                )
+            # The periods of the groups that were left out get effects of zero.
+            to_panel = partial(np.bincount, viable_panel.period_index, minlength=len(panel.used))
+            result = replace(result, period_effects=map_arrays(to_panel, effects))
+            panel = panel.with_effects(result.period_effects)
+            estimate = panel.select(viable).map_batches(
+                partial(_complete_group_estimates, model, inference.conf_level), estimate
+            )
+    checked = finalise_estimate(model, panel, estimate, viable, inference, (removed, n_used))
+    return checked, result.map_group_arrays(lambda values: expand_by_mask(values, viable))
 
 
 def summarise_mixed_fit(
-    fits: MixedPosterior, removed: Array, n_obs: Array, conf_level: float
+    posterior: MixedPosterior, removed: Array, n_obs: Array, conf_level: float
 ) -> tuple[Estimate, MixedResult, PeriodEffects]:
-    """Give the estimates, the rest, and the effects on each of the panel's `rows`."""
-    likelihood = fits.problem.likelihood
-    summary = PosteriorSummary.average_over_tau(
-        fits.problem, fits.weighted_fits, fits.zero_tau_moments
-    )
-    df, z = likelihood.df, summary.find_matching_z(likelihood)
-    t = t_critical(conf_level, df)
-    # With no decline there is no τ to speak of, so the test is of the fit without one.
-    fall = likelihood.distance_to_zero_q(fits.zero_tau_moments.mean[0]) / np.sqrt(
-        fits.zero_tau_moments.propagated.unshrunk_eta_var[0]
-    )
-    fall *= likelihood.can_bound_abundance
-    declined, bounded = (fall > _MIN_DECLINE_Z) | (not fits.converged), fall > t
+    """Compute each group's estimates and confidence intervals from a fitted mixed model.
 
-    of_q, of_stock = likelihood.compute_eta(z)
-    q = likelihood.q_from_eta(of_q)
-    q_se = _central_difference(likelihood.q_from_eta, of_q) * np.hypot(
-        summary.q_eta.sampling_sd, summary.q_eta.remaining_sd
+    Parameters
+    ----------
+    posterior : MixedPosterior
+        The fit of G groups.
+    removed, n_obs : arrays of shape (G,)
+        Each group's total removals, and its number of periods in use.
+    conf_level : float
+        The confidence level, such as 0.95.
+
+    Returns
+    -------
+    estimate : Estimate
+        Each group's estimates.
+    result : MixedResult
+        The other results, without their `period_effects`.
+    effects : PeriodEffects
+        The effects on the periods of these groups, in the order of `Panel.period_index`.
+    """
+    likelihood, zero_tau = posterior.problem.likelihood, posterior.zero_tau_moments
+    summary = PosteriorSummary.average_over_tau(
+        posterior.problem, posterior.weighted_fits, zero_tau
     )
+    z = summary.find_matching_z(likelihood)
+    df = likelihood.df
+    t = t_critical(conf_level, df)
+
+    # τ has no meaning if nothing declines, so the decline is tested without random effects.
+    zero_tau_se = np.sqrt(zero_tau.propagated.unshrunk_eta_var[0])
+    decline_statistic = likelihood.distance_to_zero_q(zero_tau.mean[0]) / zero_tau_se
+    decline_statistic *= likelihood.can_bound_abundance
+    # A fit that did not converge must get the status no_convergence, and not no_decline.
+    declined = (decline_statistic > _MIN_DECLINE_Z) | (not posterior.converged)
+    bounded = decline_statistic > t
+
+    # Catchability.
+    q_eta, abundance_eta = likelihood.compute_eta(z)
+    q = likelihood.q_from_eta(q_eta)
+    q_by_eta = _central_difference(likelihood.q_from_eta, q_eta)
+    q_se = q_by_eta * np.hypot(summary.q_eta.sampling_sd, summary.q_eta.remaining_sd)
     q_low, q_high = (
         likelihood.q_from_eta(summary.q_eta.quantile(likelihood, sign * t)) for sign in (-1, 1)
     )
-    components = _build_error_components(fits, summary, of_stock, t / z_critical(conf_level))
-    hidden = _hidden_decline(fits, ~declined)
 
-    def limits_at(t: Array) -> tuple[Array, Array]:
-        low, high = summary.abundance_ci(likelihood, t, fits.dispersion)
-        return low * np.where(hidden > t, t / hidden, 1), high
+    # Abundance.
+    components = _build_error_components(
+        posterior, summary, abundance_eta, t / z_critical(conf_level)
+    )
+    hidden_decline = _hidden_decline(posterior, ~declined)
 
-    low, high = limits_at(t)
-    details = likelihood.compute_details(z, fits.dispersion, fits.z_covariance)
-    floor, least = (details.abundance_bounds.get(name, removed) for name in ("floor", "least"))
+    def abundance_ci(critical: Array) -> tuple[Array, Array]:
+        low, high = summary.abundance_ci(likelihood, critical, posterior.dispersion)
+        return low * np.where(hidden_decline > critical, critical / hidden_decline, 1), high
+
+    low, high = abundance_ci(t)
+    details = likelihood.compute_details(z, posterior.dispersion, posterior.z_covariance)
+    min_abundance = details.abundance_bounds.get("floor", removed)
+    min_ci_low = details.abundance_bounds.get("least", removed)
     if details.captures is not None:
-        # Terms that the animals do not pin may give some any expansion, so only the catch is sure.
-        low = np.where(bounded, low, least)
-    n0 = ParamEstimate(components.value, components.se, low, high).raise_to_minimum(floor).value
-    components = replace(components, value=n0)
-    # n0 is shrunk for bias, so at a low confidence level it can lie just under the lower limit.
-    low = np.where(declined & (low >= n0) & np.isfinite(low), n0 * (1 - 1e-9), low)
-    se = components.se * z_critical(conf_level) / t
+        # Poorly determined coefficients could give some animals any capture probability at all. So
+        # without a significant decline, only the catch itself is certain.
+        low = np.where(bounded, low, min_ci_low)
+    n0 = ParamEstimate(components.value, components.se, low, high)
+    n0_value = n0.raise_to_minimum(min_abundance).value
+    components = replace(components, value=n0_value)
+    # The bias correction lowers n0, which at a low confidence level can put it under its interval.
+    low = np.where(declined & (low >= n0_value) & np.isfinite(low), n0_value * (1 - 1e-9), low)
+    n0_se = components.se * z_critical(conf_level) / t
+    n0 = ParamEstimate(n0_value, n0_se, low, np.where(bounded, high, np.inf))
+    if details.model_state:
+        criticals = (t_critical(2 * scipy.special.ndtr(score) - 1, df) for score in STORED_Z_SCORES)
+        details.model_state["lows"] = np.array([abundance_ci(value)[0] for value in criticals])
 
-    # cpue0 is q times n0, and the two errors partly cancel.
-    by_q = n0 + _central_difference(
-        likelihood.expected_abundance, of_stock
-    ) * q / _central_difference(likelihood.q_from_eta, of_q)
-    least_se = components.independent_se * se / components.se
-    alone = np.maximum(se**2 - ((n0 - by_q) * q_se / q) ** 2, least_se**2)
-    rate_se = np.sqrt((by_q * q_se) ** 2 + q**2 * alone)
-    (log_likelihood, rank), blank = fits.log_likelihood(), np.full(len(q), np.nan)
-    information = likelihood.information(z, fits.problem.weight)[0, 0]
-    if parameters := details.model_state:  # for a quota at any risk
-        each = (t_critical(2 * scipy.special.ndtr(score) - 1, df) for score in STORED_Z_SCORES)
-        lows = [limits_at(t)[0] for t in each]
-        parameters["lows"] = np.array(lows)
-    found = Estimate(
-        n0=ParamEstimate(n0, se, low, np.where(bounded, high, np.inf)).keep_value_where(declined),
+    # The initial catch rate, cpue0 = q n0. The errors of q and n0 partly cancel in the product.
+    n0_by_eta = _central_difference(likelihood.expected_abundance, abundance_eta)
+    cpue0 = q * n0_value
+    cpue0_by_q = n0_value + n0_by_eta * q / q_by_eta
+    independent_se = components.independent_se * n0_se / components.se
+    n0_var_given_q = np.maximum(
+        n0_se**2 - ((n0_value - cpue0_by_q) * q_se / q) ** 2, independent_se**2
+    )
+    cpue0_se = np.sqrt((cpue0_by_q * q_se) ** 2 + q**2 * n0_var_given_q)
+
+    log_likelihood, n_params = posterior.log_likelihood()
+    aic = 2 * (n_params - log_likelihood)
+    missing = np.full(len(q), np.nan)
+    information = likelihood.information(z, posterior.problem.weight)[0, 0]
+    q_eta_var = summary.q_eta.sampling_sd**2 + summary.q_eta.remaining_sd**2
+    has_test = ~np.isnan(decline_statistic) | (not posterior.converged)
+    is_finite = (n0_value < _UNBOUNDED_CATCH_MULTIPLE * (removed + 1)) & np.isfinite(q_se)
+    estimate = Estimate(
+        n0=n0.keep_value_where(declined),
         q=ParamEstimate(q * declined, q_se, q_low * bounded, q_high),
         cpue0=ParamEstimate(
-            q * n0, rate_se, np.maximum(q * n0 - t * rate_se, 0), q * n0 + t * rate_se
+            cpue0, cpue0_se, np.maximum(cpue0 - t * cpue0_se, 0), cpue0 + t * cpue0_se
         ),
-        covariance=by_q * q_se**2,
-        p_value=t_upper_tail(fall * declined, df),
-        fit_statistics=FitStatistics(df, blank, blank, log_likelihood, 2 * (rank - log_likelihood)),
+        covariance=cpue0_by_q * q_se**2,
+        p_value=t_upper_tail(decline_statistic * declined, df),
+        fit_statistics=FitStatistics(df, missing, missing, log_likelihood, aic),
         n_obs=n_obs,
-        identified=fits.basis.estimable
-        & (df > 0)
-        & (~np.isnan(fall) | (not fits.converged))
-        & (declined | (removed > 0)),
+        identified=posterior.basis.estimable & (df > 0) & has_test & (declined | (removed > 0)),
         declined=declined,
-        converged=~declined
-        | (
-            (n0 < _UNBOUNDED_CATCH_MULTIPLE * (removed + 1))
-            & np.isfinite(q_se)
-            & details.converged
-            & fits.converged
-        ),
-        min_abundance=floor,
-        min_ci_low=least,
-        model_state=parameters,
+        converged=~declined | (is_finite & details.converged & posterior.converged),
+        min_abundance=min_abundance,
+        min_ci_low=min_ci_low,
+        model_state=details.model_state,
         coef=details.coef,
         coef_se=details.coef_se,
         extra_params=details.extra_params,
         extra_statistics=details.extra_statistics,
         shared_q=SharedQStatistics(
-            information_share=np.minimum(
-                information * (summary.q_eta.sampling_sd**2 + summary.q_eta.remaining_sd**2), 1
-            ),
+            information_share=np.minimum(information * q_eta_var, 1),
             error_scale=np.ones(len(q)),
-            **fits.heterogeneity_test,
+            **posterior.heterogeneity_test,
         ),
     )
-    (test, lacking), later = (
-        score_test_omitted_terms(fits),
-        summary.moments.propagated.unsampled_cov_root,
-    )
-    # τ is the first of the common sources, and hardly moves what all groups share.
-    of_z = np.pad(summary.moments.propagated.z_cov_root, ((1, 0), (0, 0)))[
-        : len(components.common_se), 1:
-    ]
-    shared = MixedResult(
-        build_coefficient_table(fits, conf_level),
-        components,
-        tests=details.tests | ({"omitted_term": test} if test else {}),
-        has_random_intercept=fits.mixed_design.has_random_intercept,
-        no_decline_p_value=fits.test_no_decline(),
-        random_effects=extract_random_effects(fits),
-        omitted_terms=lacking,
-        unsampled=None
-        if fits.mixed_design.unsampled is None
-        else predict_unsampled(fits, later, z),
-        captures=details.captures and replace(details.captures, cov_root=of_z),
-    )
-    return found, shared, details.period_effects
+    result = _build_mixed_result(posterior, summary, details, components, z, conf_level)
+    return estimate, result, details.period_effects
 
 
-def _hidden_decline(fits: MixedPosterior, at_zero: Array) -> Array:
-    """Give the decline that a rise in catch rate could hide, in standard errors of q.
-
-    A mixed model cannot make q negative, so a rise leaves the groups marked `at_zero` with q = 0.
-    The score statistic of those groups measures the rise instead.
-    """
-    if not at_zero.any():
-        return np.zeros(len(at_zero))
-    likelihood, z, weight = fits.problem.likelihood, fits.zero_tau_moments.z, 1 / fits.dispersion
-    score, information = (
-        sum_within_pools(np.where(at_zero, np.nan_to_num(values), 0), fits.mixed_design.pools)
-        for values in (
-            likelihood.loglik_and_score(z, weight)[1][0],
-            likelihood.information(z, weight)[0, 0],
-        )
+def make_empty_result(mixed_design: MixedDesign, n_covariates: int) -> tuple[Estimate, MixedResult]:
+    """Return results with no groups, for a model in which no group could be fitted."""
+    empty = np.empty(0)
+    estimate = Estimate.with_defaults(
+        empty, empty, coef=(empty,) * n_covariates, coef_se=(empty,) * n_covariates
     )
-    return at_zero * compute_hidden_decline(
-        safe_divide(score, np.sqrt(information)), np.ones(len(score))
+    return estimate, MixedResult(
+        coefficients=CoefficientTable([], ParamEstimate.without_uncertainty(empty), empty, []),
+        components=ErrorComponents(empty, empty, empty, empty, np.empty((0, 0))),
+        tests={},
+        has_random_intercept=mixed_design.has_random_intercept,
+        no_decline_p_value=empty,
+        random_effects=[],
     )
 
 
-def _central_difference(function: Callable[[Array], Array], at: Array) -> Array:
-    return (function(at + _FINITE_DIFF_STEP) - function(at - _FINITE_DIFF_STEP)) / (
-        2 * _FINITE_DIFF_STEP
+def _build_mixed_result(
+    posterior: MixedPosterior,
+    summary: PosteriorSummary,
+    details: ModelDetails,
+    components: ErrorComponents,
+    z: Array,
+    conf_level: float,
+) -> MixedResult:
+    """Collect the coefficients, the diagnostic checks and the predictions of a fit."""
+    propagated = summary.moments.propagated
+    omitted_test, omitted_terms = score_test_omitted_terms(posterior)
+    unsampled = None
+    if posterior.mixed_design.unsampled is not None:
+        unsampled = predict_unsampled(posterior, propagated.unsampled_cov_root, z)
+    captures = details.captures
+    if captures is not None:
+        # The rows must match the common sources of error. The first source is τ, which has almost
+        # no effect on the coefficients of the animals' covariates.
+        z_cov_root = np.pad(propagated.z_cov_root, ((1, 0), (0, 0)))
+        captures = replace(captures, cov_root=z_cov_root[: len(components.common_se), 1:])
+    return MixedResult(
+        coefficients=build_coefficient_table(posterior, conf_level),
+        components=components,
+        tests=details.tests | ({"omitted_term": omitted_test} if omitted_test else {}),
+        has_random_intercept=posterior.mixed_design.has_random_intercept,
+        no_decline_p_value=posterior.test_no_decline(),
+        random_effects=extract_random_effects(posterior),
+        omitted_terms=omitted_terms,
+        unsampled=unsampled,
+        captures=captures,
     )
 
 
 def _build_error_components(
-    fits: MixedPosterior, summary: PosteriorSummary, level: Array, stretch: Array
+    posterior: MixedPosterior, summary: PosteriorSummary, eta: Array, t_over_z: Array
 ) -> ErrorComponents:
-    """Split each stock's error by its source, stretched from t's scale to the normal's."""
-    likelihood, moments = fits.problem.likelihood, summary.moments
-    slope, root = (
-        _central_difference(likelihood.expected_abundance, level) * stretch,
-        np.sqrt(fits.dispersion),
+    """Split the error of each group's abundance into independent sources, by the delta method.
+
+    Totals use the normal critical value, so the standard errors are multiplied by `t_over_z`, the
+    ratio of Student's critical value to the normal one.
+    """
+    problem, moments = posterior.problem, summary.moments
+    likelihood = problem.likelihood
+    abundance_by_eta = _central_difference(likelihood.expected_abundance, eta) * t_over_z
+    one_sd = np.sqrt(posterior.dispersion)
+    below, above = (
+        likelihood.abundance_quantile(eta, sign * one_sd, moments.z) for sign in (-1, 1)
     )
-    least, most = (likelihood.abundance_quantile(level, sign * root, moments.z) for sign in (-1, 1))
-    clustered = np.sqrt(
-        moments.propagated.eta_var[1]
-        if fits.mixed_design.has_free_q_per_pool
-        else moments.variance[1]
-    )
+    if posterior.mixed_design.has_free_q_per_pool:
+        cluster_var = moments.propagated.eta_var[1]
+    else:
+        cluster_var = moments.variance[1]
     return ErrorComponents(
         value=moments.abundance,
-        independent_se=(most - least) / 2 * stretch,
-        cluster_se=slope * clustered,
-        cluster_index=fits.problem.cluster_index,
-        common_se=np.vstack([summary.tau_sensitivity, slope * summary.cov_root]),
-    ).split_block_sources(fits.problem.group_blocks(), fits.block_width)
+        independent_se=(above - below) / 2 * t_over_z,
+        cluster_se=abundance_by_eta * np.sqrt(cluster_var),
+        cluster_index=problem.cluster_index,
+        common_se=np.vstack([summary.tau_sensitivity, abundance_by_eta * summary.cov_root]),
+    ).split_block_sources(problem.group_blocks(), problem.block_width)
 
 
-def make_empty_result(pool: MixedDesign, covariates: int) -> tuple[Estimate, MixedResult]:
-    """Report a pool in which no group could be fitted."""
-    none, term = np.empty(0), ParamEstimate.without_uncertainty(np.empty(0))
-    found = Estimate.with_defaults(
-        none, none, coef=(none,) * covariates, coef_se=(none,) * covariates
-    )
-    components = ErrorComponents(none, none, none, none, np.empty((0, 0)))
-    return found, MixedResult(
-        CoefficientTable([], term, none, []), components, {}, pool.has_random_intercept, none, []
-    )
+def _hidden_decline(posterior: MixedPosterior, q_is_zero: Array) -> Array:
+    """Return the decline that a rise in catch rate could hide, in standard errors of q.
 
+    A mixed model cannot make q negative, so a rise leaves the groups marked `q_is_zero` with q = 0.
+    The score statistic of those groups measures the rise instead. `_core/intervals.py` has the
+    rule that turns a rise into a decline.
+    """
+    if not q_is_zero.any():
+        return np.zeros(len(q_is_zero))
+    likelihood, pools = posterior.problem.likelihood, posterior.mixed_design.pools
+    z, weight = posterior.zero_tau_moments.z, 1 / posterior.dispersion
 
-_SURVEY_CONF_LEVEL = (
-    0.999  # limits are skewed, so a survey is held against those near where it would warn
-)
+    def pool_sum(values: Array) -> Array:
+        return sum_within_pools(np.where(q_is_zero, np.nan_to_num(values), 0), pools)
 
-
-def fit_mixed_model(
-    model: Poolable, panel: Panel, pool: MixedDesign, inference: IntervalSettings
-) -> tuple[CheckedEstimate, MixedResult]:
-    """Fit the groups that can be."""
-    removed, n_used = panel.compute_totals()
-    viable = (n_used > 0) & ~np.isnan(removed) & pool.has_all_covariates
-    if not model.data_needs.passes:
-        viable &= (removed > 0) & panel.map_batches(
-            lambda batch, _: (batch.rate * batch.used).any(0), None
-        )
-    chosen, pool = panel.select(viable), pool.select(viable)
-    with np.errstate(all="ignore"), progress_bar(panel.n_groups, "pooling") as advance:
-        found, shared = make_empty_result(pool, len(panel.covariates))
-        if viable.any():
-            likelihood = model.mixed_likelihood(chosen, pool)
-            fits = MixedPosterior.fit(
-                likelihood, pool, lambda: advance(panel.n_groups // EXPECTED_TAU_FITS)
-            )
-            found, shared, effects = summarise_mixed_fit(
-                fits, removed[viable], n_used[viable], inference.conf_level
-            )
-            if chosen.inputs.n0 is not None:
-                shared.tests["survey"] = _test_survey_conflict(
-                    model, chosen, pool, chosen.inputs.n0
-                )
-            # Periods of the groups that were not fitted get zero.
-            spread = partial(np.bincount, chosen.period_index, minlength=len(panel.used))
-            shared = replace(shared, period_effects=map_arrays(spread, effects))
-            panel = panel.with_effects(shared.period_effects)
-            found = panel.select(viable).map_batches(
-                partial(_complete_group_estimates, model, inference.conf_level), found
-            )
-    outcome = finalise_estimate(model, panel, found, viable, inference, (removed, n_used))
-    return outcome, shared.map_group_arrays(lambda values: expand_by_mask(values, viable))
+    score = pool_sum(likelihood.loglik_and_score(z, weight)[1][0])
+    information = pool_sum(likelihood.information(z, weight)[0, 0])
+    statistic = safe_divide(score, np.sqrt(information))
+    return q_is_zero * compute_hidden_decline(statistic, np.ones(len(score)))
 
 
 def _test_survey_conflict(
-    model: Poolable, panel: Panel, pool: MixedDesign, given: NumericOption
+    model: Poolable, panel: Panel, mixed_design: MixedDesign, survey: NumericOption
 ) -> ArrayDict:
-    """Test each n0 from outside against the pool that was told of none, on the log scale.
+    """Test each survey estimate of n0 against a refit without any survey, on the log scale.
 
-    A few days cannot contradict a survey alone, and a random intercept widens to take it in.
+    The fit that includes the surveys cannot show a conflict: a few days of catches cannot
+    contradict a survey alone, and the random intercept widens to accommodate it. The p-values have
+    a Bonferroni correction for the number of surveys.
     """
-    blind = replace(panel, inputs=replace(panel.inputs, n0=None))
-    fits = MixedPosterior.fit(model.mixed_likelihood(blind, pool), pool, lambda: None)
-    found = summarise_mixed_fit(fits, *panel.compute_totals(), _SURVEY_CONF_LEVEL)[0]
-    value, sd = (np.broadcast_to(v, panel.used.shape)[panel.starts] for v in vars(given).values())
-    n0, df = found.n0, found.fit_statistics.df_resid
-    se = np.log(np.where(value > n0.value, n0.high, n0.low) / n0.value) / t_critical(
-        _SURVEY_CONF_LEVEL, df
+    without_survey = replace(panel, inputs=replace(panel.inputs, n0=None))
+    likelihood = model.mixed_likelihood(without_survey, mixed_design)
+    posterior = MixedPosterior.fit(likelihood, mixed_design, lambda: None)
+    estimate = summarise_mixed_fit(posterior, *panel.compute_totals(), _SURVEY_CONF_LEVEL)[0]
+    survey_n0, survey_sd = (
+        np.broadcast_to(values, panel.used.shape)[panel.starts] for values in vars(survey).values()
     )
-    score = np.log(value / n0.value) / np.hypot(se, sd / value)
-    p_value = 2 * t_upper_tail(np.abs(score), df) * np.isfinite(score).sum()
-    return {"statistic": score, "p_value": np.minimum(p_value, 1)}
+    n0, df = estimate.n0, estimate.fit_statistics.df_resid
+    nearer_limit = np.where(survey_n0 > n0.value, n0.high, n0.low)
+    log_se = np.log(nearer_limit / n0.value) / t_critical(_SURVEY_CONF_LEVEL, df)
+    statistic = np.log(survey_n0 / n0.value) / np.hypot(log_se, survey_sd / survey_n0)
+    p_value = 2 * t_upper_tail(np.abs(statistic), df) * np.isfinite(statistic).sum()
+    return {"statistic": statistic, "p_value": np.minimum(p_value, 1)}
 
 
 def _complete_group_estimates(
     model: Poolable, conf_level: float, batch: Batch, estimate: Estimate
 ) -> Estimate:
-    """Add the model's own terms, and how well each group's periods follow the pooled fit."""
+    """Add the model's further parameters, and each group's mean squared error and R²."""
     estimate = model.finish_mixed_estimate(batch, estimate, conf_level)
-    trace = model.fitted_values(batch, estimate)
-    residuals = np.where(trace.used, trace.observed - trace.fitted, 0)
-    root = batch.sqrt_weights
-    sse, n = ((residuals * root) ** 2).sum(axis=0), estimate.n_obs
-    own = {"mse": sse / np.where(n > 1, n - 1, np.nan)}
-    own["r_squared"] = compute_r_squared(trace.observed, sse, root)
-    return replace(estimate, fit_statistics=replace(estimate.fit_statistics, **own))
+    values = model.fitted_values(batch, estimate)
+    residuals = np.where(values.used, values.observed - values.fitted, 0)
+    sse = ((residuals * batch.sqrt_weights) ** 2).sum(axis=0)
+    fit_statistics = replace(
+        estimate.fit_statistics,
+        mse=sse / np.where(estimate.n_obs > 1, estimate.n_obs - 1, np.nan),
+        r_squared=compute_r_squared(values.observed, sse, batch.sqrt_weights),
+    )
+    return replace(estimate, fit_statistics=fit_statistics)
+
+
+def _central_difference(function: Callable[[Array], Array], eta: Array) -> Array:
+    """Return the derivative of an elementwise function of eta."""
+    rise = function(eta + _FINITE_DIFF_STEP) - function(eta - _FINITE_DIFF_STEP)
+    return rise / (2 * _FINITE_DIFF_STEP)

@@ -1,67 +1,91 @@
-"""Each group's stock as a part of a sum, with the errors that it shares.
+"""The total abundance of several groups, and its confidence interval.
 
-With independent standard normal e, the error of group g in cluster c is::
+`estimate_totals` serves both mixed models and separate fits. It works in four steps.
 
-    own[g] e[g] + clustered[g] e[c] + Σ_k common[k, g] e[k]
+**1. Correlations between groups** (`ErrorComponents`). With independent standard normal variables
+e, the error in the abundance of group g, which is in cluster c and block b, is::
 
-so its covariance with a sum is ``own² + clustered Σ_cluster clustered + Σ_k common Σ common``.
-`common` is K×G, for K coefficients and τ, and the rest have a value for each of G groups.
-Levels that only a block of groups shares, as a site's visits do, are `local` sources of that block.
+    independent[g] e[g] + cluster[g] e[c] + Σ_k common[k, g] e[k] + Σ_l block[l, g] e[l, b]
 
-An estimate of n0 goes with 1/q, and so is skewed. For fits that are apart, ``q / (q² + var q)``
-takes the place of 1/q, which removes the bias to first order. That is our own.
+The common sources are τ and the coefficients. The block sources are the random effects that only a
+block of groups shares, such as the visits to one site. A group's covariance with a total is then
+its independent variance plus, for each shared source, its loading times the sum of the loadings of
+the groups in the total that share that source.
 
-The error that weather adds to a sum of groups which were fished at the same times.
+An estimate of n0 is roughly proportional to 1 / q, so it is skewed and biased upward. For separate
+fits, ``q / (q² + var q)`` replaces 1 / q in a total, which removes the bias to first order. The
+estimates of a mixed model are corrected already, in `abundance.py`.
 
-The errors of any two groups at one time have the correlation ρ. For values x[g, t] of the groups g
-of a sum, at times t, let ``pairs(x) = Σ_t ((Σ_g x)² - Σ_g x²)``, which takes time linear in the
-rows. If one standard deviation of a group's error at a time moves the sum by a[g, t], then::
-
-    added variance = ρ (1 + φ) / (1 - φ) pairs(a)                                        (1)
-    a = own · height + pull · slope
-
-`height` and `slope` are the unit vectors along which errors move the group's line, and `own` and
-`pull` what each does to the sum: see `Components.influences`. With u the standardised residuals,
-m² one less their leverage, and w the length of a group's a::
-
-    ρ = pairs(w u) / pairs(w m)         its variance without weather = 2 pairs(w² m) / pairs(w m)²
-
-ρ is taken as 0 unless it is significant, against a standardised χ² whose degrees of freedom are
-the times that were shared, less what the fits took. Student's t for a pool has those too. φ is the
-autocorrelation that is left in Σ_g w u, for weather comes in longer spells than a group's own
-noise. It is raised by 2 / (df + 2), about what fitting a line takes off it.
-
-A sum that holds part of a pool also feels the weather of the rest, through q. If δ² is (1) for the
-whole pool, as a variance of ln q, that adds ``(D² - I²) δ²``. D is the sum's change with the ln q
-of all the pool's groups, and I its change with that of its own groups alone, which (1) has counted.
-
-All of this is our own.
-
-Add stocks up, or expand a sample of them to the whole that they were drawn from.
-
-Each side of a total has the half-width h that the groups' own half-widths on that side give, when
-they are added with the correlations of `components`. Skew fades as independent errors add, so::
+**2. The interval of the sum.** Each side of the interval is found separately. The distances from
+the groups' estimates to their limits on that side are added like standard errors, with the
+correlations of step 1, to give h (Zou and Donner 2008). Skewness fades as independent errors are
+added, so h is then moved toward the half-width of a normal interval::
 
     half-width = z se + κ (h - z se)        κ = min(Σ (cov[g]² / se[g]) / se³, 1)
 
-for cov[g] a group's covariance with the total. Fits that are apart keep κ = 1 on the upper side.
+where cov[g] is a group's covariance with the total. Separate fits keep κ = 1 on the upper side.
 
-The variance v that `weather` adds is an error in q, and so widens each limit L of a total N by::
+**3. Shared time effects** (`SharedTimeEffect`). Groups that are fished at the same times share
+conditions such as the weather, so their errors do not average out. Let the errors of any two groups
+at one time have the correlation ρ. For values x[g, t] of the groups g of a total at times t, define
+``pairs(x) = Σ_t ((Σ_g x)² - Σ_g x²)``, which takes time linear in the number of rows. If one
+standard deviation of a group's error at one time changes the total by a[g, t], then::
 
-    (N / widened - 1)² = (N / L - 1)² + z² v / N²
+    added variance v = ρ (1 + φ) / (1 - φ) pairs(a)                                      (1)
+    a = height influence · height direction + slope influence · slope direction
 
-A stratum of which n sites, a share f by size x, were fished has the ratio estimate ``Σ N / f``::
+The directions are the unit vectors along which errors change the height and the slope of the
+group's regression line, and the influences are the effects of those changes on the total. With u
+the standardised residuals, m² one minus their leverage, and w the length of a group's a::
 
-    var = (1 - f) / f² · n / (n - 1) · Σ (N - x ΣN / Σx)²
+    ρ = pairs(w u) / pairs(w m)         var(ρ) = 2 pairs(w² m) / pairs(w m)²  if the true ρ is 0
 
-That adds to each side in quadrature, as t limits on the logarithm, with Satterthwaite's degrees of
-freedom. Every array has a value for each group or for each total.
+ρ is set to 0 unless it is significant against a standardised χ² distribution. The degrees of
+freedom are the number of shared times, less what the fits used, and Student's t for a mixed model
+has them too. φ is the autocorrelation that remains in Σ_g w u, since weather lasts longer than a
+single group's noise. φ is increased by 2 / (df + 2), which is about its bias after fitting a line.
+
+A total that holds only part of a pool is also affected, through q, by the time effects on the rest.
+If δ² is (1) for the whole pool, expressed as a variance of ln q, this adds ``(D² - I²) δ²`` to v.
+D is the derivative of the total with respect to the ln q of all the pool's groups. I is its
+derivative with respect to the ln q of only the groups in the total, which (1) has counted already.
+
+v is treated as an error in q, so it widens each limit L of a total N on the reciprocal scale::
+
+    (N / widened - 1)² = (N / L - 1)² + z² v / N²                                        (2)
+
+**4. Sites as a sample of a stream** (`StratifiedSample`). Suppose that n sites with sizes x make up
+the fraction f of a stratum. The ratio estimate of its total is ``Σ N / f`` (Bohlin et al. 1989),
+and the variance due to the choice of sites is::
+
+    (1 - f) / f² · n / (n - 1) · Σ (N - x ΣN / Σx)²                                      (3)
+
+This gives a t interval on the log scale, with Satterthwaite's (1946) degrees of freedom. Its
+half-widths are added to those of the earlier steps as the root of a sum of squares.
+
+The bias correction, κ and all of step 3 are the package's own.
+
+======  ===========================================================================================
+symbol  name in the code
+======  ===========================================================================================
+cov     the result of `ErrorComponents.covariance_with_total`
+z       ``z``, the normal critical value
+h       ``skewed_below`` and ``skewed_above``
+κ       ``kappa``
+u       `SharedTimeEffect.std_residual`
+m       `SharedTimeEffect.residual_sd`
+ρ, φ    ``rho``, ``phi``
+f       `StratifiedSample.sampling_fraction`
+        ``total_index``, with shape (G,), numbers the total to which each of the G groups belongs
+======  ===========================================================================================
 
 References
 ----------
-Zou and Donner (2008), Statistics in Medicine 27, 1693-1702, doi:10.1002/sim.3095, for h; κ and the
-widening are our own. Bohlin et al. (1989), Hydrobiologia 173, 9-43, doi:10.1007/BF00008596, for
-sampling a stream. Satterthwaite (1946), Biometrics Bulletin 2, 110-114, doi:10.2307/3002019.
+Bohlin et al. (1989), Hydrobiologia 173, 9-43, doi:10.1007/BF00008596.
+
+Satterthwaite (1946), Biometrics Bulletin 2, 110-114, doi:10.2307/3002019.
+
+Zou and Donner (2008), Statistics in Medicine 27, 1693-1702, doi:10.1002/sim.3095.
 """
 
 from dataclasses import dataclass, replace
@@ -80,128 +104,322 @@ from .._numerics.arrays import Array, dot, safe_divide
 from .._numerics.stats import t_critical, z_critical
 from .likelihood import sum_within_pools
 
+_TIME_EFFECT_ALPHA = 0.05  # the significance level of the test of ρ
+# One degree of freedom cannot tell a time effect from curvature, and its t quantile is 12.7.
+_MIN_TIME_EFFECT_DF = 1.5
+_MAX_PHI = 0.85  # (1) grows without bound as φ approaches 1
+
+
+@np.errstate(all="ignore")
+def estimate_totals(
+    estimate: CheckedEstimate,
+    components: ErrorComponents,
+    total_index: Array,
+    sample: StratifiedSample | None,
+    time_effect: SharedTimeEffect | None,
+    inference: IntervalSettings,
+) -> tuple[ParamEstimate, Array]:
+    """Add up the groups' abundances, by the four steps in the module docstring.
+
+    Parameters
+    ----------
+    estimate : CheckedEstimate
+        The estimates and confidence limits of G groups.
+    components : ErrorComponents
+        The groups' bias-corrected estimates, and their sources of error.
+    total_index : array of shape (G,)
+        The total to which each group belongs, numbered from 0.
+    sample : StratifiedSample or None
+        The sampling design, if the totals are to be expanded to whole strata.
+    time_effect : SharedTimeEffect or None
+        The groups' residuals by time, if the totals are to allow for shared time effects.
+    inference : IntervalSettings
+        The confidence level and the kind of interval that the groups' limits have.
+
+    Returns
+    -------
+    totals : ParamEstimate
+        A value for each total. A total has no estimate if one of its groups has none, and no upper
+        limit if one of its groups has none.
+    status : array
+        The worst status among the groups of each total, and at best ``weak`` without an upper
+        limit.
+    """
+
+    def total(values: Array) -> Array:
+        return np.bincount(total_index, values).astype(float)
+
+    def largest(values: Array) -> Array:
+        maxima = np.zeros(total_index.max(initial=-1) + 1)
+        np.maximum.at(maxima, total_index, values)
+        return maxima
+
+    n0, conf_level = estimate.n0, inference.conf_level
+    z = z_critical(conf_level)
+    fraction = 1.0 if sample is None else sample.sampling_fraction
+    removed = np.nan_to_num(estimate.removed)
+    has_estimate = ~np.isnan(n0.value) & (estimate.status != Status.no_decline)
+    bounded = has_estimate & np.isfinite(n0.high)
+    group_low = np.where(np.isnan(n0.low), removed, np.maximum(n0.low, 0))
+    # A total of one group has no bias correction, so that it equals that group's estimate.
+    values = np.where(total(has_estimate + 0.0)[total_index] == 1, n0.value, components.value)
+    values = np.where(n0.value == 0, 0, values)
+    # An estimate without an upper limit can be far too high, so the interval of the total counts
+    # only that group's lower limit.
+    reliable_values = np.where(bounded, values, group_low)
+    centre = total(reliable_values / fraction)
+    group_se, group_below, group_above = (
+        np.where(bounded, np.nan_to_num(distance), 0) / fraction
+        for distance in (components.se, n0.value - group_low, n0.high - n0.value)
+    )
+
+    # Steps 1 and 2. `below` and `above` are the distances from `centre` to the two limits. In a
+    # sample, (3) already holds all but the fraction f of the sites' independent variance.
+    covariances = components.covariance_with_total(total_index, group_se, fraction)
+    variance = total(covariances)
+    skewed_below, skewed_above = (
+        np.sqrt(total(components.covariance_with_total(total_index, distance, fraction)))
+        for distance in (group_below, group_above)
+    )
+    kappa = np.minimum(safe_divide(total(safe_divide(covariances**2, group_se)), variance**1.5), 1)
+    # Separate fits keep the skewness above, because the bias that remains in each does not fade.
+    separate_fits = not (components.cluster_se.any() or len(components.common_se))
+    upper_kappa = 1 if separate_fits else kappa
+    normal_half_width = z * np.sqrt(variance)
+    below = skewed_below + (normal_half_width - skewed_below) * (1 - kappa)
+    above = skewed_above + (normal_half_width - skewed_above) * (1 - upper_kappa)
+    # Each side is at least as wide as that of any one group, and at most the sum of them all.
+    below = np.clip(below, largest(group_below * np.sqrt(fraction)), total(group_below))
+    above = np.clip(above, largest(group_above * np.sqrt(fraction)), total(group_above))
+    min_low = total(group_low if sample is None else removed)
+
+    # Step 3.
+    if time_effect is not None:
+        # In a pool, a group's lower limit depends on the shared q even if it has no upper limit.
+        affected = bounded if separate_fits else has_estimate
+        affected_se = np.where(affected, np.nan_to_num(components.se), 0) / fraction
+        # At worst, the errors of separate fits are perfectly correlated. A pool has no such cap,
+        # because a time effect also makes the intervals of its single groups too narrow.
+        max_se, max_below, max_above = (
+            total(distance) if separate_fits else np.inf
+            for distance in (group_se, group_below, group_above)
+        )
+        added = time_effect.added_variance(
+            estimate, components, total_index, affected_se, conf_level
+        )
+        added = added.clip(max=np.maximum(max_se**2 - variance, 0))
+        affected_total = total(np.where(affected, values, group_low) / fraction)
+        margin = z * np.sqrt(added)
+        widened_low = _widen_ci_limit(affected_total, centre - below, -margin)
+        widened_high = _widen_ci_limit(affected_total, centre + above, margin)
+        below = np.where(added > 0, np.minimum(centre - widened_low, max_below), below)
+        above = np.where(added > 0, np.minimum(widened_high - centre, max_above), above)
+        variance = variance + added
+        min_low = np.where((added > 0) & (not separate_fits), 0, min_low)
+
+    # Step 4.
+    if sample is not None:
+        between, df = sample.between_site_variance(reliable_values, total_index)
+        # Abundance is skewed across sites, so this part of the interval is on the log scale.
+        log_half_width = t_critical(conf_level, df) * safe_divide(between**0.5, centre)
+        log_half_width = np.where(np.isinf(between), np.inf, log_half_width)
+        below = np.hypot(below, centre * np.expm1(-log_half_width))
+        upward = np.where(np.isinf(log_half_width), np.inf, centre * np.expm1(log_half_width))
+        above = np.hypot(above, upward)
+        empty_bound = sample.empty_stratum_upper_bound(
+            reliable_values, group_above * fraction, conf_level
+        )
+        above = np.hypot(above, total(empty_bound))
+        # A sample without a single animal says nothing about how clumped the animals might be.
+        above = np.where((centre == 0) & (total(sample.sampling_fraction < 1) > 0), np.inf, above)
+        variance = variance + between
+
+    # Whatever the groups' estimates are, the total must have supplied the catch. Wald limits are
+    # left unadjusted, as they are for single groups.
+    caught = total(np.where(np.isnan(estimate.min_ci_low), removed, estimate.min_ci_low))
+    value = np.maximum(total(np.where(has_estimate, values, np.nan) / fraction), caught)
+    low = np.maximum(centre - below, min_low)
+    if inference.ci != "wald":
+        low = np.fmax(low, caught)
+    high = np.where(total(~bounded) == 0, np.maximum(centre, caught) + above, np.inf)
+    se = np.where(np.isfinite(high), np.sqrt(variance), np.nan)
+    status = np.where(np.isfinite(high), Status.ok, Status.weak).astype(np.int8)
+    group_status = np.where(has_estimate & (removed == 0), Status.ok, estimate.status)
+    np.minimum.at(status, total_index, group_status)
+    return ParamEstimate(value, se, np.fmin(low, value), high), status
+
+
+@np.errstate(all="ignore")
+def fill_zero_catch_groups(
+    estimate: CheckedEstimate, panel: Panel, pools: Array, conf_level: float
+) -> CheckedEstimate:
+    """Give an abundance of zero, with an upper limit, to each fished group that caught nothing.
+
+    The upper limit is the number of animals that would all escape with the probability
+    ``(1 - conf_level) / 2``, at the lowest confidence limit of q in the group's pool. If catches
+    are weights, the smallest catch in the pool is taken as the weight of one animal. `pools` has
+    shape (G,). A group that has an estimate already is unchanged.
+    """
+
+    def measure_unit_and_effort(batch: Batch, _: None) -> Array:
+        smallest = np.where(batch.catch > 0, batch.catch, np.inf).min(axis=0)
+        effort = batch.effort.sum(axis=0) * ~batch.catch.any(axis=0)
+        return np.stack([np.where(batch.catch_is_count, np.minimum(smallest, 1), smallest), effort])
+
+    empty = (estimate.status == Status.no_removals) & np.isnan(estimate.n0.value)
+    if not empty.any():
+        return estimate
+    one_animal, effort = panel.map_batches(measure_unit_and_effort, None)
+    pool_minima = np.full((pools.max() + 1, 2), np.nan)
+    np.fmin.at(
+        pool_minima, pools, np.column_stack([estimate.q.low, np.where(empty, np.nan, one_animal)])
+    )
+    q_low, one_animal = np.maximum(pool_minima[pools].T, 0)
+    high = one_animal * np.maximum(-np.log((1 - conf_level) / 2) / (q_low * effort), 1)
+    empty &= (effort > 0) & ~np.isnan(high)
+    filled = (
+        np.where(empty, new, old)
+        for new, old in zip((0, 0, 0, high), estimate.n0.as_tuple, strict=True)
+    )
+    return replace(estimate, n0=ParamEstimate(*filled))
+
 
 @dataclass(frozen=True)
 class ErrorComponents:
-    """A stock without bias, and its standard errors from independent sources."""
+    """Each group's bias-corrected abundance, with its error split into independent sources."""
 
-    value: Array
-    independent_se: Array
-    cluster_se: Array  # from a source that its cluster has in common
-    cluster_index: Array
-    common_se: Array  # a row for each source that all groups have
-    block_se: Array | None = None  # a row for each source that the groups of a block have
-    block_index: Array | None = None
+    value: Array  # (G,)
+    independent_se: Array  # (G,): the error that no other group shares
+    cluster_se: Array  # (G,): the loading on the error that the group's cluster shares
+    cluster_index: Array  # (G,)
+    common_se: Array  # (sources, G): the loadings on the errors that all groups share
+    block_se: Array | None = None  # (sources, G): the loadings on the errors of the group's block
+    block_index: Array | None = None  # (G,)
 
     @classmethod
     @np.errstate(all="ignore")
     def from_estimate(
         cls, model: Model, estimate: CheckedEstimate, pools: Array | None, conf_level: float
     ) -> Self:
-        """Work them out for fits that are independent, or have one slope in each pool."""
-        n0, q, none = estimate.n0, estimate.q, np.empty((0, len(estimate.status)))
-        through_q = _se_due_to_q(estimate)
-        if pools is not None:
-            own = np.sqrt(np.maximum(n0.se**2 - through_q**2, 0))
-            return cls(n0.value, own, np.nan_to_num(through_q), pools, none)
-        # Estimates are skewed, and in a sum the few that are far too high would add up. So
-        # take q / (q² + var q) for 1 / q. The removal methods are too low if anything.
-        error = q.se / q.value
-        bias = 0 if model.data_needs.passes else np.nan_to_num(through_q * error / (1 + error**2))
-        value = np.clip(n0.value - bias, np.fmin(n0.low, n0.value), n0.value)
-        own = 2 / (1 / (n0.value - n0.low) + 1 / (n0.high - n0.value)) / z_critical(conf_level)
-        return cls(value, own, np.zeros(len(own)), np.zeros(len(own)), none)
+        """Split the errors of estimates that do not come from a mixed model.
 
-    def split_block_sources(self, blocks: Array | None, count: int) -> Self:
-        """Take so many of the common sources, the last ones, as each block's own."""
+        `pools` is None for separate fits. Otherwise it has shape (G,), and numbers the sets of
+        groups that were fitted with one shared q.
+        """
+        n0, q = estimate.n0, estimate.q
+        no_sources = np.empty((0, len(estimate.status)))
+        se_from_q = _se_due_to_q(estimate)
+        if pools is not None:
+            independent_se = np.sqrt(np.maximum(n0.se**2 - se_from_q**2, 0))
+            return cls(n0.value, independent_se, np.nan_to_num(se_from_q), pools, no_sources)
+        # The few estimates that are far too high would dominate a sum, so q / (q² + var q) replaces
+        # 1 / q. Removal estimates are not corrected, because they tend to be too low.
+        cv = q.se / q.value
+        bias = 0 if model.data_needs.passes else np.nan_to_num(se_from_q * cv / (1 + cv**2))
+        value = np.clip(n0.value - bias, np.fmin(n0.low, n0.value), n0.value)
+        # The harmonic mean of the two half-widths stays finite if the upper limit is infinite.
+        half_width = 2 / (1 / (n0.value - n0.low) + 1 / (n0.high - n0.value))
+        se = half_width / z_critical(conf_level)
+        return cls(value, se, np.zeros(len(se)), np.zeros(len(se)), no_sources)
+
+    def split_block_sources(self, blocks: Array | None, n_sources: int) -> Self:
+        """Treat the last `n_sources` common sources as independent between the groups' `blocks`."""
         if blocks is None:
             return self
         return replace(
             self,
-            common_se=self.common_se[:-count],
-            block_se=self.common_se[-count:],
+            common_se=self.common_se[:-n_sources],
+            block_se=self.common_se[-n_sources:],
             block_index=blocks,
         )
 
     def correct_lognormal_bias(self, mse: Array) -> Self:
-        """Raise stocks that were read off the mean logarithm of catch rates, which is too low."""
+        """Multiply by exp(mse / 2), since a fit to log catch rates estimates their median."""
         return replace(self, value=self.value * np.exp(np.nan_to_num(mse) / 2))
 
     @property
     def se(self) -> Array:
-        """The standard error from all sources."""
-        shared = (self.common_se**2).sum(axis=0) + (
-            0 if self.block_se is None else dot(self.block_se, self.block_se)
-        )
-        return np.sqrt(self.independent_se**2 + self.cluster_se**2 + shared)
+        """The standard error from all sources together."""
+        block_var = 0 if self.block_se is None else dot(self.block_se, self.block_se)
+        shared_var = (self.common_se**2).sum(axis=0) + block_var
+        return np.sqrt(self.independent_se**2 + self.cluster_se**2 + shared_var)
 
     def covariance_with_total(
-        self, sums: Array, se: Array, independent: Array | float = 1.0
+        self, total_index: Array, se: Array, independent_fraction: Array | float = 1.0
     ) -> Array:
-        """Give each stock's covariance with its sum, if their standard errors were `se`.
+        """Return each group's covariance with its total. These sum to the total's variance.
 
-        Only the share `independent` of each one's own variance is counted.
+        Parameters
+        ----------
+        total_index : array of shape (G,)
+            The total to which each group belongs.
+        se : array of shape (G,)
+            The standard errors to assume. Each group's loadings are scaled to match, which keeps
+            the correlations between groups.
+        independent_fraction : float or array of shape (G,)
+            The fraction of each group's independent variance to count.
         """
         scale = safe_divide(se, np.nan_to_num(self.se))
-        # A stock whose error is not known shares none.
-        found = (
-            np.where(scale > 0, np.nan_to_num(self.independent_se) * scale, se) ** 2 * independent
-        )
+        # If a group's sources of error are unknown, all of its error is taken as independent.
+        independent_se = np.where(scale > 0, np.nan_to_num(self.independent_se) * scale, se)
+        covariance = independent_se**2 * independent_fraction
+        # Each kind of source has its loadings, and an index of the groups that share one error.
         sources: list[tuple[Any, Any]] = [
             ([self.cluster_se], self.cluster_index),
-            (self.common_se, 0 * sums),
+            (self.common_se, 0 * total_index),
         ]
-        for rows, sets in sources + (
-            [] if self.block_se is None else [(self.block_se, self.block_index)]
-        ):
-            sets = np.nan_to_num(sets).astype(np.int64)
-            cells = np.unique(sums * (sets.max(initial=0) + 1) + sets, return_inverse=True)[1]
-            for row in rows:
-                row = np.nan_to_num(row) * scale
-                found += row * np.bincount(cells, row)[cells]
-        return found
+        if self.block_se is not None:
+            sources.append((self.block_se, self.block_index))
+        for loadings, sharing_index in sources:
+            sharing_index = np.nan_to_num(sharing_index).astype(np.int64)
+            keys = total_index * (sharing_index.max(initial=0) + 1) + sharing_index
+            cells = np.unique(keys, return_inverse=True)[1]
+            for loading in loadings:
+                scaled = np.nan_to_num(loading) * scale
+                covariance += scaled * np.bincount(cells, scaled)[cells]
+        return covariance
 
     def compute_influences(
-        self, estimate: CheckedEstimate, sums: Array, se: Array
+        self, estimate: CheckedEstimate, total_index: Array, se: Array
     ) -> tuple[Array, Array, Array]:
-        """Split errors `se` into that of the line's height and that of q, and give the pull.
+        """Split the standard errors `se` between the height and the slope of each group's line.
 
-        The pull is what one standard error in the group's own slope does to its sum. In a pool
-        that is the sum's covariance with the group's q, over the error of that slope alone.
+        Returns
+        -------
+        height_influence : array of shape (G,)
+            The part of `se` that is due to the height of the line.
+        se_from_q : array of shape (G,)
+            The part of `se` that is due to q.
+        slope_influence : array of shape (G,)
+            The change in the total for one standard error in the group's separate slope. In a pool,
+            this is the total's covariance with the group's q, divided by that standard error.
         """
         if estimate.shared_q is None:
-            by_q = se * np.fmin(_se_due_to_q(estimate) / estimate.n0.se, 1).clip(-1)
-            return np.sqrt(se**2 - by_q**2), by_q, by_q
-        own = se * np.nan_to_num(self.independent_se / self.se)
-        by_q = np.sqrt(np.maximum(se**2 - own**2, 0))
-        pull = safe_divide(self.covariance_with_total(sums, se, 0), by_q) * np.sqrt(
+            se_from_q = se * np.fmin(_se_due_to_q(estimate) / estimate.n0.se, 1).clip(-1)
+            return np.sqrt(se**2 - se_from_q**2), se_from_q, se_from_q
+        height_influence = se * np.nan_to_num(self.independent_se / self.se)
+        se_from_q = np.sqrt(np.maximum(se**2 - height_influence**2, 0))
+        shared_covariance = self.covariance_with_total(total_index, se, 0)
+        slope_influence = safe_divide(shared_covariance, se_from_q) * np.sqrt(
             estimate.shared_q.information_share
         )
-        return own, by_q, np.nan_to_num(pull)
-
-
-def _se_due_to_q(estimate: CheckedEstimate) -> Array:
-    """Give the part of a stock's standard error that comes with that of q."""
-    q = estimate.q
-    return (estimate.n0.value * q.se - estimate.covariance / q.se) / q.value
-
-
-_TIME_EFFECT_ALPHA = 0.05  # the share of sums without weather that are widened
-_MIN_TIME_EFFECT_DF = 1.5  # one alone cannot tell weather from a bend, and its t is 12.7
-_MAX_PHI = 0.85  # the gain has no bound at 1
+        return height_influence, se_from_q, np.nan_to_num(slope_influence)
 
 
 @dataclass(frozen=True)
 class SharedTimeEffect:
-    """How the groups' errors fell in time. Arrays have a value for each group and time fished."""
+    """The groups' residuals by time, from which step 3 estimates their correlation.
+
+    Each array except `pools` has a value for each combination of a group and a time.
+    """
 
     group_index: Array
     time_index: Array
     std_residual: Array  # u
     residual_sd: Array  # m
-    height_direction: Array
-    slope_direction: Array
-    pools: Array | None  # of every group, fitted or not
+    height_direction: Array  # the unit vector along which errors change the line's height
+    slope_direction: Array  # the unit vector along which errors change the line's slope
+    pools: Array | None  # (G,): the pool of every group, fitted or not; None for separate fits
 
     @classmethod
     def from_fits(
@@ -213,282 +431,209 @@ class SharedTimeEffect:
         times: Array,
         pools: Array | None,
     ) -> Self:
-        """Linearise some fits, given the number of each row's group and the rank of its time."""
+        """Compute the residuals and leverages of the linearised fits of the groups in `panel`.
 
-        def kernel(batch: Batch, estimate: Estimate) -> tuple[Array, ...]:
-            local = LinearisedFit.from_estimate(model, batch, estimate)
-            fit = local.solution
-            parts = (
-                local.used,
-                fit.residual * ~local.is_exact_fit,
-                1 - fit.leverage,
-                *fit.orthonormal_basis[-2:],
+        `groups` and `times` have a value for each of `panel.period_index`: the number of the
+        period's group among all G groups, and the rank of the period's time.
+        """
+
+        def linearise(batch: Batch, estimate: Estimate) -> tuple[Array, ...]:
+            linearised = LinearisedFit.from_estimate(model, batch, estimate)
+            solution = linearised.solution
+            columns = (
+                linearised.used,
+                solution.residual * ~linearised.is_exact_fit,
+                1 - solution.leverage,
+                *solution.orthonormal_basis[-2:],
             )
-            return tuple(np.nan_to_num(local.unpack(part)) for part in parts)
+            return tuple(np.nan_to_num(linearised.unpack(column)) for column in columns)
 
-        rows = panel.map_batches(
-            kernel, estimate, by_period=True, cells=model.data_needs.batch_cells, label="tracing"
+        columns = panel.map_batches(
+            linearise, estimate, by_period=True, cells=model.data_needs.batch_cells, label="tracing"
         )
-        # A group's fleets meet one weather, and its own limits allow for that already.
-        new = (np.diff(groups, prepend=-1) != 0) | (np.diff(times, prepend=-1) != 0)
-        used, residual, left, height, slope = (np.bincount(new.cumsum() - 1, v) for v in rows)
-        groups, left = groups[new], np.maximum(safe_divide(left, used), 0)
+        # The fleets of a group share each time effect, and the group's interval allows for that
+        # already. So the periods of one group at one time are merged.
+        is_first = (np.diff(groups, prepend=-1) != 0) | (np.diff(times, prepend=-1) != 0)
+        n_used, residual, residual_var, height, slope = (
+            np.bincount(is_first.cumsum() - 1, column) for column in columns
+        )
+        groups = groups[is_first]
+        residual_var = np.maximum(safe_divide(residual_var, n_used), 0)
 
-        def unit(values: Array) -> Array:
+        def normalise(values: Array) -> Array:
             return safe_divide(values, np.sqrt(sum_within_pools(values**2, groups)))
 
-        residual = unit(residual) * np.sqrt(sum_within_pools(left, groups))
-        spared = np.sqrt(left) * (sum_within_pools(residual**2, groups) > 1e-6)
-        return cls(groups, times[new], residual, spared, unit(height), unit(slope), pools)
+        residual = normalise(residual) * np.sqrt(sum_within_pools(residual_var, groups))
+        has_residuals = sum_within_pools(residual**2, groups) > 1e-6
+        return cls(
+            group_index=groups,
+            time_index=times[is_first],
+            std_residual=residual,
+            residual_sd=np.sqrt(residual_var) * has_residuals,
+            height_direction=normalise(height),
+            slope_direction=normalise(slope),
+            pools=pools,
+        )
 
     def added_variance(
         self,
         estimate: CheckedEstimate,
         components: ErrorComponents,
-        sums: Array,
+        total_index: Array,
         se: Array,
         conf_level: float,
     ) -> Array:
-        """Give the variance that weather adds to each sum, of stocks with these errors."""
-        own, shared, pull = components.compute_influences(estimate, sums, se)
-        within = self._variance_and_p_value(estimate, sums, own, pull, conf_level)[0]
+        """Return the variance v that shared time effects add to each total.
+
+        `total_index` and the groups' standard errors `se` have shape (G,).
+        """
+        height, se_from_q, slope = components.compute_influences(estimate, total_index, se)
+        direct = self._variance_and_p_value(estimate, total_index, height, slope, conf_level)[0]
         if self.pools is None or estimate.shared_q is None:
-            return within
-        pools, precision = self.pools, np.nan_to_num(safe_divide(estimate.q.value, estimate.q.se))
-        whole = self._variance_and_p_value(
-            estimate, pools, own, components.compute_influences(estimate, pools, se)[2], conf_level
-        )[0]
-        delta = safe_divide(np.sqrt(whole)[pools], sum_within_pools(shared * precision, pools))
-        inside = pull * np.sqrt(np.nan_to_num(estimate.shared_q.information_share))
-        every, counted = (np.bincount(sums, v * precision * delta) ** 2 for v in (shared, inside))
-        return within + np.maximum(every - counted, 0)
+            return direct
+        # Add (D² - I²) δ², for the time effects on the rest of the pool.
+        pools = self.pools
+        inverse_cv = np.nan_to_num(safe_divide(estimate.q.value, estimate.q.se))
+        pool_slope = components.compute_influences(estimate, pools, se)[2]
+        pool_var = self._variance_and_p_value(estimate, pools, height, pool_slope, conf_level)[0]
+        delta = safe_divide(
+            np.sqrt(pool_var)[pools], sum_within_pools(se_from_q * inverse_cv, pools)
+        )
+        se_from_members = slope * np.sqrt(np.nan_to_num(estimate.shared_q.information_share))
+        through_pool, already_counted = (
+            np.bincount(total_index, errors * inverse_cv * delta) ** 2
+            for errors in (se_from_q, se_from_members)
+        )
+        return direct + np.maximum(through_pool - already_counted, 0)
 
     def compute_p_value(self, estimate: CheckedEstimate) -> Array:
-        """Test each group's pool for any."""
+        """Return the p-value of a shared time effect in each group's pool, with shape (G,)."""
         assert self.pools is not None
-        alike = np.ones(len(self.pools))
-        return np.asarray(
-            self._variance_and_p_value(estimate, self.pools, alike, alike, 0.95)[1][self.pools]
-        )
+        equal = np.ones(len(self.pools))
+        p_value = self._variance_and_p_value(estimate, self.pools, equal, equal, 0.95)[1]
+        return np.asarray(p_value[self.pools])
 
     def _variance_and_p_value(
-        self, estimate: CheckedEstimate, sums: Array, own: Array, pull: Array, conf_level: float
+        self,
+        estimate: CheckedEstimate,
+        total_index: Array,
+        height_influence: Array,
+        slope_influence: Array,
+        conf_level: float,
     ) -> tuple[Array, Array]:
-        """Give (1), and the p-value of ρ."""
-        groups, span = self.group_index, self.time_index.max(initial=0) + 1
-        # A cell is one time of one sum.
-        labels, cells = np.unique(sums[groups] * span + self.time_index, return_inverse=True)
-        group_index, by_cell = labels // span, partial(np.bincount, cells)
+        """Return the variance (1) and the p-value of ρ, for each total."""
+        groups, n_times = self.group_index, self.time_index.max(initial=0) + 1
+        # A cell is one time of one total.
+        keys, cells = np.unique(
+            total_index[groups] * n_times + self.time_index, return_inverse=True
+        )
+        total_of_cell = keys // n_times
+        sum_by_cell = partial(np.bincount, cells)
 
-        def total(values: Array) -> Array:
-            return np.bincount(group_index, values, sums.max() + 1)
+        def sum_over_times(values: Array) -> Array:
+            return np.bincount(total_of_cell, values, total_index.max() + 1)
 
-        def pairs(values: Array) -> Array:
-            return by_cell(values) ** 2 - by_cell(values**2)
+        def cell_pairs(values: Array) -> Array:
+            return sum_by_cell(values) ** 2 - sum_by_cell(values**2)
 
-        w = np.hypot(own, pull)[groups]
-        u, m = w * self.std_residual, w * self.residual_sd
-        seen, expected = total(pairs(u)), pairs(m)
-        # Satterthwaite's count of the times, each of which has m² degrees of freedom.
-        left = safe_divide(by_cell(m * self.residual_sd**2), by_cell(m))
-        df = np.fmax(total(expected) ** 2 / total(safe_divide(expected**2, left)), 1)
-        statistic = df + seen * np.sqrt(df / total(pairs(w * m)))
+        w = np.hypot(height_influence, slope_influence)[groups]
+        wu, wm = w * self.std_residual, w * self.residual_sd
+        observed = sum_over_times(cell_pairs(wu))
+        expected_by_cell = cell_pairs(wm)  # if ρ were 1
+        expected = sum_over_times(expected_by_cell)
+        # Satterthwaite's effective number of times, each of which has m² degrees of freedom.
+        cell_df = safe_divide(sum_by_cell(wm * self.residual_sd**2), sum_by_cell(wm))
+        df = np.fmax(expected**2 / sum_over_times(safe_divide(expected_by_cell**2, cell_df)), 1)
+        statistic = df + observed * np.sqrt(df / sum_over_times(cell_pairs(w * wm)))
         p_value = np.where(
             df > _MIN_TIME_EFFECT_DF, scipy.special.chdtrc(df, np.maximum(statistic, 0)), np.nan
         )
         rho = np.where(
-            p_value < _TIME_EFFECT_ALPHA, np.minimum(safe_divide(seen, total(expected)), 1), 0
+            p_value < _TIME_EFFECT_ALPHA, np.minimum(safe_divide(observed, expected), 1), 0
         )
 
-        series = by_cell(u)
-        lagged = np.roll(series, 1) * (np.diff(group_index, prepend=-1) == 0)
-        phi = (safe_divide(total(series * lagged), total(series**2)) + 2 / (df + 2)).clip(
-            0, _MAX_PHI
+        series = sum_by_cell(wu)
+        lagged = np.roll(series, 1) * (np.diff(total_of_cell, prepend=-1) == 0)
+        autocorrelation = safe_divide(sum_over_times(series * lagged), sum_over_times(series**2))
+        phi = (autocorrelation + 2 / (df + 2)).clip(0, _MAX_PHI)
+        a = (
+            height_influence[groups] * self.height_direction
+            + slope_influence[groups] * self.slope_direction
         )
-        a = own[groups] * self.height_direction + pull[groups] * self.slope_direction
         if self.pools is not None:
-            # The pool's t counts every row, but all its groups saw the same few days.
-            theirs = np.fmax(
+            # The pool's t counts every row, but all of its groups saw the same few times.
+            pool_t = np.fmax(
                 t_critical(conf_level, estimate.fit_statistics.df_resid), z_critical(conf_level)
             )
-            a = a * np.maximum(t_critical(conf_level, df)[sums] / theirs, 1)[groups]
-        # Seasons that overlap end to start err in opposite ways, but limits never narrow.
-        return rho * (1 + phi) / (1 - phi) * np.maximum(total(pairs(a)), 0), p_value
+            a = a * np.maximum(t_critical(conf_level, df)[total_index] / pool_t, 1)[groups]
+        # If one season ends as another starts, a time effect moves their estimates in opposite
+        # directions and pairs(a) is negative. The interval is never narrowed for that.
+        return rho * (1 + phi) / (1 - phi) * np.maximum(sum_over_times(cell_pairs(a)), 0), p_value
 
 
 @dataclass(frozen=True)
 class StratifiedSample:
-    """Groups as a random sample of each stratum (Bohlin et al. 1989)."""
+    """The groups as a random sample of the sites in each stratum. Arrays have shape (G,)."""
 
-    strata: Array
-    sizes: Array
-    sampling_fraction: Array  # of each group's stratum, by size, that was sampled
-    is_count: bool  # the stocks are numbers of animals
+    strata: Array  # the number of each site's stratum
+    sizes: Array  # x: each site's length or area
+    sampling_fraction: Array  # f: the fraction of the site's stratum that was sampled, by size
+    is_count: bool  # whether abundance is a number of animals, and not a weight
 
     @classmethod
-    def from_extents(cls, strata: Array, sizes: Array, extents: Array, counted: bool) -> Self:
-        """Take each group's stratum, its size and its stratum's."""
-        return cls(strata, sizes, np.minimum(sum_within_pools(sizes, strata) / extents, 1), counted)
+    def from_extents(cls, strata: Array, sizes: Array, extents: Array, is_count: bool) -> Self:
+        """Compute the sampling fractions, given the whole extent of each site's stratum."""
+        fraction = np.minimum(sum_within_pools(sizes, strata) / extents, 1)
+        return cls(strata, sizes, fraction, is_count)
 
     def stratum_total(self, values: Array) -> Array:
-        """Give each group the total of its stratum."""
+        """Return, for each site, the sum of `values` over its stratum."""
         return sum_within_pools(values, self.strata)
 
-    def empty_stratum_upper_bound(self, values: Array, up: Array, conf_level: float) -> Array:
-        """Give what a stratum may hold, at each of its sites, if none of them held anything."""
-        most = (
-            (up - np.log((1 - conf_level) / 2))
+    def empty_stratum_upper_bound(self, values: Array, above: Array, conf_level: float) -> Array:
+        """Return an upper limit for the unsampled part of each stratum whose sites were all empty.
+
+        The limit is the Poisson limit for a count of zero plus `above`, the distance to the site's
+        upper limit, expanded to the unsampled part. It is divided equally among the stratum's
+        sites. The sites of other strata get 0.
+        """
+        limit = (
+            (above - np.log((1 - conf_level) / 2))
             * (1 - self.sampling_fraction)
             / self.sampling_fraction
         )
-        return np.where(
-            self.stratum_total(values) == 0, most / self.stratum_total(np.ones(len(up))), 0
-        )
+        n_sites = self.stratum_total(np.ones(len(above)))
+        return np.where(self.stratum_total(values) == 0, limit / n_sites, 0)
 
-    def between_site_variance(self, values: Array, sums: Array) -> tuple[Array, Array]:
-        """Give the ratio estimator's variance between sites, and Satterthwaite's df for it."""
-        each = self.stratum_total
-        n = each(np.ones(len(values)))
-        residuals = values - self.sizes * each(values) / each(self.sizes)
-        parts = np.where(n > 1, residuals**2 * n / (n - 1), np.inf)
-        # Sites that agree by chance do not show that animals are spread more evenly than at random.
-        parts = np.where(self.is_count & (each(parts) < each(values)), values, parts)
-        parts = parts * (1 - self.sampling_fraction) / self.sampling_fraction**2
-        parts = np.where(self.sampling_fraction > 1 - 1e-9, 0, parts)
-        variance = np.bincount(sums, parts)
-        df = variance**2 / np.bincount(sums, parts * each(parts) / np.maximum(n - 1, 1))
+    def between_site_variance(self, values: Array, total_index: Array) -> tuple[Array, Array]:
+        """Return each total's variance (3), and Satterthwaite's degrees of freedom for it.
+
+        The variance is infinite if a stratum has only one site, unless that site covers it.
+        """
+        stratum_total, fraction = self.stratum_total, self.sampling_fraction
+        n = stratum_total(np.ones(len(values)))
+        residuals = values - self.sizes * stratum_total(values) / stratum_total(self.sizes)
+        terms = np.where(n > 1, residuals**2 * n / (n - 1), np.inf)
+        # Sites that agree by chance do not show that animals are spread more evenly than at random,
+        # so counts have at least the Poisson variance.
+        below_poisson = self.is_count & (stratum_total(terms) < stratum_total(values))
+        terms = np.where(below_poisson, values, terms)
+        terms = terms * (1 - fraction) / fraction**2
+        terms = np.where(fraction > 1 - 1e-9, 0, terms)
+        variance = np.bincount(total_index, terms)
+        df = variance**2 / np.bincount(
+            total_index, terms * stratum_total(terms) / np.maximum(n - 1, 1)
+        )
         return variance, np.where(np.isfinite(df), df, 1)
 
 
-@np.errstate(all="ignore")
-def fill_zero_catch_groups(
-    estimate: CheckedEstimate, panel: Panel, pools: Array, conf_level: float
-) -> CheckedEstimate:
-    """Give a stock of 0 to a pool's groups that were fished and gave nothing.
-
-    The upper limit is the stock that would all escape with the probability of one tail, at the
-    least q that any group of its pool may have. For weights, an animal is the least catch.
-    """
-
-    def measure(batch: Batch, _: None) -> Array:
-        smallest = np.where(batch.catch > 0, batch.catch, np.inf).min(axis=0)
-        effort = batch.effort.sum(axis=0) * ~batch.catch.any(axis=0)
-        return np.stack([np.where(batch.catch_is_count, np.minimum(smallest, 1), smallest), effort])
-
-    empty = (estimate.status == Status.no_removals) & np.isnan(estimate.n0.value)
-    if not empty.any():
-        return estimate
-    (animal, effort), least = (
-        panel.map_batches(measure, None),
-        np.full((pools.max() + 1, 2), np.nan),
-    )
-    np.fmin.at(least, pools, np.column_stack([estimate.q.low, np.where(empty, np.nan, animal)]))
-    q, animal = np.maximum(least[pools].T, 0)
-    high = animal * np.maximum(-np.log((1 - conf_level) / 2) / (q * effort), 1)
-    empty &= (effort > 0) & ~np.isnan(high)
-    parts = (
-        np.where(empty, *pair) for pair in zip((0, 0, 0, high), estimate.n0.as_tuple, strict=True)
-    )
-    return replace(estimate, n0=ParamEstimate(*parts))
-
-
-@np.errstate(all="ignore")
-def estimate_totals(
-    estimate: CheckedEstimate,
-    components: ErrorComponents,
-    sums: Array,
-    sample: StratifiedSample | None,
-    weather: SharedTimeEffect | None,
-    inference: IntervalSettings,
-) -> tuple[ParamEstimate, Array]:
-    """Give the total in each of `sums`, and its status."""
-
-    def total(values: Array) -> Array:
-        return np.bincount(sums, values).astype(float)
-
-    def largest(values: Array) -> Array:
-        most = np.zeros(sums.max(initial=-1) + 1)
-        np.maximum.at(most, sums, values)
-        return most
-
-    level = inference.conf_level
-    n0, z, share = (
-        estimate.n0,
-        z_critical(level),
-        1.0 if sample is None else sample.sampling_fraction,
-    )
-    removed = np.nan_to_num(estimate.removed)
-    known = ~np.isnan(n0.value) & (estimate.status != Status.no_decline)
-    bounded = known & np.isfinite(n0.high)
-    least = np.where(np.isnan(n0.low), removed, np.maximum(n0.low, 0))
-    values = np.where(total(known + 0.0)[sums] == 1, n0.value, components.value)
-    values = np.where(n0.value == 0, 0, values)
-    # A stock without an upper limit can be far off, so only its lower limit is counted on.
-    firm = np.where(bounded, values, least)
-    se, down, up = (
-        np.where(bounded, np.nan_to_num(part), 0) / share
-        for part in (components.se, n0.value - least, n0.high - n0.value)
-    )
-    # The scatter between sampled sites holds most of their own errors already.
-    covariances = components.covariance_with_total(sums, se, share)
-    variance = total(covariances)
-    sides = np.sqrt(
-        [total(components.covariance_with_total(sums, side, share)) for side in (down, up)]
-    )
-    # Skew fades as independent errors add up. Separate fits keep it on the upper side, for
-    # the bias that is left in each does not fade.
-    skew = np.minimum(safe_divide(total(safe_divide(covariances**2, se)), variance**1.5), 1)
-    separate = not (components.cluster_se.any() or len(components.common_se))
-    below, above = (
-        side + (z * np.sqrt(variance) - side) * (1 - kept)
-        for side, kept in zip(sides, (skew, 1 if separate else skew), strict=True)
-    )
-    below = np.clip(below, largest(down * np.sqrt(share)), total(down))
-    above = np.clip(above, largest(up * np.sqrt(share)), total(up))
-
-    value, centre = total(np.where(known, values, np.nan) / share), total(firm / share)
-    floor = total(np.where(sample is None, least, removed))
-    if weather is not None:
-        # A pool's lower limits rest on its q even where it has no upper ones.
-        felt = bounded if separate else known
-        errors = np.where(felt, np.nan_to_num(components.se), 0) / share
-        # Separate fits can at worst err as one. A pool's own limits are too narrow as well.
-        most = [total(part) if separate else np.inf for part in (se, down, up)]
-        added = weather.added_variance(estimate, components, sums, errors, level)
-        added = added.clip(max=np.maximum(most[0] ** 2 - variance, 0))
-        middle = total(np.where(felt, values, least) / share)
-        lower, upper = (
-            _widen_ci_limit(middle, limit, sign * z * np.sqrt(added))
-            for sign, limit in ((-1, centre - below), (1, centre + above))
-        )
-        below = np.where(added > 0, np.minimum(centre - lower, most[1]), below)
-        above = np.where(added > 0, np.minimum(upper - centre, most[2]), above)
-        variance, floor = variance + added, np.where((added > 0) & (not separate), 0, floor)
-    if sample is not None:
-        between, df = sample.between_site_variance(firm, sums)
-        # Stocks are skewed from site to site, so the limits are those of the logarithm.
-        half_width = t_critical(level, df) * safe_divide(between**0.5, centre)
-        half_width = np.where(np.isinf(between), np.inf, half_width)
-        below = np.hypot(below, centre * np.expm1(-half_width))
-        upward = np.where(np.isinf(half_width), np.inf, centre * np.expm1(half_width))
-        above = np.hypot(above, upward)
-        above = np.hypot(above, total(sample.empty_stratum_upper_bound(firm, up * share, level)))
-        # A sample without one animal says nothing of how they might be clumped.
-        above = np.where((centre == 0) & (total(sample.sampling_fraction < 1) > 0), np.inf, above)
-        variance = variance + between
-    closed = total(~bounded) == 0
-    low = np.maximum(centre - below, floor)
-    # Whatever its groups' estimates, the whole supplied the catch. Wald limits stay unadjusted.
-    caught = total(np.where(np.isnan(estimate.min_ci_low), removed, estimate.min_ci_low))
-    value, low = np.maximum(value, caught), low if inference.ci == "wald" else np.fmax(low, caught)
-    high = np.where(closed, np.maximum(centre, caught) + above, np.inf)
-    status = np.where(np.isfinite(high), Status.ok, Status.weak).astype(np.int8)
-    np.minimum.at(status, sums, np.where(known & (removed == 0), Status.ok, estimate.status))
-    se = np.where(np.isfinite(high), np.sqrt(variance), np.nan)
-    return ParamEstimate(value, se, np.fmin(low, value), high), status
+def _se_due_to_q(estimate: CheckedEstimate) -> Array:
+    """Return the part of the standard error of n0 = cpue0 / q that is correlated with q."""
+    q = estimate.q
+    return (estimate.n0.value * q.se - estimate.covariance / q.se) / q.value
 
 
 def _widen_ci_limit(value: Array, limit: Array, margin: Array) -> Array:
-    """Move a limit out by another error's signed margin, on the scale of 1 / n0."""
-    away = np.hypot(value / np.maximum(limit, 0) - 1, margin / value)
-    return value / np.maximum(1 - np.sign(margin) * away, 0)
+    """Widen a confidence limit by (2). `margin` is z √v, with a minus sign for a lower limit."""
+    distance = np.hypot(value / np.maximum(limit, 0) - 1, margin / value)
+    return value / np.maximum(1 - np.sign(margin) * distance, 0)
