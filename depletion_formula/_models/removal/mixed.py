@@ -1,25 +1,60 @@
-"""What a whole pool of sites shows, that no one of them can.
+"""The removal likelihood of many sites in a mixed model, and the checks that need many sites.
 
-Passes in a pool: the likelihood given each total catch, and with it if stocks are modelled.
+`_mixed/__init__.py` describes how this likelihood is fitted.
 
-z is the logit of a pass's capture probability, or of each pass's if they differ. With a
-formula for abundance, the logarithms of the expected stock and of the size follow.
+**The conditional likelihood** (`RemovalLikelihood`). Pass j catches each remaining animal with the
+probability p[j], and so catches the fraction π[j] of the initial abundance::
 
-Sites at some of which a known number of animals was marked before the first pass.
+    π[j] = p[j] Π (1 - p[l]) over l < j        P = Σ π[j]
 
-Of M marked animals R are recaptured, and U others are caught. The marked are multinomial with a
-last cell for those never caught, and the others multinomial given U::
+Given a site's total catch T, its catches C[j] are multinomial with probabilities π[j] / P::
 
-    ℓ = Σ C[j] ln π[j] + (M - R) ln(1 - P) - U ln P        n0 = M + U / P
+    ℓ = Σ C[j] ln π[j] - T ln P        n0 = T / P                                        (1)
 
-for the whole catch C[j] of pass j, and P = Σπ. Every pass has a term of its own in the formula, so
-the decline gives only the ratios of the π, and the marks give P. For one site that is Petersen's
-estimate. Its error is normal on the scale of arcsin √P. Arrays have a value for each site.
+For the confidence interval of n0, the number of animals that were missed is negative binomial with
+size T + ½ and probability P. Overdispersion makes the catches Dirichlet-multinomial, so a site's
+dispersion is ``1 + ρ (T - 1)``, where ρ is the correlation between its animals (Williams 1982).
+
+**With a formula for abundance.** Abundance is negative binomial with mean λ and size a, or Poisson.
+T then has the same distribution with mean λ P, and its log-likelihood is added to (1). The number
+of animals missed is negative binomial with size a + T, and n0 is T plus its conditional mean::
+
+    E(missed | T) = (a + T) λ (1 - P) / (a + λ P)                                        (2)
+
+**With marked animals** (`MarkRecaptureLikelihood`). M animals are marked before the first pass. R
+of them are recaptured, and U other animals are caught. The marked animals are multinomial with a
+last cell for those never caught, and the others are multinomial given U::
+
+    ℓ = Σ C[j] ln π[j] + (M - R) ln(1 - P) - U ln P        n0 = M + U / P                (3)
+
+C[j] counts both kinds of animal, so (1) is (3) with M = 0. Every pass has a separate term in the
+formula for q. The decline therefore gives only the ratios of the π[j], and the marks give P, which
+makes them a check on the removal estimate (Peterson et al. 2004). For a single site, n0 is
+Petersen's estimate. The error of P is taken as normal on the scale of arcsin √P, with degrees of
+freedom that are the package's own.
+
+**The parameters.** z holds logit p for each *stage*: one stage if all passes have the same p, and
+otherwise one for each pass. With a formula for abundance, ln λ follows, and then ln a unless the
+distribution is Poisson. The code works with the *hazard* ``-ln(1 - p)``, which adds over passes.
+
+==========  ==========================================================
+symbol      name in the code
+==========  ==========================================================
+C           ``catch``, with shape (J, G) for J passes and G sites
+T           ``total_catch``
+π / P       ``pass_shares(z)``
+P           ``caught_fraction``
+-ln(1 - P)  ``total_hazard(z)``
+a           ``size``
+M           ``marked``
+M - R       ``marked_uncaught``
+U           ``unmarked_catch``
+==========  ==========================================================
 
 References
 ----------
 Peterson, Thurow and Guzevich (2004), Transactions of the American Fisheries Society 133, 462-475,
-doi:10.1577/03-044, for marks as the check on removal. The degrees of freedom are our own.
+doi:10.1577/03-044.
 """
 
 from collections.abc import Callable
@@ -42,390 +77,374 @@ from ..._numerics.arrays import Array, ArrayDict, cumulative_before, dot, pick_r
 from ..._numerics.optimize import find_root
 from .estimators import digamma_error, stirling_error
 
-
-def detect_falling_capture(
-    catch: Array, shares: Array, dispersion: Array, pools: Array
-) -> ArrayDict:
-    """Test whether capture falls after the first pass, beyond what was fitted.
-
-    At any steady probability, ``C1 C3`` and ``C2 (C2 - 1)`` have one mean. So sites that only
-    differ from each other do not set it off.
-    """
-    if len(catch) < 3:
-        return dict.fromkeys(("statistic", "p_value"), np.full(len(pools), np.nan))
-    total = catch.sum(axis=0)
-    (one, two, three), (a, b, c) = catch[:3], shares[:3] * total
-    weight, steady = (
-        safe_divide(1.0 * (c > 0), total) * (total > 1) / dispersion,
-        safe_divide(b * b, a * c),
-    )
-    contrast = steady * one * three - two * (two - 1)
-    variance = (steady**2 * a * c * (a + c + 1) + b * b * (4 * b + 2)) * dispersion
-    statistic = sum_within_pools(weight * contrast, pools) / np.sqrt(
-        sum_within_pools(weight**2 * variance, pools)
-    )
-    return {"statistic": statistic, "p_value": scipy.special.ndtr(-statistic)}
-
-
-def detect_overdispersion(total: Array, mean: Array) -> ArrayDict:
-    """Test whether catches vary more than a Poisson's, by Dean's (1992) score."""
-    statistic = ((total - mean) ** 2 - total).sum() / np.sqrt(2 * (mean**2).sum())
-    statistic = np.full(len(total), statistic)
-    return {"statistic": statistic, "p_value": scipy.special.ndtr(-statistic)}
-
-
-def detect_unfished_zeros(catch: Array, used: Array, pools: Array) -> ArrayDict:
-    """Count the good passes that nothing followed, as if zero stood for not fished."""
-    total = catch.sum(axis=0)
-    later, went_on = total - catch[0], total > catch[0]
-    chance = (
-        1 - safe_divide(sum_within_pools(later, pools), sum_within_pools(total * went_on, pools))
-    ) ** total
-    telling = (used.sum(axis=0) > 1) & (chance < 0.02)
-    count = sum_within_pools(telling & ~went_on, pools)
-    # Some sites are far easier to fish than the rest, so allow for several times that chance.
-    p_value = scipy.special.pdtrc(count - 1, 0.05 * sum_within_pools(telling, pools))
-    p_value = np.where(count > 0, p_value, 1)
-    if len(catch) > 2:
-        last_count, of_last = _detect_empty_last_passes(catch, used, pools)
-        count, p_value = np.where(
-            2 * of_last < p_value, [last_count, 2 * of_last], [count, p_value]
-        )
-    return {"statistic": count, "p_value": p_value}
-
-
-def _detect_empty_last_passes(catch: Array, used: Array, pools: Array) -> tuple[Array, Array]:
-    """Count them where a site's own decline leads one to expect a catch, and test that count."""
-    last = used.sum(axis=0) - 1
-    one, two, three = (pick_rows(catch, np.maximum(last - back, 0)) for back in (2, 1, 0))
-    # The last two passes take r + r² times the one before, and split that as 1 to r.
-    escape = (np.sqrt(1 + 4 * np.maximum(two + three - 1, 0) / (one + 2)) - 1) / 2
-    chance = (1 + np.minimum(escape, 1)) ** -(two + three)
-    telling = (last > 1) & (chance < 0.1)
-    count = sum_within_pools(telling & (three == 0), pools)
-    # r is only estimated, so allow for twice that chance.
-    p_value = scipy.special.pdtrc(count - 1, 2 * sum_within_pools(telling * chance, pools))
-    return count, np.where(count > 0, p_value, 1)
-
-
-_POISSON_LIMIT_SIZE = 1e12  # a size that leaves nothing but the Poisson
-
-
-def reshape_by_pass(panel: Panel, values: Array) -> Array:
-    """Lay a value for each period out with a row a pass."""
-    return BatchLayout(np.arange(panel.n_groups), panel.starts, panel.lengths).make_reader()(values)
+_POISSON_LIMIT_SIZE = 1e12  # a negative binomial of this size is Poisson in effect
+# P differs between sites, and only the sites with marks show by how much. The declines say a little
+# about that variation too, and are credited with this many degrees of freedom.
+_DF_FROM_DECLINES = 4
 
 
 @dataclass(frozen=True)
 class RemovalLikelihood(GroupLikelihood):
-    """The catches of many sites, a row a pass."""
+    """The likelihood (1) of G sites, with the distribution of abundance if that has a formula."""
 
     design: LinearPredictor
-    df: Array
-    catch: Array
-    used: Array
+    df: Array  # infinite without marks, which gives normal critical values
+    catch: Array  # (J, G); zero for a pass that was not fished
+    used: Array  # (J, G): whether the pass was fished
     pools: Array
-    n_stages: int  # the capture probabilities in z
-    q_is_first_pass: bool  # q is the first pass's, and not the steady one that takes the same share
+    n_stages: int  # the number of capture probabilities in z: 1 or J
+    # Whether to report the first pass's p as q, and not the constant p that gives the same P.
+    q_is_first_pass: bool
 
-    reports_nominal_se: ClassVar = True
+    reports_nominal_se: ClassVar = True  # as the R packages unmarked and ef do
 
     @classmethod
     def from_panel(
-        cls, panel: Panel, pool: MixedDesign, avoidance: float | None, poisson: bool = False
+        cls,
+        panel: Panel,
+        mixed_design: MixedDesign,
+        avoidance: float | None,
+        poisson: bool = False,
     ) -> Self:
-        """Lay the sites out."""
-        used, q, stock = reshape_by_pass(panel, panel.used), pool.q, pool.abundance
-        catch, terms = 1.0 * reshape_by_pass(panel, panel.catch) * used, q.group_means[None]
+        """Build the likelihood and its linear predictor.
+
+        Parameters
+        ----------
+        panel : Panel
+            The passes of each site.
+        mixed_design : MixedDesign
+            The formulas for q and for abundance.
+        avoidance : float or None
+            A known decrease in logit p from each pass to the next, which becomes an offset.
+        poisson : bool
+            Whether abundance, if it has a formula, is Poisson instead of negative binomial.
+        """
+        q, abundance = mixed_design.q, mixed_design.abundance
+        used = _reshape_by_pass(panel, panel.used)
+        catch = 1.0 * _reshape_by_pass(panel, panel.catch) * used
+
+        # The columns of q and its offset, with shape (stages, columns + 1, G).
+        q_terms = q.group_means[None]
         if len(q.varying_columns) or avoidance:
-            terms = terms * used[:, None]
-            terms[:, q.varying_columns] += reshape_by_pass(panel, q.deviations).swapaxes(0, 1)
-            terms[:, -1] -= (avoidance or 0) * np.arange(len(used))[:, None] * used
-        labels, stages = [("q", name) for name in q.names], len(terms)
-        kinds: dict[int, str] = {}
-        extra = 0 if stock is None else 2 - poisson
-        if stock is not None:
-            labels += [("abundance", name) for name in stock.names]
+            q_terms = q_terms * used[:, None]
+            q_terms[:, q.varying_columns] += _reshape_by_pass(panel, q.deviations).swapaxes(0, 1)
+            q_terms[:, -1] -= (avoidance or 0) * np.arange(len(used))[:, None] * used
+        n_z = n_stages = len(q_terms)
+        labels = [("q", name) for name in q.names]
+        coef_kinds: dict[int, str] = {}
+        if abundance is not None:
+            n_z += 1
+            labels += [("abundance", name) for name in abundance.names]
             if not poisson:
-                kinds[len(labels)] = "size"
+                n_z += 1
+                coef_kinds[len(labels)] = "size"
                 labels.append(("abundance", "size"))
-        matrix = np.zeros((stages + extra, len(labels), panel.n_groups))
-        offset, start = np.zeros((2, stages + extra, panel.n_groups))
-        matrix[:stages, : len(q.names)], offset[:stages] = terms[:, :-1], terms[:, -1]
-        if stock is not None:
-            matrix[stages, len(q.names) :][: len(stock.names)] = stock.group_means[:-1]
-            matrix[stages + 1 :, -1:] = 1
-            offset[stages], start[stages] = stock.group_means[-1], np.log(catch.sum(axis=0) + 1)
-        moved = 1.0 * (np.arange(len(start)) < stages)
-        stocked, spreads = np.eye(stages + 2, len(start))[stages:] if extra else (None, None)
+
+        matrix = np.zeros((n_z, len(labels), panel.n_groups))
+        offset, start = np.zeros((2, n_z, panel.n_groups))
+        matrix[:n_stages, : len(q.names)] = q_terms[:, :-1]
+        offset[:n_stages] = q_terms[:, -1]
+        abundance_design = size_design = None
+        if abundance is not None:
+            matrix[n_stages, len(q.names) :][: len(abundance.names)] = abundance.group_means[:-1]
+            matrix[n_stages + 1 :, -1:] = 1  # the row of ln a, if there is one
+            offset[n_stages] = abundance.group_means[-1]
+            start[n_stages] = np.log(catch.sum(axis=0) + 1)
+            # For a Poisson distribution, `size_design` is all zeros.
+            abundance_design, size_design = np.eye(n_stages + 2, n_z)[n_stages:]
         design = LinearPredictor(
-            labels, matrix, offset, moved, start, frozenset(kinds), stocked, spreads, kinds
+            labels=labels,
+            matrix=matrix,
+            offset=offset,
+            re_design=1.0 * (np.arange(n_z) < n_stages),
+            start=start,
+            log_scale_coefs=frozenset(coef_kinds),
+            abundance_design=abundance_design,
+            nb_size_design=size_design,
+            coef_kinds=coef_kinds,
         )
         df = np.full(panel.n_groups, np.inf)
-        return cls(design, df, catch, used, pool.pools, stages, avoidance is not None)
+        return cls(design, df, catch, used, mixed_design.pools, n_stages, avoidance is not None)
+
+    # The data.
 
     @cached_property
     def total_catch(self) -> Array:
-        """Each site's whole catch."""
         return self.catch.sum(axis=0)
 
     @property
     def unmarked_catch(self) -> Array:
-        """The animals that are known only because they were caught."""
+        """U: the animals that are known to exist only because they were caught."""
         return self.total_catch
 
     @property
     def marked_uncaught(self) -> Array | float:
-        """Those that are known, though they were never caught."""
+        """M - R: the animals that are known to exist, but were never caught."""
         return 0.0
 
     @property
     def known_present(self) -> Array:
-        """The animals that are sure to have been there."""
+        """The number of animals that are certain to have been at each site."""
         return self.total_catch
 
     @cached_property
     def stage_sums(self) -> Array:
-        """For each stage: its catch, the escapes of the animals that are known, and its passes."""
+        """Each stage's catch, escapes and number of passes, with shape (3, stages, G).
+
+        An escape is a pass that missed an animal which is known to have been present.
+        """
         escapes = (
             self.total_catch + self.marked_uncaught - cumulative_before(self.catch)
         ) * self.used
         sums = np.stack([self.catch, escapes, self.used])
         return sums if self.n_stages > 1 else sums.sum(axis=1, keepdims=True)
 
+    # Functions of z.
+
+    @property
+    def models_abundance(self) -> bool:
+        return len(self.design.re_design) > self.n_stages
+
     def _compute_hazards(self, z: Array) -> tuple[Array, Array]:
-        """Give each stage's hazard in a pass, and the hazard of all the passes."""
+        """Return the hazard of one pass in each stage, and the total hazard of all passes."""
         logit = z[: self.n_stages]
-        hazard = np.maximum(logit, 0) + np.log1p(np.exp(-np.abs(logit)))  # logaddexp, but quicker
+        hazard = np.maximum(logit, 0) + np.log1p(np.exp(-np.abs(logit)))  # logaddexp, but faster
         return hazard, np.einsum("sg,s...g->...g", self.stage_sums[2], hazard)
 
     def total_hazard(self, z: Array) -> Array:
-        """Give the hazard of all the passes."""
+        """Return -ln(1 - P)."""
         return self._compute_hazards(z)[1]
 
     def first_pass_logit(self, z: Array) -> Array:
-        """Give the logit of the share of the stock that the first pass takes."""
+        """Return the logit of the fraction of the population that the first pass catches."""
         return z[0]
+
+    def pass_shares(self, z: Array) -> Array:
+        """Return each pass's expected share π / P of the total catch, with shape (J, G)."""
+        hazard = self._compute_hazards(z)[0] * self.used
+        fractions = -np.expm1(-hazard) * np.exp(-cumulative_before(hazard, 0))
+        return fractions / fractions.sum(axis=0)
 
     def _negbin_size(self, z: Array) -> Array:
         return np.exp(z[-1]) if len(z) > self.n_stages + 1 else np.full(1, _POISSON_LIMIT_SIZE)
 
+    # The likelihood.
+
     def loglik_and_score(self, z: Array, weight: Array) -> tuple[Array, Array]:
-        """Give the multinomial log-likelihood, and the total's if stocks are modelled."""
+        """Return the weighted (1) or (3), plus any unweighted log-likelihood of T."""
         total, logit = self.total_catch, z[: self.n_stages]
-        caught, later, passes = self.stage_sums[:, :, None] if z.ndim > 2 else self.stage_sums
-        hazard, whole = self._compute_hazards(z)
-        p, share = -np.expm1(-hazard), -np.expm1(-whole)
-        by_share = passes * p * ((1 - share) / share)  # of its logarithm
-        value = (caught * logit - (caught + later) * hazard).sum(axis=0)
-        value -= self.unmarked_catch * np.log(share)
+        caught, escapes, n_passes = self.stage_sums[:, :, None] if z.ndim > 2 else self.stage_sums
+        hazard, total_hazard = self._compute_hazards(z)
+        p, caught_fraction = -np.expm1(-hazard), -np.expm1(-total_hazard)
+        # The gradient of ln P in the logits.
+        fraction_gradient = n_passes * p * ((1 - caught_fraction) / caught_fraction)
+        loglik = (caught * logit - (caught + escapes) * hazard).sum(axis=0)
+        loglik -= self.unmarked_catch * np.log(caught_fraction)
         score = np.empty(z.shape)
         score[: self.n_stages] = weight * (
-            caught - (caught + later) * p - self.unmarked_catch * by_share
+            caught - (caught + escapes) * p - self.unmarked_catch * fraction_gradient
         )
         if len(z) == self.n_stages:
-            return weight * value, score
-        mean, size = np.exp(z[self.n_stages]) * share, self._negbin_size(z)
-        extra_poisson = np.log1p(mean / size)
-        counts = total * np.log(mean) - (size + total) * extra_poisson
-        score[self.n_stages] = by_mean = (total - mean) / (1 + mean / size)
-        score[: self.n_stages] += by_mean * by_share
+            return weight * loglik, score
+
+        # T is negative binomial or Poisson, with mean λ P.
+        mean, size = np.exp(z[self.n_stages]) * caught_fraction, self._negbin_size(z)
+        log_variance_ratio = np.log1p(mean / size)
+        total_loglik = total * np.log(mean) - (size + total) * log_variance_ratio
+        log_mean_score = (total - mean) / (1 + mean / size)
+        score[self.n_stages] = log_mean_score
+        score[: self.n_stages] += log_mean_score * fraction_gradient
         if len(z) > self.n_stages + 1:
-            gain, slope = _log_rising_factorial(size.reshape(-1, len(total))[0], total)
-            counts += gain
-            score[-1] = slope + total - size * extra_poisson - by_mean
-        return weight * value + counts, score
-
-    def pass_shares(self, z: Array) -> Array:
-        """Give each pass's share of the total catch."""
-        hazard = self._compute_hazards(z)[0] * self.used
-        taken = -np.expm1(-hazard) * np.exp(-cumulative_before(hazard, 0))
-        return taken / taken.sum(axis=0)
-
-    def capture_information(self, shares: Array, moves: Array, by_share: Array, z: Array) -> Array:
-        """Give the information about the logits, from how they move the ln shares and ln P."""
-        return self.total_catch * np.einsum("jg,jsg,jrg->srg", shares, moves, moves)
+            # The size is the same at every quadrature node, so the first node serves for all.
+            log_rising, slope = _log_rising_factorial(size.reshape(-1, len(total))[0], total)
+            total_loglik += log_rising
+            score[-1] = slope + total - size * log_variance_ratio - log_mean_score
+        return weight * loglik + total_loglik, score
 
     def information(self, z: Array, weight: Array) -> Array:
-        """Give the covariance of the scores."""
-        shares, passes = self.pass_shares(z), len(self.used)
+        """Return the covariance of the score, with the multinomial part conditional on T."""
+        shares, n_passes = self.pass_shares(z), len(self.used)
         p = -np.expm1(-self._compute_hazards(z)[0] * self.used)
-        # How the logarithm of each pass's catch moves with each pass's logit.
-        moves = np.eye(passes)[..., None] - np.tri(passes)[..., None] * p
-        moves = moves if self.n_stages > 1 else (np.tri(passes) @ -p + 1)[:, None]
-        by_share = dot(shares[:, None], moves)
-        moves = moves - by_share
-        found = np.zeros((len(z), *z.shape))
-        capture = self.capture_information(shares, moves, by_share, z)
-        found[: self.n_stages, : self.n_stages] = weight * capture
+        # The Jacobian of ln π in the logits, with shape (J, stages, G).
+        if self.n_stages > 1:
+            jacobian = np.eye(n_passes)[..., None] - np.tri(n_passes)[..., None] * p
+        else:
+            jacobian = (np.tri(n_passes) @ -p + 1)[:, None]
+        fraction_gradient = dot(shares[:, None], jacobian)
+        capture = self.capture_information(
+            shares, jacobian - fraction_gradient, fraction_gradient, z
+        )
+        information = np.zeros((len(z), *z.shape))
+        information[: self.n_stages, : self.n_stages] = weight * capture
         if len(z) > self.n_stages:
-            mean, size = (
-                np.exp(z[self.n_stages]) * -np.expm1(-self.total_hazard(z)),
-                self._negbin_size(z),
-            )
-            along = np.vstack([by_share, np.ones(len(mean))])
-            upto = slice(self.n_stages + 1)
-            found[upto, upto] += along * along[:, None] * mean / (1 + mean / size)
-            if len(z) > self.n_stages + 1:  # as for a normal variance, which is near enough
-                found[-1, -1] = (mean / (mean + size)) ** 2 / 2
-        return found
+            mean = np.exp(z[self.n_stages]) * -np.expm1(-self.total_hazard(z))
+            size = self._negbin_size(z)
+            gradient = np.vstack([fraction_gradient, np.ones(len(mean))])  # of ln(λ P)
+            rows = slice(self.n_stages + 1)
+            information[rows, rows] += gradient * gradient[:, None] * mean / (1 + mean / size)
+            if len(z) > self.n_stages + 1:
+                # An approximation: the information about ln a if T were normal.
+                information[-1, -1] = (mean / (mean + size)) ** 2 / 2
+        return information
+
+    def capture_information(
+        self, shares: Array, share_jacobian: Array, fraction_gradient: Array, z: Array
+    ) -> Array:
+        """Return the information of (1) about the logits, with shape (stages, stages, G).
+
+        `shares` is π / P. `share_jacobian` and `fraction_gradient` are the derivatives of
+        ln(π / P) and of ln P with respect to the logits.
+        """
+        per_animal = np.einsum("jg,jsg,jrg->srg", shares, share_jacobian, share_jacobian)
+        return self.total_catch * per_animal
+
+    def full_log_likelihood(self, loglik: Array) -> tuple[Array, Array]:
+        """Add the multinomial coefficients. The distribution of T cancels their factor T!."""
+        constant = (not self.models_abundance) * scipy.special.gammaln(self.total_catch + 1)
+        constant = constant - scipy.special.gammaln(self.catch + 1).sum(axis=0)
+        return loglik + sum_within_pools(constant, self.pools), np.zeros(len(loglik))
+
+    # Overdispersion.
 
     def pearson_statistic(self, z: Array) -> tuple[Array, Array]:
-        """Give Pearson's χ² for the split of each total."""
+        """Return Pearson's χ² for the split of each total catch among the passes, and its df."""
         expected = self.pass_shares(z) * self.total_catch
         statistic = safe_divide((self.catch - expected) ** 2, expected).sum(axis=0)
         return statistic, (self.used.sum(axis=0) - 1) * (self.total_catch > 0)
 
     def estimate_dispersion(self, statistic: Array, df: Array) -> Array:
-        """Take each pool's catches as Dirichlet-multinomial, by Williams's (1982) method."""
-        others, pools = np.maximum(self.total_catch - 1, 0), self.pools
-        # One fish says nothing of how fish go together, and a handful not much.
-        weight, count = np.minimum(others, 10), pools.max() + 1
-        wanted = np.bincount(pools, weight * df)
+        """Return ``1 + ρ (T - 1)``, with one ρ for each pool by Williams's (1982) moment method.
 
-        def excess(together: Array, at: Array) -> Array:
-            every = np.zeros(count)
-            every[at] = together
-            found = np.bincount(pools, weight * statistic / (1 + every[pools] * others))
-            return (wanted - found)[at]
-
-        together = find_root(excess, np.zeros(count), np.ones(count), tolerance=1e-6)
-        return 1 + np.where(wanted > 0.5, together, 0)[pools] * others
-
-    def compute_eta(self, z: Array) -> Array:
-        """Give the logit of a steady capture probability that takes the same share.
-
-        The second leaves as many uncaught, where the stock is modelled.
+        ρ makes a weighted sum of the statistics, each divided by its dispersion, equal to the same
+        sum of their degrees of freedom.
         """
-        whole, passes = self.total_hazard(z), self.used.sum(axis=0)
-        second = whole
-        if len(z) > self.n_stages:
-            stock, size = np.exp(z[self.n_stages]), self._negbin_size(z)
-            left = (
-                stock
-                * np.exp(-whole)
-                * (size + self.total_catch)
-                / (size - stock * np.expm1(-whole))
-            )
-            second = np.log1p((self.total_catch + 0.5) / left)
-        levels = np.log(np.expm1(np.stack([whole, second]) / passes))
-        return np.stack([self.first_pass_logit(z), levels[1]]) if self.q_is_first_pass else levels
+        pools, n_pools = self.pools, self.pools.max() + 1
+        n_others = np.maximum(self.total_catch - 1, 0)
+        # One animal says nothing about the correlation between animals, and a few say little.
+        weight = np.minimum(n_others, 10)
+        pool_df = np.bincount(pools, weight * df)
 
-    def shift_eta(self, level: Array, change: Array) -> Array:
-        """Move ``1 - sqrt(1 - p)``, whose variance is nearly steady from p = 0 to p = 1."""
-        steady = -np.expm1(-np.logaddexp(0, level) / 2) * (
-            1 + change / self.distance_to_zero_q(level)
-        )
-        return np.log(np.expm1(-2 * np.log1p(-np.clip(steady, 0, 1 - 1e-9))))
+        def moment_equation(rho: Array, active: Array) -> Array:
+            pool_rho = np.zeros(n_pools)
+            pool_rho[active] = rho
+            scaled = np.bincount(pools, weight * statistic / (1 + pool_rho[pools] * n_others))
+            return (pool_df - scaled)[active]
 
-    def distance_to_zero_q(self, level: Array) -> Array:
-        """Give that over its derivative."""
-        return 2 * np.expm1(np.logaddexp(0, level) / 2) / self.q_from_eta(level)
-
-    def q_from_eta(self, level: Array) -> Array:
-        """Give the capture probability."""
-        return scipy.special.expit(level)
-
-    def _odds_uncaught(self, level: Array) -> Array:
-        """Give the odds that a fish was missed."""
-        return 1 / np.expm1(self.used.sum(axis=0) * np.logaddexp(0, level))
-
-    @property
-    def models_abundance(self) -> bool:
-        """Whether there is a formula for abundance."""
-        return len(self.design.re_design) > self.n_stages
-
-    def expected_abundance(self, level: Array) -> Array:
-        """Give the catch over the share caught, or the stock's conditional mean."""
-        return self.known_present + (
-            self.unmarked_catch + 0.5 * self.models_abundance
-        ) * self._odds_uncaught(level)
-
-    def uncaught_negbin_size(self, z: Array) -> Array:
-        """Give the size of the negative binomial that the uncaught follow."""
-        return self.unmarked_catch + (self._negbin_size(z) if self.models_abundance else 0.5)
-
-    def abundance_quantile(self, level: Array, normal: Array, z: Array) -> Array:
-        """Take the uncaught as negative binomial, by Wilson and Hilferty's approximation."""
-        mean = (self.unmarked_catch + 0.5) * self._odds_uncaught(level)
-        extra_poisson = mean / self.uncaught_negbin_size(z)
-        sd = np.sqrt(mean * (1 + extra_poisson))
-        skew = np.minimum((1 + 2 * extra_poisson) / sd, 3) / 6
-        left = mean + sd * (np.maximum(1 + skew * (normal - skew), 0) ** 3 - 1) / (3 * skew)
-        return self.known_present + np.maximum(left, 0)
-
-    def round_ci(self, low: Array, high: Array) -> tuple[Array, Array]:
-        """Give whole fish. It is never certain that none was missed."""
-        return np.round(low), np.maximum(np.round(high), self.known_present + 1)
+        rho = find_root(moment_equation, np.zeros(n_pools), np.ones(n_pools), tolerance=1e-6)
+        return 1 + np.where(pool_df > 0.5, rho, 0)[pools] * n_others
 
     def information_power(self, dispersion: Array) -> Array | float:
-        """Let every fish tell, as far as they do not go together."""
+        """Return 1 for independent animals, and less as their captures become correlated."""
         return 1 / dispersion
 
-    def full_log_likelihood(self, value: Array) -> tuple[Array, Array]:
-        """Add the multinomial coefficients."""
-        ways = (not self.models_abundance) * scipy.special.gammaln(self.total_catch + 1)
-        ways = ways - scipy.special.gammaln(self.catch + 1).sum(axis=0)
-        return value + sum_within_pools(ways, self.pools), np.zeros(len(value))
+    # From capture probability to abundance.
+
+    def compute_eta(self, z: Array) -> Array:
+        """Return the logit of the constant p that gives the same P, for q and for abundance.
+
+        With a formula for abundance, the second eta is instead the logit at which
+        `expected_abundance` gives the conditional mean (2).
+        """
+        hazard, n_passes = self.total_hazard(z), self.used.sum(axis=0)
+        abundance_hazard = hazard
+        if len(z) > self.n_stages:
+            mean, size = np.exp(z[self.n_stages]), self._negbin_size(z)
+            missed = (
+                mean
+                * np.exp(-hazard)
+                * (size + self.total_catch)
+                / (size - mean * np.expm1(-hazard))
+            )
+            abundance_hazard = np.log1p((self.total_catch + 0.5) / missed)
+        eta = np.log(np.expm1(np.stack([hazard, abundance_hazard]) / n_passes))
+        return np.stack([self.first_pass_logit(z), eta[1]]) if self.q_is_first_pass else eta
+
+    def shift_eta(self, eta: Array, change: Array) -> Array:
+        """Add the error to ``1 - sqrt(1 - p)``, whose variance is nearly the same for every p."""
+        stabilised = -np.expm1(-np.logaddexp(0, eta) / 2)
+        shifted = stabilised * (1 + change / self.distance_to_zero_q(eta))
+        return np.log(np.expm1(-2 * np.log1p(-np.clip(shifted, 0, 1 - 1e-9))))
+
+    def distance_to_zero_q(self, eta: Array) -> Array:
+        """Return ``1 - sqrt(1 - p)`` divided by its derivative with respect to eta."""
+        return 2 * np.expm1(np.logaddexp(0, eta) / 2) / self.q_from_eta(eta)
+
+    def q_from_eta(self, eta: Array) -> Array:
+        return scipy.special.expit(eta)
+
+    def _odds_uncaught(self, eta: Array) -> Array:
+        """Return (1 - P) / P, the odds that every pass misses an animal."""
+        return 1 / np.expm1(self.used.sum(axis=0) * np.logaddexp(0, eta))
+
+    def expected_abundance(self, eta: Array) -> Array:
+        """Return n0 as in (1) or (3) or, with a formula for abundance, its conditional mean."""
+        count = self.unmarked_catch + 0.5 * self.models_abundance
+        return self.known_present + count * self._odds_uncaught(eta)
+
+    def uncaught_negbin_size(self, z: Array) -> Array:
+        """Return the size of the negative binomial distribution of the animals that were missed."""
+        return self.unmarked_catch + (self._negbin_size(z) if self.models_abundance else 0.5)
+
+    def abundance_quantile(self, eta: Array, normal_score: Array, z: Array) -> Array:
+        """Return the known animals plus a negative binomial quantile of those that were missed.
+
+        The quantile is Wilson and Hilferty's cube-root approximation, matched to three moments.
+        """
+        mean = (self.unmarked_catch + 0.5) * self._odds_uncaught(eta)
+        extra_poisson = mean / self.uncaught_negbin_size(z)
+        sd = np.sqrt(mean * (1 + extra_poisson))
+        k = np.minimum((1 + 2 * extra_poisson) / sd, 3) / 6  # a sixth of the capped skewness
+        missed = mean + sd * (np.maximum(1 + k * (normal_score - k), 0) ** 3 - 1) / (3 * k)
+        return self.known_present + np.maximum(missed, 0)
+
+    def round_ci(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Round to whole animals. The upper limit always allows for one missed animal."""
+        return np.round(low), np.maximum(np.round(high), self.known_present + 1)
+
+    # Further results.
 
     def run_tests(self, z: Array, dispersion: Array) -> dict[str, ArrayDict]:
-        """Test the pool."""
+        """Return the statistic and p-value of each diagnostic check of the pool, by name."""
+        shares = self.pass_shares(z)
         tests = {
-            "first_pass": detect_falling_capture(
-                self.catch, self.pass_shares(z), dispersion, self.pools
-            )
+            "first_pass": _test_falling_capture(self.catch, shares, dispersion, self.pools),
+            "empty_passes": _test_unfished_zeros(self.catch, self.used, self.pools),
         }
-        tests["empty_passes"] = detect_unfished_zeros(self.catch, self.used, self.pools)
-        if len(z) == self.n_stages + 1:
-            tests["poisson"] = detect_overdispersion(
-                self.total_catch, np.exp(z[-1]) * -np.expm1(-self.total_hazard(z))
-            )
+        if len(z) == self.n_stages + 1:  # abundance is Poisson
+            mean = np.exp(z[-1]) * -np.expm1(-self.total_hazard(z))
+            tests["poisson"] = _test_poisson_dispersion(self.total_catch, mean)
         return tests
 
     def compute_details(
         self, z: Array, dispersion: Array, covariance: Callable[[], Array]
     ) -> ModelDetails:
-        """Give each pass's share of the stock, and test the pool."""
-        capture = self.pass_shares(z) * -np.expm1(-self.total_hazard(z))
+        """Return the dispersion, the fraction π that each pass catches, and the checks."""
+        fractions = self.pass_shares(z) * -np.expm1(-self.total_hazard(z))
         return ModelDetails(
             extra_statistics={"dispersion": dispersion},
             abundance_bounds=dict.fromkeys(("floor", "least"), self.known_present),
-            period_effects=PeriodEffects(capture_prob=capture.T[self.used.T]),
+            period_effects=PeriodEffects(capture_prob=fractions.T[self.used.T]),
             tests=self.run_tests(z, dispersion),
         )
 
 
-def _log_rising_factorial(size: Array, count: Array) -> tuple[Array, Array]:
-    """Give ``ln(Γ(size + count) / Γ(size) / size^count)``, and its derivative by ln size."""
-    after = size + count
-    value = (after - 0.5) * np.log1p(count / size) - count
-    slope = np.log1p(count / size) + digamma_error(after) - digamma_error(size)
-    return value + stirling_error(after) - stirling_error(size), size * slope - count
-
-
-# The share caught differs between sites, and only the marked ones show by how much. The declines
-# tell a little of it too, and count for so many degrees of freedom.
-_DF_FROM_DECLINES = 4
-
-
 @dataclass(frozen=True)
 class MarkRecaptureLikelihood(RemovalLikelihood):
-    """Sites with their marks."""
+    """The likelihood (3), for sites of which some had marked animals."""
 
-    marked: Array
-    recaptured: Array  # a row a pass
+    marked: Array  # (G,): M, which is zero at a site without marks
+    recaptured: Array  # (J, G): the marked animals in each catch
 
     @classmethod
     def from_sites(cls, sites: RemovalLikelihood, panel: Panel) -> Self:
-        """Add a panel's marks to its sites."""
+        """Add the marks and recaptures in `panel` to the likelihood of the same sites."""
         assert panel.inputs.n_marked is not None
         assert panel.inputs.n_recaptured is not None
         marked = panel.inputs.n_marked[panel.starts]
+        recaptured = _reshape_by_pass(panel, panel.inputs.n_recaptured)
         df = np.count_nonzero(marked) - 1 + _DF_FROM_DECLINES if panel.n_groups > 1 else np.inf
         fields = vars(replace(sites, df=np.full(panel.n_groups, 1.0 * df)))
-        return cls(
-            **fields, marked=marked, recaptured=reshape_by_pass(panel, panel.inputs.n_recaptured)
-        )
+        return cls(**fields, marked=marked, recaptured=recaptured)
 
     @property
     def can_bound_abundance(self) -> bool:
@@ -434,90 +453,174 @@ class MarkRecaptureLikelihood(RemovalLikelihood):
 
     @cached_property
     def _adjusted_recaptures(self) -> Array:
-        """R. If none or all were recaptured, half an animal keeps P from being certain."""
-        again, half = self.recaptured.sum(axis=0), safe_divide(self.marked, 2 * self.marked.sum())
-        return half if not again.any() else again - half * np.allclose(again, self.marked)
+        """R, with a continuity correction if none or all of the marked animals were recaptured.
+
+        The correction is half an animal, divided among the sites. It keeps P away from 0 and 1.
+        """
+        recaptures = self.recaptured.sum(axis=0)
+        correction = safe_divide(self.marked, 2 * self.marked.sum())
+        if not recaptures.any():
+            return correction
+        return recaptures - correction * np.allclose(recaptures, self.marked)
 
     @cached_property
     def unmarked_catch(self) -> Array:
-        """U."""
         return np.maximum(self.total_catch - self._adjusted_recaptures, 0)
 
     @cached_property
     def marked_uncaught(self) -> Array:
-        """M - R."""
         return self.marked - self._adjusted_recaptures
 
     @property
     def known_present(self) -> Array:
-        """The animals that are sure to have been there."""
         return self.marked + self.total_catch - np.round(self.recaptured.sum(axis=0))
 
-    def capture_information(self, shares: Array, moves: Array, by_share: Array, z: Array) -> Array:
-        """Count the marked by their expected catch, and add what their share recaptured tells."""
-        whole = self.total_hazard(z)
-        split = np.einsum("jg,jsg,jrg->srg", shares, moves, moves)
-        of_marks = self.marked * np.expm1(whole) * by_share * by_share[:, None]
-        return (self.unmarked_catch - self.marked * np.expm1(-whole)) * split + of_marks
+    def capture_information(
+        self, shares: Array, share_jacobian: Array, fraction_gradient: Array, z: Array
+    ) -> Array:
+        """Return the multinomial information of U + M P animals, plus the binomial's of R."""
+        hazard = self.total_hazard(z)
+        per_animal = np.einsum("jg,jsg,jrg->srg", shares, share_jacobian, share_jacobian)
+        binomial = self.marked * np.expm1(hazard) * fraction_gradient * fraction_gradient[:, None]
+        return (self.unmarked_catch - self.marked * np.expm1(-hazard)) * per_animal + binomial
+
+    def full_log_likelihood(self, loglik: Array) -> tuple[Array, Array]:
+        """Use the multinomial coefficients of the marked and the unmarked animals separately."""
+        known = self.known_present
+        counts = [self.marked, known - self.marked, self.total_catch, known - self.total_catch]
+        log_factorials = scipy.special.gammaln(1 + np.vstack(counts))
+        cells = np.stack([self.catch, self.recaptured, self.catch - self.recaptured])
+        combined, marked, unmarked = scipy.special.gammaln(1 + cells).sum(axis=1)
+        # The terms in the combined catch cancel the coefficient that the base class adds.
+        constant = np.array([1, 1, -1, -1]) @ log_factorials + combined - marked - unmarked
+        return super().full_log_likelihood(loglik + constant.sum())
 
     def pearson_statistic(self, z: Array) -> tuple[Array, Array]:
-        """Add Pearson's χ² for the share recaptured."""
-        (statistic, df), left = super().pearson_statistic(z), np.exp(-self.total_hazard(z))
-        expected = self.marked * left
-        statistic += safe_divide((self.marked_uncaught - expected) ** 2, expected * (1 - left))
+        """Add the binomial χ² of the number recaptured, on 1 df at each site with marks."""
+        statistic, df = super().pearson_statistic(z)
+        escape = np.exp(-self.total_hazard(z))
+        expected = self.marked * escape
+        statistic += safe_divide((self.marked_uncaught - expected) ** 2, expected * (1 - escape))
         return statistic, df + (self.marked > 0)
 
-    def _arcsine_sqrt_capture(self, level: Array) -> Array:
-        return np.arctan(self._odds_uncaught(level) ** -0.5)
+    def _arcsine_sqrt_capture(self, eta: Array) -> Array:
+        """Return arcsin √P."""
+        return np.arctan(self._odds_uncaught(eta) ** -0.5)
 
-    def shift_eta(self, level: Array, change: Array) -> Array:
-        """Move arcsin √P."""
-        angle = np.clip(
-            self._arcsine_sqrt_capture(level) * (1 + change / self.distance_to_zero_q(level)),
-            0,
-            np.pi / 2 - 1e-6,
-        )
+    def shift_eta(self, eta: Array, change: Array) -> Array:
+        """Add the error to arcsin √P, which stabilises the variance of a binomial proportion."""
+        angle = self._arcsine_sqrt_capture(eta) * (1 + change / self.distance_to_zero_q(eta))
+        angle = np.clip(angle, 0, np.pi / 2 - 1e-6)
         return np.log(np.expm1(np.log1p(np.tan(angle) ** 2) / self.used.sum(axis=0)))
 
-    def distance_to_zero_q(self, level: Array) -> Array:
-        """Give that over its derivative."""
-        slope = (
-            self.used.sum(axis=0) * self.q_from_eta(level) * np.sqrt(self._odds_uncaught(level)) / 2
-        )
-        return self._arcsine_sqrt_capture(level) / slope
-
-    def full_log_likelihood(self, value: Array) -> tuple[Array, Array]:
-        """Add the multinomial coefficients of the marked and of the others."""
-        factorial = scipy.special.gammaln(
-            1
-            + np.vstack(
-                [
-                    self.marked,
-                    self.known_present - self.marked,
-                    self.total_catch,
-                    self.known_present - self.total_catch,
-                ]
-            )
-        )
-        cells = np.stack([self.catch, self.recaptured, self.catch - self.recaptured])
-        whole, marked, others = scipy.special.gammaln(1 + cells).sum(axis=1)
-        ways = np.array([1, 1, -1, -1]) @ factorial + whole - marked - others
-        return super().full_log_likelihood(value + ways.sum())
+    def distance_to_zero_q(self, eta: Array) -> Array:
+        """Return arcsin √P divided by its derivative with respect to eta."""
+        slope = self.used.sum(axis=0) * self.q_from_eta(eta) * np.sqrt(self._odds_uncaught(eta)) / 2
+        return self._arcsine_sqrt_capture(eta) / slope
 
     def run_tests(self, z: Array, dispersion: Array) -> dict[str, ArrayDict]:
-        """Test the marks in place of the first pass, which has a term of its own."""
+        """Check the marks in place of the first pass, since every pass has a separate term."""
         tests = super().run_tests(z, dispersion)
         del tests["first_pass"]
         return tests | {"marks": self._test_marked_vs_unmarked()}
 
     def _test_marked_vs_unmarked(self) -> ArrayDict:
-        """Test whether the marked come in other passes than the rest, by Mantel's (1963) test."""
-        total, number = self.total_catch, np.arange(len(self.catch))[:, None]
-        apart = number - safe_divide(dot(self.catch, 1.0 * number), total)
-        pairs = (again := self.recaptured.sum(axis=0)) * (total - again)
-        variance = safe_divide(pairs * dot(self.catch, apart**2), total * (total - 1)).sum()
-        each = dot(self.recaptured, apart)
-        # Recaptures that came as one total were spread as the catch is, and show nothing.
-        spread = (self.recaptured % 1).any()
-        statistic = np.full(len(total), np.nan if spread else each.sum() / np.sqrt(variance))
+        """Test whether marked animals are caught in earlier or later passes than the others.
+
+        This is Mantel's (1963) test for a trend, stratified by site.
+        """
+        total, recaptures = self.total_catch, self.recaptured.sum(axis=0)
+        pass_number = np.arange(len(self.catch))[:, None]
+        centred = pass_number - safe_divide(dot(self.catch, 1.0 * pass_number), total)
+        n_pairs = recaptures * (total - recaptures)
+        variance = safe_divide(n_pairs * dot(self.catch, centred**2), total * (total - 1)).sum()
+        score = dot(self.recaptured, centred).sum()
+        # Recaptures that were given as one total have been split in proportion to the catches,
+        # which leaves fractions. They say nothing about the passes.
+        was_split = (self.recaptured % 1).any()
+        statistic = np.full(len(total), np.nan if was_split else score / np.sqrt(variance))
         return {"statistic": statistic, "p_value": 2 * scipy.special.ndtr(-np.abs(statistic))}
+
+
+def _test_falling_capture(
+    catch: Array, shares: Array, dispersion: Array, pools: Array
+) -> ArrayDict:
+    """Test whether capture probability falls after the first pass by more than was fitted.
+
+    At any constant capture probability, ``C1 C3`` and ``C2 (C2 - 1)`` have the same expectation.
+    The test sums their difference over the sites of a pool, so differences between the sites cannot
+    cause a rejection. `shares` holds the fitted π / P.
+    """
+    if len(catch) < 3:
+        return dict.fromkeys(("statistic", "p_value"), np.full(len(pools), np.nan))
+    total = catch.sum(axis=0)
+    c1, c2, c3 = catch[:3]
+    e1, e2, e3 = shares[:3] * total  # the expected catches
+    weight = safe_divide(1.0 * (e3 > 0), total) * (total > 1) / dispersion
+    fitted_ratio = safe_divide(e2 * e2, e1 * e3)  # 1 if the fitted probability is constant
+    contrast = fitted_ratio * c1 * c3 - c2 * (c2 - 1)
+    variance = (fitted_ratio**2 * e1 * e3 * (e1 + e3 + 1) + e2 * e2 * (4 * e2 + 2)) * dispersion
+    statistic = sum_within_pools(weight * contrast, pools) / np.sqrt(
+        sum_within_pools(weight**2 * variance, pools)
+    )
+    return {"statistic": statistic, "p_value": scipy.special.ndtr(-statistic)}
+
+
+def _test_poisson_dispersion(total: Array, mean: Array) -> ArrayDict:
+    """Test whether total catches vary more than Poisson counts, by Dean's (1992) score test."""
+    statistic = ((total - mean) ** 2 - total).sum() / np.sqrt(2 * (mean**2).sum())
+    statistic = np.full(len(total), statistic)
+    return {"statistic": statistic, "p_value": scipy.special.ndtr(-statistic)}
+
+
+def _test_unfished_zeros(catch: Array, used: Array, pools: Array) -> ArrayDict:
+    """Test whether passes that were not fished seem to have been entered as catches of zero.
+
+    The statistic counts the sites at which a large first catch is followed only by zeros. If empty
+    last passes are the stronger evidence, after a Bonferroni factor of 2, their count is reported.
+    """
+    total = catch.sum(axis=0)
+    has_later_catch = total > catch[0]
+    later_share = safe_divide(
+        sum_within_pools(total - catch[0], pools), sum_within_pools(total * has_later_catch, pools)
+    )
+    all_in_first_prob = (1 - later_share) ** total
+    informative = (used.sum(axis=0) > 1) & (all_in_first_prob < 0.02)
+    count = sum_within_pools(informative & ~has_later_catch, pools)
+    # Some sites are far easier to fish than the rest, so the Poisson test allows 5% and not 2%.
+    p_value = scipy.special.pdtrc(count - 1, 0.05 * sum_within_pools(informative, pools))
+    p_value = np.where(count > 0, p_value, 1)
+    if len(catch) > 2:
+        last_count, last_p_value = _test_empty_last_passes(catch, used, pools)
+        count, p_value = np.where(
+            2 * last_p_value < p_value, [last_count, 2 * last_p_value], [count, p_value]
+        )
+    return {"statistic": count, "p_value": p_value}
+
+
+def _test_empty_last_passes(catch: Array, used: Array, pools: Array) -> tuple[Array, Array]:
+    """Count the empty last passes where the site's decline predicts a catch, with a p-value."""
+    last = used.sum(axis=0) - 1
+    c1, c2, c3 = (pick_rows(catch, np.maximum(last - lag, 0)) for lag in (2, 1, 0))
+    # With r = 1 - p, the last two passes are expected to catch r + r² times as much as the pass
+    # before them, and to split that catch in the ratio 1 to r.
+    r = (np.sqrt(1 + 4 * np.maximum(c2 + c3 - 1, 0) / (c1 + 2)) - 1) / 2
+    empty_prob = (1 + np.minimum(r, 1)) ** -(c2 + c3)
+    informative = (last > 1) & (empty_prob < 0.1)
+    count = sum_within_pools(informative & (c3 == 0), pools)
+    # r is only an estimate, so the Poisson test allows twice the expected count.
+    p_value = scipy.special.pdtrc(count - 1, 2 * sum_within_pools(informative * empty_prob, pools))
+    return count, np.where(count > 0, p_value, 1)
+
+
+def _reshape_by_pass(panel: Panel, values: Array) -> Array:
+    """Reshape a last axis that runs over the panel's periods to (J, G), padding with zeros."""
+    return BatchLayout(np.arange(panel.n_groups), panel.starts, panel.lengths).make_reader()(values)
+
+
+def _log_rising_factorial(size: Array, count: Array) -> tuple[Array, Array]:
+    """Return ``ln(Γ(size + count) / Γ(size) / size^count)``, and its derivative in ln size."""
+    upper = size + count
+    value = (upper - 0.5) * np.log1p(count / size) - count
+    slope = np.log1p(count / size) + digamma_error(upper) - digamma_error(size)
+    return value + stirling_error(upper) - stirling_error(size), size * slope - count
