@@ -1,19 +1,16 @@
-"""The random numbers of a bootstrap.
+"""Optional interfaces that only some models implement, and the inputs of their methods.
 
-A replicate's error in period t is ``e* / (w[t] sqrt(χ²))``. e* is drawn from the group's weighted
-residuals, centred and scaled to a mean square equal to their sum of squares; w is the root weight;
-and χ² has the fit's degrees of freedom, and is drawn once for the replicate. To resample residuals
-is standard, and the χ² is our own. Uniform numbers are T×B, for T periods and B replicates.
+=======================  ==================================================================
+`SupportsSharedQ`        Estimates one q for several groups in closed form.
+`SupportsBootstrap`      Simulates replicate data, using `BootstrapDraws`.
+`SupportsProjection`     Computes a final stock that need not be n0 less the removals.
+`SupportsForecast`       Also computes quotas and forecasts.
+`SupportsExtraChecks`    Adds diagnostic checks.
+=======================  ==================================================================
 
-Every group gets the same ones, so its limits depend on its own data and the seed
-alone: not on its key, its position, or the groups beside it.
-
-Stocks after n0, for the models in which n0 and q alone do not give them.
-
-What only some estimators can do. Callers test for an ability with `isinstance`.
-
-These are base classes, since `isinstance` is slow on a structural protocol. The ability to fit a
-mixed model is `Poolable`, in `_pooling.likelihood`. Arguments and shapes are as in `Model`.
+Callers test for an interface with `isinstance`. The interfaces are base classes because
+`isinstance` is slow on a structural protocol. The interface for mixed models is `Poolable`, in
+``_mixed/likelihood.py``. Arguments and shapes are as in `Model`.
 """
 
 from abc import abstractmethod
@@ -29,114 +26,8 @@ from .estimate import Estimate, PointEstimate
 from .model import Model, from_response
 from .panel import Batch, Panel
 
-
-@dataclass(frozen=True)
-class BootstrapDraws:
-    """Uniform numbers for some replicates: one each, and one for each period."""
-
-    replicate_uniforms: Array
-    period_uniforms: Array
-
-    @classmethod
-    def from_seed(cls, seed: int, first: int, count: int, height: int) -> Self:
-        """Draw `count` replicates from number `first` on; more rows add to the end."""
-        generator = np.random.default_rng([seed, first])
-        return cls(generator.random(count), generator.random((height, count)))
-
-    def replicate_groups(self, size: int) -> Array:
-        """Give the group of each replicate column."""
-        return np.repeat(np.arange(size), len(self.replicate_uniforms))
-
-    def tile_uniforms(self, size: int) -> Array:
-        """Give a number for each period of each replicate column."""
-        return np.tile(self.period_uniforms, size)
-
-    def resample_residuals(self, residual: Array, root_weights: Array, df: Array) -> Array:
-        """Resample each group's residuals, on the scale of each period.
-
-        A replicate's errors are stretched by ``sqrt(df / χ²)``. That carries the
-        uncertainty of the variance, without which short series get limits as narrow
-        as if t were normal.
-        """
-        used = root_weights > 0
-        n = used.sum(axis=0)
-        scaled = np.where(used, residual * root_weights, 0)
-        centred = (scaled - scaled.sum(axis=0) / n) * used
-        stretch = np.sqrt(safe_divide(n * dot(scaled, scaled), dot(centred, centred)))
-        pool = reorder_rows(centred * stretch, packing_order(used))
-        groups = self.replicate_groups(len(n))
-        rows = (self.tile_uniforms(len(n)) * n[groups]).astype(int)
-        distinct, which = np.unique(df, return_inverse=True)
-        chi2 = scipy.special.chdtri(distinct[:, None], self.replicate_uniforms)[which].ravel()
-        scale = safe_divide(np.ones(1), root_weights).take(groups, axis=-1) / np.sqrt(chi2)
-        return pool[rows, groups] * scale
-
-
-_MAX_PROFILED_ROWS = 10  # each costs a profile, and the limits are smooth between pulses
+_MAX_PROFILED_ROWS = 10  # profiling is slow, and confidence limits are smooth between pulses
 _INFINITY_PROXY = 1e100  # stands for infinity, which cannot be interpolated
-
-
-@dataclass(frozen=True)
-class QuotaTarget:
-    """What a quota must keep to, for each group. What is not asked for is NaN."""
-
-    escapement: Array
-    is_relative: bool  # the escapement is a share of n0 and the pulses
-    exploitation: Array
-    periods: float
-
-    @property
-    def has_escapement(self) -> bool:
-        """Whether a stock must be left."""
-        return not np.isnan(self.escapement).all()
-
-    @property
-    def has_exploitation_cap(self) -> bool:
-        """Whether the share taken is limited."""
-        return not np.isnan(self.exploitation).all()
-
-
-@dataclass(frozen=True)
-class PredictionConditions:
-    """How far each group's terms are to be from their means."""
-
-    covariates: Array
-    offset: Array  # NaN if the group does not show the effect of its terms
-    log_q_shift: Array  # the change in ln q that a pool's terms make
-    log_q_shift_se: Array
-
-    @classmethod
-    def at_means(cls, panel: Panel) -> Self:
-        """Leave them at their means."""
-        return cls(
-            np.zeros((len(panel.covariates), panel.n_groups)), *np.zeros((3, panel.n_groups))
-        )
-
-    @property
-    def is_at_means(self) -> bool:
-        """Whether nothing is changed."""
-        return not (self.covariates.any() or self.offset.any() or self.log_q_shift.any())
-
-
-@dataclass(frozen=True)
-class ForecastInputs:
-    """The fishing of a forecast."""
-
-    effort: Array  # by step, fleet and group
-    conditions: PredictionConditions
-
-
-def interpolate_stock_ci(
-    stock: Array, jumps: Array, limits: Callable[[int], tuple[Array, Array]]
-) -> Array:
-    """Find one group's limits at a few rows and about its `jumps`, and draw them between."""
-    every = np.arange(len(stock))
-    rows = np.concatenate([np.linspace(0, every[-1], _MAX_PROFILED_ROWS).round(), jumps - 1, jumps])
-    rows = np.intersect1d(every, rows).astype(int)
-    found = np.clip([limits(row) for row in rows], 0, _INFINITY_PROXY)[..., 0]
-    base = np.nan_to_num(stock[:, 0])
-    drawn = np.array([base + np.interp(every, rows, side - base[rows]) for side in found.T])
-    return np.where(drawn > _INFINITY_PROXY / len(stock) / 2, np.inf, np.maximum(drawn, 0))
 
 
 class SupportsSharedQ(Model):
@@ -154,18 +45,20 @@ class SupportsBootstrap(Model):
     bootstrap_undercovers: ClassVar[bool] = False
 
     def resample(self, batch: Batch, estimate: Estimate, draws: BootstrapDraws) -> Batch:
-        """Return a block with a column for each replicate of each group.
+        """Return a batch with a column for each replicate of each group.
 
-        By default a replicate is the fitted values plus residuals, which `draws` selects.
+        By default, a replicate is the fitted values plus resampled residuals.
         """
-        trace = self.fitted_values(batch, estimate)
-        residuals, df = trace.observed - trace.fitted, estimate.fit_statistics.df_resid
-        noise = draws.resample_residuals(residuals, trace.sqrt_weights, df)
-        copies = batch.take(draws.replicate_groups(batch.n_groups))
-        values = trace.fitted.take(draws.replicate_groups(batch.n_groups), axis=-1) + noise
+        fit = self.fitted_values(batch, estimate)
+        residuals = fit.observed - fit.fitted
+        df = estimate.fit_statistics.df_resid
+        noise = draws.resample_residuals(residuals, fit.sqrt_weights, df)
+        groups = draws.replicate_groups(batch.n_groups)
+        replicates = batch.take(groups)
+        values = fit.fitted.take(groups, axis=-1) + noise
         if self.scale == "catch":
-            return replace(copies, catch=np.where(copies.used, values, copies.catch))
-        return replace(copies, rate=from_response(self.scale, values))
+            return replace(replicates, catch=np.where(replicates.used, values, replicates.catch))
+        return replace(replicates, rate=from_response(self.scale, values))
 
     def point_estimate(self, batch: Batch) -> PointEstimate:
         """Fit the replicates. Override this method to skip the work of the intervals."""
@@ -187,12 +80,12 @@ class SupportsProjection(Model):
 
 
 class SupportsForecast(SupportsProjection):
-    """A model that computes its own quotas and forecasts. Test for it with `has_own_forecast`."""
+    """A model that computes quotas and forecasts itself. Test for it with `has_own_forecast`."""
 
     @property
     @abstractmethod
     def needs_own_forecast(self) -> bool:
-        """Whether the model has options with which n0 and q alone do not give later stocks."""
+        """Whether the model's options mean that n0 and q alone do not determine later stocks."""
 
     @abstractmethod
     def projected_cpue(
@@ -221,7 +114,7 @@ class SupportsExtraChecks(Model):
 
     @abstractmethod
     def extra_checks(self, batch: Batch) -> dict[str, ArrayDict]:
-        """Return each check's ``statistic`` and ``p_value``, with shape (G,), by its name."""
+        """Return each check's ``statistic`` and ``p_value``, with shape (G,), by check name."""
 
 
 def has_own_forecast(model: Model) -> TypeGuard[SupportsForecast]:
@@ -232,3 +125,186 @@ def has_own_forecast(model: Model) -> TypeGuard[SupportsForecast]:
 def run_extra_checks(model: Model, batch: Batch) -> dict[str, ArrayDict]:
     """Return the results of the model's extra checks, if it has any."""
     return model.extra_checks(batch) if isinstance(model, SupportsExtraChecks) else {}
+
+
+@dataclass(frozen=True)
+class BootstrapDraws:
+    """The uniform random numbers behind B bootstrap replicates.
+
+    Every group gets the same numbers. A group's confidence interval therefore depends only on its
+    data and the seed, and not on its key, its position or the other groups.
+
+    A batch of replicates has G × B columns: the first group's B replicates, then the second's.
+
+    Attributes
+    ----------
+    replicate_uniforms
+        A number for each replicate, with shape (B,).
+    period_uniforms
+        A number for each period of each replicate, with shape (T, B).
+    """
+
+    replicate_uniforms: Array
+    period_uniforms: Array
+
+    @classmethod
+    def from_seed(cls, seed: int, first: int, count: int, height: int) -> Self:
+        """Draw `count` replicates, numbered from `first`, for a batch of `height` rows.
+
+        The numbers for the early rows do not depend on `height`, so padding does not change them.
+        """
+        generator = np.random.default_rng([seed, first])
+        return cls(generator.random(count), generator.random((height, count)))
+
+    def replicate_groups(self, size: int) -> Array:
+        """Return the group of each replicate column for `size` groups, with shape (G × B,)."""
+        return np.repeat(np.arange(size), len(self.replicate_uniforms))
+
+    def tile_uniforms(self, size: int) -> Array:
+        """Repeat `period_uniforms` for each of `size` groups, giving shape (T, G × B)."""
+        return np.tile(self.period_uniforms, size)
+
+    def resample_residuals(self, residual: Array, sqrt_weights: Array, df: Array) -> Array:
+        """Draw errors for the replicates by resampling each group's residuals.
+
+        A replicate's error in period t is ``e* / (w[t] sqrt(χ²))``. Here w is `sqrt_weights`, and
+        e* is drawn from the group's weighted residuals, after they are centred and scaled to a
+        mean square equal to their original sum of squares. χ² is drawn once for each replicate.
+
+        Resampling residuals is standard, but the χ² factor is this package's own. It allows for
+        the uncertainty of the error variance. Without it, a short series gets an interval that is
+        as narrow as if Student's t were normal.
+
+        Parameters
+        ----------
+        residual, sqrt_weights
+            The residuals and the square roots of their weights, with shape (T, G).
+        df
+            The residual degrees of freedom, which are also those of χ², with shape (G,).
+
+        Returns
+        -------
+        Array
+            The errors, with shape (T, G × B).
+        """
+        used = sqrt_weights > 0
+        n = used.sum(axis=0)
+        weighted = np.where(used, residual * sqrt_weights, 0)
+        centred = (weighted - weighted.sum(axis=0) / n) * used
+        rescaling = np.sqrt(safe_divide(n * dot(weighted, weighted), dot(centred, centred)))
+        packed = reorder_rows(centred * rescaling, packing_order(used))
+        groups = self.replicate_groups(len(n))
+        rows = (self.tile_uniforms(len(n)) * n[groups]).astype(int)
+        unique_df, df_index = np.unique(df, return_inverse=True)
+        chi2 = scipy.special.chdtri(unique_df[:, None], self.replicate_uniforms)[df_index].ravel()
+        scale = safe_divide(np.ones(1), sqrt_weights).take(groups, axis=-1) / np.sqrt(chi2)
+        return packed[rows, groups] * scale
+
+
+@dataclass(frozen=True)
+class QuotaTarget:
+    """The management targets that a quota must meet.
+
+    Attributes
+    ----------
+    escapement
+        The stock that must be left, with shape (G,), or NaN if there is no such target.
+    is_relative
+        Whether `escapement` is a fraction of n0 plus any pulses.
+    exploitation
+        The largest exploitation rate allowed, with shape (G,), or NaN if there is no cap.
+    periods
+        The number of time steps for which the population is projected after the quota is caught.
+    """
+
+    escapement: Array
+    is_relative: bool
+    exploitation: Array
+    periods: float
+
+    @property
+    def has_escapement(self) -> bool:
+        """Whether any group has an escapement target."""
+        return not np.isnan(self.escapement).all()
+
+    @property
+    def has_exploitation_cap(self) -> bool:
+        """Whether any group has a cap on its exploitation rate."""
+        return not np.isnan(self.exploitation).all()
+
+
+@dataclass(frozen=True)
+class PredictionConditions:
+    """The conditions of a prediction, as differences from each group's mean conditions.
+
+    Attributes
+    ----------
+    covariates
+        The differences in K covariates, with shape (K, G).
+    offset
+        The difference in the offset, with shape (G,). It is NaN if the group's data cannot show
+        the effect of the terms.
+    log_q_shift, log_q_shift_se
+        The change in ln q due to a mixed model's terms, and its standard error, with shape (G,).
+    """
+
+    covariates: Array
+    offset: Array
+    log_q_shift: Array
+    log_q_shift_se: Array
+
+    @classmethod
+    def at_means(cls, panel: Panel) -> Self:
+        """Return each group's mean conditions."""
+        return cls(
+            np.zeros((len(panel.covariates), panel.n_groups)), *np.zeros((3, panel.n_groups))
+        )
+
+    @property
+    def is_at_means(self) -> bool:
+        """Whether every group is at its mean conditions."""
+        return not (self.covariates.any() or self.offset.any() or self.log_q_shift.any())
+
+
+@dataclass(frozen=True)
+class ForecastInputs:
+    """The future `effort`, with shape (steps, fleets, G), and the `conditions` of fishing."""
+
+    effort: Array
+    conditions: PredictionConditions
+
+
+def interpolate_stock_ci(
+    stock: Array, jumps: Array, limits: Callable[[int], tuple[Array, Array]]
+) -> Array:
+    """Compute one group's confidence limits of the stock at a few rows, and interpolate the rest.
+
+    The interpolation is linear in the distance between each limit and the estimated stock.
+
+    Parameters
+    ----------
+    stock
+        The estimated stock in each period, with shape (T, 1).
+    jumps
+        The rows at which pulses arrive. Limits are computed on both sides of each jump.
+    limits
+        A function that returns the lower and upper limits at a row, each with shape (1,).
+
+    Returns
+    -------
+    Array
+        The lower and upper limits, with shape (2, T).
+    """
+    all_rows = np.arange(len(stock))
+    rows = np.concatenate(
+        [np.linspace(0, all_rows[-1], _MAX_PROFILED_ROWS).round(), jumps - 1, jumps]
+    )
+    rows = np.intersect1d(all_rows, rows).astype(int)
+    row_limits = np.clip([limits(row) for row in rows], 0, _INFINITY_PROXY)[..., 0]
+    estimate = np.nan_to_num(stock[:, 0])
+    interpolated = np.array(
+        [estimate + np.interp(all_rows, rows, side - estimate[rows]) for side in row_limits.T]
+    )
+    return np.where(
+        interpolated > _INFINITY_PROXY / len(stock) / 2, np.inf, np.maximum(interpolated, 0)
+    )

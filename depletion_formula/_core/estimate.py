@@ -1,13 +1,30 @@
-"""What an estimator must find. Every array has a value for each group.
+"""`Estimate`, the result of fitting a model, and the `Status` that is assigned to each group.
 
-Judge each group's estimate.
+Every array has shape (G,), with a value for each group, unless stated. A model returns an
+`Estimate`, and `run.finalise_estimate` turns it into the `CheckedEstimate` that users see.
 
-The parts of an estimate that several models work out alike.
+The functions at the end compute parts of an estimate that several models share. The main one is
+`estimate_from_line`, for a line of catch rate U on cumulative removals K::
 
-A line ``rate = cpue0 - q K`` in the removals K gives n0 = cpue0 / q. Its standard error is that of
-the line's height at n0, over q. Its limits are the K at which that height is t standard errors
-from zero: Fieller (1954), Journal of the Royal Statistical Society B 16, 175-185,
-doi:10.1111/j.2517-6161.1954.tb00159.x. Periods are T×G, and the rest has a value for each group.
+    U = cpue0 - q K        n0 = cpue0 / q
+
+The standard error of n0 is that of the line's height at K = n0, divided by q (the delta method).
+The confidence limits of n0 are the values of K at which the height is t standard errors from zero,
+which is Fieller's interval.
+
+======  =====================================================================
+Symbol  Name in the code
+======  =====================================================================
+U       ``Batch.rate``; the fitted value is ``line.predict(removed)``
+K       ``removed``
+q       ``-line.slope``
+t       ``t``, the critical value of Student's t on ``df`` degrees of freedom
+======  =====================================================================
+
+References
+----------
+Fieller (1954), Some problems in interval estimation, Journal of the Royal Statistical Society B
+16, 175-185, doi:10.1111/j.2517-6161.1954.tb00159.x.
 """
 
 from dataclasses import dataclass, field, replace
@@ -24,7 +41,7 @@ from .panel import Batch
 
 @dataclass(frozen=True)
 class ParamEstimate:
-    """A parameter, with its standard error and its limits."""
+    """The estimate of one parameter, with its standard error and confidence limits."""
 
     value: Array
     se: Array
@@ -33,14 +50,14 @@ class ParamEstimate:
 
     @classmethod
     def with_wald_ci(cls, value: Array, se: Array, t: Array) -> Self:
-        """Set the limits `t` standard errors either side."""
+        """Return an estimate whose confidence limits are ``value ± t * se``."""
         return cls(value, se, value - t * se, value + t * se)
 
     @classmethod
     def without_uncertainty(cls, value: Array) -> Self:
-        """Give a value whose uncertainty is not known."""
-        blank = np.full(value.shape, np.nan)
-        return cls(value, blank, blank, blank)
+        """Return an estimate whose standard error and confidence limits are missing."""
+        missing = np.full(value.shape, np.nan)
+        return cls(value, missing, missing, missing)
 
     @property
     def as_tuple(self) -> tuple[Array, Array, Array, Array]:
@@ -48,35 +65,42 @@ class ParamEstimate:
         return self.value, self.se, self.low, self.high
 
     def with_ci(self, low: Array, high: Array) -> Self:
-        """Give it other limits."""
+        """Return a copy with other confidence limits."""
         return replace(self, low=low, high=high)
 
-    def keep_value_where(self, known: Array) -> Self:
-        """Blank the value where it is not known; the limits may still say something."""
-        return replace(self, value=np.where(known, self.value, np.nan))
+    def keep_value_where(self, mask: Array) -> Self:
+        """Set the value to NaN outside `mask`. The limits stay, as they may still bound it."""
+        return replace(self, value=np.where(mask, self.value, np.nan))
 
-    def raise_to_minimum(self, floor: Array) -> Self:
-        """Raise a stock to its catch if its limits allow, for then only chance put it under."""
-        least = np.where(self.high >= floor, floor, -np.inf)
-        return replace(self, value=np.maximum(self.value, least))
+    def raise_to_minimum(self, minimum: Array) -> Self:
+        """Raise the value to `minimum` wherever the upper confidence limit reaches `minimum`.
+
+        An abundance below the catch is then attributed to chance. If the whole interval lies below
+        the catch, the data contradict the model, and the value is left to show that.
+        """
+        lower_bound = np.where(self.high >= minimum, minimum, -np.inf)
+        return replace(self, value=np.maximum(self.value, lower_bound))
 
     def exponentiate(self) -> Self:
-        """Give the quantity of which this is the logarithm."""
+        """Back-transform from the log scale, with a delta-method standard error."""
         value = np.exp(self.value)
         return type(self)(value, value * self.se, np.exp(self.low), np.exp(self.high))
 
 
 @dataclass(frozen=True)
 class IndexedParameter:
-    """A term that is named after a row: a pulse by its time, or a fleet's by the fleet."""
+    """A parameter that takes its label from a period: a pulse's date, or a fleet's name.
+
+    `row` is the position of that period in its group, or NaN if the group lacks the parameter.
+    """
 
     param: ParamEstimate
-    row: Array  # within the group; NaN if the group has no such term
+    row: Array
 
 
 @dataclass(frozen=True)
 class FitStatistics:
-    """How well the model fits."""
+    """Goodness of fit: residual degrees of freedom, mean square, R², log-likelihood and AIC."""
 
     df_resid: Array
     mse: Array
@@ -88,24 +112,38 @@ class FitStatistics:
     def from_least_squares(
         cls, sse: Array, n: Array, rank: Array, log_scale: Array, r2: Array
     ) -> Self:
-        """Summarise least squares on rows that were scaled by ``exp(log_scale)``."""
+        """Compute the statistics of a least-squares fit with normal errors.
+
+        The fit has `n` observations, `rank` coefficients, the residual sum of squares `sse`, and
+        R² equal to `r2`. `log_scale` is the log Jacobian of any weighting or whitening.
+        """
         log_likelihood = log_scale - n / 2 * (np.log(2 * np.pi * sse / n) + 1)
         return cls(n - rank, sse / (n - rank), r2, log_likelihood, 2 * (rank - log_likelihood))
 
 
 @dataclass(frozen=True)
 class SharedQStatistics:
-    """A group's part in a shared q, and its pool's test against separate ones."""
+    """A group's contribution to a shared q, and the test that its pool has only one q.
+
+    Attributes
+    ----------
+    information_share
+        The fraction of the information about the shared q that comes from this group.
+    error_scale
+        The standard deviation of the group's errors, relative to the other groups'.
+    statistic, p_value
+        The pool's F test of a shared q against a separate q for each group.
+    """
 
     information_share: Array
-    error_scale: Array  # of its errors, beside those of the other groups
+    error_scale: Array
     statistic: Array
     p_value: Array
 
 
 @dataclass(frozen=True)
 class PointEstimate:
-    """The values alone, as a bootstrap needs them."""
+    """The estimates without their uncertainty, which is all that a bootstrap replicate needs."""
 
     n0: Array
     q: Array
@@ -116,43 +154,94 @@ class PointEstimate:
 
 @dataclass(frozen=True)
 class LineEstimate:
-    """What a decline says of a stock."""
+    """The three parameters that every model reports, and the test of a decline in catch rate.
 
-    n0: ParamEstimate  # NaN, never negative, where the model gives no stock
+    Attributes
+    ----------
+    n0
+        Initial abundance. In an `Estimate` the value is NaN, never negative, if there is no
+        decline.
+    q
+        Catchability, or capture probability.
+    cpue0
+        The initial catch rate.
+    covariance
+        The covariance of cpue0 and q.
+    p_value
+        The one-sided p-value of the test for a decline.
+    """
+
+    n0: ParamEstimate
     q: ParamEstimate
     cpue0: ParamEstimate
-    covariance: Array  # of cpue0 and q
-    p_value: Array  # one-sided, for a decline
+    covariance: Array
+    p_value: Array
 
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate(LineEstimate):
-    """A model's findings, with profile limits."""
+    """The result of fitting a model to G groups. `LineEstimate` describes the first fields.
+
+    Attributes
+    ----------
+    fit_statistics
+        Goodness of fit.
+    n_obs
+        The number of observations in the fit.
+    identified
+        Whether the data are enough to estimate the parameters.
+    declined
+        Whether the fitted catch rate declines, so that abundance has a finite estimate.
+    converged
+        Whether the numerical search converged.
+    min_abundance
+        The smallest n0 that could have supplied the removals. A smaller estimate gets the status
+        ``below_catch``.
+    min_ci_low
+        The smallest value allowed for the lower confidence limit of n0.
+    coef, coef_se
+        Each covariate's coefficient and its standard error, or NaN where it cannot be estimated.
+    extra_params
+        Other parameters, with names from `Reporting.parameters`.
+    extra_statistics
+        Other fit statistics, with names from `Reporting.statistics`.
+    shared_q
+        Statistics of the pool, or None if the groups were fitted separately.
+    indexed_params
+        Parameters of which a group may have several, such as the sizes of its pulses.
+    unidentified_options
+        For each estimated option, whether the data fail to bound it.
+    model_state
+        Any other arrays that the model needs later, for fitted values or projections.
+    """
 
     fit_statistics: FitStatistics
     n_obs: Array
-    identified: Array  # the periods are enough to tell the parameters apart
+    identified: Array
     declined: Array
     converged: Array
-    min_abundance: Array  # the least stock that supplies the catch
-    min_ci_low: Array  # the least that a lower limit may be
-    coef: tuple[Array, ...] = ()  # for each covariate; NaN where it drops out
+    min_abundance: Array
+    min_ci_low: Array
+    coef: tuple[Array, ...] = ()
     coef_se: tuple[Array, ...] = ()
-    extra_params: dict[str, ParamEstimate] = field(default_factory=dict)  # among `Model.terms`
-    extra_statistics: ArrayDict = field(default_factory=dict)  # among `Model.statistics`
+    extra_params: dict[str, ParamEstimate] = field(default_factory=dict)
+    extra_statistics: ArrayDict = field(default_factory=dict)
     shared_q: SharedQStatistics | None = None
     indexed_params: dict[str, tuple[IndexedParameter, ...]] = field(default_factory=dict)
-    unidentified_options: ArrayDict = field(
-        default_factory=dict
-    )  # by option: the data do not bound it
-    model_state: ArrayDict = field(default_factory=dict)  # whatever else the model needs again
+    unidentified_options: ArrayDict = field(default_factory=dict)
+    model_state: ArrayDict = field(default_factory=dict)
 
     @staticmethod
     def with_defaults(
-        removed: Array, n_obs: Array, line: LineEstimate | None = None, **given: Any
+        removed: Array, n_obs: Array, line: LineEstimate | None = None, **overrides: Any
     ) -> Estimate:
-        """Fill in what most fits have: they converged, and their stock must supply the removals."""
-        nan, yes = np.full(len(removed), np.nan), np.ones(len(removed), dtype=bool)
+        """Build an estimate from the fields of `line` and `overrides`, with defaults for the rest.
+
+        By default, each group is identified, has declined and has converged, its abundance must be
+        at least its total removals `removed`, and its estimates and fit statistics are missing.
+        """
+        nan = np.full(len(removed), np.nan)
+        all_true = np.ones(len(removed), dtype=bool)
         line = line or LineEstimate(
             ParamEstimate.without_uncertainty(nan),
             ParamEstimate.without_uncertainty(nan),
@@ -160,83 +249,105 @@ class Estimate(LineEstimate):
             nan,
             nan,
         )
-        usual = {
+        defaults = {
             "fit_statistics": FitStatistics(nan, nan, nan, nan, nan),
             "min_abundance": removed,
             "min_ci_low": removed,
         }
-        flags = dict.fromkeys(("identified", "declined", "converged"), yes)
-        fields: dict[str, Any] = {**vars(line), **usual, **flags, **given}
+        flags = dict.fromkeys(("identified", "declined", "converged"), all_true)
+        fields: dict[str, Any] = {**vars(line), **defaults, **flags, **overrides}
         return Estimate(**fields, n_obs=n_obs)
 
     @property
     def point_estimate(self) -> PointEstimate:
-        """The values alone."""
-        own = {name: term.value for name, term in self.extra_params.items()}
-        return PointEstimate(self.n0.value, self.q.value, self.cpue0.value, self.declined, own)
+        """The estimates without their uncertainty."""
+        extra = {name: term.value for name, term in self.extra_params.items()}
+        return PointEstimate(self.n0.value, self.q.value, self.cpue0.value, self.declined, extra)
 
 
 @dataclass(frozen=True, kw_only=True)
 class CheckedEstimate(Estimate):
-    """An estimate that has been judged, with the limits that were asked for."""
+    """A final estimate, with the requested confidence intervals and a status for every group.
+
+    `removed` holds each group's total removals, and `status` holds its `Status` as an integer.
+    """
 
     removed: Array
     status: Array
 
     @property
     def exploitation_rate(self) -> Array:
-        """The share that was removed of the stock, with all that joined it."""
+        """The removals as a fraction of n0 plus any animals that arrived later."""
         with np.errstate(all="ignore"):
             return self.removed / (self.n0.value + self.model_state.get("arrived", 0))
 
 
 class Status(IntEnum):
-    """What became of a group. The first that applies is the one reported."""
+    """The outcome of a group's fit. If several apply, the first is reported."""
 
-    missing_catch = 0
-    not_fished = 1
-    no_removals = 2
-    too_few_periods = 3
-    no_decline = 4
-    no_convergence = 5
-    below_catch = 6
-    weak = 7
+    missing_catch = 0  # a removal is unknown
+    not_fished = 1  # there was no effort and no catch
+    no_removals = 2  # the group was fished, but nothing was removed
+    too_few_periods = 3  # the data cannot identify the parameters
+    no_decline = 4  # the catch rate does not fall, so n0 has no finite estimate
+    no_convergence = 5  # the numerical search failed
+    below_catch = 6  # n0 is too small to have supplied the removals
+    weak = 7  # n0 has no upper confidence limit, or an estimated option is unbounded
     ok = 8
 
 
-def is_below_minimum(stock: Array, floor: Array) -> Array:
-    """Mark the stocks that could not have supplied their catch."""
-    # An exact fit that empties the stock must not trip over its last digit.
-    return stock < floor * (1 - 1e-9)
+def is_below_minimum(stock: Array, minimum: Array) -> Array:
+    """Return whether each abundance is below `minimum` by more than rounding error."""
+    # An exact fit in which every animal is caught can fall just short of the catch.
+    return stock < minimum * (1 - 1e-9)
 
 
 def assign_status(estimate: Estimate, removed: Array, fished: Array) -> Array:
-    """Give each group's status."""
-    loose = np.any([np.zeros(len(removed)), *estimate.unidentified_options.values()], axis=0)
-    applies = {
+    """Return each group's `Status`, given its total removals and whether it was fished."""
+    unbounded_option = np.any(
+        [np.zeros(len(removed)), *estimate.unidentified_options.values()], axis=0
+    )
+    conditions = {
         Status.missing_catch: np.isnan(removed),
         Status.not_fished: ~fished,
-        Status.no_removals: (removed == 0) & ~estimate.identified,  # a pool can bound an empty site
+        # A mixed model can estimate the abundance at a site where nothing was caught.
+        Status.no_removals: (removed == 0) & ~estimate.identified,
         Status.too_few_periods: ~estimate.identified,
         Status.no_decline: ~estimate.declined & ~np.isnan(estimate.q.value),
-        Status.no_convergence: ~(estimate.converged & (np.isfinite(estimate.n0.value) | loose)),
+        Status.no_convergence: ~(
+            estimate.converged & (np.isfinite(estimate.n0.value) | unbounded_option)
+        ),
         Status.below_catch: is_below_minimum(estimate.n0.value, estimate.min_abundance),
-        Status.weak: ~np.isfinite(estimate.n0.high) | loose,
+        Status.weak: ~np.isfinite(estimate.n0.high) | unbounded_option,
     }
-    return np.select(list(applies.values()), list(applies), Status.ok).astype(np.int8)
+    return np.select(list(conditions.values()), list(conditions), Status.ok).astype(np.int8)
 
 
 def has_fit(status: Array) -> Array:
-    """Mark the groups to which a model was fitted, whether or not it declines."""
+    """Return whether each group has a fitted model, with or without a decline."""
     return (status == Status.no_decline) | (status > Status.no_convergence)
 
 
 def estimate_from_line(line: FittedLine, t: Array | None, df: Array) -> LineEstimate:
-    """Read a stock off the line of catch rate on removals: ``rate = cpue0 - q K``.
+    """Estimate abundance from the line of catch rate on cumulative removals.
 
-    Without `t`, as in a bootstrap, the limits and the costly test are left out.
+    Parameters
+    ----------
+    line
+        Each group's fitted line, with its sampling variances.
+    t
+        The critical value of Student's t. None skips the confidence limits and the costly
+        p-value, which a bootstrap replicate does not need.
+    df
+        The residual degrees of freedom.
+
+    Returns
+    -------
+    LineEstimate
+        Fieller's interval for n0, and Wald intervals for q and cpue0.
     """
-    q, n0 = 0.0 - line.slope, line.x_intercept
+    q = 0.0 - line.slope  # unlike -line.slope, this never gives -0.0
+    n0 = line.x_intercept
     p_value = np.full(q.shape, np.nan) if t is None else t_upper_tail(line.decline_t_statistic, df)
     t = np.full(1, np.nan) if t is None else t
     return LineEstimate(
@@ -248,9 +359,12 @@ def estimate_from_line(line: FittedLine, t: Array | None, df: Array) -> LineEsti
     )
 
 
-def compute_r_squared(observed: Array, sse: Array, root_weights: Array) -> Array:
-    """Give the share of the weighted variance about the mean that a fit explains."""
-    weights = root_weights**2
+def compute_r_squared(observed: Array, sse: Array, sqrt_weights: Array) -> Array:
+    """Return the weighted R², or NaN for a constant response.
+
+    `observed` and `sqrt_weights` have shape (T, G). `sse` is the weighted residual sum of squares.
+    """
+    weights = sqrt_weights**2
     mean = (weights * observed).sum(axis=0) / weights.sum(axis=0)
     total = (weights * (observed - mean) ** 2).sum(axis=0)
     return np.where(total > 0, 1 - sse / total, np.nan)
@@ -259,24 +373,30 @@ def compute_r_squared(observed: Array, sse: Array, root_weights: Array) -> Array
 def compute_catch_fit_stats(
     batch: Batch, expected: Array, rank: Array | int, log_likelihood: Array
 ) -> FitStatistics:
-    """Say how well a model with `rank` parameters expects the catches."""
+    """Return the fit statistics of a model with `rank` parameters and `expected` catches (T, G)."""
     df = batch.used.sum(axis=0) - rank
     sse = (np.where(batch.used, batch.catch - expected, 0) ** 2).sum(axis=0)
     mse = np.where(df > 0, sse / df, np.nan)
-    explained = compute_r_squared(batch.catch, sse, batch.sqrt_weights)
-    return FitStatistics(df, mse, explained, log_likelihood, 2 * (rank - log_likelihood))
+    r_squared = compute_r_squared(batch.catch, sse, batch.sqrt_weights)
+    return FitStatistics(df, mse, r_squared, log_likelihood, 2 * (rank - log_likelihood))
 
 
 def extract_covariate_coefs(solution: LeastSquaresFit) -> tuple[Array, Array]:
-    """Give the covariates' coefficients, and their variances for errors of unit variance."""
-    blank = np.where(solution.squared_norms[:-2] > 0, 0, np.nan)
-    if not len(blank):
-        return blank, blank
-    return solution.coefficients[:-2] + blank, solution.unscaled_variances[:-2] + blank
+    """Return the covariates' coefficients and their variances per unit of error variance.
+
+    The last two columns of the regression must be the constant and the predictor. Both results
+    have shape (K, G) for K covariates, and are NaN where a covariate is aliased.
+    """
+    nan_if_aliased = np.where(solution.squared_norms[:-2] > 0, 0, np.nan)
+    if not len(nan_if_aliased):
+        return nan_if_aliased, nan_if_aliased
+    return solution.coefficients[:-2] + nan_if_aliased, solution.unscaled_variances[
+        :-2
+    ] + nan_if_aliased
 
 
 @np.errstate(all="ignore")
 def compute_cpue_se(estimate: Estimate, removed: Array) -> Array:
-    """Give the standard error of ``cpue0 - q * removed``."""
+    """Return the standard error of the fitted catch rate, ``cpue0 - q * removed``."""
     variance = estimate.cpue0.se**2 - 2 * removed * estimate.covariance
     return np.sqrt(np.maximum(variance + (removed * estimate.q.se) ** 2, 0))

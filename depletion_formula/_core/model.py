@@ -1,8 +1,18 @@
-"""The interface of every estimator: a `Batch` in, an `Estimate` out.
+"""`Model`, the interface of every estimator: it takes a `Batch` and returns an `Estimate`.
 
-`Model` is what every estimator provides. What only some estimators can do is in `abilities`, and
-in `Poolable` for mixed models. In array shapes, T is the number of periods in a block and G is the
-number of groups.
+A model does two things. It computes, in `Model.estimate` and `Model.fitted_values`. It also
+describes itself to the rest of the package, in four records:
+
+=================  =============================================================
+`FormulaSyntax`    The arguments and options that it accepts in a formula.
+`DataNeeds`        How its data must be prepared.
+`Assumptions`      What it assumes about the population and the errors.
+`Reporting`        What its results contain, and the names of its methods.
+=================  =============================================================
+
+Optional interfaces are in `abilities`, and `Poolable` in ``_mixed/likelihood.py`` is the interface
+for mixed models. To add a model, subclass `Model` and list the class in ``_models/__init__.py``.
+The package docstring in ``_core/__init__.py`` defines the terms, and the sizes T and G.
 """
 
 import math
@@ -13,7 +23,7 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
-from .._messages import FormulaError
+from .._messages import FormulaError, arg
 from .._numerics.arrays import Array
 from .estimate import Estimate
 from .panel import BATCH_CELLS, Batch, Panel
@@ -23,15 +33,15 @@ ResponseScale = Literal["rate", "log", "catch"]
 
 @dataclass(frozen=True)
 class OptionDomain:
-    """The numbers that an option accepts."""
+    """The values that a numeric option accepts, and how they are interpreted."""
 
-    contains: Callable[[Array], Array]
-    description: str
-    compounds_over_time: bool = False  # it is a share that each time within a period adds
-    estimable: bool = False  # it takes estimate()
-    is_rate: bool = False  # it is a rate, and may be given with a unit of time
-    in_catch_units: bool = False  # it is in the unit of the catch
-    is_per_group: bool = False  # it has one value for each group
+    contains: Callable[[Array], Array]  # tests whether each value is allowed
+    description: str  # the allowed values in words, for error messages
+    compounds_over_time: bool = False  # a fraction that accrues at each time within a period
+    estimable: bool = False  # the option accepts estimate()
+    is_rate: bool = False  # the option is a rate, and may have a unit of time
+    in_catch_units: bool = False  # the option has the unit of the catch
+    is_per_group: bool = False  # the option has one value for each group
 
 
 POSITIVE = OptionDomain(lambda x: x > 0, "above zero")
@@ -40,7 +50,31 @@ NON_NEGATIVE = OptionDomain(lambda x: x >= 0, "zero or more")
 
 @dataclass(frozen=True)
 class FittedValues:
-    """A fitted model period by period, on the scale on which it was fitted."""
+    """A fitted model in each period, on the scale of its response. Arrays have shape (T, G).
+
+    Attributes
+    ----------
+    cumulative
+        The cumulative removals or effort, against which the response is plotted.
+    observed, fitted
+        The observed and the fitted response.
+    stock
+        The estimated abundance at the start of the period.
+    used
+        Whether the period enters the fit.
+    sqrt_weights
+        The square roots of the weights that give the residuals equal variance.
+    jacobian
+        The derivatives of `fitted` with respect to any extra parameters, then the intercept,
+        and last -q.
+    rho
+        The AR(1) correlation of the errors, with shape (G,). None if they are independent.
+    residuals
+        The residuals, if they are not ``observed - fitted``.
+    error_order
+        The order in which the errors follow each other, and the time steps between them, if that
+        order differs from the order of the rows.
+    """
 
     cumulative: Array
     observed: Array
@@ -48,26 +82,28 @@ class FittedValues:
     stock: Array
     used: Array
     sqrt_weights: Array
-    # Derivatives of `fitted`: by any further terms, then the intercept, then -q.
     jacobian: list[Array]
-    rho: Array | None = None  # of errors that were taken to be autocorrelated
-    residuals: Array | None = None  # if they are not `observed` less `fitted`
-    # The order in which errors follow each other, with the gaps, if it is not that of the rows.
+    rho: Array | None = None
+    residuals: Array | None = None
     error_order: tuple[Array, Array] | None = None
 
     @classmethod
-    def with_defaults(cls, batch: Batch, estimate: Estimate, **given: Any) -> Self:
-        """Fill in what most models have: a closed stock's catches, each with Pearson's weight."""
-        fitted, before = given["fitted"], batch.removed_before
-        usual = {
-            "cumulative": before,
+    def with_defaults(cls, batch: Batch, estimate: Estimate, **overrides: Any) -> Self:
+        """Build fitted values from `overrides`, which must include ``fitted`` and ``jacobian``.
+
+        The defaults describe the catches from a closed population, with Pearson weights 1 / fitted.
+        """
+        fitted = overrides["fitted"]
+        removed_before = batch.removed_before
+        defaults = {
+            "cumulative": removed_before,
             "observed": batch.catch,
-            "stock": np.maximum(estimate.n0.value - before, 0),
+            "stock": np.maximum(estimate.n0.value - removed_before, 0),
             "used": batch.used,
             "sqrt_weights": np.where(batch.used & (fitted > 0), fitted**-0.5, 0),
             "rho": estimate.extra_params["rho"].value if "rho" in estimate.extra_params else None,
         }
-        return cls(**usual | given)
+        return cls(**defaults | overrides)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,7 +114,7 @@ class FormulaSyntax:
     arguments: tuple[str, ...] = ("catch", "effort")
     # Options that take a numeric expression over the rows, each with the values that it accepts.
     numeric_options: Mapping[str, OptionDomain] = field(default_factory=dict)
-    # Options that have a reader of their own, such as fleet labels and the dates of pulses.
+    # Options that need special parsing, such as fleet labels and the dates of pulses.
     special_options: tuple[str, ...] = ()
     # Options that take a literal. Each is a field of the model's dataclass.
     settings: Mapping[str, tuple[object, ...] | OptionDomain] = field(default_factory=dict)
@@ -102,7 +138,7 @@ class DataNeeds:
     drops_first_period: bool = False  # the first period is only the lag of the second
     drops_zero_catches: bool = False  # the model takes the logarithm of each catch
     abundance_formula: bool = False  # the settings have no meaning without abundance=
-    batch_cells: int = BATCH_CELLS  # the size T×G of the blocks in which groups are fitted
+    batch_cells: int = BATCH_CELLS  # the size T×G of the batches in which groups are fitted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,13 +154,13 @@ class Assumptions:
 
 @dataclass(frozen=True, kw_only=True)
 class Reporting:
-    """What a model's results hold beyond n0, q and cpue0, and how to present them."""
+    """What a model's results contain beyond n0, q and cpue0, and how to present them."""
 
     # How a group that is fitted separately gets its estimate, such as "weighted least squares".
     estimator: str = "maximum likelihood"
     # How that group gets its confidence interval for n0 under ci="profile", such as "Fieller".
     interval: str = "profile likelihood"
-    # Further parameters that the model may estimate, each with its value under the null hypothesis.
+    # Extra parameters that the model may estimate, each with its value under the null hypothesis.
     parameters: Mapping[str, float] = field(default_factory=dict)
     # The names of the fit statistics that the model may add.
     statistics: tuple[str, ...] = ()
@@ -132,7 +168,7 @@ class Reporting:
     grid_bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     # The n0 of a group that was fished and caught nothing.
     n0_without_catch: float = math.nan
-    # The model that supplies intervals where counts fit exactly, and leave no residual variance.
+    # The model that supplies the intervals when counts fit exactly and leave no residual variance.
     exact_fit_model: Model | None = None
     # Whether a total that is only a lower bound allows for time effects that the groups share.
     time_effect_in_lower_bound: bool = True
@@ -143,14 +179,15 @@ class Reporting:
 
 
 class Model(ABC):
-    """An estimator. Subclasses are frozen dataclasses whose fields are its settings.
+    """An estimator of abundance. Subclasses are frozen dataclasses whose fields are settings.
 
-    `block` holds the periods of G groups, and `found` is what `estimate` returned for that block.
-    `conf_level` is the confidence level of intervals, such as 0.95.
+    A model holds no data and no results. In its methods, `batch` holds the periods of G groups,
+    `estimate` is the `Estimate` for those groups, and `conf_level` is the confidence level, such
+    as 0.95.
     """
 
-    name: ClassVar[str]  # of the function in a formula
-    title: ClassVar[str]  # for headings
+    name: ClassVar[str]  # the function's name in a formula, such as "leslie"
+    title: ClassVar[str]  # the name in headings and plots
     scale: ClassVar[ResponseScale]  # the response: the catch rate, its logarithm, or the catch
     syntax: ClassVar[FormulaSyntax]
 
@@ -186,29 +223,34 @@ class Model(ABC):
             names = "removal(), huggins(), generalized(), leslie() and delury()"
             return f"only {names} can pool their groups"
         if feature == "abundance" and feature not in self.syntax.mixed_formulas:
-            return "only removal() models its stocks across groups"
+            return "only removal() can model abundance across groups"
         return self.syntax.unsupported.get(feature)
 
     @abstractmethod
     def estimate(self, batch: Batch, conf_level: float) -> Estimate:
-        """Fit each group separately, with profile intervals. Each array has shape (G,)."""
+        """Fit each group separately, with the model's default confidence intervals.
+
+        These are the intervals of ``ci="profile"``. Each array of the result has shape (G,). The
+        method must not change `batch`, or raise an error for a group that cannot be fitted: the
+        flags `identified`, `declined` and `converged` report such a group.
+        """
 
     @abstractmethod
     def fitted_values(self, batch: Batch, estimate: Estimate) -> FittedValues:
-        """Return the fitted values and their derivatives, each with shape (T, G)."""
+        """Return the fitted values and their Jacobian, with arrays of shape (T, G)."""
 
     def wald_df(self, estimate: Estimate) -> Array:
         """Return the degrees of freedom of Wald intervals, with shape (G,)."""
         return estimate.fit_statistics.df_resid
 
     def extra_ci_parameters(self, panel: Panel) -> tuple[str, ...]:
-        """Name the further parameters that get a Wald or bootstrap interval when n0 does."""
+        """Return the extra parameters that get a Wald or bootstrap interval when n0 does."""
         return ()
 
     def stock_ci(self, batch: Batch, estimate: Estimate, conf_level: float) -> Array:
-        """Return the lower and upper limits of the stock before each period, with shape (2, T).
+        """Return the confidence limits of the stock before each period, with shape (2, T).
 
-        The block must hold a single group.
+        The batch must hold a single group.
         """
         return np.maximum(
             np.array([estimate.n0.low, estimate.n0.high]) - batch.removed_before[:, 0], 0
@@ -231,14 +273,19 @@ class Model(ABC):
 def require_support(model: Model, feature: str) -> None:
     """Raise `FormulaError` unless the model supports a feature."""
     if reason := model.unsupported_reason(feature):
-        raise FormulaError(f"{model.name}() cannot honour {feature}: {reason}.")
+        request = feature
+        if feature == "bootstrap":
+            request = arg("ci", "bootstrap")
+        elif feature in ("share_q", "q", "abundance"):
+            request = arg(feature)
+        raise FormulaError(f"{model.name}() cannot honour {request}: {reason}.")
 
 
 def to_response(scale: ResponseScale, cpue: Array) -> Array:
-    """Put catch rates on a model's scale. On the log scale, an unused rate of zero stays zero."""
+    """Convert catch rates to a model's scale. On the log scale, an unused rate of 0 gives 0."""
     return np.log(cpue + (cpue == 0)) if scale == "log" else cpue
 
 
 def from_response(scale: ResponseScale, response: Array) -> Array:
-    """Undo `to_response`."""
+    """Convert values on a model's scale back to catch rates."""
     return np.exp(response) if scale == "log" else response

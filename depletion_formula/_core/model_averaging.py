@@ -1,35 +1,50 @@
-"""A line under several candidate models of its errors, averaged by restricted likelihood.
+"""Confidence intervals for a regression line, averaged over several models of its errors.
 
-A short series says little about its errors. Limits that take one estimate of their
-autocorrelation or their variance as known are too narrow, and these are not.
+A short series says little about the autocorrelation or the variance of its errors, so an interval
+that treats one estimate of them as known is too narrow. This module fits the line under each of
+several candidate error models, and weights the candidates by restricted likelihood (REML).
 
-Candidate k maps the errors by W to independent ones. Its regression of W y on W X, with
-``df = n - rank`` and the mean square s², has the weight::
+Candidate k has a transformation W that makes the errors independent. Its regression of W y on W X,
+with ``df = n - rank`` and the residual mean square s², has the weight::
 
     weight[k] ∝ prior[k] |W| |X'W'W X|^(-1/2) (s²)^(-df/2)                        (1)
 
-Its line ``a - b K`` gives the t statistic of a stock N, as in Fieller's interval::
+Its line ``a - b K``, for cumulative removals K, gives the t statistic of an abundance N, as in
+Fieller's interval (DeLury's model defines a different statistic)::
 
     T[k](N) = (a - b N) / sqrt(var a - 2 N cov(a, b) + N² var b)                   (2)
 
-The limits of n0 are the N at which::
+The confidence limits of n0 are the values of N at which::
 
     Σ weight[k] F_df(T[k](N)) = 1 - p, p                                           (3)
 
-for the tail area p and Student's F_df, and the estimate is the N at which the sum is 1/2. The upper
-limit is infinite if the sum never falls to p. One candidate gives Fieller's limits exactly. The
-same sum over ``(b - estimate) / se`` gives the limits of the slope, and the test of a decline.
-`limits` then raises the lower limit of n0 to the removals.
+for the tail area p and Student's distribution function F_df. The estimate is the N at which the
+sum is 1/2, and the upper limit is infinite if the sum never falls to p. A single candidate gives
+Fieller's interval exactly. The same sum over ``(b - estimate) / se`` gives the limits of the slope
+and the test of a decline. `intervals` later raises the lower limit of n0 to the removals.
 
-Where sampling sets a floor under s², the floor is used in (2), (1) has the likelihood at the
-floor, and `TMixture` takes the less extreme of t on the s² seen and the normal on the floor. That
-is our own. Weights are candidates×G, for G groups; DeLury has a T of its own.
+Sampling error can set a minimum for s². That minimum is then used in (2), the likelihood in (1) is
+evaluated at the minimum, and `TMixture` takes the less extreme of two tail areas: Student's t with
+the observed s², and the normal with the minimum. This treatment is the package's own.
+
+=========  ==============================================================
+Symbol     Name in the code
+=========  ==============================================================
+weight     ``ModelAverage.mixture.weights``, with shape (candidates, G)
+ln det W   ``log_scale``
+s²         ``observed_mse``, or ``mse`` after the minimum is applied
+a, b       ``line.predict(0)``, ``-line.slope``
+T          `LineModel.abundance_t_statistic`
+p          ``tail``
+=========  ==============================================================
 
 References
 ----------
 Fieller (1954), Some problems in interval estimation, Journal of the Royal Statistical Society B
 16, 175-185, doi:10.1111/j.2517-6161.1954.tb00159.x.
+
 Harville (1974), Biometrika 61, 383-385, doi:10.1093/biomet/61.2.383, for (1).
+
 Turek and Fletcher (2012), Model-averaged Wald confidence intervals, Computational Statistics &
 Data Analysis 56, 2809-2815, doi:10.1016/j.csda.2012.03.002, for (3).
 """
@@ -55,54 +70,68 @@ from .estimate import (
 
 
 class LineModel(ABC):
-    """The part of a regression model that turns lines into stocks."""
+    """The part of a regression model that converts a fitted line to an abundance."""
 
     @abstractmethod
     def estimate_from_line(self, line: FittedLine, t: Array | None, df: Array) -> LineEstimate:
-        """Read the stock off the line, with profile limits unless `t` is None."""
+        """Estimate n0, q and cpue0, with limits at the critical value `t` unless `t` is None."""
 
     @abstractmethod
     def abundance_t_statistic(self, line: FittedLine, n0: Array) -> Array:
-        """Give the t statistic for a stock larger than `n0`."""
+        """Return the t statistic of `n0`, which is positive if the data favour a larger value."""
 
     @abstractmethod
     def min_search_abundance(self, line: FittedLine, removed: Array) -> Array:
-        """Give the smallest stock that a search for limits should try."""
+        """Return the smallest abundance that the search for confidence limits should try."""
 
     def to_scale(self, rate: Array) -> Array:
-        """Put a catch rate on the scale fitted."""
+        """Convert a catch rate to the scale of the regression."""
         return rate
 
     def to_rate(self, value: Array) -> Array:
-        """Turn a value on the scale fitted into a catch rate."""
+        """Convert a value on the scale of the regression to a catch rate."""
         return value
 
 
 class XInterceptModel(LineModel):
-    """The `LineModel` of catch rate on removals: the stock is where the line reaches zero."""
+    """A line of catch rate on cumulative removals, which reaches zero at n0."""
 
     def estimate_from_line(self, line: FittedLine, t: Array | None, df: Array) -> LineEstimate:
-        """Read the stock off the line, with Fieller's limits."""
+        """Estimate n0 as the x-intercept, with Fieller's interval."""
         return estimate_from_line(line, t, df)
 
     def abundance_t_statistic(self, line: FittedLine, n0: Array) -> Array:
-        """Give the height of the line at `n0`, in standard errors."""
+        """Return the height of the line at `n0`, in standard errors."""
         return line.predict(n0) / line.predict_se(n0)
 
     def min_search_abundance(self, line: FittedLine, removed: Array) -> Array:
-        """Stop at the centre of the data, where the band is at its narrowest."""
-        return np.maximum(line.centre, removed / 1000)  # a centre of 0 would be no stock at all
+        """Return the centre of the data, where the confidence band is narrowest."""
+        return np.maximum(line.centre, removed / 1000)  # the result must be positive
 
 
 @dataclass(frozen=True)
 class ErrorModelFit:
-    """The regression under one model of its errors."""
+    """The regression under one candidate error model. The last axis of each array is the group.
+
+    Attributes
+    ----------
+    line
+        The fitted line, with its sampling variances.
+    coef, coef_var
+        The covariates' coefficients and their variances.
+    df
+        The residual degrees of freedom.
+    scale_inflation
+        The factor by which the errors' standard deviation was raised to reach its minimum.
+    log_weight
+        The restricted log-likelihood, up to a constant: the log of (1) without the prior.
+    """
 
     line: FittedLine
     coef: Array
     coef_var: Array
     df: Array
-    scale_inflation: Array  # the factor by which the errors' scale was raised to its least
+    scale_inflation: Array
     log_weight: Array
 
     @classmethod
@@ -112,27 +141,41 @@ class ErrorModelFit:
         n: Array,
         log_scale: Array,
         response: Array,
-        least_mse: Array | float = 0.0,
+        min_mse: Array | float = 0.0,
     ) -> Self:
-        """Summarise a fit to `n` rows that were scaled by ``exp(log_scale)``."""
+        """Summarise the least-squares fit of a transformed regression.
+
+        Parameters
+        ----------
+        solution
+            The regression of W y on W X, whose last columns are the constant and the predictor.
+        n, log_scale
+            The number of observations and the log determinant of W, with shape (G,).
+        response
+            The response, with shape (T, G). It only sets the size of rounding error.
+        min_mse
+            The minimum residual mean square that sampling error implies.
+        """
         df = n - solution.rank
-        # An exact fit still needs a finite likelihood, and a band with a width.
-        seen = np.maximum(solution.sse, ROUNDING_TOL * (response**2).sum(axis=0) + 1e-300) / df
-        mse = np.maximum(seen, least_mse)
+        # An exact fit still needs a finite likelihood, and a confidence band of non-zero width.
+        observed_mse = (
+            np.maximum(solution.sse, ROUNDING_TOL * (response**2).sum(axis=0) + 1e-300) / df
+        )
+        mse = np.maximum(observed_mse, min_mse)
         coef, coef_var = extract_covariate_coefs(solution)
         return cls(
             line=FittedLine.from_solution(solution).scale_variance(mse),
             coef=coef,
             coef_var=coef_var * mse,
             df=df,
-            scale_inflation=np.sqrt(mse / seen),
-            log_weight=log_scale - (solution.log_det + df * (np.log(mse) + seen / mse)) / 2,
+            scale_inflation=np.sqrt(mse / observed_mse),
+            log_weight=log_scale - (solution.log_det + df * (np.log(mse) + observed_mse / mse)) / 2,
         )
 
 
 @dataclass(frozen=True)
 class ModelAverage:
-    """The candidates, a row each, with their weights."""
+    """The fits of all candidate error models, stacked on a first axis, and their weights."""
 
     mixture: TMixture
     lines: FittedLine
@@ -141,80 +184,92 @@ class ModelAverage:
 
     @classmethod
     def from_fits(cls, candidates: Sequence[ErrorModelFit], prior: Array | None = None) -> Self:
-        """Weight each by its restricted likelihood, and its prior if there is one."""
-        every = stack_records(candidates)
+        """Weight the candidates by equation (1). The default prior is uniform."""
+        stacked = stack_records(candidates)
         log_prior = 0 if prior is None else np.log(prior)[:, None]
-        weights = scipy.special.softmax(every.log_weight + log_prior, axis=0)
-        raised = every.scale_inflation if (every.scale_inflation > 1).any() else None
-        mixture = TMixture(weights, every.df.min(axis=0), raised)
-        return cls(mixture, every.line, every.coef, every.coef_var)
+        weights = scipy.special.softmax(stacked.log_weight + log_prior, axis=0)
+        inflation = stacked.scale_inflation if (stacked.scale_inflation > 1).any() else None
+        mixture = TMixture(weights, stacked.df.min(axis=0), inflation)
+        return cls(mixture, stacked.line, stacked.coef, stacked.coef_var)
 
     def average_estimate(self, estimate: Estimate, model: LineModel, conf_level: float) -> Estimate:
-        """Give each quantity's median and limits under the averaged distribution."""
-        mixture, lines, df = self.mixture, self.lines, self.mixture.df
-        t, tail = t_critical(conf_level, df), (1 - conf_level) / 2
+        """Return `estimate` with model-averaged parameters, confidence limits and p-value.
+
+        `estimate` supplies the fit statistics and the removals, and `model` converts lines to
+        abundances. n0 and q are medians of the averaged distribution, as in equation (3).
+        """
+        mixture, lines = self.mixture, self.lines
+        df = mixture.df
+        t = t_critical(conf_level, df)
+        tail = (1 - conf_level) / 2
+
+        # One line with the mixture's variances gives starting values and standard errors.
         q, q_se = -lines.slope, np.sqrt(lines.slope_var)
-        start, start_se = lines.predict(0), lines.predict_se(0)
+        intercepts, intercept_se = lines.predict(0), lines.predict_se(0)
         slope_var = mixture.covariance(q, q, q_se**2)
-        centre = mixture.covariance(start, q, lines.centre * q_se**2) / slope_var
-        level_var = mixture.covariance(
+        centre = mixture.covariance(intercepts, q, lines.centre * q_se**2) / slope_var
+        height_var = mixture.covariance(
             lines.predict(centre), lines.predict(centre), lines.predict_se(centre) ** 2
         )
         median_q = mixture.quantile(q, q_se, 0.5, np.zeros(1))
-        summary = FittedLine(
-            centre, mixture.mean(lines.predict(centre)), -median_q, level_var, slope_var
+        average_line = FittedLine(
+            centre, mixture.mean(lines.predict(centre)), -median_q, height_var, slope_var
         )
-        rough = model.estimate_from_line(summary, t, df).n0
+        initial = model.estimate_from_line(average_line, t, df).n0
 
-        # The search is over removed / n0, in which an unbounded stock is just zero.
+        # The search is over removed / n0, so that an infinite abundance is simply zero.
         removed = estimate.min_abundance
-        nothing = np.full(len(removed), 1e-12)
-        most = removed / model.min_search_abundance(summary, removed)
+        min_fraction = np.full(len(removed), 1e-12)
+        max_fraction = removed / model.min_search_abundance(average_line, removed)
 
-        def stock(probability: float, near: Array) -> Array:
-            share = mixture.solve_for_probability(
+        def solve_abundance(probability: float, start: Array) -> Array:
+            fraction = mixture.solve_for_probability(
                 lambda x, at: model.abundance_t_statistic(lines.take(at), removed[at] / x),
                 probability,
-                nothing,
-                most,
-                removed / near,
+                min_fraction,
+                max_fraction,
+                removed / start,
             )
-            return np.where(share == nothing, np.inf, removed / share)
+            return np.where(fraction == min_fraction, np.inf, removed / fraction)
 
-        n0 = stock(0.5, rough.value)
+        n0 = solve_abundance(0.5, initial.value)
         declined = np.isfinite(n0) & (median_q > 0)
-        # The line that is reported passes through the stock that is reported.
-        intercept = np.where(declined, model.to_scale(median_q * n0), summary.predict(0))
-        on_line = model.estimate_from_line(
-            summary.with_coefficients(intercept, -median_q), None, df
+        # Choose the intercept so that the reported line implies the reported abundance.
+        intercept = np.where(declined, model.to_scale(median_q * n0), average_line.predict(0))
+        line_estimate = model.estimate_from_line(
+            average_line.with_coefficients(intercept, -median_q), None, df
         )
-        limits = stock(1 - tail, rough.low), stock(tail, rough.high)
+        limits = solve_abundance(1 - tail, initial.low), solve_abundance(tail, initial.high)
 
         sides = (tail, -t), (1 - tail, t)
-        rates = (model.to_rate(mixture.quantile(start, start_se, *side)) for side in sides)
-        each = TMixture(mixture.weights[:, None], df)
+        rates = (model.to_rate(mixture.quantile(intercepts, intercept_se, *side)) for side in sides)
+        coef_mixture = TMixture(mixture.weights[:, None], df)
         return replace(
             estimate,
-            n0=on_line.n0.keep_value_where(declined).with_ci(*limits),
-            q=on_line.q.with_ci(*(mixture.quantile(q, q_se, *side) for side in sides)),
-            cpue0=on_line.cpue0.with_ci(*rates),
-            covariance=on_line.covariance,
+            n0=line_estimate.n0.keep_value_where(declined).with_ci(*limits),
+            q=line_estimate.q.with_ci(*(mixture.quantile(q, q_se, *side) for side in sides)),
+            cpue0=line_estimate.cpue0.with_ci(*rates),
+            covariance=line_estimate.covariance,
             p_value=np.minimum(mixture.upper_tail(lines.decline_t_statistic), 1),
             declined=declined,
-            coef=tuple(each.mean(self.coef)),
-            coef_se=tuple(np.sqrt(each.covariance(self.coef, self.coef, self.coef_var))),
+            coef=tuple(coef_mixture.mean(self.coef)),
+            coef_se=tuple(np.sqrt(coef_mixture.covariance(self.coef, self.coef, self.coef_var))),
         )
 
 
 def summarise_error_param(mixture: TMixture, values: Array, conf_level: float) -> ParamEstimate:
-    """Describe a parameter of the errors, given its value in each candidate."""
+    """Return the weighted mean, standard deviation and quantiles of an error parameter such as ρ.
+
+    `values` holds the parameter in each candidate, and broadcasts to shape (candidates, G).
+    """
     tail = (1 - conf_level) / 2
-    # A value that is held at zero can miss it by rounding, which must not pass for a spread.
+    # Rounding error in a parameter that is fixed at zero must not be reported as uncertainty.
     values = np.broadcast_to(np.where(np.abs(values) < 1e-12, 0, values), mixture.weights.shape)
     order = np.argsort(values, axis=0, kind="stable")
-    reached = reorder_rows(mixture.weights, order).cumsum(axis=0)
+    cumulative_weight = reorder_rows(mixture.weights, order).cumsum(axis=0)
     limits = (
-        pick_rows(reorder_rows(values, order), (reached >= p).argmax(0)) for p in (tail, 1 - tail)
+        pick_rows(reorder_rows(values, order), (cumulative_weight >= p).argmax(0))
+        for p in (tail, 1 - tail)
     )
     return ParamEstimate(
         mixture.mean(values), np.sqrt(mixture.covariance(values, values, 0)), *limits
