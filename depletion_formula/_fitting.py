@@ -1,4 +1,18 @@
-"""Choose how a model is fitted, and hold the fit from which every result is made."""
+"""`fit_model`, where every fit starts, and `FitState`, from which every result is computed.
+
+`fit_model` receives a parsed model and prepared data, and takes one of three routes:
+
+==================================================  =============================================
+Request                                             Route
+==================================================  =============================================
+Separate fits                                       `fit_panel`, which calls `Model.estimate`
+A shared q for Leslie or DeLury                     `fit_panel`, which calls `estimate_shared_q`
+Any other shared q, or ``q=`` or ``abundance=``     `fit_mixed_model`
+==================================================  =============================================
+
+The public `Fit` class wraps a `FitState`, and adds units and labels. ``_core/__init__.py`` defines
+the terms used here (group, period, panel, batch and pool).
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -8,9 +22,9 @@ import numpy as np
 import pandas as pd
 
 from . import _units as units
-from ._core.abilities import SupportsSharedQ
+from ._core.abilities import SupportsBootstrap, SupportsSharedQ
 from ._core.estimate import CheckedEstimate, Status, has_fit
-from ._core.intervals import IntervalSettings
+from ._core.intervals import IntervalSettings, has_borrowed_ci, is_adjusted_for_rise, is_resampled
 from ._core.model import Model, require_support
 from ._core.panel import Batch, Panel
 from ._core.run import fit_panel
@@ -19,25 +33,137 @@ from ._data.model_frame import ModelFrame
 from ._formula.mixed_formula import MixedFormula
 from ._frames.columns import Columns
 from ._frames.groups import By, as_key_list, group_rows
-from ._messages import DataError, DepletionError, suggest_choice
+from ._messages import DataError, DepletionError, arg, by_interface, suggest_choice
 from ._mixed.likelihood import Poolable
 from ._mixed.run import MixedResult, fit_mixed_model
 from ._mixed.totals import ErrorComponents, SharedTimeEffect
 from ._numerics.arrays import Array, expand_by_mask, map_arrays, select_groups
 
+# The interval of n0 in a mixed model spans the abundances that three sources of error allow
+# jointly (see _mixed/abundance.py). It is the package's own method, and not a profile.
+_MIXED_MODEL_INTERVAL = "joint error propagation"
+
+
+def fit_model(
+    formula: str,
+    model: Model,
+    model_frame: ModelFrame,
+    inference: IntervalSettings,
+    pools: Array | None,
+    mixed_formulas: Mapping[str, MixedFormula],
+    env: Mapping[str, Any],
+) -> FitState:
+    """Fit a model to each group separately, with a shared q in closed form, or as a mixed model.
+
+    Parameters
+    ----------
+    formula
+        The text from which `model` was read.
+    model
+        The estimator, with its settings.
+    model_frame
+        The prepared data of G groups.
+    inference
+        The method and level of the confidence intervals.
+    pools
+        From share_q=, with shape (G,): groups with the same number share q. None if none do.
+    mixed_formulas
+        The mixed-model formulas, under the keys "q" and "abundance".
+    env
+        The user's variables that the formulas may name.
+    """
+    design = None
+    if (
+        list(mixed_formulas) == ["q"]
+        and mixed_formulas["q"].is_intercept_only
+        and not model.assumptions.q_by_pass
+    ):
+        # q="~ 1" means the same as share_q=True, which may have a closed form.
+        pools = np.zeros(len(model_frame.keys), dtype=np.intp)
+    elif mixed_formulas:
+        model_frame, design = build_mixed_design(model_frame, model, mixed_formulas, env)
+        pools = design.pools
+    if pools is not None:
+        require_support(model, "share_q")
+    if inference.ci == "bootstrap":
+        require_support(model, "bootstrap")
+        if pools is not None:
+            raise DepletionError(
+                "The bootstrap resamples each group alone, so it cannot be combined with "
+                f"{arg('share_q')}, {arg('q')} or {arg('abundance')}, which fit the groups "
+                f"together. Use {arg('ci', 'profile')} instead."
+            )
+    if design is None and (pools is None or isinstance(model, SupportsSharedQ)):
+        estimate = fit_panel(model, model_frame.panel, inference, pools)
+        mixed = None
+    else:
+        assert isinstance(model, Poolable)  # require_support has rejected other models
+        design = design or build_shared_q_design(model_frame, model, np.asarray(pools))
+        estimate, mixed = fit_mixed_model(model, model_frame.panel, design, inference)
+    texts = {name: parsed.text for name, parsed in mixed_formulas.items()}
+    return FitState(
+        formula, model, model_frame, inference, estimate, pools, mixed, texts, dict(env)
+    )
+
+
+def refit(state: FitState, model: Model, panel: Panel) -> FitState:
+    """Fit another `model` or a changed `panel`, with the groups pooled as they are in `state`."""
+    env = state.env
+    model_frame = replace(state.model_frame, panel=panel)
+    mixed_formulas = {
+        name: MixedFormula.parse(name, text, env) for name, text in state.mixed_formulas.items()
+    }
+    return fit_model(
+        state.formula, model, model_frame, state.inference, state.pools, mixed_formulas, env
+    )
+
+
+def assign_q_pools(keys: pd.DataFrame, share_q: By) -> Array | None:
+    """Return the number of each group's pool under ``share_q=``, or None if q is not shared."""
+    if isinstance(share_q, bool | np.bool_) or share_q is None:
+        return np.zeros(len(keys), dtype=np.intp) if share_q else None
+    columns = Columns(keys)
+    for name in as_key_list(share_q):
+        if columns.find(name) is None:
+            raise DataError(
+                f"{arg('share_q', name)} does not name a grouping column. Name a column that is "
+                f"among the keys in {arg('by')}, or give "
+                f"{by_interface('share_q=True', arg('share_q'))} to share one q among all groups. "
+                f"{suggest_choice(name, keys.columns)}"
+            )
+    return group_rows(columns, share_q, quiet=True).codes
+
 
 @dataclass(frozen=True)
 class CallRecord:
-    """How a fit was made, for a reader who did not make it."""
+    """A record of the call that made a fit, for reports."""
 
-    version: str
-    arguments: dict[str, str]  # as Python, without those that were left at their defaults
-    warnings: list[str]
+    version: str  # the release of this package
+    arguments: dict[str, str]  # the non-default arguments, as Python source
+    warnings: list[str]  # the text of each warning that the fit issued
 
 
 @dataclass(frozen=True)
 class FitState:
-    """What was found for each group, without units."""
+    """A fitted model with its data. The estimates are plain arrays without units.
+
+    Attributes
+    ----------
+    formula, model, model_frame, inference
+        As in `fit_model`.
+    estimate
+        The estimates and the status of each of the G groups.
+    pools
+        The number of each group's pool, with shape (G,). None if groups were fitted separately.
+    mixed
+        The results of a mixed model. None for separate fits and for a shared q in closed form.
+    mixed_formulas
+        The text of the ``q=`` and ``abundance=`` formulas, by argument name.
+    env
+        The user's variables, which are needed to evaluate ``at=``. They are not stored with a fit.
+    call_record
+        The call that made the fit. None for a fit that was stored in format 1.
+    """
 
     formula: str
     model: Model
@@ -45,16 +171,16 @@ class FitState:
     inference: IntervalSettings
     estimate: CheckedEstimate
     pools: Array | None
-    mixed: MixedResult | None = None  # none for groups alone, or for a shared q in closed form
-    mixed_formulas: dict[str, str] = field(default_factory=dict)  # across groups, by argument
-    env: Mapping[str, Any] = field(default_factory=dict)  # for at=; it is not stored
-    call_record: CallRecord | None = None  # a fit of stored format 1 has none
+    mixed: MixedResult | None = None
+    mixed_formulas: dict[str, str] = field(default_factory=dict)
+    env: Mapping[str, Any] = field(default_factory=dict)
+    call_record: CallRecord | None = None
 
     @property
     def fitted_panel(self) -> Panel:
-        """The data beside any effects that a mixed model estimated, as fitted values need them.
+        """The data with any effects that a mixed model estimated, for computing fitted values.
 
-        To refit, use `logbook.panel`, which holds the data alone.
+        To refit, use ``model_frame.panel``, which holds only the data.
         """
         panel = self.model_frame.panel
         return panel if self.mixed is None else panel.with_effects(self.mixed.period_effects)
@@ -62,21 +188,52 @@ class FitState:
     @property
     def estimator(self) -> str:
         """The name of the method that gave the estimates."""
+        if self.mixed is not None:
+            return _name_mixed_estimator(self.mixed)
+        if self._uses_mixed_likelihood:
+            return "maximum likelihood"
+        if self.pools is not None:
+            # Leslie's shared slope weights each group by the size of its errors.
+            weighted = self.model.scale == "rate" or self.model_frame.panel.weights is not None
+            return f"{'weighted ' if weighted else ''}least squares with a common slope"
         return self.model.reporting.estimator
 
     @property
     def interval_methods(self) -> Array:
-        """The name of the method that gave each group's confidence interval for n0."""
-        return np.full(len(self.keys), self.model.reporting.interval, dtype=object)
+        """The name of the method that gave each group's confidence interval for n0.
+
+        A group without a fit gets the method that it would have had. Adjustments for a rising
+        catch rate or an exact fit are not recorded, so they are named only where the estimate
+        shows them.
+        """
+        model, estimate, fitted = self.model, self.estimate, self.is_fitted
+        if self.inference.ci == "wald":
+            return np.full(len(fitted), "Wald", dtype=object)
+        # A shared q in closed form changes the line, but not how the interval is read from it.
+        default = _MIXED_MODEL_INTERVAL if self._uses_mixed_likelihood else model.reporting.interval
+        methods = np.full(len(fitted), default, dtype=object)
+        if self.inference.ci == "bootstrap":
+            methods[is_resampled(estimate) | ~fitted] = _name_bootstrap(model, default)
+        methods[fitted & is_adjusted_for_rise(estimate)] = f"{default}, adjusted for a rise"
+        fallback = model.reporting.exact_fit_model
+        if fallback is not None and self.model_frame.panel.inputs.n0 is None:
+            borrowed = fitted & has_borrowed_ci(estimate)
+            methods[borrowed] = f"borrowed from {fallback.name}() for an exact fit"
+        return methods
+
+    @property
+    def _uses_mixed_likelihood(self) -> bool:
+        """Whether the code in ``_mixed`` made the fit, as it also does for ``avoidance=`` alone."""
+        return self.mixed is not None or self.model.assumptions.avoidance is not None
 
     @property
     def keys(self) -> pd.DataFrame:
-        """The keys, a row a group."""
+        """The values of the ``by=`` columns, with a row for each group."""
         return self.model_frame.keys
 
     @property
     def is_fitted(self) -> Array:
-        """Which groups have a fit."""
+        """Whether each group has a fitted model."""
         return has_fit(self.estimate.status)
 
     @property
@@ -86,18 +243,18 @@ class FitState:
 
     @property
     def fitted_unit(self) -> units.Unit | None:
-        """The unit of the scale on which the model was fitted."""
-        known = self.model_frame.units
-        return {"rate": known.rate, "catch": known.catch, "log": None}[self.model.scale]
+        """The unit of the model's response, or None on the log scale."""
+        data_units = self.model_frame.units
+        return {"rate": data_units.rate, "catch": data_units.catch, "log": None}[self.model.scale]
 
     @property
     def cumulative_unit(self) -> units.Unit | None:
-        """The unit of the predictor."""
-        known = self.model_frame.units
-        return known.effort if self.model.scale == "log" else known.catch
+        """The unit of the predictor, which is cumulative effort or cumulative catch."""
+        data_units = self.model_frame.units
+        return data_units.effort if self.model.scale == "log" else data_units.catch
 
     def select(self, groups: Array) -> Self:
-        """Keep some groups."""
+        """Return the fit of the groups chosen by a mask or by positions."""
         kept = self.model_frame.kept_columns
         model_frame = replace(
             self.model_frame,
@@ -114,13 +271,13 @@ class FitState:
         )
 
     def without_keys(self) -> Self:
-        """Drop the keys, so that no name of the user's can meet one of ours."""
+        """Drop the user's columns, so that their names cannot clash with result columns."""
         return replace(
             self, model_frame=replace(self.model_frame, keys=self.keys[[]], kept_columns=None)
         )
 
     def get_error_components(self, estimate: CheckedEstimate) -> ErrorComponents:
-        """Give the stocks' errors by their source."""
+        """Split the errors of the abundances into independent and shared parts, for totals."""
         if self.mixed is not None:
             return self.mixed.components
         return ErrorComponents.from_estimate(
@@ -128,10 +285,15 @@ class FitState:
         )
 
     def estimate_time_effect(self, groups: Array) -> SharedTimeEffect | None:
-        """Match the groups' periods by their times or, without any, by their numbers."""
-        model_frame, panel = self.model_frame, self.fitted_panel.select(groups)
+        """Estimate the time effect that the groups in the mask `groups` share, if there can be one.
+
+        Periods are matched across groups by their times or, without times, by their positions.
+        """
+        model_frame = self.model_frame
+        panel = self.fitted_panel.select(groups)
         dated = isinstance(model_frame.times, pd.DatetimeIndex | pd.PeriodIndex)
-        # Passes of one number are not one day, and what they have in common is a bias.
+        # Passes with the same number need not be on the same day. What they have in common is a
+        # bias in the model, and not a time effect.
         if panel.n_groups < 2 or (self.model.data_needs.passes and not dated):
             return None
         group_index = np.flatnonzero(groups)[panel.group_index]
@@ -140,99 +302,55 @@ class FitState:
             self.model, panel, select_groups(self.estimate, groups), group_index, times, self.pools
         )
 
-    def map_fitted_groups[Found](
-        self, kernel: Callable[[Batch, Any], Found], label: str, known: Any = None
-    ) -> Found:
-        """Run a kernel on the groups that have a fit; the others get NaN.
+    def map_fitted_groups[Result](
+        self, kernel: Callable[[Batch, Any], Result], label: str, group_values: Any = None
+    ) -> Result:
+        """Run `Panel.map_batches` on the groups that have a fit. Other groups get NaN.
 
-        It is given their estimates, or else their part of what is `known`.
+        `kernel` receives each batch with its part of `group_values`, which defaults to the
+        estimate. `label` is the text of the progress bar.
         """
-        fitted, cells = self.is_fitted, self.model.data_needs.batch_cells
-        known = select_groups(self.estimate if known is None else known, fitted)
+        fitted = self.is_fitted
+        cells = self.model.data_needs.batch_cells
+        group_values = select_groups(
+            self.estimate if group_values is None else group_values, fitted
+        )
         results = self.fitted_panel.select(fitted).map_batches(
-            kernel, known, cells=cells, label=label
+            kernel, group_values, cells=cells, label=label
         )
         return map_arrays(lambda values: expand_by_mask(values, fitted), results)
 
-    def project[Found](self, method: Callable[..., Found], conf_level: float, given: Any) -> Found:
-        """Run one of the model's methods for later stocks."""
-        known = self.estimate, given
-        return self.map_fitted_groups(
-            lambda b, k: method(b, k[0], conf_level, k[1]), "projecting", known
-        )
+    def project[Result](
+        self, method: Callable[..., Result], conf_level: float, inputs: Any
+    ) -> Result:
+        """Call ``method(batch, estimate, conf_level, inputs)`` on the groups that have a fit.
+
+        `method` is a model's method for projections, quotas or forecasts.
+        """
+
+        def kernel(batch: Batch, values: tuple[CheckedEstimate, Any]) -> Result:
+            estimate, batch_inputs = values
+            return method(batch, estimate, conf_level, batch_inputs)
+
+        return self.map_fitted_groups(kernel, "projecting", (self.estimate, inputs))
 
 
-def fit_model(
-    formula: str,
-    model: Model,
-    model_frame: ModelFrame,
-    inference: IntervalSettings,
-    pools: Array | None,
-    across: Mapping[str, MixedFormula],
-    env: Mapping[str, Any],
-) -> FitState:
-    """Fit a model to each group separately, with a shared q in closed form, or as a mixed model.
-
-    Parameters
-    ----------
-    formula
-        The text from which `model` was read.
-    model
-        The estimator, with its settings.
-    logbook
-        The prepared data of G groups.
-    inference
-        The kind of confidence interval, and its level.
-    pools
-        From share_q=, with shape (G,): groups with the same number share q. None if none do.
-    across
-        The mixed-model formulas, under the keys "q" and "abundance".
-    env
-        The user's variables that the formulas may name.
-    """
-    pool = None
-    if list(across) == ["q"] and across["q"].is_intercept_only and not model.assumptions.q_by_pass:
-        pools = np.zeros(len(model_frame.keys), dtype=np.intp)
-    elif across:
-        model_frame, pool = build_mixed_design(model_frame, model, across, env)
-        pools = pool.pools
-    if pools is not None:
-        require_support(model, "share_q")
-    if inference.ci == "bootstrap":
-        require_support(model, "bootstrap")
-        if pools is not None:
-            raise DepletionError(
-                "The bootstrap resamples each group alone, so it cannot honour "
-                "share_q, q or abundance. Use ci='profile', which allows for them."
-            )
-    if pool is None and (pools is None or isinstance(model, SupportsSharedQ)):
-        found, pooled = fit_panel(model, model_frame.panel, inference, pools), None
-    else:
-        assert isinstance(model, Poolable)  # any other model has refused share_q
-        pool = pool or build_shared_q_design(model_frame, model, np.asarray(pools))
-        found, pooled = fit_mixed_model(model, model_frame.panel, pool, inference)
-    texts = {name: each.text for name, each in across.items()}
-    return FitState(formula, model, model_frame, inference, found, pools, pooled, texts, dict(env))
+def _name_mixed_estimator(mixed: MixedResult) -> str:
+    """Name the method by which a mixed model's random effects were integrated out."""
+    # One random intercept of q is integrated by quadrature, and all other random terms by Laplace.
+    n_random_terms = mixed.coefficients.kinds.count("sd")
+    methods = []
+    if mixed.has_random_intercept:
+        methods.append("adaptive quadrature")
+    if n_random_terms > int(mixed.has_random_intercept):
+        methods.append("Laplace approximation with REML")
+    return " and ".join(methods) or "maximum likelihood"
 
 
-def refit(state: FitState, model: Model, panel: Panel) -> FitState:
-    """Fit another `model` or a changed `panel`, with the groups joined as they are in `solved`."""
-    env, model_frame = state.env, replace(state.model_frame, panel=panel)
-    across = {
-        name: MixedFormula.parse(name, text, env) for name, text in state.mixed_formulas.items()
-    }
-    return fit_model(state.formula, model, model_frame, state.inference, state.pools, across, env)
-
-
-def assign_q_pools(keys: pd.DataFrame, share_q: By) -> Array | None:
-    """Give each group the number of the pool whose q it shares."""
-    if isinstance(share_q, bool | np.bool_) or share_q is None:
-        return np.zeros(len(keys), dtype=np.intp) if share_q else None
-    columns = Columns(keys)
-    for name in as_key_list(share_q):
-        if columns.find(name) is None:
-            raise DataError(
-                f"share_q={name!r} must be True, or among the keys in by=. "
-                f"{suggest_choice(name, keys.columns)}"
-            )
-    return group_rows(columns, share_q, quiet=True).codes
+def _name_bootstrap(model: Model, default_interval: str) -> str:
+    """Name the bootstrap interval, which some models widen to cover their default interval."""
+    if not (isinstance(model, SupportsBootstrap) and model.bootstrap_undercovers):
+        return "bootstrap"
+    if "profile" in default_interval:
+        return "bootstrap, widened to the profile"
+    return f"bootstrap, widened to the {default_interval} interval"

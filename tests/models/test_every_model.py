@@ -92,25 +92,25 @@ def test_it_has_each_ability_that_it_does_not_refuse(kind):
 def test_it_gives_a_value_for_each_group_and_changes_nothing(log, formula, model):
     panel = build_model_frame(log, parse_formula(formula, {}), by="bank").panel
     for layout in panel.iter_layouts():
-        block = panel.make_batch(layout)
-        map_arrays(lambda values: values.setflags(write=False), block)
+        batch = panel.make_batch(layout)
+        map_arrays(lambda values: values.setflags(write=False), batch)
         with np.errstate(all="ignore"):
-            found = model.estimate(block, 0.95)
-            trace = model.fitted_values(block, found)
-        assert type(found) is Estimate
+            estimate = model.estimate(batch, 0.95)
+            fitted = model.fitted_values(batch, estimate)
+        assert type(estimate) is Estimate
         shapes = set()
-        map_arrays(lambda values, shapes=shapes: shapes.add(values.shape), found)
-        assert {shape[-1:] for shape in shapes} == {(block.n_groups,)}
-        assert set(found.extra_params) <= set(model.reporting.parameters)
-        assert set(model.extra_ci_parameters(panel)) <= set(found.extra_params)
-        assert set(found.extra_statistics) <= set(model.reporting.statistics)
-        assert not (found.n0.value < 0).any()
-        assert {cells.shape for cells in (trace.fitted, *trace.design)} == {block.used.shape}
+        map_arrays(lambda values, shapes=shapes: shapes.add(values.shape), estimate)
+        assert {shape[-1:] for shape in shapes} == {(batch.n_groups,)}
+        assert set(estimate.extra_params) <= set(model.reporting.parameters)
+        assert set(model.extra_ci_parameters(panel)) <= set(estimate.extra_params)
+        assert set(estimate.extra_statistics) <= set(model.reporting.statistics)
+        assert not (estimate.n0.value < 0).any()
+        assert {cells.shape for cells in (fitted.fitted, *fitted.jacobian)} == {batch.used.shape}
         if not model.unsupported_reason("bootstrap"):
             with np.errstate(all="ignore"):
-                again = model.point_estimate(block)
-            assert_allclose(again.q, found.q.value)
-            assert_allclose(again.n0[again.declined], found.n0.value[found.declined])
+                point = model.point_estimate(batch)
+            assert_allclose(point.q, estimate.q.value)
+            assert_allclose(point.n0[point.declined], estimate.n0.value[estimate.declined])
 
 
 def test_it_finds_a_known_stock_within_ordered_limits(log, formula, model):
