@@ -41,7 +41,7 @@ from ._numerics.arrays import Array, expand_by_mask, map_arrays, select_groups
 
 # The interval of n0 in a mixed model spans the abundances that three sources of error allow
 # jointly (see _mixed/abundance.py). It is the package's own method, and not a profile.
-_MIXED_MODEL_INTERVAL = "joint error propagation"
+_MIXED_MODEL_INTERVAL = "generalised Fieller"
 
 
 def fit_model(

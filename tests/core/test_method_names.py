@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::depletion_formula.DepletionWarn
 
 LESLIE = "~ leslie(catch, effort)"
 REMOVAL = "~ removal(catch)"
-MIXED_INTERVAL = "joint error propagation"
+MIXED_INTERVAL = "generalised Fieller"
 FALLING = [100, 83, 61, 55, 38, 33]
 RISING = [30, 41, 48, 62, 69, 83]
 
