@@ -1,43 +1,56 @@
-"""Limits by the delta method, averaged over the candidate errors and the dates of pulses.
+"""Confidence intervals for a season that was fitted separately by `nonlinear_fit`.
 
-For a quantity ψ with the gradient g (n_x×G) and the standard error s at the fit, candidate k has::
+`ProfileIntervals` is the entry point. Numbers of animals (n0, later stocks, quotas, recruits) and β
+get profile intervals, and so does q if β is estimated. Other quantities use the delta method. Both
+kinds are averaged over the grid of error models in `objective`, and over the draws of pulse dates
+in `pulse_search`.
 
-    shift[k] = g'(step[k] - step) / s          stretch[k] = sqrt(g' A[k]⁻¹ g) / s
+**Delta method.** Let a quantity ψ have gradient g and standard error s at the best fit. In the
+symbols of `objective`, grid point k shifts the estimate and rescales its standard error by::
 
-in the symbols of `candidates`. With ψ[d] and s[d] those of the fit at draw d of the D in `dates`,
-the limits are the y at which::
+    shift[k] = g'(step[k] - step) / s          se_ratio[k] = sqrt(g' A[k]⁻¹ g) / s
 
-    Σ_d Σ_k weight[k] / D · F_df(((y - ψ[d]) / s[d] - shift[k]) / stretch[k]) = p, 1 - p     (1)
+With ψ[d] and s[d] from the fit at draw d, the confidence limits are the values y at which::
 
-for the tail area p and Student's F_df. These are the model-averaged tail areas of Turek and
-Fletcher (2012), Computational Statistics & Data Analysis 56, 2809-2815,
-doi:10.1016/j.csda.2012.03.002. `profiles` goes on from them for what is far from linear.
+    Σ_d Σ_k weight[k] / D · F_df(((y - ψ[d]) / s[d] - shift[k]) / se_ratio[k]) = p, 1 - p    (1)
 
-Profile limits for an angle θ from 0 to π, such as an `ArctanTransform`.
+These are the model-averaged tail areas of Turek and Fletcher (2012).
 
-The signed root of the rise in the sum of squares of `objective` is::
+**Profile.** An abundance may have an infinite upper limit, so `ArctanTransform` first maps it to an
+angle θ between 0 and π, where θ = 0 is an infinite stock. The profile t statistic of Bates and
+Watts (1988) is the signed root of the increase in the sum of squares::
 
     r(θ) = sign(θ - θ̂) sqrt(min{SS(x): angle(x) = θ} - SS(x̂))
 
-It takes the place of ``(y - ψ[d]) / s[d]`` in equation (1) of `delta`, so the limits solve::
+It replaces ``(y - ψ[d]) / s[d]`` in (1), so the confidence limits solve::
 
-    Σ_d Σ_k weight[k] / D · F_df((r[d](θ) - shift[k]) / stretch[k]) = p, 1 - p
+    Σ_d Σ_k weight[k] / D · F_df((r[d](θ) - shift[k]) / se_ratio[k]) = p, 1 - p             (2)
 
-and the same sum at θ = 0 is the p-value of an endless stock. With one candidate and no search,
-that is ``r(θ) = ±t``. r is found at a few θ on each side, and is linear between them. The
-constraint is a penalty, ``((angle(x) - θ) / slack)²``. A table is 2×points×fits: θ, then r.
+The same sum at θ = 0 is the p-value for an infinite stock. With one grid point and known dates, (2)
+is the usual ``r(θ) = ±t``. `_Profiler` computes r at a few angles on each side, imposing the
+constraint by the penalty ``((angle(x) - θ) / penalty_width)²``, and r is interpolated linearly
+between them. Fletcher and Turek (2012) profile every model. Shifting and rescaling a single profile
+is this package's own approximation to their interval.
+
+==========  ======================  ===================================================
+symbol      name in the code        meaning
+==========  ======================  ===================================================
+ψ[d], s[d]  draw_values, draw_se    the estimate and standard error at draw d of D
+g           gradient                the gradient of ψ with respect to x, (n_x, G)
+weight[k]   error_mixture.weights   the weight of grid point k
+p           tail                    (1 - conf_level) / 2
+F_df        TMixture                Student's t distribution function
+θ, r        angle, root             the transformed quantity and its profile t statistic
+==========  ======================  ===================================================
 
 References
 ----------
 Bates and Watts (1988), Nonlinear Regression Analysis and Its Applications,
-doi:10.1002/9780470316757, for r, their profile t. Fletcher and Turek (2012), Model-averaged
-profile likelihood intervals, Journal of Agricultural, Biological, and Environmental Statistics
-17, 38-51, doi:10.1007/s13253-011-0064-8. They profile every candidate; to shift and stretch one
-profile is our own.
-
-Give any quantity of a season that was fitted alone the kind of limits that suits it.
-
-Read an `Estimate` off a season that was fitted alone.
+doi:10.1002/9780470316757.
+Fletcher and Turek (2012), Model-averaged profile likelihood intervals, Journal of Agricultural,
+Biological, and Environmental Statistics 17, 38-51, doi:10.1007/s13253-011-0064-8.
+Turek and Fletcher (2012), Computational Statistics & Data Analysis 56, 2809-2815,
+doi:10.1016/j.csda.2012.03.002.
 """
 
 from collections.abc import Callable
@@ -46,14 +59,10 @@ from typing import Self
 
 import numpy as np
 
-from ..._core.estimate import Estimate, FitStatistics, ParamEstimate, compute_r_squared
+from ..._core.estimate import ParamEstimate
 from ..._core.intervals import compute_hidden_decline
-from ..._core.model_averaging import summarise_error_param
-from ..._core.panel import Batch
 from ..._numerics.arrays import (
     Array,
-    ArrayDict,
-    dot,
     map_arrays,
     pick_rows,
     reorder_rows,
@@ -66,32 +75,194 @@ from ..._numerics.stats import TMixture, ci_widening_factor, t_critical, z_criti
 from .derived import (
     UNBOUNDED_BETA,
     SeasonIntervals,
-    add_season_params,
-    compute_abundance_bounds,
     compute_gradient,
     delta_covariance,
 )
 from .dynamics import DerivedQuantity, ParamValues, Season, Trajectory
 from .nonlinear_fit import NonlinearFit
 from .objective import EXHAUSTED_FRACTION, ROUGH_PRECISION, solve_normal_equations
-from .parameters import to_stored_params
 
-# An angle's scale puts the estimate near half a radian, but no nearer 0 than a light season's.
-_TARGET_TANGENT, _LIGHT_EXPLOITATION = 0.5, 0.25
-_MIN_EXPLOITATION, _MIN_UNFISHED_SHARE = (
-    1e-3,
-    1e-6,
-)  # the one is divided by, and the other must leave a scale
+# The arctangent is scaled so that the estimate has this tangent, or a smaller one if u is small.
+_TARGET_TANGENT = 0.5
+_LIGHT_EXPLOITATION = 0.25  # the u below which the scale stops adapting
+_MIN_EXPLOITATION = 1e-3  # avoids dividing by zero
+_MIN_UNFISHED_SHARE = 1e-6  # keeps the scale positive
+_MIN_ARCTAN_SCALE = 0.1  # for a pulse or recruits, whose estimate may be zero
+
+# Stepping along a profile.
+_PENALTY_WIDTH = 0.05  # in standard errors; a narrower penalty makes the minimisation stiff
+_SMALL_ANGLE = 0.01  # below this, the penalty's width stops shrinking with the angle
+_MAX_ANGLE_STEP = 0.2  # so that each constrained fit starts near its solution
+_MAX_PROFILE_POINTS = 16  # on each side; enough steps to cross the whole range
+_ROOT_TOLERANCE = 0.003  # how close r must come to its value at the confidence limit
+_FIRST_STEP_FRACTION = 0.6  # of the way to the delta-method limit, so as to land inside the limit
+_MIN_SIGNED_ROOT = 0.1  # ensures a second point to interpolate to
+_SECANT_MARGIN = 0.05  # keeps a secant step away from the ends of its bracket
+_BISECTION_FACTOR = 3  # bisect instead if the outer point's r is this many times too large
+_PROFILE_EXTENSION = 1.5  # the average over dates needs each profile beyond its own limits
+_NEGLIGIBLE_EXPLOITATION = 1e-3  # a starting point that stands for an infinite stock
+
+_MAX_EXPLOITATION = 1e3  # caps the hidden decline of an exact fit, which has no standard error
+_UNIDENTIFIED_RIDGE_SHARE = 0.01  # unidentified if the ridge supplies this share of the curvature
+
+
+class ProfileIntervals(SeasonIntervals):
+    """Confidence intervals of a separate fit: profiles for stocks and β, else the delta method."""
+
+    def __init__(self, fitted: NonlinearFit, conf_level: float) -> None:
+        self.nonlinear_fit = fitted
+        self.conf_level = conf_level
+        self.draw_covariances = _compute_draw_covariances(fitted)
+        self.season = fitted.season
+        self.layout = fitted.problem.layout
+        self.error_model = fitted.problem.error_model
+        self.values = values = self.layout.unpack(fitted.best.x)
+        self.trajectory = self.season.compute_trajectory(values)
+        self.estimates_beta = "beta" in values.options
+        # A fit that rests on the barrier may have mistaken one poor catch for an exhausted stock.
+        self.at_barrier = (self.trajectory.min_relative_stock[0] < EXHAUSTED_FRACTION) & (
+            self.estimates_beta and not self.season.deterministic
+        )
+        self.n0_is_finite = values.exploitation[0] > 0
+        if self.layout.scaled_by_beta:
+            self.n0_is_finite &= ~(values.options["beta"][0] > UNBOUNDED_BETA)
+
+    def linearise_quantity(self, quantity: DerivedQuantity) -> DeltaMethod:
+        """Return the linearisation of a quantity at every draw and error model."""
+        return DeltaMethod.from_fit(self.nonlinear_fit, quantity, self.draw_covariances)
+
+    def delta_ci(self, quantity: DerivedQuantity) -> ParamEstimate:
+        """Return a quantity with its model-averaged delta-method interval (1)."""
+        return self.linearise_quantity(quantity).estimate_with_ci(self.conf_level)
+
+    def abundance_ci(self, relative: DerivedQuantity) -> ParamEstimate:
+        """Return a number of animals with its profile interval (2), given its fraction of n0."""
+        return self.profile_abundance(relative)[0]
+
+    def profile_abundance(self, relative: DerivedQuantity) -> tuple[ParamEstimate, Array]:
+        """Return what `abundance_ci` does, and the p-value for an infinite stock."""
+        transform = ArctanTransform.from_estimate(self.season, self.values, relative)
+        angle, p_value = _compute_profile_interval(
+            self.nonlinear_fit, transform, self.linearise_quantity(transform), self.conf_level
+        )
+        high = np.where(
+            self.n0_is_finite,
+            angle.high,
+            np.fmax(angle.high, self._hidden_decline_angle(transform)),
+        )
+        abundance = transform.back_transform(angle.with_ci(angle.low, high)).keep_value_where(
+            self.n0_is_finite
+        )
+        return abundance.with_ci(
+            abundance.low, np.where(self.at_barrier, np.inf, abundance.high)
+        ), p_value
+
+    def _hidden_decline_angle(self, transform: ArctanTransform) -> Array | float:
+        """Return θ for the decline that a rising catch rate could hide.
+
+        If the best fit is an infinite stock, the lower confidence limit must still allow for that
+        decline. See `compute_hidden_decline`.
+        """
+        if self.n0_is_finite.all():
+            return 0.0
+        u = self.delta_ci(lambda s, v, *_: v.exploitation[0])
+        exploitation = np.minimum(compute_hidden_decline(u.value, u.se), _MAX_EXPLOITATION)
+        values = _add_row_axis(replace(self.values, exploitation=exploitation[None]))
+        groups = np.arange(len(exploitation))
+        hidden = transform(self.season, values, self.season.compute_trajectory(values), groups)[0]
+        if not self.estimates_beta:
+            return hidden
+        # Without a prior on β, a small β could keep the catch rate high at any abundance.
+        return np.where(self.layout.priors["beta"][1].any(axis=0), hidden, np.pi)
+
+    def projected_stock_ci(self, relative: DerivedQuantity) -> ParamEstimate:
+        """Return a later stock with its profile interval, allowing for process error.
+
+        Deterministic dynamics ignore the effect of noisy catches on the stock. For them, ``z sqrt(Σ
+        d² (1 + ρ) / (1 - ρ))`` is added in quadrature to each half-width on the log scale. Here d
+        is the SD of a catch divided by the stock that the catch leaves, and z is the normal
+        quantile. This adjustment is the package's own.
+        """
+        stock = self.abundance_ci(relative)
+        season = self.season
+        trajectory = self.trajectory
+        if not season.deterministic:
+            return stock
+        sd = safe_divide(
+            trajectory.catch if self.error_model.noise == "lognormal" else season.used,
+            self.error_model.root_weights,
+        )
+        escapement = np.maximum(trajectory.stock * np.exp(-trajectory.hazard), 1e-9)
+        d = season.retained_fraction * sd * self.values.exploitation[0] / escapement
+        rho = self.nonlinear_fit.rho.clip(0)
+        extra_half_width = z_critical(self.conf_level) * np.sqrt(
+            (d**2).sum(axis=0) * (1 + rho) / (1 - rho)
+        )
+        down, up = ci_widening_factor(
+            np.array([stock.value / stock.low, stock.high / stock.value]), extra_half_width
+        )
+        return stock.with_ci(stock.low / down, stock.high * up)
+
+    def catchability_ci(self, rate: Callable[[Season, ParamValues], Array]) -> ParamEstimate:
+        """Return q. It is nearly linear in the parameters, and is profiled only with unknown β."""
+        if self.estimates_beta:
+            return super().catchability_ci(rate)
+        return self.delta_ci(lambda s, v, *_: rate(s, v) * v.exploitation[0])
+
+    def arrival_ci(self, relative: DerivedQuantity, steady: bool) -> ParamEstimate:
+        """Return a pulse by the delta method on its angle, or `steady` recruits by a profile."""
+        transform = ArctanTransform.from_estimate(self.season, self.values, relative)
+        transform = replace(transform, scale=np.maximum(transform.scale, _MIN_ARCTAN_SCALE))
+        delta = self.linearise_quantity(transform)
+        if steady:
+            profiled, _ = _compute_profile_interval(
+                self.nonlinear_fit, transform, delta, self.conf_level
+            )
+            return transform.back_transform(profiled)
+        return transform.back_transform(delta.estimate_with_ci(self.conf_level))
+
+    def beta_ci(self, fleet: int) -> ParamEstimate:
+        """Return a fleet's β with a profile interval, which is as asymmetric as that of n0."""
+
+        def angle_of(season: Season, values: ParamValues, *_: object) -> Array:
+            return np.arctan(1 / values.options["beta"][fleet])
+
+        angle = _compute_profile_interval(
+            self.nonlinear_fit, angle_of, self.linearise_quantity(angle_of), self.conf_level
+        )[0]
+        value, low = (1 / np.tan(np.minimum(a, np.pi / 2)) for a in (angle.value, angle.high))
+        bounded = (angle.low > 1 / UNBOUNDED_BETA) & ~self.at_barrier
+        high = np.where(bounded, 1 / np.tan(angle.low), np.inf)
+        return ParamEstimate(value, angle.se * (1 + value**2), low * (low > 1e-9), high)
+
+    def is_unidentified(self, kind: str) -> Array:
+        """Return whether each parameter of a kind owes its finite variance to the ridge."""
+        variances = np.diagonal(self.nonlinear_fit.covariance).T[self.layout.slice_of(kind)]
+        return ~(variances * self.nonlinear_fit.ridge < _UNIDENTIFIED_RIDGE_SHARE)
 
 
 @dataclass(frozen=True)
 class DeltaMethod:
-    """A quantity at each draw of dates, and what each candidate does to it."""
+    """A quantity linearised at each draw of pulse dates and at each of K error models.
+
+    Attributes
+    ----------
+    best_value, gradient
+        ψ and g at the best fit, with shapes (G,) and (n_x, G).
+    draw_values, draw_se
+        ψ and its standard error at each of `NonlinearFit.draw_fits`.
+    shift, se_ratio
+        The effect of each error model on the estimate and its standard error, (K, G).
+    draw_index
+        As in `NonlinearFit`.
+    error_mixture
+        The weights of the error models, and the degrees of freedom.
+    """
 
     best_value: Array
     draw_values: Array
     draw_se: Array
-    gradient: Array  # at the best fit
+    gradient: Array
     shift: Array
     se_ratio: Array
     draw_index: Array
@@ -99,43 +270,52 @@ class DeltaMethod:
 
     @classmethod
     def from_fit(cls, fitted: NonlinearFit, quantity: DerivedQuantity, covariances: Array) -> Self:
-        """Linearise it, given the `covariances` of the fits at each draw."""
-        groups, group_index, others = (
-            np.arange(len(fitted.df)),
-            fitted.group_index,
-            fitted.draw_fits,
+        """Linearise `quantity`, given the covariance of x at each draw of pulse dates."""
+        groups = np.arange(len(fitted.df))
+        group_index = fitted.group_index
+        draw_fits = fitted.draw_fits
+        layout = fitted.problem.layout
+        draw_problem = fitted.problem.select_groups(group_index, draw_fits.pulse_rows)
+        gradient, best_value = compute_gradient(
+            quantity, fitted.season, layout, fitted.best.x, groups
         )
-        parameters, drawn = (
-            fitted.problem.layout,
-            fitted.problem.select_groups(group_index, others.pulse_rows),
+        draw_gradients, draw_values = compute_gradient(
+            quantity, draw_problem.season, draw_problem.layout, draw_fits.x, group_index
         )
-        g, best = compute_gradient(quantity, fitted.season, parameters, fitted.best.x, groups)
-        slopes, value = compute_gradient(
-            quantity, drawn.season, drawn.layout, others.x, group_index
+        grid = fitted.error_grid
+        se = _delta_se(gradient, fitted.covariance)
+        shift = safe_divide(((grid.steps - fitted.step) * gradient).sum(axis=1), se)
+        se_ratio = np.where(se > 0, _delta_se(gradient, grid.covariances) / se, 1)
+        draw_se = _delta_se(draw_gradients, covariances)
+        return cls(
+            best_value,
+            draw_values,
+            draw_se,
+            gradient,
+            shift,
+            se_ratio,
+            fitted.draw_index,
+            grid.mixture,
         )
-        candidates, se = fitted.error_grid, _delta_se(g, fitted.covariance)
-        shift = safe_divide(((candidates.steps - fitted.step) * g).sum(axis=1), se)
-        stretch = np.where(se > 0, _delta_se(g, candidates.covariances) / se, 1)
-        each = _delta_se(slopes, covariances)
-        return cls(best, value, each, g, shift, stretch, fitted.draw_index, candidates.mixture)
 
     @property
     def mixture(self) -> TMixture:
-        """A component for each draw and candidate."""
+        """The mixture of t distributions in (1), with a component for each draw and error model."""
         weights = np.tile(self.error_mixture.weights, (len(self.draw_index), 1)) / len(
             self.draw_index
         )
         return TMixture(weights, self.error_mixture.df)
 
     def estimate_with_ci(self, conf_level: float) -> ParamEstimate:
-        """Solve (1)."""
-        value, se = (
-            self.draw_values[self.draw_index][:, None],
-            self.draw_se[self.draw_index][:, None],
-        )
-        mixture, tail = self.mixture, (1 - conf_level) / 2
-        shape, t = mixture.weights.shape, t_critical(conf_level, mixture.df)
-        centres, ses = (value + se * self.shift).reshape(shape), (se * self.se_ratio).reshape(shape)
+        """Return the estimate with the limits from (1), widened if need be to include it."""
+        value = self.draw_values[self.draw_index][:, None]
+        se = self.draw_se[self.draw_index][:, None]
+        mixture = self.mixture
+        tail = (1 - conf_level) / 2
+        shape = mixture.weights.shape
+        t = t_critical(conf_level, mixture.df)
+        centres = (value + se * self.shift).reshape(shape)
+        ses = (se * self.se_ratio).reshape(shape)
         low, high = (
             mixture.quantile(centres, ses + 1e-300, *side) for side in ((tail, -t), (1 - tail, t))
         )
@@ -145,28 +325,38 @@ class DeltaMethod:
         )
 
 
-def compute_draw_covariances(fitted: NonlinearFit) -> Array:
-    """Give the covariance of the parameters at each draw of dates."""
+def _compute_draw_covariances(fitted: NonlinearFit) -> Array:
+    """Return the covariance of x at each of the M `draw_fits`, with shape (n_x, n_x, M)."""
     problem = fitted.problem.select_groups(fitted.group_index, fitted.draw_fits.pulse_rows)
-    columns, free = (
-        finite_diff_jacobian(problem.residuals, fitted.draw_fits.x),
-        problem.layout.is_free,
-    )
+    columns = finite_diff_jacobian(problem.residuals, fitted.draw_fits.x)
+    free = problem.layout.is_free
     columns[:-1] *= free[:, None]
     return solve_normal_equations(cross_products(columns))[1] * free * free[:, None]
 
 
-def _delta_se(g: Array, matrix: Array) -> Array:
-    return np.sqrt(np.abs(delta_covariance(g, g, matrix)))
+def _delta_se(gradient: Array, covariance: Array) -> Array:
+    return np.sqrt(np.abs(delta_covariance(gradient, gradient, covariance)))
 
 
 @dataclass(frozen=True)
 class ArctanTransform:
-    """A number of animals, as the angle on which its limits are found.
+    """Maps a number of animals to the angle θ on which its confidence limits are found.
 
-    With its share of n0 written ``whole - cost u``, the number is ``ΣR (whole / u - cost)``: a
-    ratio, as in Fieller's problem. The data tell the angle with the tangent ``scale u / whole``
-    about as evenly as they do a slope, and an endless number is the ordinary point 0.
+    Write the number's fraction of n0 as ``unfished - removal_coef u``. The number is then ``ΣR
+    (unfished / u - removal_coef)``, which is a ratio, as in Fieller's problem. Define ``tan θ =
+    scale u / unfished``. The likelihood is about as regular in θ as in a regression slope, and an
+    infinite number is the ordinary point θ = 0. Larger angles are fewer animals.
+
+    Attributes
+    ----------
+    relative_quantity
+        The number of animals as a fraction of n0.
+    removal_coef
+        How much that fraction falls per unit of u: 0 for n0, and 1 for a closed final stock.
+    scale
+        The factor that puts the estimate of θ near half a radian.
+    total_removals
+        ΣR.
     """
 
     relative_quantity: DerivedQuantity
@@ -176,500 +366,272 @@ class ArctanTransform:
 
     @classmethod
     def from_estimate(cls, season: Season, values: ParamValues, relative: DerivedQuantity) -> Self:
-        """Fit the angle to the estimate."""
-        u, groups = (
-            np.clip(values.exploitation, _MIN_EXPLOITATION, None),
-            np.arange(len(season.total_removals)),
-        )
-        trials = (add_row_axis(replace(values, exploitation=each)) for each in (0 * u, u))
-        whole, fished = (
+        """Choose `removal_coef` and `scale` from `relative` at u = 0 and at the estimate."""
+        u = np.clip(values.exploitation, _MIN_EXPLOITATION, None)
+        groups = np.arange(len(season.total_removals))
+        trials = (_add_row_axis(replace(values, exploitation=trial_u)) for trial_u in (0 * u, u))
+        unfished, fished = (
             relative(season, v, season.compute_trajectory(v), groups)[0] for v in trials
         )
         scale = (
-            (np.nan_to_num(np.abs(whole)) + _MIN_UNFISHED_SHARE)
+            (np.nan_to_num(np.abs(unfished)) + _MIN_UNFISHED_SHARE)
             * _TARGET_TANGENT
             / np.maximum(u[0], _LIGHT_EXPLOITATION)
         )
-        return cls(relative, np.nan_to_num((whole - fished) / u[0]), scale, season.total_removals)
+        return cls(
+            relative, np.nan_to_num((unfished - fished) / u[0]), scale, season.total_removals
+        )
 
     def __call__(
-        self, season: Season, values: ParamValues, path: Trajectory, group_index: Array
+        self, season: Season, values: ParamValues, trajectory: Trajectory, group_index: Array
     ) -> Array:
-        """Give the angle."""
+        """Return θ. The transform is itself a `DerivedQuantity`."""
         u = values.exploitation[0]
-        whole = (
-            self.relative_quantity(season, values, path, group_index)
+        unfished = (
+            self.relative_quantity(season, values, trajectory, group_index)
             + self.removal_coef[group_index] * u
         )
-        return np.pi / 2 - np.arctan2(whole, u * self.scale[group_index])
+        return np.pi / 2 - np.arctan2(unfished, u * self.scale[group_index])
 
     def to_abundance(self, angle: Array) -> Array:
-        """Give the number at an angle."""
+        """Return the number of animals at an angle."""
         number = self.total_removals * (self.scale / np.tan(angle) - self.removal_coef)
         return np.select([angle <= 0, angle >= np.pi], [np.inf, -np.inf], number)
 
     def back_transform(self, angle: ParamEstimate) -> ParamEstimate:
-        """Give the number, which is blank if the best is endless."""
+        """Convert an angle and its interval to animals. An infinite estimate becomes NaN."""
         value = self.to_abundance(angle.value)
         se = self.total_removals * self.scale * angle.se / np.sin(angle.value) ** 2
-        term = ParamEstimate(value, se, self.to_abundance(angle.high), self.to_abundance(angle.low))
-        return term.keep_value_where(np.isfinite(value))
+        abundance = ParamEstimate(
+            value, se, self.to_abundance(angle.high), self.to_abundance(angle.low)
+        )
+        return abundance.keep_value_where(np.isfinite(value))
 
 
-def add_row_axis(values: ParamValues) -> ParamValues:
-    """Give values an axis for the rows, as trial values have."""
+def _add_row_axis(values: ParamValues) -> ParamValues:
+    """Insert the axis of rows that trial values have, so that shape (n, G) becomes (n, 1, G)."""
     return map_arrays(lambda value: value[:, None], values)
 
 
-_PENALTY_WIDTH = 0.05  # in standard errors; less makes the search stiff
-_MAX_ANGLE_STEP = 0.2  # the longest, so that each fit starts near its answer
-_MAX_PROFILE_POINTS = 16  # on each side; enough strides to cross the whole range
-_ROOT_TOLERANCE = 0.003  # how close a point must come to the root that sets a limit
-_FIRST_STEP_FRACTION = (
-    0.6  # of the way to the linearised limit, so that the first point falls inside
-)
-_MIN_SIGNED_ROOT = 0.1  # a walk must leave the estimate, to have two points
-_SMALL_ANGLE = 0.01  # under it, the slack no longer shrinks with the angle
-_NEGLIGIBLE_EXPLOITATION = 1e-3  # the share taken of a start that is as good as endless
-_SECANT_MARGIN, _BISECTION_FACTOR = (
-    0.05,
-    3,
-)  # a secant keeps off the ends; at so many times the root, bisect instead
-_PROFILE_EXTENSION = (
-    1.5  # a date's profile counts this much further out, too, in the average over dates
-)
-
-
-def compute_profile_interval(
+def _compute_profile_interval(
     fitted: NonlinearFit, angle_of: DerivedQuantity, delta: DeltaMethod, conf_level: float
 ) -> tuple[ParamEstimate, Array]:
-    """Give an angle with its limits, and the p-value of its being 0."""
-    tail, candidates = (1 - conf_level) / 2, delta.error_mixture
-    t = t_critical(conf_level, candidates.df)
+    """Return an angle with its profile interval from (2), and the p-value for θ = 0.
+
+    Parameters
+    ----------
+    fitted
+        The fits of G groups.
+    angle_of
+        The quantity to profile, as an angle between 0 and π.
+    delta
+        The linearisation of `angle_of`, which supplies `shift`, `se_ratio` and starting points.
+    conf_level
+        The confidence level, such as 0.95.
+    """
+    tail = (1 - conf_level) / 2
+    error_mixture = delta.error_mixture
+    t = t_critical(conf_level, error_mixture.df)
     sides = (tail, -t), (1 - tail, t)
-    needed = np.abs([candidates.quantile(delta.shift, delta.se_ratio, *side) for side in sides])
-    table = _Profiler(fitted, angle_of, delta).tabulate(np.maximum(needed, _MIN_SIGNED_ROOT))
-    near = delta.estimate_with_ci(conf_level)
-    # Dates that explain nothing are many, and must not outvote the best one's own limits.
-    views = [delta, replace(delta, draw_index=delta.draw_index[:1])][: len(delta.draw_index)]
-    low, high, p_value = np.stack(
-        [_interpolate_profile(table, view, near, tail) for view in views], axis=1
+    target_roots = np.abs(
+        [error_mixture.quantile(delta.shift, delta.se_ratio, *side) for side in sides]
     )
-    low, high = np.fmin(low.min(axis=0), near.value), np.fmax(high.max(axis=0), near.value)
-    exact = near.se == 0
-    angle = near.with_ci(np.where(exact, near.value, low), np.where(exact, near.value, high))
+    table = _Profiler(fitted, angle_of, delta).tabulate(np.maximum(target_roots, _MIN_SIGNED_ROOT))
+    wald = delta.estimate_with_ci(conf_level)
+    # Poorly fitting dates are numerous and must not narrow the interval at the best date. So take
+    # the union of that interval and the one that is averaged over dates.
+    date_sets = [delta]
+    if len(delta.draw_index) > 1:
+        date_sets.append(replace(delta, draw_index=delta.draw_index[:1]))
+    low, high, p_value = np.stack(
+        [_interpolate_profile(table, dates, wald, tail) for dates in date_sets], axis=1
+    )
+    low = np.fmin(low.min(axis=0), wald.value)
+    high = np.fmax(high.max(axis=0), wald.value)
+    exact = wald.se == 0
+    angle = wald.with_ci(np.where(exact, wald.value, low), np.where(exact, wald.value, high))
     return angle, np.where(exact, 0, p_value.max(axis=0))
 
 
 def _interpolate_profile(
-    table: Array, delta: DeltaMethod, near: ParamEstimate, tail: float
+    table: Array, delta: DeltaMethod, wald: ParamEstimate, tail: float
 ) -> Array:
-    """Find the θ at which the averaged probability reaches each tail, and give it at 0 too."""
-    (angles, roots), mixture = table[..., delta.draw_index], delta.mixture
+    """Solve (2) on the `table` of θ and r. Return both limits and the p-value, shape (3, G)."""
+    (angles, roots) = table[..., delta.draw_index]
+    mixture = delta.mixture
 
-    def statistic(angle: Array, at: Array) -> Array:
-        known, found = take_groups(angles, at), take_groups(roots, at)
-        upper = np.clip((known <= angle).sum(axis=0), 1, len(known) - 1)
-        (a, b), (ra, rb) = ([pick_rows(v, upper - 1), pick_rows(v, upper)] for v in (known, found))
-        root = ra + (rb - ra) * safe_divide(angle - a, b - a)
-        each = (root[:, None] - take_groups(delta.shift, at)) / take_groups(delta.se_ratio, at)
-        return each.reshape(len(mixture.weights), len(at))
+    def statistic(angle: Array, groups: Array) -> Array:
+        knot_angles = take_groups(angles, groups)
+        knot_roots = take_groups(roots, groups)
+        upper = np.clip((knot_angles <= angle).sum(axis=0), 1, len(knot_angles) - 1)
+        (angle_below, angle_above), (root_below, root_above) = (
+            [pick_rows(v, upper - 1), pick_rows(v, upper)] for v in (knot_angles, knot_roots)
+        )
+        root = root_below + (root_above - root_below) * safe_divide(
+            angle - angle_below, angle_above - angle_below
+        )
+        statistics = (root[:, None] - take_groups(delta.shift, groups)) / take_groups(
+            delta.se_ratio, groups
+        )
+        return statistics.reshape(len(mixture.weights), len(groups))
 
-    zeros = np.zeros(len(near.value))
+    zeros = np.zeros(len(wald.value))
     limits = (
         mixture.solve_for_probability(statistic, probability, zeros, zeros + np.pi, start)
-        for probability, start in ((tail, near.low), (1 - tail, near.high))
+        for probability, start in ((tail, wald.low), (1 - tail, wald.high))
     )
     return np.stack([*limits, mixture.upper_tail(-statistic(zeros, np.arange(len(zeros))))])
 
 
 class _Profiler:
-    """Walks away from each fit, both ways, noting the root of the rise in its sum of squares."""
+    """Steps away from each fit in both directions, recording the profile t statistic r.
+
+    For M fits there are 2M walks: the first M toward smaller angles, and the rest toward larger
+    angles. A point on a walk is a pair: the distance from θ̂, and |r|.
+    """
 
     def __init__(self, fitted: NonlinearFit, angle_of: DerivedQuantity, delta: DeltaMethod) -> None:
-        self.problem, self.angle_of, self.n_fits = fitted.problem, angle_of, len(fitted.group_index)
-        both = np.tile(np.arange(self.n_fits), 2)
-        self.group_index, self.start = (
-            fitted.group_index[both],
-            select_groups(fitted.draw_fits, both),
-        )
-        self.direction, self.centre = np.repeat([-1, 1], self.n_fits), delta.draw_values[both]
-        self.se = np.clip(delta.draw_se[both], 1e-9, _MAX_ANGLE_STEP / 2)
+        self.problem = fitted.problem
+        self.angle_of = angle_of
+        self.n_fits = len(fitted.group_index)
+        fit_of_walk = np.tile(np.arange(self.n_fits), 2)
+        self.group_index = fitted.group_index[fit_of_walk]
+        self.start = select_groups(fitted.draw_fits, fit_of_walk)
+        self.direction = np.repeat([-1, 1], self.n_fits)
+        self.centre = delta.draw_values[fit_of_walk]
+        self.se = np.clip(delta.draw_se[fit_of_walk], 1e-9, _MAX_ANGLE_STEP / 2)
         self.penalty_width = _PENALTY_WIDTH * np.minimum(
             self.se, np.maximum(np.abs(self.centre), _SMALL_ANGLE)
         )
-        # No limit lies past an endless stock, so the walk toward it stops there.
+        # No limit lies beyond an infinite stock (θ = 0), so the downward walk stops there.
         self.max_distance = np.where(
             self.direction < 0, np.maximum(self.centre, 0) + 1e-6, np.pi - self.centre
         )
         self.dates_searched = len(fitted.draw_index) > 1
-        self.points = [np.zeros((2, len(both)))]
+        self.points = [np.zeros((2, len(fit_of_walk)))]
 
-    def tabulate(self, needed: Array) -> Array:
-        """Give angles and their signed roots, in order, close about the roots that are `needed`."""
-        needed = needed[:, self.group_index[: self.n_fits]].ravel()
-        x, inner, outer = self.start.x.copy(), self.points[0].copy(), self.points[0] + np.inf
-        at = np.flatnonzero(np.isfinite(self.start.sse + self.centre))
-        distance = _FIRST_STEP_FRACTION * needed[at] * self.se[at]
+    def tabulate(self, target_roots: Array) -> Array:
+        """Return θ and r in order of θ, with shape (2, points, M).
+
+        `target_roots` (2, G) holds |r| at the lower and upper limits. Each walk brackets its target
+        between an `inner` and an `outer` point, and narrows that bracket.
+        """
+        target_roots = target_roots[:, self.group_index[: self.n_fits]].ravel()
+        x = self.start.x.copy()
+        inner = self.points[0].copy()
+        outer = self.points[0] + np.inf
+        active = np.flatnonzero(np.isfinite(self.start.sse + self.centre))
+        distance = _FIRST_STEP_FRACTION * target_roots[active] * self.se[active]
         for _ in range(_MAX_PROFILE_POINTS):
-            distance = np.minimum(distance, self.max_distance[at])
-            found, root = self._fit_constrained(at, distance, x[:, at])
-            within, before, point = root < needed[at], inner[:, at], np.stack([distance, root])
-            x[:, at[within]], inner[:, at[within]] = found[:, within], point[:, within]
-            outer[:, at[~within]] = point[:, ~within]
-            ended = within & (distance >= self.max_distance[at])
-            more = ~ended & (np.abs(root - needed[at]) > _ROOT_TOLERANCE)
-            if not len(at := at[more]):
+            distance = np.minimum(distance, self.max_distance[active])
+            constrained_x, root = self._fit_constrained(active, distance, x[:, active])
+            within = root < target_roots[active]
+            previous = inner[:, active]
+            point = np.stack([distance, root])
+            x[:, active[within]] = constrained_x[:, within]
+            inner[:, active[within]] = point[:, within]
+            outer[:, active[~within]] = point[:, ~within]
+            ended = within & (distance >= self.max_distance[active])
+            unfinished = ~ended & (np.abs(root - target_roots[active]) > _ROOT_TOLERANCE)
+            if not len(active := active[unfinished]):
                 break
             distance = _choose_next_distance(
-                before[:, more], inner[:, at], outer[:, at], needed[at]
+                previous[:, unfinished], inner[:, active], outer[:, active], target_roots[active]
             )
         if self.dates_searched:
-            at = np.flatnonzero(inner[0] > 0)
+            active = np.flatnonzero(inner[0] > 0)
             furthest = np.minimum(np.max([p[0] for p in self.points], axis=0), outer[0])
             self._fit_constrained(
-                at, np.minimum(_PROFILE_EXTENSION * furthest, self.max_distance)[at], x[:, at]
+                active,
+                np.minimum(_PROFILE_EXTENSION * furthest, self.max_distance)[active],
+                x[:, active],
             )
         self._try_unbounded(x)
         return self._sort_points()
 
-    def _fit_constrained(self, at: Array, distance: Array, x: Array) -> tuple[Array, Array]:
-        """Fit with the angle held at a distance from its best, and note the point."""
-        target = self.centre[at] + self.direction[at] * distance
-        group_index, arrivals, slack = (
-            self.group_index[at],
-            self.start.pulse_rows[:, at],
-            self.penalty_width[at],
-        )
+    def _fit_constrained(self, walks: Array, distance: Array, x: Array) -> tuple[Array, Array]:
+        """Fit with θ held at `distance` from θ̂, record the point, and return x and |r|."""
+        target = self.centre[walks] + self.direction[walks] * distance
+        group_index = self.group_index[walks]
+        pulse_rows = self.start.pulse_rows[:, walks]
+        width = self.penalty_width[walks]
 
-        def penalty(season: Season, values: ParamValues, path: Trajectory, some: Array) -> Array:
-            return (self.angle_of(season, values, path, group_index[some]) - target[some]) / slack[
-                some
-            ]
+        def penalty(
+            season: Season, values: ParamValues, trajectory: Trajectory, columns: Array
+        ) -> Array:
+            return (
+                self.angle_of(season, values, trajectory, group_index[columns]) - target[columns]
+            ) / width[columns]
 
-        found = self.problem.minimise(x, arrivals, group_index, ROUGH_PRECISION, penalty)
-        part = self.problem.select_groups(group_index, arrivals)
-        season, values = part.season, add_row_axis(part.layout.unpack(found.x))
-        # The fit stops short of its target, and the rest of the way costs twice its penalty.
-        rest = (
-            penalty(season, values, season.compute_trajectory(values), np.arange(len(at)))[0] ** 2
+        optimum = self.problem.minimise(x, pulse_rows, group_index, ROUGH_PRECISION, penalty)
+        selected = self.problem.select_groups(group_index, pulse_rows)
+        season = selected.season
+        values = _add_row_axis(selected.layout.unpack(optimum.x))
+        # The penalised fit stops short of the target. To first order, going the rest of the way
+        # costs twice the penalty, and `sse` already includes the penalty once.
+        remaining_cost = (
+            penalty(season, values, season.compute_trajectory(values), np.arange(len(walks)))[0]
+            ** 2
         )
-        rise = np.nan_to_num(found.sse + rest - self.start.sse[at], nan=np.inf)
-        root = np.sqrt(np.clip(rise, 0, 1e12))
+        sse_increase = np.nan_to_num(
+            optimum.sse + remaining_cost - self.start.sse[walks], nan=np.inf
+        )
+        root = np.sqrt(np.clip(sse_increase, 0, 1e12))
         self.points.append(np.zeros(self.points[0].shape))
-        self.points[-1][:, at] = distance, root
-        return found.x, root
+        self.points[-1][:, walks] = distance, root
+        return optimum.x, root
 
     def _try_unbounded(self, x: Array) -> None:
-        """Try an endless stock from every side, since it may lie in a valley of its own."""
-        at, parameters = np.arange(self.n_fits), self.problem.layout
+        """Fit θ = 0 from several starts, as an infinite stock may be a separate local minimum."""
+        walks = np.arange(self.n_fits)
+        layout = self.problem.layout
         starts = [
             self.problem.starting_values(
-                _NEGLIGIBLE_EXPLOITATION, self.start.pulse_rows[:, at], self.group_index[at]
+                _NEGLIGIBLE_EXPLOITATION, self.start.pulse_rows[:, walks], self.group_index[walks]
             )
         ]
-        if set(parameters.estimated_options) - {"alpha"}:
-            starts.append(x[:, at])
-        if parameters.scaled_by_beta:
-            starts.append(x[:, at])
-            starts[-1][parameters.slice_of("beta")] = 1 / UNBOUNDED_BETA
+        if set(layout.estimated_options) - {"alpha"}:
+            starts.append(x[:, walks])
+        if layout.scaled_by_beta:
+            starts.append(x[:, walks])
+            starts[-1][layout.slice_of("beta")] = 1 / UNBOUNDED_BETA
         for start in starts:
-            self._fit_constrained(at, self.max_distance[at], start)
+            self._fit_constrained(walks, self.max_distance[walks], start)
 
     def _sort_points(self) -> Array:
-        far, risen = np.stack(self.points, axis=1)
-        # Past the furthest point, the root goes on as it has.
-        last = far.argmax(axis=0)
-        beyond = (
-            np.maximum(self.max_distance, pick_rows(far, last)) * 1.001
-        )  # so that it sorts last
-        further = safe_divide(pick_rows(risen, last) * beyond, pick_rows(far, last))
-        far, risen = np.vstack([far, beyond]), np.vstack([risen, further])
-        order = np.lexsort((-risen, far), axis=0)
-        far, risen = reorder_rows(far, order), reorder_rows(risen, order)
-        # Where the profile falls again further out, all that lies between is allowed too.
-        risen = np.minimum.accumulate(risen[::-1], axis=0)[::-1]
-        both = np.stack([self.centre + self.direction * far, self.direction * risen])
-        return np.concatenate([both[:, ::-1, : self.n_fits], both[..., self.n_fits :]], axis=1)
+        """Join each fit's two walks into one table in which r never decreases with θ."""
+        distances, roots = np.stack(self.points, axis=1)
+        # Extrapolate r linearly to just past the end of the range, where the point sorts last.
+        last = distances.argmax(axis=0)
+        beyond = np.maximum(self.max_distance, pick_rows(distances, last)) * 1.001
+        extrapolated = safe_divide(pick_rows(roots, last) * beyond, pick_rows(distances, last))
+        distances = np.vstack([distances, beyond])
+        roots = np.vstack([roots, extrapolated])
+        order = np.lexsort((-roots, distances), axis=0)
+        distances = reorder_rows(distances, order)
+        roots = reorder_rows(roots, order)
+        # If the profile dips again further out, the interval includes everything up to the dip.
+        roots = np.minimum.accumulate(roots[::-1], axis=0)[::-1]
+        table = np.stack([self.centre + self.direction * distances, self.direction * roots])
+        return np.concatenate([table[:, ::-1, : self.n_fits], table[..., self.n_fits :]], axis=1)
 
 
-def _choose_next_distance(before: Array, inner: Array, outer: Array, needed: Array) -> Array:
-    """Guess how far out the root is as needed, from the points on either side or the last two."""
-    (near, low), (far, high) = inner, outer
-    share = np.clip((needed - low) / (high - low), _SECANT_MARGIN, 1 - _SECANT_MARGIN)
-    between = near + (far - near) * np.where(high > _BISECTION_FACTOR * needed, 0.5, share)
-    stride = (needed - low) * (near - before[0]) / np.maximum(low - before[1], 1e-9)
-    onward = near + np.minimum(stride, np.minimum(2 * near, _MAX_ANGLE_STEP))
-    return np.where(np.isfinite(far), between, onward)
-
-
-_UNIDENTIFIED_RIDGE_SHARE = (
-    0.01  # a parameter is unseen if the ridge gives over this share of its curvature
-)
-_MAX_EXPLOITATION = 1e3  # an exact fit has no standard error, and would give an infinite one
-_MIN_ARCTAN_SCALE = 0.1  # of a pulse's angle, since a pulse may be nothing
-
-
-class ProfileIntervals(SeasonIntervals):
-    """Profiles for stocks and β, and the delta method for the rest."""
-
-    def __init__(self, fitted: NonlinearFit, conf_level: float) -> None:
-        self.nonlinear_fit, self.conf_level, self.draw_covariances = (
-            fitted,
-            conf_level,
-            compute_draw_covariances(fitted),
-        )
-        self.season, self.layout = fitted.season, fitted.problem.layout
-        self.error_model = fitted.problem.error_model
-        self.values = values = self.layout.unpack(fitted.best.x)
-        self.trajectory, self.estimates_beta = (
-            self.season.compute_trajectory(values),
-            "beta" in values.options,
-        )
-        # A fit that only the barrier holds back may have taken a poor day for an empty sea.
-        self.at_barrier = (self.trajectory.min_relative_stock[0] < EXHAUSTED_FRACTION) & (
-            self.estimates_beta and not self.season.deterministic
-        )
-        self.n0_is_finite = values.exploitation[0] > 0
-        if self.layout.scaled_by_beta:
-            self.n0_is_finite &= ~(values.options["beta"][0] > UNBOUNDED_BETA)
-
-    def linearise_quantity(self, quantity: DerivedQuantity) -> DeltaMethod:
-        """Linearise a quantity."""
-        return DeltaMethod.from_fit(self.nonlinear_fit, quantity, self.draw_covariances)
-
-    def delta_ci(self, quantity: DerivedQuantity) -> ParamEstimate:
-        """Give a quantity by the delta method."""
-        return self.linearise_quantity(quantity).estimate_with_ci(self.conf_level)
-
-    def abundance_ci(self, relative: DerivedQuantity) -> ParamEstimate:
-        """Give a number of animals with profile limits."""
-        return self.profile_abundance(relative)[0]
-
-    def profile_abundance(self, relative: DerivedQuantity) -> tuple[ParamEstimate, Array]:
-        """Give that, and the p-value of an endless one."""
-        angle = ArctanTransform.from_estimate(self.season, self.values, relative)
-        found, p_value = compute_profile_interval(
-            self.nonlinear_fit, angle, self.linearise_quantity(angle), self.conf_level
-        )
-        high = np.where(
-            self.n0_is_finite, found.high, np.fmax(found.high, self._hidden_decline_angle(angle))
-        )
-        term = angle.back_transform(found.with_ci(found.low, high)).keep_value_where(
-            self.n0_is_finite
-        )
-        return term.with_ci(term.low, np.where(self.at_barrier, np.inf, term.high)), p_value
-
-    def _hidden_decline_angle(self, angle: ArctanTransform) -> Array | float:
-        """Give the angle of the decline that a rising catch rate could hide: see `no_decline`."""
-        if self.n0_is_finite.all():
-            return 0.0
-        fitted = self.delta_ci(lambda s, v, *_: v.exploitation[0])
-        exploitation = np.minimum(
-            compute_hidden_decline(fitted.value, fitted.se), _MAX_EXPLOITATION
-        )
-        values = add_row_axis(replace(self.values, exploitation=exploitation[None]))
-        groups = np.arange(len(exploitation))
-        hidden = angle(self.season, values, self.season.compute_trajectory(values), groups)[0]
-        if not self.estimates_beta:
-            return hidden
-        # If nothing is known of β, a small one would hold the catch rate up at any stock.
-        return np.where(self.layout.priors["beta"][1].any(axis=0), hidden, np.pi)
-
-    def projected_stock_ci(self, relative: DerivedQuantity) -> ParamEstimate:
-        """Widen the limits of a driven stock, which leaves process error out.
-
-        That adds ``z sqrt(Σ d² (1 + ρ) / (1 - ρ))`` in quadrature on the log scale, where d is the
-        standard deviation of a catch over the stock that it leaves. This is our own.
-        """
-        term, season, path = self.abundance_ci(relative), self.season, self.trajectory
-        if not season.deterministic:
-            return term
-        sd = safe_divide(
-            path.catch if self.error_model.noise == "lognormal" else season.used,
-            self.error_model.root_weights,
-        )
-        left = np.maximum(path.stock * np.exp(-path.hazard), 1e-9)
-        d, rho = (
-            season.retained_fraction * sd * self.values.exploitation[0] / left,
-            self.nonlinear_fit.rho.clip(0),
-        )
-        further = z_critical(self.conf_level) * np.sqrt((d**2).sum(axis=0) * (1 + rho) / (1 - rho))
-        down, up = ci_widening_factor(
-            np.array([term.value / term.low, term.high / term.value]), further
-        )
-        return term.with_ci(term.low / down, term.high * up)
-
-    def catchability_ci(self, rate: Callable[[Season, ParamValues], Array]) -> ParamEstimate:
-        """Give a q. It is about linear, unless β is estimated."""
-        if self.estimates_beta:
-            return super().catchability_ci(rate)
-        return self.delta_ci(lambda s, v, *_: rate(s, v) * v.exploitation[0])
-
-    def arrival_ci(self, relative: DerivedQuantity, steady: bool) -> ParamEstimate:
-        """Give a pulse by the delta method, on its angle. Recruits need a profile, as n0 does."""
-        angle = ArctanTransform.from_estimate(self.season, self.values, relative)
-        angle = replace(angle, scale=np.maximum(angle.scale, _MIN_ARCTAN_SCALE))
-        delta = self.linearise_quantity(angle)
-        found = (
-            compute_profile_interval(self.nonlinear_fit, angle, delta, self.conf_level)[0]
-            if steady
-            else None
-        )
-        return angle.back_transform(found or delta.estimate_with_ci(self.conf_level))
-
-    def beta_ci(self, fleet: int) -> ParamEstimate:
-        """Profile a fleet's β, whose limits are as uneven as those of n0."""
-
-        def angle(season: Season, values: ParamValues, *_: object) -> Array:
-            return np.arctan(1 / values.options["beta"][fleet])
-
-        found = compute_profile_interval(
-            self.nonlinear_fit, angle, self.linearise_quantity(angle), self.conf_level
-        )[0]
-        value, low = (1 / np.tan(np.minimum(a, np.pi / 2)) for a in (found.value, found.high))
-        bounded = (found.low > 1 / UNBOUNDED_BETA) & ~self.at_barrier
-        high = np.where(bounded, 1 / np.tan(found.low), np.inf)
-        return ParamEstimate(value, found.se * (1 + value**2), low * (low > 1e-9), high)
-
-    def is_unidentified(self, kind: str) -> Array:
-        """Mark the parameters of a kind that only the ridge holds still."""
-        variances = np.diagonal(self.nonlinear_fit.covariance).T[self.layout.slice_of(kind)]
-        return ~(variances * self.nonlinear_fit.ridge < _UNIDENTIFIED_RIDGE_SHARE)
-
-
-_CONFOUNDED_R_SQUARED = (
-    0.3  # the squared correlation with u from which an option is blamed for an unbounded n0
-)
-_ALIASED_RIDGE_SHARE = (
-    1e-3  # a covariate repeats others if the ridge gives this share of its curvature
-)
-
-
-def _reference_cpue(season: Season, values: ParamValues) -> Array:
-    return season.of_reference_fleet(season.initial_cpue(values))
-
-
-def summarise_nonlinear_fit(batch: Batch, fit: ProfileIntervals, autocorrelated: bool) -> Estimate:
-    """Describe each group."""
-    fitted, season, values, searched = (
-        fit.nonlinear_fit,
-        fit.season,
-        fit.values,
-        batch.inputs.searches_pulse_dates,
+def _choose_next_distance(previous: Array, inner: Array, outer: Array, target_root: Array) -> Array:
+    """Return the next distance to try: a secant step within the bracket, or else a step outward."""
+    (inner_distance, inner_root) = inner
+    (outer_distance, outer_root) = outer
+    fraction = np.clip(
+        (target_root - inner_root) / (outer_root - inner_root), _SECANT_MARGIN, 1 - _SECANT_MARGIN
     )
-    batch = replace(batch, used=season.used)
-
-    def log_rate(season: Season, values: ParamValues, *_: object) -> Array:
-        return np.log(_reference_cpue(season, values) * season.total_removals)
-
-    n0, p_value = fit.profile_abundance(lambda s, v, *_: np.ones(v.exploitation[0].shape))
-    q, cpue0, coef = (
-        fit.catchability_ci(_reference_cpue),
-        fit.log_scale_ci(log_rate),
-        _estimate_coefficients(fit),
+    interpolated = inner_distance + (outer_distance - inner_distance) * np.where(
+        outer_root > _BISECTION_FACTOR * target_root, 0.5, fraction
     )
-    tie = _delta_correlation(
-        fit, log_rate, lambda s, v, *_: _reference_cpue(s, v) * v.exploitation[0]
+    stride = (
+        (target_root - inner_root)
+        * (inner_distance - previous[0])
+        / np.maximum(inner_root - previous[1], 1e-9)
     )
-    rho, least = fitted.error_grid.rhos, compute_abundance_bounds(season, values, searched)
-    found = Estimate(
-        n0=n0,
-        q=q,
-        cpue0=cpue0,
-        covariance=tie * q.se * cpue0.se,
-        p_value=p_value,
-        fit_statistics=_compute_fit_statistics(batch, fit),
-        n_obs=batch.used.sum(axis=0),
-        identified=(fitted.df > 0) & (season.pulse_has_row.all(axis=0) | (not searched)),
-        declined=fit.n0_is_finite,
-        converged=np.isfinite(fitted.best.sse) & fitted.best.converged,
-        min_abundance=least["floor"],
-        min_ci_low=least["least"],
-        coef=tuple(term.value for term in coef),
-        coef_se=tuple(term.se for term in coef),
-        extra_params={"rho": summarise_error_param(fitted.error_grid.mixture, rho, fit.conf_level)}
-        if autocorrelated
-        else {},
-        extra_statistics={"mix": fitted.process_fraction}
-        if fit.error_model.noise == "mixed"
-        else {},
-        model_state=to_stored_params(season, values),
+    extrapolated = inner_distance + np.minimum(
+        stride, np.minimum(2 * inner_distance, _MAX_ANGLE_STEP)
     )
-    found = add_season_params(found, batch, fit)
-    loose = _flag_unidentified(fit, n0, found.unidentified_options)
-    stopped = loose["search"]  # so its profile says nothing
-    n0 = n0.with_ci(np.where(stopped, np.nan, n0.low), np.where(stopped, np.inf, n0.high))
-    declined = np.any([fit.n0_is_finite, *loose.values()], axis=0)
-    return replace(
-        found,
-        n0=n0.raise_to_minimum(found.min_abundance),
-        unidentified_options=loose,
-        declined=declined,
-    )
-
-
-def _estimate_coefficients(fit: ProfileIntervals) -> list[ParamEstimate]:
-    """Give the covariates' coefficients; NaN for one that repeats other terms."""
-    season, terms = fit.season, []
-    for i, unseen in enumerate(fit.is_unidentified("effects")):
-        found = fit.delta_ci(lambda s, v, *_, i=i: dot(s.effects_to_coef[i], v.effects))
-        of_ridge = (found.se * season.covariate_sd[i]) ** 2 * fit.nonlinear_fit.ridge
-        repeats = (unseen & (of_ridge > _ALIASED_RIDGE_SHARE)) | (season.effects_to_coef[i, i] == 0)
-        terms.append(ParamEstimate(*(np.where(repeats, np.nan, part) for part in found.as_tuple)))
-    return terms
-
-
-def _delta_correlation(
-    fit: ProfileIntervals, one: DerivedQuantity, other: DerivedQuantity
-) -> Array:
-    a, b = fit.linearise_quantity(one).gradient, fit.linearise_quantity(other).gradient
-    ab, aa, bb = (
-        delta_covariance(*pair, fit.nonlinear_fit.covariance) for pair in ((a, b), (a, a), (b, b))
-    )
-    return safe_divide(ab, np.sqrt(aa * bb))
-
-
-def _flag_unidentified(fit: ProfileIntervals, n0: ParamEstimate, loose: ArrayDict) -> ArrayDict:
-    """Also mark the option that most keeps n0 from a bound, and a search that ended on one."""
-    names, unbounded = fit.layout.estimated_options, np.isinf(n0.high)
-    if names:
-        each = [lambda s, v, *_, name=name: v.options[name][0] for name in names]
-        ties = [
-            _delta_correlation(fit, lambda s, v, *_: v.exploitation[0], own) ** 2 for own in each
-        ]
-        tied = np.nan_to_num(ties)
-        worst = np.where(
-            unbounded & (tied.max(axis=0) > _CONFOUNDED_R_SQUARED), tied.argmax(axis=0), -1
-        )
-        # A catch rate that never falls is not for want of knowing an option.
-        falls = fit.n0_is_finite | (fit.trajectory.stock.min(axis=0) < 1)
-        falls = (
-            falls if "recruits" not in names else fit.n0_is_finite
-        )  # which explain any that does not
-        loose = loose | {n: falls & (loose[n] | (worst == i)) for i, n in enumerate(names)}
-    explained = np.any([*(loose[name] for name in names), unbounded], axis=0)
-    return loose | {
-        "search": fit.layout.is_at_bound(fit.nonlinear_fit.best.x) & fit.n0_is_finite & ~explained
-    }
-
-
-def _compute_fit_statistics(batch: Batch, fit: ProfileIntervals) -> FitStatistics:
-    """Describe the fit as if its errors were independent."""
-    season, df, n, size = (
-        fit.season,
-        fit.nonlinear_fit.df,
-        batch.used.sum(axis=0),
-        batch.total_removed,
-    )
-    errors, expected = replace(fit.error_model, lag_correlation=None), fit.trajectory.catch
-    sse = (errors(errors.residuals(season.catch, expected)) ** 2).sum(axis=0)
-    observed, jacobian = season.catch, n * np.log(size)
-    if errors.noise == "lognormal":
-        observed = np.log(np.where(batch.used, batch.catch, 1))
-        jacobian = observed.sum(axis=0)
-    explained = compute_r_squared(observed, sse, errors.root_weights)
-    found = FitStatistics.from_least_squares(
-        sse, n, n - df, errors.log_jacobian - jacobian, explained
-    )
-    return replace(found, mse=dot((batch.catch - expected * size) ** 2, batch.used) / df)
+    return np.where(np.isfinite(outer_distance), interpolated, extrapolated)

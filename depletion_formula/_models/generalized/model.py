@@ -1,4 +1,7 @@
-"""The model's face: its options, and which fit answers each thing that the engine asks."""
+"""The `Generalized` model: the options that it accepts, and the choice of fitting method.
+
+This file holds no mathematics. The package's docstring maps the three ways of fitting a season.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -27,15 +30,16 @@ from ..._core.model import (
     ResponseScale,
 )
 from ..._core.panel import BATCH_CELLS, Batch, Panel
-from ..._messages import FormulaError
+from ..._messages import FormulaError, arg
 from ..._mixed.likelihood import MixedDesign, Poolable
 from ..._numerics.arrays import Array, ArrayDict, map_arrays
 from .derived import SeasonIntervals, add_season_params, compute_season_fitted_values
 from .dynamics import DYNAMICS_OPTIONS
-from .intervals import ProfileIntervals, summarise_nonlinear_fit
+from .intervals import ProfileIntervals
 from .linear_fit import compute_closed_fitted_values, fit_closed_season
 from .linearization import MixedSeasons
 from .mixed import LinearisedSeasons, MixedIntervals
+from .nonlinear_estimate import summarise_nonlinear_fit
 from .nonlinear_fit import detect_prior_conflict, fit_nonlinear_season
 from .parameters import GeneralizedSettings, ParamLayout
 from .projection import (
@@ -48,15 +52,18 @@ from .projection import (
 
 _OPEN_STOCK_OPTIONS = {
     "pulses",
-    *(name for name, shape in DYNAMICS_OPTIONS.items() if not shape.by_fleet),
+    *(name for name, option in DYNAMICS_OPTIONS.items() if not option.by_fleet),
 }
-_NEUTRAL_VALUES = {name: shape.neutral_value for name, shape in DYNAMICS_OPTIONS.items()}
-_NONLINEAR_BATCH_CELLS = 2**15  # each is evaluated for every parameter, start and date
+_NEUTRAL_VALUES = {name: option.neutral_value for name, option in DYNAMICS_OPTIONS.items()}
+_NONLINEAR_BATCH_CELLS = 2**15  # smaller, as each cell is evaluated at many trial values
 
 
 @dataclass(frozen=True)
 class Generalized(GeneralizedSettings, Poolable, SupportsForecast, SupportsExtraChecks):
-    """Catches against the stock that is left, with whatever noise the data support."""
+    """The generalized depletion model, which fits catches to effort and the remaining stock.
+
+    The error model is estimated from the data. See `dynamics` and `error_model` for the equations.
+    """
 
     name: ClassVar = "generalized"
     title: ClassVar = "Generalized depletion"
@@ -64,7 +71,7 @@ class Generalized(GeneralizedSettings, Poolable, SupportsForecast, SupportsExtra
     syntax: ClassVar = FormulaSyntax(
         numeric_options={
             "removals": NON_NEGATIVE,
-            **{name: shape.domain for name, shape in DYNAMICS_OPTIONS.items()},
+            **{name: option.domain for name, option in DYNAMICS_OPTIONS.items()},
             "n0": replace(POSITIVE, estimable=True, in_catch_units=True, is_per_group=True),
         },
         special_options=("pulses", "fleet", "mean_weight"),
@@ -78,18 +85,18 @@ class Generalized(GeneralizedSettings, Poolable, SupportsForecast, SupportsExtra
         },
         neutral_values=_NEUTRAL_VALUES | {"pulses": 0, "duration": 1},
         unsupported={
-            "bootstrap": "resampling takes the kind of noise as known, and its own limits do "
-            "not; use ci='profile'",
+            "bootstrap": "resampling treats the error model as known, whereas the default "
+            "confidence intervals allow for its uncertainty",
         },
         mixed_formulas={"q": True},
     )
 
     @property
     def data_needs(self) -> DataNeeds:
-        """With the stock known from outside, two periods give q and its error."""
+        """The data needed. With options two periods may do, because n0 can be given."""
         return DataNeeds(
             min_periods=2 if self.variant else 3,
-            # Days off are usual, and autocorrelation is the default, so a closed stock is exempt.
+            # Days without fishing are common and do not change a closed stock, so need no warning.
             regular_times=not self.assumptions.closed,
             drops_zero_catches=self.noise == "lognormal",
             batch_cells=_NONLINEAR_BATCH_CELLS if self.variant else BATCH_CELLS,
@@ -106,15 +113,24 @@ class Generalized(GeneralizedSettings, Poolable, SupportsForecast, SupportsExtra
 
     @property
     def reporting(self) -> Reporting:
-        """An exact fit borrows from the plain model, which always allows for sampling."""
+        """The methods' names and the advice. Exact fits borrow the plain model's intervals."""
         remedies: dict[str, str] = {}
         if self.ar1 is not True:
-            remedy = "drop ar1=False, so that the limits allow for that"
-            remedies |= dict.fromkeys(("durbin_watson", "runs"), remedy)
+            advice = "drop ar1=False, so that the confidence intervals allow for autocorrelation"
+            remedies |= dict.fromkeys(("durbin_watson", "runs"), advice)
         if self.noise != "mixed":
-            remedy = "drop noise=, so that the scatter is fitted too"
-            remedies |= dict.fromkeys(("goldfeld_quandt", "spearman", "even_effort"), remedy)
+            advice = "drop noise=, so that the variance function is estimated from the data"
+            remedies |= dict.fromkeys(("goldfeld_quandt", "spearman", "even_effort"), advice)
+        if self.variant:
+            estimator = "iteratively reweighted nonlinear least squares"
+            # One profile is shifted and rescaled for each error model: see `intervals`.
+            interval = "approximate model-averaged profile"
+        else:
+            estimator = "iteratively reweighted least squares"
+            interval = "model-averaged profile"
         return Reporting(
+            estimator=estimator,
+            interval=interval,
             parameters=_NEUTRAL_VALUES | {"rho": 0},
             statistics=("mix",),
             grid_bounds={"rho": (min(self.rho_prior), max(self.rho_prior))},
@@ -125,38 +141,47 @@ class Generalized(GeneralizedSettings, Poolable, SupportsForecast, SupportsExtra
 
     @property
     def needs_own_forecast(self) -> bool:
-        """With further options, n0 and q do not give the later stocks."""
+        """Whether there are options, with which n0 and q alone do not determine later stocks."""
         return bool(self.variant)
 
     def with_options(self, options: set[str]) -> Self:
-        """Choose the variant."""
-        further = self.noise != "mixed" or options - {
-            "removals",
-            "mean_weight",
-            *self.syntax.settings,
-        }
-        variant = "open" if _OPEN_STOCK_OPTIONS & options else "extended" if further else ""
-        return replace(self, variant="renewed" if {"m", "pulses"} <= options else variant)
+        """Return the model with the `variant` that the named options call for."""
+        plain_options = {"removals", "mean_weight", *self.syntax.settings}
+        if {"m", "pulses"} <= options:
+            variant = "renewed"
+        elif _OPEN_STOCK_OPTIONS & options:
+            variant = "open"
+        elif self.noise != "mixed" or options - plain_options:
+            variant = "extended"
+        else:
+            variant = ""
+        return replace(self, variant=variant)
 
     def option_conflict(self, options: set[str]) -> str | None:
-        """Refuse two ways of saying how the stock changes, and a duration of nothing."""
+        """Return an error message for m= with ratio=, or for duration= without pulses=."""
         if {"m", "ratio"} <= options:
-            return "Give m= or ratio=, but not both. The ratio is net of mortality."
+            return "Give m= or ratio=, but not both. The ratio already includes natural mortality."
         if "duration" in options and "pulses" not in options:
             return (
-                "duration= is that of each pulse. Give pulses=, or for steady arrivals recruits=."
+                "duration= sets how many steps each pulse takes to arrive, but there are no "
+                "pulses. Give pulses=, or for steady arrivals recruits=."
             )
         return None
 
+    def unsupported_reason(self, feature: str) -> str | None:
+        """Add the remedy for the bootstrap, which is worded for Python or the command line."""
+        reason = super().unsupported_reason(feature)
+        return f"{reason}; use {arg('ci', 'profile')}" if feature == "bootstrap" else reason
+
     def is_cpue_proportional(self, estimate: Estimate) -> Array:
-        """Mark the groups whose catch rate follows no power of the stock."""
+        """Return True for every group unless the model has the abundance response β."""
         return np.full(
             len(estimate.n_obs),
             "beta" not in estimate.extra_params and "beta" not in estimate.indexed_params,
         )
 
     def estimate(self, batch: Batch, conf_level: float) -> Estimate:
-        """Fit each group alone."""
+        """Fit each group separately: as a line if there are no options, and else nonlinearly."""
         if not self.variant:
             return fit_closed_season(
                 batch, self.assumptions.within_period_depletion, self.rho_prior, conf_level
@@ -166,7 +191,7 @@ class Generalized(GeneralizedSettings, Poolable, SupportsForecast, SupportsExtra
         )
 
     def fitted_values(self, batch: Batch, estimate: Estimate) -> FittedValues:
-        """Follow the stock and the expected catches through the rows."""
+        """Return the stock, the expected catch and its Jacobian in each row."""
         if not self.variant:
             return compute_closed_fitted_values(
                 batch, estimate, self.assumptions.within_period_depletion
@@ -174,86 +199,87 @@ class Generalized(GeneralizedSettings, Poolable, SupportsForecast, SupportsExtra
         return compute_season_fitted_values(batch, estimate, self)
 
     def mixed_likelihood(self, panel: Panel, pool: MixedDesign) -> LinearisedSeasons:
-        """Reduce each group to a regression."""
+        """Return the mixed model's likelihood, in which each season is a linearised regression."""
         if panel.inputs.searches_pulse_dates:
             raise FormulaError(
-                "A pool cannot search for pulses. Date them first: fit each season alone, read "
-                "the dates in tidy(), and give them as pulses=[...] or as a condition on the rows."
+                "A mixed model cannot search for the dates of pulses. Date them first: fit each "
+                "season separately, read the dates in tidy(), and give them as pulses=[...] or as "
+                "a condition on the rows."
             )
         return LinearisedSeasons.from_seasons(MixedSeasons.from_panel(panel, pool.q, self), pool)
 
     def finish_mixed_estimate(
         self, batch: Batch, estimate: Estimate, conf_level: float
     ) -> Estimate:
-        """Give a pooled fit its further terms."""
+        """Add the options, pulses and fleets to a mixed model's estimate, and any exact n0."""
         if not self.variant:
             return estimate
         if batch.inputs.n0 is not None and not np.any(batch.inputs.n0.sd):
-            known = np.broadcast_to(batch.inputs.n0.value, batch.used.shape)[0]
-            exact = ParamEstimate(known, 0 * known, known, known)
+            given_n0 = np.broadcast_to(batch.inputs.n0.value, batch.used.shape)[0]
+            exact = ParamEstimate(given_n0, 0 * given_n0, given_n0, given_n0)
             estimate = replace(
-                estimate, n0=map_arrays(partial(np.where, known > 0), exact, estimate.n0)
+                estimate, n0=map_arrays(partial(np.where, given_n0 > 0), exact, estimate.n0)
             )
         return add_season_params(estimate, batch, self._make_intervals(batch, estimate, conf_level))
 
     def extra_checks(self, batch: Batch) -> dict[str, ArrayDict]:
-        """Test what is known from outside against the group's catches alone."""
+        """Test the priors, if there are any, against a fit to the group's catches alone."""
         inputs = batch.inputs
         for name, option in inputs.options.items():
             if option.has_prior:
                 inputs = inputs.with_option(name, replace(option, value=np.nan))
         if inputs is batch.inputs:
             return {}
-        alone = fit_nonlinear_season(replace(batch, inputs=inputs), self)
+        fit_without_priors = fit_nonlinear_season(replace(batch, inputs=inputs), self)
         return {
             "outside_knowledge": detect_prior_conflict(
-                alone, ParamLayout.from_batch(self.build_season(batch)[0])
+                fit_without_priors, ParamLayout.from_batch(self.build_season(batch)[0])
             )
         }
 
     def projection(
         self, batch: Batch, estimate: Estimate, conf_level: float, periods: float
     ) -> ArrayDict:
-        """Give the stock and catch rate after the last period, and any surplus."""
+        """Return the stock and catch rate after the last period, and any surplus."""
         return project_stock(self._make_intervals(batch, estimate, conf_level), periods)
 
     def projected_cpue(
         self, batch: Batch, estimate: Estimate, conf_level: float, at: PredictionConditions
     ) -> ArrayDict:
-        """Give the catch rate after the last period, under some conditions."""
+        """Return the catch rate after the last period, under the conditions `at`."""
         return project_cpue(self._make_intervals(batch, estimate, conf_level), at)
 
     def quota(
         self, batch: Batch, estimate: Estimate, conf_level: float, target: QuotaTarget
     ) -> ArrayDict:
-        """Give the stock now, and what more can be taken."""
+        """Return the final stock, and the further catch that meets `target`."""
         return compute_quota(self._make_intervals(batch, estimate, conf_level), target)
 
     def forecast(
         self, batch: Batch, estimate: Estimate, conf_level: float, coming: ForecastInputs
     ) -> ArrayDict:
-        """Fish on."""
+        """Return the expected catch and stock under the `coming` effort."""
         return forecast_season(self._make_intervals(batch, estimate, conf_level), coming)
 
     def stock_ci(self, batch: Batch, estimate: Estimate, conf_level: float) -> Array:
-        """Give the limits of the stock along the season."""
+        """Return the confidence limits of one group's stock in each row, with shape (2, T)."""
         if not self.variant:
             return super().stock_ci(batch, estimate, conf_level)
-        limits = partial(compute_stock_ci_at_row, self._make_intervals(batch, estimate, conf_level))
-        stock, jumps = (
-            self.fitted_values(batch, estimate).stock,
-            estimate.model_state["arrivals"][:, 0],
+        ci_at_row = partial(
+            compute_stock_ci_at_row, self._make_intervals(batch, estimate, conf_level)
         )
-        low, high = interpolate_stock_ci(stock, jumps, limits)
-        gains = len(jumps) or batch.inputs.ratio or batch.inputs.recruits
-        if not (gains or (stock[0] < estimate.min_abundance).any()):
+        stock = self.fitted_values(batch, estimate).stock
+        pulse_rows = estimate.model_state["arrivals"][:, 0]
+        low, high = interpolate_stock_ci(stock, pulse_rows, ci_at_row)
+        can_gain = len(pulse_rows) or batch.inputs.ratio or batch.inputs.recruits
+        if not (can_gain or (stock[0] < estimate.min_abundance).any()):
             low = np.maximum(low, (batch.total_removed - batch.removed_before)[:, 0])
         return np.array([low, high])
 
     def _make_intervals(
         self, batch: Batch, estimate: Estimate, conf_level: float
     ) -> SeasonIntervals:
-        """Read a pool's fit off its estimate. A fit alone is found again, to be profiled."""
+        """Return the source of intervals. A separate fit is repeated, since profiles need it."""
         if estimate.shared_q is None:
             return ProfileIntervals(fit_nonlinear_season(batch, self), conf_level)
         return MixedIntervals(*self.build_season(batch, pooled=True), estimate, conf_level)

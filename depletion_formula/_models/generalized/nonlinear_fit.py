@@ -1,11 +1,19 @@
-"""Fit a season: its parameters, its errors and its dates, each in turn.
+"""Fit a season that has further options, by iteratively reweighted nonlinear least squares.
 
-The weights follow the fit, so the sum of squares of `objective` is minimised, and the errors are
-taken again from `candidates`, four times over. The residual degrees of freedom are::
+The weights depend on the fitted values, so `fit_nonlinear_season` alternates between the parameters
+and the error model:
 
-    df = n - round(trace(A⁻¹ J'W'W J)) - the dates searched for
+1. Minimise the sum of squares of `objective` from three starting points, with provisional weights.
+2. If pulse dates are unknown, move each pulse to its best date (`pulse_search`).
+3. Estimate the error model from the residuals, and minimise again. This is done four times. The
+   second round also repeats the multiple starts and the search for dates.
+4. If dates were searched for, refit at a sample of plausible dates, for the confidence intervals.
 
-in the symbols of `candidates`. The trace counts each parameter as far as the catches, and not a
+In the symbols of `objective`, the residual degrees of freedom are::
+
+    df = n - round(trace(A⁻¹ J'W'W J)) - the number of dates searched for
+
+The trace (`effective_params`) counts each parameter to the extent that the catches, and not a
 prior, determine it. All arrays have the groups on their last axis.
 """
 
@@ -23,127 +31,180 @@ from .objective import MIN_MSE, ErrorModelGrid, LeastSquaresProblem, Optimum, so
 from .parameters import GeneralizedSettings, ParamLayout, compute_prior_residuals
 from .pulse_search import draw_pulse_dates, scan_pulse_dates
 
-_INITIAL_PROCESS_FRACTION, _INITIAL_CV = (
-    0.75,
-    0.3,
-)  # errors as logbooks usually have them, until there is a fit
+# The provisional error model, which is typical of logbooks.
+_INITIAL_PROCESS_FRACTION = 0.75
+_INITIAL_CV = 0.3
 
 
 @dataclass(frozen=True)
 class NonlinearFit:
-    """The best fit of each group, and those at other dates that the data allow."""
+    """The best fit of each group, and the refits at other plausible pulse dates.
+
+    Attributes
+    ----------
+    problem, best
+        The objective under the final error model, and its minimum.
+    df
+        The residual degrees of freedom.
+    error_grid
+        The linearised fit under each alternative error model.
+    step, covariance
+        The Gauss-Newton step and the covariance of x under the final error model.
+    ridge
+        The curvature of a parameter about which the data say nothing.
+    process_fraction, rho
+        The weighted means of w and ρ over the grid.
+    draw_fits, group_index
+        The fits at the distinct draws of pulse dates, and the group of each fit.
+    draw_index
+        The position in `draw_fits` of each draw, with shape (D, G). The first draw is the best
+        fit, and is the only draw unless dates were searched for.
+    """
 
     problem: LeastSquaresProblem
     best: Optimum
     df: Array
     error_grid: ErrorModelGrid
-    step: Array  # of the linearised fit, under the problem's own errors
+    step: Array
     covariance: Array
-    ridge: Array  # the curvature that a parameter has if the data give it none
+    ridge: Array
     process_fraction: Array
     rho: Array
-    # The distinct draws of dates, the group of each, and which of them each draw is. The
-    # first draw is the best fit.
     draw_fits: Optimum
     group_index: Array
     draw_index: Array
 
     @property
     def season(self) -> Season:
-        """The season, with its best dates."""
+        """The season, with its pulses at their best dates."""
         return replace(self.problem.season, pulse_rows=self.best.pulse_rows)
 
 
 def fit_nonlinear_season(batch: Batch, settings: GeneralizedSettings) -> NonlinearFit:
-    """Fit each group."""
-    (batch, season), rhos = settings.build_season(batch), settings.rho_prior
-    errors, mean = (
-        ErrorModel.from_batch(batch, settings.noise, season.time_row_bounds),
-        np.maximum(season.exposure, 1e-12),
-    )
-    root = (
+    """Fit each group of the batch separately, by the steps in the module docstring."""
+    (batch, season) = settings.build_season(batch)
+    rho_prior = settings.rho_prior
+    errors = ErrorModel.from_batch(batch, settings.noise, season.time_row_bounds)
+    mean = np.maximum(season.exposure, 1e-12)
+    root_weights = (
         batch.used
         / np.sqrt(errors.variance_function(mean, mean**2, _INITIAL_PROCESS_FRACTION))
         / _INITIAL_CV
     )
     problem = LeastSquaresProblem(
-        season, ParamLayout.from_batch(batch), replace(errors, root_weights=root)
+        season, ParamLayout.from_batch(batch), replace(errors, root_weights=root_weights)
     )
-    searched, groups = (
-        batch.inputs.max_pulses * batch.inputs.searches_pulse_dates,
-        np.arange(batch.n_groups),
-    )
-    best, scans = problem.multistart(), {}
-    for slot in [*range(searched), *range(searched - 1)]:
+    n_searched = batch.inputs.max_pulses * batch.inputs.searches_pulse_dates
+    groups = np.arange(batch.n_groups)
+    best = problem.multistart()
+    scans = {}
+    for slot in [*range(n_searched), *range(n_searched - 1)]:
         best, scans[slot] = scan_pulse_dates(problem, best, slot)
-    for again in (False, True, False):
-        problem = _update_error_model(problem, best, searched, rhos).problem
-        if again:  # better weights may favour another valley, or another date
+    for restart in (False, True, False):
+        problem = _update_error_model(problem, best, n_searched, rho_prior).problem
+        if restart:  # the new weights may favour another local minimum or date
             best = problem.multistart(best)
-            for slot in range(searched):
+            for slot in range(n_searched):
                 best, scans[slot] = scan_pulse_dates(problem, best, slot)
         best = problem.minimise(best.x, best.pulse_rows, groups)
-    fitted = _update_error_model(problem, best, searched, rhos)
+    fitted = _update_error_model(problem, best, n_searched, rho_prior)
     best = fitted.problem.minimise(best.x, best.pulse_rows, groups)
     fitted = replace(fitted, best=best, draw_fits=best)
-    if not searched:
+    if not n_searched:
         return fitted
     df = fitted.error_grid.mixture.df
-    others, group_index, draws = draw_pulse_dates(fitted.problem, best, [*scans.values()], df)
-    return replace(fitted, draw_fits=others, group_index=group_index, draw_index=draws)
+    draw_fits, group_index, draw_index = draw_pulse_dates(
+        fitted.problem, best, [*scans.values()], df
+    )
+    return replace(fitted, draw_fits=draw_fits, group_index=group_index, draw_index=draw_index)
 
 
 def _update_error_model(
-    problem: LeastSquaresProblem, best: Optimum, searched: int, rhos: dict[float, float]
+    problem: LeastSquaresProblem, best: Optimum, n_searched: int, rho_prior: dict[float, float]
 ) -> NonlinearFit:
-    """Take the errors from a fit."""
-    groups, parameters, errors = np.arange(len(best.sse)), problem.layout, problem.error_model
-    season, values = replace(problem.season, pulse_rows=best.pulse_rows), parameters.unpack(best.x)
+    """Estimate the error model and degrees of freedom from the residuals at `best`."""
+    groups = np.arange(len(best.sse))
+    layout = problem.layout
+    errors = problem.error_model
+    season = replace(problem.season, pulse_rows=best.pulse_rows)
+    values = layout.unpack(best.x)
 
     def residuals(x: Array) -> Array:
-        values = parameters.unpack(x)
-        own = errors.residuals(season.catch, season.compute_trajectory(values).catch) * season.used
-        priors = compute_prior_residuals(parameters.priors, values, season.total_removals)
-        return np.concatenate([own, *priors], axis=-2)
+        values = layout.unpack(x)
+        catch_residuals = (
+            errors.residuals(season.catch, season.compute_trajectory(values).catch) * season.used
+        )
+        priors = compute_prior_residuals(layout.priors, values, season.total_removals)
+        return np.concatenate([catch_residuals, *priors], axis=-2)
 
-    columns, rest = np.split(finite_diff_jacobian(residuals, best.x), [len(season.used)], axis=1)
-    columns[:-1] *= parameters.is_free[:, None]
-    outside, products, n = cross_products(rest), cross_products(errors(columns)), season.used.sum(0)
-    spent = np.einsum(
-        "ijg,gij->g", solve_normal_equations(products + outside)[1], products[:, :-1, :-1]
+    columns, prior_columns = np.split(
+        finite_diff_jacobian(residuals, best.x), [len(season.used)], axis=1
     )
-    df = n - np.round(np.nan_to_num(spent)).astype(int) - searched
-    if "n0" in parameters.priors:  # it is one more observation, however little it weighs
-        weight = parameters.priors["n0"][1, 0]
+    columns[:-1] *= layout.is_free[:, None]
+    prior_products = cross_products(prior_columns)
+    products = cross_products(errors(columns))
+    n = season.used.sum(0)
+    effective_params = np.einsum(
+        "ijg,gij->g", solve_normal_equations(products + prior_products)[1], products[:, :-1, :-1]
+    )
+    df = n - np.round(np.nan_to_num(effective_params)).astype(int) - n_searched
+    if "n0" in layout.priors:  # a prior on n0 counts as an observation, however vague
+        weight = layout.priors["n0"][1, 0]
         df = np.where((weight > 0) & (weight < np.inf) & (df == 0) & (n > 1), 1, df)
-    some = np.maximum(df, 1)
-    candidates = ErrorModelGrid.from_linearised_fit(
-        season, errors, values, columns, outside, some, rhos
+    positive_df = np.maximum(df, 1)
+    error_grid = ErrorModelGrid.from_linearised_fit(
+        season, errors, values, columns, prior_products, positive_df, rho_prior
     )
-    mix, rho = map(candidates.mixture.mean, (candidates.process_fractions, candidates.rhos))
-    errors, floor = errors.reweight_on_trajectory(
-        season, values, season.compute_trajectory(values), mix, some
+    process_fraction, rho = map(
+        error_grid.mixture.mean, (error_grid.process_fractions, error_grid.rhos)
+    )
+    errors, floor_share = errors.reweight_on_trajectory(
+        season, values, season.compute_trajectory(values), process_fraction, positive_df
     )
     errors = errors.with_correlation(rho)
-    mse = np.fmax((errors(columns[-1]) ** 2).sum(axis=0) / some, np.maximum(floor, MIN_MSE))
+    mse = np.fmax(
+        (errors(columns[-1]) ** 2).sum(axis=0) / positive_df, np.maximum(floor_share, MIN_MSE)
+    )
     errors = replace(errors, root_weights=errors.root_weights / np.sqrt(mse))
-    products = cross_products(errors(columns)) + outside
-    (step, covariance, _), ridge = solve_normal_equations(products), RIDGE * products[:, 0, 0]
+    products = cross_products(errors(columns)) + prior_products
+    (step, covariance, _) = solve_normal_equations(products)
+    ridge = RIDGE * products[:, 0, 0]
     problem = replace(problem, error_model=errors)
     return NonlinearFit(
-        problem, best, df, candidates, step, covariance, ridge, mix, rho, best, groups, groups[None]
+        problem,
+        best,
+        df,
+        error_grid,
+        step,
+        covariance,
+        ridge,
+        process_fraction,
+        rho,
+        best,
+        groups,
+        groups[None],
     )
 
 
-def detect_prior_conflict(alone: NonlinearFit, informed: ParamLayout) -> ArrayDict:
-    """Test by F how much worse a fit gets once it must heed what is known from outside.
+def detect_prior_conflict(
+    fit_without_priors: NonlinearFit, layout_with_priors: ParamLayout
+) -> ArrayDict:
+    """Test whether the priors contradict the catches, by an F test of the increase in SS.
 
-    The errors are those of the catches alone. Fitted again, they would pass the misfit off
-    as autocorrelation.
+    Return each group's ``statistic`` and ``p_value``. The error model stays that of the fit without
+    priors, because a new one would absorb the conflict as autocorrelation.
     """
-    problem, groups = replace(alone.problem, layout=informed), np.arange(len(alone.df))
-    best = problem.multistart(alone.best)
-    rise = problem.minimise(best.x, best.pulse_rows, groups).sse - alone.best.sse
-    count = sum((~np.isnan(value)).sum(axis=0) for value, _ in informed.priors.values())
-    statistic = np.maximum(rise, 0) / count
-    return {"statistic": statistic, "p_value": scipy.special.fdtrc(count, alone.df, statistic)}
+    problem = replace(fit_without_priors.problem, layout=layout_with_priors)
+    groups = np.arange(len(fit_without_priors.df))
+    best = problem.multistart(fit_without_priors.best)
+    sse_increase = (
+        problem.minimise(best.x, best.pulse_rows, groups).sse - fit_without_priors.best.sse
+    )
+    n_priors = sum(
+        (~np.isnan(value)).sum(axis=0) for value, _ in layout_with_priors.priors.values()
+    )
+    statistic = np.maximum(sse_increase, 0) / n_priors
+    return {
+        "statistic": statistic,
+        "p_value": scipy.special.fdtrc(n_priors, fit_without_priors.df, statistic),
+    }

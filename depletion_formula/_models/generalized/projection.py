@@ -1,17 +1,19 @@
-"""What a fitted season says of the steps to come.
+"""The final stock, quotas and forecasts of a season with options.
 
-Each is a `DerivedQuantity` of the season, in shares of n0, and gets its limits from the fit. With N the
-stock after the last period, A = n0 plus all that arrived, and g the logarithm of a step's
-growth::
+Each is written as a `DerivedQuantity` of the fitted season, as a fraction of n0, and gets its
+confidence interval from `SeasonIntervals`. The interval therefore includes the uncertainty of every
+parameter. Let N be the stock after the last period (`final_stock`), A be n0 plus all arrivals, and
+g be the log growth per step (`future_log_growth`). For k further steps (`periods`)::
 
-    surplus    N (exp(k g) - 1)                              after k steps
-    quota      N - escapement exp(-k g)                      or that share of A
-    quota      exploitation A - ΣR
+    surplus                         N (exp(k g) - 1)
+    quota for an escapement         N - escapement exp(-k g)
+    quota for an exploitation rate  exploitation A - ΣR
 
-A quota at a risk p is the lower limit of its quantity at the level 1 - 2p.
+A relative escapement is that fraction of A. The quota at risk p is the lower confidence limit of
+its quantity at the level 1 - 2p. If both targets are given, the smaller quota holds.
 
-Each limit costs a profile. So a long forecast has them at a few steps, and between those their
-ratio to the stock is interpolated over the effort so far.
+Each interval of a separate fit costs a profile. A long forecast therefore computes intervals at
+selected steps, and interpolates their ratio to the stock over cumulative effort.
 """
 
 from functools import partial
@@ -25,176 +27,193 @@ from ..._numerics.stats import ci_widening_factor, z_critical
 from .derived import SeasonIntervals
 from .dynamics import DYNAMICS_OPTIONS, ParamValues, Season, Trajectory, soft_floor, sum_within_time
 
-_MAX_PROFILED_STEPS = 24  # of a forecast, that get limits of their own
-
-
-def _final_stock(
-    season: Season, values: ParamValues, path: Trajectory, group_index: Array
-) -> Array:
-    return path.final_stock
-
-
-def _is_growth_estimated(fit: SeasonIntervals) -> bool:
-    return not all(
-        DYNAMICS_OPTIONS[n].by_fleet or DYNAMICS_OPTIONS[n].is_amount for n in fit.values.options
-    )
-
-
-def _to_ci_columns(name: str, term: ParamEstimate) -> ArrayDict:
-    # A catch rate that clearly rises fits no stock at all, and so bounds none.
-    parts = np.maximum([term.value, np.nan_to_num(term.low, nan=np.nan, posinf=0), term.high], 0)
-    return dict(zip((name, f"{name}_low", f"{name}_high"), parts, strict=True))
+_MAX_PROFILED_STEPS = 24  # the most steps of a forecast whose intervals are not interpolated
 
 
 def project_cpue(fit: SeasonIntervals, at: PredictionConditions | None = None) -> ArrayDict:
-    """Give the last catch rate."""
+    """Return the reference fleet's catch rate at the final stock, under the conditions `at`."""
 
     def log_rate(
-        season: Season, values: ParamValues, path: Trajectory, group_index: Array
+        season: Season, values: ParamValues, trajectory: Trajectory, group_index: Array
     ) -> Array:
         rate, beta = map(
             season.of_reference_fleet,
             (season.initial_cpue(values), season.last_option_value(values, "beta")),
         )
-        found = np.log(rate * season.total_removals * soft_floor(path.final_stock) ** beta)
+        log_cpue = np.log(rate * season.total_removals * soft_floor(trajectory.final_stock) ** beta)
         if at is None:
-            return found
+            return log_cpue
         covariates = season.transform_covariates(at.covariates[:, group_index])[:, None, None]
-        return found + dot(covariates, values.effects) + (at.offset + at.log_q_shift)[group_index]
-
-    term = fit.log_scale_ci(log_rate)
-    if at is not None:
-        further = z_critical(fit.conf_level) * at.log_q_shift_se
-        down, up = ci_widening_factor(
-            np.array([term.value / term.low, term.high / term.value]), further
+        return (
+            log_cpue + dot(covariates, values.effects) + (at.offset + at.log_q_shift)[group_index]
         )
-        term = term.with_ci(term.low / down, term.high * up)
-    return _to_ci_columns("cpue", term)
+
+    cpue = fit.log_scale_ci(log_rate)
+    if at is not None:
+        extra_half_width = z_critical(fit.conf_level) * at.log_q_shift_se
+        down, up = ci_widening_factor(
+            np.array([cpue.value / cpue.low, cpue.high / cpue.value]), extra_half_width
+        )
+        cpue = cpue.with_ci(cpue.low / down, cpue.high * up)
+    return _to_ci_columns("cpue", cpue)
 
 
 def project_stock(fit: SeasonIntervals, periods: float) -> ArrayDict:
-    """Give the last stock and catch rate, and what the stock adds to itself."""
+    """Return the final stock and catch rate, and the surplus over `periods` further steps."""
 
-    def surplus(season: Season, values: ParamValues, path: Trajectory, _: Array) -> Array:
-        return path.final_stock * np.expm1(periods * season.future_log_growth(values))
+    def surplus(season: Season, values: ParamValues, trajectory: Trajectory, _: Array) -> Array:
+        return trajectory.final_stock * np.expm1(periods * season.future_log_growth(values))
 
-    stock, step = (
-        _to_ci_columns("stock", fit.projected_stock_ci(_final_stock)),
-        fit.season.future_log_growth(fit.values),
-    )
-    found = stock | project_cpue(fit)
+    stock = _to_ci_columns("stock", fit.projected_stock_ci(_final_stock))
+    log_growth = fit.season.future_log_growth(fit.values)
+    columns = stock | project_cpue(fit)
     if not periods:
-        return found
+        return columns
     if _is_growth_estimated(fit):
         value, _, low, high = fit.abundance_ci(surplus).as_tuple
     else:
-        gain = np.expm1(periods * step)
-        value, *ends = (np.where(gain == 0, 0, gain * part) for part in stock.values())
-        low, high = np.sort(ends, axis=0)
+        gain = np.expm1(periods * log_growth)
+        value, *limits = (np.where(gain == 0, 0, gain * part) for part in stock.values())
+        low, high = np.sort(limits, axis=0)
     surpluses = {"surplus": value, "surplus_low": low, "surplus_high": high}
-    return found | surpluses | {"ratio": np.exp(step)}
+    return columns | surpluses | {"ratio": np.exp(log_growth)}
 
 
 def compute_quota(fit: SeasonIntervals, target: QuotaTarget) -> ArrayDict:
-    """Give the stock now, and the lower limit of the catch that meets a target."""
+    """Return the final ``stock``, its ``stock_low``, and the ``quota`` that meets `target`.
 
-    def excess(season: Season, values: ParamValues, path: Trajectory, group_index: Array) -> Array:
-        needed = target.escapement[group_index] * np.exp(
+    The escapement quota needs a separate interval only if the amount to leave depends on estimated
+    parameters. Otherwise that amount is subtracted from the stock's lower limit. Each array has
+    shape (G,), and the quota may be negative.
+    """
+
+    def above_escapement(
+        season: Season, values: ParamValues, trajectory: Trajectory, group_index: Array
+    ) -> Array:
+        required = target.escapement[group_index] * np.exp(
             -target.periods * season.future_log_growth(values)
         )
-        whole = (
+        target_unit = (
             1 + season.total_arrivals(values)
             if target.is_relative
             else values.exploitation[0] / season.total_removals
         )
-        return path.final_stock - needed * whole
+        return trajectory.final_stock - required * target_unit
 
-    def unspent(season: Season, values: ParamValues, _: Trajectory, group_index: Array) -> Array:
+    def below_exploitation_cap(
+        season: Season, values: ParamValues, _: Trajectory, group_index: Array
+    ) -> Array:
         return (
             target.exploitation[group_index] * (1 + season.total_arrivals(values))
             - values.exploitation[0]
         )
 
-    found = _to_ci_columns("stock", fit.projected_stock_ci(_final_stock))
-    quota = found["stock_low"]
+    columns = _to_ci_columns("stock", fit.projected_stock_ci(_final_stock))
+    quota = columns["stock_low"]
     if target.is_relative or (
         target.has_escapement and target.periods and _is_growth_estimated(fit)
     ):
-        drifted = (
+        # Apply to the quota the same allowance for process error that the stock's limit received.
+        process_allowance = (
             np.maximum(fit.abundance_ci(_final_stock).low, 0) - quota
             if fit.season.deterministic
             else 0
         )
-        quota = np.minimum(quota, fit.abundance_ci(excess).low - drifted)
+        quota = np.minimum(quota, fit.abundance_ci(above_escapement).low - process_allowance)
     elif target.has_escapement:
-        step = fit.season.future_log_growth(fit.values)
-        quota = quota - target.escapement * np.exp(-target.periods * step)
+        log_growth = fit.season.future_log_growth(fit.values)
+        quota = quota - target.escapement * np.exp(-target.periods * log_growth)
     if target.has_exploitation_cap:
-        quota = np.minimum(quota, fit.abundance_ci(unspent).low)
-    return {"stock": found["stock"], "stock_low": found["stock_low"], "quota": quota}
+        quota = np.minimum(quota, fit.abundance_ci(below_exploitation_cap).low)
+    return {"stock": columns["stock"], "stock_low": columns["stock_low"], "quota": quota}
 
 
 def forecast_season(fit: SeasonIntervals, coming: ForecastInputs) -> ArrayDict:
-    """Fish on."""
+    """Return the expected catch, and the stock with its limits, for future effort: (steps, G)."""
 
-    def left(
-        steps: int, season: Season, values: ParamValues, path: Trajectory, group_index: Array
+    def stock_after(
+        steps: int, season: Season, values: ParamValues, trajectory: Trajectory, group_index: Array
     ) -> Array:
-        effort, at = (
-            coming.effort[:steps, :, group_index],
-            select_groups(coming.conditions, group_index),
-        )
+        effort = coming.effort[:steps, :, group_index]
+        conditions = select_groups(coming.conditions, group_index)
         return (
-            season.make_forecast_season(effort, at)
-            .compute_trajectory(values, path.final_stock)
+            season.make_forecast_season(effort, conditions)
+            .compute_trajectory(values, trajectory.final_stock)
             .final_stock
         )
 
-    season, (count, fleets, _) = (
-        fit.season.make_forecast_season(coming.effort, coming.conditions),
-        coming.effort.shape,
-    )
-    path, n0 = (
-        season.compute_trajectory(fit.values, fit.trajectory.final_stock),
-        season.total_removals / fit.values.exploitation[0],
-    )
-    hazard = sum_within_time(path.hazard, season.time_row_bounds)[::fleets]
+    season = fit.season.make_forecast_season(coming.effort, coming.conditions)
+    (n_steps, n_fleets, _) = coming.effort.shape
+    trajectory = season.compute_trajectory(fit.values, fit.trajectory.final_stock)
+    n0 = season.total_removals / fit.values.exploitation[0]
+    hazard = sum_within_time(trajectory.hazard, season.time_row_bounds)[::n_fleets]
     catch = np.maximum(
-        path.escapement[::fleets] * np.minimum(season.caught_fraction(hazard), 1) * n0, 0
+        trajectory.escapement[::n_fleets] * np.minimum(season.caught_fraction(hazard), 1) * n0, 0
     )
-    steps = np.arange(count)
-    if count > _MAX_PROFILED_STEPS:
-        steps = np.unique(np.geomspace(1, count, _MAX_PROFILED_STEPS).round().astype(int)) - 1
-    found = stack_records(
+    steps = np.arange(n_steps)
+    if n_steps > _MAX_PROFILED_STEPS:
+        steps = np.unique(np.geomspace(1, n_steps, _MAX_PROFILED_STEPS).round().astype(int)) - 1
+    columns = stack_records(
         [
-            _to_ci_columns("stock", fit.projected_stock_ci(partial(left, k + 1)))
+            _to_ci_columns("stock", fit.projected_stock_ci(partial(stock_after, k + 1)))
             for k in steps.tolist()
         ]
     )
-    if len(steps) < count:
-        shares = np.vstack([path.stock[fleets::fleets], path.final_stock]).clip(0)
+    if len(steps) < n_steps:
+        relative_stock = np.vstack(
+            [trajectory.stock[n_fleets::n_fleets], trajectory.final_stock]
+        ).clip(0)
         effort = np.cumsum(
-            sum_within_time(season.exposure, season.time_row_bounds)[::fleets], axis=0
+            sum_within_time(season.exposure, season.time_row_bounds)[::n_fleets], axis=0
         )
-        found = {name: _interpolate_stock(v, steps, shares, effort) for name, v in found.items()}
-    return {"catch": np.where(fit.n0_is_finite, catch, np.nan)} | found
+        columns = {
+            name: _interpolate_stock(v, steps, relative_stock, effort)
+            for name, v in columns.items()
+        }
+    return {"catch": np.where(fit.n0_is_finite, catch, np.nan)} | columns
 
 
-def _interpolate_stock(known: Array, steps: Array, shares: Array, effort: Array) -> Array:
-    """Give a stock at every step, from some `steps` and the `shares` of n0 that are left."""
-    relative, after = (
-        safe_divide(known, shares[steps]),
-        np.searchsorted(steps, np.arange(len(shares))),
-    )
+def _interpolate_stock(
+    at_steps: Array, steps: Array, relative_stock: Array, effort: Array
+) -> Array:
+    """Extend a stock or its limit from `steps` to every step, following `relative_stock`."""
+    ratio = safe_divide(at_steps, relative_stock[steps])
+    after = np.searchsorted(steps, np.arange(len(relative_stock)))
     before = np.maximum(after - 1, 0)
-    way = safe_divide(effort - effort[steps[before]], effort[steps[after]] - effort[steps[before]])
-    found = shares * (relative[before] * (1 - way) + relative[after] * way)
-    found = np.where(np.isinf(known[before] + known[after]), np.inf, found)
-    found[steps] = known
-    return found
+    fraction = safe_divide(
+        effort - effort[steps[before]], effort[steps[after]] - effort[steps[before]]
+    )
+    stock = relative_stock * (ratio[before] * (1 - fraction) + ratio[after] * fraction)
+    stock = np.where(np.isinf(at_steps[before] + at_steps[after]), np.inf, stock)
+    stock[steps] = at_steps
+    return stock
 
 
 def compute_stock_ci_at_row(fit: SeasonIntervals, row: int) -> tuple[Array, Array]:
-    """Give the limits of the stock at a row."""
-    term = fit.abundance_ci(lambda season, values, path, _: path.stock[..., row : row + 1, :])
-    return np.nan_to_num(term.low, posinf=0), term.high
+    """Return the lower and upper confidence limits of the stock at the start of a row."""
+    stock = fit.abundance_ci(
+        lambda season, values, trajectory, _: trajectory.stock[..., row : row + 1, :]
+    )
+    return np.nan_to_num(stock.low, posinf=0), stock.high
+
+
+def _final_stock(
+    season: Season, values: ParamValues, trajectory: Trajectory, group_index: Array
+) -> Array:
+    return trajectory.final_stock
+
+
+def _is_growth_estimated(fit: SeasonIntervals) -> bool:
+    """Return whether m or the ratio is estimated, so that future growth is uncertain."""
+    return not all(
+        DYNAMICS_OPTIONS[n].by_fleet or DYNAMICS_OPTIONS[n].is_amount for n in fit.values.options
+    )
+
+
+def _to_ci_columns(name: str, estimate: ParamEstimate) -> ArrayDict:
+    # A clearly rising catch rate fits no finite stock. Its infinite lower limit is reported as 0.
+    """Return the columns `name`, `name_low` and `name_high`, with no negative values."""
+    parts = np.maximum(
+        [estimate.value, np.nan_to_num(estimate.low, nan=np.nan, posinf=0), estimate.high], 0
+    )
+    return dict(zip((name, f"{name}_low", f"{name}_high"), parts, strict=True))

@@ -1,23 +1,22 @@
-"""Rank the dates of one pulse by a score test, so that only the likely ones need a fit.
+"""Search for the dates of pulses, and sample those dates for the confidence intervals.
 
-At parameters without that pulse, let r (R×G) be the residuals of `objective`, and z[d] their
-derivative by a pulse at the date d. With both made orthogonal to the other derivatives, one
-Gauss-Newton step leaves the sum of squares::
+The whole procedure is this package's own. `scan_pulse_dates` moves one pulse at a time. It ranks
+the dates by a score test, and fits only the best few in full. At parameters without that pulse, let
+r be the residuals of `objective`, and z[d] their derivative with respect to a pulse at date d. With
+both made orthogonal to the other derivatives, one Gauss-Newton step leaves::
 
-    SS[d] = r'r - min(z[d]'r, 0)² / z[d]'z[d]
+    SS[d] = r'r - min(z[d]'r, 0)² / z[d]'z[d]                                    (1)
 
-A long season is tried coarsely, and then ever more finely where the sum is low, so the time for T
-rows goes with T log T. That is our own.
+A long season is screened coarsely, and then more finely where SS is low, so the time for T rows is
+of order T log T.
 
-Search for the dates of pulses, and allow for the search in the limits.
+`draw_pulse_dates` allows for the uncertainty of the date. With the error variance profiled out,
+date d has the likelihood ``(min SS / SS[d])^(df / 2)``. "No pulse" counts as one more date, with
+separate prior odds. The season is refitted at evenly spaced quantiles of this distribution, and
+`intervals` averages over those *draws*.
 
-One pulse moves at a time. `screening` ranks its dates, and the best few are fitted in full. With
-the errors' scale profiled out, date d then has the likelihood ``(min SS / SS[d])^(df / 2)``. No
-pulse at all is one more date, with prior odds of its own. The season is refitted at evenly spaced
-quantiles of that distribution, and `delta` and `profiles` average over those draws. This is our
-own.
-
-For T rows, n_x parameters, p pulses and G groups, `arrivals` is p×G, and a scan is n_x×(T+1)×G.
+For p pulses and G groups, `pulse_rows` holds the dates as row numbers, with shape (p, G). Row T
+means "no pulse". `slot` is the index of the pulse that is being moved.
 """
 
 from collections.abc import Callable
@@ -36,81 +35,184 @@ from .objective import (
     Optimum,
 )
 
-_MIN_TIMES_EACH_SIDE = (
-    2  # the times fished before a pulse, and from it on; it would fit just one exactly
-)
-_DATES_PER_ROUND, _REFINEMENT_FACTOR = (
-    64,
-    4,
-)  # the dates in one round, and how much closer the next round's are
-_FINITE_DIFFERENCE_STEP = 1e-5  # the pulse whose effect stands for z
+_MIN_TIMES_EACH_SIDE = 2  # fished before a pulse and from it on; a single time would fit exactly
+_DATES_PER_ROUND = 64  # of screening
+_REFINEMENT_FACTOR = 4  # each round's dates are this many times closer together
+_FINITE_DIFFERENCE_STEP = 1e-5  # the size of the trial pulse that gives z
+_N_DATES_FITTED = 4  # the number of best-ranked dates that are fitted in full
+_N_DATE_DRAWS = 16  # each distinct draw costs a profile
+_NO_PULSE_PRIOR_ODDS = 3  # above 1, because fitting a pulse's size overstates its likelihood
 
 
-def screen_pulse_dates(
-    problem: LeastSquaresProblem, points: list[Array], arrivals: Array, slot: int
-) -> tuple[Array, Array, Array]:
-    """Give the rows that are allowed, their least SS from some `points`, and which were tried.
+@dataclass(frozen=True)
+class PulseDateScan:
+    """Fits with one pulse at each row in turn, and finally absent. Other pulses keep their dates.
 
-    One that was passed over has the sum of the one before. Each is T×G, padded with T and infinity.
+    Attributes
+    ----------
+    x, sse
+        The parameters, (n_x, T + 1, G), and the sum of squares, (T + 1, G).
     """
-    dates, count = _list_allowed_dates(problem, arrivals)
-    places, groups = np.arange(len(dates))[:, None], np.arange(len(count))
-    sse, tried = np.zeros(dates.shape), np.zeros(dates.shape, dtype=bool)
-    linear, latest = [_make_linearised_sse(problem, x, arrivals, slot) for x in points], 0 * dates
-    stride = np.maximum(-(-count // _DATES_PER_ROUND), 1)
+
+    x: Array
+    sse: Array
+
+
+def scan_pulse_dates(
+    problem: LeastSquaresProblem, best: Optimum, slot: int
+) -> tuple[Optimum, PulseDateScan]:
+    """Move pulse `slot` to its best date. Return the new optimum, and the fit at every date."""
+    groups = np.arange(len(best.sse))
+    no_pulse = len(problem.season.used)
+    pulse_rows = best.pulse_rows.copy()
+    current_row = best.pulse_rows[slot]
+    pulse_rows[slot] = no_pulse
+    # The fit without the pulse may be far from any fit with it, so also try a standard start.
+    standard_start = problem.starting_values(START_EXPLOITATIONS[1], pulse_rows, groups)
+    fit_without = problem.minimise_from_starts([best.x, standard_start], pulse_rows, groups)
+    dates, screened, tried = _screen_pulse_dates(
+        problem, [fit_without.x, standard_start], pulse_rows, slot
+    )
+    ranks = np.where(tried, screened, np.inf)
+    shortlisted = tried & (ranks.argsort(axis=0, kind="stable").argsort(axis=0) < _N_DATES_FITTED)
+    positions, group_index = np.nonzero(
+        shortlisted | ((dates == current_row) & (current_row < no_pulse))
+    )
+    trial_rows = pulse_rows[:, group_index]
+    trial_rows[slot] = rows = dates[positions, group_index]
+    starts = [best.x[:, group_index]]
+    if (current_row == no_pulse).any():
+        starts.append(problem.starting_values(START_EXPLOITATIONS[1], trial_rows, group_index))
+    optima = problem.minimise_from_starts(starts, trial_rows, group_index)
+    x = np.repeat(fit_without.x[:, None], no_pulse + 1, axis=1)
+    sse = np.full((no_pulse + 1, len(groups)), np.inf)
+    x[:, rows, group_index] = optima.x
+    sse[rows, group_index] = optima.sse
+    pulse_rows[slot] = row = np.where(shortlisted.any(axis=0), sse.argmin(axis=0), no_pulse)
+    # For dates that were only screened, interpolate SS between the lowest-ranked date that was
+    # fitted and the fit without the pulse, in proportion to the screened SS.
+    fitted_sse = sse[dates, groups]
+    last = np.where(shortlisted, screened, -np.inf).argmax(axis=0)
+    low_sse = pick_rows(screened, last)
+    high_sse = np.where(tried, screened, 0).max(axis=0)
+    fraction = safe_divide(screened - low_sse, high_sse - low_sse).clip(0, 1)
+    interpolated = (
+        pick_rows(fitted_sse, last) * (1 - fraction)
+        + np.maximum(fit_without.sse, pick_rows(fitted_sse, last)) * fraction
+    )
+    sse[dates, groups] = np.where(
+        np.isinf(fitted_sse), np.nan_to_num(interpolated, nan=np.inf), fitted_sse
+    )
+    sse[no_pulse] = fit_without.sse
+    return Optimum(
+        x[:, row, groups], pulse_rows, pick_rows(sse, row), best.converged
+    ), PulseDateScan(x, sse)
+
+
+def draw_pulse_dates(
+    problem: LeastSquaresProblem, best: Optimum, scans: list[PulseDateScan], df: Array
+) -> tuple[Optimum, Array, Array]:
+    """Refit at evenly spaced quantiles of each pulse's date.
+
+    Return the `draw_fits`, `group_index` and `draw_index` of a `NonlinearFit`.
+    """
+    groups = np.arange(len(df))
+    quantiles = (np.arange(_N_DATE_DRAWS) + 0.5) / _N_DATE_DRAWS
+    drawn_rows = []
+    for slot, scan in enumerate(scans):
+        likelihood = np.nan_to_num((scan.sse.min(axis=0) / scan.sse) ** (df / 2))
+        likelihood[-1] *= _NO_PULSE_PRIOR_ODDS * np.isfinite(scan.sse[:-1]).sum(axis=0).clip(1)
+        cdf = np.cumsum(likelihood, axis=0) / likelihood.sum(axis=0)
+        # Powers of 5 permute the quantiles differently for each pulse, as in a Latin hypercube.
+        permuted = quantiles[np.arange(_N_DATE_DRAWS) * pow(5, slot, _N_DATE_DRAWS) % _N_DATE_DRAWS]
+        rows = (cdf >= permuted[:, None, None]).argmax(axis=1)
+        drawn_rows.append(np.vstack([best.pulse_rows[slot], rows]))
+    x = np.repeat(best.x[:, None], _N_DATE_DRAWS + 1, axis=1)
+    if len(scans) == 1:
+        x = scans[0].x[:, drawn_rows[0], groups]
+    keys = np.stack([np.broadcast_to(groups, drawn_rows[0].shape), *drawn_rows]).reshape(
+        len(scans) + 1, -1
+    )
+    keys, first, draw_index = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+    group_index = keys[0]
+    is_best = (keys[1:] == best.pulse_rows[:, keys[0]]).all(axis=0)
+    x = np.where(is_best, best.x[:, group_index], x.reshape(len(x), -1)[:, first])
+    draw_fits = problem.minimise(x, keys[1:], group_index, (ROUGH_PRECISION[0], FINE_PRECISION[1]))
+    return draw_fits, group_index, draw_index.reshape(_N_DATE_DRAWS + 1, -1)
+
+
+def _screen_pulse_dates(
+    problem: LeastSquaresProblem, points: list[Array], pulse_rows: Array, slot: int
+) -> tuple[Array, Array, Array]:
+    """Return the allowed dates, their lowest (1) over the vectors `points`, and which were tried.
+
+    A date that was skipped takes the SS of the last date tried before it. The arrays have shape (T,
+    G). The dates are padded with T, and the sums of squares with infinity.
+    """
+    dates, n_dates = _list_allowed_dates(problem, pulse_rows)
+    positions = np.arange(len(dates))[:, None]
+    groups = np.arange(len(n_dates))
+    sse = np.zeros(dates.shape)
+    tried = np.zeros(dates.shape, dtype=bool)
+    sse_functions = [_make_linearised_sse(problem, x, pulse_rows, slot) for x in points]
+    last_tried = 0 * dates
+    stride = np.maximum(-(-n_dates // _DATES_PER_ROUND), 1)
     while True:
         lowest = np.minimum(
-            sse, reorder_rows(sse, np.minimum(latest + _REFINEMENT_FACTOR * stride, count - 1))
+            sse,
+            reorder_rows(sse, np.minimum(last_tried + _REFINEMENT_FACTOR * stride, n_dates - 1)),
         )
-        wanted = (places % stride == 0) & (places < count) & ~tried
-        chosen = np.lexsort((lowest, ~wanted), axis=0)[:_DATES_PER_ROUND]
-        sse[chosen, groups] = np.min([each(dates[chosen, groups]) for each in linear], axis=0)
-        tried[chosen, groups] |= wanted[chosen, groups]
-        latest = np.maximum.accumulate(places * tried, axis=0)
-        sse = reorder_rows(sse, latest)
+        eligible = (positions % stride == 0) & (positions < n_dates) & ~tried
+        chosen = np.lexsort((lowest, ~eligible), axis=0)[:_DATES_PER_ROUND]
+        sse[chosen, groups] = np.min(
+            [sse_at(dates[chosen, groups]) for sse_at in sse_functions], axis=0
+        )
+        tried[chosen, groups] |= eligible[chosen, groups]
+        last_tried = np.maximum.accumulate(positions * tried, axis=0)
+        sse = reorder_rows(sse, last_tried)
         if (stride == 1).all():
-            return dates, np.where(places < count, sse, np.inf), tried
+            return dates, np.where(positions < n_dates, sse, np.inf), tried
         stride = -(-stride // _REFINEMENT_FACTOR)
 
 
-def _list_allowed_dates(problem: LeastSquaresProblem, taken: Array) -> tuple[Array, Array]:
-    """List the first rows of the times at which a pulse may arrive, and count them."""
+def _list_allowed_dates(problem: LeastSquaresProblem, pulse_rows: Array) -> tuple[Array, Array]:
+    """Return the first row of each time step at which a pulse may arrive, and their number."""
     season = problem.season
-    rows, time = np.arange(len(season.used))[:, None], np.where(season.used, season.time, -1)
+    rows = np.arange(len(season.used))[:, None]
+    time = np.where(season.used, season.time, -1)
     earlier = np.concatenate([np.full_like(time[:1], -1), np.maximum.accumulate(time, axis=0)[:-1]])
-    fished, first = (
-        time > earlier,
-        rows if season.time_row_bounds is None else season.time_row_bounds[0],
-    )
-    before: Array = np.cumsum(fished, axis=0) - fished
+    fished = time > earlier
+    first_row = rows if season.time_row_bounds is None else season.time_row_bounds[0]
+    n_fished_before: Array = np.cumsum(fished, axis=0) - fished
     allowed = (
         fished
-        & (before >= _MIN_TIMES_EACH_SIDE)
-        & (fished.sum(axis=0) - before >= _MIN_TIMES_EACH_SIDE)
+        & (n_fished_before >= _MIN_TIMES_EACH_SIDE)
+        & (fished.sum(axis=0) - n_fished_before >= _MIN_TIMES_EACH_SIDE)
     )
-    allowed &= (taken[:, None] != first).all(axis=0)
-    return np.sort(np.where(allowed, first, len(rows)), axis=0), allowed.sum(axis=0)
+    allowed &= (pulse_rows[:, None] != first_row).all(axis=0)
+    return np.sort(np.where(allowed, first_row, len(rows)), axis=0), allowed.sum(axis=0)
 
 
 def _make_linearised_sse(
-    problem: LeastSquaresProblem, x: Array, arrivals: Array, slot: int
+    problem: LeastSquaresProblem, x: Array, pulse_rows: Array, slot: int
 ) -> Callable[[Array], Array]:
-    """Make the function that gives SS at D×G dates."""
+    """Return a function that evaluates (1) at an array of dates with shape (D, G)."""
 
-    def dated(arrivals: Array) -> LeastSquaresProblem:
-        return replace(problem, season=replace(problem.season, pulse_rows=arrivals))
+    def with_dates(pulse_rows: Array) -> LeastSquaresProblem:
+        return replace(problem, season=replace(problem.season, pulse_rows=pulse_rows))
 
-    x, row = x.copy(), problem.layout.slice_of("pulses").start + slot
+    x = x.copy()
+    row = problem.layout.slice_of("pulses").start + slot
     x[row] = _FINITE_DIFFERENCE_STEP
-    *columns, residuals = np.nan_to_num(finite_diff_jacobian(dated(arrivals).residuals, x))
+    *columns, residuals = np.nan_to_num(finite_diff_jacobian(with_dates(pulse_rows).residuals, x))
     fit = least_squares(
         list(columns * problem.layout.is_free[:, None]), residuals, FINITE_DIFF_COLLINEAR_TOL
     )
 
     def sse(dates: Array) -> Array:
-        each, trials = (np.repeat(v[:, None, None], len(dates), 1) for v in (arrivals, x))
-        each[slot, :, 0] = dates
-        z = np.nan_to_num(dated(each).residuals(trials) - residuals)
+        trial_rows, trials = (np.repeat(v[:, None, None], len(dates), 1) for v in (pulse_rows, x))
+        trial_rows[slot, :, 0] = dates
+        z = np.nan_to_num(with_dates(trial_rows).residuals(trials) - residuals)
         explained = (np.einsum("drg,irg->idg", z, fit.orthonormal_basis) ** 2).sum(axis=0)
         score = np.minimum((z * fit.residual).sum(axis=1), 0)
         return fit.sse - safe_divide(
@@ -118,87 +220,3 @@ def _make_linearised_sse(
         )
 
     return sse
-
-
-_N_DATE_DRAWS = 16  # of the pulses' dates; each costs a profile
-_NO_PULSE_PRIOR_ODDS = 3  # against a pulse at any date, whose size is fitted and so flatters it
-_N_DATES_FITTED = 4  # the dates that a scan fits in full
-
-
-@dataclass(frozen=True)
-class PulseDateScan:
-    """Fits with one pulse at each row in turn, and lastly at none. The others stay put."""
-
-    x: Array  # by parameter, row and group
-    sse: Array
-
-
-def scan_pulse_dates(
-    problem: LeastSquaresProblem, best: Optimum, slot: int
-) -> tuple[Optimum, PulseDateScan]:
-    """Move one pulse to its best date."""
-    groups, none = np.arange(len(best.sse)), len(problem.season.used)
-    arrivals = best.pulse_rows.copy()
-    had, arrivals[slot] = best.pulse_rows[slot], none
-    # A fit that lacks the pulse may be far from any that has it, so a usual start is tried too.
-    usual = problem.starting_values(START_EXPLOITATIONS[1], arrivals, groups)
-    without = problem.minimise_from_starts([best.x, usual], arrivals, groups)
-    dates, screened, tried = screen_pulse_dates(problem, [without.x, usual], arrivals, slot)
-    ranks = np.where(tried, screened, np.inf)
-    listed = tried & (ranks.argsort(axis=0, kind="stable").argsort(axis=0) < _N_DATES_FITTED)
-    places, group_index = np.nonzero(listed | ((dates == had) & (had < none)))
-    moved = arrivals[:, group_index]
-    moved[slot] = rows = dates[places, group_index]
-    starts = [best.x[:, group_index]]
-    starts += (
-        [problem.starting_values(START_EXPLOITATIONS[1], moved, group_index)]
-        if (had == none).any()
-        else []
-    )
-    found = problem.minimise_from_starts(starts, moved, group_index)
-    x, sse = (
-        np.repeat(without.x[:, None], none + 1, axis=1),
-        np.full((none + 1, len(groups)), np.inf),
-    )
-    x[:, rows, group_index], sse[rows, group_index] = found.x, found.sse
-    arrivals[slot] = row = np.where(listed.any(axis=0), sse.argmin(axis=0), none)
-    # The other dates lie between the last that was fitted and none, as their screened sums do.
-    fitted, last = sse[dates, groups], np.where(listed, screened, -np.inf).argmax(axis=0)
-    least, most = pick_rows(screened, last), np.where(tried, screened, 0).max(axis=0)
-    way = safe_divide(screened - least, most - least).clip(0, 1)
-    guessed = (
-        pick_rows(fitted, last) * (1 - way) + np.maximum(without.sse, pick_rows(fitted, last)) * way
-    )
-    sse[dates, groups] = np.where(np.isinf(fitted), np.nan_to_num(guessed, nan=np.inf), fitted)
-    sse[none] = without.sse
-    return Optimum(x[:, row, groups], arrivals, pick_rows(sse, row), best.converged), PulseDateScan(
-        x, sse
-    )
-
-
-def draw_pulse_dates(
-    problem: LeastSquaresProblem, best: Optimum, scans: list[PulseDateScan], df: Array
-) -> tuple[Optimum, Array, Array]:
-    """Refit at evenly spaced quantiles of each pulse's date, so that limits allow for the search.
-
-    Gives the distinct fits, the group of each, and which of them each draw is.
-    """
-    groups = np.arange(len(df))
-    quantiles, drawn = (np.arange(_N_DATE_DRAWS) + 0.5) / _N_DATE_DRAWS, []
-    for slot, scan in enumerate(scans):
-        likelihood = np.nan_to_num((scan.sse.min(axis=0) / scan.sse) ** (df / 2))
-        likelihood[-1] *= _NO_PULSE_PRIOR_ODDS * np.isfinite(scan.sse[:-1]).sum(axis=0).clip(1)
-        reached = np.cumsum(likelihood, axis=0) / likelihood.sum(axis=0)
-        # Powers of 5 put each pulse's quantiles in an order of its own.
-        turned = quantiles[np.arange(_N_DATE_DRAWS) * pow(5, slot, _N_DATE_DRAWS) % _N_DATE_DRAWS]
-        rows = (reached >= turned[:, None, None]).argmax(axis=1)
-        drawn.append(np.vstack([best.pulse_rows[slot], rows]))
-    x = np.repeat(best.x[:, None], _N_DATE_DRAWS + 1, axis=1)
-    if len(scans) == 1:
-        x = scans[0].x[:, drawn[0], groups]
-    keys = np.stack([np.broadcast_to(groups, drawn[0].shape), *drawn]).reshape(len(scans) + 1, -1)
-    keys, first, draws = np.unique(keys, axis=1, return_index=True, return_inverse=True)
-    group_index, same = keys[0], (keys[1:] == best.pulse_rows[:, keys[0]]).all(axis=0)
-    x = np.where(same, best.x[:, group_index], x.reshape(len(x), -1)[:, first])
-    others = problem.minimise(x, keys[1:], group_index, (ROUGH_PRECISION[0], FINE_PRECISION[1]))
-    return others, group_index, draws.reshape(_N_DATE_DRAWS + 1, -1)
