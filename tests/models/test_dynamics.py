@@ -1,4 +1,4 @@
-"""The one statement of the season: against plain loops, and the fast path against it."""
+"""Test the dynamics against plain loops, and the closed line against the dynamics."""
 
 from dataclasses import replace
 
@@ -19,35 +19,41 @@ LOG = logbook((14, 14), seed=2, noise=0.1).assign(other=lambda d: d.catch * (d.d
 NONE = np.empty((0, 2))
 
 
-def opened(options="", after="", log=LOG):
+def build_season(options="", after="", log=LOG):
     spec = parse_formula(f"~ generalized(catch, effort{options}){after}", {})
     panel = build_model_frame(log, spec, by="bank", time="day").panel
-    return spec.model.season(panel.make_batch(next(panel.iter_layouts())))
+    return spec.model.build_season(panel.make_batch(next(panel.iter_layouts())))
 
 
 def values(season, n0, q, effects=NONE, pulses=NONE):
-    rate = np.log(q * n0 / season.size / season.mean_cpue)
-    return ParamValues(rate, (season.size / n0)[None], pulses / n0, {}, effects)
+    rate = np.log(q * n0 / season.total_removals / season.mean_cpue)
+    return ParamValues(rate, (season.total_removals / n0)[None], pulses / n0, {}, effects)
 
 
 @pytest.mark.parametrize("start", [False, True])
 def test_the_season_is_the_plain_one(start):
     options = ", m=0.02, alpha=0.8, beta=0.7, pulses=[6]" + ", cumulative='start'" * start
-    block, season = opened(options)
-    n0, q, pulse = 2 * season.size, 0.05 / block.effort.mean(), season.size / 2
-    path = season.compute_trajectory(values(season, n0, q, pulses=pulse[None]))
+    batch, season = build_season(options)
+    n0, q, pulse = 2 * season.total_removals, 0.05 / batch.effort.mean(), season.total_removals / 2
+    trajectory = season.compute_trajectory(values(season, n0, q, pulses=pulse[None]))
     for g in range(2):
-        known = {"m": 0.02, "alpha": 0.8, "beta": 0.7, "pulses": {5: pulse[g]}, "start": start}
+        options_in_loop = {
+            "m": 0.02,
+            "alpha": 0.8,
+            "beta": 0.7,
+            "pulses": {5: pulse[g]},
+            "start": start,
+        }
         catch, final = plain_season.expected(
-            block.catch[:, g], block.effort[:, g], n0[g], q, **known
+            batch.catch[:, g], batch.effort[:, g], n0[g], q, **options_in_loop
         )
-        assert_allclose(path.catch[:, g] * season.size[g], catch)
-        assert_allclose(path.final_stock[0, g] * n0[g], final)
+        assert_allclose(trajectory.catch[:, g] * season.total_removals[g], catch)
+        assert_allclose(trajectory.final_stock[0, g] * n0[g], final)
 
 
 def test_the_coming_season_is_a_loop_over_its_steps():
-    block, season = opened(", m=0.02, alpha=0.8, beta=0.7")
-    n0, q, usual = 2 * season.size, 0.05 / block.effort.mean(), block.effort.mean(axis=0)
+    batch, season = build_season(", m=0.02, alpha=0.8, beta=0.7")
+    n0, q, usual = 2 * season.total_removals, 0.05 / batch.effort.mean(), batch.effort.mean(axis=0)
     at, effort = values(season, n0, q), np.array([0.5, 0, 2, 1])[:, None] * usual
     first = season.compute_trajectory(at).final_stock
     stock = first[0]
@@ -66,10 +72,10 @@ def test_the_coming_season_is_a_loop_over_its_steps():
 @pytest.mark.parametrize("options", ["", ", cumulative='start'", ", removals=catch + other"])
 @np.errstate(all="ignore")  # as the engine runs it
 def test_the_closed_line_is_only_a_fast_path(options):
-    block, season = opened(options, " + temp + offset(day / 50)")
-    n0, coef = 1.5 * season.size, np.array([[0.03, -0.05]])
-    q = 0.2 / block.effort.mean(axis=0)
-    line = ClosedSeason.from_batch(block, season.depletes_within_period).with_estimate(
+    batch, season = build_season(options, " + temp + offset(day / 50)")
+    n0, coef = 1.5 * season.total_removals, np.array([[0.03, -0.05]])
+    q = 0.2 / batch.effort.mean(axis=0)
+    line = ClosedSeason.from_batch(batch, season.depletes_within_period).with_estimate(
         q * n0, q, coef
     )
 
@@ -83,7 +89,7 @@ def test_the_closed_line_is_only_a_fast_path(options):
         effects = np.einsum("ijg,jg->ig", season.coef_to_effects, coef[None])
         return (
             season.compute_trajectory(values(season, intercept / fall, q, effects)).catch
-            * season.size
+            * season.total_removals
         )
 
     point, fast = np.array([coef[0], line.intercept, -line.decline]), line.predict()
@@ -95,9 +101,9 @@ def test_the_closed_line_is_only_a_fast_path(options):
 
 def test_the_errors_map_whitens_their_covariance():
     log = LOG.assign(day=LOG.day // 2, gear=LOG.day % 2).query("not (day == 3 and gear == 0)")
-    block, season = opened(", fleet=gear", log=log)
-    rho, common, n = 0.6, 0.4, len(block.used)
-    errors = ErrorModel.from_batch(block, "mixed", season.time_row_bounds)
+    batch, season = build_season(", fleet=gear", log=log)
+    rho, common, n = 0.6, 0.4, len(batch.used)
+    errors = ErrorModel.from_batch(batch, "mixed", season.time_row_bounds)
     errors = replace(errors, root_weights=errors.root_weights * np.linspace(1, 2, n)[:, None])
     errors = errors.with_correlation(np.full(2, rho), np.full(2, common))
     whiten = errors(np.eye(n)[..., None] + np.zeros(2))[..., 0].T

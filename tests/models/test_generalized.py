@@ -131,7 +131,8 @@ def test_sparse_series(catch, status):
 
 
 def test_a_gap_is_an_unfished_period():
-    log = logbook((12,)).assign(date=lambda d: np.datetime64("2020-01-01") + d.day.to_numpy())
+    log = logbook((12,))
+    log["date"] = np.datetime64("2020-01-01") + log.day.to_numpy().astype("timedelta64[D]")
     idle = log.day.isin([4, 5])
     blank = log.assign(catch=log.catch.mask(idle), effort=log.effort.mask(idle))
     assert_frame_equal(
