@@ -86,7 +86,7 @@ def judged(case, groups, seed):
         )
     with warnings.catch_warnings(action="ignore"):
         verdicts = Verdicts.from_fit(fit._state)
-    tests = verdicts.failed_checks.query("grave and check not in @ABOUT_PRECISION")
+    tests = verdicts.failed_checks.query("serious and check not in @ABOUT_PRECISION")
     doubted = (verdicts.grades == "care") & np.isin(np.arange(groups), tests.index)
     # DeLury rightly says that it leaves out zero catches, which is no alarm.
     said = [str(each.message) for each in caught if issubclass(each.category, dpl.DepletionWarning)]

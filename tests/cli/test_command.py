@@ -85,7 +85,7 @@ def test_json_is_valid_with_unbounded_and_missing_values(run):
 def test_diagnose_gives_advice_for_what_failed(run):
     status, out, _ = run("diagnose", *BANKS[1:], "--grounds", "bank")
     assert status == 0
-    assert "Laysan / durbin_watson: Errors are autocorrelated" in out
+    assert "Laysan / durbin_watson: The residuals are autocorrelated" in out
 
 
 def test_labels_stay_text_in_spreadsheets(run):

@@ -49,7 +49,7 @@ def test_the_stock_is_in_animals_and_its_quota_in_weight():
 
 def test_a_group_without_weights_leaves_the_others_alone():
     log = pd.concat([LOG.assign(bank="a"), LOG.assign(bank="b", each=np.nan)])
-    with pytest.warns(dpl.DepletionWarning, match="each is blank throughout b"):
+    with pytest.warns(dpl.DepletionWarning, match="each is blank throughout bank 'b'"):
         fit = log.depletion.model(WEIGHED, by="bank", errors="ignore")
     assert fit.estimates().status.tolist() == ["ok", "missing_catch"]
     alone = LOG.assign(bank="a").depletion.model(WEIGHED, by="bank")

@@ -68,9 +68,9 @@ def test_other_numbers_only_order_the_passes(name, a, b):
 @pytest.mark.parametrize(
     ("b", "message"),
     [
-        ({1: 5, 2: 1}, r"earlier pass than others \(b\).*tally"),
-        ({0: 4, 1: 20, 2: 9, 3: 0}, "starts at 0 in b"),
-        ({1: 20, 2: 0, 99: 3}, "does not count passes from 1 in b"),
+        ({1: 5, 2: 1}, r"earlier pass than others \(site 'b'\).*tally"),
+        ({0: 4, 1: 20, 2: 9, 3: 0}, "starts at 0 in site 'b'"),
+        ({1: 20, 2: 0, 99: 3}, "does not count passes from 1 in site 'b'"),
     ],
 )
 @ANY_DECLINE
@@ -266,7 +266,9 @@ def test_separate_visits_are_not_added_up_unremarked(name, values):
     table = stacked(name, values)
     fish = table.reset_index(drop=True).pipe(lambda t: t.loc[t.index.repeat(t.n)]).assign(n=1)
     for rows in (table, table[::-1], fish):
-        with pytest.warns(dpl.DepletionWarning, match=f"values of '{name}' were added up.* in a"):
+        with pytest.warns(
+            dpl.DepletionWarning, match=f"values of '{name}' were added up.* in site 'a'"
+        ):
             assert fit(rows).removed[0] == 128
     with pytest.warns(dpl.DepletionWarning, match=f"add '{name}' to visit="):
         table.depletion.tally("site", "pass", count="n")
@@ -308,7 +310,9 @@ def test_a_logbook_may_add_up_its_grounds_but_not_its_years():
 @ANY_DECLINE
 def test_zeros_that_rest_on_a_guess_are_announced(name):
     table = survey(name, a={1: 30, 3: 12, 5: 5}, b={2: 20, 4: 9, 5: 3})
-    with pytest.warns(dpl.DepletionWarning, match=f"'{name}' was taken to number the passes.*a, b"):
+    with pytest.warns(
+        dpl.DepletionWarning, match=f"'{name}' was taken to number the passes.*'a', 'b'"
+    ):
         fit(table, errors="ignore")
     with pytest.warns(dpl.DepletionWarning, match="taken to number the passes.*fished="):
         table[:3].depletion.tally("site", name, count="n")

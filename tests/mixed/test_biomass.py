@@ -69,7 +69,7 @@ def test_limits_hold_for_the_sites_and_for_their_stream():
 
 def test_a_group_without_a_weight_borrows_and_warns_unless_it_was_empty():
     table = sites().assign(grams=[np.nan, 10, 30, *[20] * 9])
-    with pytest.warns(dpl.DepletionWarning, match=r"Nothing was weighed in 0,"):
+    with pytest.warns(dpl.DepletionWarning, match=r"Nothing was weighed in site 0,"):
         found = only(pool(table).total(weight="grams"))
     caught = table[["p1", "p2", "p3"]].sum(axis=1)
     filled = table.grams.fillna(np.average(table.grams[1:], weights=caught[1:]))
@@ -91,7 +91,7 @@ def test_units_are_carried_and_checked():
             fit.total(**options)
     with pytest.raises(dpl.DepletionError, match="Give that as well"):
         fit.total(weight_se=2)
-    with pytest.raises(dpl.UnitError, match="its own biomass"):
+    with pytest.raises(dpl.UnitError, match="already a biomass"):
         logbook().depletion.model(LESLIE, units={"catch": "kg"}).total(weight="2 g")
 
 
@@ -187,7 +187,7 @@ def test_an_empty_total_has_an_upper_limit_in_weight_and_needs_no_weight_of_its_
     table = sites().assign(grams=[np.nan, *[20] * 11])
     table.loc[0, ["p1", "p2", "p3"]] = 0
     fit = pool(table)
-    with pytest.warns(dpl.DepletionWarning, match="Nothing was caught in 0"):
+    with pytest.warns(dpl.DepletionWarning, match="Nothing was caught in site 0"):
         empty = fit.total(list(fit.estimates().columns[:1]), weight="grams").iloc[0]
     assert empty.biomass_high == pytest.approx(20 * empty.n0_high)
     assert fit.estimates().depletion.biomass(table.grams.to_numpy()).biomass_high[0] == np.inf
@@ -218,5 +218,5 @@ def test_one_weighed_animal_takes_the_variation_between_animals_elsewhere():
 
 def test_a_missing_error_warns_if_the_number_weighed_is_unknown():
     fit = pool(sites().assign(se=[np.nan, *[1.0] * 11]))
-    with pytest.warns(dpl.DepletionWarning, match="weight_se is missing"):
+    with pytest.warns(dpl.DepletionWarning, match="weight_se= is missing"):
         fit.total(weight="grams", weight_se="se")

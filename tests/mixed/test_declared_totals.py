@@ -15,7 +15,7 @@ from tests.support import bare
 WIDE = "~ removal(cbind(p1, p2, p3))"
 RANDOM = "(1 | site) + (1 | year)"
 N0 = ["n0", "n0_se", "n0_low", "n0_high"]
-pytestmark = pytest.mark.filterwarnings("ignore:The groups (of a key|differ)")
+pytestmark = pytest.mark.filterwarnings(r"ignore:.*\[(omitted-term|unequal-q)\]")
 
 
 def grid(**levels):
@@ -156,7 +156,7 @@ def test_a_table_that_cannot_be_counted_says_why(change, message):
 
 
 def test_a_sampled_unit_with_another_area_draws_a_warning():
-    with pytest.warns(dpl.DepletionWarning, match="another 'area' than the fitted data"):
+    with pytest.warns(dpl.DepletionWarning, match="disagrees with the fitted data about 'area'"):
         model().total(complete=WHOLE.assign(area=10 * WHOLE.area))
 
 
@@ -164,7 +164,7 @@ def test_a_missed_site_keeps_its_area_although_another_was_measured_again():
     table = WHOLE.assign(area=WHOLE.area + 5 * WHOLE.eval("site == 0 and year > 2003"))
     found = model(table.query("site != 4 or year != 2002")).total("year", complete=True)
     assert found.n_predicted.tolist() == [0, 1, 0, 0, 0, 0]
-    with pytest.raises(dpl.DataError, match="'area' is not known for 0 / 2002"):
+    with pytest.raises(dpl.DataError, match="'area' is not known for site / year '0 / 2002'"):
         model(table.query("site != 0 or year != 2002")).total("year", complete=True)
 
 

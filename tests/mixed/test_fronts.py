@@ -25,9 +25,9 @@ Q = "~ species + z + (1 | site)"
     [
         (REMOVAL, {"q": 0.4}, "must be a formula"),
         (REMOVAL, {"q": "~"}, "Terms must follow"),
-        (REMOVAL, {"q": "catch ~ z"}, "Nothing stands left"),
+        (REMOVAL, {"q": "catch ~ z"}, "takes no left side"),
         (REMOVAL, {"q": "~ spices"}, "Did you mean 'species'"),
-        (REMOVAL, {"q": "~ z | site"}, "stands in brackets"),
+        (REMOVAL, {"q": "~ z | site"}, "must be in parentheses"),
         (REMOVAL, {"q": "~ (z | site)"}, "cannot be correlated"),
         (REMOVAL, {"q": "~ z * (1 | site)"}, "stands by itself"),
         (REMOVAL, {"q": "~ (1 | pass)"}, "varies within a group"),

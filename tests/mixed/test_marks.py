@@ -158,10 +158,10 @@ def test_recapturing_every_mark_does_not_make_the_catch_certain():
 def test_marks_that_were_not_looked_for_or_are_unlike_the_rest_draw_a_warning(table):
     lost = table.copy()
     lost.loc[0, ["r1", "r2", "r3"]] = 0
-    with pytest.warns(dpl.DepletionWarning, match="None of the marked .* in 0"):
+    with pytest.warns(dpl.DepletionWarning, match="None of the marked .* in site 0"):
         lost.depletion.fit(MARKS, by="site")
     early = table.assign(r1=np.minimum(table.r1 + table.r2 + table.r3, table.p1), r2=0, r3=0)
-    with pytest.warns(dpl.DepletionWarning, match="came in other passes"):
+    with pytest.warns(dpl.DepletionWarning, match="caught in different passes"):
         early.depletion.fit(MARKS, by="site")
 
 

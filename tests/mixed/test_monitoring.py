@@ -23,7 +23,9 @@ TABLE = replace(USUAL, sites=24, years=8).survey(0).assign(river=lambda d: d.sit
 VISITS = TABLE[TABLE.visited].reset_index(drop=True)
 POISSON = "~ removal(cbind(p1, p2, p3), mixture='poisson')"
 # For formulas that are too simple on purpose.
-TOO_SIMPLE = pytest.mark.filterwarnings("ignore:The groups (of a key|differ)", "ignore:Stocks vary")
+TOO_SIMPLE = pytest.mark.filterwarnings(
+    r"ignore:.*\[(omitted-term|unequal-q)\]", "ignore:Stocks vary"
+)
 
 
 def model(table=VISITS, formula=REMOVAL, **options):

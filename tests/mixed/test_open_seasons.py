@@ -246,7 +246,7 @@ def test_a_survey_of_one_season_may_have_an_sd_of_its_own():
 
 def test_a_survey_in_the_wrong_unit_is_named():
     log = NOISY.fish(0)[0].assign(survey=lambda d: d.survey * np.where(d.season == 12, 10, 1))
-    with pytest.warns(dpl.DepletionWarning, match="given for n0 is far .* so in 12"):
+    with pytest.warns(dpl.DepletionWarning, match="given for n0 is far .* so in season 12"):
         fit = replace(NOISY, options="m=0.01, n0=estimate(survey, sd=survey / 10)").fit(log)
     with warnings.catch_warnings(action="ignore"):
         assert "survey" in fit.quota(0).failed[12]
@@ -269,5 +269,5 @@ def test_a_pool_that_hardly_falls_claims_no_vast_stock(seed):
 
 def test_a_mortality_that_the_catches_hardly_tell_warns():
     fishery = in_season.Fishery("m=estimate()", full=8, begun=1, hazard=0.6)
-    with pytest.warns(dpl.DepletionWarning, match="say little of m"):
+    with pytest.warns(dpl.DepletionWarning, match="say little about m"):
         fishery.fit(fishery.fish(2)[0])

@@ -138,7 +138,7 @@ def test_a_covariate_on_one_row_or_on_any_scale_gives_the_same_stocks():
 
 
 @pytest.mark.filterwarnings("ignore:The groups differ")
-@pytest.mark.filterwarnings("ignore:The groups of a key")  # the species differ
+@pytest.mark.filterwarnings(r"ignore:.*\[omitted-term\]")  # the species differ
 def test_a_shared_q_is_an_intercept_for_each_pool():
     table = sites()
     one = pool(table, share_q=True)
@@ -222,7 +222,7 @@ def test_a_term_that_cannot_be_identified_is_named(rows, q, term, fitted):
 def test_groups_that_differ_beyond_the_formula_warn():
     with pytest.warns(dpl.DepletionWarning, match=r"\(1 \| \.\)"):
         pool(sites(size=100, tau=0.5), q=FULL)
-    with pytest.warns(dpl.DepletionWarning, match="its own level"):
+    with pytest.warns(dpl.DepletionWarning, match="its own random intercept"):
         pool(sites(size=300, tau=0.5), q=f"{FULL} + (1 | site)")
 
 

@@ -129,7 +129,7 @@ def test_errors_name_the_cure(options, message):
 
 
 def test_a_share_of_recruits_warns():
-    with pytest.warns(dpl.DepletionWarning, match="next to none"):
+    with pytest.warns(dpl.DepletionWarning, match="almost zero"):
         model(season(), "recruits=0.05")
 
 

@@ -118,7 +118,7 @@ def test_unmeasured_fish_are_counted_even_if_they_came_late(blank):
 
 def test_a_site_without_its_own_term_stays_out(fish):
     fish["width"] = (fish.site + 3).where(fish.site != 2)
-    with pytest.warns(dpl.DepletionWarning, match="left out of the pool") as seen:
+    with pytest.warns(dpl.DepletionWarning, match="left out of the mixed model") as seen:
         found = fish.depletion.fit(HUGGINS, by="site", q="~ length + width", errors="ignore")
     assert len(seen) == 1
     assert found.n0.isna().tolist() == [site == 2 for site in range(8)]

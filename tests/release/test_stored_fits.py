@@ -103,7 +103,7 @@ def test_a_stored_fit_gives_the_tables_that_it_gave_then(release, name):
     "ignore:.*(runs out of order|times catch over effort|have a large effect)",
     "ignore:(The groups differ in q|Capture falls|These catches do not fall|Some groups end)",
     "ignore:Each row was counted as one animal",
-    "ignore:.*is blank for long at an end",
+    r"ignore:.*\[mean-weight-extrapolated\]",
 )
 @ANY_DECLINE
 def test_the_same_call_gives_the_same_tables(release, name):

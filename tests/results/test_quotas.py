@@ -165,7 +165,7 @@ def test_a_stock_under_its_catch_has_no_quota_and_a_weak_one_a_warning():
     with pytest.warns(dpl.DepletionWarning, match="more was caught than the estimate"):
         assert np.isnan(over.quota(1).quota[0])
     faint = series([104, 98, 103, 95, 101, 96]).depletion.model(LESLIE)
-    with pytest.warns(dpl.DepletionWarning, match="wholly on no animals having arrived"):
+    with pytest.warns(dpl.DepletionWarning, match="assumption that no animals arrived"):
         found = only(faint.quota(100))
     assert (found.status, found.quota) == ("weak", found.stock_low - 100)
 
@@ -215,7 +215,7 @@ def test_a_pool_names_the_group_whose_own_catch_rate_does_not_fall():
     with pytest.warns(dpl.DepletionWarning) as said:
         found = fit.quota("40%")
     assert found.failed.str.contains("decline").tolist() == [False] * 7 + [True]
-    assert any("does not fall as the pool's" in str(each.message) for each in said)
+    assert any("does not fall as the mixed model predicts" in str(each.message) for each in said)
 
 
 def test_an_empty_site_needs_no_mean_weight():

@@ -239,7 +239,7 @@ def test_a_target_gives_a_quota_that_is_rounded_down(report):
     assert page.tables[1][1][2] == "140"
     assert "that leaves 30%, with a risk of 5%" in page.text
     assert "Quota" not in report(fit).text
-    with pytest.raises(dpl.DepletionError, match="Say what the quota must keep to"):
+    with pytest.raises(dpl.DepletionError, match="A quota needs a target"):
         report(fit, mean_weight=2)
 
 

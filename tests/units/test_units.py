@@ -131,7 +131,7 @@ def test_a_given_response_is_converted(alamagan):
     assert_allclose(only(given.depletion.fit(SHRIMP)).q, only(alamagan.depletion.fit(SHRIMP)).q)
 
 
-@pytest.mark.filterwarnings("ignore:cpue . 1 does not fall")
+@pytest.mark.filterwarnings(r"ignore:.*\[transformed-catch-rate\]")
 def test_covariates_subsets_and_weights_take_pint_columns(alamagan):
     log = alamagan.assign(temp=np.arange(15) % 4 + 20.0)
     formula = "log(cpue + 1) ~ delury(standard, effort, weights=effort) + I(temp**2) + log(effort)"
