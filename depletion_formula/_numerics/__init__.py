@@ -1,6 +1,6 @@
-"""Batched least squares, searches and intervals. Nothing here knows about fish.
+"""Batched least squares, searches and distributions, independent of any fisheries model.
 
-Every function solves many independent problems at once. Problems lie along the
-last axis and observations along the first, so a value per problem broadcasts
-against its observations as it is.
+Most functions solve many independent problems at once, usually one per group. Problems lie along
+the last axis and observations along the first, so an array with one value per problem, of shape
+(G,), broadcasts against observations of shape (T, G).
 """

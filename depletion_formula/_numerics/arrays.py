@@ -1,6 +1,7 @@
-"""Array types, and small operations down the first axis.
+"""Array types, and operations on batches of problems.
 
-Records of arrays: dataclasses, dicts and tuples, nested to any depth.
+Arrays have shape (T, G), for T rows and G independent problems (groups). A "record" is a
+dataclass, dict or tuple of such arrays, nested to any depth.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,17 +16,20 @@ type ArrayDict = dict[str, Array]
 
 
 def dot(a: Array, b: Array) -> Array:
-    """Sum the products down the first axis, without a temporary."""
+    """Return ``(a * b).sum(axis=0)``, without allocating the product."""
     return np.einsum("i...,i...->...", a, b)
 
 
-def safe_divide(top: Array, bottom: Array) -> Array:
-    """Divide, with zero where the divisor is zero."""
-    return top / np.where(bottom == 0, np.inf, bottom)
+def safe_divide(numerator: Array, denominator: Array) -> Array:
+    """Divide, returning zero where the denominator is zero."""
+    return numerator / np.where(denominator == 0, np.inf, denominator)
 
 
 def cumulative_before(values: Array, share: float = 1.0) -> Array:
-    """Total the earlier values, plus `share` of the current one."""
+    """Return the sum of the earlier rows, plus the fraction `share` of the current row.
+
+    A `share` of 0, 0.5 or 1 accumulates to the start, the midpoint or the end of each period.
+    """
     before = np.empty(values.shape)
     before[:1] = 0
     if values[:1].size > 200:
@@ -40,17 +44,18 @@ def cumulative_before(values: Array, share: float = 1.0) -> Array:
 
 
 def power_table(base: Array, count: int) -> Array:
-    """Give the first `count` powers from the 0th, doubling the rows known each time."""
-    table, known = np.ones((count, len(base))), 1
-    while known < count:
-        more = min(known, count - known)
-        np.multiply(table[:more], base, out=table[known : known + more])
-        base, known = base * base, known + more
+    """Return powers 0 to ``count - 1`` of `base`, by repeated squaring, with shape (count, G)."""
+    table = np.ones((count, len(base)))
+    n_filled = 1
+    while n_filled < count:
+        n_new = min(n_filled, count - n_filled)
+        np.multiply(table[:n_new], base, out=table[n_filled : n_filled + n_new])
+        base, n_filled = base * base, n_filled + n_new
     return table
 
 
 def take_groups(values: Array, at: Array) -> Array:
-    """Select problems by increasing position, without a copy when all are kept."""
+    """Select the problems at the increasing positions `at`, without a copy if all are kept."""
     return values if len(at) == values.shape[-1] else values.take(at, axis=-1)
 
 
@@ -58,37 +63,37 @@ class ArrayRecord:
     """A record whose fields are all arrays, with the problems along their last axis."""
 
     def take(self, at: Array) -> Self:
-        """Select problems by increasing position."""
+        """Select the problems at the increasing positions `at`."""
         return type(self)(*(take_groups(values, at) for values in vars(self).values()))
 
 
 def pick_rows(values: Array, rows: Array) -> Array:
-    """Select one row of each problem."""
+    """Return ``values[rows[g], g]`` for each problem g."""
     return np.take_along_axis(values, rows[None], axis=0)[0]
 
 
 def packing_order(mask: Array) -> Array:
-    """Order each problem's rows so that the marked ones come first."""
+    """Return the stable order of each problem's rows that puts those in `mask` first."""
     return np.argsort(~mask, axis=0, kind="stable")
 
 
 def reorder_rows(values: Array, order: Array) -> Array:
-    """Put each problem's rows in an order from `packing`."""
+    """Sort each problem's rows by `order`, of shape (T, G), such as `packing_order` returns."""
     if order.shape != values.shape[-2:]:
         return np.take_along_axis(values, np.broadcast_to(order, values.shape), axis=-2)
     # One flat index serves every leading axis, which is several times faster.
-    cells = order * order.shape[1] + np.arange(order.shape[1])
-    return values.reshape(*values.shape[:-2], order.size).take(cells, axis=-1)
+    flat_index = order * order.shape[1] + np.arange(order.shape[1])
+    return values.reshape(*values.shape[:-2], order.size).take(flat_index, axis=-1)
 
 
 def expand_by_mask(values: Array, mask: Array) -> Array:
-    """Spread values over the marked problems; the rest get NaN or False."""
+    """Undo ``values[..., mask]``, filling the other problems with NaN or False."""
     if values.shape[-1] == len(mask):
         return values
-    blank = False if values.dtype == bool else np.nan
-    spread = np.full((*values.shape[:-1], len(mask)), blank)
-    spread[..., mask] = values
-    return spread
+    fill_value = False if values.dtype == bool else np.nan
+    expanded = np.full((*values.shape[:-1], len(mask)), fill_value)
+    expanded[..., mask] = values
+    return expanded
 
 
 def concat_ranges(starts: Array, lengths: Array) -> Array:
@@ -97,35 +102,37 @@ def concat_ranges(starts: Array, lengths: Array) -> Array:
     return np.repeat(starts - offsets, lengths) + np.arange(lengths.sum())
 
 
-def forward_fill_index(known: Array) -> Array:
-    """Give the position of the latest marked row, at or before each; 0 if there is none."""
-    return np.maximum.accumulate(np.where(known, np.arange(len(known)), 0))
+def forward_fill_index(mask: Array) -> Array:
+    """Return the position of the last true element at or before each element, or 0 if none."""
+    return np.maximum.accumulate(np.where(mask, np.arange(len(mask)), 0))
 
 
-def map_arrays[Record](function: Callable[..., Any], record: Record, *alike: Any) -> Record:
-    """Rebuild a record with `function` of each array, and of its twins in `alike`.
+def map_arrays[Record](function: Callable[..., Any], record: Record, *others: Any) -> Record:
+    """Rebuild `record` with `function` applied to each of its arrays.
 
-    Whatever is not an array is kept as it is.
+    `others` are records of the same structure, whose matching arrays become further arguments of
+    `function`. Values that are not arrays are kept unchanged.
     """
-    found: Any = record
+    result: Any = record
     if isinstance(record, np.ndarray):
-        found = function(record, *alike)
+        result = function(record, *others)
     elif isinstance(record, dict):
-        found = {k: map_arrays(function, v, *(a[k] for a in alike)) for k, v in record.items()}
+        result = {k: map_arrays(function, v, *(a[k] for a in others)) for k, v in record.items()}
     elif isinstance(record, tuple):
-        found = tuple(map_arrays(function, *parts) for parts in zip(record, *alike, strict=True))
-    elif is_dataclass(type(found)):
-        found = type(found)(**map_arrays(function, vars(record), *map(vars, alike)))
-    return found
+        result = tuple(map_arrays(function, *parts) for parts in zip(record, *others, strict=True))
+    elif is_dataclass(type(result)):
+        result = type(result)(**map_arrays(function, vars(record), *map(vars, others)))
+    return result
 
 
 def stack_records[Record](records: Sequence[Record]) -> Record:
-    """Join records that are alike into one, whose arrays have a row for each."""
-    return map_arrays(lambda *each: np.stack(each), *records)
+    """Stack records of the same structure, so that each array gains a new first axis."""
+    return map_arrays(lambda *arrays: np.stack(arrays), *records)
 
 
 def select_groups[Record](record: Record, problems: Array | slice) -> Record:
-    """Keep some problems, by position or by a mask."""
+    """Select problems from every array of a record, by positions, a boolean mask or a slice."""
     if isinstance(problems, np.ndarray) and problems.dtype.kind == "i":
-        return map_arrays(lambda values: values.take(problems, axis=-1), record)  # far quicker
+        # take() is much faster than indexing with an integer array.
+        return map_arrays(lambda values: values.take(problems, axis=-1), record)
     return map_arrays(lambda values: values[..., problems], record)

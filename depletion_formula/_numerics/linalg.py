@@ -1,19 +1,30 @@
-"""Least squares by modified Gram-Schmidt, with a rank for each problem.
+"""Batched least squares, fitted lines, and the inverse of a bordered block-diagonal matrix.
 
-Orthogonalising against a constant column is centring, so no sum of squares is
-ever formed from raw values, however large they are.
+`least_squares` uses modified Gram-Schmidt, and finds the rank of each problem separately.
+Orthogonalising against a constant column centres the data, so sums of squares are never formed
+from raw values, however large. Shapes are for T rows, P columns and G problems.
 
-A fitted straight line with its uncertainty, and where it crosses zero.
+`FittedLine` holds a regression line with its uncertainty, and computes Fieller's interval for
+the point where the line crosses zero.
 
-Invert a sparse matrix that is small blocks on its diagonal, but for a narrow border.
+`BorderedInverse` inverts a sparse K×K matrix that is block diagonal except for a narrow border.
+With the diagonal blocks D, the border's corner A and the off-diagonal part B, the Schur
+complement is ``S = A - B'D⁻¹B``. With the Cholesky factors ``D⁻¹ = RR'`` and ``S⁻¹ = QQ'``, the
+inverse is ``LL'`` for::
 
-For the blocks D, the border's own part A and what joins them, B, the Schur complement is
-``S = A - B'D⁻¹B``. With Cholesky's ``D⁻¹ = RR'`` and ``S⁻¹ = TT'``, the inverse is::
+    L = [-D⁻¹BQ  R]
+        [   Q    0]
 
-    [R 0]'s product with itself, plus that of [-D⁻¹B T; T]
+Each row of L is nonzero only in the n columns of the border and the b columns of one block, so
+time and memory grow as K (n + b)² and not as K².
 
-So each of the K unknowns has a loading on each of the n columns of the border, and on the b columns
-of its own block. Time and memory go with K (n + b)², not with K².
+=======  ===================================
+symbol   name in `BorderedInverse`
+=======  ===================================
+D, A, B  ``blocks``, ``corner``, ``cross``
+R, Q     ``block_root``, ``border_root``
+L        ``cov_root``, without the zeros
+=======  ===================================
 """
 
 from collections.abc import Sequence
@@ -26,36 +37,41 @@ import scipy
 
 from .arrays import Array, ArrayRecord, dot, safe_divide
 
-# A column that keeps less than this share of its sum of squares repeats earlier ones.
+# A column is collinear with the earlier columns if they leave less than this fraction of its sum
+# of squares unexplained.
 COLLINEARITY_TOL = 1e-19
-# The same for derivatives by differences, which have six digits, so that a repeat keeps 1e-12.
+# Finite-difference derivatives have six correct digits, so a collinear one still leaves 1e-12.
 FINITE_DIFF_COLLINEAR_TOL = 1e-10
-# Below this share of the response's sum of squares, a part of it is rounding error.
+# A component below this fraction of the response's sum of squares is rounding error.
 ROUNDING_TOL = 1e-26
+
+_MAX_BLOCK_WIDTH = 64  # unknowns in one diagonal block
+_MAX_BLOCK_CELLS = 3e7  # entries in all blocks, after padding them to the same width
+_JITTER = 1e-12  # relative increase of the diagonal, so that rounding cannot break Cholesky
 
 
 @dataclass(frozen=True)
 class LeastSquaresFit:
-    """Columns made orthogonal in the order given, and a response projected on them.
+    """A least-squares fit, stored as the QR decomposition of its columns in their given order.
 
-    A column that repeats earlier ones has a norm of zero, and takes no part.
+    A column that is collinear with earlier columns has a squared norm of zero, and is dropped.
     """
 
-    basis: list[Array]
-    squared_norms: Array  # squared length of each basis vector
-    r_factor: Array  # [i, j]: how much of basis vector i is in column j
-    effects: Array  # how much of each basis vector is in the response
-    residual: Array
-    sse: Array
+    basis: list[Array]  # P orthogonal vectors of shape (T, G), not normalised
+    squared_norms: Array  # (P, G): the squared length of each basis vector
+    r_factor: Array  # (P, P, G): the coefficient of basis vector i in column j, for i < j
+    effects: Array  # (P, G): the coefficient of each basis vector in the response
+    residual: Array  # (T, G)
+    sse: Array  # (G,): the residual sum of squares
 
     @property
     def rank(self) -> Array:
-        """The number of columns that take part."""
+        """The number of columns that were not dropped."""
         return (self.squared_norms > 0).sum(axis=0)
 
     @property
     def log_det(self) -> Array:
-        """The logarithm of the determinant of those columns' cross-products."""
+        """The log determinant of X'X, over the columns that were not dropped."""
         return np.log(np.where(self.squared_norms > 0, self.squared_norms, 1)).sum(axis=0)
 
     @cached_property
@@ -91,76 +107,106 @@ class LeastSquaresFit:
 def least_squares(
     columns: Sequence[Array], response: Array, collinear: float = COLLINEARITY_TOL
 ) -> LeastSquaresFit:
-    """Regress `response` on `columns`. Rows that are all zero take no part."""
-    size, shape = len(columns), response.shape[1:]
+    """Regress `response` on `columns` by modified Gram-Schmidt, separately for each problem.
+
+    Parameters
+    ----------
+    columns
+        P arrays that broadcast to (T, G). No constant is added.
+    response
+        Shape (T, G). To exclude a row, set it to zero here and in every column.
+    collinear
+        A column is dropped if less than this fraction of its sum of squares is unexplained.
+    """
+    n_columns, shape = len(columns), response.shape[1:]
     basis: list[Array] = []
-    norms = np.zeros((size + 1, *shape))
-    loadings = np.zeros((size + 1, size + 1, *shape))
+    norms = np.zeros((n_columns + 1, *shape))
+    r_factor = np.zeros((n_columns + 1, n_columns + 1, *shape))
     for j, column in enumerate([*columns, response]):
         for i, earlier in enumerate(basis):
-            loadings[i, j] = safe_divide(dot(earlier, column), norms[i])
-            part = loadings[i, j] * earlier
-            column = np.subtract(column, part, out=part)
+            r_factor[i, j] = safe_divide(dot(earlier, column), norms[i])
+            projection = r_factor[i, j] * earlier
+            column = np.subtract(column, projection, out=projection)
         basis.append(column)
-        left = dot(column, column)
-        parts = loadings[:j, j] ** 2 * norms[:j]
-        noise = (left + parts.sum(axis=0)) * (collinear if j < size else ROUNDING_TOL)
-        norms[j] = left * (left > noise)
+        remaining_ss = dot(column, column)
+        explained_ss = r_factor[:j, j] ** 2 * norms[:j]
+        threshold = (remaining_ss + explained_ss.sum(axis=0)) * (
+            collinear if j < n_columns else ROUNDING_TOL
+        )
+        norms[j] = remaining_ss * (remaining_ss > threshold)
     # A flat response must give a slope of exactly zero, not one of 1e-20.
-    effects = loadings[:size, size] * (parts > noise)
+    effects = r_factor[:n_columns, n_columns] * (explained_ss > threshold)
     residual = basis.pop()
     return LeastSquaresFit(
-        basis, norms[:size], loadings[:size, :size], effects, residual, norms[size]
+        basis,
+        norms[:n_columns],
+        r_factor[:n_columns, :n_columns],
+        effects,
+        residual,
+        norms[n_columns],
     )
 
 
 def orthonormalise(columns: Array, used: Array) -> tuple[Array, Array, Array]:
-    """Make columns uncorrelated over the rows `used`, each with a mean square of 1.
+    """Make columns orthogonal over the used rows, each with a mean square of 1.
 
-    A search over their coefficients is then blind to the scale and centre of the originals. Also
-    gives the matrices that turn the originals' coefficients into theirs, and back.
+    An optimiser then behaves the same whatever the scale and centre of the original columns.
+
+    Parameters
+    ----------
+    columns
+        Shape (P, T, G).
+    used
+        The rows to include, with shape (T, G).
+
+    Returns
+    -------
+    columns
+        The transformed columns, with shape (P, T, G).
+    to_orthonormal, to_original
+        Matrices of shape (P, P, G) that convert coefficients to the new columns, and back.
     """
     fit = least_squares(list(columns * used), np.zeros(used.shape))
-    size = np.sqrt(fit.squared_norms / used.sum(axis=0))
-    forth = (fit.r_factor + np.eye(len(columns))[..., None]) * size[:, None]
-    back = safe_divide(fit.r_inverse, size)
-    return np.einsum("itg,ijg->jtg", columns, back), forth, back
+    rms = np.sqrt(fit.squared_norms / used.sum(axis=0))
+    to_orthonormal = (fit.r_factor + np.eye(len(columns))[..., None]) * rms[:, None]
+    to_original = safe_divide(fit.r_inverse, rms)
+    return np.einsum("itg,ijg->jtg", columns, to_original), to_orthonormal, to_original
 
 
 @dataclass(frozen=True)
 class FittedLine(ArrayRecord):
-    """A line, held at the centre where its level and its slope are uncorrelated."""
+    """The line ``height + slope * (x - centre)``. Each field has one value per problem."""
 
-    centre: Array
-    height: Array
+    centre: Array  # the x at which height and slope are uncorrelated: the weighted mean of x
+    height: Array  # the fitted value at `centre`
     slope: Array
-    height_var: Array
-    slope_var: Array
+    height_var: Array  # the sampling variance of `height`
+    slope_var: Array  # the sampling variance of `slope`
 
     @classmethod
     def from_solution(cls, solution: LeastSquaresFit) -> Self:
-        """Read the line off a fit whose last columns are the constant and x.
+        """Extract the line from a fit whose last two columns are the constant and x.
 
-        Its variances are those for errors of unit variance: see `scaled`.
+        The variances are for errors of unit variance. Use `scale_variance` to apply an estimate.
         """
-        level, slope = solution.effects[-2:]
-        level_var, slope_var = 1 / solution.squared_norms[-2:]
-        return cls(solution.r_factor[-2, -1], level, slope, level_var, slope_var)
+        height, slope = solution.effects[-2:]
+        height_var, slope_var = 1 / solution.squared_norms[-2:]
+        return cls(solution.r_factor[-2, -1], height, slope, height_var, slope_var)
 
     def scale_variance(self, mse: Array) -> Self:
-        """Give the line for errors of variance `mse`."""
+        """Return the line with its variances multiplied by the residual variance `mse`."""
         return replace(self, height_var=self.height_var * mse, slope_var=self.slope_var * mse)
 
     def with_coefficients(self, intercept: Array, slope: Array) -> Self:
-        """Give another line with this one's uncertainty."""
+        """Return a line with a new intercept and slope, and the same variances."""
         return replace(self, height=intercept + slope * self.centre, slope=slope)
 
     def predict(self, x: Array | float) -> Array:
-        """Give the height at `x`."""
+        """Return the fitted value at `x`."""
         return self.height + self.slope * (x - self.centre)
 
     def predict_se(self, x: Array | float) -> Array:
-        """Give the standard error of the height at `x`."""
+        """Return the standard error of the fitted value at `x`."""
         return np.sqrt(self.height_var + self.slope_var * (x - self.centre) ** 2)
 
     @property
@@ -174,110 +220,134 @@ class FittedLine(ArrayRecord):
         return self.centre - self.height / self.slope
 
     def fieller_ci(self, t: Array) -> tuple[Array, Array]:
-        """Find where the band of `t` standard errors crosses zero (Fieller, 1954).
+        """Return Fieller's (1954) confidence interval for the x at which the line crosses zero.
 
-        The upper limit is infinite unless the line falls significantly. The lower
-        is then the crossing beyond the centre, or NaN if there is none.
+        The interval holds every x at which the line is within `t` standard errors of zero::
+
+            (height + slope (x - centre))² ≤ t² (height_var + slope_var (x - centre)²)
+
+        Parameters
+        ----------
+        t
+            The two-sided critical value of Student's t, with shape (G,).
+
+        Returns
+        -------
+        low, high
+            Shape (G,). Unless the slope is significantly negative, `high` is infinite, and `low`
+            is the root beyond the centre, or NaN if there is no such root.
         """
-        level_var, slope_var = t**2 * self.height_var, t**2 * self.slope_var
-        bounded = (self.slope < 0) & (self.slope**2 > slope_var)
-        reach = self.slope**2 * level_var + (self.height**2 - level_var) * slope_var
-        # Each root is taken in the form that subtracts no two like numbers.
-        pivot = np.sqrt(reach) - self.slope * self.height
-        near = safe_divide(self.height**2 - level_var, pivot)
-        far = pivot / (self.slope**2 - slope_var)
-        exists = bounded | ((near > 0) & (pivot > 0))
+        # With u = x - centre, the limits solve a u² + 2 b u + c = 0.
+        height_margin_sq = t**2 * self.height_var
+        slope_margin_sq = t**2 * self.slope_var
+        a = self.slope**2 - slope_margin_sq
+        b = self.slope * self.height
+        c = self.height**2 - height_margin_sq
+        # This is b² - a c, with the two terms in slope² height² cancelled.
+        discriminant = self.slope**2 * height_margin_sq + c * slope_margin_sq
+        # The roots are (-b ± sqrt(discriminant)) / a. Their product is c / a, which gives the
+        # lower root without subtracting nearly equal numbers.
+        numerator = np.sqrt(discriminant) - b
+        lower_root = safe_divide(c, numerator)
+        upper_root = numerator / a
+        has_upper = (self.slope < 0) & (self.slope**2 > slope_margin_sq)
+        has_lower = has_upper | ((lower_root > 0) & (numerator > 0))
         return (
-            np.where(exists, self.centre + near, np.nan),
-            np.where(bounded, self.centre + far, np.inf),
+            np.where(has_lower, self.centre + lower_root, np.nan),
+            np.where(has_upper, self.centre + upper_root, np.inf),
         )
-
-
-_MAX_BLOCK_WIDTH, _MAX_BLOCK_CELLS = (
-    64,
-    3e7,
-)  # of a block, and in all of them once they are padded alike
-_JITTER = 1e-12  # of the diagonal, against rounding
 
 
 @dataclass(frozen=True)
 class BlockPartition:
-    """Which unknowns are in which block, and which in the border."""
+    """An assignment of each unknown to a diagonal block or to the border."""
 
-    blocks: Array  # a row a block, padded with -1
-    border: Array
-    block_index: Array  # each unknown's block; 0 in the border
+    blocks: Array  # the unknowns of each block, one row per block, padded with -1
+    border: Array  # the unknowns in the border
+    block_index: Array  # the block of each unknown; 0 for those in the border
 
     @classmethod
     def from_sparsity(cls, pattern: Any, sets: list[Array]) -> Self:
-        """Put sets of a design's columns in blocks, the largest first, while those stay small."""
-        count, local, labels = pattern.shape[1], np.empty(0, dtype=int), np.empty(0, dtype=int)
+        """Partition the columns of the sparse design matrix `pattern`.
+
+        Each of `sets` is an array of column positions. From the largest down, a set joins the
+        blocks if they stay small, and otherwise goes to the border. Columns that share a row of
+        the design are in the same block.
+        """
+        n_unknowns = pattern.shape[1]
+        in_blocks = np.empty(0, dtype=int)
+        labels = np.empty(0, dtype=int)
         pattern = abs(pattern).tocsc()
-        for more in sorted(sets, key=len, reverse=True):
-            columns = pattern[:, tried := np.append(local, more)]
-            number, found = scipy.sparse.csgraph.connected_components(columns.T @ columns)
-            width = np.bincount(found).max(initial=0)
-            if width <= _MAX_BLOCK_WIDTH and number * width**2 <= _MAX_BLOCK_CELLS:
-                local, labels = tried, found
+        for column_set in sorted(sets, key=len, reverse=True):
+            columns = pattern[:, candidate := np.append(in_blocks, column_set)]
+            n_blocks, components = scipy.sparse.csgraph.connected_components(columns.T @ columns)
+            width = np.bincount(components).max(initial=0)
+            if width <= _MAX_BLOCK_WIDTH and n_blocks * width**2 <= _MAX_BLOCK_CELLS:
+                in_blocks, labels = candidate, components
         sizes, order = np.bincount(labels, minlength=1), np.argsort(labels, kind="stable")
-        blocks, group_index = (
-            np.full((len(sizes), max(sizes.max(), 1)), -1),
-            np.zeros(count, dtype=int),
-        )
-        blocks[np.arange(blocks.shape[1]) < sizes[:, None]], group_index[local] = (
-            local[order],
-            labels,
-        )
-        return cls(blocks, np.setdiff1d(np.arange(count), local), group_index)
+        blocks = np.full((len(sizes), max(sizes.max(), 1)), -1)
+        blocks[np.arange(blocks.shape[1]) < sizes[:, None]] = in_blocks[order]
+        block_index = np.zeros(n_unknowns, dtype=int)
+        block_index[in_blocks] = labels
+        return cls(blocks, np.setdiff1d(np.arange(n_unknowns), in_blocks), block_index)
 
 
 @dataclass(frozen=True)
 class BorderedInverse:
-    """The inverse of a positive definite matrix, as loadings."""
+    """The inverse of a positive definite matrix, stored as the root L of the module docstring."""
 
     partition: BlockPartition
-    cov_root: Array  # K×(n + b)
-    log_det: float
+    cov_root: Array  # (K, n + b): the border's columns, then those of the unknown's block
+    log_det: float  # of the inverse
 
     @classmethod
     def from_matrix(cls, matrix: Any, partition: BlockPartition) -> Self:
-        """Factor a sparse matrix."""
-        (count, width), border = partition.blocks.shape, partition.border
-        places = np.flatnonzero(partition.blocks.ravel() >= 0)
-        local = partition.blocks.ravel()[places]
+        """Factor a sparse K×K matrix. The result holds NaN unless it is positive definite."""
+        (n_blocks, width), border = partition.blocks.shape, partition.border
+        padded_index = np.flatnonzero(partition.blocks.ravel() >= 0)
+        in_blocks = partition.blocks.ravel()[padded_index]
         matrix = scipy.sparse.csr_array(matrix)
-        rows = matrix[local]
-        cells, blocks = rows[:, local].tocoo(), np.tile(np.eye(width), (count, 1))
-        blocks[places[cells.row], places[cells.col] % width] = cells.data
-        joins = np.zeros((count * width, len(border)))
-        joins[places] = rows[:, border].toarray()
-        own = _inverse_cholesky(blocks.reshape(count, width, width))
-        joins = own.swapaxes(1, 2) @ joins.reshape(count, width, len(border))
-        flat = joins.reshape(count * width, len(border))
+        rows = matrix[in_blocks]
+        cells, blocks = rows[:, in_blocks].tocoo(), np.tile(np.eye(width), (n_blocks, 1))
+        blocks[padded_index[cells.row], padded_index[cells.col] % width] = cells.data
+        cross = np.zeros((n_blocks * width, len(border)))
+        cross[padded_index] = rows[:, border].toarray()
+        block_root = _inverse_cholesky(blocks.reshape(n_blocks, width, width))
+        cross = block_root.swapaxes(1, 2) @ cross.reshape(n_blocks, width, len(border))
+        flat_cross = cross.reshape(n_blocks * width, len(border))
         corner = matrix[border][:, border].toarray()
-        common = _inverse_cholesky(corner + _JITTER * np.diag(np.diag(corner)) - flat.T @ flat)
-        loadings = np.zeros((matrix.shape[0], len(border) + width))
-        loadings[border, : len(border)] = common
-        loadings[local] = np.dstack([-own @ joins @ common, own]).reshape(count * width, -1)[places]
-        logs = (np.log(np.diagonal(root, 0, -2, -1)).sum() for root in (own, common))
-        return cls(partition, loadings, 2 * float(sum(logs)))
+        border_root = _inverse_cholesky(
+            corner + _JITTER * np.diag(np.diag(corner)) - flat_cross.T @ flat_cross
+        )
+        cov_root = np.zeros((matrix.shape[0], len(border) + width))
+        cov_root[border, : len(border)] = border_root
+        cov_root[in_blocks] = np.dstack([-block_root @ cross @ border_root, block_root]).reshape(
+            n_blocks * width, -1
+        )[padded_index]
+        log_dets = (
+            np.log(np.diagonal(root, 0, -2, -1)).sum() for root in (block_root, border_root)
+        )
+        return cls(partition, cov_root, 2 * float(sum(log_dets)))
 
     @cached_property
     def variances(self) -> Array:
-        """Its diagonal."""
+        """The diagonal of the inverse, with shape (K,)."""
         return np.asarray(np.einsum("kn,kn->k", self.cov_root, self.cov_root))
 
     def solve(self, vector: Array) -> Array:
-        """Multiply a vector by it."""
-        common, own = np.hsplit(self.cov_root, [len(self.partition.border)])
-        sums = np.vstack([own * vector[:, None], 0 * own[:1]])[self.partition.blocks].sum(axis=1)
+        """Return the inverse times `vector`, with shape (K,)."""
+        border_root, block_root = np.hsplit(self.cov_root, [len(self.partition.border)])
+        block_sums = np.vstack([block_root * vector[:, None], 0 * block_root[:1]])[
+            self.partition.blocks
+        ].sum(axis=1)
         return np.asarray(
-            common @ (vector @ common) + (own * sums[self.partition.block_index]).sum(1)
+            border_root @ (vector @ border_root)
+            + (block_root * block_sums[self.partition.block_index]).sum(1)
         )
 
 
 def _inverse_cholesky(matrices: Array) -> Array:
-    """Give R, for which RR' is the inverse; NaN if there is none."""
+    """Return R such that RR' is each matrix's inverse, or all NaN if any factorisation fails."""
     try:
         lower = np.linalg.cholesky(matrices * (1 + _JITTER * np.eye(matrices.shape[-1])))
     except np.linalg.LinAlgError:
@@ -286,8 +356,11 @@ def _inverse_cholesky(matrices: Array) -> Array:
 
 
 def to_sparse_block_matrix(matrices: Array) -> Any:
-    """Make Z×Z×G matrices one sparse one, for vectors that are Z×G laid end to end."""
-    depth, _, size = matrices.shape
-    columns = np.tile((np.arange(size)[:, None] + size * np.arange(depth)).ravel(), depth)
-    parts = matrices.swapaxes(1, 2).ravel(), columns, np.arange(depth * size + 1) * depth
-    return scipy.sparse.csr_array(parts, shape=(depth * size, depth * size))
+    """Combine G matrices, of shape (Z, Z, G), into one sparse matrix of shape (Z G, Z G).
+
+    The result multiplies vectors of shape (Z, G) that have been flattened in row-major order.
+    """
+    n_rows, _, n_groups = matrices.shape
+    columns = np.tile((np.arange(n_groups)[:, None] + n_groups * np.arange(n_rows)).ravel(), n_rows)
+    csr_parts = matrices.swapaxes(1, 2).ravel(), columns, np.arange(n_rows * n_groups + 1) * n_rows
+    return scipy.sparse.csr_array(csr_parts, shape=(n_rows * n_groups, n_rows * n_groups))

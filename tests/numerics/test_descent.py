@@ -5,7 +5,7 @@ from scipy import optimize
 from depletion_formula._numerics.optimize import levenberg_marquardt
 
 
-def test_it_finds_scipys_minima_within_bounds():
+def test_levenberg_marquardt_finds_scipys_minima_within_bounds():
     rng, t = np.random.default_rng(0), np.linspace(0, 2, 15)[:, None]
     y = rng.uniform(1, 3, 20) * np.exp(-rng.uniform(0, 2, 20) * t) + rng.normal(0, 0.05, (15, 20))
     low, high = [0, 0.5, -1], [2.5, 5, 1]
@@ -14,8 +14,10 @@ def test_it_finds_scipys_minima_within_bounds():
         return x[0] * np.exp(-x[1] * t) + x[2] - y[:, at]
 
     bounds = np.repeat(np.array([low, high])[..., None], 20, axis=2)
-    x, sse, settled = levenberg_marquardt(residuals, np.ones((3, 20)), bounds, 1e-12, 200, width=7)
-    assert settled.all()
+    x, sse, converged = levenberg_marquardt(
+        residuals, np.ones((3, 20)), bounds, 1e-12, 200, width=7
+    )
+    assert converged.all()
     for i in range(20):
         peer = optimize.least_squares(
             lambda x, i=i: residuals(x, [i])[:, 0],

@@ -39,16 +39,16 @@ def test_a_repeated_column_lowers_the_rank_of_its_problem_alone():
 
 
 @pytest.mark.parametrize("width", [3, 500])
-def test_running_total(width):
+def test_cumulative_before(width):
     values = np.random.default_rng(2).random((7, width))
     assert_allclose(cumulative_before(values, 0.5), values.cumsum(axis=0) - values / 2)
 
 
-def test_crossing_matches_brent_and_stops_at_the_ends():
+def test_find_root_matches_brent_and_stops_at_the_ends():
     a = np.array([0.5, 2, 9, -1, 1e9])
-    found = find_root(lambda x, at: x * np.exp(x) - a[at], np.zeros(5), np.full(5, 10.0))
+    result = find_root(lambda x, at: x * np.exp(x) - a[at], np.zeros(5), np.full(5, 10.0))
     roots = [optimize.brentq(lambda x, c=c: x * np.exp(x) - c, 0, 10, xtol=1e-14) for c in a[:3]]
-    assert_allclose(found, [*roots, 0, 10], rtol=1e-10)
+    assert_allclose(result, [*roots, 0, 10], rtol=1e-10)
 
 
 def test_minimise_finds_known_minima_inside_and_at_the_ends():
@@ -65,8 +65,8 @@ def test_minimise_finds_known_minima_inside_and_at_the_ends():
 def test_first_integer_from_any_guess():
     target = np.array([3, 17, 10**12, 1, np.inf])
     guess = np.array([900.0, 17, 5, 40, 5])
-    found = find_first_integer(lambda n, at: n >= target[at], np.full(5, 2.0), guess)
-    assert found.tolist() == [3, 17, 10**12, 2, np.inf]
+    result = find_first_integer(lambda n, at: n >= target[at], np.full(5, 2.0), guess)
+    assert result.tolist() == [3, 17, 10**12, 2, np.inf]
 
 
 @pytest.mark.parametrize("df", [np.arange(1, 60), np.array([3, 900])])
@@ -92,7 +92,7 @@ def test_far_tails_keep_their_digits():
 def test_secants_match_the_known_roots_from_any_guess_and_stop_at_the_ends():
     a, guess = np.array([-1, 0.5, 3, 40, 40, 1e9]), np.array([1, 0.4, 9, np.nan, 2.5, 5])
     with np.errstate(all="ignore"):
-        found = find_root_secant(
+        result = find_root_secant(
             lambda x, at: x * np.exp(x) - a[at], np.zeros(6), np.full(6, 10.0), guess, 1e-10, -a
         )
-    assert_allclose(found, [0, *special.lambertw(a[1:5]).real, 10], rtol=1e-9)
+    assert_allclose(result, [0, *special.lambertw(a[1:5]).real, 10], rtol=1e-9)
