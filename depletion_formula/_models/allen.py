@@ -1,20 +1,34 @@
-"""An open stock fitted at one ratio, and the search for the best ratio.
+"""Allen's (1966) least-squares estimator for a population with mortality and recruitment.
 
-The confidence region of an open stock whose ratio is estimated.
+With the net growth ratio r, abundance and the expected catch follow::
 
-At one ratio the region is an ellipse about a straight line, and every limit has a
-closed form. A profile limit is the most extreme of those over all ratios.
+    N[t + 1] = r (N[t] - R[t]),    expected C[t] = q E[t] (N[t] - R[t] / 2)
 
-Least squares rewards a high ratio for letting catches predict themselves, so on
-noisy data its minimum is a false one, and limits measured from it miss the truth.
-The restricted likelihood has no such flaw. Where the two disagree about the best
-ratio, the region takes in what the restricted likelihood allows as well.
+Dividing each removal by the growth g[t] up to its period gives a Leslie regression::
 
-Allen (1966): least squares on catch, for a stock that dies and recruits.
+    expected C[t] = E[t] g[t] (q n0 - q K[t]),    K[t] = Σ R / g, up to the middle of period t
 
-Dividing every removal by the growth up to its period turns the model into a
-Leslie regression. So a known ratio has a closed form, and an unknown one needs a
-search in one dimension only.
+So a known ratio has a closed form, with Fieller's interval, and an unknown ratio needs only a
+one-dimensional search. At each ratio the confidence region of the line is an ellipse. A profile
+confidence limit is the most extreme of the ellipses' limits over all ratios.
+
+Least squares favours a high ratio, which lets each catch predict itself. On noisy data the
+minimum can therefore be spurious, and intervals around it miss the true abundance. The
+restricted likelihood (REML) does not have this bias. Where the two criteria disagree about the
+ratio, the region is widened to include what REML allows. This widening is the package's own.
+
+Arrays have shape (T, G) for T periods and G groups, or (G,). `at` holds positions of groups.
+
+=======  ===============================================
+symbol   name in the code
+=======  ===============================================
+C, E, R  ``catch``, ``effort``, ``removals``
+r, ln r  ``ratio``, ``log_ratio``
+g        ``growth``
+E g      ``exposure``
+R / g    ``discounted``
+q n0     ``cpue0``, the intercept of ``line``
+=======  ===============================================
 """
 
 from collections.abc import Callable
@@ -44,6 +58,7 @@ from .._core.model import (
     Reporting,
 )
 from .._core.panel import Batch, Panel
+from .._messages import arg
 from .._numerics.arrays import (
     Array,
     ArrayDict,
@@ -58,276 +73,24 @@ from .._numerics.optimize import find_root, minimise_brent
 from .._numerics.stats import t_critical, t_upper_tail
 from .generalized.model import Generalized
 
-# As r grows, each catch comes to predict itself and the sum of squares can fall to
-# nothing, so an end of the range never counts as a minimum. The range keeps r within
-# a factor of 3, and its product over a series within e^15, past which the stock's
-# recursion loses too many digits.
-MAX_LOG_RATIO = np.log(3)
-MAX_LOG_GROWTH = 15.0
+# As r grows, each catch comes to predict itself and the sum of squares can fall to zero, so an
+# end of the search range never counts as a minimum. The range keeps r within a factor of 3 of 1,
+# and total growth within e^15, beyond which the recursion for abundance loses too many digits.
+_MAX_LOG_RATIO = np.log(3)
+_MAX_LOG_GROWTH = 15.0
 _LOG_RATIO_GRID = np.sinh(np.linspace(-2.5, 2.5, 37))[:, None] / np.sinh(2.5)
-
-IntervalEnds = tuple[Array, Array]
-
-
-@dataclass(frozen=True)
-class FixedRatioFit:
-    """The fit at one ratio: a line in discounted removals, for unit error variance."""
-
-    line: FittedLine
-    sse: Array
-    discounted_removals: Array  # all the removals, discounted to the start
-    total_growth: Array  # from the start to the end of the data
-    log_ratio: Array
-
-    @cached_property
-    def null_sse(self) -> Array:
-        """The sum of squares if fishing had no effect on the stock."""
-        slope = self.line.slope
-        return self.sse + np.where(slope == 0, 0, slope**2 / self.line.slope_var)
-
-    @cached_property
-    def constrained_sse(self) -> Array:
-        """The least sum of squares with a q that is not negative."""
-        return np.where(self.line.slope < 0, self.sse, self.null_sse)
-
-    def reml_deviance(self, df: Array) -> Array:
-        """Give -2 ln of the ratio's restricted likelihood, for a fit with `df` left."""
-        spread = np.log(self.line.height_var * self.line.slope_var)
-        return (df + 1) * np.log(self.constrained_sse + 1e-300) - spread
-
-    def q_ci(self, t: Array) -> IntervalEnds:
-        """Bound the catchability."""
-        margin = t * np.sqrt(self.line.slope_var)
-        return -self.line.slope - margin, -self.line.slope + margin
-
-    def n0_ci(self, t: Array) -> IntervalEnds:
-        """Bound the first stock."""
-        low, high = self.line.fieller_ci(t)
-        return np.fmax(low, 0), high
-
-    def final_stock_ci(self, t: Array) -> IntervalEnds:
-        """Bound the last stock."""
-        low, high = np.maximum(np.stack(self.n0_ci(t)) - self.discounted_removals, 0)
-        return low * self.total_growth, high * self.total_growth
-
-    def final_cpue_ci(self, t: Array) -> IntervalEnds:
-        """Bound the last catch rate."""
-        rate, margin = (
-            self.line.predict(self.discounted_removals),
-            t * self.line.predict_se(self.discounted_removals),
-        )
-        low, high = np.maximum([rate - margin, rate + margin], 0) * self.total_growth
-        return low, high
-
-
-@dataclass(frozen=True)
-class AllenData:
-    """The arrays that a fit needs, with catch and effort already weighted."""
-
-    catch: Array
-    effort: Array
-    removals: Array
-    n_steps: Array  # steps from the start to the end of the data
-    elapsed: Array | None  # steps to each period's start; None if that is its row
-
-    @classmethod
-    def from_batch(cls, batch: Batch) -> Self:
-        """Take them from a block."""
-        root, elapsed = batch.sqrt_weights, batch.elapsed_steps
-        series = batch.catch * root, batch.effort * root, batch.removals
-        return cls(*series, elapsed[-1] + 1, None if batch.step is None else elapsed)
-
-    def fit_at_growth(self, growth: Array, final: Array, log_ratio: Array) -> FixedRatioFit:
-        """Fit, given the growth up to each period's start and to the end."""
-        exposure, discounted = self.effort * growth, self.removals / growth
-        before = cumulative_before(discounted, 0.5)
-        supplied = before[-1] + discounted[-1] / 2
-        before *= exposure
-        solution = least_squares([exposure, before], self.catch)
-        return FixedRatioFit(
-            FittedLine.from_solution(solution), solution.sse, supplied, final, log_ratio
-        )
-
-    def fit_at_ratio(self, log_ratio: Array, at: Array) -> FixedRatioFit:
-        """Fit some of the groups at a constant ratio."""
-        catch, effort, removals = (
-            take_groups(v, at) for v in (self.catch, self.effort, self.removals)
-        )
-        part = AllenData(catch, effort, removals, self.n_steps[at], None)
-        if self.elapsed is None:
-            growth = power_table(np.exp(log_ratio), len(part.catch))
-        else:
-            growth = np.exp(log_ratio * take_groups(self.elapsed, at))
-        return part.fit_at_growth(growth, np.exp(log_ratio * part.n_steps), log_ratio)
-
-
-@dataclass(frozen=True)
-class RatioSearch:
-    """Fits along a grid of ratios, and the one with the least sum of squares."""
-
-    data: AllenData
-    grid: Array
-    grid_fits: list[FixedRatioFit]
-    log_ratio: Array
-    is_interior: Array  # whether that is a true minimum, not an end of the range
-
-    @cached_property
-    def best_fit(self) -> FixedRatioFit:
-        """The fit at the best ratio."""
-        return self.data.fit_at_ratio(self.log_ratio, np.arange(len(self.log_ratio)))
-
-    def minimise_null_sse(self) -> Array:
-        """Find the least sum of squares if fishing had no effect on the stock."""
-        values = np.stack([section.null_sse for section in self.grid_fits])
-        try_ratio = self.data.fit_at_ratio
-        return minimise_brent(lambda x, at: try_ratio(x, at).null_sse, self.grid, values, 1e-5)[1]
-
-
-def search_ratio(stock: AllenData) -> RatioSearch:
-    """Find the ratio with the least sum of squares, without a starting value."""
-    grid = _LOG_RATIO_GRID * np.minimum(MAX_LOG_RATIO, MAX_LOG_GROWTH / stock.n_steps)
-    everything = np.arange(grid.shape[-1])
-    sections = [stock.fit_at_ratio(row, everything) for row in grid]
-    sse = np.stack([section.constrained_sse for section in sections])
-
-    # A narrow valley can be the deepest and still look shallow from the grid.
-    valleys = np.full(sse.shape, np.inf)
-    valleys[1:-1] = np.where((sse[1:-1] < sse[:-2]) & (sse[1:-1] <= sse[2:]), sse[1:-1], np.inf)
-    log_ratio, least = pick_rows(grid, sse.argmin(axis=0)), np.full(len(everything), np.inf)
-    for rows in np.argsort(valleys, axis=0)[:3]:
-        x, value = minimise_brent(
-            lambda x, at: stock.fit_at_ratio(x, at).constrained_sse,
-            grid,
-            np.where(np.isfinite(pick_rows(valleys, rows)), sse, np.inf),
-            tolerance=1e-8,
-            start=rows,
-        )
-        log_ratio, least = np.where(value < least, x, log_ratio), np.fmin(value, least)
-    return RatioSearch(stock, grid, sections, log_ratio, np.isfinite(least))
-
-
-# The rise in -2 ln restricted likelihood that is a disagreement: 0.7 standard errors.
-REML_DISAGREEMENT = 0.5
-# Limits have a vertical tangent at the region's ends; in this angle they are smooth.
+# REML and least squares disagree if the REML deviance differs by this much (0.7 standard errors).
+_REML_DISAGREEMENT = 0.5
+# As functions of ln r, limits have vertical tangents at the ends of the confidence region.
+# They are smooth in an angle whose cosine is the relative distance from the centre.
 _REGION_ANGLES = np.linspace(0, np.pi, 9)[:, None]
 
-
-@dataclass(frozen=True)
-class ConfidenceRegion:
-    """The ratios, stocks and catchabilities that the data allow."""
-
-    search: RatioSearch
-    t: Array
-    df: Array
-
-    @cached_property
-    def _grid_reml_deviance(self) -> Array:
-        """The restricted deviance along the search's grid."""
-        return np.stack([section.reml_deviance(self.df) for section in self.search.grid_fits])
-
-    @cached_property
-    def _reml_optimum(self) -> tuple[Array, Array, Array]:
-        """Give the region's centre, the least restricted deviance, and who disagrees."""
-        search, stock = self.search, self.search.data
-        ratio, least = minimise_brent(
-            lambda x, at: stock.fit_at_ratio(x, at).reml_deviance(self.df[at]),
-            search.grid,
-            self._grid_reml_deviance,
-            tolerance=2e-4,
-        )
-        disputed = search.best_fit.reml_deviance(self.df) > least + REML_DISAGREEMENT
-        return np.where(disputed, ratio, search.log_ratio), least, disputed
-
-    @cached_property
-    def centre_fit(self) -> FixedRatioFit:
-        """The fit from which the region is measured."""
-        return self.search.data.fit_at_ratio(self._reml_optimum[0], np.arange(len(self.df)))
-
-    @cached_property
-    def _sse_tolerance(self) -> Array:
-        # With an exact fit, rounding error must not pass for information.
-        return 1e-20 * dot(self.search.data.catch, self.search.data.catch)
-
-    def _sse_threshold(self, section: FixedRatioFit, at: Array) -> Array:
-        """Give the largest sum of squares that is allowed at a section's ratio."""
-        _, least, disputed = self._reml_optimum
-        df, sse = self.df[at], self.search.best_fit.constrained_sse[at]
-        if disputed[at].any():
-            own = section.constrained_sse * np.exp(
-                (least[at] - section.reml_deviance(df)) / (df + 1)
-            )
-            sse = np.fmax(sse, own * disputed[at])
-        return sse * (1 + self.t[at] ** 2 / df) + self._sse_tolerance[at]
-
-    @cached_property
-    def _log_ratio_ends(self) -> list[tuple[Array, Array]]:
-        """Find the lowest and the highest ln r, and whether the range cut each short."""
-        search, (centre, least, _) = self.search, self._reml_optimum
-        everything = np.arange(len(centre))
-        inside = np.stack(
-            [s.constrained_sse <= self._sse_threshold(s, everything) for s in search.grid_fits]
-        )
-        credible = inside & (self._grid_reml_deviance <= least + 2 * self.t**2)
-
-        def excess(x: Array, at: Array) -> Array:
-            section = search.data.fit_at_ratio(x, at)
-            return section.constrained_sse - self._sse_threshold(section, at)
-
-        ends = []
-        for sign in (-1, 1):
-            # Go outward from the last credible ratio, to the first that is outside.
-            outward = sign * search.grid
-            known = np.where(credible, outward, -np.inf).max(axis=0)
-            known = np.max([known, sign * search.log_ratio, sign * centre], axis=0)
-            beyond = np.where((outward > known) & ~inside, outward, np.inf).min(axis=0)
-            known = np.maximum(known, np.where(outward < beyond, outward, -np.inf).max(axis=0))
-            edge = sign * np.minimum(beyond, search.grid[-1])
-            ends.append((find_root(excess, sign * known, edge, tolerance=1e-7), np.isinf(beyond)))
-        return ends
-
-    @property
-    def ratio_ci(self) -> IntervalEnds:
-        """The limits of the ratio: 0 or infinite where the data set none."""
-        (low, no_low), (high, no_high) = self._log_ratio_ends
-        return np.where(no_low, 0, np.exp(low)), np.where(no_high, np.inf, np.exp(high))
-
-    def _slice_at_angle(self, angle: Array, at: Array) -> tuple[FixedRatioFit, Array]:
-        """Cut the region at a ratio, and give the ellipse's size there."""
-        share, centre = np.cos(angle), self._reml_optimum[0][at]
-        end = np.where(share > 0, self._log_ratio_ends[0][0][at], self._log_ratio_ends[1][0][at])
-        # Both halves meet at the centre, so that even a narrow region is hit.
-        section = self.search.data.fit_at_ratio(centre + np.abs(share) * (end - centre), at)
-        bound = self._sse_threshold(section, at)
-        room = np.where(section.constrained_sse <= bound, bound - section.sse, np.nan)
-        return section, np.sqrt(room)
-
-    @cached_property
-    def _grid_slices(self) -> tuple[Array, list[tuple[FixedRatioFit, Array]]]:
-        grid = _REGION_ANGLES * np.ones(len(self.df))
-        return grid, [self._slice_at_angle(row, np.arange(len(row))) for row in grid]
-
-    def profile_ci(self, limits: Callable[[FixedRatioFit, Array], IntervalEnds]) -> IntervalEnds:
-        """Find the lowest lower limit and the highest upper one over all ratios."""
-        grid, cuts = self._grid_slices
-        best = self.search.best_fit
-        room = self._sse_threshold(best, np.arange(len(self.df))) - best.sse
-
-        def furthest(side: int, sign: int) -> Array:
-            def value(section: FixedRatioFit, t: Array) -> Array:
-                return np.where(np.isnan(t), np.inf, sign * limits(section, t)[side])
-
-            values = np.stack([value(*cut) for cut in cuts])
-            _, lowest = minimise_brent(
-                lambda x, at: value(*self._slice_at_angle(x, at)), grid, values, 5e-4
-            )
-            return sign * np.minimum(lowest, value(best, np.sqrt(room)))
-
-        return furthest(0, 1), furthest(1, -1)
+type _IntervalEnds = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
 class Allen(SupportsBootstrap, SupportsProjection):
-    """``N' = (N - R) r``, with expected catch ``(N - R/2) q E``."""
+    """Allen's model: ``N' = (N - R) r``, with expected catch ``(N - R/2) q E``."""
 
     name: ClassVar = "allen"
     title: ClassVar = "Allen"
@@ -342,39 +105,48 @@ class Allen(SupportsBootstrap, SupportsProjection):
                 lambda x: (x >= 0) & (x < 1), "a share from 0 to under 1", compounds_over_time=True
             ),
         },
-        unsupported={"covariates": "it has none; use leslie() or gould_pollock() for them"},
+        unsupported={
+            "covariates": "the model has no covariates; use leslie() or gould_pollock() for them"
+        },
     )
     data_needs: ClassVar = DataNeeds(regular_times=True)  # the stock grows with every step
     assumptions: ClassVar = Assumptions(closed=False)
-    reporting: ClassVar = Reporting(
-        parameters={"ratio": 1},
-        exact_fit_model=Generalized(ar1=False),
-        time_effect_in_lower_bound=False,  # as released, since stored fits hold such totals
-        remedies={
-            **dict.fromkeys(
-                ("durbin_watson", "runs"),
-                "aggregate into longer periods with freq=, or use generalized() with ratio=",
-            ),
-            **dict.fromkeys(
-                ("goldfeld_quandt", "spearman", "even_effort"),
-                "use generalized() with ratio=; weights=1/effort^2 mends most of it",
-            ),
-            "curvature": "check the ratio, or try generalized() with beta=estimate()",
-        },
-    )
+
+    @property
+    def reporting(self) -> Reporting:
+        """With a known ratio, the profile interval is the same as Fieller's."""
+        return Reporting(
+            estimator="least squares",
+            interval="profile likelihood",
+            parameters={"ratio": 1},
+            exact_fit_model=Generalized(ar1=False),
+            time_effect_in_lower_bound=False,  # must match the totals in stored fits
+            remedies={
+                **dict.fromkeys(
+                    ("durbin_watson", "runs"),
+                    f"aggregate into longer periods with {arg('freq')}, "
+                    "or use generalized() with ratio=",
+                ),
+                **dict.fromkeys(
+                    ("goldfeld_quandt", "spearman", "even_effort"),
+                    "use generalized() with ratio=; weights=1/effort^2 corrects most of it",
+                ),
+                "curvature": "check the ratio, or try generalized() with beta=estimate()",
+            },
+        )
 
     def option_conflict(self, options: set[str]) -> str | None:
-        """Refuse the ratio beside its parts."""
+        """Reject ratio= together with m= or recruits=, which determine the ratio."""
         if "ratio" in options and options & {"m", "recruits"}:
             return "Give ratio=, or its parts m= and recruits=, but not both."
         return None
 
     def extra_ci_parameters(self, panel: Panel) -> tuple[str, ...]:
-        """Give the ratio limits only if it is estimated."""
+        """Name the ratio if it is estimated, so that it gets a confidence interval."""
         return () if panel.inputs.options else ("ratio",)
 
     def exploitation_rate(self, q: Array, effort: Array) -> Array:
-        """Solve for the catch, half of which is gone while it is taken."""
+        """Solve ``C = q E (N - C / 2)`` for C / N."""
         return np.minimum(q * effort / (1 + q * effort / 2), 1)
 
     def estimate(self, batch: Batch, conf_level: float) -> Estimate:
@@ -382,27 +154,27 @@ class Allen(SupportsBootstrap, SupportsProjection):
         return _fit_allen(batch, conf_level)
 
     def point_estimate(self, batch: Batch) -> PointEstimate:
-        """Fit without limits."""
+        """Fit each group without confidence intervals."""
         return _fit_allen(batch, None).point_estimate
 
     def fitted_values(self, batch: Batch, estimate: Estimate) -> FittedValues:
-        """Follow the stock through the periods."""
+        """Return the expected catch and the abundance in each period."""
         growth = _compute_cumulative_growth(batch, estimate.extra_params["ratio"].value)
         cpue0, q, zeros = estimate.cpue0.value, estimate.q.value, np.zeros(batch.n_groups)
-        design = _compute_jacobian(batch, growth, FittedLine(zeros, cpue0, -q, zeros, zeros))
-        left = estimate.n0.value - cumulative_before(batch.removals / growth[:-1], 0)
+        jacobian = _compute_jacobian(batch, growth, FittedLine(zeros, cpue0, -q, zeros, zeros))
+        discounted_stock = estimate.n0.value - cumulative_before(batch.removals / growth[:-1], 0)
         return FittedValues.with_defaults(
             batch,
             estimate,
             cumulative=cumulative_before(batch.removals, 0.5),
-            fitted=cpue0 * design[-2] - q * design[-1],
-            stock=np.maximum(left * growth[:-1], 0),
+            fitted=cpue0 * jacobian[-2] - q * jacobian[-1],
+            stock=np.maximum(discounted_stock * growth[:-1], 0),
             sqrt_weights=batch.sqrt_weights,
-            jacobian=design,
+            jacobian=jacobian,
         )
 
     def stock_ci(self, batch: Batch, estimate: Estimate, conf_level: float) -> Array:
-        """Follow the limits of n0 or, if the ratio is estimated, those of the whole region."""
+        """Project the limits of n0 forward or, if the ratio is estimated, profile over it."""
         if batch.inputs.options:
             ends = (
                 replace(estimate, n0=ParamEstimate.without_uncertainty(n0))
@@ -410,185 +182,461 @@ class Allen(SupportsBootstrap, SupportsProjection):
             )
             return np.array([self.fitted_values(batch, end).stock[:, 0] for end in ends])
         df = estimate.fit_statistics.df_resid
-        region = ConfidenceRegion(
-            search_ratio(AllenData.from_batch(batch)), t_critical(conf_level, df), df
+        region = _ConfidenceRegion(
+            _search_ratio(_AllenData.from_batch(batch)), t_critical(conf_level, df), df
         )
 
-        def limits(row: int) -> tuple[Array, Array]:
-            def until(section: FixedRatioFit, t: Array) -> tuple[Array, Array]:
-                growth = np.exp(section.log_ratio * batch.elapsed_steps[: row + 1])
-                supplied = (batch.removals[:row] / growth[:-1]).sum(axis=0)
+        def ci_at_row(row: int) -> tuple[Array, Array]:
+            def ci_at_ratio(fit: _FixedRatioFit, t: Array) -> tuple[Array, Array]:
+                growth = np.exp(fit.log_ratio * batch.elapsed_steps[: row + 1])
+                discounted = (batch.removals[:row] / growth[:-1]).sum(axis=0)
                 return replace(
-                    section, discounted_removals=supplied, total_growth=growth[-1]
+                    fit, discounted_removals=discounted, total_growth=growth[-1]
                 ).final_stock_ci(t)
 
-            low, high = region.profile_ci(until)
+            low, high = region.profile_ci(ci_at_ratio)
             return low, np.where(np.isinf(estimate.n0.high), np.inf, high)
 
-        return interpolate_stock_ci(self.fitted_values(batch, estimate).stock, np.empty(0), limits)
+        return interpolate_stock_ci(
+            self.fitted_values(batch, estimate).stock, np.empty(0), ci_at_row
+        )
 
     def projection(
         self, batch: Batch, estimate: Estimate, conf_level: float, periods: float
     ) -> ArrayDict:
-        """Give the stock and catch rate after the last period, and the surplus."""
-        stock, ratio, df = (
-            AllenData.from_batch(batch),
-            estimate.extra_params["ratio"].value,
-            estimate.fit_statistics.df_resid,
-        )
+        """Return the final abundance and catch rate, and the surplus production over `periods`."""
+        data = _AllenData.from_batch(batch)
+        ratio = estimate.extra_params["ratio"].value
+        df = estimate.fit_statistics.df_resid
         growth = _compute_cumulative_growth(batch, ratio)
-        section = stock.fit_at_growth(growth[:-1], growth[-1], np.log(ratio))
+        fit = data.fit_at_growth(growth[:-1], growth[-1], np.log(ratio))
         t = t_critical(conf_level, df)
-        region = None if batch.inputs.options else ConfidenceRegion(search_ratio(stock), t, df)
+        region = None if batch.inputs.options else _ConfidenceRegion(_search_ratio(data), t, df)
 
-        def last_stock(section: FixedRatioFit, t: Array) -> tuple[Array, Array]:
-            low, high = section.final_stock_ci(t)
+        def final_stock_ci(fit: _FixedRatioFit, t: Array) -> tuple[Array, Array]:
+            low, high = fit.final_stock_ci(t)
             if region:
                 return low, high
             # Where the catch rate rises, the limit of n0 is no longer simply Fieller's.
-            from_n0 = section.total_growth * np.fmax(
-                estimate.n0.low - section.discounted_removals, 0
-            )
+            from_n0 = fit.total_growth * np.fmax(estimate.n0.low - fit.discounted_removals, 0)
             return np.where(estimate.declined, low, from_n0), high
 
-        def surplus(section: FixedRatioFit, t: Array) -> tuple[Array, Array]:
-            gain = np.expm1(periods * section.log_ratio)
-            ends = np.where(gain == 0, 0, gain * np.stack(last_stock(section, t)))
+        def surplus_ci(fit: _FixedRatioFit, t: Array) -> tuple[Array, Array]:
+            net_growth = np.expm1(periods * fit.log_ratio)
+            ends = np.where(net_growth == 0, 0, net_growth * np.stack(final_stock_ci(fit, t)))
             return ends.min(axis=0), ends.max(axis=0)
 
-        end = np.maximum(
-            section.total_growth * (estimate.n0.value - section.discounted_removals), 0
+        final_stock = np.maximum(
+            fit.total_growth * (estimate.n0.value - fit.discounted_removals), 0
         )
         results = {
-            "stock": end,
-            "cpue": np.maximum(
-                section.total_growth * section.line.predict(section.discounted_removals), 0
-            ),
-            "surplus": end * np.expm1(periods * section.log_ratio),
+            "stock": final_stock,
+            "cpue": np.maximum(fit.total_growth * fit.line.predict(fit.discounted_removals), 0),
+            "surplus": final_stock * np.expm1(periods * fit.log_ratio),
             "ratio": ratio,
         }
-        for name, limits in (
-            ("stock", last_stock),
-            ("cpue", FixedRatioFit.final_cpue_ci),
-            ("surplus", surplus),
+        for name, ci_at_ratio in (
+            ("stock", final_stock_ci),
+            ("cpue", _FixedRatioFit.final_cpue_ci),
+            ("surplus", surplus_ci),
         ):
             results[f"{name}_low"], results[f"{name}_high"] = (
-                region.profile_ci(limits)
+                region.profile_ci(ci_at_ratio)
                 if region
-                else limits(section, t * np.sqrt(estimate.fit_statistics.mse))
+                else ci_at_ratio(fit, t * np.sqrt(estimate.fit_statistics.mse))
             )
         unbounded = np.isinf(estimate.n0.high)
         results["stock_high"] = np.where(unbounded, np.inf, results["stock_high"])
         return results
 
 
-def _fit_allen(batch: Batch, level: float | None) -> Estimate:
-    """Fit at the ratio that is given, or else at the best one. Limits need a `level`."""
-    stock = AllenData.from_batch(batch)
-    searched = None if batch.inputs.options else search_ratio(stock)
+def _fit_allen(batch: Batch, conf_level: float | None) -> Estimate:
+    """Fit at the given ratio, or at the least-squares ratio if none is given.
+
+    Standard errors come from the model linearised at the estimate. Confidence intervals are
+    skipped if `conf_level` is None.
+    """
+    data = _AllenData.from_batch(batch)
+    search = None if batch.inputs.options else _search_ratio(data)
     ratio = ParamEstimate.without_uncertainty(
-        np.exp(searched.log_ratio) if searched else _compute_fixed_ratio(batch)
+        np.exp(search.log_ratio) if search else _compute_fixed_ratio(batch)
     )
     growth, n = _compute_cumulative_growth(batch, ratio.value), batch.used.sum(axis=0)
-    section = stock.fit_at_growth(growth[:-1], growth[-1], np.log(ratio.value))
-    design = [c * batch.sqrt_weights for c in _compute_jacobian(batch, growth, section.line)]
-    local = least_squares(design, stock.catch)
-    sse = section.constrained_sse if searched else section.sse
-    explained = compute_r_squared(batch.catch, sse, batch.sqrt_weights)
-    goodness = FitStatistics.from_least_squares(
-        sse, n, np.full_like(n, len(design)), batch.log_weight_jacobian, explained
+    fit = data.fit_at_growth(growth[:-1], growth[-1], np.log(ratio.value))
+    jacobian = [c * batch.sqrt_weights for c in _compute_jacobian(batch, growth, fit.line)]
+    linearised = least_squares(jacobian, data.catch)
+    sse = fit.constrained_sse if search else fit.sse
+    r_squared = compute_r_squared(batch.catch, sse, batch.sqrt_weights)
+    fit_statistics = FitStatistics.from_least_squares(
+        sse, n, np.full_like(n, len(jacobian)), batch.log_weight_jacobian, r_squared
     )
-    df, mse = goodness.df_resid, goodness.mse
+    df, mse = fit_statistics.df_resid, fit_statistics.mse
     line = (
-        FittedLine.from_solution(local)
+        FittedLine.from_solution(linearised)
         .scale_variance(mse)
-        .with_coefficients(section.line.predict(0), section.line.slope)
+        .with_coefficients(fit.line.predict(0), fit.line.slope)
     )
-    reading = estimate_from_line(line, None if level is None else t_critical(level, df), df)
-    declined, converged = reading.q.value > 0, np.ones(batch.n_groups, dtype=bool)
-    if searched:
-        spread = np.sqrt(
-            np.where(local.squared_norms[0] > 0, local.unscaled_variances[0] * mse, np.inf)
+    line_estimate = estimate_from_line(
+        line, None if conf_level is None else t_critical(conf_level, df), df
+    )
+    declined, converged = line_estimate.q.value > 0, np.ones(batch.n_groups, dtype=bool)
+    if search:
+        log_ratio_se = np.sqrt(
+            np.where(
+                linearised.squared_norms[0] > 0, linearised.unscaled_variances[0] * mse, np.inf
+            )
         )
-        ratio = replace(ratio, se=ratio.value * spread)
+        ratio = replace(ratio, se=ratio.value * log_ratio_se)
         # With constant effort, a change in q makes up for any change in the ratio.
-        converged = searched.is_interior & (local.rank == 3)
-    found = Estimate.with_defaults(
-        section.discounted_removals,
+        converged = search.is_interior & (linearised.rank == 3)
+    estimate = Estimate.with_defaults(
+        fit.discounted_removals,
         n,
-        replace(reading, n0=reading.n0.keep_value_where(declined)),
-        fit_statistics=goodness,
-        identified=(df > 0) & np.isfinite(section.line.slope_var),
+        replace(line_estimate, n0=line_estimate.n0.keep_value_where(declined)),
+        fit_statistics=fit_statistics,
+        identified=(df > 0) & np.isfinite(fit.line.slope_var),
         declined=declined,
         converged=converged,
         extra_params={"ratio": ratio},
     )
-    return _add_profile_intervals(batch, found, searched, level) if searched and level else found
+    return (
+        _add_profile_intervals(batch, estimate, search, conf_level)
+        if search and conf_level
+        else estimate
+    )
 
 
 def _add_profile_intervals(
-    batch: Batch, estimate: Estimate, searched: RatioSearch, conf_level: float
+    batch: Batch, estimate: Estimate, search: _RatioSearch, conf_level: float
 ) -> Estimate:
-    """Widen the limits to every ratio that the data allow."""
+    """Replace the intervals and the test of a decline by versions profiled over the ratio."""
     df = estimate.fit_statistics.df_resid
-    region = ConfidenceRegion(searched, t_critical(conf_level, df), df)
+    region = _ConfidenceRegion(search, t_critical(conf_level, df), df)
     ratio = estimate.extra_params["ratio"].with_ci(*region.ratio_ci)
-    q = estimate.q.with_ci(*region.profile_ci(FixedRatioFit.q_ci))
-    low, high = region.profile_ci(FixedRatioFit.n0_ci)
+    q = estimate.q.with_ci(*region.profile_ci(_FixedRatioFit.q_ci))
+    low, high = region.profile_ci(_FixedRatioFit.n0_ci)
     # Where the search's range cuts the region short, the data set no limit.
     low = np.where(np.isinf(ratio.high), np.nan, low)
     high = np.where((q.low > 0) & (ratio.low > 0), high, np.inf)
-    gain = df * (searched.minimise_null_sse() / region.centre_fit.constrained_sse - 1)
+    f_statistic = df * (search.minimise_null_sse() / region.centre_fit.constrained_sse - 1)
     return replace(
         estimate,
         n0=estimate.n0.with_ci(low, high),
         q=q,
-        p_value=t_upper_tail(np.sqrt(np.fmax(gain, 0)), df),
+        p_value=t_upper_tail(np.sqrt(np.fmax(f_statistic, 0)), df),
         min_ci_low=batch.removals[0],
         extra_params={"ratio": ratio},
     )
 
 
+@dataclass(frozen=True)
+class _FixedRatioFit:
+    """The regression on discounted removals at one ratio, with unit error variance.
+
+    In the ``_ci`` methods, `t` is the critical value times the error standard deviation.
+    """
+
+    line: FittedLine
+    sse: Array
+    discounted_removals: Array  # all the removals, discounted to the start
+    total_growth: Array  # from the start to the end of the data
+    log_ratio: Array
+
+    @cached_property
+    def null_sse(self) -> Array:
+        """The residual sum of squares with zero slope, as if fishing did not affect abundance."""
+        slope = self.line.slope
+        return self.sse + np.where(slope == 0, 0, slope**2 / self.line.slope_var)
+
+    @cached_property
+    def constrained_sse(self) -> Array:
+        """The minimum residual sum of squares subject to q ≥ 0."""
+        return np.where(self.line.slope < 0, self.sse, self.null_sse)
+
+    def reml_deviance(self, df: Array) -> Array:
+        """Return -2 times the restricted log-likelihood of the ratio, up to a constant."""
+        log_det_cov = np.log(self.line.height_var * self.line.slope_var)
+        return (df + 1) * np.log(self.constrained_sse + 1e-300) - log_det_cov
+
+    def q_ci(self, t: Array) -> _IntervalEnds:
+        """Return the Wald interval for catchability."""
+        margin = t * np.sqrt(self.line.slope_var)
+        return -self.line.slope - margin, -self.line.slope + margin
+
+    def n0_ci(self, t: Array) -> _IntervalEnds:
+        """Return Fieller's interval for initial abundance, truncated at zero."""
+        low, high = self.line.fieller_ci(t)
+        return np.fmax(low, 0), high
+
+    def final_stock_ci(self, t: Array) -> _IntervalEnds:
+        """Return the confidence interval for abundance after the last period."""
+        low, high = np.maximum(np.stack(self.n0_ci(t)) - self.discounted_removals, 0)
+        return low * self.total_growth, high * self.total_growth
+
+    def final_cpue_ci(self, t: Array) -> _IntervalEnds:
+        """Return the confidence interval for the catch rate after the last period."""
+        rate = self.line.predict(self.discounted_removals)
+        margin = t * self.line.predict_se(self.discounted_removals)
+        low, high = np.maximum([rate - margin, rate + margin], 0) * self.total_growth
+        return low, high
+
+
+@dataclass(frozen=True)
+class _AllenData:
+    """The data of a batch, with catch and effort multiplied by the root of the weights."""
+
+    catch: Array
+    effort: Array
+    removals: Array
+    n_steps: Array  # steps from the start to the end of the data
+    elapsed: Array | None  # steps to each period's start; None if every row is one step
+
+    @classmethod
+    def from_batch(cls, batch: Batch) -> Self:
+        sqrt_weights, elapsed = batch.sqrt_weights, batch.elapsed_steps
+        series = batch.catch * sqrt_weights, batch.effort * sqrt_weights, batch.removals
+        return cls(*series, elapsed[-1] + 1, None if batch.step is None else elapsed)
+
+    def fit_at_growth(self, growth: Array, total_growth: Array, log_ratio: Array) -> _FixedRatioFit:
+        """Fit the line, given the growth up to the start of each period and to the end."""
+        exposure, discounted = self.effort * growth, self.removals / growth
+        predictor = cumulative_before(discounted, 0.5)
+        total_discounted = predictor[-1] + discounted[-1] / 2
+        predictor *= exposure
+        solution = least_squares([exposure, predictor], self.catch)
+        return _FixedRatioFit(
+            FittedLine.from_solution(solution),
+            solution.sse,
+            total_discounted,
+            total_growth,
+            log_ratio,
+        )
+
+    def fit_at_ratio(self, log_ratio: Array, at: Array) -> _FixedRatioFit:
+        """Fit the groups at positions `at`, each with a constant ratio."""
+        catch, effort, removals = (
+            take_groups(v, at) for v in (self.catch, self.effort, self.removals)
+        )
+        subset = _AllenData(catch, effort, removals, self.n_steps[at], None)
+        if self.elapsed is None:
+            growth = power_table(np.exp(log_ratio), len(subset.catch))
+        else:
+            growth = np.exp(log_ratio * take_groups(self.elapsed, at))
+        return subset.fit_at_growth(growth, np.exp(log_ratio * subset.n_steps), log_ratio)
+
+
+@dataclass(frozen=True)
+class _RatioSearch:
+    """The fits on a grid of ratios, and the least-squares estimate of the ratio."""
+
+    data: _AllenData
+    grid: Array  # values of ln r, one row per grid point
+    grid_fits: list[_FixedRatioFit]
+    log_ratio: Array  # the estimate of ln r
+    is_interior: Array  # whether the estimate is a local minimum, and not an end of the range
+
+    @cached_property
+    def best_fit(self) -> _FixedRatioFit:
+        """The fit at the best ratio."""
+        return self.data.fit_at_ratio(self.log_ratio, np.arange(len(self.log_ratio)))
+
+    def minimise_null_sse(self) -> Array:
+        """Return the zero-slope residual sum of squares, minimised over the ratio."""
+        values = np.stack([fit.null_sse for fit in self.grid_fits])
+        fit_at_ratio = self.data.fit_at_ratio
+        return minimise_brent(lambda x, at: fit_at_ratio(x, at).null_sse, self.grid, values, 1e-5)[
+            1
+        ]
+
+
+def _search_ratio(data: _AllenData) -> _RatioSearch:
+    """Find the least-squares ratio by a grid search followed by Brent's method."""
+    grid = _LOG_RATIO_GRID * np.minimum(_MAX_LOG_RATIO, _MAX_LOG_GROWTH / data.n_steps)
+    all_groups = np.arange(grid.shape[-1])
+    fits = [data.fit_at_ratio(row, all_groups) for row in grid]
+    sse = np.stack([fit.constrained_sse for fit in fits])
+
+    # Refine the three lowest local minima: a narrow one can look shallow on the grid.
+    local_minima = np.full(sse.shape, np.inf)
+    local_minima[1:-1] = np.where(
+        (sse[1:-1] < sse[:-2]) & (sse[1:-1] <= sse[2:]), sse[1:-1], np.inf
+    )
+    log_ratio, min_sse = pick_rows(grid, sse.argmin(axis=0)), np.full(len(all_groups), np.inf)
+    for rows in np.argsort(local_minima, axis=0)[:3]:
+        x, value = minimise_brent(
+            lambda x, at: data.fit_at_ratio(x, at).constrained_sse,
+            grid,
+            np.where(np.isfinite(pick_rows(local_minima, rows)), sse, np.inf),
+            tolerance=1e-8,
+            start=rows,
+        )
+        log_ratio, min_sse = np.where(value < min_sse, x, log_ratio), np.fmin(value, min_sse)
+    return _RatioSearch(data, grid, fits, log_ratio, np.isfinite(min_sse))
+
+
+@dataclass(frozen=True)
+class _ConfidenceRegion:
+    """The joint confidence region of the ratio, abundance and catchability."""
+
+    search: _RatioSearch
+    t: Array  # the two-sided critical value of Student's t
+    df: Array  # residual degrees of freedom
+
+    @cached_property
+    def _grid_reml_deviance(self) -> Array:
+        """The REML deviance at each ratio on the search grid."""
+        return np.stack([fit.reml_deviance(self.df) for fit in self.search.grid_fits])
+
+    @cached_property
+    def _reml_optimum(self) -> tuple[Array, Array, Array]:
+        """The region's central ln r, the minimum REML deviance, and where the criteria disagree."""
+        search, data = self.search, self.search.data
+        log_ratio, min_deviance = minimise_brent(
+            lambda x, at: data.fit_at_ratio(x, at).reml_deviance(self.df[at]),
+            search.grid,
+            self._grid_reml_deviance,
+            tolerance=2e-4,
+        )
+        disagrees = search.best_fit.reml_deviance(self.df) > min_deviance + _REML_DISAGREEMENT
+        return np.where(disagrees, log_ratio, search.log_ratio), min_deviance, disagrees
+
+    @cached_property
+    def centre_fit(self) -> _FixedRatioFit:
+        """The fit at the centre: the least-squares ratio, or the REML ratio if they disagree."""
+        return self.search.data.fit_at_ratio(self._reml_optimum[0], np.arange(len(self.df)))
+
+    @cached_property
+    def _sse_tolerance(self) -> Array:
+        # With an exact fit, rounding error must not pass for information.
+        return 1e-20 * dot(self.search.data.catch, self.search.data.catch)
+
+    def _sse_threshold(self, fit: _FixedRatioFit, at: Array) -> Array:
+        """Return the largest residual sum of squares inside the region, at the ratio of `fit`."""
+        _, min_deviance, disagrees = self._reml_optimum
+        df, sse = self.df[at], self.search.best_fit.constrained_sse[at]
+        if disagrees[at].any():
+            reml_equivalent_sse = fit.constrained_sse * np.exp(
+                (min_deviance[at] - fit.reml_deviance(df)) / (df + 1)
+            )
+            sse = np.fmax(sse, reml_equivalent_sse * disagrees[at])
+        return sse * (1 + self.t[at] ** 2 / df) + self._sse_tolerance[at]
+
+    @cached_property
+    def _log_ratio_ends(self) -> list[tuple[Array, Array]]:
+        """The lower and upper limits of ln r, each with a flag for reaching the search range."""
+        search, (centre, min_deviance, _) = self.search, self._reml_optimum
+        all_groups = np.arange(len(centre))
+        inside = np.stack(
+            [
+                fit.constrained_sse <= self._sse_threshold(fit, all_groups)
+                for fit in search.grid_fits
+            ]
+        )
+        credible = inside & (self._grid_reml_deviance <= min_deviance + 2 * self.t**2)
+
+        def excess(x: Array, at: Array) -> Array:
+            fit = search.data.fit_at_ratio(x, at)
+            return fit.constrained_sse - self._sse_threshold(fit, at)
+
+        ends = []
+        for sign in (-1, 1):
+            # Go outward from the last credible ratio, to the first that is outside.
+            outward = sign * search.grid
+            last_inside = np.where(credible, outward, -np.inf).max(axis=0)
+            last_inside = np.max([last_inside, sign * search.log_ratio, sign * centre], axis=0)
+            first_outside = np.where((outward > last_inside) & ~inside, outward, np.inf).min(axis=0)
+            last_inside = np.maximum(
+                last_inside, np.where(outward < first_outside, outward, -np.inf).max(axis=0)
+            )
+            edge = sign * np.minimum(first_outside, search.grid[-1])
+            ends.append(
+                (
+                    find_root(excess, sign * last_inside, edge, tolerance=1e-7),
+                    np.isinf(first_outside),
+                )
+            )
+        return ends
+
+    @property
+    def ratio_ci(self) -> _IntervalEnds:
+        """The confidence interval for the ratio. A limit that the data do not set is 0 or inf."""
+        (low, no_low), (high, no_high) = self._log_ratio_ends
+        return np.where(no_low, 0, np.exp(low)), np.where(no_high, np.inf, np.exp(high))
+
+    def _slice_at_angle(self, angle: Array, at: Array) -> tuple[_FixedRatioFit, Array]:
+        """Return the fit at the ratio for `angle`, and its ellipse's radius (NaN if outside)."""
+        cosine, centre = np.cos(angle), self._reml_optimum[0][at]
+        end = np.where(cosine > 0, self._log_ratio_ends[0][0][at], self._log_ratio_ends[1][0][at])
+        # Both halves meet at the centre, so the grid cannot miss a narrow region.
+        fit = self.search.data.fit_at_ratio(centre + np.abs(cosine) * (end - centre), at)
+        bound = self._sse_threshold(fit, at)
+        sse_slack = np.where(fit.constrained_sse <= bound, bound - fit.sse, np.nan)
+        return fit, np.sqrt(sse_slack)
+
+    @cached_property
+    def _grid_slices(self) -> tuple[Array, list[tuple[_FixedRatioFit, Array]]]:
+        grid = _REGION_ANGLES * np.ones(len(self.df))
+        return grid, [self._slice_at_angle(row, np.arange(len(row))) for row in grid]
+
+    def profile_ci(self, limits: Callable[[_FixedRatioFit, Array], _IntervalEnds]) -> _IntervalEnds:
+        """Return the widest limits over all ratios, given a function for the limits at one."""
+        grid, slices = self._grid_slices
+        best = self.search.best_fit
+        sse_slack = self._sse_threshold(best, np.arange(len(self.df))) - best.sse
+
+        def extreme_limit(side: int, sign: int) -> Array:
+            def signed_limit(fit: _FixedRatioFit, t: Array) -> Array:
+                return np.where(np.isnan(t), np.inf, sign * limits(fit, t)[side])
+
+            values = np.stack([signed_limit(*grid_slice) for grid_slice in slices])
+            _, lowest = minimise_brent(
+                lambda x, at: signed_limit(*self._slice_at_angle(x, at)), grid, values, 5e-4
+            )
+            return sign * np.minimum(lowest, signed_limit(best, np.sqrt(sse_slack)))
+
+        return extreme_limit(0, 1), extreme_limit(1, -1)
+
+
 def _split_log_growth(batch: Batch) -> tuple[Array, Array]:
-    """Split the given growth into what every step brings, and what one period does."""
+    """Split the given log growth into a part per time step and a part that acts once per row."""
     inputs = {name: option.value for name, option in batch.inputs.options.items()}
-    present = batch.is_period
-    every = np.log(np.where(present, inputs.get("ratio", 1.0), 1)) - inputs.get("m", 0.0)
+    is_period = batch.is_period
+    per_step = np.log(np.where(is_period, inputs.get("ratio", 1.0), 1)) - inputs.get("m", 0.0)
     recruits = -np.log1p(-np.asarray(inputs.get("recruits", 0.0)))
     # A moult entered in a column happens once, however long the gap after it.
     if recruits.ndim:
-        return every, recruits * present
-    return every + recruits, np.zeros(present.shape)
+        return per_step, recruits * is_period
+    return per_step + recruits, np.zeros(is_period.shape)
 
 
 def _compute_fixed_ratio(batch: Batch) -> Array:
-    """Give the ratio that the options fix, or NaN if it changes between periods."""
-    logs = np.add(*_split_log_growth(batch))
-    constant = ((logs == logs[0]) | ~batch.is_period).all(axis=0)
-    return np.where(constant, np.exp(logs[0]), np.nan)
+    """Return the ratio that the options fix, or NaN if it changes between periods."""
+    log_ratios = np.add(*_split_log_growth(batch))
+    constant = ((log_ratios == log_ratios[0]) | ~batch.is_period).all(axis=0)
+    return np.where(constant, np.exp(log_ratios[0]), np.nan)
 
 
 def _compute_cumulative_growth(batch: Batch, ratio: Array) -> Array:
-    """Give the growth up to each period's start, and lastly to the end of the data."""
+    """Return the growth up to the start of each period, and to the end: shape (T + 1, G)."""
     elapsed = batch.elapsed_steps
     steps = np.concatenate([elapsed + ~batch.is_period, elapsed[-1:] + 1])
     if not batch.inputs.options:
         return ratio**steps
-    every, once = _split_log_growth(batch)
-    logs = np.diff(steps, axis=0) * every + once
-    return np.exp(cumulative_before(np.concatenate([logs, logs[:1]]), 0))
+    per_step, per_row = _split_log_growth(batch)
+    log_growth = np.diff(steps, axis=0) * per_step + per_row
+    return np.exp(cumulative_before(np.concatenate([log_growth, log_growth[:1]]), 0))
 
 
 def _compute_jacobian(batch: Batch, growth: Array, line: FittedLine) -> list[Array]:
-    """Differentiate the expected catch: by a free ln r, by cpue0 and by -q."""
+    """Return the derivatives of expected catch by ln r (if estimated), cpue0 and -q."""
     growth = growth[:-1]
     exposure, discounted = batch.effort * growth, batch.removals / growth
-    supplied = cumulative_before(discounted, 0.5)
-    columns = [exposure, exposure * supplied]
+    predictor = cumulative_before(discounted, 0.5)
+    columns = [exposure, exposure * predictor]
     if batch.inputs.options:
         return columns
     steps = batch.elapsed_steps
-    change = steps * line.predict(supplied) - line.slope * cumulative_before(
+    rate_derivative = steps * line.predict(predictor) - line.slope * cumulative_before(
         steps * discounted, 0.5
     )
-    return [exposure * change, *columns]
+    return [exposure * rate_derivative, *columns]

@@ -126,10 +126,14 @@ def test_limits_are_repeatable_ordered_and_never_under_the_catch(method):
     ("formula", "options", "reason"),
     [
         (f"{FORMULA} + effort", {}, "covariates: each animal"),
-        (FORMULA, {"subset": "catch > 20"}, "subset: it needs every period"),
+        (FORMULA, {"subset": "catch > 20"}, "subset: the model needs every period"),
         (FORMULA, {"ci": "bootstrap"}, "use ci='profile'"),
         (FORMULA, {"share_q": True}, "share_q"),
-        ("~ chao_chang(catch, effort, removals=2 * catch)", {}, "removals=: it learns"),
+        (
+            "~ chao_chang(catch, effort, removals=2 * catch)",
+            {},
+            "removals=: the model needs the catch of a single gear",
+        ),
         ("~ chao_chang(catch, effort, weights=effort)", {}, "weights=: each method"),
     ],
 )
