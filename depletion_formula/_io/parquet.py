@@ -1,4 +1,9 @@
-"""Parquet, whose columns come with their types."""
+"""Read a Parquet file, or a folder of Parquet files that together hold one table.
+
+Parquet stores the type of each column, so nothing needs to be detected. The files in a folder are
+called *parts*. They may be in subfolders with names such as ``site=A`` (Hive partitioning), and
+each such *partition key* becomes a column.
+"""
 
 import contextlib
 import io
@@ -22,21 +27,23 @@ _HIVE_MISSING_KEY = "__HIVE_DEFAULT_PARTITION__"  # in a folder's name, stands f
 
 
 def is_parquet(content: bytes) -> bool:
-    """Tell by the first and the last bytes."""
+    """Return whether the content is Parquet, even if it has been cut short."""
     return content.startswith(b"PAR1") and (content.endswith(b"PAR1") or b"\0" in content)
 
 
 def read_parquet(source: bytes | Path) -> pd.DataFrame:
-    """Read a file's content or a folder of parts, unless it would unpack to too much."""
+    """Read the content of a Parquet file, or a folder of parts, within the size limit."""
     if isinstance(source, Path) and not any(map(_is_parquet_part, source.rglob("*"))):
         raise DataError(
-            f"{source} is a directory, and not one of Parquet. Name a file, or a pattern such "
+            f"{source} is a directory with no Parquet files in it. Name a file, or a pattern such "
             f"as {str(source / '*.csv')!r}."
         )
     try:
         import pyarrow.parquet
     except ImportError:
-        raise DataError("This is a Parquet file, which needs pyarrow. Install that.") from None
+        raise DataError(
+            "Reading a Parquet file needs pyarrow. Install it with 'pip install pyarrow'."
+        ) from None
     try:
         if isinstance(source, Path):
             return _read_parquet_folder(source)
@@ -50,25 +57,73 @@ def read_parquet(source: bytes | Path) -> pd.DataFrame:
         ) from None
 
 
-def _suggest_parquet_remedy(error: Exception) -> str:
-    if isinstance(error, NotImplementedError):  # as for the 128-bit integers of Polars
-        return "Write it again with ordinary types, such as 64-bit numbers and text."
-    return "Fetch it again."
+def cast_columns_to_text(frame: pd.DataFrame, positions: Collection[int]) -> pd.DataFrame:
+    """Convert the columns at the given positions to text. Missing values stay missing."""
+    frame = frame.assign()
+    for position in positions:
+        codes, distinct = pd.factorize(frame.iloc[:, position])
+        texts = [
+            format_cell(value)
+            if isinstance(value, float) and value % 1 == 0
+            else format_label(value)
+            for value in distinct
+        ]
+        # A missing value has the code -1, which selects the final None.
+        frame.isetitem(position, pd.Index([*texts, None]).take(codes))  # type: ignore[arg-type]
+    return frame
 
 
-def _is_parquet_part(path: Path) -> bool:
-    return path.suffix.lower() in _PARQUET_SUFFIXES and path.is_file()
+def move_index_to_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Turn the index into columns, unless it only numbers the rows or repeats a column."""
+    index = frame.index
+    if index.nlevels == 1 and index.name is None and index.dtype.kind in "iu":
+        return frame.reset_index(drop=True)
+    index_levels = [i for i, name in enumerate(index.names) if name not in frame.columns]
+    return frame.reset_index(index_levels).reset_index(drop=True)
 
 
-def _check_parquet_size(parts: Sequence[Any]) -> None:
-    check_column_count(max(part.num_columns for part in parts))
-    stored = sum(p.row_group(i).total_byte_size for p in parts for i in range(p.num_row_groups))
-    if max(stored, sum(8 * part.num_rows * part.num_columns for part in parts)) > MAX_BYTES:
-        raise DataError(f"The file unpacks to over {MAX_BYTES // 2**30} GiB. Read it with Dask.")
+def _read_parquet_folder(folder: Path) -> pd.DataFrame:
+    """Stack the parts of a folder, with a column for each partition key.
+
+    The keys are parsed here because Arrow guesses their types. Arrow would merge the sites ``1``
+    and ``01``, and its guess can conflict with the type that the parts record.
+    """
+    import pyarrow
+    import pyarrow.parquet
+
+    parts = _list_parquet_parts(folder)
+    _check_parquet_size([_read_parquet_part(part, pyarrow.parquet.read_metadata) for part in parts])
+    tables = [
+        _read_parquet_part(part, lambda f: pyarrow.parquet.ParquetFile(f).read()) for part in parts
+    ]
+    keys_by_part = [_parse_partition_keys(part, folder) for part in parts]
+    column_types = {field.name: field.type for table in tables for field in table.schema}
+    try:
+        # Polars also stores the keys inside its parts, and pandas does not. A folder may have both.
+        for i, keys in enumerate(keys_by_part):
+            for name in (keys.keys() & column_types.keys()) - set(tables[i].column_names):
+                texts = pyarrow.array([keys[name]] * len(tables[i]), "string")
+                tables[i] = tables[i].append_column(name, texts.cast(column_types[name]))
+        stacked = pyarrow.concat_tables(tables, promote_options="permissive")
+    except pyarrow.ArrowException as error:
+        raise DataError(
+            f"The files in {folder} cannot be joined ({error}). Write them again with one type "
+            "for each column."
+        ) from None
+    frame = to_pandas(stacked)
+    metadata = (stacked.schema.pandas_metadata or {}).get("columns", ())
+    pandas_types = {column.get("name"): column.get("pandas_type") for column in metadata}
+    part_of_row = np.repeat(np.arange(len(parts)), [len(table) for table in tables])
+    for name in dict.fromkeys(name for keys in keys_by_part for name in keys):
+        if name not in column_types:
+            labels = [keys.get(name) for keys in keys_by_part]
+            values = _convert_partition_key(labels, pandas_types.get(name))
+            frame[name] = values.array.take(part_of_row)
+    return frame
 
 
 def _list_parquet_parts(folder: Path) -> list[Path]:
-    """List the files that hold a folder's rows, and warn of others that might hold some."""
+    """List a folder's parts in order, and warn about skipped files that might hold records."""
     import pyarrow.fs
 
     if (folder / "_delta_log").is_dir():
@@ -77,15 +132,15 @@ def _list_parquet_parts(folder: Path) -> list[Path]:
             "Read it with polars.read_delta(), and fit the result."
         )
     selector = pyarrow.fs.FileSelector(folder.as_posix(), recursive=True)
-    listed = pyarrow.fs.LocalFileSystem().get_file_info(selector)
-    paths = sorted(entry.path for entry in listed if entry.is_file)
-    # Part 10 follows part 9, since the order of the rows may be that of time.
+    entries = pyarrow.fs.LocalFileSystem().get_file_info(selector)
+    paths = sorted(entry.path for entry in entries if entry.is_file)
+    # Put part 10 after part 9, since the order of the rows may be their order in time.
     paths.sort(key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), path))
     parts, skipped = [], []
     for file in map(Path, paths):
         relative = file.relative_to(folder)
         # By convention, names that start with . or _ are checksums, notes or unfinished work.
-        prefixes = {name[0] for name in (*(p for p in relative.parts if "=" not in p), file.name)}
+        prefixes = {name[0] for name in relative.parts if "=" not in name} | {file.name[0]}
         if "." in prefixes or ("_" in prefixes and not _is_parquet_part(file)):
             continue
         if "_" not in prefixes and (_is_parquet_part(file) or _starts_like_parquet(file)):
@@ -98,71 +153,21 @@ def _list_parquet_parts(folder: Path) -> list[Path]:
             "skipped. Rename the files, or name one of them instead of the folder."
         )
     if skipped:
-        warn(
-            f"Some files in {folder} were not read, because they are not Parquet or their names "
-            f"start with _: {format_list(skipped)}. If they hold records, those are missing from the "
-            "table. Rename or convert the files, or move them out of the folder."
-        )
+        warn("skipped-parquet-files", folder=folder, files=format_list(skipped))
     return parts
 
 
-def _starts_like_parquet(file: Path) -> bool:
-    with file.open("rb") as opened:
-        return opened.read(4) == b"PAR1"
+def _is_parquet_part(path: Path) -> bool:
+    return path.suffix.lower() in _PARQUET_SUFFIXES and path.is_file()
 
 
-def _parse_partition_keys(part: Path, folder: Path) -> dict[str, str | None]:
-    """Read the keys from the names of the folders above a part, such as ``site=A``."""
-    pairs = (name.partition("=") for name in part.relative_to(folder).parts[:-1])
-    return {
-        unquote(key): None if value == _HIVE_MISSING_KEY else unquote(value)
-        for key, equals, value in pairs
-        if equals
-    }
-
-
-def _read_parquet_folder(folder: Path) -> pd.DataFrame:
-    """Join the parts, with a column for each key in folder names such as ``site=A``.
-
-    The keys are read here because Arrow guesses their types. It would make one site of
-    ``1`` and ``01``, and its guess can clash with the type that the parts record.
-    """
-    import pyarrow
-    import pyarrow.parquet
-
-    parts = _list_parquet_parts(folder)
-    _check_parquet_size([_read_parquet_part(part, pyarrow.parquet.read_metadata) for part in parts])
-    tables = [
-        _read_parquet_part(part, lambda f: pyarrow.parquet.ParquetFile(f).read()) for part in parts
-    ]
-    keys = [_parse_partition_keys(part, folder) for part in parts]
-    types = {field.name: field.type for table in tables for field in table.schema}
-    try:
-        # Polars also stores the keys inside its parts, and pandas does not. A folder may have both.
-        for number, own_keys in enumerate(keys):
-            for name in (own_keys.keys() & types.keys()) - set(tables[number].column_names):
-                texts = pyarrow.array([own_keys[name]] * len(tables[number]), "string")
-                tables[number] = tables[number].append_column(name, texts.cast(types[name]))
-        table = pyarrow.concat_tables(tables, promote_options="permissive")
-    except pyarrow.ArrowException as error:
-        raise DataError(
-            f"The files in {folder} cannot be joined ({error}). Write them again with one type "
-            "for each column."
-        ) from None
-    frame = to_pandas(table)
-    described = (table.schema.pandas_metadata or {}).get("columns", ())
-    stored_types = {column.get("name"): column.get("pandas_type") for column in described}
-    part_of_row = np.repeat(np.arange(len(parts)), [len(each) for each in tables])
-    for name in dict.fromkeys(name for own_keys in keys for name in own_keys if name not in types):
-        values = _convert_partition_key(
-            [own_keys.get(name) for own_keys in keys], stored_types.get(name)
-        )
-        frame[name] = values.array.take(part_of_row)
-    return frame
+def _starts_like_parquet(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == b"PAR1"
 
 
 def _read_parquet_part(part: Path, read: Callable[[Any], Any]) -> Any:
-    """Apply `read` to one part, and name the part if it is damaged."""
+    """Apply `read` to one open part. If the part is damaged, raise an error that names it."""
     import pyarrow
 
     try:
@@ -174,39 +179,45 @@ def _read_parquet_part(part: Path, read: Callable[[Any], Any]) -> Any:
         ) from None
 
 
-def _convert_partition_key(texts: list[str | None], stored_type: str | None) -> pd.Series:
+def _suggest_parquet_remedy(error: Exception) -> str:
+    if isinstance(error, NotImplementedError):  # as for the 128-bit integers of Polars
+        return "Write it again with ordinary types, such as 64-bit numbers and text."
+    return "It may be damaged, so copy or download it again."
+
+
+def _check_parquet_size(parts: Sequence[Any]) -> None:
+    """Raise an error if the parts' metadata show that the table would be too large in memory."""
+    check_column_count(max(part.num_columns for part in parts))
+    stored_bytes = sum(
+        part.row_group(i).total_byte_size for part in parts for i in range(part.num_row_groups)
+    )
+    array_bytes = sum(8 * part.num_rows * part.num_columns for part in parts)
+    if max(stored_bytes, array_bytes) > MAX_BYTES:
+        raise DataError(f"The file unpacks to over {MAX_BYTES // 2**30} GiB. Read it with Dask.")
+
+
+def _parse_partition_keys(part: Path, folder: Path) -> dict[str, str | None]:
+    """Read a part's partition keys from the names of its folders, such as ``site=A``."""
+    pairs = (name.partition("=") for name in part.relative_to(folder).parts[:-1])
+    return {
+        unquote(key): None if value == _HIVE_MISSING_KEY else unquote(value)
+        for key, equals, value in pairs
+        if equals
+    }
+
+
+def _convert_partition_key(texts: list[str | None], pandas_type: str | None) -> pd.Series:
     """Convert a key's text to the type that pandas stored, or to integers if nothing is lost."""
-    column = pd.Series(texts)
+    column: pd.Series[Any] = pd.Series(texts)
     with contextlib.suppress(ValueError):
-        if stored_type in ("date", "datetime", "datetimetz"):
+        if pandas_type in ("date", "datetime", "datetimetz"):
             return pd.to_datetime(column, format="ISO8601")
-        if stored_type == "bool":
-            truths = column.str.lower().map({"true": True, "false": False})
-            return truths.astype("boolean" if column.hasnans else bool)
+        if pandas_type == "bool":
+            booleans = column.str.lower().map({"true": True, "false": False})
+            return booleans.astype("boolean" if column.hasnans else bool)
         if are_plain_integers(column.dropna()):
-            whole = pd.Series([text and int(text) for text in texts], dtype="Int64")
-            return whole if column.hasnans else whole.astype("int64")
-        if stored_type in ("float32", "float64"):
+            integers = pd.Series([text and int(text) for text in texts], dtype="Int64")
+            return integers if column.hasnans else integers.astype("int64")
+        if pandas_type in ("float32", "float64"):
             return column.astype(float)
     return column
-
-
-def cast_columns_to_text(frame: pd.DataFrame, positions: Collection[int]) -> pd.DataFrame:
-    """Spell out the values of some columns."""
-    frame = frame.assign()
-    for position in positions:
-        codes, seen = pd.factorize(frame.iloc[:, position])
-        texts = [
-            format_cell(v) if isinstance(v, float) and v % 1 == 0 else format_label(v) for v in seen
-        ]
-        frame.isetitem(position, pd.Index([*texts, None]).take(codes))  # type: ignore[arg-type]
-    return frame
-
-
-def move_index_to_columns(frame: pd.DataFrame) -> pd.DataFrame:
-    """Make columns of the index, unless it only numbers the rows or repeats a column."""
-    index = frame.index
-    if index.nlevels == 1 and index.name is None and index.dtype.kind in "iu":
-        return frame.reset_index(drop=True)
-    levels = [i for i, name in enumerate(index.names) if name not in frame.columns]
-    return frame.reset_index(levels).reset_index(drop=True)

@@ -1,8 +1,15 @@
-"""One file into frames: open it, find its layout, and read its values.
+"""Read catch records from files as people save them, with titles, totals and local formats.
 
-Several sheets or files as one frame, with columns that say where each row is from.
+Reading a table takes these steps:
 
-`read`: a logbook as people save it.
+1. Open the file (`text`, `excel` or `parquet`). Parquet has typed columns, and skips to step 5.
+2. Find the header, and fill in labels that are written once for a block of rows (`header`).
+3. Drop empty rows, totals and footnotes (`footer`).
+4. Convert each column to numbers, dates, booleans or text (`infer_types`).
+5. Attach the units, and stack the tables if there are several files or sheets.
+
+The rules of steps 2 to 4 are the package's own heuristics. Each has an argument of `read` that
+overrides it, and a doubtful decision issues a warning that names the argument.
 """
 
 import contextlib
@@ -24,11 +31,14 @@ from .._messages import (
     DataError,
     DepletionError,
     DepletionWarning,
+    arg,
     check_count,
     format_list,
+    issue_warning,
     suggest_choice,
     warn,
 )
+from .._numerics.arrays import Array
 from .._units.parse import strip_brackets
 from .cells import MISSING_MARKERS, SAMPLE_ROWS, FactorizedColumn, Row, is_empty_cell
 from .excel import SheetSelector, is_workbook, read_sheets
@@ -48,13 +58,28 @@ from .text import (
     to_utf8,
 )
 
-# A text file, a sheet's rows, or a frame that came with its types.
-type RawTable = DelimitedText | list[Row] | pd.DataFrame
+# A table that has been opened: a text file, the rows of a sheet, or the content of a Parquet file.
+type _RawTable = DelimitedText | list[Row] | pd.DataFrame
+# A function that gives a table's columns their units, and may shorten their names.
+type _AttachUnits = Callable[[pd.DataFrame], pd.DataFrame]
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What the caller has settled about a table."""
+    """The caller's choices for reading one table. None means "detect it from the file".
+
+    Attributes
+    ----------
+    decimal, header, footer, dayfirst, text, fill
+        As in `read`.
+    missing : frozenset of str
+        The texts that mark a missing value, in lower case.
+    quantities : bool
+        Whether cells such as ``2.5 kilogram`` are read as numbers with a unit.
+    keys : mapping of str to bool
+        Columns whose text is wanted as well as their values, if the table has them. True means
+        that the values will be used, so that problems with them deserve a warning.
+    """
 
     decimal: str | None = None
     header: int | None = None
@@ -63,8 +88,7 @@ class ReadOptions:
     missing: frozenset[str] = MISSING_MARKERS
     text: Collection[str] = ()
     fill: Collection[str] | None = None
-    quantities: bool = True  # whether cells such as "2.5 kilogram" are read as quantities
-    # Columns that are wanted as typed too, if they are there; true if their values are used.
+    quantities: bool = True
     keys: Mapping[str, bool] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -76,28 +100,286 @@ class ReadOptions:
 
 @dataclass(frozen=True)
 class LocatedTable:
-    """A frame, and a way to say where in its file each row stands."""
+    """A table that has been read, and can say where each of its rows is in the file.
+
+    Attributes
+    ----------
+    frame : pandas.DataFrame
+        The records.
+    locate_row : callable
+        Takes a row's position in `frame`, and returns text such as ``"line 7"``.
+    key_text : mapping
+        The text of each column in `ReadOptions.keys`, as it was typed.
+    """
 
     frame: pd.DataFrame
     locate_row: Callable[[int], str]
-    key_text: Mapping[Hashable, pd.Series] = field(default_factory=dict)  # the text of its keys
+    key_text: Mapping[Hashable, pd.Series] = field(default_factory=dict)
 
-    def apply_units(self, label: Callable[[pd.DataFrame], pd.DataFrame]) -> Self:
-        """Give the columns their units, which may shorten their names."""
-        frame = label(self.frame)
-        names: dict[Hashable, str] = dict(zip(self.frame.columns, frame.columns, strict=True))
-        return replace(self, frame=frame, key_text={names[n]: t for n, t in self.key_text.items()})
+    def apply_units(self, attach_units: _AttachUnits) -> Self:
+        """Give the columns their units, and rename `key_text` to match their new names."""
+        frame = attach_units(self.frame)
+        new_names: dict[Hashable, Hashable]
+        new_names = dict(zip(self.frame.columns, frame.columns, strict=True))
+        key_text = {new_names[name]: text for name, text in self.key_text.items()}
+        return replace(self, frame=frame, key_text=key_text)
 
 
-def open_tables(
+@dataclass(frozen=True)
+class _TablePart:
+    """One of several tables that are to be stacked."""
+
+    origin: dict[str, str]  # the table's name under "file", "sheet" or both
+    raw_table: _RawTable
+
+    @property
+    def title(self) -> str:
+        """The table's name for a message, such as ``file 'a.xlsx', sheet '2021'``."""
+        return ", ".join(f"{kind} {name!r}" for kind, name in self.origin.items())
+
+
+def read(
+    path_or_buffer: FileSource | Sequence[FileSource],
+    *,
+    sheet: SheetSelector = None,
+    encoding: str | None = None,
+    sep: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    thousands: Literal[".", ",", " ", "'"] | None = None,
+    header: int | Literal[False] | None = None,
+    footer: int | None = None,
+    dayfirst: bool | None = None,
+    missing: Collection[str] | None = None,
+    text: Collection[str] = (),
+    units: bool | Mapping[str, Any] = True,
+    fill: Collection[str] | bool | None = None,
+) -> pd.DataFrame:
+    r"""Read catch records from text files, spreadsheet workbooks or Parquet.
+
+    The file may have titles above the header, totals below the records, decimal commas, and units
+    in its headers. Any setting that you do not give is detected from the file. If a column could
+    be read in two ways, it stays text, and a warning names the argument that resolves it.
+
+    Parameters
+    ----------
+    path_or_buffer : path, open file, pattern or a list of them
+        What to read. A list of files, or a pattern such as ``"logs/*.csv"``, is stacked into one
+        table with a column ``file``. A folder is read as partitioned Parquet. Each file may have
+        up to 1 GiB, and a workbook may unpack to 512 MiB.
+    sheet : str, int or a list of them, optional
+        The sheet of a workbook, by name or by position from 0. A list of sheets, or ``"*"`` for
+        every visible sheet with a table, is stacked into one table with a column ``sheet``.
+    encoding : str, optional
+        The encoding of a text file, such as ``"cp1250"``.
+    sep : str, optional
+        The character between the cells of a text file.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    thousands : {".", ",", " ", "'"}, optional
+        The thousands separator. A point implies a decimal comma, and a comma a decimal point.
+    header : int or False, optional
+        The row of the column names, counting from 0. Give False if the file has no header. The
+        columns are then named ``column_1``, ``column_2`` and so on.
+    footer : int, optional
+        The number of rows to drop from the end. Giving it turns off the search for totals and
+        footnotes, so 0 keeps every row.
+    dayfirst : bool, optional
+        True if ``1/9/84`` is 1 September, and False if it is 9 January.
+    missing : list of str, optional
+        The texts that mark a missing value in columns of numbers or dates. They replace the
+        default list, which includes ``--``, ``NF`` and ``n/a``. An empty cell is always missing.
+    text : list of str, optional
+        Columns to keep exactly as they are written, such as site codes. Their cells are never
+        converted to numbers, dates or missing values.
+    units : bool or dict, default True
+        Whether headers such as ``catch (kg)``, and cells such as ``2.5 kilogram``, give a column
+        a pint unit. A dict states the units of some columns, as in ``{"catch": "kg"}``.
+    fill : list of str or False, optional
+        The columns in which an empty cell takes the value above it. By default, columns are
+        filled if their labels seem to be written once for each block of rows. False fills none.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The records, with numbers, dates and units converted.
+
+    Raises
+    ------
+    DataError
+        If the file is damaged or too large, or if its header or sheet cannot be identified.
+
+    Examples
+    --------
+    This file has a title, semicolons between its cells, a decimal comma and a missing catch.
+
+    >>> import depletion_formula as dpl
+    >>> import io
+    >>> file = io.StringIO("Laysan, 1986\nday;catch (kg)\n1;2.133,5\n2;--\n")
+    >>> dpl.read(file).depletion.strip_units()
+       day  catch [kg]
+    0    1      2133.5
+    1    2         NaN
+    """
+
+    def attach_units(frame: pd.DataFrame) -> pd.DataFrame:
+        stated_units = units if isinstance(units, Mapping) else {}
+        return attach_header_units(frame, stated_units) if units else frame
+
+    table = read_with_locations(
+        path_or_buffer,
+        attach_units,
+        sheet=sheet,
+        encoding=encoding,
+        sep=sep,
+        decimal=decimal,
+        thousands=thousands,
+        missing=missing,
+        text=text,
+        fill=fill,
+        header=header,
+        footer=footer,
+        dayfirst=dayfirst,
+        quantities=bool(units),
+    )
+    return table.frame
+
+
+def read_with_locations(
+    source: Any,
+    attach_units: _AttachUnits,
+    *,
+    sheet: SheetSelector,
+    encoding: str | None,
+    sep: str | None,
+    decimal: str | None,
+    thousands: str | None,
+    missing: Collection[str] | None,
+    text: Collection[str],
+    fill: Collection[str] | bool | None,
+    **other_options: Any,
+) -> LocatedTable:
+    """Read as `read` does, and also record where each row is in its file.
+
+    `attach_units` is applied to each table before any stacking. `other_options` are further
+    fields of `ReadOptions`.
+    """
+    check_separator(sep)
+    decimal = resolve_decimal_mark(decimal, thousands)
+    markers = MISSING_MARKERS
+    if missing is not None:
+        markers = frozenset(str(marker).casefold() for marker in _as_list(missing))
+    fill = None if fill is None or fill is True else _as_list(fill or ())
+    options = ReadOptions(
+        decimal, missing=markers, text=tuple(_as_list(text)), fill=fill, **other_options
+    )
+    files = expand_sources(source)
+    stacks_sheets = sheet == "*" or isinstance(sheet, list | tuple)
+    if files is None and not stacks_sheets:
+        (raw_table,) = _open_tables(source, sheet, encoding, sep).values()
+        return _read_table(raw_table, options).apply_units(attach_units)
+    if stacks_sheets and not sheet:
+        raise DepletionError(
+            f"{arg('sheet')} lists no sheet. Name at least one, or give {arg('sheet', '*')}."
+        )
+    parts = []
+    for file_name, file in (files or {"": source}).items():
+        with _prefix_messages(f"file {file_name!r}") if files else contextlib.nullcontext():
+            raw_tables = _open_tables(file, sheet, encoding, sep)
+        for sheet_name, raw_table in raw_tables.items():
+            origin = {"file": file_name} if files else {}
+            if stacks_sheets:
+                origin["sheet"] = str(sheet_name)
+            if isinstance(raw_table, pd.DataFrame):
+                raw_table = move_index_to_columns(raw_table)
+            parts.append(_TablePart(origin, raw_table))
+    return _stack_tables(parts, options, attach_units)
+
+
+# Checking the arguments
+
+
+def check_separator(sep: str | None) -> None:
+    """Raise an error unless `sep` is None or a character that can separate cells."""
+    if sep is not None and not (isinstance(sep, str) and len(sep) == 1 and sep not in '"\r\n'):
+        raise DepletionError(f"{arg('sep')} must be one character, such as ';', not {sep!r}.")
+
+
+def resolve_decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
+    """Check the two marks, and return the decimal mark that they state or imply, if any."""
+    are_valid = decimal in (None, ".", ",") and thousands in (None, ".", ",", " ", "'")
+    if not are_valid or (decimal is not None and decimal == thousands):
+        raise DepletionError(
+            f"{arg('decimal')} must be a point or a comma. {arg('thousands')} must be the other "
+            "of those two, a space or an apostrophe."
+        )
+    return decimal or {".": ",", ",": "."}.get(thousands or "")
+
+
+def expand_sources(sources: Any) -> dict[str, FileSource] | None:
+    """Return the files of a list or a pattern, by name. Return None for a single file.
+
+    The names are the files' base names, or their paths if two base names are the same.
+    """
+    if not isinstance(sources, list | tuple) and not _is_glob_pattern(sources):
+        return None
+    files: list[Any] = []
+    source: Any
+    for source in sources if isinstance(sources, list | tuple) else [sources]:
+        if not _is_glob_pattern(source):
+            files.append(source)
+            continue
+        matches = sorted(glob.glob(os.path.expanduser(source), recursive=True))
+        # Excel keeps a lock file beside a workbook that is open.
+        matches = [match for match in matches if not os.path.basename(match).startswith("~$")]
+        if not matches:
+            raise DataError(
+                f"No file matches {os.fspath(source)!r}. Check the folder and the pattern."
+            )
+        files += matches
+    if not files:
+        raise DataError("The list of files is empty. Name at least one file.")
+    paths = [
+        os.path.realpath(file)
+        if isinstance(file, str | os.PathLike)
+        else str(getattr(file, "name", number))
+        for number, file in enumerate(files, start=1)
+    ]
+    if len(set(paths)) < len(paths):
+        repeated = next(path for path in paths if paths.count(path) > 1)
+        raise DataError(
+            f"The file {repeated!r} is listed more than once, so its catches would be counted "
+            "twice. List each file once."
+        )
+    names = list(map(os.path.basename, paths))
+    if len(set(names)) < len(names):
+        names = list(map(str, files))
+    return dict(zip(names, files, strict=True))
+
+
+def _is_glob_pattern(source: Any) -> bool:
+    if not isinstance(source, str | os.PathLike) or os.path.exists(os.path.expanduser(source)):
+        return False
+    return any(wildcard in os.fspath(source) for wildcard in "*?[")
+
+
+def _as_list(names: Collection[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+# Reading one table
+
+
+def _open_tables(
     source: FileSource, sheet: SheetSelector, encoding: str | None, sep: str | None
-) -> Mapping[str | None, RawTable]:
-    """Give a workbook's sheets by name, and any other file's table under None."""
-    folder = Path(os.path.expanduser(source)) if isinstance(source, str | os.PathLike) else None
-    if folder is not None and folder.is_dir():
+) -> Mapping[str | None, _RawTable]:
+    """Open a file. Return a workbook's sheets by name, or any other file's table under None."""
+    path = Path(os.path.expanduser(source)) if isinstance(source, str | os.PathLike) else None
+    if path is not None and path.is_dir():
         if sheet is not None:
-            raise DataError(f"sheet= is for workbooks, and {folder} is a directory. Name a file.")
-        return {None: read_parquet(folder)}
+            raise DataError(
+                f"{arg('sheet')} is for workbooks, but {path} is a directory. Name a file."
+            )
+        return {None: read_parquet(path)}
     text = None if encoding else Utf8Text.from_utf8_file(source)
     if text is None:
         content = read_source(source)
@@ -112,152 +394,227 @@ def open_tables(
     with text.open() as file:
         check_supported_format(file.read(200))
     if sheet is not None:
-        raise DataError("sheet= is for workbooks, and this is a text file. Leave it out.")
+        raise DataError(f"{arg('sheet')} is for workbooks, but this is a text file. Leave it out.")
     return {None: DelimitedText(text, sep)}
 
 
-def read_table(opened: RawTable, options: ReadOptions) -> LocatedTable:
-    """Find the records, and read them."""
-    if isinstance(opened, pd.DataFrame):
-        if replace(options, text=(), keys={}, quantities=True) != ReadOptions():
-            raise DataError(
-                "A Parquet file has its own layout and types. Give only units= or text=."
-            )
-        frame = move_index_to_columns(opened) if options.text else opened
-        texts = _find_column_positions(list(map(str, frame.columns)), "text", options.text)
-        return LocatedTable(cast_columns_to_text(frame, texts), lambda row: f"row {row}")
-    text = opened if isinstance(opened, DelimitedText) else None
-    sample = opened.sample if isinstance(opened, DelimitedText) else opened[:SAMPLE_ROWS]
+def _read_table(raw_table: _RawTable, options: ReadOptions) -> LocatedTable:
+    """Find the header and the records of one table, and convert its columns."""
+    if isinstance(raw_table, pd.DataFrame):
+        return _read_typed_table(raw_table, options)
+    text_file = raw_table if isinstance(raw_table, DelimitedText) else None
+    sample = raw_table.sample if isinstance(raw_table, DelimitedText) else raw_table[:SAMPLE_ROWS]
     check_column_count(max(map(len, sample), default=0))
     names, start = find_header(sample, options.header, options.missing)
-    if text and text.has_row_names(start, len(names)):
+    if text_file and text_file.has_row_names(start, len(names)):
         names = ["", *names]
-    width, verbatim = len(names), _find_column_positions(names, "text", options.text)
-    filled = None if options.fill is None else _find_column_positions(names, "fill", options.fill)
-    keys = {
-        position: used
-        for used in (False, True)
-        for position in _find_column_positions(
-            names, None, [n for n, u in options.keys.items() if u == used]
-        )
-    }
-    texts = verbatim | set(keys)
-    if isinstance(opened, DelimitedText):
-        natural = options.decimal != "," and options.missing is MISSING_MARKERS
-        plain = [name if natural and i not in texts else None for i, name in enumerate(names)]
-        columns = opened.read_columns(start, plain)
+    width = len(names)
+
+    text_positions = _find_column_positions(names, "text", options.text)
+    fill_positions = None
+    if options.fill is not None:
+        fill_positions = _find_column_positions(names, "fill", options.fill)
+    keys: dict[int, bool] = {}
+    for needs_values in (False, True):  # True wins if a column is named in two ways
+        key_names = [name for name, flag in options.keys.items() if flag == needs_values]
+        keys |= dict.fromkeys(_find_column_positions(names, None, key_names), needs_values)
+    verbatim_positions = text_positions | set(keys)
+
+    if isinstance(raw_table, DelimitedText):
+        # pandas may parse numbers itself only with decimal points and the default missing values.
+        is_standard = options.decimal != "," and options.missing is MISSING_MARKERS
+        numeric_names = [
+            name if is_standard and i not in verbatim_positions else None
+            for i, name in enumerate(names)
+        ]
+        columns = raw_table.read_columns(start, numeric_names)
     else:
-        columns = rows_to_columns(opened[start:])
-    size = len(columns[0]) if columns else 0
-    columns += [FactorizedColumn.from_values([""] * size) for _ in range(width - len(columns))]
+        columns = rows_to_columns(raw_table[start:])
+    n_rows = len(columns[0]) if columns else 0
+    columns += [FactorizedColumn.from_values([""] * n_rows) for _ in range(width - len(columns))]
+
     grid = Grid(names + [""] * (len(columns) - width), columns, options.missing)
-    grid = fill_dittos_and_merged(drop_blank_rows(grid), {*(filled or ()), *texts})
+    grid = drop_blank_rows(grid)
+    grid = fill_dittos_and_merged(grid, {*(fill_positions or ()), *verbatim_positions})
     if options.quantities:
-        grid = read_quantities(grid, texts)
-    grid = fill_block_labels(drop_footer_rows(grid, options.footer), filled)
-    if text and not all(is_empty_cell(c).all() for c in grid.columns[width:]):
+        grid = read_quantities(grid, verbatim_positions)
+    grid = drop_footer_rows(grid, options.footer)
+    grid = fill_block_labels(grid, fill_positions)
+    if text_file and not all(is_empty_cell(column).all() for column in grid.columns[width:]):
         raise DataError(
-            f"Line {text.find_overlong_line(start, width)} has more cells than the header's {width}. "
-            f"Put quotes round any number or text that holds a {text.sep!r}, give every "
-            "column a name, or name the header's row with header=."
+            f"Line {text_file.find_overlong_line(start, width)} has more cells than the header, "
+            f"which has {width}. Put quotes around any number or text that contains "
+            f"{text_file.sep!r}, give every column a name, or give the header's row with "
+            f"{arg('header')}."
         )
-    records = grid.source_rows
+    source_rows = grid.source_rows
 
-    def locate(row: int) -> str:
-        record = row if records is None else int(records[row])
-        return (
-            f"line {text.find_record_line(start, record)}" if text else f"row {start + record + 1}"
-        )
+    def locate_row(row: int) -> str:
+        record = row if source_rows is None else int(source_rows[row])
+        if text_file:
+            return f"line {text_file.find_record_line(start, record)}"
+        return f"row {start + record + 1}"
 
-    if text and text.sep == " " and (short := is_empty_cell(grid.columns[-1])).any():
-        warn(
-            f"{locate(int(short.argmax())).capitalize()} has fewer cells than the header. With "
-            "spaces between them, a blank moves the later cells left: write NA in its place."
+    if text_file and text_file.sep == " " and (is_short := is_empty_cell(grid.columns[-1])).any():
+        warn("short-line", line=locate_row(int(is_short.argmax())).capitalize())
+    is_comma_separated = text_file is not None and text_file.sep == ","
+    value_format = ValueFormat(options.decimal, is_comma_separated, options.dayfirst)
+    frame, key_text = grid_to_frame(grid, text_positions, keys, value_format)
+    return LocatedTable(frame, locate_row, key_text)
+
+
+def _read_typed_table(frame: pd.DataFrame, options: ReadOptions) -> LocatedTable:
+    """Apply the options to the content of a Parquet file, which needs no detection."""
+    if replace(options, text=(), keys={}, quantities=True) != ReadOptions():
+        raise DataError(
+            "A Parquet file stores its own layout and column types, so the only reading options "
+            f"that apply are {arg('units')} and {arg('text')}. Leave out the others."
         )
-    commas = text is not None and text.sep == ","
-    frame, typed = grid_to_frame(
-        grid, verbatim, keys, ValueFormat(options.decimal, commas, options.dayfirst)
-    )
-    return LocatedTable(frame, locate, typed)
+    if options.text:
+        frame = move_index_to_columns(frame)
+    positions = _find_column_positions(list(map(str, frame.columns)), "text", options.text)
+    return LocatedTable(cast_columns_to_text(frame, positions), lambda row: f"row {row}")
 
 
 def _find_column_positions(
-    names: list[str], option: str | None, wanted: Collection[Any]
+    headers: list[str], argument: str | None, names: Collection[Any]
 ) -> set[int]:
-    """Find columns by their headers, with or without a unit. Those of an `option` must exist."""
-    found: set[int] = set()
-    names = [name or f"column_{position + 1}" for position, name in enumerate(names)]
-    for name in wanted:
-        spellings = (
-            names,
-            list(map(normalize_name, names)),
-            [normalize_name(strip_brackets(n)) for n in names],
-        )
-        for known, key in zip(
-            spellings, (name, normalize_name(name), normalize_name(name)), strict=True
+    """Return the positions of the named columns.
+
+    A name is matched exactly if possible, then in normalized form, and then without the header's
+    unit. A name that matches nothing is an error in `argument`, or is ignored if that is None.
+    """
+    positions: set[int] = set()
+    headers = [header or f"column_{i + 1}" for i, header in enumerate(headers)]
+    for name in names:
+        for candidates, target in (
+            (headers, name),
+            (list(map(normalize_name, headers)), normalize_name(name)),
+            ([normalize_name(strip_brackets(header)) for header in headers], normalize_name(name)),
         ):
-            if key in known:
-                found |= {position for position, each in enumerate(known) if each == key}
+            if target in candidates:
+                positions |= {i for i, candidate in enumerate(candidates) if candidate == target}
                 break
         else:
-            if option is not None:
+            if argument is not None:
                 raise DataError(
-                    f"{option}= names no column: {name!r}. {suggest_choice(name, names)}"
+                    f"{arg(argument)} names {name!r}, but the file has no such column. "
+                    f"{suggest_choice(name, headers)}"
                 )
-    return found
+    return positions
 
 
-@dataclass(frozen=True)
-class TablePart:
-    """A table, and the file or sheet that it is, or both."""
-
-    origin: dict[str, str]
-    raw_table: RawTable
-
-    @property
-    def title(self) -> str:
-        """Its name in a message."""
-        return ", ".join(f"{kind} {name!r}" for kind, name in self.origin.items())
+# Stacking several tables
 
 
-def expand_sources(sources: Any) -> dict[str, FileSource] | None:
-    """Name the files of a list or a pattern; None for a single file."""
-    if not isinstance(sources, list | tuple) and not _is_glob_pattern(sources):
-        return None
-    found: list[Any] = []
-    source: Any
-    for source in sources if isinstance(sources, list | tuple) else [sources]:
-        if not _is_glob_pattern(source):
-            found.append(source)
-            continue
-        matches = sorted(glob.glob(os.path.expanduser(source), recursive=True))
-        # Excel keeps a lock file beside a workbook that is open.
-        matches = [match for match in matches if not os.path.basename(match).startswith("~$")]
-        if not matches:
-            raise DataError(
-                f"No file matches {os.fspath(source)!r}. Check the folder and the pattern."
-            )
-        found += matches
-    paths = [
-        os.path.realpath(s) if isinstance(s, str | os.PathLike) else str(getattr(s, "name", number))
-        for number, s in enumerate(found, start=1)
-    ]
-    if not found or len(set(paths)) < len(paths):
-        raise DataError("List each file once, and at least one; a catch read twice counts twice.")
-    names = list(map(os.path.basename, paths))
-    names = names if len(set(names)) == len(names) else list(map(str, found))
-    return dict(zip(names, found, strict=True))
+def _stack_tables(
+    parts: list[_TablePart], options: ReadOptions, attach_units: _AttachUnits
+) -> LocatedTable:
+    """Read several tables and stack them, with columns that name each row's file and sheet.
+
+    Columns are matched by normalized name. Each takes its name and unit from the first table.
+    """
+    tables = []
+    for part in parts:
+        with _prefix_messages(part.title):
+            tables.append(_read_table(part.raw_table, options))
+    tables = _reread_labels_as_text(parts, tables, options)
+
+    # For each normalized name, the column in each part that has it, by the part's number.
+    columns: dict[str, dict[int, pd.Series]] = {}
+    text_columns: dict[str, dict[int, pd.Series]] = {}
+    for number, (part, table) in enumerate(zip(parts, tables, strict=True)):
+        with _prefix_messages(part.title):
+            table = table.apply_units(attach_units)
+            for name, column in table.frame.items():
+                pieces = columns.setdefault(normalize_name(name), {})
+                if number in pieces:
+                    raise DataError(f"Several columns are named {name!r}. Rename all but one.")
+                pieces[number] = column
+            for name, column in table.key_text.items():
+                text_columns.setdefault(normalize_name(name), {})[number] = column
+
+    sizes = [len(table.frame) for table in tables]
+    part_of_row = np.repeat(np.arange(len(parts)), sizes)
+    starts = np.cumsum([0, *sizes])
+    stacked: dict[Any, Any] = {}
+    for kind in parts[0].origin:
+        origins = pd.Index([part.origin[kind] for part in parts])
+        stacked[f"source_{kind}" if kind in columns else kind] = origins.take(part_of_row)
+    key_text = {}
+    for normalized_name, pieces in columns.items():
+        name = next(iter(pieces.values())).name
+        if lacking := [part.title for number, part in enumerate(parts) if number not in pieces]:
+            warn("column-not-in-source", column=name, sources=format_list(lacking))
+        stacked[name] = _concat_column(pieces, parts, starts)
+        if len(text_columns.get(normalized_name, ())) == len(pieces):
+            key_text[name] = _concat_column(text_columns[normalized_name], parts, starts)
+
+    def locate_row(row: int) -> str:
+        number = part_of_row[row]
+        return f"{tables[number].locate_row(row - starts[number])} of {parts[number].title}"
+
+    return LocatedTable(pd.DataFrame(stacked), locate_row, key_text)
 
 
-def _is_glob_pattern(source: Any) -> bool:
-    if not isinstance(source, str | os.PathLike) or os.path.exists(os.path.expanduser(source)):
-        return False
-    return any(mark in os.fspath(source) for mark in "*?[")
+def _reread_labels_as_text(
+    parts: list[_TablePart], tables: list[LocatedTable], options: ReadOptions
+) -> list[LocatedTable]:
+    """Read a numeric column again as text if another table has text in that column."""
+
+    def is_text(column: pd.Series) -> bool:
+        return column.dtype.kind in "OU" and units.get_unit(column) is None and column.count() > 0
+
+    def base_name(name: object) -> str:
+        return normalize_name(strip_brackets(name))
+
+    text_names = {
+        base_name(name)
+        for table in tables
+        for name, column in table.frame.items()
+        if is_text(column)
+    }
+    new_tables = []
+    for part, table in zip(parts, tables, strict=True):
+        numeric_names = [
+            strip_brackets(name)
+            for name, column in table.frame.items()
+            if base_name(name) in text_names and column.dtype.kind in "iuf"
+        ]
+        if numeric_names:
+            text = list(map(str, [*options.text, *numeric_names]))
+            # The first reading has already issued this table's warnings.
+            with warnings.catch_warnings(action="ignore", category=DepletionWarning):
+                table = _read_table(part.raw_table, replace(options, text=text))
+        new_tables.append(table)
+    return new_tables
+
+
+def _concat_column(pieces: dict[int, pd.Series], parts: list[_TablePart], starts: Array) -> Any:
+    """Join the pieces of one column, in the unit of the first piece that has any values.
+
+    `starts` has the first row of each part, followed by the total number of rows. A part that
+    lacks the column gets missing values.
+    """
+    pieces = {number: piece for number, piece in pieces.items() if piece.notna().any()} or pieces
+    unit = units.get_unit(next(iter(pieces.values())))
+    aligned = []
+    for number, piece in pieces.items():
+        piece_unit = units.get_unit(piece)
+        if unit is not None or piece_unit is not None:
+            subject = f"Column {piece.name!r} of {parts[number].title}"
+            piece = pd.Series(units.convert(units.get_magnitudes(piece), piece_unit, unit, subject))
+        aligned.append(piece.set_axis(range(starts[number], starts[number + 1])))
+    # A missing value would turn the column into floats, and so round any very long integers.
+    if any(p.dtype.kind in "iu" and len(p) and p.abs().max() >= 2**53 for p in aligned):
+        aligned = [piece.convert_dtypes() for piece in aligned]
+    column = pd.concat(aligned).reindex(range(starts[-1]))
+    return column if unit is None else units.attach_unit(column.to_numpy(), unit)
 
 
 @contextlib.contextmanager
-def prefix_messages(title: str) -> Iterator[None]:
-    """Start each error and warning with the part that it is about."""
+def _prefix_messages(title: str) -> Iterator[None]:
+    """Start each error and warning in the block with the file or sheet that it is about."""
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DepletionWarning)
@@ -265,245 +622,6 @@ def prefix_messages(title: str) -> Iterator[None]:
     except DepletionError as error:
         raise type(error)(f"In {title}: {error}") from None
     finally:
-        for warning in caught:
-            if warning.category is DepletionWarning:
-                warn(f"In {title}: {warning.message}")
-
-
-def stack_tables(
-    parts: list[TablePart], options: ReadOptions, label: Callable[[pd.DataFrame], pd.DataFrame]
-) -> LocatedTable:
-    """Read the parts, `label` each with its units, and put them under the first one's names."""
-    tables = []
-    for part in parts:
-        with prefix_messages(part.title):
-            tables.append(read_table(part.raw_table, options))
-    tables = _reread_labels_as_text(parts, tables, options)
-    columns: dict[str, dict[int, pd.Series]] = {}
-    texts: dict[str, dict[int, pd.Series]] = {}
-    for number, (part, table) in enumerate(zip(parts, tables, strict=True)):
-        with prefix_messages(part.title):
-            table = table.apply_units(label)
-            for name, column in table.frame.items():
-                if number in columns.setdefault(normalize_name(name), {}):
-                    raise DataError(f"Several columns are named {name!r}. Rename all but one.")
-                columns[normalize_name(name)][number] = column
-            for name, column in table.key_text.items():
-                texts.setdefault(normalize_name(name), {})[number] = column
-    sizes = [len(table.frame) for table in tables]
-    owner, starts = np.repeat(np.arange(len(parts)), sizes), np.cumsum([0, *sizes])
-    stacked: dict[Any, Any] = {}
-    for kind in parts[0].origin:
-        origins = pd.Index([part.origin[kind] for part in parts])
-        stacked[f"source_{kind}" if kind in columns else kind] = origins.take(owner)
-    typed = {}
-    for key, pieces in columns.items():
-        name = next(iter(pieces.values())).name
-        if lacking := [part.title for n, part in enumerate(parts) if n not in pieces]:
-            warn(
-                f"There is no column {name!r} in {format_list(lacking)}, so it is blank there. "
-                "Check the headers."
-            )
-        stacked[name] = _concat_column(pieces, parts, starts)
-        if len(texts.get(key, ())) == len(pieces):
-            typed[name] = _concat_column(texts[key], parts, starts)
-
-    def locate(row: int) -> str:
-        return f"{tables[owner[row]].locate_row(row - starts[owner[row]])} of {parts[owner[row]].title}"
-
-    return LocatedTable(pd.DataFrame(stacked), locate, typed)
-
-
-def _reread_labels_as_text(
-    parts: list[TablePart], tables: list[LocatedTable], options: ReadOptions
-) -> list[LocatedTable]:
-    """Read a column again as it was written, wherever another part has it as text."""
-
-    def is_text(column: pd.Series) -> bool:
-        return column.dtype.kind in "OU" and units.get_unit(column) is None and column.count() > 0
-
-    def key(name: object) -> str:
-        return normalize_name(strip_brackets(name))
-
-    texts = {key(n) for table in tables for n, column in table.frame.items() if is_text(column)}
-    again = []
-    for part, table in zip(parts, tables, strict=True):
-        names = [n for n, c in table.frame.items() if key(n) in texts and c.dtype.kind in "iuf"]
-        if names:
-            with warnings.catch_warnings(action="ignore", category=DepletionWarning):  # said once
-                text = [*options.text, *(strip_brackets(name) for name in names)]
-                table = read_table(part.raw_table, replace(options, text=list(map(str, text))))
-        again.append(table)
-    return again
-
-
-def _concat_column(pieces: dict[int, pd.Series], parts: list[TablePart], starts: Any) -> Any:
-    """Join one column's pieces in the first one's unit, with blanks where there is none."""
-    known = {n: piece for n, piece in pieces.items() if piece.notna().any()} or pieces
-    unit, placed = units.get_unit(next(iter(known.values()))), []
-    for number, piece in known.items():
-        if unit is not None or units.get_unit(piece) is not None:
-            what = f"Column {piece.name!r} of {parts[number].title}"
-            piece = pd.Series(
-                units.convert(units.get_magnitudes(piece), units.get_unit(piece), unit, what)
-            )
-        placed.append(piece.set_axis(range(starts[number], starts[number + 1])))
-    # Beside a blank, or a part that has one, long integers would be rounded to floats.
-    if any(p.dtype.kind in "iu" and len(p) and p.abs().max() >= 2**53 for p in placed):
-        placed = [p.convert_dtypes() for p in placed]
-    column = pd.concat(placed).reindex(range(starts[-1]))
-    return column if unit is None else units.attach_unit(column.to_numpy(), unit)
-
-
-def read(
-    path_or_buffer: FileSource | Sequence[FileSource],
-    *,
-    sheet: SheetSelector = None,
-    encoding: str | None = None,
-    sep: str | None = None,
-    decimal: str | None = None,
-    thousands: str | None = None,
-    header: int | Literal[False] | None = None,
-    footer: int | None = None,
-    dayfirst: bool | None = None,
-    missing: Collection[str] | None = None,
-    text: Collection[str] = (),
-    units: bool | Mapping[str, Any] = True,
-    fill: Collection[str] | bool | None = None,
-) -> pd.DataFrame:
-    r"""Read a logbook from text files, workbooks or Parquet.
-
-    Whatever is not given is worked out from the file. A column that could mean two
-    things stays text, and a warning names the argument that settles it.
-
-    Parameters
-    ----------
-    path_or_buffer : path, open file, pattern or a list of them
-        Each up to 1 GiB; a workbook may unpack to 512 MiB. A list, or a pattern such as
-        ``"logs/*.csv"``, is stacked, with a column ``file``. A folder is read as
-        partitioned Parquet.
-    sheet : str, int or a list of them, optional
-        The sheet of a workbook, by name or counting from 0. A list, or ``"*"`` for
-        every visible table, is stacked, with a column ``sheet``.
-    encoding : str, optional
-        Such as ``"cp1250"``.
-    sep : str, optional
-        The character between cells.
-    decimal, thousands : {".", ","}, optional
-        The decimal mark, or the mark between thousands; each implies the other.
-        `thousands` may also be a space or an apostrophe.
-    header : int or False, optional
-        The row of the column names, counting from 0. False if there is none: the
-        columns are then ``column_1``, ``column_2`` and so on.
-    footer : int, optional
-        How many rows to drop from the end, in place of looking for totals and
-        footnotes. 0 keeps every row.
-    dayfirst : bool, optional
-        Whether ``1/9/84`` is the first of September.
-    missing : list of str, optional
-        What stands for no value among numbers and dates, in place of ``--``, ``NF``,
-        ``n/a`` and the like. An empty cell always does.
-    text : list of str, optional
-        Columns to keep as they are written, such as those that will be keys: no cell of
-        theirs becomes a number, a date or a blank.
-    units : bool or dict, default True
-        Whether headers such as ``catch (kg)``, and cells such as ``2.5 kilogram``, make
-        pint columns. A dict gives the units of some columns itself.
-    fill : list of str or False, optional
-        The columns whose blanks take the value above, in place of looking for labels
-        that are written once for a block. False fills none.
-
-    Returns
-    -------
-    pandas.DataFrame
-        The records, with numbers, dates and units read.
-
-    Raises
-    ------
-    DataError
-        If the file is damaged or too large, or its header or sheet cannot be told.
-
-    Examples
-    --------
-    >>> import depletion_formula as dpl
-    >>> import io
-    >>> file = io.StringIO("Laysan, 1986\nday;catch (kg)\n1;2.133,5\n2;--\n")
-    >>> dpl.read(file).depletion.strip_units()
-       day  catch [kg]
-    0    1      2133.5
-    1    2         NaN
-    """
-
-    def label(frame: pd.DataFrame) -> pd.DataFrame:
-        given = units if isinstance(units, Mapping) else {}
-        return attach_header_units(frame, given) if units else frame
-
-    reading = sheet, encoding, sep, decimal, thousands, missing, text, fill
-    layout: dict[str, Any] = {"header": header, "footer": footer, "dayfirst": dayfirst}
-    return read_with_locations(
-        path_or_buffer, label, *reading, quantities=bool(units), **layout
-    ).frame
-
-
-def read_with_locations(
-    source: Any,
-    label: Callable[[pd.DataFrame], pd.DataFrame],
-    sheet: SheetSelector,
-    encoding: str | None,
-    sep: str | None,
-    decimal: str | None,
-    thousands: str | None,
-    missing: Collection[str] | None,
-    text: Collection[str],
-    fill: Collection[str] | bool | None,
-    **settled: Any,
-) -> LocatedTable:
-    """Do as `read` does, with a function to `label` units, and remember where each row stood.
-
-    What is `settled` goes into `ReadOptions` as it is.
-    """
-    check_separator(sep)
-    decimal = resolve_decimal_mark(decimal, thousands)
-    blanks = (
-        MISSING_MARKERS
-        if missing is None
-        else frozenset(str(m).casefold() for m in _as_list(missing))
-    )
-    fill = None if fill is None or fill is True else _as_list(fill or ())
-    options = ReadOptions(decimal, missing=blanks, text=tuple(_as_list(text)), fill=fill, **settled)
-    files, sheets = expand_sources(source), sheet == "*" or isinstance(sheet, list | tuple)
-    if files is None and not sheets:
-        (opened,) = open_tables(source, sheet, encoding, sep).values()
-        return read_table(opened, options).apply_units(label)
-    if sheets and not sheet:
-        raise DepletionError("sheet= lists no sheet. Name at least one, or give '*'.")
-    parts = []
-    for file, each in (files or {"": source}).items():
-        with prefix_messages(f"file {file!r}") if files else contextlib.nullcontext():
-            tables = open_tables(each, sheet, encoding, sep)
-        for title, opened in tables.items():
-            origin = ({"file": file} if files else {}) | ({"sheet": str(title)} if sheets else {})
-            if isinstance(opened, pd.DataFrame):
-                opened = move_index_to_columns(opened)
-            parts.append(TablePart(origin, opened))
-    return stack_tables(parts, options, label)
-
-
-def _as_list(names: Collection[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
-
-
-def check_separator(sep: str | None) -> None:
-    """Refuse a separator that cannot stand between cells."""
-    if sep is not None and not (isinstance(sep, str) and len(sep) == 1 and sep not in '"\r\n'):
-        raise DepletionError(f"sep must be one character, such as ';', not {sep!r}.")
-
-
-def resolve_decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
-    """Check the two marks, and give the decimal one that they imply."""
-    known = decimal in (None, ".", ",") and thousands in (None, ".", ",", " ", "'")
-    if not known or (decimal is not None and decimal == thousands):
-        raise DepletionError(
-            "decimal must be '.' or ',', and thousands the other, a space or \"'\"."
-        )
-    return decimal or {".": ",", ",": "."}.get(thousands or "")
+        for record in caught:
+            if isinstance(warning := record.message, DepletionWarning):
+                issue_warning(type(warning)(f"In {title}: {warning}", code=warning.code))

@@ -57,10 +57,15 @@ def test_other_formats_are_named(content, message):
 
 @pytest.mark.parametrize("name", ["gzip", "zip", "parquet"])
 def test_a_packed_file_has_the_limit_of_a_plain_one(name, monkeypatch):
+    log = pd.concat([LOG] * 2000, ignore_index=True)  # under the limit only while it is packed
+    text = log.to_csv(index=False).encode()
+    archive = io.BytesIO()
+    log.to_csv(archive, index=False, compression="zip")
+    packed = {"gzip": gzip.compress(text), "zip": archive.getvalue(), "parquet": log.to_parquet()}
     for module in ("text", "parquet"):
-        monkeypatch.setattr(f"depletion_formula._io.{module}.MAX_BYTES", 30)
+        monkeypatch.setattr(f"depletion_formula._io.{module}.MAX_BYTES", 20_000)
     with pytest.raises(dpl.DataError, match="unpacks to over"):
-        read(FORMATS[name])
+        read(packed[name])
 
 
 def test_too_many_columns_in_a_long_file():
@@ -99,7 +104,7 @@ def test_a_hidden_sheet_never_wins(state):
 def test_a_choice_among_sheets_is_never_silent():
     with pytest.raises(dpl.DataError, match="sheet="):
         read(workbook([["bank", "catch"], ["A", 9], ["A", 5]], ROWS))
-    with pytest.warns(dpl.DepletionWarning, match="passed over 's0'"):
+    with pytest.warns(dpl.DepletionWarning, match="skipped 's0'"):
         read(workbook([["code", "name"], ["A", "Laysan"]], ROWS))
 
 

@@ -89,7 +89,7 @@ def test_a_skipped_file_that_may_hold_records_is_named(tmp_path, name):
 @pytest.mark.parametrize(
     ("files", "message"),
     [
-        ({}, "not one of Parquet"),
+        ({}, "directory with no Parquet files"),
         ({"_a.parquet": [1], ".b.parquet": [2]}, "names that start with _ or . are skipped"),
         ({"a.parquet": [1], "b.parquet": b""}, "b.parquet cannot be opened"),
         ({"a.parquet": [1], "b.parquet": b"PAR1 cut short"}, "b.parquet cannot be opened"),
