@@ -1,4 +1,4 @@
-"""``python -m depletion_formula``."""
+"""Run the ``depletion`` command as ``python -m depletion_formula``."""
 
 from ._cli import main
 

@@ -1,5 +1,11 @@
-"""The ``depletion`` command."""
+"""The ``depletion`` command.
 
-from .commands import main
+`run` holds the entry point. It parses the command line (`arguments`), checks the options
+(`validation`), reads the data (`inputs` and `keys`), computes a result (`commands`), and prints or
+saves the result (`output`). `wording` makes the package's messages refer to options and to lines
+of the file.
+"""
+
+from .run import main
 
 __all__ = ["main"]

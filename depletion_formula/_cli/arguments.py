@@ -1,20 +1,34 @@
-"""The command's arguments."""
+"""Define the commands, their options and the text of ``--help``.
+
+An option has the name of the Python argument that it stands for wherever it can. `wording` relies
+on that to name the right option in a message.
+"""
 
 import argparse
 import os
 import re
 import sys
+from collections.abc import Mapping
 from typing import Any, NoReturn
 
 from .._results.sensitivity import ViolationSizes
 from .._version import __version__
 from .output import write_stream
 
-_FILE_HELP = "file, pattern in quotes, bundled dataset, or - for standard input"
-OUTPUT_FORMATS = ("table", "csv", "json")
+_OUTPUT_FORMATS = ("table", "csv", "json")
+_FILE_HELP = (
+    "the data: a file, a quoted pattern of file names, a bundled dataset, or - for standard input"
+)
+_BY_HELP = "columns that identify the groups, such as site,year"
+_FREQ_HELP = "add up the rows in each interval of dates, such as W for weeks or M for months"
+_PER_HELP = 'the area or length that densities refer to, such as "100 m2" or km'
+_AREA_HELP = 'add densities, using this area: a column, "length * width", or a value like "312 ha"'
+_MEAN_WEIGHT_HELP = 'the mean weight of an animal: a column, or a value such as "28 g"'
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that reports a mistake in one line, without the usage text."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"depletion: {message}. See '{self.prog} --help'.\n")
 
@@ -22,15 +36,36 @@ class _Parser(argparse.ArgumentParser):
         write_stream(file or sys.stderr, message)  # so that "--help | head" ends quietly
 
 
+# Parsing the value of an option
+
+
 def split_names(text: str) -> list[str]:
-    """Split a list at its commas, but for those in brackets, as in ``cut(depth, 3)``."""
-    found: list[str] = []
+    """Split a list at its commas, except for those inside brackets, as in ``cut(depth, 3)``."""
+    names: list[str] = []
     for part in text.split(","):
-        if found and sum(map(found[-1].count, "([")) > sum(map(found[-1].count, ")]")):
-            found[-1] += f",{part}"
+        if names and sum(map(names[-1].count, "([")) > sum(map(names[-1].count, ")]")):
+            names[-1] += f",{part}"
         else:
-            found.append(part)
-    return found
+            names.append(part)
+    return names
+
+
+def parse_number_or_text(text: str) -> float | str:
+    """Convert text to a number if it is one, and otherwise return it unchanged."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _parse_fraction(text: str) -> float:
+    """Read a number such as 0.25, or a percentage such as 25%."""
+    try:
+        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number or a percentage, such as 0.25 or 25%"
+        ) from None
 
 
 def _parse_pairs(text: str) -> list[tuple[str, str]]:
@@ -50,249 +85,314 @@ def _parse_numeric_pairs(text: str) -> list[tuple[str, float]]:
         ) from None
 
 
-ArgumentSettings = dict[str, Any]  # of an option, for add_argument
-_STORE_FALSE: ArgumentSettings = {"action": "store_const", "const": False}
-_LIST_ARGUMENT: ArgumentSettings = {"action": "extend", "type": split_names}
-_KEYS_ARGUMENT: ArgumentSettings = _LIST_ARGUMENT | {"metavar": "KEY[,KEY]"}
-_COLUMNS_ARGUMENT: ArgumentSettings = _LIST_ARGUMENT | {"metavar": "COLUMN[,COLUMN]"}
-_UNITS_ARGUMENT: ArgumentSettings = _LIST_ARGUMENT | {
+def _parse_separator(text: str) -> str:
+    return "\t" if text in ("tab", r"\t") else text
+
+
+# Keyword arguments of add_argument that several options share.
+_STORE_FALSE: dict[str, Any] = {"action": "store_const", "const": False}
+_AMOUNT: dict[str, Any] = {"type": parse_number_or_text}
+_LIST: dict[str, Any] = {"action": "extend", "type": split_names}
+_KEY_LIST: dict[str, Any] = _LIST | {"metavar": "KEY[,KEY]"}
+_COLUMN_LIST: dict[str, Any] = _LIST | {"metavar": "COLUMN[,COLUMN]"}
+_UNITS: dict[str, Any] = _LIST | {
     "type": _parse_pairs,
     "metavar": "COLUMN=UNIT",
-    "help": "such as catch=kg",
+    "help": "the unit of a column, such as catch=kg",
 }
+# A shell does not expand the ~ in --output=~/stocks.csv.
+_OUTPUT_PATH: dict[str, Any] = {"type": os.path.expanduser, "metavar": "FILE"}
+
+
+# The commands
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """Build the parser."""
-    top = _Parser(
+    """Build the parser for the ``depletion`` command and its subcommands."""
+    parser = _Parser(
         prog="depletion",
-        description="Estimate stock size and catchability from falling catch rates.",
+        description="Estimate abundance and catchability from falling catch rates.",
         epilog='example: depletion fit lobster_banks "cpue ~ leslie(catch, effort)" --by bank',
     )
-    top.add_argument("--version", action="version", version=f"depletion {__version__}")
-    top.set_defaults(plot=None)
-    commands = top.add_subparsers(dest="command", required=True)
+    parser.add_argument("--version", action="version", version=f"depletion {__version__}")
+    parser.set_defaults(plot=None)
+    commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, about: str, **more: Any) -> argparse.ArgumentParser:
-        added = commands.add_parser(name, help=about, description=about.capitalize(), **more)
-        added.add_argument("file", help=_FILE_HELP)
-        added.set_defaults(command=name)
-        return added
+    def add_command(name: str, summary: str, **settings: Any) -> argparse.ArgumentParser:
+        description = f"{summary.capitalize()}."
+        command = commands.add_parser(name, help=summary, description=description, **settings)
+        command.add_argument("file", help=_FILE_HELP)
+        command.set_defaults(command=name)
+        return command
 
-    for name, about, add_own in (
-        ("fit", "estimate every group's stock and catchability", _add_post_fit_options),
-        ("diagnose", "check every group's assumptions", _add_diagnose_options),
-        ("quota", "say how much more can be taken from every group", _add_quota_options),
-        ("total", "add the stocks up, with limits", _add_total_options),
-        (
-            "coefficients",
-            "give what a pool shares, or each group's parameters",
+    fitting_commands = {
+        "fit": ("estimate the abundance and catchability of each group", _add_post_fit_options),
+        "diagnose": ("check the model's assumptions in each group", _add_diagnose_options),
+        "quota": ("calculate how much more can be caught from each group", _add_quota_options),
+        "total": ("add up the groups' abundances, with confidence intervals", _add_total_options),
+        "coefficients": (
+            "list the coefficients of a mixed model, or else each group's parameters",
             _add_coefficients_options,
         ),
-        ("forecast", "say what more fishing would catch, and leave", _add_forecast_options),
-        ("sensitivity", "refit under each fault that no check can see", _add_sensitivity_options),
-        ("report", "write a page of the results to hand over", _add_report_options),
-    ):
-        each = command(name, about)
-        example = 'such as "cpue ~ leslie(catch, effort)"'
-        each.add_argument("formula", nargs="+" if name == "fit" else 1, help=example)
-        add_own(each)
-        _add_fitting_options(each)
+        "forecast": (
+            "predict the catch and the remaining stock after more fishing",
+            _add_forecast_options,
+        ),
+        "sensitivity": (
+            "show how the estimates change if assumptions that cannot be checked are false",
+            _add_sensitivity_options,
+        ),
+        "report": ("write the results as a self-contained web page", _add_report_options),
+    }
+    default_plots = {"total": "totals", "sensitivity": "sensitivity"}
+    for name, (summary, add_options) in fitting_commands.items():
+        command = add_command(name, summary)
+        command.add_argument(
+            "formula",
+            nargs="+" if name == "fit" else 1,
+            help='the model, such as "cpue ~ leslie(catch, effort)"',
+        )
+        add_options(command)
+        _add_fitting_options(command)
         if name != "report":
-            _add_output_options(
-                each, "table", {"total": "totals", "sensitivity": name}.get(name, "fit")
-            )
-        _add_reading_options(each)
-    tallying = command("tally", "count each visit's catch by category and pass, zeros included")
-    about = "take boats and trip limits out of a catch rate"
-    trips = command("standardize", about, aliases=["standardise"])
-    for each, add_own in ((tallying, _add_tally_options), (trips, _add_standardize_options)):
-        add_own(each)
-        _add_output_options(each, "csv", None)
-        _add_reading_options(each)
-    return top
+            _add_output_options(command, "table", default_plots.get(name, "fit"))
+        _add_reading_options(command)
+
+    tally = add_command("tally", "count the catch of each visit by category and pass, with zeros")
+    _add_tally_options(tally)
+    standardize = add_command(
+        "standardize",
+        "correct catch rates for differences between boats and for trip limits",
+        aliases=["standardise"],
+    )
+    _add_standardize_options(standardize)
+    for command in (tally, standardize):
+        _add_output_options(command, "csv", None)
+        _add_reading_options(command)
+    return parser
+
+
+def get_command_parsers(parser: argparse.ArgumentParser) -> Mapping[str, argparse.ArgumentParser]:
+    """Return the parser of each subcommand, by name."""
+    # argparse has no public way to list what was added to a parser.
+    (commands,) = (a for a in parser._actions if isinstance(a, argparse._SubParsersAction))
+    return commands.choices
+
+
+# The options of each command
+
+
+def _add_post_fit_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("extra columns in the estimates").add_argument
+    add("--keep", **_COLUMN_LIST, help="copy these columns into the table of estimates")
+    add("--checks", action="store_true", help="list the diagnostic checks that each group fails")
+    add("--area", help=_AREA_HELP)
+    add("--per", metavar="UNIT", help=_PER_HELP)
+    add("--mean-weight", metavar="WEIGHT", help=f"add biomass, using {_MEAN_WEIGHT_HELP}")
+    add("--mean-weight-se", metavar="SE", help="the standard error of the mean weight")
 
 
 def _add_diagnose_options(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--grounds", metavar="COLUMN", help="where each row was fished")
+    command.add_argument(
+        "--grounds", metavar="COLUMN", help="the column that says where each row was fished"
+    )
 
 
-def _add_coefficients_options(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--random", action="store_true", help="give the random terms' levels")
+def _add_quota_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("management target").add_argument
+    add(
+        "--escapement",
+        **_AMOUNT,
+        metavar="STOCK",
+        help='the stock that must be left: a column, an amount such as "10 t", or a percentage of '
+        "the initial stock such as 40%%",
+    )
+    add(
+        "--exploitation",
+        **_AMOUNT,
+        metavar="SHARE",
+        help="the largest fraction of the stock that may be caught in total, such as 0.4",
+    )
+    add(
+        "--risk",
+        type=float,
+        default=0.05,
+        help="the accepted probability of missing the target (default 0.05)",
+    )
+    add(
+        "--periods",
+        type=float,
+        default=0,
+        metavar="N",
+        help="the number of time steps until the escapement is measured (default 0)",
+    )
+    add("--mean-weight", **_AMOUNT, metavar="WEIGHT", help=_MEAN_WEIGHT_HELP)
 
 
 def _add_total_options(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("the total").add_argument
-    add("--total-by", **_KEYS_ARGUMENT, help="a total for each level (default: one of all)")
+    add = command.add_argument_group("totals").add_argument
+    add(
+        "--total-by",
+        **_KEY_LIST,
+        help="give a total for each level of these columns (default: one overall total)",
+    )
     add(
         "--size",
-        type=parse_number_or_text,
-        help='of each sampled site: a column, or such as "50 m"',
+        **_AMOUNT,
+        help='the size of each sampled site: a column, or a value such as "50 m"',
     )
-    add("--extent", type=parse_number_or_text, help="of the whole that the sites are a sample of")
-    add("--strata", **_KEYS_ARGUMENT, help="the parts that were each sampled")
-    add("--per", metavar="UNIT", help='what a density is for, such as "100 m2" or km')
+    add("--extent", **_AMOUNT, help="the size of the whole stream or area that the sites represent")
+    add("--strata", **_KEY_LIST, help="columns that identify the separately sampled strata")
+    add("--per", metavar="UNIT", help=_PER_HELP)
     _add_total_scope_options(command)
 
 
 def _add_total_scope_options(command: argparse.ArgumentParser) -> None:
-    group = command.add_argument_group("what a total counts and measures")
-    add, complete = group.add_argument, group.add_mutually_exclusive_group().add_argument
-    complete("--complete", action="store_true", help="also predict what was not visited")
-    complete("--complete-from", metavar="FILE", help="count the units that this table lists")
-    add(
-        "--area",
-        type=parse_number_or_text,
-        help='adds density: a column, "length * width" or "312 ha"',
+    group = command.add_argument_group("what a total includes")
+    add_exclusive = group.add_mutually_exclusive_group().add_argument
+    add_exclusive(
+        "--complete",
+        action="store_true",
+        help="include predictions for the groups that were not sampled",
     )
+    add_exclusive(
+        "--complete-from",
+        metavar="FILE",
+        help="include every sampling unit that this table lists, whether sampled or not",
+    )
+    add = group.add_argument
+    add("--area", **_AMOUNT, help=_AREA_HELP)
     add(
         "--place",
-        **_KEYS_ARGUMENT,
-        help="the keys that identify a piece of water, whose area counts once",
+        **_KEY_LIST,
+        help="columns that identify a location, so that its area is counted only once",
     )
-    add(
-        "--weight",
-        type=parse_number_or_text,
-        help="adds biomass: a mean weight, or each animal's own",
-    )
-    add(
-        "--weight-se",
-        type=parse_number_or_text,
-        metavar="SE",
-        help="the standard error of a mean weight",
-    )
+    add("--weight", **_AMOUNT, help="add biomass, using a mean weight or each animal's weight")
+    add("--weight-se", **_AMOUNT, metavar="SE", help="the standard error of the mean weight")
+
+
+def _add_coefficients_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--random", action="store_true", help="list the random effects instead")
 
 
 def _add_forecast_options(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("the coming fishing").add_argument
-    about = "one, a list such as 800,800,0, or a column; repeat it as FLEET=EFFORT for fleets"
-    add("--effort", required=True, action="append", help=about)
-    add("--periods", type=int, default=1, metavar="N", help="how many steps (default 1)")
-    add("--at", action="extend", type=_parse_pairs, metavar="COLUMN=VALUE", help="set a covariate")
+    add = command.add_argument_group("future fishing").add_argument
     add(
-        "--mean-weight",
-        type=parse_number_or_text,
-        metavar="WEIGHT",
-        help='a column, or such as "28 g"',
+        "--effort",
+        required=True,
+        action="append",
+        help="the effort in each period: a number, a list such as 800,800,0, or a column; for "
+        "several fleets, repeat the option as --effort FLEET=EFFORT",
     )
-
-
-def parse_fraction(text: str) -> float:
-    """Read a number or a percentage."""
-    return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    add(
+        "--periods",
+        type=int,
+        default=1,
+        metavar="N",
+        help="the number of time steps to forecast (default 1)",
+    )
+    add(
+        "--at",
+        action="extend",
+        type=_parse_pairs,
+        metavar="COLUMN=VALUE",
+        help="the future value of a covariate",
+    )
+    add("--mean-weight", **_AMOUNT, metavar="WEIGHT", help=_MEAN_WEIGHT_HELP)
 
 
 def _add_sensitivity_options(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("the faults; 0 leaves one out").add_argument
-    for name, about in (
-        ("arrivals", "for effort models, as a share of the removals"),
-        ("losses", "as a share of the removals"),
-        ("drift", "in catchability, over the season"),
-        ("avoidance", "for passes, the fall in the logit of capture in each"),
+    add = command.add_argument_group("size of each violation (0 skips it)").add_argument
+    for name, description in (
+        ("arrivals", "animals that arrive, as a fraction of the total catch; for effort models"),
+        ("losses", "animals that die or leave, as a fraction of the total catch"),
+        ("drift", "the relative change in catchability over the season"),
+        ("avoidance", "the decline in the logit of capture probability per pass; for pass models"),
     ):
-        usual = getattr(ViolationSizes, name)
+        default = getattr(ViolationSizes, name)
         add(
             f"--{name}",
-            type=parse_fraction,
-            default=usual,
+            type=_parse_fraction,
+            default=default,
             metavar="X",
-            help=f"{about} (default {usual})",
+            help=f"{description} (default {default})",
         )
-
-
-def _add_standardize_options(command: argparse.ArgumentParser) -> None:
-    command.add_argument("terms", metavar="formula", help='such as "catch ~ boat + depth"')
-    add = command.add_argument_group("standardising").add_argument
-    add("--effort", required=True, metavar="COLUMN", help="each trip's effort")
-    add("--time", required=True, metavar="COLUMN[,COLUMN]", help="makes the periods")
-    add("--by", **_KEYS_ARGUMENT, help="columns that make the groups")
-    add("--freq", help="aggregate dates into intervals, such as W or M")
-    add(
-        "--limit",
-        type=parse_number_or_text,
-        help='the most that a trip may land: a column, or such as "500 kg"',
-    )
-    add("--units", **_UNITS_ARGUMENT)
-
-
-def _add_tally_options(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("tallying").add_argument
-    add("--visit", **_KEYS_ARGUMENT, help="columns that make one occasion")
-    add("--time", required=True, metavar="COLUMN", help="the pass or the date")
-    add("--by", **_KEYS_ARGUMENT, help="the categories, such as species")
-    add("--count", metavar="COLUMN", help="what to add up (default: a row is one animal)")
-    add("--fished", metavar="WHAT", help="a number of passes, its column, or an effort table")
-    add("--weight", metavar="COLUMN", help="each animal's weight")
-    add("--batch-weight", metavar="COLUMN", help="the weight of a row's animals together")
-    add("--units", **_UNITS_ARGUMENT)
-
-
-def parse_number_or_text(text: str) -> float | str:
-    """Read a number, and leave any other text as it is."""
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
-def _add_quota_options(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("the target").add_argument
-    add(
-        "--escapement",
-        type=parse_number_or_text,
-        metavar="STOCK",
-        help='to leave: a column, an amount such as "10 t", or a share of the stock such as 40%%',
-    )
-    add(
-        "--exploitation",
-        type=parse_number_or_text,
-        metavar="SHARE",
-        help="the most to take in all, such as 0.4",
-    )
-    add("--risk", type=float, default=0.05, help="of missing the target (default 0.05)")
-    add("--periods", type=float, default=0, metavar="N", help="steps until the escapement is due")
-    add(
-        "--mean-weight",
-        type=parse_number_or_text,
-        metavar="WEIGHT",
-        help='a column, or such as "28 g"',
-    )
 
 
 def _add_report_options(command: argparse.ArgumentParser) -> None:
     _add_total_scope_options(command)
-    add = command.add_argument_group("the page").add_argument
+    add = command.add_argument_group("the report").add_argument
     add(
         "--output",
         "-o",
-        type=os.path.expanduser,
+        **_OUTPUT_PATH,
         default="report.html",
-        metavar="FILE",
-        help="default report.html; - prints",
+        help="the file to write, or - to print the page (default report.html)",
     )
-    add("--title", help="its heading")
-    add("--total-by", **_KEYS_ARGUMENT, help="a total for each level (default: add up places only)")
-    add("--keep", **_COLUMNS_ARGUMENT, help="an area or a mean weight, for density or biomass")
+    add("--title", help="the heading of the page")
+    add(
+        "--total-by",
+        **_KEY_LIST,
+        help="give a total for each level of these columns (default: add up only across locations)",
+    )
+    add(
+        "--keep",
+        **_COLUMN_LIST,
+        help="a column of areas or mean weights, from which to add density or biomass",
+    )
     _add_quota_options(command)
 
 
-def _add_post_fit_options(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("after the fit").add_argument
-    add("--keep", **_COLUMNS_ARGUMENT, help="carry into the estimates")
-    add("--checks", action="store_true", help="name the checks that each group fails")
-    add("--area", help='adds densities: a column, "length * width" or "312 ha"')
-    add("--per", metavar="UNIT", help='what a density is for, such as "100 m2" or km')
-    add("--mean-weight", metavar="WEIGHT", help='adds biomass: a column, or such as "28 g"')
-    add("--mean-weight-se", metavar="SE", help="its standard error")
+def _add_tally_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("tallying").add_argument
+    add("--visit", **_KEY_LIST, help="columns that identify one sampling visit, such as site,year")
+    add("--time", required=True, metavar="COLUMN", help="the column of pass numbers or dates")
+    add("--by", **_KEY_LIST, help="categories to count separately, such as species")
+    add("--count", metavar="COLUMN", help="the column to add up (default: each row is one animal)")
+    add(
+        "--fished",
+        metavar="PASSES",
+        help="the passes that were fished: their number, a column that holds their number, or a "
+        "file with a row for each pass",
+    )
+    add("--weight", metavar="COLUMN", help="the weight of each animal")
+    add("--batch-weight", metavar="COLUMN", help="the combined weight of the animals in each row")
+    add("--units", **_UNITS)
+
+
+def _add_standardize_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "terms",
+        metavar="formula",
+        help='the catch and the effects to correct for, such as "catch ~ boat + depth"',
+    )
+    add = command.add_argument_group("standardizing").add_argument
+    add("--effort", required=True, metavar="COLUMN", help="the effort of each trip")
+    add("--time", required=True, metavar="COLUMN[,COLUMN]", help="columns that define the periods")
+    add("--by", **_KEY_LIST, help=_BY_HELP)
+    add("--freq", help=_FREQ_HELP)
+    add("--limit", **_AMOUNT, help='the trip limit: a column, or a value such as "500 kg"')
+    add("--units", **_UNITS)
+
+
+# Options that several commands share
 
 
 def _add_fitting_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("fitting").add_argument
-    add("--by", **_KEYS_ARGUMENT, help="columns that make the groups")
-    add("--time", metavar="COLUMN[,COLUMN]", help="orders each group, and adds up rows of one time")
-    add("--freq", help="aggregate dates into intervals, such as W or M")
-    add("--subset", metavar="CONDITION", help='fit only these rows, such as "day > 2"')
-    add("--units", **_UNITS_ARGUMENT)
+    add("--by", **_KEY_LIST, help=_BY_HELP)
+    add(
+        "--time",
+        metavar="COLUMN[,COLUMN]",
+        help="columns that put each group's rows in order; rows with the same time are added up",
+    )
+    add("--freq", help=_FREQ_HELP)
+    add(
+        "--subset",
+        metavar="CONDITION",
+        help='fit only the rows that meet a condition, such as "day > 2"',
+    )
+    add("--units", **_UNITS)
     add(
         "--share-q",
         nargs="?",
@@ -300,87 +400,115 @@ def _add_fitting_options(command: argparse.ArgumentParser) -> None:
         const=True,
         default=False,
         metavar="KEY",
-        help="one q for all groups, or within each level of KEY",
+        help="estimate one catchability for all groups, or one for each level of KEY",
     )
-    add("--q", metavar="FORMULA", help='for q across groups, such as "~ species + (1 | .)"')
-    add("--abundance", metavar="FORMULA", help='for the stocks of removal(), such as "~ depth"')
-    add("--level", type=float, default=0.95, help="confidence level (default 0.95)")
+    add(
+        "--q",
+        metavar="FORMULA",
+        help='a mixed model for catchability across groups, such as "~ species + (1 | .)"',
+    )
+    add(
+        "--abundance",
+        metavar="FORMULA",
+        help='a mixed model for abundance across groups, for removal(), such as "~ depth"',
+    )
+    add("--level", type=float, default=0.95, help="the confidence level (default 0.95)")
     add(
         "--ci",
         choices=("profile", "wald", "bootstrap"),
         default="profile",
-        help="kind of limits (default profile)",
+        help="the method for confidence intervals (default profile)",
     )
-    add("--n-boot", type=int, default=2000, metavar="N", help="bootstrap replicates (default 2000)")
-    add("--seed", type=int, help="makes the bootstrap repeatable")
+    add(
+        "--n-boot",
+        type=int,
+        default=2000,
+        metavar="N",
+        help="the number of bootstrap replicates (default 2000)",
+    )
+    add("--seed", type=int, help="a random seed, which makes the bootstrap repeatable")
     add(
         "--env",
         action="extend",
         type=_parse_numeric_pairs,
         metavar="NAME=NUMBER",
-        help="a name for the formula",
+        help="define a constant for use in the formula",
     )
     add(
         "--errors",
         choices=("warn", "raise", "ignore"),
         default="warn",
-        help="for groups without an estimate (default warn)",
+        help="what to do if a group has no estimate (default warn)",
     )
 
 
-def _add_output_options(command: argparse.ArgumentParser, usual: str, plot: str | None) -> None:
+def _add_output_options(
+    command: argparse.ArgumentParser, default_format: str, default_plot: str | None
+) -> None:
+    """Add the options for the output. A command without a `default_plot` has no ``--plot``."""
     add = command.add_argument_group("output").add_argument
     add(
         "--format",
-        choices=OUTPUT_FORMATS,
-        help=f"default: {usual}, or by the extension of --output",
+        choices=_OUTPUT_FORMATS,
+        help=f"the format of the result (default: from the extension of --output, "
+        f"or else {default_format})",
     )
     add(
         "--output",
         "-o",
-        type=os.path.expanduser,  # no shell expands the ~ in --output=~/stocks.csv
-        metavar="FILE",
-        help="write to a .csv, .tsv, .json, .xlsx or .txt file, or - to print",
+        **_OUTPUT_PATH,
+        help="save the result as a .csv, .tsv, .json, .xlsx or .txt file, or give - to print it",
     )
-    command.set_defaults(usual_format=usual)
-    if plot is None:
+    command.set_defaults(default_format=default_format)
+    if default_plot is None:
         return
-    add(
-        "--plot",
-        type=os.path.expanduser,
-        metavar="FILE",
-        help="draw the fit to a .png, .pdf or .svg file",
-    )
+    add("--plot", **_OUTPUT_PATH, help="save a plot as a .png, .pdf or .svg file")
     add(
         "--plot-kind",
-        default=plot,
+        default=default_plot,
         metavar="KIND",
-        help="such as residuals, catch, stock, estimates, pooling, retrospective or capture",
+        help="the plot to draw, such as residuals, catch, stock, estimates, pooling, "
+        f"retrospective or capture (default {default_plot})",
     )
 
 
 def _add_reading_options(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("reading, where the file leaves it open").add_argument
-    add("--sheet", action="append", help="sheet of a workbook; repeat it, or give '*', to stack")
-    add("--fill", **_COLUMNS_ARGUMENT, help="fill blanks from above")
-    add("--no-fill", **_STORE_FALSE, dest="fill", help="fill no blanks")
-    add("--encoding", help="such as cp1250")
+    add = command.add_argument_group("reading the file (detected unless given)").add_argument
     add(
-        "--sep",
-        type=lambda text: "\t" if text in ("tab", r"\t") else text,
-        help="character between cells, or tab",
+        "--sheet",
+        action="append",
+        help="the sheet of a workbook; to stack several, repeat the option or give '*'",
     )
-    add("--decimal", metavar="MARK", help="decimal mark: . or ,")
-    add("--thousands", metavar="MARK", help="mark between thousands: . or ,")
-    add("--header", type=int, metavar="ROW", help="row of the column names, from 0")
+    add("--fill", **_COLUMN_LIST, help="fill empty cells in these columns with the value above")
+    add("--no-fill", **_STORE_FALSE, dest="fill", help="do not fill empty cells from above")
+    add("--encoding", help="the text encoding, such as cp1250")
+    add("--sep", type=_parse_separator, help="the character between cells, or the word tab")
+    add("--decimal", metavar="MARK", help="the decimal mark: a point or a comma")
+    add(
+        "--thousands",
+        metavar="MARK",
+        help="the thousands separator: a point, a comma, a space or an apostrophe",
+    )
+    add("--header", type=int, metavar="ROW", help="the row of column names, counting from 0")
     add(
         "--no-header",
         **_STORE_FALSE,
         dest="header",
-        help="the columns have no names, and become column_1, column_2 and so on",
+        help="the file has no column names; use column_1, column_2 and so on",
     )
-    add("--footer", type=int, metavar="N", help="rows to drop from the end; 0 keeps all")
-    add("--dayfirst", action="store_const", const=True, help="1/9/84 is 1 September")
-    add("--monthfirst", **_STORE_FALSE, dest="dayfirst", help="1/9/84 is 9 January")
-    add("--missing", action="append", metavar="TEXT[,TEXT]", help="what stands for no value")
-    add("--text", **_LIST_ARGUMENT, default=[], metavar="COLUMN", help="keep a column as written")
+    add(
+        "--footer",
+        type=int,
+        metavar="N",
+        help="the number of rows to drop from the end; 0 keeps every row",
+    )
+    add("--dayfirst", action="store_const", const=True, help="read 1/9/84 as 1 September")
+    add("--monthfirst", **_STORE_FALSE, dest="dayfirst", help="read 1/9/84 as 9 January")
+    add("--missing", action="append", metavar="TEXT[,TEXT]", help="text that marks a missing value")
+    add(
+        "--text",
+        **_LIST,
+        default=[],
+        metavar="COLUMN",
+        help="keep a column as text, exactly as it is written",
+    )
