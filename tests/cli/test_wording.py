@@ -64,8 +64,8 @@ def test_only_rows_of_the_main_table_are_lines():
 
 def test_a_row_of_the_effort_table_is_not_a_line_of_the_records(run):
     Path("fish.csv").write_text("site,pass\na,1\na,1\na,2\n")
-    Path("effort.csv").write_text("site,pass\na,1\na,\na,2\n")
-    options = ["--visit=site", "--time=pass", "--fished=effort.csv", "--no-fill"]
+    Path("effort.csv").write_text("site,pass\na,1\na,\na,2\na,3\n")
+    options = ["--visit=site", "--time=pass", "--fished=effort.csv"]
     status, _, err = run("tally", "fish.csv", *options)
     assert (status, "in row 1" in err) == (1, True)
 
