@@ -66,6 +66,7 @@ def test_docstring(name):
     check_examples(inspect.getdoc(PUBLIC[name]), {}, name)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 @pytest.mark.parametrize("script", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda p: p.stem)
 def test_tutorial(script, capsys, monkeypatch):

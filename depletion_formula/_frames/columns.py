@@ -151,10 +151,6 @@ class Columns:
         """Refer to a row in a message, as in ``row 4``."""
         return format_rows([self.row_label(position)])
 
-    def format_row_label(self, position: int) -> str:
-        """Name a row by its label in the index."""
-        return repr(self.frame.index[position : position + 1].tolist()[0])
-
     def to_numeric(self, value: Any, what: str) -> tuple[Any, units.Unit | None]:
         """Return the magnitudes and the unit of a column, a quantity or a number.
 

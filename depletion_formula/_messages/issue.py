@@ -41,8 +41,6 @@ class _MethodField:
 
 def warn(code: str, /, **fields: object) -> None:
     """Issue the catalogue's warning with this code, filling `fields` into its text."""
-    if " " in code:  # TRANSITION
-        return issue_warning(DepletionWarning(code))  # TRANSITION
     category, template = CATALOGUE[code]
     text = template.format(arg=_ArgumentField(), method=_MethodField(), **fields)
     issue_warning(category(f"{text} [{code}]", code=code))

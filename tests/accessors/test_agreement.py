@@ -49,6 +49,7 @@ tables = st.builds(
 chunks = st.dictionaries(st.sampled_from(["year", "day"]), st.integers(1, 5))
 
 
+@pytest.mark.slow
 @given(
     tables,
     st.sampled_from(CALLS),
@@ -72,6 +73,7 @@ def test_xarray(log, call, years, days, catch_chunks, effort_chunks, flipped):
     assert_allclose(found.sortby("year").to_dataframe()[NUMBERS], expected[NUMBERS], rtol=1e-5)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(tables, st.sampled_from(CALLS), st.integers(0, 99), st.integers(1, 7))
 @ANY_DECLINE

@@ -27,6 +27,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(
     ("frame", "formula", "options"),
@@ -106,6 +107,7 @@ PARTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("freq", [None, "2D"])
 @pytest.mark.parametrize("parts", PARTS.values(), ids=PARTS)
 def test_columns_that_spell_a_date(parts, freq):
@@ -117,6 +119,7 @@ def test_columns_that_spell_a_date(parts, freq):
     assert_allclose(lazy.compute()[NUMBERS], expected[NUMBERS])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", [LESLIE, "~ removal(round(catch))"])
 @pytest.mark.parametrize("time", [["trip", "haul"], ["year", "week"], ["year", "month"]])
 @ANY_DECLINE
@@ -141,6 +144,7 @@ def test_a_date_that_there_is_not():
 CODES = [["4.1", "4.10"], ["007", "7"], ["1-2", "NA"], [2**53, 2**53 + 1], [1, "1"]]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Key .* differ only by case")
 @pytest.mark.parametrize("codes", CODES, ids=str)
 def test_keys_stay_as_typed(codes):

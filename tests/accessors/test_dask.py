@@ -58,6 +58,7 @@ def assert_same(found, expected):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -145,6 +146,7 @@ def test_a_key_is_spelled_alike_in_every_partition():
         since.depletion.fit(LESLIE, by=by, time="when")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*the catches fit exactly")
 @pytest.mark.parametrize("effort", ["soak", "soak * traps"])
 def test_durations_as_text_give_the_results_their_units_lazily(effort):

@@ -38,6 +38,7 @@ def rows(found):
     return found.to_dataframe().reset_index().sort_values(["region", "bank"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [None, {"bank": 1, "region": 1, "day": 5}])
 @pytest.mark.parametrize(
     ("formula", "options"),
@@ -123,6 +124,7 @@ def test_errors(cube, formula, dim, message):
         cube.depletion.fit(formula, dim=dim)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunked", [False, True])
 def test_a_dimension_of_fleets_fishes_one_stock(chunked):
     effort = {"pot": [40, 80, 60] * 5, "net": [30, 10, 20] * 5}

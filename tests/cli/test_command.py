@@ -17,6 +17,7 @@ from tests.support import LESLIE
 BANKS = ["fit", "lobster_banks", LESLIE, "--by", "bank"]
 
 
+@pytest.mark.slow
 def test_the_module_reads_standard_input(banks):
     command = [sys.executable, "-m", "depletion_formula", "fit", "-", LESLIE, "--by", "bank"]
     done = subprocess.run(
@@ -103,6 +104,7 @@ def test_a_plot(run, tmp_path):
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -132,6 +134,7 @@ def test_an_error_is_short_and_writes_nothing(run, tmp_path, arguments, message)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_csv_is_utf8_in_any_locale(run, banks):
     banks.assign(bank="Île").to_csv("log.csv", index=False)
     command = [
@@ -173,6 +176,7 @@ def test_version_and_a_dash_for_standard_output(run, tmp_path):
     assert not (tmp_path / "-").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="needs /dev")
 @pytest.mark.parametrize(
     ("line", "status", "kept"),

@@ -63,6 +63,7 @@ WRONG = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", [f"{start} {rest}" for start in WRONG for rest in WRONG[start]])
 def test_a_mistake_in_an_option_has_the_status_2(on_days, line):
     status, out, err = on_days(line)
@@ -136,6 +137,7 @@ def test_a_missing_value_with_a_decimal_comma(run):
     assert pd.read_csv(io.StringIO(out)).n0[0] == pytest.approx(72)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parts",
     [

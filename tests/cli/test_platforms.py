@@ -32,6 +32,7 @@ def _no_file_numbers(run, monkeypatch):
     monkeypatch.setattr("os.stat", stat)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_no_file_numbers")
 def test_files_without_numbers_are_told_apart_by_name(run, monkeypatch):
     for _ in range(2):
@@ -74,6 +75,7 @@ def test_a_command_is_quoted_for_its_platform(monkeypatch, word, quoted):
     assert quote_command_line(["depletion", word]) == f"depletion {quoted}"
 
 
+@pytest.mark.slow
 def test_the_report_shows_the_command_as_windows_needs_it(run, monkeypatch):
     run("report", *FIT[1:])  # loads the plotting modules for the real platform
     monkeypatch.setattr("sys.platform", "win32")
@@ -95,6 +97,7 @@ def test_an_invalid_argument_is_a_closed_pipe_only_on_windows(run, monkeypatch, 
     assert run(*FIT, "--subset", "effort > 1000")[0] == status
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "status"),
     [(["--help"], 0), ([*FIT, "--subset", "effort > 1000"], 0), ([*FIT, "--level", "95"], 2)],
@@ -114,6 +117,7 @@ def test_the_command_runs_without_standard_streams(run, monkeypatch):
     assert run("fit", "-", LESLIE)[0] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
 @pytest.mark.parametrize(
     ("arguments", "status"),
@@ -135,6 +139,7 @@ def test_a_narrow_encoding_stops_nothing(run, banks, monkeypatch, encoding, argu
     assert streams[bool(status)].buffer.getvalue()
 
 
+@pytest.mark.slow
 def test_a_tilde_is_the_home_folder_in_every_path(run, tmp_path, monkeypatch):
     (home := tmp_path / "home").mkdir()
     Path("log.csv").rename(home / "log.csv")

@@ -32,6 +32,7 @@ def same(run):
     return same
 
 
+@pytest.mark.slow
 def test_monitoring(same):
     table = Programme(sites=12, years=6).survey(0).query("visited")
     fit = table.depletion.model(REMOVAL, by=["site", "year"], q="~ (1 | year)", abundance=ABUNDANCE)
@@ -61,6 +62,7 @@ def test_a_survey_in_weight(same):
     same(fish, ["sensitivity", *model, "--avoidance=0.1"], fit.sensitivity(avoidance=0.1))
 
 
+@pytest.mark.slow
 def test_a_season(same):
     log = logbook((14,), noise=0.03)
     fit = log.depletion.model(SEASON)
@@ -74,6 +76,7 @@ def test_a_season(same):
     same(log, ["forecast", SEASON, "--effort=80", "--periods=2"], fit.forecast(80, 2))
 
 
+@pytest.mark.slow
 def test_fleets_each_take_an_effort(same, run):
     log = dpl.simulate(1e4, 1e-3, {"a": 30, "b": 50}, periods=12, seed=0).replace({"a": 1, "b": 2})
     formula = "~ generalized(catch, effort, fleet=fleet)"
@@ -95,6 +98,7 @@ def test_trips(same, spelling):
     same(trips, [spelling, "kg ~ boat", "--effort=pots", "--time=day", "--limit=170"], expected)
 
 
+@pytest.mark.slow
 def test_a_report_takes_an_area_and_a_target(run):
     logbook((14,), noise=0.03).assign(area_ha=4).to_csv("in.csv", index=False)
     assert run("report", "in.csv", SEASON, "--keep=area_ha", "--exploitation=0.8")[0] == 0
@@ -103,6 +107,7 @@ def test_a_report_takes_an_area_and_a_target(run):
     assert "takes no more than 80%" in page
 
 
+@pytest.mark.slow
 def test_a_total_of_listed_units_with_its_density(same, run):
     table = Programme(sites=12, years=6).survey(0).query("visited")
     table = table.assign(site=table.site.map("{:02}".format))

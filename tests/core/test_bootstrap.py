@@ -55,6 +55,7 @@ def test_replicates_without_a_decline_are_unbounded(banks):
     assert (row.n0_low, row.n0_high, row.status) == (row.removed, np.inf, "weak")
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_groups_times_replicates():
     log = logbook([20] * 300)  # 12 million resampled periods
     tracemalloc.start()

@@ -33,11 +33,13 @@ def is_doubted(rows):
     return any("earlier pass" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stock", [6, 25, 100])
 def test_passes_that_differ_by_design_seldom_draw_it(stock):
     assert np.mean([is_doubted(survey(seed, stock, [2, 3, 3, 4])) for seed in range(60)]) <= 0.05
 
 
+@pytest.mark.slow
 def test_one_written_zero_does_not_silence_it():
     tables = (survey(seed, 8, [3]) for seed in range(40))
     kept = (t[(t.catch > 0) | (t.index == t.catch.idxmin())] for t in tables)

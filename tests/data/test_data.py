@@ -120,6 +120,7 @@ def test_a_key_may_take_a_name_that_only_another_result_has(banks):
         fit.augment()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", [*FORMULAS, "~ removal(catch)", f"{LESLIE} + C(bank)"])
 @pytest.mark.parametrize("options", [{}, {"by": "bank", "time": "date", "freq": "W"}])
 def test_an_empty_frame(banks, formula, options):

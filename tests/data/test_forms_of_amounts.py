@@ -49,6 +49,7 @@ def by_site(unit):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", by_site("t"))
 def test_each_form_gives_each_group_its_own_amount(form):
     weighed, counted = fitted("kg", "t"), fitted("fish", "g")
@@ -167,6 +168,7 @@ def assert_no_raw_error(call, forms=FORMS):
     assert not raw, "\n".join(raw)
 
 
+@pytest.mark.slow
 @quietly
 @pytest.mark.parametrize(
     ("verb", "usual", "name"),
@@ -181,6 +183,7 @@ def test_no_form_of_any_argument_ends_in_a_traceback(verb, usual, name):
     assert_no_raw_error(lambda form: verb(**usual | {name: form}))
 
 
+@pytest.mark.slow
 @quietly
 @pytest.mark.parametrize("option", ["m=x", "n0=x", "m=estimate(1, sd=x)", "pulses=x", "pulses=[x]"])
 def test_no_form_of_an_option_ends_in_a_traceback(option):

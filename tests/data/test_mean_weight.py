@@ -107,6 +107,7 @@ def test_each_fleet_goes_by_its_own_samples():
         two_gears("fleet == 'pot'").depletion.fit(GEARS, time="period")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::depletion_formula.DepletionWarning")
 @pytest.mark.parametrize("fleets", [True, False])
 def test_a_retrospective_knows_only_the_samples_up_to_each_period(fleets):
@@ -132,6 +133,7 @@ def test_a_blank_last_row_changes_no_quota():
     assert found == pytest.approx(known)
 
 
+@pytest.mark.slow
 def test_a_quota_in_weight_does_not_depend_on_which_fleet_fished_last():
     log = two_gears("period > 0")
     pots = log.catch[log.fleet == "pot"].sum() / log.catch.sum()

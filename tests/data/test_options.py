@@ -22,6 +22,7 @@ def n0(log, options, x=None, time="t", **more):
     return dpl.fit(log, formula, time=time, env={"x": x}, **more).n0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clock", CLOCKS)
 @pytest.mark.parametrize(
     "when",
@@ -58,6 +59,7 @@ def test_an_estimate_of_what_varies_says_so(option):
         n0(LOG.assign(v=LOG.period / 1000), f"pulses=[14], {option}", time="period")
 
 
+@pytest.mark.slow
 def test_each_fleet_and_group_may_have_its_own_value():
     effort = {"pot": [40, 80, 60] * 5, "net": [30, 10, 20] * 5}
     log = dpl.simulate(2e4, {"pot": 5e-4, "net": 1e-3}, effort, sigma=0.02, seed=1)
@@ -69,6 +71,7 @@ def test_each_fleet_and_group_may_have_its_own_value():
     assert_allclose(found, [20000, 40000])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["uint8", "int8", "uint64", "UInt32", "Int16", "float32"])
 @pytest.mark.parametrize("when", [[14], [13.5], [np.uint8(14)], ["2 week"]], ids=repr)
 def test_a_pulse_falls_on_its_day_whatever_the_type_of_number(dtype, when):
@@ -87,6 +90,7 @@ def two_fleets(**truth):
     return dpl.simulate(2e4, 5e-4, effort, noise="none", timing="midpoint", **truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fleet", ["fleet=fleet, ", ""])
 @pytest.mark.parametrize(
     ("name", "values"), [("m", (0.01, 0.03)), ("ratio", (1.0, 1.02)), ("recruits", (50, 150))]

@@ -110,6 +110,7 @@ def test_labels_that_count_different_things_are_refused(labels):
         fit(survey(a=dict.fromkeys(labels, 5)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula", [LESLIE, "~ gould_pollock(catch, effort)", "~ removal(floor(catch))"]
 )
@@ -199,6 +200,7 @@ def test_subset_says_to_filter():
         fit(survey(a={1: 9, 2: 4}), subset="n > 0")
 
 
+@pytest.mark.slow
 @UNEQUAL_PASSES
 @ANY_DECLINE
 def test_keep_reaches_every_front_and_a_pickle():
@@ -244,6 +246,7 @@ def stacked(name, values):
     return table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "values"),
     [

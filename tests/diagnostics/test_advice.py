@@ -46,6 +46,7 @@ def simulated(periods=20, q=0.06, **faults):
     return log.rename(columns={"replicate": "stock"})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Left out of the fit")
 @pytest.mark.parametrize(
     ("check", "model", "terms", "season"),
@@ -88,6 +89,7 @@ def test_a_subset_cures_an_outlier():
     assert coverage(log, LESLIE, subset="period != 19") >= 0.93
 
 
+@pytest.mark.slow
 def test_the_cures_for_a_late_moult():
     log = simulated(recruits={12: 0.4})
     assert re.search("period 13, .*pulses=.*subset=", advised(log, LESLIE, "recruitment"))
@@ -121,6 +123,7 @@ def test_schnute_cures_a_first_pass_of_its_own():
     assert coverage(log, "~ gould_pollock(catch, effort)", 500) >= 0.93
 
 
+@pytest.mark.slow
 @UNEQUAL_PASSES
 @pytest.mark.parametrize("formula", [*FORMULAS, "~ removal(catch)"])
 @ANY_Q

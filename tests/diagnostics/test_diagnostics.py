@@ -91,6 +91,7 @@ def alarms(log, formula="~ delury(catch, effort)", **options):
     return 1 - checks.groupby("check").passed.mean().astype(float).dropna()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("periods", [6, 8, 10, 12, 20, 40])
 @pytest.mark.parametrize(
     ("formula", "noise"),

@@ -10,6 +10,7 @@ from tests.benchmarks.verdicts import EFFORT_MODELS, PASS_MODELS, Case, judged
 from tests.support import series
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("removed", [0.85, 0.999])
 @pytest.mark.parametrize("call", EFFORT_MODELS + PASS_MODELS)
 def test_clean_stocks_are_seldom_doubted(call, removed):
@@ -19,6 +20,7 @@ def test_clean_stocks_are_seldom_doubted(call, removed):
     assert not warned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["generalized", "gould_pollock"])
 @pytest.mark.parametrize("animal", [1, 0.35])
 def test_the_zeros_of_a_stock_that_was_fished_out_fail_no_check(model, animal):

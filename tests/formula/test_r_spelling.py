@@ -148,6 +148,7 @@ trees = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(soup | trees)
 @example("() < x")

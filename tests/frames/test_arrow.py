@@ -30,6 +30,7 @@ KEYS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("key", KEYS)
 def test_long_keys_beside_a_null_stay_apart(form, key):

@@ -184,6 +184,7 @@ def test_a_folder_of_parquet_keeps_its_keys_and_its_order(tmp_path):
     assert_frame_equal(dpl.read(tmp_path / "parts"), LOG)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extra", [",7", ",,7"])
 def test_an_extra_cell_is_found_where_the_parser_starts_a_chunk(extra):
     text = "day,catch,effort\n" + "1,5,3\n" * 2**18 + f"1,5,3{extra}\n1,5,3\n"

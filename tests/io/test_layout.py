@@ -97,6 +97,7 @@ def measured_fish(rng):
     return pd.DataFrame(rows, columns=["site", "year", "size", "pass", "area", "grams"])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("seed", range(8))
 def test_our_own_results_read_back_without_a_warning(seed):
@@ -111,6 +112,7 @@ def test_our_own_results_read_back_without_a_warning(seed):
         assert len(read(table.to_csv(index=False))) == len(table)
 
 
+@pytest.mark.slow
 def test_daily_landings_seldom_look_like_totals():
     alarms = 0
     for seed in range(100):

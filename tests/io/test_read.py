@@ -101,6 +101,7 @@ VARIANTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VARIANTS)
 def test_an_ordinary_file_gives_the_clean_table(name):
     assert_clean(read(VARIANTS[name]))
@@ -330,6 +331,7 @@ def test_a_long_file_with_a_total_or_a_broken_line():
         read(LONG + "12;2;133;4\n12;3;4")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pad", ["", " "])
 @pytest.mark.parametrize("above", ["", "Survey of 1986\n\n"])
 def test_a_long_file_reads_as_a_short_one(tmp_path, pad, above):

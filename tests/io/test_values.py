@@ -153,6 +153,7 @@ def passes_at(codes, name):
     return pd.DataFrame(rows, columns=[name, "pass", "catch"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["division", "area", "Gebiet"])
 @pytest.mark.parametrize("codes", [["NA", "1", "2"], ["1", "2", "NA"], ["27", "ND", "4"]])
 def test_na_in_a_column_that_tells_the_records_apart_is_a_code(name, codes):

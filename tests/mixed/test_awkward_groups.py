@@ -39,6 +39,7 @@ def test_an_empty_bank_adds_next_to_nothing_to_a_pool(model, options):
     assert 4 < alone.n0_high < 9
 
 
+@pytest.mark.slow
 @ANY_Q
 @pytest.mark.parametrize(("model", "options"), [*POOLS, ("leslie", {})])
 @pytest.mark.parametrize("blank", [np.nan, 0])
@@ -53,6 +54,7 @@ def test_a_bank_that_was_not_fished_is_named_and_left_out_of_the_total(model, op
         pd.testing.assert_frame_equal(fit.total(), without.total())
 
 
+@pytest.mark.slow
 def test_an_unvisited_site_is_no_part_of_a_sample(tmp_path):
     rows = [(50, 20, 8, 80), (0, 0, 0, 60), (31, 14, 7, 90), (np.nan,) * 4]
     sites = pd.DataFrame(rows, columns=["p1", "p2", "p3", "metres"]).assign(site=list("abcd"))

@@ -55,6 +55,7 @@ def test_an_error_that_all_groups_share_does_not_average_out():
     assert apart.biomass_se == pytest.approx(np.hypot(exact.biomass_se, added), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::depletion_formula.DepletionWarning")
 def test_limits_hold_for_the_sites_and_for_their_stream():
     held = []
@@ -156,6 +157,7 @@ def test_no_lower_limit_is_under_what_was_on_the_scales(weighed):
         assert found.biomass_low[0] == pytest.approx(np.nansum(grams))
 
 
+@pytest.mark.slow
 def test_one_weighed_animal_is_no_exact_mean():
     rng, held = np.random.default_rng(0), []
     for _ in range(40):

@@ -54,6 +54,7 @@ def is_refused(kind, names):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FORMULAS)
 def test_every_pair_of_options(kind):
     table, truth = table_of(kind), len(SURVEY.fished(0))
@@ -75,6 +76,7 @@ def test_every_pair_of_options(kind):
                 assert found.n0.sum() == pytest.approx(truth, 0.15), pair
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FORMULAS)
 def test_every_method_of_the_fit(kind, tmp_path):
     table = table_of(kind)

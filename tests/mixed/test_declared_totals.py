@@ -44,6 +44,7 @@ def model(table=VISITS, abundance=f"~ offset(log(area)) + {RANDOM}", by=("site",
     return table.depletion.model(WIDE, by=list(by), abundance=abundance, **more)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_key", [False, True])
 @pytest.mark.parametrize(
     ("name", "values", "term"),
@@ -109,6 +110,7 @@ def test_a_table_leaves_out_the_groups_that_it_does_not_list():
     assert found.n0 == pytest.approx(fit.estimates().query("site < 3").n0.sum())
 
 
+@pytest.mark.slow
 def test_unsampled_habitat_is_predicted_with_limits_that_hold():
     held = []
     for seed in range(40):
@@ -138,6 +140,7 @@ def test_a_table_has_its_own_units_types_and_labels():
     assert_allclose(stored.total(complete=new).n0, found.n0.sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -214,6 +217,7 @@ def test_a_density_that_is_not_clear_is_refused(species, options, message):
         species.total(**options)
 
 
+@pytest.mark.slow
 def test_a_report_takes_the_same_declarations(species, tmp_path):
     def page(fit, **options):
         return re.sub("<.*?>", " ", fit.report(tmp_path / "a.html", **options).read_text("utf-8"))
@@ -266,6 +270,7 @@ def test_a_blank_row_is_no_site_and_no_year():
     )
 
 
+@pytest.mark.slow
 def test_a_plot_and_a_report_say_when_their_totals_are_not_complete(tmp_path):
     fit = model(VISITS.assign(area=VISITS.area + VISITS.year % 5))
     with pytest.warns(dpl.DepletionWarning, match="only the sites that were visited.*'area'"):

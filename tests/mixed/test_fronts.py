@@ -38,7 +38,7 @@ Q = "~ species + z + (1 | site)"
         ("~ removal(catch, mixture='poisson')", {}, "Give abundance="),
         ("~ removal(catch, method='schnute')", {"q": "~ z"}, r"add I\(pass > 1\)"),
         ("~ leslie(catch, 1)", {"q": "~ pass"}, r"use generalized\(\)"),
-        ("~ leslie(catch, 1, ar1=True)", {"q": "~ z"}, "errors of its own"),
+        ("~ leslie(catch, 1, ar1=True)", {"q": "~ z"}, "errors of each group separately"),
         ("~ leslie(catch, 1)", {"abundance": "~ z"}, "only removal"),
         ("~ allen(catch, 1)", {"q": "~ z"}, "can pool their groups"),
     ],
@@ -70,6 +70,7 @@ def fit(request):
     return log.depletion.model(f"~ {request.param}(catch, effort)", by="bank", **options)
 
 
+@pytest.mark.slow
 def test_every_table_works_and_survives_a_pickle(fit):
     again = pickle.loads(pickle.dumps(fit))
     assert again.summary() == fit.summary()
@@ -83,6 +84,7 @@ def test_every_table_works_and_survives_a_pickle(fit):
             refused()
 
 
+@pytest.mark.slow
 def test_every_plot_draws(fit):
     for kind in {*KINDS, "pooling"} - {"retrospective"}:
         first = fit.estimates().iloc[:, 0].unique()[:3].tolist()
@@ -97,6 +99,7 @@ def test_groups_that_were_fitted_alone_share_nothing():
         fit.plot("pooling")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [None, {"site": 7, "species": 1}])
 def test_xarray_gives_what_pandas_does(chunks):
     table = sites()

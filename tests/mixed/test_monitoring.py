@@ -86,6 +86,7 @@ def test_a_factor_of_many_levels_is_statsmodels_glm():
     assert_allclose(found.std_error[peer.params.index[1:]], peer.bse[1:], rtol=0.01)
 
 
+@pytest.mark.slow
 @TOO_SIMPLE
 @pytest.mark.parametrize("factor", ["factor(site)", "0 + factor(site)"])
 @pytest.mark.parametrize("part", ["q", "abundance"])
@@ -102,6 +103,7 @@ def test_a_wide_factor_gives_what_a_dense_one_does(part, factor, monkeypatch):
     assert_allclose(*(f.glance().aic for f in (sparse, dense)), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_trends_and_annual_totals_hold():
     found = cell(replace(USUAL, sites=20, years=10), 60)
     assert found["trend"] >= 0.9
@@ -159,6 +161,7 @@ RANDOM = [
 ]
 
 
+@pytest.mark.slow
 @TOO_SIMPLE
 @pytest.mark.parametrize("part", ["q", "abundance"])
 @pytest.mark.parametrize("pair", [p for p in combinations(RANDOM, 2) if p != tuple(RANDOM[:3:2])])
@@ -172,6 +175,7 @@ def test_every_pair_of_random_terms_bounds_the_stocks(part, pair):
     assert_allclose(found.n0.sum(), VISITS.stock.sum(), rtol=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula",
     [
@@ -240,6 +244,7 @@ def labelled(table):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "by",
     [
@@ -302,6 +307,7 @@ def test_a_column_that_changes_between_visits_is_named():
         fit.total("year", complete=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "named"),
     [
@@ -332,6 +338,7 @@ def test_thin_factors_are_ordinary():
     assert (fit.total("year", complete=True).status == "ok").all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("added", "message"),
     [

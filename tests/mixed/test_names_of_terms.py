@@ -24,6 +24,7 @@ def sites(chances=(0.5, 0.5, 0.5), size=30, seed=0):
     return table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["size", "sd", "m"])
 @pytest.mark.parametrize("formulas", [{"abundance": "~ x"}, {"q": "~ x + (1 | .)"}])
 def test_a_covariate_may_have_the_name_of_a_parameter(name, formulas):

@@ -82,6 +82,7 @@ def compatible(names):
     return len(set(kinds)) == len(kinds)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::depletion_formula.DepletionWarning")
 @pytest.mark.parametrize(
     ("pool", "names"),
@@ -140,6 +141,7 @@ def test_a_vanishing_mortality_gives_the_closed_pool():
         assert_allclose(end[f"stock{side}"], found[f"n0{side}"] - found.removed, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", [0.05, 0.2, 0.01])
 def test_a_quota_is_the_limit_at_its_risk_whatever_the_fits_level(risk):
     log, formula = NOISY.fish(0)[0], "~ generalized(catch, effort, m=0.01)"
@@ -151,6 +153,7 @@ def test_a_quota_is_the_limit_at_its_risk_whatever_the_fits_level(risk):
         assert_allclose(usual.quota(0, risk=risk).quota, own.predict().stock_low, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_past_seasons_bound_the_first_six_days():
     found = in_season.cell(in_season.KNOWN, 20)
     assert found["bounded"] == 1
@@ -166,6 +169,7 @@ def test_a_prior_that_seasons_share_counts_once():
     assert_allclose(fit.tidy().query("term == 'm'").std_error, 0.003, rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("options", "term"), [("beta=estimate()", 1), ("m=estimate()", 0.01)])
 def test_an_option_is_not_read_off_the_skew_of_q(options, term):
     known = "m=0.01, " * options.startswith("beta")
@@ -183,6 +187,7 @@ def test_each_value_that_is_given_has_a_parameter_of_its_own():
     assert_allclose(found.estimate, list(kinds.values()), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_each_pool_of_share_q_stands_alone():
     fishery = replace(NOISY, options="m=estimate(0.01, sd=0.003), fleet=gear", tau=0, fleets=2)
     log = pd.concat(fishery.fish(seed)[0].assign(coast=seed) for seed in (0, 1))
@@ -197,6 +202,7 @@ def test_each_pool_of_share_q_stands_alone():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", ["~ 1", "~ (1 | .)", "~ fleet + (1 | .)"])
 def test_a_season_without_the_first_fleet_borrows_its_own_fleets_q(q):
     log = seasons(fleets=True, m=0.02).query("year < 3")
@@ -252,6 +258,7 @@ def test_a_survey_in_the_wrong_unit_is_named():
         assert "survey" in fit.quota(0).failed[12]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::depletion_formula.DepletionWarning")
 def test_sound_surveys_seldom_fail_their_check():
     fishery = replace(NOISY, options="m=0.01, n0=estimate(survey, sd=survey / 10)")
@@ -259,6 +266,7 @@ def test_sound_surveys_seldom_fail_their_check():
     assert sum(each.query("check == 'survey'").p_value.min() < 0.05 for each in checks) <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::depletion_formula.DepletionWarning")
 @pytest.mark.parametrize("seed", range(6))
 def test_a_pool_that_hardly_falls_claims_no_vast_stock(seed):

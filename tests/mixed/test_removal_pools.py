@@ -69,6 +69,7 @@ def test_fixed_terms_maximise_the_conditional_likelihood():
     )
 
 
+@pytest.mark.slow
 def test_a_random_intercept_matches_a_posterior_on_a_grid():
     # Two passes cannot show extra variation within a site, so the likelihood is the plain one.
     table = sites(n=15, size=150, tau=0.5, passes=2)
@@ -112,6 +113,7 @@ def test_limits_hold_with_sites_fished_once_or_empty(options, random):
     assert_allclose(found.n0.sum(), found.stock.sum(), rtol=0.06)
 
 
+@pytest.mark.slow
 def test_wide_passes_absent_zeros_and_listed_categories_agree():
     table, q = sites(size=5).drop(columns="stock"), f"{FULL} + I(pass > 1) + (1 | site)"
     expected = pool(table, q=q).estimates()[NUMBERS]

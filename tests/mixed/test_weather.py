@@ -26,6 +26,7 @@ def log():
     return Banks().fish(1)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"share_q": "survey"}])
 @pytest.mark.parametrize(
     "banks",
@@ -37,6 +38,7 @@ def test_totals_hold_in_shared_weather(banks, options):
     assert covers(fit.total("survey"), truth) >= 0.92
 
 
+@pytest.mark.slow
 def test_a_random_intercept_holds_in_all_and_year_by_year():
     whole, years = [], []
     for seed in range(30):
@@ -64,6 +66,7 @@ def test_calm_weather_costs_next_to_no_width(banks, options):
     assert (found / plain).mean() < 1.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"share_q": "survey"}])
 @pytest.mark.parametrize("formula", [LESLIE, "~ generalized(catch, effort, m=0.01, fleet=gear)"])
 def test_copies_of_a_bank_know_no_more_than_one(formula, options):

@@ -65,6 +65,7 @@ def least_sse(log, parameters, starts):
     return min(2 * optimize.least_squares(misses, start, **options).cost for start in starts)
 
 
+@pytest.mark.slow
 def test_no_start_of_scipy_finds_a_lower_minimum():
     log = logbook([15] * 6, seed=4, noise=0.05)
     fit = log.depletion.model(FREE, by="bank", errors="ignore")

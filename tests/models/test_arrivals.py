@@ -37,6 +37,7 @@ def test_the_simulator_adds_what_it_is_told():
     assert_allclose(weighed.depletion.strip_units()["catch [kg]"], caught)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recruits", ["2000", "estimate()", "'14000/week'"])
 @pytest.mark.parametrize("m", ["0.03", "estimate(0.03, sd=0.01)"])
 def test_animals_arrive_and_die_on_days_that_are_not_in_the_table(recruits, m):
@@ -83,6 +84,7 @@ def test_a_search_of_a_long_season_finds_the_day(row):
     assert_allclose(terms(log, "pulses=1").estimate[f"pulse[{row}]"], 4e4, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_long_forecast_has_the_limits_of_short_ones():
     fit, effort = model(season(m=0.01), "m=0.01"), np.resize([30, 0, 0, 10, 50], 200)
     whole = fit.forecast(effort)
@@ -99,6 +101,7 @@ def test_recruits_have_the_unit_of_the_catch():
     assert_frame_equal(bare(pickle.loads(pickle.dumps(fit)).quota("20%")), bare(fit.quota("20%")))
 
 
+@pytest.mark.slow
 def test_a_quota_that_allows_for_recruits_does_not_overfish():
     for truth in (0, 0.02):
         fishery = replace(arrivals.CLOSED, options="recruits=estimate()", recruits=truth)
@@ -133,6 +136,7 @@ def test_a_share_of_recruits_warns():
         model(season(), "recruits=0.05")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", ["0.08", "estimate()"])
 def test_many_years_of_months_with_a_pulse_in_each(m):
     rng, months = np.random.default_rng(0), pd.date_range("1985", periods=12 * 35, freq="MS")
@@ -144,11 +148,13 @@ def test_many_years_of_months_with_a_pulse_in_each(m):
     assert_allclose(found[["n0", "m", *named]], [1e5, 0.08, *sizes.values()], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_mortality_between_pulses_is_not_read_off_the_noise():
     found = seasons.cell(seasons.KINDS["many years"][-1], 60)
     assert found["n0"] >= 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("days", [56, 57, 60])
 @pytest.mark.parametrize("recruits", ["'1500/day'", "estimate()"])
 def test_recruits_come_date_by_date_within_a_week(days, recruits):
@@ -166,6 +172,7 @@ def test_a_daily_column_in_weekly_steps_warns():
         model(season(recruits=1500).assign(r=1500), "recruits=r", time="date", freq="W")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "closed", ["date.dt.month * date.dt.year == 4 * 2022", "date.dt.month == 4"]
 )

@@ -110,6 +110,7 @@ def test_an_estimate_that_uneven_effort_leads_astray_is_not_ok():
     assert found.status == "weak"
 
 
+@pytest.mark.slow
 @EACH
 @ANY_DECLINE
 def test_limits_are_repeatable_ordered_and_never_under_the_catch(method):

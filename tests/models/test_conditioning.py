@@ -24,6 +24,7 @@ def banks(count=5, days=14):
     return pd.DataFrame(rows, columns=["bank", "day", "catch", "effort", "x", "depth"])
 
 
+@pytest.mark.slow
 @ANY_EFFECT
 @ANY_Q
 @pytest.mark.parametrize(

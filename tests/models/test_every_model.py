@@ -89,6 +89,7 @@ def test_it_has_each_ability_that_it_does_not_refuse(kind):
     assert kind().assumptions.closed or issubclass(kind, SupportsProjection)
 
 
+@pytest.mark.slow
 def test_it_gives_a_value_for_each_group_and_changes_nothing(log, formula, model):
     panel = build_model_frame(log, parse_formula(formula, {}), by="bank").panel
     for layout in panel.iter_layouts():
@@ -113,6 +114,7 @@ def test_it_gives_a_value_for_each_group_and_changes_nothing(log, formula, model
             assert_allclose(point.n0[point.declined], estimate.n0.value[estimate.declined])
 
 
+@pytest.mark.slow
 def test_it_finds_a_known_stock_within_ordered_limits(log, formula, model):
     found = fit(log, formula).head(3)
     # Counting fishing to a period's start is known to be a few percent off.
@@ -126,17 +128,20 @@ def test_it_finds_a_known_stock_within_ordered_limits(log, formula, model):
     assert (wider.n0_high > found.n0_high).all()
 
 
+@pytest.mark.slow
 def test_a_rising_catch_rate_is_never_ok(log, formula):
     rising = fit(log, formula).iloc[-1]
     assert rising.status != "ok"
     assert not np.isfinite(rising.n0_high)
 
 
+@pytest.mark.slow
 def test_a_group_does_not_depend_on_its_neighbours(log, formula):
     together, alone = fit(log, formula), fit(log.query("bank == 1"), formula)
     assert_allclose(together[NUMBERS].iloc[[1]], alone[NUMBERS], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::depletion_formula.DepletionWarning")
 def test_bad_groups_get_a_status_and_no_rows_an_empty_frame(log, formula):
     bad = pd.DataFrame({"bank": [7, 8, 8, 9, 9, 9], "catch": [5, 0, 0, 5, None, 3], "effort": 1})
@@ -145,6 +150,7 @@ def test_bad_groups_get_a_status_and_no_rows_an_empty_frame(log, formula):
     assert list(fit(log.head(0), formula)) == list(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ci", ["wald", "bootstrap"])
 def test_other_limits_are_given_or_refused(log, formula, model, ci):
     if model.unsupported_reason(ci):
@@ -156,6 +162,7 @@ def test_other_limits_are_given_or_refused(log, formula, model, ci):
     assert ((found.n0_low < found.n0) & (found.n0 < found.n0_high)).all()
 
 
+@pytest.mark.slow
 def test_a_covariate_is_fitted_or_refused(log, formula, model):
     log = log.assign(x=np.sin(log.index))
     if model.unsupported_reason("covariates"):
@@ -166,6 +173,7 @@ def test_a_covariate_is_fitted_or_refused(log, formula, model):
     assert np.isfinite(terms.query("term == 'x' and bank < 3").estimate).sum() == 3
 
 
+@pytest.mark.slow
 def test_units_and_every_table_survive_a_pickle(log, formula):
     units = {"catch": "fish", "effort": "hook"}
     fitted = log.depletion.model(formula, by="bank", units=units, errors="ignore")
@@ -176,6 +184,7 @@ def test_units_and_every_table_survive_a_pickle(log, formula):
         assert_frame_equal(bare(getattr(again, name)()), bare(getattr(fitted, name)()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BY_PERIOD)
 @ANY_DECLINE
 def test_every_plot_draws_something(name):

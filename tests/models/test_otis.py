@@ -81,6 +81,7 @@ def test_the_error_of_a_choice_is_bucklands():
     assert_allclose(only(model(CATCH).estimates()).n0_se, expected)
 
 
+@pytest.mark.slow
 @UNEQUAL_PASSES
 @pytest.mark.parametrize("ci", ["profile", "bootstrap"])
 def test_each_group_chooses_alone(ci):

@@ -30,6 +30,7 @@ def assert_same(a, b, formula, scale=1):
     assert_allclose(a[NUMBERS], b[NUMBERS] * scale, rtol=1e-8 if formula == LESLIE else 1e-4)
 
 
+@pytest.mark.slow
 @every_model
 @few
 @given(logbooks)
@@ -39,6 +40,7 @@ def test_a_group_is_the_same_alone_and_beside_a_giant(formula, log):
     assert_same(together, fit(log.query("bank == 0"), formula), formula)
 
 
+@pytest.mark.slow
 @every_model
 @few
 @given(logbooks, factors)
@@ -79,6 +81,7 @@ def test_the_input_is_never_changed(log):
     pd.testing.assert_frame_equal(log, before)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::depletion_formula.DepletionWarning")
 @pytest.mark.parametrize(
     "formula", [*FORMULAS, "~ removal(catch)", "~ removal(catch, method='schnute')"]

@@ -38,6 +38,7 @@ def terms(log, options, **arguments):
     return model(log, options, **arguments).tidy().set_index("term")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("normal", [False, True])
 @pytest.mark.parametrize("start", [False, True])
 @pytest.mark.parametrize("free", [(), ("alpha",), ("alpha", "beta")])
@@ -60,6 +61,7 @@ def test_an_estimated_mortality_is_scipys():
     assert_allclose(found[["n0", "m"]], [known["n0"], known["m"]], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("free", [(), ("beta",)])
 def test_limits_and_quotas_are_scipys_profiles(free):
     log = season(m=0.01, pulses={12: 4e4}, sigma=0.05)
@@ -104,6 +106,7 @@ def test_what_is_known_from_outside_is_one_more_observation():
     assert_allclose(np.exp(at), np.exp(optimize.least_squares(misses, peer.start).x), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("truth", "options"),
     [
@@ -158,6 +161,7 @@ def test_a_group_has_only_its_own_fleets_and_pulses():
     assert_frame_equal(pickle.loads(pickle.dumps(both)).tidy(), both.tidy())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "pulses", ["[12]", "c(12)", "period >= 12", "period == 12", "moult", "when", "'12'"]
 )
@@ -301,6 +305,7 @@ def test_plots_mark_pulses_and_fleets_and_bound_an_open_stock():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["one pulse, dated", "ratio estimated, effort in blocks"])
 def test_limits_hold_in_a_few_seasons(kind):
     found = seasons.cell(seasons.KINDS[kind][1], 100)
@@ -359,6 +364,7 @@ ROW = st.tuples(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::depletion_formula.DepletionWarning")
 @given(st.lists(ROW, max_size=40), st.sets(st.sampled_from(CHOICES), min_size=1, max_size=4))
 def test_any_logbook_gets_a_status_and_ordered_limits(rows, options):

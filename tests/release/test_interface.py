@@ -34,6 +34,7 @@ def test_no_base_class_or_flag_is_lost(release, part):
         assert set(then) - private <= set(today[name]), name
 
 
+@pytest.mark.slow
 @each_release
 def test_results_keep_their_columns_in_order(release):
     today = record.columns()

@@ -86,6 +86,7 @@ GOULD_POLLOCK = {
 }
 
 
+@pytest.mark.slow
 @each_fit
 def test_a_stored_fit_gives_the_tables_that_it_gave_then(release, name):
     stored = RECORDS[release]["fits"][name]
@@ -97,6 +98,7 @@ def test_a_stored_fit_gives_the_tables_that_it_gave_then(release, name):
     assert_same(record.tables(again), stored["tables"], refitted, only)
 
 
+@pytest.mark.slow
 @each_fit
 @pytest.mark.filterwarnings(
     "ignore:Left out of the fit",

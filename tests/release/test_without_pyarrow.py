@@ -37,6 +37,7 @@ def model(table):
     return table.depletion.model("~ leslie(catch, effort)", by="bank", time="date", q="~ (1 | .)")
 
 
+@pytest.mark.slow
 def test_every_kind_of_table_opens_without_pyarrow():
     fits = [model(table) for table in TABLES.values()]
     done = subprocess.run(

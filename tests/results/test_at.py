@@ -35,6 +35,7 @@ def fishery(m=0.0):
     return log, (last.true_stock * np.exp(-m) - last.catch * np.exp(-m / 2)).to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "q"),
     [

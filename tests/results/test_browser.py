@@ -43,6 +43,7 @@ def opened(browser, path, width):
     return page, heard
 
 
+@pytest.mark.slow
 def test_it_loads_its_pictures_with_no_request_and_no_error(browser, path):
     page, heard = opened(browser, path, 1200)
     assert heard == [("request", path.as_uri())]
@@ -59,6 +60,7 @@ def test_on_a_phone_nothing_is_cut_off_and_each_cell_has_its_header(browser, pat
     assert label == '"Stock at the start"'
 
 
+@pytest.mark.slow
 def test_in_print_the_tables_keep_their_headers_and_fit_the_paper(browser, path):
     page, _ = opened(browser, path, A4_TEXT)
     page.emulate_media(media="print")

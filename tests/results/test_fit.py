@@ -56,6 +56,7 @@ def test_a_pickle_needs_nothing_from_env(banks):
         )
 
 
+@pytest.mark.slow
 @UNEQUAL_PASSES
 @pytest.mark.parametrize("formula", [*FORMULAS, "~ removal(floor(catch))"])
 @ANY_DECLINE
@@ -162,6 +163,7 @@ OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::depletion_formula.DepletionWarning")
 @pytest.mark.parametrize("option", OPTIONS)
 @pytest.mark.parametrize("model", MODELS)

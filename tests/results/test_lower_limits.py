@@ -45,6 +45,7 @@ def model(log, call, **options):
     return log.depletion.model(f"~ {call}", by="trend", time="day", **options)
 
 
+@pytest.mark.slow
 @each_model
 @few
 @given(seeds)
@@ -59,6 +60,7 @@ def test_limits_at_different_levels_are_nested(call, seed):
         assert (high[1:] >= high[:-1] * 0.999).all()
 
 
+@pytest.mark.slow
 @each_model
 @few
 @given(seeds)
@@ -73,6 +75,7 @@ def test_every_method_gives_the_same_lower_limit(call, seed):
         assert_allclose(fit.forecast(0).stock_low, now, **near)
 
 
+@pytest.mark.slow
 @each_model
 @few
 @given(seeds)
@@ -82,6 +85,7 @@ def test_there_is_no_quota_without_a_stock(call, seed):
     assert quota.quota[quota.stock.isna()].isna().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", [*CLOSED, *OPEN, "generalized(catch, effort, beta=estimate())"])
 def test_a_slightly_different_trend_gives_a_slightly_different_limit(call):
     estimates = model(seasons(0), call).estimates()
@@ -103,6 +107,7 @@ def test_a_weak_fit_whose_best_stock_is_infinite_says_that_it_has_no_quota():
         assert np.isnan(fit.quota(100).quota[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", ["leslie(catch, effort)", "generalized(catch, effort)"])
 @settings(max_examples=4)
 @given(seeds)

@@ -68,6 +68,7 @@ def test_facets_are_capped_and_can_be_chosen():
         fit.plot("resid")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_dollars_stay_text_and_a_failed_group_is_drawn(kind):
     name = r"$\nonsense{$"  # fails to draw if it is read as mathematics
@@ -93,6 +94,7 @@ def test_a_retrospective_keeps_its_lower_limit_in_the_frame_and_has_one_legend(b
     assert not any(legend.get_window_extent().overlaps(axes.bbox) for axes in grid)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fit", "stock", "retrospective"])
 def test_long_texts_keep_to_their_panels(banks, kind):
     banks = banks.assign(bank=banks.bank.astype(str) + " bank" * 12, catch=1e4 * banks.catch)

@@ -12,6 +12,7 @@ EFFORT = np.random.default_rng(0).uniform(10, 40, 44)
 CLOSED = ["leslie", "delury", "gould_pollock", "generalized"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "truth"),
     [

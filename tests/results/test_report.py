@@ -105,6 +105,7 @@ def test_it_lists_the_rows_left_out_and_the_warnings(report):
     assert "Correct such rows" in page.text
 
 
+@pytest.mark.slow
 def test_totals_keep_years_apart(report):
     log = logbook((12,) * 4, noise=0.01).assign(sheet=lambda d: 2020 + d.bank // 2)
     fit = log.depletion.model("~ generalized(catch, effort)", by=["sheet", "bank"])
@@ -178,6 +179,7 @@ def test_a_row_without_weight_is_listed(report):
     assert page.tables[-1][1:] == [["8", "all rows", "9", "not used by this model"]]
 
 
+@pytest.mark.slow
 def test_an_open_season_tells_what_arrived_and_what_is_left(report):
     log = dpl.simulate(1e4, 1e-3, 50, periods=20, noise="none", pulses={12: 5000})
     page = report(log.depletion.model("~ generalized(catch, effort, pulses=[12])"))
@@ -209,6 +211,7 @@ def test_a_kept_area_and_weight_give_density_and_biomass(report):
     assert found == [[40, 32], [80, 40], [48, 72]]
 
 
+@pytest.mark.slow
 def test_each_animals_weight_and_capture_are_shown(report):
     fit = reference("measured_fish").depletion.model(
         "~ huggins(pass, fished=3)", by="site", q="~ log(length)"
@@ -248,6 +251,7 @@ def test_groups_that_would_each_be_a_total_have_none(report):
     assert "Totals" not in report(log.depletion.model(LESLIE, by=["bank", "sample"])).text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("columns", "note"),
     [

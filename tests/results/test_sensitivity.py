@@ -46,6 +46,7 @@ def undone(fit, log, name):
     return fit.sensitivity(share, share).set_index("scenario").loc[["as fitted", name]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAULTS)
 @pytest.mark.parametrize("formula", MODELS)
 def test_a_scenario_undoes_its_own_fault(formula, name):
@@ -56,6 +57,7 @@ def test_a_scenario_undoes_its_own_fault(formula, name):
     assert found.change.iloc[1] == pytest.approx(found.stock.iloc[1] / found.stock.iloc[0] - 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAULTS)
 def test_in_an_open_season_with_days_off_and_two_fleets(name):
     effort = np.where(DAYS % 7 < 5, 1.4, 0)
@@ -67,6 +69,7 @@ def test_in_an_open_season_with_days_off_and_two_fleets(name):
     assert_allclose(found.iloc[1][["n0", "stock"]].astype(float), [1e4, left], rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAULTS)
 @pytest.mark.parametrize(
     ("formula", "options"),
@@ -111,6 +114,7 @@ def test_under_huggins_and_with_marks():
     assert set(marks.fit(marks.fished(0)).sensitivity().scenario) == {"as fitted"}
 
 
+@pytest.mark.slow
 def test_every_stored_fit_is_refitted_as_it_was():
     for path in record.HERE.glob("*/fits.pickle"):
         for name, stored in pd.read_pickle(path)["fits"].items():

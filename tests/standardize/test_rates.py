@@ -255,6 +255,7 @@ def test_small_counts_are_completed_by_a_censored_negative_binomial():
     assert_allclose(standardize(trips, limit="most").cpue, glm(filled)[0], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "extra_zeros"), [(1e6, 0), (3, 0), (1e6, 0.3)])
 def test_rates_and_errors_of_capped_counts_match_the_truth(size, extra_zeros):
     rng, (season, day, _) = np.random.default_rng(1), np.indices((80, 4, 240)).reshape(3, -1)
@@ -285,6 +286,7 @@ def test_each_group_chooses_between_counts_and_weights_as_if_alone():
     assert_allclose(together[["cpue", "cpue_se"]], apart[["cpue", "cpue_se"]], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["counts, with a bag limit of 5", "Poisson counts, limit 20"])
 def test_limits_for_the_stock_hold_under_a_bag_limit(kind):
     found = cell(KINDS[kind], 100)

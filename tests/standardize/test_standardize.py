@@ -158,6 +158,7 @@ def test_errors_name_the_cure(options, message):
         TRIPS.depletion.standardize(**given)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", [None, "season", ["year(date)", "bank"]])
 def test_dask_gives_what_pandas_does(by):
     trips = Fleet(capped=0.13, days=8).fish(4).sample(frac=1, random_state=0)
@@ -205,6 +206,7 @@ def false_alarms(record, mean):
     return np.mean([piles_up(season) for _, season in trips.groupby("season")])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", MEANS)
 def test_counts_and_boxes_seldom_pile_up(mean):
     assert false_alarms(np.random.default_rng(0).poisson, mean) < 0.05

@@ -59,6 +59,7 @@ def test_a_containers_limit_counts(monkeypatch, tmp_path, line, folder, limit, u
     assert memory.get_available_memory() == 2040
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is read from /proc")
 def test_a_limit_on_the_address_space_counts():
     code = """

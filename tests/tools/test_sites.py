@@ -48,6 +48,7 @@ def test_per_scales_the_density_and_shows_in_its_label(found):
     assert_allclose(rest.stock, 1e4 * PER_M2[1])
 
 
+@pytest.mark.slow
 def test_a_scaled_density_opens_in_a_new_process(found, tmp_path):
     found.depletion.density("length * width", per="250 m2").to_pickle(tmp_path / "x.pickle")
     code = "import depletion_formula, pandas; found = pandas.read_pickle('x.pickle');"

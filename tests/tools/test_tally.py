@@ -41,6 +41,7 @@ def test_a_species_gets_the_zero_that_another_shows_was_fished(table):
     assert (found.n0[1], found.status[1]) == (36, "ok")
 
 
+@pytest.mark.slow
 @UNEQUAL_PASSES
 @given(
     st.lists(

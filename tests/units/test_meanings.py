@@ -50,6 +50,7 @@ def stored(version="now", **options):
     return lambda: restore(kind, pickle.loads(pickled))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", ["now", "0.2.0"])
 @pytest.mark.parametrize("symbol", ["cs", "bsk", "s"])
 def test_a_symbol_of_ones_own_comes_back(process, version, symbol):
@@ -64,6 +65,7 @@ def test_a_symbol_of_ones_own_comes_back(process, version, symbol):
     assert_allclose(found.sea[0].m_as("K"), 285.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", ["now", "0.2.0"])
 @pytest.mark.parametrize("here", ["tote = 10 * kg", "tote = [tote]", "bin = 3 * kg = tote"])
 def test_a_name_that_means_something_else_here_keeps_its_meaning(process, version, here):

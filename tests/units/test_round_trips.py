@@ -27,6 +27,7 @@ def every_unit():
                     yield known.Unit(prefix + name)
 
 
+@pytest.mark.slow
 def test_every_label_reads_back_as_its_unit():
     every = list(every_unit())
     assert len(every) > 3000
@@ -92,6 +93,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_a_users_own_unit_reaches_a_cluster_and_a_new_process(tmp_path):
     def run(code):
         (tmp_path / "script.py").write_text(code)

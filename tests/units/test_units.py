@@ -163,6 +163,7 @@ def test_formulas_stack_in_the_first_ones_units(alamagan):
         log.depletion.fit(["~ leslie(standard, effort)", "~ leslie(standard, 1)"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "script",
     [

@@ -14,6 +14,7 @@ def test_leslie(noise, periods, removed):
     assert 0.93 <= cell("leslie", noise, periods, removed, 4000)["profile_coverage"] <= 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "noise", "periods", "removed"),
     [
@@ -33,6 +34,7 @@ def test_other_models_where_their_assumptions_hold(model, noise, periods, remove
     assert cell(model, noise, periods, removed, 3000)["profile_coverage"] >= 0.93
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "season",
     [
