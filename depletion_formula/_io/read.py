@@ -33,6 +33,7 @@ from .._messages import (
     DepletionWarning,
     arg,
     check_count,
+    collect_warnings,
     format_list,
     issue_warning,
     suggest_choice,
@@ -616,7 +617,8 @@ def _concat_column(pieces: dict[int, pd.Series], parts: list[_TablePart], starts
 def _prefix_messages(title: str) -> Iterator[None]:
     """Start each error and warning in the block with the file or sheet that it is about."""
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        # Only the prefixed copy of a warning may be shown, or recorded for a report.
+        with warnings.catch_warnings(record=True) as caught, collect_warnings():
             warnings.simplefilter("always", DepletionWarning)
             yield
     except DepletionError as error:
