@@ -1,7 +1,8 @@
 """The public functions `fit` and `model`, which are also methods of ``DataFrame.depletion``."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from annotationlib import Format
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -22,6 +23,13 @@ from .pipeline import FitRequest, as_frame, select_fit_arguments
 _MAX_RECORDED_ITEMS = 50  # a longer list or dict is recorded by its type alone
 
 
+def _with_written_annotations[Function: Callable[..., Any]](function: Function) -> Function:
+    """Keep a signature's annotations as they were written, as the accessors' methods have them."""
+    vars(function)["__signature__"] = inspect.signature(function, annotation_format=Format.STRING)
+    return function
+
+
+@_with_written_annotations
 def fit(
     data: Any,
     formula: str | Sequence[str],
@@ -162,6 +170,7 @@ def fit(
     return FitRequest.from_arguments(**select_fit_arguments(locals())).compute_estimates(data)
 
 
+@_with_written_annotations
 def model(
     data: Any,
     formula: str,

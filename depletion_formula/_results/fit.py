@@ -624,7 +624,7 @@ class Fit:
         >>> print(laysan.depletion.model("~ leslie(legal, effort)").summary())
         Leslie fit: ~ leslie(legal, effort)
         1 group; 95% confidence intervals (Fieller)
-        Estimator: ... least squares
+        Estimator: least squares
         <BLANKLINE>
         all rows: ok
           n0       290,000 lobster (170,000 to 1.5 million)

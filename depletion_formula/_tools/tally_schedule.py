@@ -37,7 +37,7 @@ from .._frames.time_column import (
     rank_times,
     to_whole_numbers,
 )
-from .._messages import DataError, Wording, arg, check_count, use_wording, warn
+from .._messages import DataError, arg, check_count, warn
 from .._numerics.arrays import Array, concat_ranges
 from .tally_size import TallySize
 
@@ -225,10 +225,8 @@ def _schedule_from_effort_table(records: VisitTimes, table: pd.DataFrame) -> Sch
             )
     effort = VisitTimes.from_columns(columns, key_names, records.time.name)
     subject = f"In {arg('fished')}, {effort.time.name!r}"
-    # The command line would translate these rows to lines of the catch file, which they are not.
-    with use_wording(Wording()):
-        problem = "each period needs a time. Fill it in, or drop the row."
-        columns.check_rows(subject, effort.time, effort.time_rank < 0, problem)
+    problem = "each period needs a time. Fill it in, or drop the row."
+    columns.check_rows(subject, effort.time, effort.time_rank < 0, problem)
     period_of_effort_row, period_visit, period_rank = effort.index_periods()
     effort_rows = find_row_per_code(period_of_effort_row, len(period_visit))
     if len(repeated := np.flatnonzero(np.bincount(period_of_effort_row) > 1)[:1]):

@@ -94,7 +94,7 @@ def test_it_is_lazy_and_reports_failures_once_computed(stored, here):
         lazy = stored.depletion.fit(LESLIE, by="bank", time="day")
     with pytest.warns(dpl.DepletionWarning, match="10 groups") as caught:
         lazy.compute()
-    assert [warning.category for warning in caught].count(dpl.DepletionWarning) == 1
+    assert [warning.category for warning in caught].count(dpl.ConvergenceWarning) == 1
 
 
 def test_a_list_of_formulas_keeps_its_order(log, stored, here):

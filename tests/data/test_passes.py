@@ -196,7 +196,7 @@ def test_sites_with_different_numbers_of_passes_are_not_added_up_unremarked():
 
 
 def test_subset_says_to_filter():
-    with pytest.raises(dpl.FormulaError, match="filter the frame"):
+    with pytest.raises(dpl.FormulaError, match="filter the table"):
         fit(survey(a={1: 9, 2: 4}), subset="n > 0")
 
 

@@ -84,7 +84,7 @@ def test_categories_in_wide_form_are_those_in_long_form(laysan):
     )
     assert wide.category.tolist() == names
     assert_allclose(wide[NUMBERS], long.set_index("category").loc[names, NUMBERS])
-    with pytest.warns(dpl.DepletionWarning, match="sublegal, berried .no_removals"):
+    with pytest.warns(dpl.DepletionWarning, match="'sublegal', 'berried' .no_removals"):
         kept = laysan.depletion.fit(
             "~ leslie([legal, sublegal, berried], effort, removals=[legal, 0, 0])"
         )

@@ -252,7 +252,7 @@ def test_a_survey_of_one_season_may_have_an_sd_of_its_own():
 
 def test_a_survey_in_the_wrong_unit_is_named():
     log = NOISY.fish(0)[0].assign(survey=lambda d: d.survey * np.where(d.season == 12, 10, 1))
-    with pytest.warns(dpl.DepletionWarning, match="given for n0 is far .* so in season 12"):
+    with pytest.warns(dpl.DepletionWarning, match="given for n0 is far .* in season 12"):
         fit = replace(NOISY, options="m=0.01, n0=estimate(survey, sd=survey / 10)").fit(log)
     with warnings.catch_warnings(action="ignore"):
         assert "survey" in fit.quota(0).failed[12]

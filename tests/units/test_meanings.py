@@ -85,7 +85,7 @@ def test_the_columns_of_the_rows_keep_their_units():
     given = {"catch": "kg", "leave": "t"}
     # 0.1 t is the whole of the extent, so the total is the one stock.
     assert_allclose(bare(stored(units=given)().total(size="leave", extent="100 kg")).n0, 100)
-    with pytest.warns(dpl.DepletionWarning, match="without any unit that 'leave' had"):
+    with pytest.warns(dpl.DepletionWarning, match="without any unit that column 'leave' had"):
         stored("0.2.0", units=given)().total(size="leave", extent=0.1)
 
 
