@@ -10,6 +10,8 @@ A shared q for Leslie or DeLury                     `fit_panel`, which calls `es
 Any other shared q, or ``q=`` or ``abundance=``     `fit_mixed_model`
 ==================================================  =============================================
 
+``q="~ 1"`` alone counts as a shared q, unless marked animals give each pass a separate q.
+
 The public `Fit` class wraps a `FitState`, and adds units and labels. ``_core/__init__.py`` defines
 the terms used here (group, period, panel, batch and pool).
 """
@@ -34,7 +36,7 @@ from ._formula.mixed_formula import MixedFormula
 from ._frames.columns import Columns
 from ._frames.groups import By, as_key_list, group_rows
 from ._messages import DataError, DepletionError, arg, by_interface, suggest_choice
-from ._mixed.likelihood import Poolable
+from ._mixed.likelihood import SupportsMixedModel
 from ._mixed.run import MixedResult, fit_mixed_model
 from ._mixed.totals import ErrorComponents, SharedTimeEffect
 from ._numerics.arrays import Array, expand_by_mask, map_arrays, select_groups
@@ -97,7 +99,7 @@ def fit_model(
         estimate = fit_panel(model, model_frame.panel, inference, pools)
         mixed = None
     else:
-        assert isinstance(model, Poolable)  # require_support has rejected other models
+        assert isinstance(model, SupportsMixedModel)  # require_support has rejected other models
         design = design or build_shared_q_design(model_frame, model, np.asarray(pools))
         estimate, mixed = fit_mixed_model(model, model_frame.panel, design, inference)
     texts = {name: parsed.text for name, parsed in mixed_formulas.items()}
@@ -223,7 +225,7 @@ class FitState:
 
     @property
     def _uses_mixed_likelihood(self) -> bool:
-        """Whether the code in ``_mixed`` made the fit, as it also does for ``avoidance=`` alone."""
+        """Whether ``_mixed`` made the fit. It fits mixed models, and any with ``avoidance=``."""
         return self.mixed is not None or self.model.assumptions.avoidance is not None
 
     @property

@@ -193,7 +193,7 @@ class DaskAccessor:
         frame, unit_labels = _detach_units(frame)
         task = WorkerTask(
             lambda partition: standardize_partition(
-                with_units(partition, unit_labels), limit=limit, partial=True
+                with_units(partition, unit_labels), limit=limit, is_partition=True
             ),
             [formula, *texts, *unit_labels.values()],
         )

@@ -192,8 +192,8 @@ class FitRequest:
                 env=self.env,
                 keep=self.keep,
                 keep_rows=keep_rows or self.is_mixed,
-                partial=self.is_partitioned,
-                survey=pass_summary,
+                is_partition=self.is_partitioned,
+                table_summary=pass_summary,
             )
             pools = assign_q_pools(model_frame.keys, self.share_q)
             mixed = self._resolve_mixed_formulas(formula.model, model_frame)

@@ -9,7 +9,7 @@
 =======================  ==================================================================
 
 Callers test for an interface with `isinstance`. The interfaces are base classes because
-`isinstance` is slow on a structural protocol. The interface for mixed models is `Poolable`, in
+`isinstance` is slow on a structural protocol. One more interface, `SupportsMixedModel`, is in
 ``_mixed/likelihood.py``. Arguments and shapes are as in `Model`.
 """
 
@@ -104,9 +104,9 @@ class SupportsForecast(SupportsProjection):
 
     @abstractmethod
     def forecast(
-        self, batch: Batch, estimate: Estimate, conf_level: float, coming: ForecastInputs
+        self, batch: Batch, estimate: Estimate, conf_level: float, future: ForecastInputs
     ) -> ArrayDict:
-        """Return the ``catch`` and ``stock`` under the `coming` effort, with shape (steps, G)."""
+        """Return the ``catch`` and ``stock`` under the `future` effort, with shape (steps, G)."""
 
 
 class SupportsExtraChecks(Model):

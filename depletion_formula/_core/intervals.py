@@ -77,7 +77,7 @@ def apply_ci_method(
 
     `panel` holds the data of the same groups as `estimate`. The module docstring lists the steps.
     """
-    # A model that makes its own forecasts has already adjusted n0, as it does every later stock.
+    # The generalized model with options applies the rule for a rise itself, to every stock.
     if not has_own_forecast(model):
         estimate = _adjust_ci_for_rising_cpue(estimate)
     n0 = replace(estimate.n0, se=np.where(np.isnan(estimate.n0.value), np.nan, estimate.n0.se))

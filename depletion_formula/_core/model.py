@@ -10,8 +10,8 @@ describes itself to the rest of the package, in four records:
 `Reporting`        What its results contain, and the names of its methods.
 =================  =============================================================
 
-Optional interfaces are in `abilities`, and `Poolable` in ``_mixed/likelihood.py`` is the interface
-for mixed models. To add a model, subclass `Model` and list the class in ``_models/__init__.py``.
+Optional interfaces are in `abilities`, apart from `SupportsMixedModel` in ``_mixed/likelihood.py``.
+To add a model, subclass `Model` and list the class in ``_models/__init__.py``.
 The package docstring in ``_core/__init__.py`` defines the terms, and the sizes T and G.
 """
 

@@ -192,8 +192,8 @@ def build_model_frame(
     env: Mapping[str, Any] | None = None,
     keep: By = None,
     keep_rows: bool = False,
-    partial: bool = False,
-    survey: PassSummary | None = None,
+    is_partition: bool = False,
+    table_summary: PassSummary | None = None,
 ) -> ModelFrame:
     """Validate, sort and aggregate the rows of a table, as a formula describes.
 
@@ -207,13 +207,13 @@ def build_model_frame(
         As in the public function `fit`, except that `time` is a single column.
     keep_rows : bool
         Whether to keep the table in the result, as `ModelFrame.source_rows`.
-    partial : bool
+    is_partition : bool
         Whether `frame` is one partition of a larger table, and holds only some of the groups.
-    survey : PassSummary, optional
+    table_summary : PassSummary, optional
         For a partition, the summary of the passes in the whole table.
     """
     model = spec.model
-    scope = Scope(Columns(frame), env or {}, is_partition=partial, by=by)
+    scope = Scope(Columns(frame), env or {}, is_partition=is_partition, by=by)
     columns = scope.columns
     condition = None
     if subset is not None:
@@ -244,7 +244,7 @@ def build_model_frame(
 
     # Assign the rows to periods.
     fished = _find_fished_rows(category_rows)
-    time_steps = build_periods(columns, by, time, freq, fished, shuffled=partial)
+    time_steps = build_periods(columns, by, time, freq, fished, shuffled=is_partition)
     periods = time_steps
     if any(domain.is_rate for domain in model.syntax.numeric_options.values()) and time is not None:
         periods = periods.with_step_days(freq, units.get_unit(columns.get_series(time)))
@@ -278,7 +278,7 @@ def build_model_frame(
 
     if model.data_needs.passes:
         catches = [rows.removals for rows in category_rows]
-        if filled := fill_missing_passes(columns, time, periods, catches, survey):
+        if filled := fill_missing_passes(columns, time, periods, catches, table_summary):
             periods = filled.periods
             panels = [filled.insert_zero_catches(panel) for panel in panels]
             if row_period is not None:

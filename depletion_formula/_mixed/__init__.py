@@ -10,6 +10,9 @@ With ``q="~ x + (1 | .)"``, site g has the capture probability p[g] in each pass
 
     logit p[g] = x[g]'θ + ξ[g]        ξ[g] ~ N(0, τ²)        τ ~ half-normal(0.5)
 
+The dot in ``(1 | .)`` stands for the ``by`` keys, so each site has a separate random intercept ξ.
+θ holds the fixed effects, and τ is the standard deviation of ξ.
+
 Given the site's total catch T, the catches of its passes are multinomial. Abundance is not a
 parameter of that conditional likelihood. It is derived afterwards as T / P, where P is the
 probability of capture in any pass. With ``abundance=``, abundance is also negative binomial or
@@ -35,15 +38,18 @@ The fit
    estimate of τ. It repeats steps 2 and 3 on a grid of τ, and weights each fit by its restricted
    likelihood times the prior. Every later result is averaged over those fits.
 
+If ``q=`` has no random intercept for step 3, τ is zero and step 6 has a single fit. If the formulas
+have no other random term, step 4 is skipped.
+
 Nothing is simulated, so a fit is exactly reproducible.
 
 The confidence intervals
 ------------------------
 7. **A site** (`abundance.py`). Three errors reach a site's abundance: the sampling error of the
    fixed effects, the uncertainty of the random effects, and the number of animals missed at a
-   given capture probability. The limits are the smallest and largest abundance over a sphere of
-   radius t in those three errors, which generalises Fieller's interval. `run.py` removes the upper
-   limit if the catches show no significant decline.
+   given capture probability. The limits are the smallest and largest abundance over a sphere in
+   those three errors, whose radius is the critical value t. This generalises Fieller's interval.
+   `run.py` removes the upper limit if the catches show no significant decline.
 8. **A coefficient** (`coefficients.py`). Fixed effects get Wald intervals, with Satterthwaite's
    degrees of freedom if step 4 estimated any variance. τ gets posterior quantiles.
 9. **A total** (`totals.py`). `run.py` splits each site's error into independent sources, some of
@@ -52,7 +58,7 @@ The confidence intervals
    effects, and the sampling of sites from a stream, widen the result.
 
 The intervals of steps 7 and 9 are largely the package's own, and each file says which parts are.
-docs/calibration.md reports their coverage.
+The manual's calibration page reports their coverage.
 
 Terms used in these files
 -------------------------

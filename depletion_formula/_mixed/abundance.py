@@ -22,7 +22,7 @@ errors e₁, e₂ and e₃ reach abundance N, each on the scale on which it is c
 
 s is the part of the coefficients' error that would remain without random effects. It is sampling
 error, and acts on a scale like that of q itself, so that it can reach q = 0. r is all the remaining
-error of eta, and acts on the link scale. ``skewed`` is a standardised lognormal variable that
+error of eta, and acts on the link scale. skewed(e₂) is a standardised lognormal variable that
 matches the third moment. e₃ is the error of N at a known catchability: for a removal model, the
 number of animals that were missed. The limits are the smallest and largest N on the sphere::
 
@@ -47,6 +47,7 @@ Equations (1) and (2) and the estimate are the package's own.
 symbol  name in the code
 ======  ===========================================================================================
 eta     arrays of shape (2, G) have the eta of q in row 0, and the eta of abundance in row 1
+N       ``abundance``; ``shift_eta`` and ``abundance_quantile`` are methods of `GroupLikelihood`
 B       ``bread``
 s       `_EtaDistribution.sampling_sd`
 r       `_EtaDistribution.remaining_sd`

@@ -114,7 +114,7 @@ class MixedPosterior:
         Parameters
         ----------
         likelihood : GroupLikelihood
-            The likelihood of the groups, from `Poolable.mixed_likelihood`.
+            The likelihood of the groups, from `SupportsMixedModel.mixed_likelihood`.
         mixed_design : MixedDesign
             The fixed and random effects of the same groups.
         advance : callable

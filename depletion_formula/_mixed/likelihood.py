@@ -1,13 +1,16 @@
 """The inputs of a mixed model: the design of its formulas, and the likelihood of its groups.
 
 `_data/mixed_design.py` turns the formulas ``q=`` and ``abundance=`` into a `MixedDesign`. From
-that design, a `Poolable` model builds a `GroupLikelihood`, which is all that the fitting code knows
-about the model.
+that design, `SupportsMixedModel.mixed_likelihood` builds a `GroupLikelihood`, which is all that the
+fitting code knows about the model.
 
 Group g has a log-likelihood ℓ[g](z) in a short vector of parameters z, such as the logit of capture
 probability and the logarithm of expected abundance. For a group in cluster c::
 
     z[g] = X[g] θ + offset[g] + d ξ[c]
+
+Here ξ[c] is the random intercept that the groups of cluster c share. Any other random terms are
+further columns of X, which `laplace.py` adds.
 
 Catchability on the link scale, such as ln q or logit p, is a function of z called eta. Each group
 has two values of eta. The first gives the q that is reported, and the second gives abundance. They
@@ -400,26 +403,26 @@ class GroupLikelihood(ABC):
         """Round confidence limits to values that abundance can take."""
         return low, high
 
-    def relinearise(self, z: Array, levels: Array) -> Self | None:
+    def relinearise(self, z: Array, random_effects: Array) -> Self | None:
         """Return an approximate likelihood updated at the fitted z, or None once it has converged.
 
-        `levels`, with shape (G,), is the sum of each group's random effects on catchability. An
-        exact likelihood always returns None.
+        `random_effects`, with shape (G,), is the sum of each group's random effects on
+        catchability. An exact likelihood always returns None.
         """
         return None
 
 
-class Poolable(Model):
+class SupportsMixedModel(Model):
     """A model that can be fitted to many groups at once, as a mixed model.
 
     Its `syntax.mixed_formulas` lists the formulas that it accepts.
     """
 
     @abstractmethod
-    def mixed_likelihood(self, panel: Panel, pool: MixedDesign) -> GroupLikelihood:
+    def mixed_likelihood(self, panel: Panel, mixed_design: MixedDesign) -> GroupLikelihood:
         """Return the likelihood of the groups in `panel`, all of which can be fitted.
 
-        `pool` is the design of the fixed and random effects for those groups.
+        `mixed_design` is the design of the fixed and random effects for those groups.
         """
 
     def finish_mixed_estimate(
@@ -435,7 +438,7 @@ class Poolable(Model):
 
 def implied_q_formula(model: Model, n_groups: int = 1) -> str | None:
     """Return the formula for q that a model uses if none is given, or None if it needs none."""
-    return model.default_q_formula(n_groups) if isinstance(model, Poolable) else None
+    return model.default_q_formula(n_groups) if isinstance(model, SupportsMixedModel) else None
 
 
 def sum_within_pools(values: Array, pools: Array) -> Array:

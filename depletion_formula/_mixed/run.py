@@ -7,11 +7,13 @@ sources that `totals.py` needs.
 
 This file adds the test of a decline. In the fit without random effects::
 
-    T = (the distance from eta to zero catchability) / se(eta)
+    decline_statistic = (the distance from eta to zero catchability) / se(eta)
 
-Abundance has an estimate only if T exceeds 0.1, and an upper limit only if T exceeds the critical
-value t of the interval. T is ``decline_statistic`` in the code. The standard errors of q and of
-cpue0 = q n0 come from the delta method. Arrays have shape (G,), for G groups, unless stated.
+Here eta is catchability on the link scale. Abundance has an estimate only if the statistic exceeds
+0.1, and an upper limit only if the statistic exceeds the critical value t of the interval.
+
+The standard errors of q and of cpue0 = q n0 come from the delta method. Arrays have shape (G,), for
+G groups, unless stated.
 """
 
 from collections.abc import Callable
@@ -46,14 +48,20 @@ from .coefficients import (
     score_test_omitted_terms,
 )
 from .fit import EXPECTED_TAU_FITS, MixedPosterior
-from .likelihood import AnimalCaptures, MixedDesign, ModelDetails, Poolable, sum_within_pools
+from .likelihood import (
+    AnimalCaptures,
+    MixedDesign,
+    ModelDetails,
+    SupportsMixedModel,
+    sum_within_pools,
+)
 from .totals import ErrorComponents
 
 # The normal scores at which the lower limit of a season's n0 is kept, so that a quota can be set at
 # any risk without a refit. They are part of the stored format.
 STORED_Z_SCORES = (0.0, 0.675, 1.282, 1.645, 1.96, 2.326, 3.09, 4.5)
-# If the catches do not decline, the diffuse prior stops the search with T below this value.
-_MIN_DECLINE_Z = 0.1
+# If the catches do not decline, the diffuse prior stops the search at a lower `decline_statistic`.
+_MIN_DECLINE_STATISTIC = 0.1
 _FINITE_DIFF_STEP = 1e-4  # of central differences in eta
 # An abundance of more than this multiple of the catch is finite only because of the diffuse prior.
 _UNBOUNDED_CATCH_MULTIPLE = 1e15
@@ -97,7 +105,7 @@ class MixedResult:
 
 
 def fit_mixed_model(
-    model: Poolable, panel: Panel, mixed_design: MixedDesign, inference: IntervalSettings
+    model: SupportsMixedModel, panel: Panel, mixed_design: MixedDesign, inference: IntervalSettings
 ) -> tuple[CheckedEstimate, MixedResult]:
     """Fit one mixed model to all the groups that have usable data.
 
@@ -106,7 +114,7 @@ def fit_mixed_model(
 
     Parameters
     ----------
-    model : Poolable
+    model : SupportsMixedModel
         The estimator, which supplies the likelihood.
     panel : Panel
         The periods of all G groups.
@@ -189,7 +197,7 @@ def summarise_mixed_fit(
     decline_statistic = likelihood.distance_to_zero_q(zero_tau.mean[0]) / zero_tau_se
     decline_statistic *= likelihood.can_bound_abundance
     # A fit that did not converge must get the status no_convergence, and not no_decline.
-    declined = (decline_statistic > _MIN_DECLINE_Z) | (not posterior.converged)
+    declined = (decline_statistic > _MIN_DECLINE_STATISTIC) | (not posterior.converged)
     bounded = decline_statistic > t
 
     # Catchability.
@@ -376,7 +384,7 @@ def _hidden_decline(posterior: MixedPosterior, q_is_zero: Array) -> Array:
 
 
 def _test_survey_conflict(
-    model: Poolable, panel: Panel, mixed_design: MixedDesign, survey: NumericOption
+    model: SupportsMixedModel, panel: Panel, mixed_design: MixedDesign, survey: NumericOption
 ) -> ArrayDict:
     """Test each survey estimate of n0 against a refit without any survey, on the log scale.
 
@@ -400,7 +408,7 @@ def _test_survey_conflict(
 
 
 def _complete_group_estimates(
-    model: Poolable, conf_level: float, batch: Batch, estimate: Estimate
+    model: SupportsMixedModel, conf_level: float, batch: Batch, estimate: Estimate
 ) -> Estimate:
     """Add the model's further parameters, and each group's mean squared error and R²."""
     estimate = model.finish_mixed_estimate(batch, estimate, conf_level)

@@ -100,7 +100,7 @@ from .._core.model_averaging import (
 from .._core.panel import Batch, Panel
 from .._messages import arg
 from .._mixed.gaussian import ProfiledRegressions, RegressionLikelihood
-from .._mixed.likelihood import MixedDesign, Poolable, sum_within_pools
+from .._mixed.likelihood import MixedDesign, SupportsMixedModel, sum_within_pools
 from .._numerics.arrays import (
     Array,
     cumulative_before,
@@ -158,7 +158,7 @@ def _estimate_leslie(line: FittedLine, t: Array | None, df: Array) -> LineEstima
 
 
 @dataclass(frozen=True)
-class DepletionRegression(Poolable, SupportsSharedQ, SupportsBootstrap, LineModel):
+class DepletionRegression(SupportsMixedModel, SupportsSharedQ, SupportsBootstrap, LineModel):
     """The weighted regression of catch rate on cumulative fishing that Leslie and DeLury share.
 
     Subclasses choose the response scale and the predictor, and convert the line to an abundance.
@@ -260,7 +260,7 @@ class DepletionRegression(Poolable, SupportsSharedQ, SupportsBootstrap, LineMode
             conf_level,
         )
 
-    def mixed_likelihood(self, panel: Panel, pool: MixedDesign) -> RegressionLikelihood:
+    def mixed_likelihood(self, panel: Panel, mixed_design: MixedDesign) -> RegressionLikelihood:
         """Return the likelihood of a mixed model for q, built from each group's regression."""
 
         def reduce(batch: Batch, _: None) -> tuple[ProfiledRegressions, Array]:
@@ -272,12 +272,12 @@ class DepletionRegression(Poolable, SupportsSharedQ, SupportsBootstrap, LineMode
             return fits, mean_rate / batch.total_removed
 
         fits, max_q = panel.map_batches(reduce, None)
-        pools = pool.pools
+        pools = mixed_design.pools
         fits = fits.rescale_errors(
             self.error_scale(fits.group_coef[-1], panel.compute_totals()[0] / fits.n_obs, pools)
         )
         variance, df = fits.pooled_variance(pools)
-        design = RegressionLikelihood.build_predictor(pool, np.log(max_q / 1.5))
+        design = RegressionLikelihood.build_predictor(mixed_design, np.log(max_q / 1.5))
         return RegressionLikelihood(
             design, df, fits.rescale_errors(np.sqrt(variance)), pools, self.scale == "log"
         )

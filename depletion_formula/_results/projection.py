@@ -1,12 +1,13 @@
 """Compute quotas, and forecast the catch and the stock under further fishing.
 
 A model for which n0 and q alone do not determine later stocks computes both results itself (see
-`has_own_forecast`). For the other models, this module derives them from the interval of n0.
+`has_own_forecast`), in ``_models/generalized/projection.py``. For the other models, this module
+derives them from the interval of n0.
 
 A quota is a one-sided lower confidence limit at the accepted risk, so it uses the two-sided
 interval at the level 1 - 2 risk. It is the smaller of::
 
-    S_low - B / r^p         to leave an escapement B after p more steps
+    S_low - B / r^k         to leave an escapement B after k more steps
     u n0_low - K            to keep the exploitation rate at or below u
 
 A forecast projects n0 and each of its confidence limits separately. A larger n0 implies a smaller
@@ -21,7 +22,7 @@ symbol  name in the code
 S_low   ``stock_low``, the lower limit of the final stock
 B       ``QuotaTarget.escapement``
 u       ``QuotaTarget.exploitation``
-p       ``QuotaTarget.periods``
+k       ``QuotaTarget.periods``
 r       ``get_growth_ratio(state)``
 K       ``removed``
 K*      ``pivot``

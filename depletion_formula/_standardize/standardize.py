@@ -207,11 +207,11 @@ def standardize_frame(
     by: By,
     freq: str | None,
     limit: Any,
-    partial: bool = False,
+    is_partition: bool = False,
 ) -> pd.DataFrame:
     """Run `standardize` with a formula that is already parsed.
 
-    `partial` means that `data` is one partition of a larger table. It holds whole groups, but
+    `is_partition` means that `data` is one partition of a larger table. It holds whole groups, but
     their rows may have been shuffled.
     """
     time_names = list_time_columns(Columns(data), time)
@@ -220,11 +220,11 @@ def standardize_frame(
         raise DataError(f"{arg('time')} must name the column that assigns the trips to periods.")
     columns = _cast_ids_to_category(Columns(data), formula)
     by = by if by is None else evaluate_keys(columns, by, {})
-    scope = Scope(columns, {}, is_partition=partial, by=by)
+    scope = Scope(columns, {}, is_partition=is_partition, by=by)
     efforts = _read_effort(columns, effort, formula)
     catches = scope.evaluate_numbers(formula.catch)
     has_effort, has_catch = efforts.values > 0, catches.values > 0
-    periods = build_periods(columns, by, time, freq, has_effort | has_catch, shuffled=partial)
+    periods = build_periods(columns, by, time, freq, has_effort | has_catch, shuffled=is_partition)
     keys, sort = periods.groups.keys, periods.groups.sort
     if periods.time_name in keys.columns:
         raise DataError(

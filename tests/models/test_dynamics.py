@@ -104,7 +104,7 @@ def test_the_errors_map_whitens_their_covariance():
     batch, season = build_season(", fleet=gear", log=log)
     rho, common, n = 0.6, 0.4, len(batch.used)
     errors = ErrorModel.from_batch(batch, "mixed", season.time_row_bounds)
-    errors = replace(errors, root_weights=errors.root_weights * np.linspace(1, 2, n)[:, None])
+    errors = replace(errors, sqrt_weights=errors.sqrt_weights * np.linspace(1, 2, n)[:, None])
     errors = errors.with_correlation(np.full(2, rho), np.full(2, common))
     whiten = errors(np.eye(n)[..., None] + np.zeros(2))[..., 0].T
     # Build the errors from their innovations, which fleets share within a time.
@@ -114,7 +114,7 @@ def test_the_errors_map_whitens_their_covariance():
         earlier = np.flatnonzero(gear[:row] == gear[row])[-1:]
         lag = (rho ** (day[row] - day[earlier])).sum()
         build[row] = lag * build[earlier].sum(axis=0) + np.sqrt(1 - lag**2) * np.eye(n)[row]
-    build /= errors.root_weights[:, :1]
+    build /= errors.sqrt_weights[:, :1]
     innovations = (1 - common) * np.eye(n) + common * (day[:, None] == day)
     assert_allclose(whiten @ build @ innovations @ build.T @ whiten.T, np.eye(n), atol=1e-10)
     assert_allclose(errors.log_jacobian[0], np.linalg.slogdet(whiten)[1])

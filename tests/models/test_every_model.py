@@ -17,7 +17,7 @@ from depletion_formula._core.abilities import SupportsBootstrap, SupportsProject
 from depletion_formula._core.estimate import Estimate
 from depletion_formula._data.model_frame import build_model_frame
 from depletion_formula._formula.model_formula import parse_formula
-from depletion_formula._mixed.likelihood import Poolable
+from depletion_formula._mixed.likelihood import SupportsMixedModel
 from depletion_formula._models import MODELS
 from depletion_formula._numerics.arrays import map_arrays
 from tests.support import ANY_DECLINE, KINDS, NUMBERS, TABLES, UNEQUAL_PASSES, bare
@@ -85,7 +85,7 @@ def test_its_fields_are_its_settings(model):
 @pytest.mark.parametrize("kind", MODELS.values())
 def test_it_has_each_ability_that_it_does_not_refuse(kind):
     assert issubclass(kind, SupportsBootstrap) == (not kind().unsupported_reason("bootstrap"))
-    assert issubclass(kind, Poolable) == (not kind().unsupported_reason("q"))
+    assert issubclass(kind, SupportsMixedModel) == (not kind().unsupported_reason("q"))
     assert kind().assumptions.closed or issubclass(kind, SupportsProjection)
 
 

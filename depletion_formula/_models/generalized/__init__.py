@@ -2,7 +2,8 @@
 
 The model is that of CatDyn, with a wider choice of errors. `dynamics` states the stock and the
 expected catch, and `error_model` states the variance and correlation of the catches. Read those
-two first. `model.Generalized` then sends each fit down one of three paths.
+two first. `model.Generalized` then sends each fit down one of three paths. Its `variant` is the
+empty string for a season without further options, so ``if not self.variant`` tests for that case.
 
 A closed season without further options
 ---------------------------------------
@@ -18,7 +19,7 @@ Mortality, growth, arrivals, α, β, fleets, a given n0 and ``noise=`` all take 
 1. `parameters` lays out what is estimated as one vector, with its bounds and priors.
 2. `objective` defines the weighted sum of squares, and weights the grid of error models.
 3. `nonlinear_fit` alternates between minimising that sum and estimating the error model. If the
-   dates of pulses are unknown, `pulse_search` finds them.
+   formula gives only the number of pulses, as in ``pulses=1``, `pulse_search` finds their dates.
 4. `intervals` profiles the sum of squares for n0, and averages the profile's tail areas over the
    error models and the dates. The final stock and the quota are profiled in the same way.
 5. `nonlinear_estimate` collects the results in an `Estimate`.
@@ -37,11 +38,12 @@ Shared by the last two paths
 ----------------------------
 `derived` defines `SeasonIntervals`, the interface of both kinds of interval, and reports the
 options, pulses and fitted values. `projection` defines the final stock, the quota and forecasts.
-The quota at risk p is a lower confidence limit at the level 1 - 2p.
+The quota at risk p is the lower limit of a two-sided confidence interval at the level 1 - 2p. An
+`Estimate` does not keep the sum of squares, so projecting a separately fitted season refits it.
 
 Names in CatDyn
 ---------------
 M is m, the perturbations are pulses, and alpha and beta are the same powers. CatDyn's N0 stands one
 step earlier, and so equals ``n0 exp(m)``. Its scaling k is ``q Ē^(1-α) N0^(1-β)`` for the mean
-effort Ē. See docs/from-r.md for the matching calls.
+effort Ē. The manual's page for users of R gives the matching calls.
 """

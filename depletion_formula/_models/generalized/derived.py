@@ -135,30 +135,30 @@ def delta_covariance(a: Array, b: Array, covariance: Array) -> Array:
     return np.asarray(np.einsum("ig,...ijg,jg->...g", a, covariance, b))
 
 
-def add_season_params(estimate: Estimate, batch: Batch, fit: SeasonIntervals) -> Estimate:
+def add_season_params(estimate: Estimate, batch: Batch, intervals: SeasonIntervals) -> Estimate:
     """Add the options, pulses and fleets to an estimate, and flag those that are unidentified."""
-    options = _estimate_options(batch, fit, estimate.n0)
-    indexed = _estimate_pulses(fit, estimate.n0)
+    options = _estimate_options(batch, intervals, estimate.n0)
+    indexed = _estimate_pulses(intervals, estimate.n0)
     unidentified: ArrayDict = {}
-    for name in fit.layout.estimated_options:
+    for name in intervals.layout.estimated_options:
         low = options[name].low
         high = options[name].high
         min_value, max_value = ALPHA_RANGE if name == "alpha" else (-np.inf, np.finfo(float).max)
         unbounded = (low < min_value) | (high > max_value)
-        unbounded = (unbounded | fit.is_unidentified(name)) & (
-            fit.season.active_fleets if DYNAMICS_OPTIONS[name].by_fleet else True
+        unbounded = (unbounded | intervals.is_unidentified(name)) & (
+            intervals.season.active_fleets if DYNAMICS_OPTIONS[name].by_fleet else True
         )
         unidentified[name] = np.asarray(unbounded.any(axis=0))
     if indexed:
-        unidentified["pulses"] = (fit.is_unidentified("pulses") & fit.season.pulse_has_row).any(
-            axis=0
-        ) & fit.n0_is_finite
+        unidentified["pulses"] = (
+            intervals.is_unidentified("pulses") & intervals.season.pulse_has_row
+        ).any(axis=0) & intervals.n0_is_finite
     if batch.inputs.fleet is not None:
-        indexed |= _estimate_fleet_params(fit, options)
+        indexed |= _estimate_fleet_params(intervals, options)
     group_params = {
         n: map_arrays(lambda v: v[0], param) for n, param in options.items() if n not in indexed
     }
-    relative_arrivals = fit.season.total_arrivals(fit.values)[0]
+    relative_arrivals = intervals.season.total_arrivals(intervals.values)[0]
     stored = estimate.model_state | {
         "arrived": relative_arrivals * np.nan_to_num(estimate.n0.value)
     }
@@ -172,14 +172,14 @@ def add_season_params(estimate: Estimate, batch: Batch, fit: SeasonIntervals) ->
 
 
 def _estimate_options(
-    batch: Batch, fit: SeasonIntervals, n0: ParamEstimate
+    batch: Batch, intervals: SeasonIntervals, n0: ParamEstimate
 ) -> dict[str, ParamEstimate]:
     """Return each option, with a row per fleet where that applies.
 
     A known option is reported without uncertainty, or as NaN if it varies within the season.
     """
-    season = fit.season
-    estimates = fit.values.options
+    season = intervals.season
+    estimates = intervals.values.options
     params = {}
     for name, option in DYNAMICS_OPTIONS.items():
         if name in season.fixed_options:
@@ -192,14 +192,14 @@ def _estimate_options(
             )
         elif name in estimates and option.is_amount:
             param = _estimate_arrival_size(
-                fit, lambda s, v, *_, n=name: v.options[n][0], name, 0, n0
+                intervals, lambda s, v, *_, n=name: v.options[n][0], name, 0, n0
             )
             params[name] = stack_records([param])
         elif name in estimates:
             param = stack_records(
-                [_estimate_option(fit, name, row) for row in range(len(estimates[name]))]
+                [_estimate_option(intervals, name, row) for row in range(len(estimates[name]))]
             )
-            unidentified = fit.is_unidentified(name) | (param.value > UNBOUNDED_BETA)
+            unidentified = intervals.is_unidentified(name) | (param.value > UNBOUNDED_BETA)
             if "beta" in estimates and not option.by_fleet:  # only the product with β is identified
                 unidentified = unidentified | (estimates["beta"][0] > UNBOUNDED_BETA)
             if name != "beta":
@@ -210,43 +210,45 @@ def _estimate_options(
     return params
 
 
-def _estimate_option(fit: SeasonIntervals, name: str, row: int) -> ParamEstimate:
+def _estimate_option(intervals: SeasonIntervals, name: str, row: int) -> ParamEstimate:
     if name == "beta":
-        return fit.beta_ci(row)
+        return intervals.beta_ci(row)
     if DYNAMICS_OPTIONS[name].logarithmic:
-        return fit.log_scale_ci(lambda s, v, *_: np.log(v.options[name][row]))
-    param = fit.delta_ci(lambda s, v, *_: v.options[name][row])
+        return intervals.log_scale_ci(lambda s, v, *_: np.log(v.options[name][row]))
+    param = intervals.delta_ci(lambda s, v, *_: v.options[name][row])
     min_value = np.where(param.value >= 0, 0, -np.inf) if name == "m" else -np.inf
     return param.with_ci(np.maximum(param.low, min_value), param.high)
 
 
 def _estimate_fleet_params(
-    fit: SeasonIntervals, options: dict[str, ParamEstimate]
+    intervals: SeasonIntervals, options: dict[str, ParamEstimate]
 ) -> dict[str, tuple[IndexedParameter, ...]]:
     """Return each fleet's q, α and β, indexed by the fleet's first row."""
 
     def rate(fleet: int, season: Season, values: ParamValues) -> Array:
         return season.initial_cpue(values)[fleet]
 
-    fished = fit.season.fleet_mask & fit.season.used
+    fished = intervals.season.fleet_mask & intervals.season.used
     rows = np.where(fished.any(axis=1), fished.argmax(axis=1), np.nan)
-    params = {"q": stack_records([fit.catchability_ci(partial(rate, i)) for i in range(len(rows))])}
+    params = {
+        "q": stack_records([intervals.catchability_ci(partial(rate, i)) for i in range(len(rows))])
+    }
     params |= {name: param for name, param in options.items() if DYNAMICS_OPTIONS[name].by_fleet}
     return {name: _unstack(IndexedParameter(param, rows)) for name, param in params.items()}
 
 
 def _estimate_pulses(
-    fit: SeasonIntervals, n0: ParamEstimate
+    intervals: SeasonIntervals, n0: ParamEstimate
 ) -> dict[str, tuple[IndexedParameter, ...]]:
     """Return the size of each pulse, in order of date."""
-    season = fit.season
+    season = intervals.season
     sizes = []
     if not len(season.pulse_rows):
         return {}
     for slot in range(len(season.pulse_rows)):
         sizes.append(
             _estimate_arrival_size(
-                fit, lambda s, v, *_, i=slot: s.pulse_sizes(v)[i], "pulses", slot, n0
+                intervals, lambda s, v, *_, i=slot: s.pulse_sizes(v)[i], "pulses", slot, n0
             )
         )
     order = np.argsort(season.pulse_rows, axis=0, kind="stable")
@@ -257,13 +259,13 @@ def _estimate_pulses(
 
 
 def _estimate_arrival_size(
-    fit: SeasonIntervals, relative: DerivedQuantity, kind: str, row: int, n0: ParamEstimate
+    intervals: SeasonIntervals, relative: DerivedQuantity, kind: str, row: int, n0: ParamEstimate
 ) -> ParamEstimate:
     """Return a pulse or the recruits in animals. If n0 has no upper limit, neither do they."""
-    lower_bound = fit.layout.bounds[0, fit.layout.slice_of(kind)][row]
-    unidentified = fit.is_unidentified(kind)[row]
-    size = fit.arrival_ci(relative, kind != "pulses").keep_value_where(
-        fit.n0_is_finite & ~unidentified
+    lower_bound = intervals.layout.bounds[0, intervals.layout.slice_of(kind)][row]
+    unidentified = intervals.is_unidentified(kind)[row]
+    size = intervals.arrival_ci(relative, kind != "pulses").keep_value_where(
+        intervals.n0_is_finite & ~unidentified
     )
     low = np.where((lower_bound == 0) & ~(size.value < 0), np.maximum(size.low, 0), size.low)
     high = np.where(np.isinf(n0.high) & (size.high > 0) | unidentified, np.inf, size.high)
@@ -355,7 +357,7 @@ def compute_season_fitted_values(
         * season.depletes_within_period,
         fitted=expected,
         stock=np.maximum(trajectory.stock * estimate.n0.value, 0),
-        sqrt_weights=safe_divide(errors.root_weights, expected if lognormal else total_removals),
+        sqrt_weights=safe_divide(errors.sqrt_weights, expected if lognormal else total_removals),
         jacobian=[*by_other_params, *by_fleet[1:], by_cpue0, -by_q],
         residuals=expected * residuals if lognormal else None,
         error_order=_order_by_fleet(errors),

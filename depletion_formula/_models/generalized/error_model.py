@@ -103,7 +103,7 @@ class ErrorModel:
         The same fleet's previous used row, and the steps since that row (0 if there is none).
     catch_per_animal, stock_padding
         δ, and the padding of the stock in S and V. Both are divided by ΣR, as catches are.
-    root_weights
+    sqrt_weights
         1 / sd(e), or 0 for a row that is not used.
     lag_correlation, fleet_correlation
         ρ^d for each row, and c for each group. None means no correlation.
@@ -117,7 +117,7 @@ class ErrorModel:
     gaps: Array
     catch_per_animal: Array
     stock_padding: Array
-    root_weights: Array
+    sqrt_weights: Array
     lag_correlation: Array | None = None
     fleet_correlation: Array | None = None
 
@@ -160,7 +160,7 @@ class ErrorModel:
 
     def __call__(self, residuals: Array) -> Array:
         """Apply W: standardise, remove the autocorrelation, then decorrelate the fleets."""
-        whitened = residuals * self.root_weights
+        whitened = residuals * self.sqrt_weights
         if self.lag_correlation is not None:
             whitened -= self.lag_correlation * reorder_rows(whitened, self.previous_row)
             whitened /= np.sqrt(1 - self.lag_correlation**2)
@@ -173,7 +173,7 @@ class ErrorModel:
     @property
     def log_jacobian(self) -> Array:
         """ln|W|, the log determinant of the whitening transform, with shape (G,)."""
-        by_row = np.log(np.where(self.root_weights > 0, self.root_weights, 1))
+        by_row = np.log(np.where(self.sqrt_weights > 0, self.sqrt_weights, 1))
         if self.lag_correlation is not None:
             by_row -= np.log1p(-(self.lag_correlation**2)) / 2
         if self.fleet_correlation is not None:
@@ -259,10 +259,10 @@ class ErrorModel:
                 np.maximum((fleet_sse + scale) / (count * df / n + 1), _MIN_VARIANCE)
             )
         floor = self.catch_per_animal * sampling
-        root_weights = used / np.sqrt(np.maximum(scale * relative_variance, floor))
+        sqrt_weights = used / np.sqrt(np.maximum(scale * relative_variance, floor))
         return replace(
-            self, root_weights=root_weights, lag_correlation=None, fleet_correlation=None
-        ), dot(floor, root_weights**2) / n
+            self, sqrt_weights=sqrt_weights, lag_correlation=None, fleet_correlation=None
+        ), dot(floor, sqrt_weights**2) / n
 
     def reweight_on_trajectory(
         self,

@@ -5,8 +5,12 @@ get profile intervals, and so does q if β is estimated. Other quantities use th
 kinds are averaged over the grid of error models in `objective`, and over the draws of pulse dates
 in `pulse_search`.
 
-**Delta method.** Let a quantity ψ have gradient g and standard error s at the best fit. In the
-symbols of `objective`, grid point k shifts the estimate and rescales its standard error by::
+As in `dynamics`, ΣR is a group's total removals and u = ΣR / n0. As in `objective`, x is the vector
+of parameters and SS(x) is the weighted sum of squares.
+
+**Delta method.** Let a quantity ψ have gradient g and standard error s at the best fit. Under
+the error model at grid point k, x has the Gauss-Newton step step[k] and the covariance A[k]⁻¹. That
+error model therefore shifts the estimate and rescales its standard error by::
 
     shift[k] = g'(step[k] - step) / s          se_ratio[k] = sqrt(g' A[k]⁻¹ g) / s
 
@@ -190,7 +194,7 @@ class ProfileIntervals(SeasonIntervals):
             return stock
         sd = safe_divide(
             trajectory.catch if self.error_model.noise == "lognormal" else season.used,
-            self.error_model.root_weights,
+            self.error_model.sqrt_weights,
         )
         escapement = np.maximum(trajectory.stock * np.exp(-trajectory.hazard), 1e-9)
         d = season.retained_fraction * sd * self.values.exploitation[0] / escapement

@@ -109,7 +109,7 @@ def fit_closed_season(
         system = np.array([*expected.jacobian, line.working_response(expected)])
         weighted = errors(system)
         system[-1] += safe_divide(
-            _compute_feedback_correction(batch, weighted, errors.root_weights), errors.root_weights
+            _compute_feedback_correction(batch, weighted, errors.sqrt_weights), errors.sqrt_weights
         )
         # Sampling error is independent, so |ρ| cannot exceed the rest of the variance's share.
         for rho in np.clip(np.array([*rho_prior])[:, None], floor_share - 1, 1 - floor_share):
@@ -170,12 +170,12 @@ def compute_closed_fitted_values(
         fitted=expected.catch,
         sqrt_weights=_IrlsWeights(batch)(line, expected, estimate.extra_statistics["mix"])[
             0
-        ].root_weights,
+        ].sqrt_weights,
         jacobian=[*covariates, factor * by_intercept, by_q],
     )
 
 
-def _compute_feedback_correction(batch: Batch, weighted: Array, root_weights: Array) -> Array:
+def _compute_feedback_correction(batch: Batch, weighted: Array, sqrt_weights: Array) -> Array:
     """Return the shift in the weighted response that cancels the bias (2)."""
     *columns, response = weighted
     fit = least_squares(columns, response)
@@ -184,7 +184,7 @@ def _compute_feedback_correction(batch: Batch, weighted: Array, root_weights: Ar
         safe_divide(*(dot(v, batch.used) for v in (batch.removals, batch.catch))), 1
     )
     overlap = sum(
-        dot(other * columns[-2], cumulative_before(safe_divide(other, root_weights), 0))
+        dot(other * columns[-2], cumulative_before(safe_divide(other, sqrt_weights), 0))
         for other in fit.orthonormal_basis[:-1]
     )
     return safe_divide(retained_fraction * mse * overlap, fit.squared_norms[-1]) * fit.basis[-1]
@@ -254,7 +254,7 @@ def _compute_fit_statistics(
     errors = weights(line, expected, process_fraction)[0]
     residuals = line.catch - expected.catch
     sse = (errors(residuals) ** 2).sum(axis=0)
-    r_squared = compute_r_squared(line.catch, sse, errors.root_weights)
+    r_squared = compute_r_squared(line.catch, sse, errors.sqrt_weights)
     statistics = FitStatistics.from_least_squares(sse, n, n - df, errors.log_jacobian, r_squared)
     return replace(statistics, mse=dot(residuals**2, line.used) / df)
 
@@ -411,7 +411,7 @@ class _IrlsWeights:
         errors, floor_share = self.error_model.reweight(
             residuals, mean, expected.hazard, process_fraction, self.df
         )
-        return replace(errors, root_weights=errors.root_weights / self.total_removals), floor_share
+        return replace(errors, sqrt_weights=errors.sqrt_weights / self.total_removals), floor_share
 
     def reweight_and_refit(
         self, line: ClosedSeason, process_fraction: float, step_sizes: tuple[float, ...]

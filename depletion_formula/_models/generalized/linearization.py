@@ -379,7 +379,7 @@ class WorkingRegression(SeasonBatch):
             self.mean_catch**2 if errors.noise == "lognormal" else 1
         )
         return replace(
-            errors, root_weights=errors.used / np.sqrt(relative_variance)
+            errors, sqrt_weights=errors.used / np.sqrt(relative_variance)
         ).with_correlation(rho, fleet_correlation)
 
     def solve(self, errors: ErrorModel, priors: bool = True) -> LeastSquaresFit:
@@ -406,7 +406,7 @@ def fit_working_regressions(
     return replace(
         fits,
         min_variance=regression.is_count
-        * dot(regression.sampling_variance, errors.root_weights**2)
+        * dot(regression.sampling_variance, errors.sqrt_weights**2)
         / n,
     )
 

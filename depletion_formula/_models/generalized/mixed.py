@@ -124,22 +124,22 @@ class LinearisedSeasons(RegressionLikelihood):
     step_chi2: Array | float = 0.0
 
     @classmethod
-    def from_seasons(cls, seasons: MixedSeasons, pool: MixedDesign) -> Self:
+    def from_seasons(cls, seasons: MixedSeasons, mixed_design: MixedDesign) -> Self:
         """Linearise every season at a lightly depleted stock, and build the design of z."""
         panel = seasons.panel
-        pools = pool.pools
+        pools = mixed_design.pools
         b_row = seasons.n_group_params
         state, active_fleets = seasons.initial_state(pools)
         names = np.full(active_fleets.shape, "", dtype=object)
-        if pool.fleet_names is not None and panel.inputs.fleet is not None:
-            names[panel.inputs.fleet[panel.period_index], panel.group_index] = pool.fleet_names[
-                panel.period_index
-            ]
+        if mixed_design.fleet_names is not None and panel.inputs.fleet is not None:
+            names[panel.inputs.fleet[panel.period_index], panel.group_index] = (
+                mixed_design.fleet_names[panel.period_index]
+            )
         # Start the optimiser at twice the initial decline, well away from a flat line.
-        design = RegressionLikelihood.build_predictor(pool, np.log(-2 * state.point[b_row]))
+        design = RegressionLikelihood.build_predictor(mixed_design, np.log(-2 * state.point[b_row]))
         design.start[1:] = state.point[b_row + 1 : b_row + len(design.start)]
         design, priors, n_prior_obs = _add_option_coefficients(
-            design, pool, state.priors, names * active_fleets
+            design, mixed_design, state.priors, names * active_fleets
         )
         state = replace(state, priors=priors, n_prior_obs=n_prior_obs)
         kinds = np.repeat([*seasons.counts], [*seasons.counts.values()])[b_row:]
@@ -240,10 +240,10 @@ class LinearisedSeasons(RegressionLikelihood):
         options = np.einsum("ijg,jg->ig", self.regressions.r_factor[self.is_option], x)
         return (options**2).sum() + np.nan_to_num(a**2 / self.regressions.group_coef_var[-1])
 
-    def relinearise(self, z: Array, levels: Array) -> Self | None:
+    def relinearise(self, z: Array, random_effects: Array) -> Self | None:
         """Take a damped step toward the estimate z and linearise there, or return None to stop.
 
-        `levels` (G,) holds each group's random effect on ln q.
+        `random_effects` (G,) holds each group's random effect on ln q.
         """
         seasons = self.seasons
         old_point = self.state.point
@@ -286,8 +286,8 @@ class LinearisedSeasons(RegressionLikelihood):
             self, iteration=self.iteration + 1, step_chi2=step_chi2, error_model_final=final
         )._linearise_at(state)
         return (
-            likelihood._with_confounding(levels)
-            if self.is_option.any() and levels.any()
+            likelihood._with_confounding(random_effects)
+            if self.is_option.any() and random_effects.any()
             else likelihood
         )
 
@@ -434,7 +434,7 @@ class MixedIntervals(SeasonIntervals):
 
 
 def _add_option_coefficients(
-    design: LinearPredictor, pool: MixedDesign, priors: ArrayDict, fleet_names: Array
+    design: LinearPredictor, mixed_design: MixedDesign, priors: ArrayDict, fleet_names: Array
 ) -> tuple[LinearPredictor, ArrayDict, Array]:
     """Add a fixed effect for each estimated option, except those that are numbers of animals.
 
@@ -450,7 +450,7 @@ def _add_option_coefficients(
     for name, (value, weight) in priors.items():
         n_sharing = np.ones(value.shape)
         if name in DYNAMICS_OPTIONS and not DYNAMICS_OPTIONS[name].is_amount:
-            names = _name_option_coefficients(name, value, weight, pool, fleet_names)
+            names = _name_option_coefficients(name, value, weight, mixed_design, fleet_names)
             distinct, inverse, count = np.unique(names, return_inverse=True, return_counts=True)
             if len(distinct) > MAX_AUTO_TERMS:
                 raise FormulaError(
@@ -466,16 +466,16 @@ def _add_option_coefficients(
 
 
 def _name_option_coefficients(
-    name: str, value: Array, weight: Array, pool: MixedDesign, fleet_names: Array
+    name: str, value: Array, weight: Array, mixed_design: MixedDesign, fleet_names: Array
 ) -> Array:
     """Name an option's coefficients, adding the fleet, prior or pool where these differ."""
-    by_fleet = DYNAMICS_OPTIONS[name].by_fleet and pool.fleet_names is not None
+    by_fleet = DYNAMICS_OPTIONS[name].by_fleet and mixed_design.fleet_names is not None
     present = fleet_names != "" if by_fleet else np.ones(value.shape, dtype=bool)
     prior_text = np.char.mod("%.6g", value).astype(object) + np.char.mod(" ± %.6g", 1 / weight)
     names = np.full(value.shape, name, dtype=object) + ("[" + fleet_names + "]" if by_fleet else "")
     for key in (
         np.where(weight > 0, prior_text, "unknown"),
-        "" if pool.pool_names is None else pool.pool_names,
+        "" if mixed_design.pool_names is None else mixed_design.pool_names,
     ):
         qualified = names + "[" + key + "]"
         names = qualified if len(set(qualified[present])) > len(set(names[present])) else names

@@ -31,7 +31,7 @@ from ..._core.model import (
 )
 from ..._core.panel import BATCH_CELLS, Batch, Panel
 from ..._messages import FormulaError, arg
-from ..._mixed.likelihood import MixedDesign, Poolable
+from ..._mixed.likelihood import MixedDesign, SupportsMixedModel
 from ..._numerics.arrays import Array, ArrayDict, map_arrays
 from .derived import SeasonIntervals, add_season_params, compute_season_fitted_values
 from .dynamics import DYNAMICS_OPTIONS
@@ -59,7 +59,7 @@ _NONLINEAR_BATCH_CELLS = 2**15  # smaller, as each cell is evaluated at many tri
 
 
 @dataclass(frozen=True)
-class Generalized(GeneralizedSettings, Poolable, SupportsForecast, SupportsExtraChecks):
+class Generalized(GeneralizedSettings, SupportsMixedModel, SupportsForecast, SupportsExtraChecks):
     """The generalized depletion model, which fits catches to effort and the remaining stock.
 
     The error model is estimated from the data. See `dynamics` and `error_model` for the equations.
@@ -93,7 +93,7 @@ class Generalized(GeneralizedSettings, Poolable, SupportsForecast, SupportsExtra
 
     @property
     def data_needs(self) -> DataNeeds:
-        """The data needed. With options two periods may do, because n0 can be given."""
+        """The data needed. With options, two periods can be enough, because n0 may be given."""
         return DataNeeds(
             min_periods=2 if self.variant else 3,
             # Days without fishing are common and do not change a closed stock, so need no warning.
@@ -198,7 +198,7 @@ class Generalized(GeneralizedSettings, Poolable, SupportsForecast, SupportsExtra
             )
         return compute_season_fitted_values(batch, estimate, self)
 
-    def mixed_likelihood(self, panel: Panel, pool: MixedDesign) -> LinearisedSeasons:
+    def mixed_likelihood(self, panel: Panel, mixed_design: MixedDesign) -> LinearisedSeasons:
         """Return the mixed model's likelihood, in which each season is a linearised regression."""
         if panel.inputs.searches_pulse_dates:
             raise FormulaError(
@@ -206,7 +206,9 @@ class Generalized(GeneralizedSettings, Poolable, SupportsForecast, SupportsExtra
                 "season separately, read the dates in tidy(), and give them as pulses=[...] or as "
                 "a condition on the rows."
             )
-        return LinearisedSeasons.from_seasons(MixedSeasons.from_panel(panel, pool.q, self), pool)
+        return LinearisedSeasons.from_seasons(
+            MixedSeasons.from_panel(panel, mixed_design.q, self), mixed_design
+        )
 
     def finish_mixed_estimate(
         self, batch: Batch, estimate: Estimate, conf_level: float
@@ -256,10 +258,10 @@ class Generalized(GeneralizedSettings, Poolable, SupportsForecast, SupportsExtra
         return compute_quota(self._make_intervals(batch, estimate, conf_level), target)
 
     def forecast(
-        self, batch: Batch, estimate: Estimate, conf_level: float, coming: ForecastInputs
+        self, batch: Batch, estimate: Estimate, conf_level: float, future: ForecastInputs
     ) -> ArrayDict:
-        """Return the expected catch and stock under the `coming` effort."""
-        return forecast_season(self._make_intervals(batch, estimate, conf_level), coming)
+        """Return the expected catch and stock under the `future` effort."""
+        return forecast_season(self._make_intervals(batch, estimate, conf_level), future)
 
     def stock_ci(self, batch: Batch, estimate: Estimate, conf_level: float) -> Array:
         """Return the confidence limits of one group's stock in each row, with shape (2, T)."""
@@ -279,7 +281,11 @@ class Generalized(GeneralizedSettings, Poolable, SupportsForecast, SupportsExtra
     def _make_intervals(
         self, batch: Batch, estimate: Estimate, conf_level: float
     ) -> SeasonIntervals:
-        """Return the source of intervals. A separate fit is repeated, since profiles need it."""
+        """Return the object that computes confidence intervals for the fitted seasons.
+
+        A season that was fitted separately is refitted here, because a profile needs the sum of
+        squares and `estimate` does not keep it.
+        """
         if estimate.shared_q is None:
             return ProfileIntervals(fit_nonlinear_season(batch, self), conf_level)
         return MixedIntervals(*self.build_season(batch, pooled=True), estimate, conf_level)

@@ -2,6 +2,7 @@
 
 `intervals.ProfileIntervals` supplies the confidence intervals. This module asks it for n0, q, cpue0
 and the coefficients, adds the fit statistics, and flags the options that the data do not identify.
+As in `dynamics`, u is the total removals divided by n0.
 """
 
 from dataclasses import replace
@@ -30,26 +31,28 @@ _CONFOUNDED_R_SQUARED = 0.3  # an option this correlated with u is blamed for an
 _ALIASED_RIDGE_SHARE = 1e-3  # a covariate is aliased if the ridge supplies this share of curvature
 
 
-def summarise_nonlinear_fit(batch: Batch, fit: ProfileIntervals, autocorrelated: bool) -> Estimate:
+def summarise_nonlinear_fit(
+    batch: Batch, intervals: ProfileIntervals, autocorrelated: bool
+) -> Estimate:
     """Return the `Estimate` of each group, with a profile interval for n0.
 
     `autocorrelated` says whether to report ρ.
     """
-    fitted = fit.nonlinear_fit
-    season = fit.season
-    values = fit.values
+    fitted = intervals.nonlinear_fit
+    season = intervals.season
+    values = intervals.values
     searched = batch.inputs.searches_pulse_dates
     batch = replace(batch, used=season.used)
 
-    def log_rate(season: Season, values: ParamValues, *_: object) -> Array:
+    def log_cpue0(season: Season, values: ParamValues, *_: object) -> Array:
         return np.log(_reference_cpue(season, values) * season.total_removals)
 
-    n0, p_value = fit.profile_abundance(lambda s, v, *_: np.ones(v.exploitation[0].shape))
-    q = fit.catchability_ci(_reference_cpue)
-    cpue0 = fit.log_scale_ci(log_rate)
-    coef = _estimate_coefficients(fit)
+    n0, p_value = intervals.profile_abundance(lambda s, v, *_: np.ones(v.exploitation[0].shape))
+    q = intervals.catchability_ci(_reference_cpue)
+    cpue0 = intervals.log_scale_ci(log_cpue0)
+    coef = _estimate_coefficients(intervals)
     correlation = _delta_correlation(
-        fit, log_rate, lambda s, v, *_: _reference_cpue(s, v) * v.exploitation[0]
+        intervals, log_cpue0, lambda s, v, *_: _reference_cpue(s, v) * v.exploitation[0]
     )
     rho = fitted.error_grid.rhos
     bounds = compute_abundance_bounds(season, values, searched)
@@ -59,30 +62,32 @@ def summarise_nonlinear_fit(batch: Batch, fit: ProfileIntervals, autocorrelated:
         cpue0=cpue0,
         covariance=correlation * q.se * cpue0.se,
         p_value=p_value,
-        fit_statistics=_compute_fit_statistics(batch, fit),
+        fit_statistics=_compute_fit_statistics(batch, intervals),
         n_obs=batch.used.sum(axis=0),
         identified=(fitted.df > 0) & (season.pulse_has_row.all(axis=0) | (not searched)),
-        declined=fit.n0_is_finite,
+        declined=intervals.n0_is_finite,
         converged=np.isfinite(fitted.best.sse) & fitted.best.converged,
         min_abundance=bounds["floor"],
         min_ci_low=bounds["least"],
         coef=tuple(coefficient.value for coefficient in coef),
         coef_se=tuple(coefficient.se for coefficient in coef),
-        extra_params={"rho": summarise_error_param(fitted.error_grid.mixture, rho, fit.conf_level)}
+        extra_params={
+            "rho": summarise_error_param(fitted.error_grid.mixture, rho, intervals.conf_level)
+        }
         if autocorrelated
         else {},
         extra_statistics={"mix": fitted.process_fraction}
-        if fit.error_model.noise == "mixed"
+        if intervals.error_model.noise == "mixed"
         else {},
         model_state=to_stored_params(season, values),
     )
-    estimate = add_season_params(estimate, batch, fit)
-    unidentified = _flag_unidentified(fit, n0, estimate.unidentified_options)
+    estimate = add_season_params(estimate, batch, intervals)
+    unidentified = _flag_unidentified(intervals, n0, estimate.unidentified_options)
     stopped_on_bound = unidentified["search"]  # the profile of such a fit is meaningless
     n0 = n0.with_ci(
         np.where(stopped_on_bound, np.nan, n0.low), np.where(stopped_on_bound, np.inf, n0.high)
     )
-    declined = np.any([fit.n0_is_finite, *unidentified.values()], axis=0)
+    declined = np.any([intervals.n0_is_finite, *unidentified.values()], axis=0)
     return replace(
         estimate,
         n0=n0.raise_to_minimum(estimate.min_abundance),
@@ -91,13 +96,13 @@ def summarise_nonlinear_fit(batch: Batch, fit: ProfileIntervals, autocorrelated:
     )
 
 
-def _estimate_coefficients(fit: ProfileIntervals) -> list[ParamEstimate]:
+def _estimate_coefficients(intervals: ProfileIntervals) -> list[ParamEstimate]:
     """Return the covariates' coefficients, with NaN for any that is aliased with other terms."""
-    season = fit.season
+    season = intervals.season
     coefficients = []
-    for i, unidentified in enumerate(fit.is_unidentified("effects")):
-        coefficient = fit.delta_ci(lambda s, v, *_, i=i: dot(s.effects_to_coef[i], v.effects))
-        ridge_share = (coefficient.se * season.covariate_sd[i]) ** 2 * fit.nonlinear_fit.ridge
+    for i, unidentified in enumerate(intervals.is_unidentified("effects")):
+        coefficient = intervals.delta_ci(lambda s, v, *_, i=i: dot(s.effects_to_coef[i], v.effects))
+        ridge_share = (coefficient.se * season.covariate_sd[i]) ** 2 * intervals.nonlinear_fit.ridge
         aliased = (unidentified & (ridge_share > _ALIASED_RIDGE_SHARE)) | (
             season.effects_to_coef[i, i] == 0
         )
@@ -108,31 +113,32 @@ def _estimate_coefficients(fit: ProfileIntervals) -> list[ParamEstimate]:
 
 
 def _delta_correlation(
-    fit: ProfileIntervals, first: DerivedQuantity, second: DerivedQuantity
+    intervals: ProfileIntervals, first: DerivedQuantity, second: DerivedQuantity
 ) -> Array:
     """Return the correlation between the estimates of two quantities, by the delta method."""
-    a = fit.linearise_quantity(first).gradient
-    b = fit.linearise_quantity(second).gradient
+    a = intervals.linearise_quantity(first).gradient
+    b = intervals.linearise_quantity(second).gradient
     ab, aa, bb = (
-        delta_covariance(*pair, fit.nonlinear_fit.covariance) for pair in ((a, b), (a, a), (b, b))
+        delta_covariance(*pair, intervals.nonlinear_fit.covariance)
+        for pair in ((a, b), (a, a), (b, b))
     )
     return safe_divide(ab, np.sqrt(aa * bb))
 
 
 def _flag_unidentified(
-    fit: ProfileIntervals, n0: ParamEstimate, unidentified: ArrayDict
+    intervals: ProfileIntervals, n0: ParamEstimate, unidentified: ArrayDict
 ) -> ArrayDict:
     """Add two kinds of flag to `unidentified`, which has an array (G,) for each option.
 
     If n0 has no upper limit, flag the option that is most correlated with u. Under "search", flag a
     fit that stopped on a bound for no other known reason.
     """
-    names = fit.layout.estimated_options
+    names = intervals.layout.estimated_options
     unbounded = np.isinf(n0.high)
     if names:
         quantities = [lambda s, v, *_, name=name: v.options[name][0] for name in names]
         squared_correlations = [
-            _delta_correlation(fit, lambda s, v, *_: v.exploitation[0], quantity) ** 2
+            _delta_correlation(intervals, lambda s, v, *_: v.exploitation[0], quantity) ** 2
             for quantity in quantities
         ]
         r_squared = np.nan_to_num(squared_correlations)
@@ -143,35 +149,37 @@ def _flag_unidentified(
         )
         # Knowing an option would not bound n0 if the catch rate never declines, so none is blamed.
         # Estimated recruits can explain any such series, so with them n0 must be finite.
-        declines = fit.n0_is_finite
+        declines = intervals.n0_is_finite
         if "recruits" not in names:
-            declines = declines | (fit.trajectory.stock.min(axis=0) < 1)
+            declines = declines | (intervals.trajectory.stock.min(axis=0) < 1)
         unidentified = unidentified | {
             n: declines & (unidentified[n] | (most_confounded == i)) for i, n in enumerate(names)
         }
     explained = np.any([*(unidentified[name] for name in names), unbounded], axis=0)
     return unidentified | {
-        "search": fit.layout.is_at_bound(fit.nonlinear_fit.best.x) & fit.n0_is_finite & ~explained
+        "search": intervals.layout.is_at_bound(intervals.nonlinear_fit.best.x)
+        & intervals.n0_is_finite
+        & ~explained
     }
 
 
-def _compute_fit_statistics(batch: Batch, fit: ProfileIntervals) -> FitStatistics:
+def _compute_fit_statistics(batch: Batch, intervals: ProfileIntervals) -> FitStatistics:
     """Return the fit statistics, treating the errors as independent."""
-    season = fit.season
-    df = fit.nonlinear_fit.df
+    season = intervals.season
+    df = intervals.nonlinear_fit.df
     n = batch.used.sum(axis=0)
     total_removals = batch.total_removed
-    errors = replace(fit.error_model, lag_correlation=None)
-    expected = fit.trajectory.catch
+    errors = replace(intervals.error_model, lag_correlation=None)
+    expected = intervals.trajectory.catch
     sse = (errors(errors.residuals(season.catch, expected)) ** 2).sum(axis=0)
     observed = season.catch
-    jacobian = n * np.log(total_removals)
+    log_scale_jacobian = n * np.log(total_removals)
     if errors.noise == "lognormal":
         observed = np.log(np.where(batch.used, batch.catch, 1))
-        jacobian = observed.sum(axis=0)
-    r_squared = compute_r_squared(observed, sse, errors.root_weights)
+        log_scale_jacobian = observed.sum(axis=0)
+    r_squared = compute_r_squared(observed, sse, errors.sqrt_weights)
     statistics = FitStatistics.from_least_squares(
-        sse, n, n - df, errors.log_jacobian - jacobian, r_squared
+        sse, n, n - df, errors.log_jacobian - log_scale_jacobian, r_squared
     )
     return replace(
         statistics, mse=dot((batch.catch - expected * total_removals) ** 2, batch.used) / df

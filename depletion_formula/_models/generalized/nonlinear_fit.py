@@ -86,13 +86,13 @@ def fit_nonlinear_season(batch: Batch, settings: GeneralizedSettings) -> Nonline
     rho_prior = settings.rho_prior
     errors = ErrorModel.from_batch(batch, settings.noise, season.time_row_bounds)
     mean = np.maximum(season.exposure, 1e-12)
-    root_weights = (
+    sqrt_weights = (
         batch.used
         / np.sqrt(errors.variance_function(mean, mean**2, _INITIAL_PROCESS_FRACTION))
         / _INITIAL_CV
     )
     problem = LeastSquaresProblem(
-        season, ParamLayout.from_batch(batch), replace(errors, root_weights=root_weights)
+        season, ParamLayout.from_batch(batch), replace(errors, sqrt_weights=sqrt_weights)
     )
     n_searched = batch.inputs.max_pulses * batch.inputs.searches_pulse_dates
     groups = np.arange(batch.n_groups)
@@ -165,7 +165,7 @@ def _update_error_model(
     mse = np.fmax(
         (errors(columns[-1]) ** 2).sum(axis=0) / positive_df, np.maximum(floor_share, MIN_MSE)
     )
-    errors = replace(errors, root_weights=errors.root_weights / np.sqrt(mse))
+    errors = replace(errors, sqrt_weights=errors.sqrt_weights / np.sqrt(mse))
     products = cross_products(errors(columns)) + prior_products
     (step, covariance, _) = solve_normal_equations(products)
     ridge = RIDGE * products[:, 0, 0]

@@ -3,7 +3,8 @@
 Each is written as a `DerivedQuantity` of the fitted season, as a fraction of n0, and gets its
 confidence interval from `SeasonIntervals`. The interval therefore includes the uncertainty of every
 parameter. Let N be the stock after the last period (`final_stock`), A be n0 plus all arrivals, and
-g be the log growth per step (`future_log_growth`). For k further steps (`periods`)::
+g be the log growth per step (`future_log_growth`). ΣR is the total removed so far. For k further
+steps (`periods`)::
 
     surplus                         N (exp(k g) - 1)
     quota for an escapement         N - escapement exp(-k g)
@@ -30,7 +31,7 @@ from .dynamics import DYNAMICS_OPTIONS, ParamValues, Season, Trajectory, soft_fl
 _MAX_PROFILED_STEPS = 24  # the most steps of a forecast whose intervals are not interpolated
 
 
-def project_cpue(fit: SeasonIntervals, at: PredictionConditions | None = None) -> ArrayDict:
+def project_cpue(intervals: SeasonIntervals, at: PredictionConditions | None = None) -> ArrayDict:
     """Return the reference fleet's catch rate at the final stock, under the conditions `at`."""
 
     def log_rate(
@@ -48,9 +49,9 @@ def project_cpue(fit: SeasonIntervals, at: PredictionConditions | None = None) -
             log_cpue + dot(covariates, values.effects) + (at.offset + at.log_q_shift)[group_index]
         )
 
-    cpue = fit.log_scale_ci(log_rate)
+    cpue = intervals.log_scale_ci(log_rate)
     if at is not None:
-        extra_half_width = z_critical(fit.conf_level) * at.log_q_shift_se
+        extra_half_width = z_critical(intervals.conf_level) * at.log_q_shift_se
         down, up = ci_widening_factor(
             np.array([cpue.value / cpue.low, cpue.high / cpue.value]), extra_half_width
         )
@@ -58,19 +59,19 @@ def project_cpue(fit: SeasonIntervals, at: PredictionConditions | None = None) -
     return _to_ci_columns("cpue", cpue)
 
 
-def project_stock(fit: SeasonIntervals, periods: float) -> ArrayDict:
+def project_stock(intervals: SeasonIntervals, periods: float) -> ArrayDict:
     """Return the final stock and catch rate, and the surplus over `periods` further steps."""
 
     def surplus(season: Season, values: ParamValues, trajectory: Trajectory, _: Array) -> Array:
         return trajectory.final_stock * np.expm1(periods * season.future_log_growth(values))
 
-    stock = _to_ci_columns("stock", fit.projected_stock_ci(_final_stock))
-    log_growth = fit.season.future_log_growth(fit.values)
-    columns = stock | project_cpue(fit)
+    stock = _to_ci_columns("stock", intervals.projected_stock_ci(_final_stock))
+    log_growth = intervals.season.future_log_growth(intervals.values)
+    columns = stock | project_cpue(intervals)
     if not periods:
         return columns
-    if _is_growth_estimated(fit):
-        value, _, low, high = fit.abundance_ci(surplus).as_tuple
+    if _is_growth_estimated(intervals):
+        value, _, low, high = intervals.abundance_ci(surplus).as_tuple
     else:
         gain = np.expm1(periods * log_growth)
         value, *limits = (np.where(gain == 0, 0, gain * part) for part in stock.values())
@@ -79,7 +80,7 @@ def project_stock(fit: SeasonIntervals, periods: float) -> ArrayDict:
     return columns | surpluses | {"ratio": np.exp(log_growth)}
 
 
-def compute_quota(fit: SeasonIntervals, target: QuotaTarget) -> ArrayDict:
+def compute_quota(intervals: SeasonIntervals, target: QuotaTarget) -> ArrayDict:
     """Return the final ``stock``, its ``stock_low``, and the ``quota`` that meets `target`.
 
     The escapement quota needs a separate interval only if the amount to leave depends on estimated
@@ -108,44 +109,44 @@ def compute_quota(fit: SeasonIntervals, target: QuotaTarget) -> ArrayDict:
             - values.exploitation[0]
         )
 
-    columns = _to_ci_columns("stock", fit.projected_stock_ci(_final_stock))
+    columns = _to_ci_columns("stock", intervals.projected_stock_ci(_final_stock))
     quota = columns["stock_low"]
     if target.is_relative or (
-        target.has_escapement and target.periods and _is_growth_estimated(fit)
+        target.has_escapement and target.periods and _is_growth_estimated(intervals)
     ):
         # Apply to the quota the same allowance for process error that the stock's limit received.
         process_allowance = (
-            np.maximum(fit.abundance_ci(_final_stock).low, 0) - quota
-            if fit.season.deterministic
+            np.maximum(intervals.abundance_ci(_final_stock).low, 0) - quota
+            if intervals.season.deterministic
             else 0
         )
-        quota = np.minimum(quota, fit.abundance_ci(above_escapement).low - process_allowance)
+        quota = np.minimum(quota, intervals.abundance_ci(above_escapement).low - process_allowance)
     elif target.has_escapement:
-        log_growth = fit.season.future_log_growth(fit.values)
+        log_growth = intervals.season.future_log_growth(intervals.values)
         quota = quota - target.escapement * np.exp(-target.periods * log_growth)
     if target.has_exploitation_cap:
-        quota = np.minimum(quota, fit.abundance_ci(below_exploitation_cap).low)
+        quota = np.minimum(quota, intervals.abundance_ci(below_exploitation_cap).low)
     return {"stock": columns["stock"], "stock_low": columns["stock_low"], "quota": quota}
 
 
-def forecast_season(fit: SeasonIntervals, coming: ForecastInputs) -> ArrayDict:
+def forecast_season(intervals: SeasonIntervals, future: ForecastInputs) -> ArrayDict:
     """Return the expected catch, and the stock with its limits, for future effort: (steps, G)."""
 
     def stock_after(
         steps: int, season: Season, values: ParamValues, trajectory: Trajectory, group_index: Array
     ) -> Array:
-        effort = coming.effort[:steps, :, group_index]
-        conditions = select_groups(coming.conditions, group_index)
+        effort = future.effort[:steps, :, group_index]
+        conditions = select_groups(future.conditions, group_index)
         return (
             season.make_forecast_season(effort, conditions)
             .compute_trajectory(values, trajectory.final_stock)
             .final_stock
         )
 
-    season = fit.season.make_forecast_season(coming.effort, coming.conditions)
-    (n_steps, n_fleets, _) = coming.effort.shape
-    trajectory = season.compute_trajectory(fit.values, fit.trajectory.final_stock)
-    n0 = season.total_removals / fit.values.exploitation[0]
+    season = intervals.season.make_forecast_season(future.effort, future.conditions)
+    (n_steps, n_fleets, _) = future.effort.shape
+    trajectory = season.compute_trajectory(intervals.values, intervals.trajectory.final_stock)
+    n0 = season.total_removals / intervals.values.exploitation[0]
     hazard = sum_within_time(trajectory.hazard, season.time_row_bounds)[::n_fleets]
     catch = np.maximum(
         trajectory.escapement[::n_fleets] * np.minimum(season.caught_fraction(hazard), 1) * n0, 0
@@ -155,7 +156,7 @@ def forecast_season(fit: SeasonIntervals, coming: ForecastInputs) -> ArrayDict:
         steps = np.unique(np.geomspace(1, n_steps, _MAX_PROFILED_STEPS).round().astype(int)) - 1
     columns = stack_records(
         [
-            _to_ci_columns("stock", fit.projected_stock_ci(partial(stock_after, k + 1)))
+            _to_ci_columns("stock", intervals.projected_stock_ci(partial(stock_after, k + 1)))
             for k in steps.tolist()
         ]
     )
@@ -170,7 +171,7 @@ def forecast_season(fit: SeasonIntervals, coming: ForecastInputs) -> ArrayDict:
             name: _interpolate_stock(v, steps, relative_stock, effort)
             for name, v in columns.items()
         }
-    return {"catch": np.where(fit.n0_is_finite, catch, np.nan)} | columns
+    return {"catch": np.where(intervals.n0_is_finite, catch, np.nan)} | columns
 
 
 def _interpolate_stock(
@@ -189,9 +190,9 @@ def _interpolate_stock(
     return stock
 
 
-def compute_stock_ci_at_row(fit: SeasonIntervals, row: int) -> tuple[Array, Array]:
+def compute_stock_ci_at_row(intervals: SeasonIntervals, row: int) -> tuple[Array, Array]:
     """Return the lower and upper confidence limits of the stock at the start of a row."""
-    stock = fit.abundance_ci(
+    stock = intervals.abundance_ci(
         lambda season, values, trajectory, _: trajectory.stock[..., row : row + 1, :]
     )
     return np.nan_to_num(stock.low, posinf=0), stock.high
@@ -203,16 +204,17 @@ def _final_stock(
     return trajectory.final_stock
 
 
-def _is_growth_estimated(fit: SeasonIntervals) -> bool:
+def _is_growth_estimated(intervals: SeasonIntervals) -> bool:
     """Return whether m or the ratio is estimated, so that future growth is uncertain."""
     return not all(
-        DYNAMICS_OPTIONS[n].by_fleet or DYNAMICS_OPTIONS[n].is_amount for n in fit.values.options
+        DYNAMICS_OPTIONS[n].by_fleet or DYNAMICS_OPTIONS[n].is_amount
+        for n in intervals.values.options
     )
 
 
 def _to_ci_columns(name: str, estimate: ParamEstimate) -> ArrayDict:
+    """Return the columns ``<name>``, ``<name>_low`` and ``<name>_high``, none of them negative."""
     # A clearly rising catch rate fits no finite stock. Its infinite lower limit is reported as 0.
-    """Return the columns `name`, `name_low` and `name_high`, with no negative values."""
     parts = np.maximum(
         [estimate.value, np.nan_to_num(estimate.low, nan=np.nan, posinf=0), estimate.high], 0
     )

@@ -11,9 +11,9 @@ each of the first few passes is *free*: it has a separate capture probability. A
 passes with one probability, and the two terms in p are then summed over the stages. Schnute's model
 has one free pass.
 
-`estimate_abundance` gives each method's estimate of N, and docs/models.md has their equations. All
-methods take their confidence intervals from the profile of (1). `AicSelection` chooses the number
-of free passes, with standard errors and intervals that allow for that choice.
+`estimate_abundance` gives each method's estimate of N, and the manual's page on the models has
+their equations. All methods take their confidence intervals from the profile of (1). `AicSelection`
+chooses the number of free passes, with standard errors and intervals that allow for that choice.
 
 The likelihood is written so that no two terms as large as N cancel. It therefore stays accurate for
 catches in the millions, and for the huge N that the search for an upper limit tries. The searches

@@ -122,12 +122,15 @@ class Huggins(PassModel):
         """Return False for every group, since the animals that remain are the hardest to catch."""
         return np.zeros(len(estimate.n_obs), dtype=bool)
 
-    def mixed_likelihood(self, panel: Panel, pool: MixedDesign) -> RemovalLikelihood:
+    def mixed_likelihood(self, panel: Panel, mixed_design: MixedDesign) -> RemovalLikelihood:
         """Return Huggins's likelihood, or the simpler removal one if no term varies by animal."""
-        if pool.animals is None:
-            return RemovalLikelihood.from_panel(panel, pool, self.avoidance)
+        if mixed_design.animals is None:
+            return RemovalLikelihood.from_panel(panel, mixed_design, self.avoidance)
         return _HugginsLikelihood.from_sites(
-            RemovalLikelihood.from_panel(panel, pool, None), panel, pool, self.avoidance
+            RemovalLikelihood.from_panel(panel, mixed_design, None),
+            panel,
+            mixed_design,
+            self.avoidance,
         )
 
 
@@ -234,7 +237,7 @@ class _HugginsLikelihood(RemovalLikelihood):
             chunks.append(replace(chunk, likelihood=likelihood, catch_share=share[members]))
         return replace(self, animals=replace(self.animals, count=count), chunks=chunks)
 
-    def relinearise(self, z: Array, levels: Array) -> Self | None:
+    def relinearise(self, z: Array, random_effects: Array) -> Self | None:
         """Take an E step: weight each imputed animal by its odds of being caught in its pass."""
         animals, group_index = self.animals, self.group_index
         imputed = animals.is_imputed & (animals.count > 0)

@@ -59,7 +59,7 @@ from ..._core.model import (
 from ..._core.panel import Batch, Panel
 from ..._messages import arg
 from ..._mixed.fit import MixedPosterior
-from ..._mixed.likelihood import FixedEffects, MixedDesign, Poolable
+from ..._mixed.likelihood import FixedEffects, MixedDesign, SupportsMixedModel
 from ..._mixed.run import make_empty_result, summarise_mixed_fit
 from ..._numerics.arrays import Array, cumulative_before, safe_divide, select_groups
 from ..._numerics.stats import z_critical
@@ -95,7 +95,7 @@ _ESTIMATOR_NAMES = {
 
 
 @dataclass(frozen=True)
-class PassModel(Poolable):
+class PassModel(SupportsMixedModel):
     """The base of the models for passes of equal effort through a closed population."""
 
     avoidance: float | None = None  # the known decrease in logit p from one pass to the next
@@ -366,8 +366,10 @@ class Removal(PassModel, SupportsBootstrap):
             return None
         return "~ (1 | .)" if n_groups > 1 else "~ 1"
 
-    def mixed_likelihood(self, panel: Panel, pool: MixedDesign) -> RemovalLikelihood:
-        sites = RemovalLikelihood.from_panel(panel, pool, self.avoidance, self.mixture == "poisson")
+    def mixed_likelihood(self, panel: Panel, mixed_design: MixedDesign) -> RemovalLikelihood:
+        sites = RemovalLikelihood.from_panel(
+            panel, mixed_design, self.avoidance, self.mixture == "poisson"
+        )
         return MarkRecaptureLikelihood.from_sites(sites, panel) if self._has_marks else sites
 
     def is_cpue_proportional(self, estimate: Estimate) -> Array:
