@@ -1,22 +1,18 @@
 """Every example runs: in the README, the manual, the docstrings and the tutorials."""
 
-import doctest
 import inspect
 import re
 import runpy
-import shlex
 
-import pandas as pd
 import pytest
 
 import depletion_formula as dpl
 from depletion_formula._accessors.dask_accessor import DaskAccessor
 from depletion_formula._accessors.pandas_accessor import FrameAccessor
 from depletion_formula._accessors.xarray_accessor import DatasetAccessor
-from depletion_formula._cli import main
+from tests.pages import BLOCK, MANUAL, PAGES, check_examples, run_page
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {
     **{name: getattr(dpl, name) for name in dpl.__all__ if inspect.isfunction(getattr(dpl, name))},
     **{name: getattr(dpl.datasets, name) for name in dpl.datasets.__all__},
@@ -36,29 +32,28 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def check_examples(text, names, title):
-    # A page shows a blank line of output as it is.
-    text = re.sub(r"\n\n(?!\s*>>>)", "\n<BLANKLINE>\n", text) if title.endswith(".md") else text
-    test = doctest.DocTestParser().get_doctest(text, names, title, None, 0)
-    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
-    result = runner.run(test, clear_globs=False)
-    names.update(test.globs)
-    assert result.attempted
-    assert not result.failed
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page):
-    names, text = {"dpl": dpl, "pd": pd, "__name__": __name__}, page.read_text(encoding="utf-8")
-    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        if language == "pycon":
-            check_examples(block, names, page.name)
-        elif language == "python":
-            exec(block, names)
-        for command in re.findall(r"(?:\$ |bin/)depletion (.*)", block):
-            assert main(shlex.split(command)) == 0
-    for target in re.findall(r"\]\(([^)#]+)", text):
-        assert (page.parent / target).exists()
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", BLOCK.sub("", page.read_text(encoding="utf-8")))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@each_page
+def test_page(page, tmp_path):
+    run_page(page)
+    for picture in tmp_path.glob("*.png"):
+        assert (MANUAL / "figures" / picture.name).exists(), "Run: python -m tests.draw_figures"
+
+
+@each_page
+def test_links(page):
+    prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
 @pytest.mark.parametrize("name", PUBLIC)

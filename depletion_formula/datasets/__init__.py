@@ -1,4 +1,4 @@
-"""Example data from three published depletion studies.
+"""Example data from published depletion studies and a long-term electrofishing survey.
 
 `catalog` lists the data sets with their sources, and `load` returns one as a DataFrame.
 """
@@ -16,6 +16,12 @@ __all__ = ["catalog", "load"]
 _RALSTON = "Ralston (1986), Fishery Bulletin 84: 927-934"
 _CLARKE = "Clarke and Yoshimoto (1990), NMFS Honolulu Laboratory"
 _POLOVINA = "Polovina and Tagami (1979), NMFS Honolulu Laboratory"
+_GREGORY = (
+    "Gregory, S.V. and I. Arismendi (2020), Aquatic Vertebrate Population Study in Mack Creek, "
+    "Andrews Experimental Forest, 1987 to present, version 14, Environmental Data Initiative, "
+    "doi:10.6073/pasta/7c78d662e847cdbe33584add8f809165. Taken from the R package "
+    "lterdatasampler (CC0), without the salamanders and some columns"
+)
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,7 @@ class _DatasetInfo:
     description: str
     source: str
     units: dict[str, str]
+    compressed: bool = False
 
 
 _DATASETS = {
@@ -42,6 +49,13 @@ _DATASETS = {
         "Laysan's legal lobster, with both Necker regions from May to December 1977",
         f"{_CLARKE}, Table 1; {_POLOVINA}, Table 1",
         {"catch": "lobster", "effort": "trap_night"},
+    ),
+    "mack_creek": _DatasetInfo(
+        "Cutthroat trout in Mack Creek, Oregon: a row for each fish from two electrofishing "
+        "passes, in three 50 m reaches of each of two sections, 1987 to 2019",
+        _GREGORY,
+        {"length": "mm", "weight": "g"},
+        compressed=True,
     ),
     "necker": _DatasetInfo(
         "Spiny lobster at Necker Island: by month, two regions, 1976 to 1979",
@@ -86,8 +100,9 @@ def load(name: str, units: bool = False) -> pd.DataFrame:
     """
     if name not in _DATASETS:
         raise DepletionError(f"There is no dataset {name!r}. {suggest_choice(name, _DATASETS)}")
-    with files(__name__).joinpath(f"{name}.csv").open("rb") as file:
-        frame = pd.read_csv(file)
+    compressed = _DATASETS[name].compressed
+    with files(__name__).joinpath(f"{name}.csv{'.gz' if compressed else ''}").open("rb") as file:
+        frame = pd.read_csv(file, compression="gzip" if compressed else None)
     for column in frame.columns.intersection(["date", "month"]):
         frame[column] = pd.to_datetime(frame[column], format="ISO8601")
     return with_units(frame, _DATASETS[name].units) if units else frame
@@ -105,7 +120,8 @@ def catalog() -> pd.DataFrame:
     --------
     >>> import depletion_formula as dpl
     >>> dpl.datasets.catalog()["name"].tolist()
-    ['alamagan', 'laysan', 'lobster_banks', 'necker', 'necker_survey', 'nwhi_banks']
+    ['alamagan', 'laysan', 'lobster_banks', 'mack_creek', 'necker',
+     'necker_survey', 'nwhi_banks']
     """
     return pd.DataFrame(
         {

@@ -1,6 +1,6 @@
 """What do arrivals and losses do to a quota? Run: python -m tests.benchmarks.arrivals
 
-A full run writes docs/tables/arrivals.md.
+A full run writes docs/methods/tables/arrivals.md.
 """
 
 import warnings

@@ -1,6 +1,6 @@
 """How often do the intervals hold? Run: python -m tests.benchmarks.calibration
 
-A full run writes docs/tables/calibration.md.
+A full run writes docs/methods/tables/calibration.md.
 """
 
 from functools import partial

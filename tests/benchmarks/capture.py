@@ -1,6 +1,6 @@
 """Do marks, lengths and avoidance cure unequal capture? Run: python -m tests.benchmarks.capture
 
-A full run writes docs/tables/capture.md. The simulator shares no code with the package.
+A full run writes docs/methods/tables/capture.md. The simulator shares no code with the package.
 """
 
 import warnings

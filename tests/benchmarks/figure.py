@@ -1,4 +1,4 @@
-"""Draw docs/calibration.png from docs/tables. Run: python -m tests.benchmarks.figure"""
+"""Draw docs/methods/calibration.png from docs/methods/tables. Run: python -m tests.benchmarks.figure"""
 
 import re
 

@@ -1,6 +1,6 @@
 """Do past seasons bound this one's first days? Run: python -m tests.benchmarks.in_season
 
-A full run writes docs/tables/in_season.md. The simulator shares no code with the package.
+A full run writes docs/methods/tables/in_season.md. The simulator shares no code with the package.
 """
 
 import warnings

@@ -1,6 +1,6 @@
 """Do the intervals hold on logbooks like real ones? Run: python -m tests.benchmarks.logbooks
 
-A full run writes docs/tables/logbooks.md. The simulator shares no code with the package.
+A full run writes docs/methods/tables/logbooks.md. The simulator shares no code with the package.
 """
 
 import warnings

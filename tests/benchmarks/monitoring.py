@@ -1,6 +1,6 @@
 """Do trends and annual totals hold? Run: python -m tests.benchmarks.monitoring
 
-A full run writes docs/tables/monitoring.md. The simulator shares no code with the package.
+A full run writes docs/methods/tables/monitoring.md. The simulator shares no code with the package.
 """
 
 import warnings

@@ -1,6 +1,6 @@
 """Do pooled limits and totals hold? Run: python -m tests.benchmarks.pools
 
-A full run writes docs/tables/pools.md. The simulator shares no code with the package.
+A full run writes docs/methods/tables/pools.md. The simulator shares no code with the package.
 """
 
 import warnings

@@ -1,6 +1,6 @@
 """What the benchmarks of coverage share: their command line, their workers and their tables.
 
-Each benchmark has a page of its name in docs/tables. A full run replaces the tables on that page,
+Each benchmark has a page of its name in docs/methods/tables. A full run replaces the tables on that page,
 and keeps the text that explains them. A run of some kinds, or with other replicates, only prints.
 """
 
@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pandas as pd
 
-PAGES = Path(__file__).parents[2] / "docs" / "tables"
+PAGES = Path(__file__).parents[2] / "docs" / "methods" / "tables"
 TABLE = re.compile(r"^\|.*(?:\n\|.*)*", re.MULTILINE)
 
 

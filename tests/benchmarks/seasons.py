@@ -1,6 +1,6 @@
 """Do an open season's limits and quotas hold? Run: python -m tests.benchmarks.seasons
 
-A full run writes docs/tables/seasons.md. The simulator shares no code with the package.
+A full run writes docs/methods/tables/seasons.md. The simulator shares no code with the package.
 """
 
 import warnings

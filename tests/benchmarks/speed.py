@@ -1,6 +1,6 @@
 """Speed as ratios to peers in the same run. Run: python -m tests.benchmarks.speed
 
-Prints the table of docs/performance.md. Words after the command choose sections.
+Prints the table of docs/methods/performance.md. Words after the command choose sections.
 """
 
 import shutil

@@ -1,6 +1,6 @@
 """Do limits hold after `standardize`? Run: python -m tests.benchmarks.trips
 
-A full run writes docs/tables/trips.md. The simulator shares no code with the package.
+A full run writes docs/methods/tables/trips.md. The simulator shares no code with the package.
 """
 
 import warnings

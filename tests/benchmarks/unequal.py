@@ -1,6 +1,6 @@
 """Do limits hold when animals differ in catchability? Run: python -m tests.benchmarks.unequal
 
-A full run writes docs/tables/unequal.md. The simulator shares no code with the package.
+A full run writes docs/methods/tables/unequal.md. The simulator shares no code with the package.
 """
 
 from dataclasses import dataclass

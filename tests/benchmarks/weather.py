@@ -1,6 +1,6 @@
 """Do totals hold when banks share their weather? Run: python -m tests.benchmarks.weather
 
-A full run writes docs/tables/weather.md. The simulator shares no code with the package.
+A full run writes docs/methods/tables/weather.md. The simulator shares no code with the package.
 """
 
 import warnings

@@ -44,7 +44,7 @@ def test_catch_outside_the_subset_is_still_removed():
 
 
 def written_out(catch, rhos):
-    """Follow docs/models.md for equal efforts, under which the model is a line."""
+    """Follow docs/methods/single-stocks.md for equal efforts, under which the model is a line."""
     n, gone = len(catch), np.cumsum(catch) - catch
     x, fits, weights = np.column_stack([np.ones(n), gone]), [], []
     for mix in (0, 0.25, 0.5, 0.75, 1):

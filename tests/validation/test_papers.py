@@ -1,7 +1,7 @@
 """The published studies, from table to conclusion.
 
 Expected figures were computed with statsmodels or SciPy from the papers' tables;
-docs/validation.md sets them beside the printed ones.
+docs/methods/validation.md sets them beside the printed ones.
 """
 
 import numpy as np
@@ -182,3 +182,11 @@ def test_tables_have_the_printed_totals():
     for entry in dpl.datasets.catalog().itertuples():
         stripped = dpl.datasets.load(entry.name, units=True).depletion.strip_units()
         assert sum("[" in name for name in stripped) == entry.units.count(":")
+
+
+def test_mack_creek_has_every_trout_and_its_credit():
+    trout = dpl.datasets.load("mack_creek")
+    assert len(trout) == 20_433
+    assert (trout.year.min(), trout.year.max(), set(trout["pass"])) == (1987, 2019, {1, 2})
+    assert trout.groupby(["section", "reach"]).ngroups == 6
+    assert "Gregory" in dpl.datasets.catalog().set_index("name").source["mack_creek"]
