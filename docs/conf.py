@@ -1,3 +1,4 @@
+import re
 import shutil
 from pathlib import Path
 
@@ -25,3 +26,14 @@ for script in (here.parent / "tutorials").glob("*.py"):
     notebook = jupytext.read(script)
     notebook.metadata["kernelspec"] = {"name": "python3", "display_name": "Python 3"}
     jupytext.write(notebook, here / "tutorials" / f"{script.stem}.ipynb")
+
+
+def adapt_page(app, name, source):
+    """Point links to tutorial scripts at their notebooks, and keep tables out of the menu."""
+    source[0] = re.sub(r"\]\(((?:\.\./)*)\.\./(tutorials/\w+)\.py\)", r"](\1\2.ipynb)", source[0])
+    if name.startswith("methods/tables/"):
+        source[0] = "---\norphan: true\n---\n" + source[0]
+
+
+def setup(app):
+    app.connect("source-read", adapt_page)

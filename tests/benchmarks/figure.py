@@ -1,4 +1,4 @@
-"""Draw docs/methods/calibration.png from docs/methods/tables. Run: python -m tests.benchmarks.figure"""
+"""Draw the calibration figure from the tables. Run: python -m tests.benchmarks.figure"""
 
 import re
 

@@ -1,7 +1,8 @@
 """What the benchmarks of coverage share: their command line, their workers and their tables.
 
-Each benchmark has a page of its name in docs/methods/tables. A full run replaces the tables on that page,
-and keeps the text that explains them. A run of some kinds, or with other replicates, only prints.
+Each benchmark has a page of its name in docs/methods/tables. A full run replaces the tables on that
+page, and keeps the text that explains them. A run of some kinds, or with other replicates, only
+prints.
 """
 
 import argparse
