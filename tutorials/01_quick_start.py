@@ -1,8 +1,8 @@
 # %% [markdown]
 # # Quick start
 #
-# From a spreadsheet to an estimate for every bank. A logbook needs a row for each trip or day,
-# with the catch and the effort.
+# How many lobsters lived on three Hawaiian banks before fishing? We answer from a real logbook of
+# catch and effort, first saved as a spreadsheet. To use your own CSV or Excel file, change `path`.
 
 # %%
 import tempfile
@@ -12,49 +12,46 @@ import matplotlib.pyplot as plt
 
 import depletion_formula as dpl
 
-# %% [markdown]
-# This cell saves a workbook to stand in for yours. To use your own CSV or Excel file, set `path`
-# to it. Units in the headers are optional.
-
-# %%
 folder = tempfile.TemporaryDirectory()
 path = Path(folder.name) / "logbook.xlsx"
 headers = ["Bank", "Date", "Catch (lobster)", "Effort (trap-nights)"]
 dpl.datasets.load("lobster_banks").set_axis(headers, axis="columns").to_excel(path, index=False)
 
-# %%
 logbook = dpl.read(path)
 print(logbook.depletion.strip_units().head())
 
 # %% [markdown]
 # ## Fit every bank
 #
-# The formula says that catch rate falls in a line with cumulative catch. `n0` is the stock before
-# fishing, and `q` the share of it that one trap-night takes.
+# Leslie's model says that catch per unit effort (`cpue`) falls linearly with cumulative catch. It
+# estimates the initial abundance, `n0`, and the catchability, `q`: the fraction of the stock caught
+# by one trap in one night.
 
 # %%
 fit = logbook.depletion.model("cpue ~ leslie(catch, effort)", by="bank", time="date")
 print(fit)
 
-# %%
 fit.plot()
 plt.show()
 
 # %% [markdown]
-# Necker II is `weak`: its decline is too faint to set an upper limit. Quote its lower limit alone.
+# Laysan held about 285,000 lobsters, with a 95% confidence interval of 175,000 to 1.48 million.
+# Necker II is marked `weak` because its decline is too faint to give an upper limit. Report only
+# its lower limit.
 #
-# ## Check before you quote
+# ## Check the assumptions
 
 # %%
 print(fit.diagnose().query("not passed")[["Bank", "check", "p_value"]])
 
 # %% [markdown]
-# `fit.summary()` gives the advice for each. Laysan's errors are autocorrelated, which makes its
-# limits too narrow; the Laysan tutorial deals with that.
+# The table lists the [checks](../reference/diagnostics.md) that failed. Laysan's errors are
+# autocorrelated (`durbin_watson`), so its interval is too narrow. The Laysan tutorial corrects
+# this.
 #
-# ## Keep the result
+# ## Save the results
 #
-# Estimates are a plain frame. `strip_units` moves the units into the headers, for a file.
+# This writes a CSV file of the estimates, and an HTML report for colleagues.
 
 # %%
 (
@@ -65,9 +62,5 @@ print(fit.diagnose().query("not passed")[["Bank", "check", "p_value"]])
 )
 print(dpl.read(path.with_name("stocks.csv")).depletion.strip_units().iloc[:, :3])
 
-# %% [markdown]
-# For someone who will not open Python, write one page with the estimates, verdicts and plots.
-
-# %%
 print(fit.report(path.with_name("stocks.html")).name)
 folder.cleanup()

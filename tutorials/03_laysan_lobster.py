@@ -1,8 +1,9 @@
 # %% [markdown]
 # # Laysan lobster: from one bank to a fishery
 #
-# One vessel fished slipper lobster at Laysan for 34 days (Clarke and Yoshimoto). It kept the legal
-# animals, and released the sublegal and berried ones.
+# Can one bank tell us the size of a whole fishery? Clarke and Yoshimoto (1990) recorded 34 days of
+# fishing for slipper lobster at Laysan. The vessel released undersized (sublegal) and egg-bearing
+# (berried) animals.
 
 # %%
 import matplotlib.pyplot as plt
@@ -12,13 +13,6 @@ import depletion_formula as dpl
 
 laysan = dpl.datasets.load("laysan", units=True)
 
-# %% [markdown]
-# ## Categories
-#
-# Released animals deplete nothing, so only the legal stock has an estimate. That is expected here,
-# hence `errors="ignore"`.
-
-# %%
 categories = laysan.depletion.model(
     "cpue ~ leslie([legal, sublegal, berried], effort, removals=[legal, 0, 0])",
     time="day",
@@ -29,7 +23,12 @@ categories.plot("composition")
 plt.show()
 
 # %% [markdown]
-# ## Diagnostics
+# Only legal lobsters were removed, so only their abundance can be estimated: about 285,000. We
+# expect the two missing estimates, so `errors="ignore"` silences the warning.
+#
+# ## Check the assumptions
+#
+# Leslie's confidence interval assumes independent errors with constant variance.
 
 # %%
 fit = laysan.depletion.model("cpue ~ leslie(legal, effort)", time="day")
@@ -41,25 +40,23 @@ fit.plot("retrospective", ax=right)
 plt.show()
 
 # %% [markdown]
-# The errors are autocorrelated: each day's catch told the skipper where to set the next. The first
-# two days, spent exploring, are also low, and look like a bend and a jump.
-#
-# ## Autocorrelation
-#
-# The paper corrected with one Cochrane-Orcutt step, which takes ρ as known. `ar1=True` allows for
-# not knowing it, and finds that these data set no upper limit. So does `generalized`, which also
-# allows for the changing scatter.
+# The errors are autocorrelated, because each day's catch guided the next day's fishing. Two poor
+# days of exploring at the start also resemble curvature and recruitment. We compare the ordinary
+# fit with three fits that allow for autocorrelation.
 
 # %%
 paper = "cpue ~ leslie(legal, effort, ar1='durbin-watson')"
-ours = ["cpue ~ leslie(legal, effort, ar1=True)", "~ generalized(legal, effort)"]
-compared = laysan.depletion.fit(["cpue ~ leslie(legal, effort)", paper, *ours], time="day")
+alternatives = ["cpue ~ leslie(legal, effort, ar1=True)", "~ generalized(legal, effort)"]
+compared = laysan.depletion.fit(["cpue ~ leslie(legal, effort)", paper, *alternatives], time="day")
 print(compared[["formula", "n0", "n0_low", "n0_high"]].depletion.strip_units().round().to_string())
 
 # %% [markdown]
-# ## The whole fishery, two ways
+# The paper's correction gives 204,000 lobsters, but treats the autocorrelation as known. The last
+# two fits allow for its uncertainty, and find no upper limit.
 #
-# First, give all 8,876 km² of habitat the density of Laysan's 482.2 km².
+# ## Extrapolate to the fishery
+#
+# First, assume that all 8,876 km² of habitat has the density found on Laysan's 482.2 km².
 
 # %%
 density = laysan.depletion.fit(paper, time="day").depletion.density("482.2 km2")
@@ -67,8 +64,9 @@ islands = pd.DataFrame({"name": ["all banks"]})
 print(density.depletion.extrapolate(islands, area="8876 km2").depletion.strip_units().round())
 
 # %% [markdown]
-# Second, scale each bank by its own catch rate. Those rates count all lobster, so take the legal
-# share. The banks have one q between them, and so their limits add up.
+# Alternatively, scale each bank by its catch rate. Those rates include released lobsters, so
+# `fraction` gives the legal share. The banks share one catchability estimate, so their confidence
+# limits can be summed.
 
 # %%
 by_rate = (
@@ -84,5 +82,5 @@ by_rate = (
 print(by_rate.round())
 
 # %% [markdown]
-# These are the paper's bounds of 1.2 and 3.8 million. The limits on each are wider than the gap
-# between them.
+# We recover the paper's two estimates, about 3.8 and 1.2 million. Each confidence interval is wider
+# than the gap between them.

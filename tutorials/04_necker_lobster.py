@@ -1,7 +1,9 @@
 # %% [markdown]
 # # Necker lobster: an open stock
 #
-# Over two and a half years, lobster die and recruit (Polovina and Tagami 1979).
+# What catch could Necker Island's spiny lobsters sustain? Polovina and Tagami (1979) give monthly
+# catch and effort for two and a half years, which is long enough for deaths and recruitment to
+# matter. We start by testing for a trend within each year.
 
 # %%
 import matplotlib.pyplot as plt
@@ -14,17 +16,12 @@ necker = (
     .assign(year=lambda d: d["month"].dt.year)
 )
 
-# %% [markdown]
-# ## Is the catch rate falling?
-
-# %%
 trends = necker.query("year in [1977, 1978]").depletion.trend("catch", "effort", "month", by="year")
 print(trends[["year", "slope", "p_value"]].depletion.strip_units())
 
 # %% [markdown]
-# ## Three models on one summer
-#
-# Four months of hard fishing are short enough to count as closed, and too short to say much.
+# The catch rate fell significantly in 1977, but not in 1978. We first fit one summer, when the
+# stock was nearly closed.
 
 # %%
 compared = necker.query("'1977-05' <= month <= '1977-08'").depletion.fit(
@@ -37,10 +34,12 @@ compared = necker.query("'1977-05' <= month <= '1977-08'").depletion.fit(
 print(compared[["model", "n0", "n0_low", "n0_high", "status"]].depletion.strip_units().round())
 
 # %% [markdown]
+# All three models give about 100,000 lobsters, but four months cannot set an upper limit.
+#
 # ## The whole series
 #
-# `ratio` is what mortality and recruitment together make of the stock in one step. The report took
-# 1.0116, and a step for each month that was fished, which is each row here.
+# Allen's model multiplies the stock by `ratio` at each step, to represent recruitment and natural
+# mortality. The report used 1.0116 for each fished month.
 
 # %%
 fit = necker.depletion.model("catch ~ allen(catch, effort, ratio=1.0116)")
@@ -52,8 +51,8 @@ fit.plot("stock", ax=right)
 plt.show()
 
 # %% [markdown]
-# Those are the report's unweighted least squares. Effort varied sixtyfold, so their limits are far
-# too narrow, and the `even_effort` check fails. Weights widen them:
+# The initial abundance was about 130,000 lobsters. This unweighted confidence interval is too
+# narrow, because effort varied sixtyfold. Weighting by effort widens the interval.
 
 # %%
 print(necker.depletion.model("catch ~ allen(catch, effort, ratio=1.0116, weights=1 / effort^2)"))
@@ -61,14 +60,14 @@ print(necker.depletion.model("catch ~ allen(catch, effort, ratio=1.0116, weights
 # %% [markdown]
 # ## Surplus production
 #
-# With the ratio taken as known, a year's surplus looks well determined.
+# The surplus is the catch that would leave the stock unchanged.
 
 # %%
 print(fit.surplus(12).depletion.strip_units().round(3).to_string())
 
 # %% [markdown]
-# But the data say little about the ratio. Estimate it, count the unfished months too, and even the
-# sign of the surplus is in doubt.
+# A year's surplus appears to be about 8,900 lobsters. Now we estimate the ratio, and count the
+# unfished months too.
 
 # %%
 calendar = necker.depletion.model("catch ~ allen(catch, effort)", time="month", freq="M")
@@ -76,14 +75,10 @@ print(calendar.tidy().query("term == 'ratio'")[["estimate", "conf_low", "conf_hi
 print(calendar.surplus(12).depletion.strip_units().round(3).to_string())
 
 # %% [markdown]
-# ## The generalized model beside Allen's
-#
-# `generalized` fits the scatter as well, and does not let each catch predict itself. With the
-# report's ratio it agrees with Allen's weighted fit. Asked for the ratio too, it says that these
-# months cannot tell fishing from a natural decline.
+# The surplus could be positive or negative. Does the generalized model agree?
 
 # %%
-both = necker.depletion.fit(
+comparison = necker.depletion.fit(
     [
         "catch ~ allen(catch, effort, ratio=1.0116, weights=1 / effort^2)",
         "catch ~ generalized(catch, effort, ratio=1.0116)",
@@ -93,4 +88,8 @@ both = necker.depletion.fit(
     time="month",
     freq="M",
 )
-print(both[["model", "n0", "n0_low", "n0_high", "status"]].depletion.strip_units().round())
+print(comparison[["model", "n0", "n0_low", "n0_high", "status"]].depletion.strip_units().round())
+
+# %% [markdown]
+# Yes. With the ratio known, both models give 130,000 to 143,000 lobsters. With the ratio estimated,
+# neither can distinguish fishing from a natural decline.

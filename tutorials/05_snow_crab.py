@@ -1,9 +1,9 @@
 # %% [markdown]
 # # A snow crab season (simulated)
 #
-# **These data are simulated.** They show a fault that Bailey (1983) describes: crab moult into the
-# legal stock during the season, and the catch rate jumps. The true stock starts at 400,000 crab,
-# and recruits make up 35% of it after the eighth week.
+# What if crab moult into the legal stock during the season, as Bailey (1983) describes? **These
+# data are simulated.** The stock starts at 400,000 crab, and recruits make up 35% of it after the
+# eighth week.
 
 # %%
 import matplotlib.pyplot as plt
@@ -28,7 +28,7 @@ trips = trips.depletion.with_units(effort="trap hauls")
 print(trips[["date", "square", "catch", "effort"]].depletion.strip_units().head(3))
 
 # %% [markdown]
-# ## Add the trips up by week, and check
+# We sum the trips by week, and fit a Leslie model, which assumes no recruitment.
 
 # %%
 formula = "cpue ~ leslie(catch, effort)"
@@ -39,51 +39,65 @@ print(checks.loc[["recruitment", "grounds"], ["p_value", "passed"]])
 print(checks.loc["recruitment", "advice"])
 
 # %% [markdown]
-# The fleet kept to its grounds, but the stock was not closed, and the estimate is far too high.
+# The estimate is more than double the truth. The checks find no shift between fishing grounds, but
+# they do detect the recruits.
 #
-# ## Find the moult
+# ## Allow for the moult
 #
-# `pulses=1` searches for the week in which crab arrived, and estimates how many.
+# `pulses=1` estimates when the recruits arrived, and how many there were.
 
 # %%
-whole = trips.depletion.model("catch ~ generalized(catch, effort, pulses=1)", time="date", freq="W")
-print(whole.summary())
+pulse_fit = trips.depletion.model(
+    "catch ~ generalized(catch, effort, pulses=1)", time="date", freq="W"
+)
+print(pulse_fit.summary())
 
 _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
-whole.plot(ax=left)
-whole.plot("stock", ax=right)
+pulse_fit.plot(ax=left)
+pulse_fit.plot("stock", ax=right)
 plt.show()
 
 # %% [markdown]
-# There are two other ways. Fit the weeks before it: `subset` leaves the later ones out, but still
-# counts their catch as removed. Or, if sampling has measured the recruits' share, enter that on
-# the last day before the jump.
+# The model finds the right week and the right initial abundance. Alternatively, fit only the weeks
+# before the moult, or supply the recruits' share if you have measured it.
 
 # %%
-before = trips.depletion.model(formula, time="date", freq="W", subset="date < '2024-07-01'")
-eve = trips["date"][trips["date"] < "2024-07-01"].max()
-moult = trips.assign(moult=0.35 * (trips["date"] == eve))
-known = moult.depletion.model("catch ~ allen(catch, effort, recruits=moult)", time="date", freq="W")
-print(before, known, sep="\n\n")
+early_fit = trips.depletion.model(formula, time="date", freq="W", subset="date < '2024-07-01'")
+last_day = trips["date"][trips["date"] < "2024-07-01"].max()
+moult = trips.assign(moult=0.35 * (trips["date"] == last_day))
+share_fit = moult.depletion.model(
+    "catch ~ allen(catch, effort, recruits=moult)", time="date", freq="W"
+)
+print(early_fit, share_fit, sep="\n\n")
 
 # %% [markdown]
-# ## Cross-check with tags
+# Both estimates are close to 400,000.
 #
-# Say 2,000 crab were tagged before the season, and the first four weeks' catch was searched.
+# ## Compare with tagging
+#
+# Suppose that 2,000 crab were tagged before the season, and four weeks' catch was searched for
+# tags.
 
 # %%
 caught = int(trips.query("date < '2024-06-03'")["catch"].sum().magnitude)
 recaptured = rng.hypergeometric(2000, 400_000 - 2000, caught)
-both = whole.estimates().depletion.petersen(marked=2000, caught=caught, recaptured=recaptured)
-print(both[["n0", "petersen", "petersen_low", "petersen_high"]].depletion.strip_units().round())
+tagging = pulse_fit.estimates().depletion.petersen(
+    marked=2000, caught=caught, recaptured=recaptured
+)
+print(tagging[["n0", "petersen", "petersen_low", "petersen_high"]].depletion.strip_units().round())
 
 # %% [markdown]
-# ## How much more can be taken?
+# The Petersen mark-recapture estimate agrees.
 #
-# The plan is to leave 80 t of crab, at 0.7 kg each, with no more than a 5% risk of leaving less.
-# The forecast shows what two more weeks of the same fishing would take.
+# ## Set a quota
+#
+# We want to leave 80 t, with a 5% risk of leaving less.
 
 # %%
-coming = whole.forecast("3000 trap hauls", periods=2, mean_weight="0.0007 t")
-print(coming.depletion.strip_units().round().to_string())
-print(whole.quota("80 t", risk=0.05, mean_weight="0.7 kg").depletion.strip_units().round())
+forecast = pulse_fit.forecast("3000 trap hauls", periods=2, mean_weight="0.0007 t")
+print(forecast.depletion.strip_units().round().to_string())
+print(pulse_fit.quota("80 t", risk=0.05, mean_weight="0.7 kg").depletion.strip_units().round())
+
+# %% [markdown]
+# The [quota](../reference/seasons.md#quotas) is 45 t. Two more weeks of fishing would take only
+# about 20 t.

@@ -1,9 +1,8 @@
 # %% [markdown]
-# # An electrofishing survey, and planning the next
+# # An electrofishing survey (simulated)
 #
-# A field crew brings back two tables: a row for each fish, and a row for each pass. These are made
-# up. Nobody wrote down a catch of nothing, so the Weir and the Spring's later passes have no fish
-# rows at all, and only the first ten fish of a kind in each pass were weighed.
+# How many trout and salmon live in five reaches? **These data are invented.** One table has a row
+# for each fish, and the other has a row for each pass. Only some fish were weighed.
 
 # %%
 import matplotlib.pyplot as plt
@@ -23,10 +22,10 @@ caught = {
 rng = np.random.default_rng(1)
 fish = pd.DataFrame(
     [
-        (reach, f"Pass {number}", species, rng.lognormal(3, 0.4) if one < 10 else None)
+        (reach, f"Pass {number}", species, rng.lognormal(3, 0.4) if index < 10 else None)
         for (reach, species), counts in caught.items()
         for number, count in enumerate(counts, start=1)
-        for one in range(count)
+        for index in range(count)
     ],
     columns=["reach", "pass", "species", "weight"],
 ).depletion.with_units(weight="g")
@@ -46,19 +45,16 @@ print(fish.head(3).depletion.strip_units().round(1))
 print(effort.head(3).depletion.strip_units())
 
 # %% [markdown]
-# ## Count the fish, zeros included
+# ## Estimate abundance
 #
-# The effort table says what was fished. The Ford's salmon get their empty third pass, without which
-# their estimate would be half as high again.
+# `tally` counts the fish, and adds a zero wherever a pass caught nothing. Those zeros matter:
+# without its empty third pass, the Ford's salmon estimate would be half as high again. We then fit
+# a removal model to each reach and species.
 
 # %%
 counts = fish.depletion.tally("reach", "pass", by="species", fished=effort, weight="weight")
 print(counts.head(6).depletion.strip_units().round(1).to_string())
 
-# %% [markdown]
-# ## Every reach and species at once
-
-# %%
 fit = counts.depletion.model(
     "~ removal(catch)",
     by=["reach", "species"],
@@ -70,29 +66,46 @@ fit.plot("estimates")
 plt.show()
 
 # %% [markdown]
-# No lower limit is under the number caught. Where nothing was caught, `n0` is 0, so that a mean
-# over reaches counts the empty ones; nothing sets an upper limit there.
+# The Ford held about 150 trout, and each pass caught 54% of those remaining (`q`). The Gorge's
+# catches fell too little to give an upper limit. Where nothing was caught, the estimate is zero.
 #
-# ## Was capture as likely in every pass?
+# Was capture probability the same in every pass?
 
 # %%
 checks = fit.diagnose().query("check == 'goodness_of_fit'").dropna()
 print(checks[["reach", "species", "p_value", "passed"]])
 
 # %% [markdown]
-# ## How many passes next time?
+# Only the Ford's salmon fail this check, so treat their estimate with caution.
 #
-# Suppose 150 fish, of which a pass takes a third. That capture probability is `q`.
+# ## Density and biomass
+#
+# Dividing by area gives density, and multiplying by mean weight gives biomass.
+
+# %%
+report = (
+    fit.estimates()
+    .depletion.density("area", per="100 m2")
+    .depletion.biomass("mean_weight", se="mean_weight_se")
+)
+columns = ["reach", "species", "density", "density_low", "density_high", "biomass_density"]
+print(report[columns].depletion.strip_units().round(1).to_string())
+
+# %% [markdown]
+# The Ford held about 37 trout, weighing 750 g, per 100 m².
+#
+# ## Plan the next survey
+#
+# Suppose that each pass catches a third of the fish, starting from 150. `p_precise` is the
+# probability of a confidence interval within ±25%.
 
 # %%
 passes = dpl.plan(150, 0.33, 1, periods=6, formula="~ removal(catch)", noise="binomial", seed=1)
 print(passes.round(2))
 
 # %% [markdown]
-# ## How many days of trapping?
-#
-# The same for a stock like Alamagan's, with its noisier catches. `p_precise` is the probability
-# that the limits come within ±25%.
+# Five passes reach that precision in 89% of surveys, and three passes in only 20%. The same
+# question can be asked of a trap fishery like Alamagan's.
 
 # %%
 days = dpl.plan("1700 kg", 0.002, "20 trap-nights", periods=45, sigma=0.25, seed=1)
@@ -101,13 +114,4 @@ days.plot(x="periods", y=["p_bounded", "p_precise"], xlabel="days", ylabel="prob
 plt.show()
 
 # %% [markdown]
-# ## The report: fish and grams per 100 m²
-
-# %%
-report = (
-    fit.estimates()
-    .depletion.density("area", per="100 m2")
-    .depletion.biomass("mean_weight", se="mean_weight_se")
-)
-wanted = ["reach", "species", "density", "density_low", "density_high", "biomass_density"]
-print(report[wanted].depletion.strip_units().round(1).to_string())
+# An 80% chance of that precision takes 31 days.

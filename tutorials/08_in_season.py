@@ -1,10 +1,9 @@
 # %% [markdown]
-# # A season week by week, from trips to a quota (simulated)
+# # Managing a season week by week (simulated)
 #
-# **These data are simulated.** Twelve boats fish a shrimp stock for six weeks a year, and rest on
-# Sundays. The best boats leave early, no trip may land over 300 kg, the shrimp grow, and young ones
-# keep arriving. Each of these would mislead a plain fit. There are eight past seasons, and 2025 is
-# to be managed as it goes.
+# How much more shrimp can be caught this season? **These data are simulated.** Twelve boats fish
+# for six weeks a year, from 2017 to 2025. The best boats leave early, landings are limited to 300
+# kg a trip, the shrimp grow, and recruits keep arriving. Each of these would bias a simple fit.
 
 # %%
 import matplotlib.pyplot as plt
@@ -32,10 +31,11 @@ trips = pd.concat([day for day in days if len(day)], ignore_index=True)
 print(trips.head(3))
 
 # %% [markdown]
-# ## Take out the boats and the limit
+# ## Standardise the trips
 #
-# `standardize` gives a row a day, with effort in pots of the average boat. The weekly samples of
-# mean weight go beside it.
+# `standardize` corrects for the boats and the trip limit. It returns a row for each day, with
+# effort in pots of an average boat. We add the weekly samples of mean weight, which let the model
+# allow for growth.
 
 
 # %%
@@ -50,10 +50,10 @@ def daily(trips):
 print(daily(trips).depletion.strip_units().head(3).to_string(float_format="%.2f"))
 
 # %% [markdown]
-# ## Fit what is known at the end of each week
+# ## Update the quota each week
 #
-# Mortality is known from a study. Each season gets its own stock and recruits, and the past ones
-# tell this one its catchability. The plan is to leave 25 t, with a 5% risk of leaving less.
+# Natural mortality, `m`, is known from a study. The random effect in `q=` lets past seasons inform
+# this season's catchability. We want to leave 25 t, with a 5% risk of leaving less.
 
 # %%
 formula = "~ generalized(catch, effort, m='0.005/day', recruits=estimate(), mean_weight=grams)"
@@ -67,18 +67,24 @@ for today in pd.date_range("2025-05-07", periods=6, freq="7D"):
 weeks = pd.concat(weeks).set_index("date")
 print(weeks.round(1).to_string())
 
-# %%
 axes = weeks[["truth [t]", "stock [t]", "stock_low [t]"]].plot(style=["k--", "o-", ".-"])
 axes.axhline(25, color="grey", linewidth=1)
 axes.set(ylim=(0, None), ylabel="Stock [t]", xlabel="")
 plt.show()
 
 # %% [markdown]
-# The quota is what lies between the lower limit and the 25 t. It counts on no more recruits, so
-# work it out again each week: those that did come are then in it.
+# The estimates run somewhat high, but the lower limit stays below the true stock. The quota, 3 to 5
+# t, is that lower limit minus 25 t. It assumes no further recruits, so recalculate it weekly. On 28
+# May, the `decline` check failed because the decline was not significant.
 #
-# ## What would another week take?
+# ## Forecast another week
+#
+# Could the fleet fish for one more week, resting on Sunday?
 
 # %%
-coming = fit.forecast([800] * 6 + [0]).query("year == 2025").depletion.strip_units()
-print(coming.round().to_string(index=False))
+forecast = fit.forecast([800] * 6 + [0]).query("year == 2025").depletion.strip_units()
+print(forecast.round().to_string(index=False))
+
+# %% [markdown]
+# Six more days of 800 pots would catch about 5.2 t. That exceeds the last quota of 4.4 t, so the
+# fleet should stop sooner.
