@@ -22,6 +22,9 @@ These are good places to continue with ``help()``:
 ==================  ======================================================================
 
 For xarray or Dask, also import ``depletion_formula.xarray`` or ``depletion_formula.dask``.
+
+Work that runs for more than two seconds shows a progress bar in a terminal or a notebook. To turn
+the bar off, set the environment variable ``DEPLETION_PROGRESS=0``.
 """
 
 from typing import Any as _Any

@@ -126,7 +126,8 @@ def generalized(
         a condition that is true where a pulse starts (``month(date) == 4``), or the number of
         pulses to search for, up to six. Without ``time=``, periods are numbered from 1.
     duration : int, default 1
-        The number of time steps over which each pulse arrives evenly. It requires `pulses`.
+        The number of time steps over which each pulse arrives evenly. It requires `pulses`. Steps
+        without fishing count too.
     alpha : number, column or estimate(), default 1
         The exponent of effort. A value below 1 describes gear saturation.
     beta : number, column or estimate(), default 1
@@ -177,6 +178,68 @@ def generalized(
     **Restrictions.** At least three periods are needed, or two if `n0` is given. The model does
     not accept ``weights=`` or ``ci="bootstrap"``. When several seasons are fitted together with
     ``q=`` or ``share_q=``, pulses must be dated and cannot be searched for.
+
+    **Outside estimates.** In ``estimate(value, sd=)``, the error is normal, and either both numbers
+    have a unit or neither does. Either number may be a column, in which a missing value means
+    unknown. A column for `n0` needs one value per group, and may be missing in some groups. The
+    ``outside_knowledge`` check does not test a fixed value, except for `n0`.
+
+    **Weak fits.** The status is ``weak`` if the data cannot bound a parameter, or if a search ends
+    at the edge of its range, and ``summary()`` then says which value to supply. If an infinite
+    stock fits best, ``n0`` is NaN but its lower confidence limit is still valid. Only long-lasting
+    changes in effort separate `ratio` from q.
+
+    **Time steps.** In a rate, a month is 30.44 days. With ``freq=``, ``n0`` refers to the start of
+    the first interval and the current stock to the end of the last, even if those intervals were
+    only partly fished. If a step has several dates, recruits arrive date by date, up to the last
+    date fished. A column of known recruits is averaged over a step's rows, so give daily values a
+    unit such as kg/day.
+
+    **Dated pulses.** A pulse arrives in the first period that was fished at or after its time, and
+    each group uses the times within its own season, up to 60 of them. A time such as ``"2 week"``
+    is converted to the unit of ``time=``. If ``freq=`` puts a pulse inside an interval, only the
+    effort from that date onwards fishes the pulse. A condition puts a pulse at the start of each
+    run of periods in which it is true for any row, and a missing value does not end a run. With
+    ``freq=``, a condition on dates alone also finds steps that have no rows. A dated pulse may be
+    negative, which means emigration.
+
+    **Searching for pulses.** A pulse that is searched for is never negative. It needs two fished
+    times before it, and two from its arrival onwards. The search uses whole intervals of ``freq=``,
+    so keep the intervals short.
+
+    **Results with pulses.** ``tidy()`` reports the whole pulse, while quotas and forecasts count
+    only what has arrived. ``exploitation`` is a fraction of ``n0`` plus all arrivals.
+
+    **Several years.** Monthly data with an annual pulse can be fitted as one series with one q and
+    one `m`, like CatDyn's multi-annual model. Such data say little about `m`, so supply it. If
+    catchability may have changed, fit by year with ``q=`` instead.
+
+    **Mean weights.** A mean weight that is missing or zero is replaced by the mean of the other
+    rows at that time, or else is interpolated within the group. It is held constant at the ends of
+    the season, with a warning if over 10% of growth may be missed there. Each fleet uses its own
+    samples, and ``retrospective()`` uses only the samples taken up to each period.
+
+    **Fleets.** A group may have up to 20 fleets, and a fleet that caught nothing is left out with a
+    warning. ``q`` and ``cpue0`` refer to the first fleet in sorted order, and ``tidy()`` has
+    ``q[FLEET]``, ``alpha[FLEET]`` and ``beta[FLEET]``. ``augment()`` has a row for each fleet and
+    time, and ``n_obs`` counts these rows. Covariates have the same effect on every fleet.
+
+    **Options in a mixed model.** An estimated `m`, `ratio`, `alpha` or `beta` is one parameter for
+    all seasons, or for each set of seasons in ``share_q=``. An outside estimate counts once, and
+    ``coefficients()`` lists the parameter in the part ``"season"``. ``m=estimate(column, sd=)``
+    gives a parameter for each distinct value and standard error, up to 200. Estimates of `m` and
+    `recruits` may be negative. A few seasons of steady effort say little about `m` or `ratio`, and
+    the fits with the status ``ok`` then tend to underestimate abundance, so give
+    ``estimate(value, sd=)``. With `alpha`, q refers to each season's own mean effort. If effort
+    differs much between seasons, put ``log(effort)`` in ``q=`` instead; its coefficient is α − 1.
+
+    **Fleets and surveys in a mixed model.** Each fleet after the first is added to ``q=``
+    automatically, a season may lack any fleet, and a known q refers to the first fleet. With
+    `fleet` or ``estimate()``, ``share_q=`` allows up to 200 sets of seasons. The seasons share one
+    process-error fraction and one autocorrelation, and each fleet has its own variance. A season
+    with a surveyed `n0` informs the q of the other seasons, and the ``survey`` check compares them.
+    Prefer daily steps: with ``freq="W"``, a week that has just begun can fail the ``decline`` check
+    by chance.
 
     References
     ----------

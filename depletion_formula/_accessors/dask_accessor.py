@@ -117,6 +117,15 @@ class DaskAccessor:
         dask.dataframe.DataFrame
             The estimates, in one partition.
 
+        Notes
+        -----
+        A key must be a column, a part of a date, or a ``pd.Grouper`` with ``key=`` and a frequency
+        of one unit, such as ``"D"``.
+
+        Parse dates before fitting. A partition may hold too few dates to tell the day from the
+        month, and times that start again at New Year can go unnoticed. Each partition gives its own
+        warnings, whose row numbers refer to the order after the shuffle.
+
         Examples
         --------
         >>> import depletion_formula as dpl

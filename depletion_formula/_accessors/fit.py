@@ -87,7 +87,9 @@ def fit(
         The date, time or pass number that orders each group. Rows with the same time are summed
         into one period. By default each row is a period, in the order of the table.
     freq : str, optional
-        A pandas period alias, such as ``"W"``, to aggregate the dates into regular periods.
+        A pandas period alias, such as ``"W"``, to aggregate the dates into regular periods. A
+        multiple, such as ``"3D"`` or ``"1.5D"``, starts at each group's first date. Times with a
+        UTC offset are aggregated by the local day.
     subset : str, optional
         A condition that selects the rows to fit, such as ``"day > 2"``. The catch of the other
         rows still counts as removed from the population.
@@ -114,7 +116,8 @@ def fit(
     n_boot : int, default 2000
         The number of bootstrap replicates.
     seed : int, optional
-        A random seed that makes the bootstrap reproducible.
+        A random seed that makes the bootstrap reproducible. A group's confidence limits depend only
+        on that group's data and on the seed.
     env : dict, optional
         Variables and functions that the formula may name. A variable with a value for each row
         acts as a column.
@@ -154,6 +157,68 @@ def fit(
         If a column is missing or has values that cannot be used.
     UnitError
         If a unit is unknown, or does not fit with the other units.
+
+    Notes
+    -----
+    **Names and limits.** A column takes precedence over a constant of the same name, such as ``T``.
+    A name in a formula, in `by` or in `time` also finds a column that differs only by case or
+    surrounding space. The constants ``T``, ``F`` and ``pi``, the prefix ``np.`` and the function
+    ``ceil`` are accepted. A formula may have up to 10,000 characters, 50 levels of nesting and 200
+    columns in its design matrix.
+
+    **Expressions.** Operators have R's precedence, except that valid Python is read as Python, with
+    a warning where R would differ. ``round`` follows R 4, and ``week`` follows lubridate.
+    ``as.Date`` drops the time of day, and dates cannot be used in arithmetic.
+
+    **Comparisons.** Values of different types are converted or refused, and are never simply
+    unequal. A quoted month or year covers all of its dates. A quoted day covers the whole day with
+    ``==`` and ``in``, but with ``<=`` it means the first moment of that day. Ambiguous dates such
+    as ``'12/06/2023'`` are refused.
+
+    **Covariates.** A factor may be written as ``C(x)``, with ``Treatment``, ``Sum`` or ``levels=``.
+    If a group lacks the reference level, the last level takes its place. Between columns,
+    ``a %in% b`` means ``a:b``. Within each group, covariates and offsets are centred on their
+    weighted mean, and any aliased column is dropped.
+
+    **Splines and polynomials.** ``scale()``, ``poly()``, ``bs()`` and ``ns()`` give the same
+    columns as in R, up to 30 of them, and are built from each group's own rows. ``knots=`` and
+    ``Boundary.knots=`` fix a spline's knots. In `q` and `abundance`, the columns are built across
+    groups, and a covariate with one value per group counts each group once.
+
+    **Keys.** If the passes are in columns, `by` must tell the rows apart. Without `by`, the key is
+    then the index, which is called ``row`` if it has no name. An unnamed array is called ``key``,
+    and an expression is named by its text. Rows with a missing key form a group, regardless of a
+    groupby's ``dropna``. A key with the name of a result column is an error. If the column of a
+    ``pd.Grouper`` is also the time, tables of periods call the time ``period``.
+
+    **Times in several columns.** A year makes dates when it is listed with a month, a month and a
+    day, an ISO week or a day of the year. So does a date with a time of day. `freq` can aggregate
+    these dates, whereas other lists only order the rows. Calendar columns are used from the
+    coarsest to the finest. The number in a label such as ``Nov-20`` is read as a year or as a day,
+    whichever puts the rows in order or, failing that, fills their span.
+
+    **Aggregation.** When rows are combined into a period, a response on the formula's left side is
+    averaged, weighted by effort. An offset becomes the sum of the efforts that it multiplies, or
+    its mean under ``leslie``. The options ``ratio``, ``m`` and ``recruits`` are averaged, except
+    that the ``recruits`` of ``allen`` compound, and the largest is used among rows of the same
+    time. Weights that name only the catch and the effort are computed from the period's totals, and
+    other weights are summed. Several values of ``n0`` in one group are an error.
+
+    The warning that separate visits were added up relies on overlapping dates, or on recognised
+    column names such as ``reach`` or ``survey_id``. It can miss sites under other names.
+
+    **Units.** A response is converted to the catch's unit per unit of effort, and a response
+    without a unit is assumed to be in that unit. Stacked formulas and catch categories take the
+    units of the first. If their units cannot be converted, stack the tables from `Fit.tidy`
+    instead. Temperatures are put on one scale before they are compared or subtracted. Adding a
+    column without a unit to a column with a unit raises `UnitError`. For a column in percent,
+    ``catch * (1 + discard)`` and ``catch * (1 + discard / 100)`` are the same.
+
+    **Confidence limits.** For a closed population, profile and bootstrap lower limits are not below
+    the total removals, unless the estimate is too. Counts that fit exactly by chance get the limits
+    of binomial sampling. With ``ci="wald"``, ``n0_low`` is NaN for a group with no decline. The
+    bootstrap gives percentile limits from resampled residuals or, for ``removal``, from simulated
+    passes.
 
     Examples
     --------

@@ -96,6 +96,23 @@ class FrameAccessor:
         pandas.DataFrame
             A copy, in which the columns with units have pint dtypes.
 
+        Notes
+        -----
+        **Tables of results.** A confidence limit is converted with its estimate only if both have
+        the same unit. Other columns, such as ``removed`` and ``quota``, keep their units unless you
+        name them. In a table without units, a unit for ``n0`` also goes to its standard error and
+        limits. For other estimates, that happens only if the standard error and both limits are
+        present.
+
+        **Spellings.** ``000``, ``'000``, ``10³``, ``x1000`` and ``1.000`` all mean thousands.
+        ``kt`` means kilotonnes, or knots in a column that is named for speed, wind or current. Text
+        such as ``1:30`` needs the unit of its first part.
+
+        **The registry.** The package adds its units to pint's application registry, even a registry
+        that is set later, and does not change how pint reads abbreviations for other code. Units
+        that you define keep their meaning in a pickled `Fit` and on Dask workers. A density with
+        ``per="100 m2"`` is labelled ``fish/100 m^2``, and pint calls that area ``x100_meter2``.
+
         Examples
         --------
         >>> import pandas as pd

@@ -70,7 +70,8 @@ class DatasetAccessor:
         ----------
         formula : str
             The model and its variables, such as ``"cpue ~ leslie(catch, effort)"``.
-            ``help(dpl.models)`` describes the models.
+            ``help(dpl.models)`` describes the models. Give one formula, without a ``|`` part.
+            Passes must lie along `dim`, and not in separate variables.
         dim : str
             The dimension of the periods or passes. Its coordinate, if any, gives their times.
         freq, subset, units, level, ci, n_boot, seed, env, errors, keep, checks
@@ -83,6 +84,12 @@ class DatasetAccessor:
         xarray.Dataset
             One variable for each column that `depletion_formula.fit` returns, with any unit in
             ``attrs["units"]``.
+
+        Notes
+        -----
+        A NaN between records is a period that was not fished. Chunks are joined along `dim`, and
+        along any dimension that shares q. `q` and `abundance` join all the chunks. To use
+        ``standardize``, first convert the Dataset with ``to_dataframe()``.
 
         Examples
         --------

@@ -38,7 +38,24 @@ from .wording import CommandWording
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command with the arguments `argv`, or ``sys.argv``, and return its exit status."""
+    """Run the command with the arguments `argv`, or ``sys.argv``, and return its exit status.
+
+    Notes
+    -----
+    **Options.** Amounts may have commas between thousands, as in ``--escapement 5,000``. Although
+    ``--effort`` takes a list, ``--effort 1,000`` is one thousand, because 000 is not an effort.
+    After ``standardize --time leg,haul``, the next command accepts either ``--time leg,haul`` or
+    ``--time leg_haul``. A ``~`` is expanded in every path.
+
+    **Keys.** Groups are sorted by value, so 2 comes before 10. Keys that are whole numbers stay
+    numbers in JSON and in workbooks. ``--subset``, ``--time`` and ``--q`` see a key's values as
+    numbers or dates, unless two of its codes have the same value.
+
+    **Output.** Output to a device or a pipe is appended. In a workbook, dates before March 1900 and
+    whole numbers of over 15 digits are written as text. Characters that the terminal cannot show
+    are printed as escape codes. The exit status is 0 if the program that reads the output stops
+    early.
+    """
     escape_unprintable()
     argv = sys.argv[1:] if argv is None else argv
     parser = build_parser()

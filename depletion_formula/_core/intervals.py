@@ -34,6 +34,15 @@ The limits are percentiles of refitted replicates (Davison and Hinkley 1997). Wi
 sorted replicates and the tail area p, they are the replicates at positions ``(B + 1) p`` and
 ``(B + 1) (1 - p)``. A replicate without a decline counts as an infinite abundance.
 
+Notes
+-----
+A mixed model takes the z of a rising catch rate from a score test at q = 0. The same rule for a
+rising catch rate applies to `Fit.predict`, `Fit.forecast` and `Fit.quota`.
+
+The bootstrap resamples residuals, which it inflates by ``sqrt(df / χ²)`` to allow for the
+uncertainty of their variance. For ``removal``, it simulates passes from the estimated abundance,
+and widens the limits to include the profile interval.
+
 References
 ----------
 Davison and Hinkley (1997), Bootstrap Methods and Their Application, doi:10.1017/CBO9780511802843.

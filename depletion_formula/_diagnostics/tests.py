@@ -35,6 +35,10 @@ T, G    number of periods, and number of groups    the two axes of a `Batch`'s a
 
 A test returns a dict with its ``statistic`` and ``p_value``. Both have shape (G,), and are NaN for
 a group that is too short to test.
+
+For models that are fitted to catch, the tests of residuals are valid to first order. In the
+simulations of 6 to 40 periods in ``tests/diagnostics/test_diagnostics.py``, each test has a type I
+error rate of at most 8%, and a power of over 80% against the violation that it targets.
 """
 
 from collections.abc import Hashable

@@ -166,21 +166,29 @@ def read(
     path_or_buffer : path, open file, pattern or a list of them
         What to read. A list of files, or a pattern such as ``"logs/*.csv"``, is stacked into one
         table with a column ``file``. A folder is read as partitioned Parquet. Each file may have
-        up to 1 GiB, and a workbook may unpack to 512 MiB.
+        up to 1 GiB, and a workbook may unpack to 512 MiB. The format is recognised from the
+        content, not the extension. Files compressed with gzip, bzip2 or xz are unpacked, as is a
+        zip archive of one file.
     sheet : str, int or a list of them, optional
         The sheet of a workbook, by name or by position from 0. A list of sheets, or ``"*"`` for
-        every visible sheet with a table, is stacked into one table with a column ``sheet``.
+        every visible sheet with a table, is stacked into one table with a column ``sheet``. The
+        default is the only visible sheet that holds a table.
     encoding : str, optional
-        The encoding of a text file, such as ``"cp1250"``.
+        The encoding of a text file, such as ``"cp1250"``. By default, UTF-8, UTF-16 and UTF-32 are
+        tried, and then Windows-1252 if the text looks Western European. Any other encoding is
+        guessed, with a warning.
     sep : str, optional
-        The character between the cells of a text file.
+        The character between the cells of a text file. The default is whichever of tab, semicolon,
+        vertical bar, comma and space gives the most rows the same number of cells.
     decimal : {".", ","}, optional
         The decimal mark.
     thousands : {".", ",", " ", "'"}, optional
         The thousands separator. A point implies a decimal comma, and a comma a decimal point.
     header : int or False, optional
         The row of the column names, counting from 0. Give False if the file has no header. The
-        columns are then named ``column_1``, ``column_2`` and so on.
+        columns are then named ``column_1``, ``column_2`` and so on. By default, the header is the
+        fullest row of words above the data. Species names above pass numbers give columns such as
+        ``Trout 1`` and ``Trout 2``. Row names written by R become ``column_1``.
     footer : int, optional
         The number of rows to drop from the end. Giving it turns off the search for totals and
         footnotes, so 0 keeps every row.
@@ -208,6 +216,50 @@ def read(
     ------
     DataError
         If the file is damaged or too large, or if its header or sheet cannot be identified.
+
+    Notes
+    -----
+    **Layout.** Empty rows and columns, repeated headers, stray spaces and lines of dashes are
+    dropped. Merged labels and ditto marks are filled down. Empty cells under a label are filled if
+    the column is named for a place or a time, or if the days start again at each label.
+
+    **Totals.** A row is a total if it is the sum of the whole table, of the rows since the last
+    total, or of the rows with one label. A complete record that is labelled Total or Mean is
+    dropped only if it is the sum or the mean of the other records. In a table without days or
+    passes, a complete row without a label is dropped if it is the sum of three or more rows. After
+    the first 5,000 rows, subtotals that look like complete records are sought only if some were
+    found earlier.
+
+    **Numbers.** The meaning of a number such as ``2,133`` is decided by the first of these that
+    applies: an unambiguous number in the same column; unambiguous numbers in other columns, if they
+    agree; a mark that must separate thousands, as in ``1,120`` beside ``805``; and commas between
+    the cells, which imply a decimal point. If none applies, or the last two disagree, the column
+    stays text.
+
+    **Codes and logical values.** Codes such as ``007``, ``37E5``, or ``1.1`` beside ``1.10``, stay
+    text unless the header names an amount. ``NA``, ``ND`` and ``NF`` are kept as codes in a column
+    that has no numbers and a header such as ``site``, and in a column that is needed to tell the
+    records apart. ``TRUE`` and ``FALSE`` become booleans.
+
+    **Dates.** Dates may be ISO dates, numeric dates or Excel dates, or may have month names in the
+    main Western European languages. A two-digit year is never placed in the future, and
+    ``dayfirst=False`` also accepts ``21-06-28``. Under a header such as ``date``, numbers such as
+    ``19860611`` and Excel's day numbers are dates too. Clock times, durations, seasons and days
+    without a year stay text, which ``time=`` can still put in order.
+
+    **Units.** Square brackets in a header confirm a unit. Round brackets count only for everyday
+    units, so ``(a)``, ``(est)``, ``(30 min)`` and ``(x1000)`` stay in the column's name. The cell
+    ``80%`` becomes 80 with the unit percent. Cells such as ``2.5 kilogram``, which ``to_csv`` and
+    ``to_excel`` write for a pint column, get their unit back if they all have the same unit under
+    pint's full name. Labels such as ``1 m`` therefore stay text.
+
+    **Workbooks.** A sheet may span 50 million cells. A sheet that spans over a million cells is
+    refused if under 5% of them are filled, and the error names the sheet's farthest corner.
+
+    **Parquet.** A stored index becomes columns. A partition key gets its stored type. Without a
+    stored type, the key is an integer if every value is a plain whole number, and otherwise text.
+    Files and folders whose names start with ``_`` or ``.`` are skipped. Delta Lake tables are
+    refused, because their files include rows that have been replaced.
 
     Examples
     --------

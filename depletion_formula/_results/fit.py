@@ -53,6 +53,14 @@ class Fit:
     A `Fit` is immutable and can be pickled. Every table that it returns is a new DataFrame, and a
     table of groups starts with the key columns that were named in ``by=``.
 
+    Notes
+    -----
+    A plain number that is given to a method is in the fit's unit.
+
+    Open a pickled fit with ``pd.read_pickle``, which also upgrades the tables inside the fit. This
+    does not need pyarrow. Fits that were stored by release 0.2.0 lack the units of columns outside
+    ``keep=``. Before opening a fit from an earlier release than that, define any units of your own.
+
     Examples
     --------
     >>> import depletion_formula as dpl
@@ -132,6 +140,11 @@ class Fit:
             plain floats, and the unit is text. The p-value of ``q`` is for the one-sided test of
             a decline. The other tests are two-sided, against 1 for a multiplier or an exponent
             such as ``ratio`` and otherwise against 0.
+
+        Notes
+        -----
+        The confidence intervals of covariates are symmetric. So is the interval of ``cpue0`` under
+        ``allen``, ``gould_pollock`` and ``removal``.
 
         Examples
         --------
@@ -299,6 +312,13 @@ class Fit:
             last column, ``interval``, names the method that gave the confidence interval of
             ``n0``. If a key is already called ``interval``, that column is ``interval_2``.
 
+        Notes
+        -----
+        The statistics that are specific to a model include ``rho``, ``mix``, ``durbin_watson``,
+        ``m``, ``ratio``, ``alpha``, ``beta``, ``deviance``, ``dispersion``, ``cv``, ``free`` and
+        ``q_first``. Compare ``aic`` only between fits whose responses are on the same scale, and
+        for ``gould_pollock`` only if the catches are counts.
+
         Examples
         --------
         >>> import depletion_formula as dpl
@@ -320,6 +340,11 @@ class Fit:
             period) and ``used`` (whether the period was fitted). ``fitted`` and ``residual`` are
             catch rates for Leslie, log catch rates for DeLury, and catches for other models.
 
+        Notes
+        -----
+        If only some rows of an aggregated period were fitted, ``catch`` and ``effort`` are the
+        totals of those rows, while ``cumulative`` and ``stock`` count every removal.
+
         Examples
         --------
         >>> import depletion_formula as dpl
@@ -340,6 +365,7 @@ class Fit:
         ----------
         grounds : column name, optional
             The fishing ground of each row. Adds a check that effort did not move between grounds.
+            That check skips rows whose ground is missing.
         ends : float, default 0.4
             The fraction of periods at each end of the series whose residual variances the
             ``goldfeld_quandt`` check compares.
@@ -350,6 +376,45 @@ class Fit:
             One row per group and check, with ``check``, ``assumption``, ``statistic``,
             ``p_value``, ``passed`` and ``advice``. ``passed`` is missing if the check could not
             be run.
+
+        Notes
+        -----
+        **Periods needed.** Without covariates, ``marks`` and ``empty_passes`` need 2 periods;
+        ``goodness_of_fit`` and ``first_pass`` need 3; ``curvature``, ``influence`` and ``grounds``
+        need 4; ``durbin_watson`` and ``recruitment`` need 5; ``goldfeld_quandt`` needs 7; ``runs``
+        needs 8; and ``spearman`` needs 10.
+
+        **Checks without a p-value.** These checks pass if the statistic is at most:
+
+        - 0.3 for ``covariate_effect``, the range of the covariates' effect.
+
+        - 0.05 for ``mixed_rows``, the relative bias of ``n0``.
+
+        - 0.5 for ``hyperstability``, which is 1 - beta.
+
+        - 0.4 for ``even_effort``, the coefficient of variation of the effort times the square root
+          of its weight.
+
+        - 0.1 for ``zero_catches``.
+
+        - 0.25 for ``tiny_capture``, the fraction of ``n0`` that comes from animals whose capture
+          probability is under 0.1 and under a third of the median.
+
+        **Tests.** ``goodness_of_fit`` is Pearson's chi-squared test. ``first_pass`` is the
+        likelihood ratio test of Schnute's model against Moran's. In a mixed model it is instead a
+        one-sided z test of ``C1*C3 - C2*(C2 - 1)`` over all sites, where C1 to C3 are the first
+        three catches. ``marks`` is Mantel's z, which is negative if marked animals are caught
+        earlier. ``poisson`` is Dean's score test. ``shared_q`` and ``outside_knowledge`` are F
+        tests. ``survey`` is a t test and ``omitted_term`` is a chi-squared score test, both with a
+        Bonferroni correction.
+
+        **Deep depletion.** Tests of residuals leave out the last periods of a stock that was fished
+        out. These are the periods that together caught fewer than ten animals and under a tenth of
+        the catch, and that include a zero catch. After a deep depletion, ``goldfeld_quandt``,
+        ``spearman`` and ``influence`` fail more often under ``leslie``, even if nothing is wrong.
+        Before a failure counts against a report's verdict or a quota, the test is therefore
+        repeated with weights that are estimated from the data. Unequal variance counts only if the
+        true standard error of ``n0`` is over 1.25 times the reported one.
 
         Examples
         --------
@@ -413,6 +478,13 @@ class Fit:
             ``stock`` at the end of the data, the relative ``change`` in that stock from the
             original fit, and the ``status``.
 
+        Notes
+        -----
+        A group's season runs from its first fishing to its last. Each violation is added to what
+        the model already allows, so estimated recruits absorb the arrivals. The avoidance scenario
+        replaces any ``method=``, but passes that have a separate capture probability under
+        Schnute's or Otis's method keep it. A fit from an earlier release is refitted first.
+
         Examples
         --------
         >>> import depletion_formula as dpl
@@ -448,6 +520,17 @@ class Fit:
             One row per group and removal, with ``removed``, ``cpue`` and ``stock``. The last two
             have confidence limits (``_low`` and ``_high``). Negative values are set to zero.
 
+        Notes
+        -----
+        The confidence limits of the stock are those of ``n0`` minus the removal. The interval of
+        the catch rate is symmetric, and includes the uncertainty of the covariates' effects. An
+        open population is predicted only for the end of the data, with a profile interval.
+
+        In `at`, name columns and not terms. Factors, ``poly()``, offsets and the terms of ``q=``
+        are recomputed, and a term that also uses another column is averaged over that column.
+        ``removal`` does not accept `at`, and a stored fit cannot recompute a term that needs
+        ``env=``.
+
         Examples
         --------
         >>> import depletion_formula as dpl
@@ -479,7 +562,9 @@ class Fit:
             The number of periods to forecast, unless `effort` is a sequence.
         mean_weight : column name, quantity, str, float or pandas.Series, optional
             The mean body weight with which to report the stock and the catch as weights. A fit
-            that was made with ``mean_weight=`` uses its last mean weight by default.
+            that was made with ``mean_weight=`` uses its last mean weight by default. With fleets,
+            the default is the average of the fleets' last mean weights, weighted by the numbers
+            caught, so give `mean_weight` to forecast one fleet alone.
         at : dict, optional
             Values of the columns that the covariates use, as in `predict`.
 
@@ -488,6 +573,17 @@ class Fit:
         pandas.DataFrame
             One row per group and future period, with ``step``, ``effort``, ``catch``, and the
             ``stock`` at the end of the period (with ``_low`` and ``_high``).
+
+        Notes
+        -----
+        With fleets, the ``effort`` column is the sum of their efforts.
+
+        The confidence limits include the uncertainty of a covariate's effect only for
+        ``generalized`` with options, and never for the terms of ``q=``. If such a ``generalized``
+        fit is forecast for more than 24 steps, the limits of some steps are interpolated.
+
+        A forecast is refused if the growth ratio was given for each period or was estimated by
+        ``allen``, or if ``chao_chang`` found unequal catchability.
 
         Examples
         --------
@@ -529,7 +625,9 @@ class Fit:
         mean_weight : column name, quantity, str, float or pandas.Series, optional
             The mean body weight, for a stock in numbers. `escapement` and the results are then
             weights. A fit that was made with ``mean_weight=`` uses its last mean weight by
-            default.
+            default. The results are in the unit of `escapement`. The mean weight may be missing
+            where nothing was caught. With fleets, the default is the average of the fleets' last
+            mean weights, weighted by the numbers caught.
 
         Returns
         -------
@@ -538,6 +636,20 @@ class Fit:
             ``stock_low`` at `risk`, the ``quota``, the ``status``, and the names of the checks
             that clearly ``failed``. The quota is never negative. It is NaN unless the group has
             an estimate of abundance and its status is ``ok`` or ``weak``.
+
+        Notes
+        -----
+        The current stock is the stock one time step after the last period began.
+
+        ``failed`` can list ``recruitment``, ``curvature`` and ``outside_knowledge``, each at p <
+        0.01. In a mixed model it can also list ``survey``, ``weather`` (the groups' errors are
+        correlated over time) and ``decline`` (the group's catch rate does not fall as the shared q
+        predicts).
+
+        In a mixed model of closed stocks, the limit at a risk near the fit's confidence level is
+        scaled from the fit's interval, and other risks need a refit. The scaled limit is within
+        about 2% of ``n0`` for a narrow interval, but can be off by 15% or more for a wide interval.
+        For the exact limit, fit with ``level=1 - 2 * risk``.
 
         Examples
         --------
@@ -617,6 +729,12 @@ class Fit:
         -------
         str
 
+        Notes
+        -----
+        Numbers in summaries, plots and reports are rounded to the digits that their confidence
+        intervals justify, while tables keep every digit. A confidence limit at the end of a search
+        grid is followed by "or more".
+
         Examples
         --------
         >>> import depletion_formula as dpl
@@ -665,6 +783,13 @@ class Fit:
         matplotlib.axes.Axes or numpy.ndarray
             The axes, or a flat array of axes if there are several panels.
 
+        Notes
+        -----
+        A dashed line marks a recruitment pulse, and each fleet has its own colour and marker. For
+        ``delury``, ``"fit"`` shows the log catch rate against cumulative effort.
+        ``"retrospective"`` uses a log scale if an early lower confidence limit was far higher than
+        the later estimates.
+
         Examples
         --------
         >>> import depletion_formula as dpl
@@ -708,7 +833,8 @@ class Fit:
         total_by : name or list of names, optional
             The same as `by` in `total`. Use ``[]`` for one total of all groups. By default the
             report sums over the keys in `place` or, without `place`, over the keys whose names
-            suggest a place, such as ``site``.
+            suggest a place, such as ``site``. If a mixed model has only one key, the default is to
+            sum over that key.
         escapement, exploitation, risk, periods, mean_weight
             See `quota`. The report includes a quota if a target is given.
         area, place, weight, weight_se
@@ -722,6 +848,13 @@ class Fit:
         -------
         pathlib.Path
             The file that was written.
+
+        Notes
+        -----
+        With more than 50 groups, the totals come first and only 24 groups are plotted, starting
+        with the doubtful ones. A table of over 200 rows is folded, and must be opened before
+        printing. Quotas are rounded down. If the fit has ``abundance=`` and a time among its keys,
+        the trend is described in words.
 
         Examples
         --------

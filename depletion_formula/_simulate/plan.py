@@ -44,7 +44,9 @@ def plan(
     ----------
     n0, q : float, quantity or str
         Your best guesses of the initial abundance and the catchability. For ``removal``, `q` is the
-        capture probability of one pass, which is the ``q`` that ``removal`` reports.
+        capture probability of one pass, which is the ``q`` that ``removal`` reports. If the stock
+        is a weight, give `n0` its unit, so that it is not treated as a number of animals with
+        binomial sampling error.
     effort : float, quantity, str or a sequence
         The effort in each period. For ``removal``, give 1. With any other effort, or if `q` has a
         unit, `q` is a catchability per unit of effort, as in `simulate`.

@@ -94,7 +94,9 @@ def standardize(
     formula : str
         The catch, and the terms that multiply the catch rate, such as
         ``"catch ~ boat + depth"``. Use ``"catch ~ 1"`` to correct only for trip limits. Write
-        ``factor(boat)`` if boats are identified by numbers.
+        ``factor(boat)`` if boats are identified by numbers. The terms may be factors, slopes,
+        interactions, splines and ``offset()``. A factor may have thousands of levels, but the
+        computing time grows with the cube of their number.
     effort : column name
         The effort of each trip. This may be an expression, such as ``"pots * nights"``.
     time : column name or list of column names
@@ -106,7 +108,7 @@ def standardize(
         A pandas period alias, such as ``"W"``, by which to aggregate dates into regular periods.
     limit : number, amount or column name, optional
         The most that a trip may land, such as ``500`` or ``"500 kg"``. A missing value means
-        that the trip had no limit.
+        that the trip had no limit. A limit of 0 is an error.
 
     Returns
     -------
@@ -126,6 +128,31 @@ def standardize(
 
     A time in several columns, such as ``["leg", "haul"]``, becomes one column ``leg_haul``.
     Unless `freq` is given, the original columns are also added at the end.
+
+    **Fitting the result.** Give the depletion model the same `by` and `freq`. Units carry over to
+    the result. The depletion models do not use ``cpue_se``. A fit warns about periods with a
+    missing effort, and counts their catch as removed; ``subset="effort > 0"`` gives the same fit
+    without the warning.
+
+    **The average boat.** The average boat has the mean fishing power of the group's trips, weighted
+    by effort. This choice scales the effort and q, but not the ``n0`` of a group that is fitted
+    alone. To give several seasons the same average boat, standardize them together without `by`.
+    That needs boats in common, and assumes that their fishing power is constant. A boat that always
+    reached its limit counts in the catch, but not in the average boat.
+
+    **Periods.** A period with no catch has a ``cpue`` of 0 and no ``cpue_se``. Periods are linked
+    by catches above zero and below the limit, and only the largest linked set gets catch rates. A
+    group with too few trips below the limit gets missing catch rates, which is common with a bag
+    limit of 2. With a limit of 1, the rate is missing in every period with a catch.
+
+    **Trip limits.** A trip is capped only if it reaches the limit, so if boats stop a little short,
+    give the catch at which they stop. If boats stop at the limit and record only the effort that
+    they spent, leave out `limit`. The estimate of ``n0`` then tends to be somewhat high, so use a
+    smaller risk in `Fit.quota`.
+
+    Both this function and `fit` warn of a possible trip limit if ten or more rows pile up within 5%
+    of a group's largest catch, or at its commonest catch with few rows just above. They cannot
+    detect a limit of three animals or fewer, and rounding of small catches can look like a limit.
 
     Examples
     --------

@@ -95,6 +95,10 @@ def biomass(
     With the ``mean_weight`` column from `tally`, the lower limit is at least the total weight of
     the ``n_weighed`` animals that were weighed.
 
+    The relative errors of the abundance and the mean weight add in quadrature, as do the distances
+    to their confidence limits on the log scale. The mean weight's interval is based on the normal
+    distribution, so it is too narrow if few animals were weighed.
+
     Examples
     --------
     >>> import pandas as pd
@@ -178,6 +182,13 @@ def density(
         A copy of `data` with the columns ``area``, ``density``, ``density_se``, ``density_low``
         and ``density_high``. The area and the mean weight are treated as exact. Where the area
         is missing or zero, the density is NaN and there is a warning.
+
+    Notes
+    -----
+    An amount such as `area`, here and in the other methods, can be given in four ways. A number,
+    text, quantity or duration applies to every row. A column name or an expression is read from the
+    table, so carry the columns through `fit` with ``keep=``. A dict, Series, one-column DataFrame
+    or DataArray is matched by key. A list, or a Series without keys, is matched by position.
 
     Examples
     --------
