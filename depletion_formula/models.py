@@ -241,6 +241,17 @@ def generalized(
     Prefer daily steps: with ``freq="W"``, a week that has just begun can fail the ``decline`` check
     by chance.
 
+    **Counts and weights.** The confidence interval for counts is never narrower than binomial
+    sampling allows. Catches in weight that include a zero are counted in units of the smallest
+    catch, or of the empty period's expected catch if that is less.
+
+    **Reported statistics.** ``glance()`` gives the mean process-error fraction as ``mix``, and the
+    mean autocorrelation as ``rho``. The checks, ``r_squared`` and ``aic`` use the fit at those
+    values, and ``aic`` assumes independent errors. An estimate below the total catch is raised to
+    that catch. If the upper confidence limit is also below the catch, the status is
+    ``below_catch``. With options, ``p_value`` tests the hypothesis of an infinite stock, and a fit
+    with an estimated `beta` is ``weak`` if it would leave under 1% of the stock.
+
     References
     ----------
     - Fletcher and Turek (2012). Model-averaged profile likelihood intervals. *Journal of
@@ -350,6 +361,15 @@ def removal(
     **Restrictions.** The model does not accept ``subset=`` or covariates after the model; put
     covariates in ``q=``. `method` and its options cannot be combined with marks, `avoidance` or a
     mixed model. Marks cannot be combined with `avoidance` or ``ci="bootstrap"``.
+
+    **Unequal passes.** With ``"otis"`` and no `free`, ``glance()`` reports the number that AIC
+    chose, and the fit is ``weak`` if any plausible candidate has no upper confidence limit. The
+    ``goodness_of_fit`` check tests only the passes that share a capture probability, and seldom
+    fails after that choice. The ``first_pass`` check compares Schnute's model with Moran's whatever
+    the `method`. With ``"schnute"``, the first pass's capture probability is ``q_first``.
+
+    **Marked animals.** If all or none of the marked animals are recaptured, the count gets a
+    continuity correction of one half.
 
     References
     ----------
@@ -497,6 +517,16 @@ def chao_chang(
     weight need four. The model does not accept covariates, ``removals=``, ``weights=``,
     ``subset=``, ``q=``, ``share_q=`` or ``ci="bootstrap"``.
 
+    **Status.** The status is ``no_decline`` if the last catch rate is not below the first. It is
+    ``weak`` if that decline is not significant, if the Wald interval reaches zero, or if the
+    estimate is more than a factor of 1.1 outside its interval before the interval is widened. A
+    catch in the first period alone gives ``too_few_periods``.
+
+    **Results.** A period without fishing is skipped, and an estimate below the total catch is
+    raised to that catch. There is no ``aic``. If ``cv`` is positive, ``predict()`` and
+    ``recovery()`` give no later catch rate. The checks of residuals use a regression, so
+    ``influence`` names an outlier without measuring its effect on this model's ``n0``.
+
     References
     ----------
     - Chao and Chang (1999). An estimating function approach to the inference of catch-effort
@@ -569,6 +599,13 @@ def leslie(
 
     **Restrictions.** At least three periods are needed, and one more for each covariate
     coefficient. `ar1` cannot be combined with ``q=``, ``share_q=`` or ``ci="bootstrap"``.
+
+    **Autocorrelation.** ``"cochrane-orcutt"`` and ``"durbin-watson"`` use the first period only as
+    a lag, while ``True`` and ``"prais-winsten"`` keep it. An omitted period counts as a gap. With
+    ``ar1=True``, ``glance()`` and the checks use the fit at the mean autocorrelation.
+
+    **Shared catchability.** With ``share_q=``, each group keeps its own intercept and covariates,
+    and ``glance()`` describes the joint regression.
 
     References
     ----------
@@ -652,6 +689,16 @@ def delury(
     with a warning. At least three periods are needed, and one more for each covariate
     coefficient. `ar1` cannot be combined with ``q=``, ``share_q=`` or ``ci="bootstrap"``.
 
+    **Autocorrelation.** ``"cochrane-orcutt"`` and ``"durbin-watson"`` use the first period only as
+    a lag, while ``True`` and ``"prais-winsten"`` keep it. An omitted period counts as a gap. With
+    ``ar1=True``, ``glance()`` and the checks use the fit at the mean autocorrelation.
+
+    **Shared catchability.** With ``share_q=``, each group keeps its own intercept and covariates,
+    and ``glance()`` describes the joint regression.
+
+    **Units.** The estimate of abundance scales with the formula's left side, so declare the unit of
+    a catch rate that is not in the catch's unit per unit of effort.
+
     References
     ----------
     - DeLury (1947). On the estimation of biological populations. *Biometrics* 3:145–167.
@@ -733,6 +780,15 @@ def allen(
 
     **Restrictions.** `ratio` cannot be combined with `m` or `recruits`. The model does not
     accept covariates, ``q=`` or ``share_q=``.
+
+    **Timing.** A row's `ratio`, `m` or `recruits` acts at the end of its period, so put a moult in
+    the last period before the recruits are caught. Across intervals that were not fished, a column
+    of recruits acts once, and everything else acts at each step. With ``ratio=1``, the model is
+    Leslie's with ``weights=effort^2``.
+
+    **Estimating the ratio.** The search can miss a narrow minimum of the sum of squares. If there
+    is no minimum between 1/3 and 3, the status is ``no_convergence``. The status ``no_decline`` can
+    mean that the ratio alone explains the fall in catch rate.
 
     References
     ----------

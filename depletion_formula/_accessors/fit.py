@@ -1,4 +1,8 @@
-"""The public functions `fit` and `model`, which are also methods of ``DataFrame.depletion``."""
+"""The public functions `fit` and `model`, which are also methods of ``DataFrame.depletion``.
+
+The function forms are for use with ``DataFrame.pipe`` and with type checkers. Neither function
+changes the data.
+"""
 
 import inspect
 from annotationlib import Format
@@ -77,7 +81,7 @@ def fit(
         The catch records, which are not modified.
     formula : str or list of str
         The model and its columns, such as ``"cpue ~ leslie(catch, effort)"``. The results of a
-        list of formulas are stacked, with a ``formula`` column.
+        list of formulas are stacked, with a ``formula`` column. That column follows ``model``.
     by : key or list of keys, optional
         The keys that divide the rows into groups, each of which is a separate population. A key is
         a column, an index level, a part of a date such as ``"year(date)"``, an expression such as
@@ -112,7 +116,8 @@ def fit(
         The confidence level.
     ci : {"profile", "wald", "bootstrap"}, default "profile"
         The method for confidence intervals. ``"profile"`` selects each model's recommended
-        interval, which its help describes. ``"wald"`` is symmetric about the estimate.
+        interval, which its help describes. ``"wald"`` is symmetric about the estimate. With
+        ``"wald"``, the status is never ``weak``.
     n_boot : int, default 2000
         The number of bootstrap replicates.
     seed : int, optional

@@ -119,6 +119,11 @@ class Fit:
             confidence interval (``_low`` and ``_high``). ``status`` says whether the estimate
             can be used.
 
+        Notes
+        -----
+        ``n0`` and ``removed`` have the unit of the catch, ``q`` is per unit of effort, and
+        ``cpue0`` is catch per unit of effort. ``r_squared`` is on the scale that the model fits.
+
         Examples
         --------
         >>> import depletion_formula as dpl
@@ -263,6 +268,12 @@ class Fit:
             ``_high``), ``removed`` and the worst ``status`` among the groups. If a group has no
             estimate, its total has only a lower confidence limit. A group that was not fished is
             left out, with a warning.
+
+        Notes
+        -----
+        When the sites of a ``removal`` fit are expanded to a whole stream, the variance between
+        sites is at least the Poisson variance. A stratum in which nothing was caught adds the
+        Poisson upper confidence limit.
 
         Examples
         --------
@@ -641,10 +652,11 @@ class Fit:
         -----
         The current stock is the stock one time step after the last period began.
 
-        ``failed`` can list ``recruitment``, ``curvature`` and ``outside_knowledge``, each at p <
-        0.01. In a mixed model it can also list ``survey``, ``weather`` (the groups' errors are
-        correlated over time) and ``decline`` (the group's catch rate does not fall as the shared q
-        predicts).
+        ``failed`` names the checks that fail at p < 0.01. These can be ``recruitment``,
+        ``curvature``, ``outside_knowledge`` and, if the model assumes independent errors,
+        ``durbin_watson``. Groups that were fitted together can also fail ``survey``, ``weather``
+        (their errors move together over time) and ``decline`` (the group's catch rate does not
+        fall as the shared q predicts).
 
         In a mixed model of closed stocks, the limit at a risk near the fit's confidence level is
         scaled from the fit's interval, and other risks need a refit. The scaled limit is within
@@ -833,8 +845,8 @@ class Fit:
         total_by : name or list of names, optional
             The same as `by` in `total`. Use ``[]`` for one total of all groups. By default the
             report sums over the keys in `place` or, without `place`, over the keys whose names
-            suggest a place, such as ``site``. If a mixed model has only one key, the default is to
-            sum over that key.
+            suggest a place, such as ``site``. The only key of a mixed model counts as a place,
+            unless it looks like a time or a category of animal.
         escapement, exploitation, risk, periods, mean_weight
             See `quota`. The report includes a quota if a target is given.
         area, place, weight, weight_se

@@ -154,6 +154,9 @@ def standardize(
     of a group's largest catch, or at its commonest catch with few rows just above. They cannot
     detect a limit of three animals or fewer, and rounding of small catches can look like a limit.
 
+    If catches vary between trips by a constant percentage, ``cpue_se`` is too small at high catch
+    rates and too large at low catch rates.
+
     Examples
     --------
     Here the better boat leaves, so the raw catch rate falls from 3 to 1. The standardized catch
