@@ -252,6 +252,11 @@ def generalized(
     ``below_catch``. With options, ``p_value`` tests the hypothesis of an infinite stock, and a fit
     with an estimated `beta` is ``weak`` if it would leave under 1% of the stock.
 
+    **Catchability in a mixed model.** The ``q`` column is the catchability at the group's mean
+    conditions. A missing value in a term of ``q=`` leaves out only that period. With
+    ``q="~ offset(-log(area))"``, the intercept is the logarithm of the area that one unit of effort
+    sweeps clean.
+
     References
     ----------
     - Fletcher and Turek (2012). Model-averaged profile likelihood intervals. *Journal of
@@ -259,7 +264,9 @@ def generalized(
       https://doi.org/10.1007/s13253-011-0064-8
     - Harville (1974). Bayesian inference for variance components using only error contrasts.
       *Biometrika* 61:383–385. https://doi.org/10.1093/biomet/61.2.383
-    - Roa-Ureta (2012). *ICES Journal of Marine Science* 69:1403–1415.
+    - Roa-Ureta (2012). Modeling in-season pulses of recruitment and hyperstability-hyperdepletion
+      in the *Loligo gahi* fishery of the Falkland Islands with generalized depletion models.
+      *ICES Journal of Marine Science* 69:1403–1415. https://doi.org/10.1093/icesjms/fss110
     - Turek and Fletcher (2012). Model-averaged Wald confidence intervals. *Computational
       Statistics and Data Analysis* 56:2809–2815. https://doi.org/10.1016/j.csda.2012.03.002
     - Wedderburn (1974). Quasi-likelihood functions, generalized linear models, and the
@@ -321,7 +328,9 @@ def removal(
     ----------
     catch : column or list of columns
         The number of animals caught, with one row for each pass. If each pass has its own
-        column, write ``passes(p1, p2, p3)`` or, as in R, ``cbind(p1, p2, p3)``.
+        column, write ``passes(p1, p2, p3)`` or, as in R, ``cbind(p1, p2, p3)``. Columns named 1, 2
+        and 3, as from a pivot, are written ``passes(1, 2, 3)``. A missing value there is a pass
+        that was not fished, so pivot the result of ``tally()``, which includes the zeros.
     method : str, default "carle-strub"
         The estimator. ``"carle-strub"`` puts a beta prior on p (Carle and Strub 1978).
         ``"moran"`` maximises the likelihood, ``"burnham"`` maximises it over whole numbers, and
@@ -339,10 +348,14 @@ def removal(
         takes p from 0.50 to 0.43 and then 0.35. ``q`` then refers to the first pass.
     marked : column or list of columns, optional
         The number of marked animals present before the first pass, or 0 or missing at a site
-        without marks. Recaptures then determine the capture probability of each pass.
+        without marks. Recaptures then determine the capture probability of each pass. With a row
+        for each pass, give the number on the first row or on every row. With a row for each animal,
+        it is still the group's total.
     recaptured : column or list of columns, optional
         The number of marked animals in each pass's catch. Give it together with `marked`.
-        The catch and ``n0`` both include the marked animals.
+        The catch and ``n0`` both include the marked animals. With a row for each animal, the value
+        is 0 or 1. With a row for each site, either list the passes or give their total. If the
+        marked animals were brought in from elsewhere, subtract them from ``n0``.
     mixture : {"negative-binomial", "poisson"}, default "negative-binomial"
         The distribution of abundance between sites in an N-mixture model. It applies only when
         the fit is given ``abundance=``.
@@ -370,6 +383,23 @@ def removal(
 
     **Marked animals.** If all or none of the marked animals are recaptured, the count gets a
     continuity correction of one half.
+
+    With marks, each pass gets its own coefficient, such as ``pass[T.2]``. A single group gets
+    Petersen's estimate. Several groups are fitted with ``q="~ (1 | .)"`` unless ``q=`` is given,
+    and ``abundance=`` also works. The ``marks`` check detects only whether marked animals are
+    caught in different passes from the rest. Marks rule out ``forecast()``, ``retrospective()``,
+    ``plan()`` and Dask. An `avoidance` above zero also rules out ``forecast()``.
+
+    **Numbering of passes.** Whole numbers, and labels such as "Pass 2", "P1", "Run 3", "II" and
+    "1st", count as pass numbers if the column or the labels are named for passes (pass, run, sweep
+    or occasion). They also count if they are not named for the calendar, and run from 0 or 1 to at
+    most 10. Passes start at 0 only if they do so in most groups. Numbers that continue from site to
+    site only order the rows.
+
+    **Mixed models.** The ``q`` column is the constant capture probability that would catch the same
+    fraction in the same number of passes. Under a term such as ``offset(log(effort))``, a last pass
+    with no catch and no effort counts as not fished. The term ``I(pass > 1)`` needs some sites with
+    three passes.
 
     References
     ----------
@@ -423,7 +453,9 @@ def huggins(pass_: Column, *, fished: int | Column, avoidance: float | None = No
         that was fished without any catch. In a formula this argument is named ``pass``.
     fished : int or column
         The number of passes fished, or a column if that number differs between sites. It is
-        required, because a last pass that caught nothing leaves no row in the data.
+        required, because a last pass that caught nothing leaves no row in the data. A pass that is
+        included here but was not fished counts as empty, and small catches cannot reveal the
+        mistake.
     avoidance : float, optional
         A known decrease in logit capture probability from each pass to the next, between 0
         and 5. By default there is no decrease.
@@ -443,6 +475,15 @@ def huggins(pass_: Column, *, fished: int | Column, avoidance: float | None = No
     **Restrictions.** The model does not accept covariates after the model, marked animals,
     ``subset=``, ``time=``, ``abundance=`` or ``ci="bootstrap"``. For marked animals, count the
     catch of each pass with ``tally()`` and use `removal`.
+
+    ``forecast()``, ``retrospective()``, ``plan()``, Dask and xarray are not supported.
+
+    **Preparing the data.** Each row counts as one animal, so repeat the row of a batch. With
+    species in ``by=``, each species needs a row with a missing pass wherever it was not caught. A
+    column that describes the pass, such as its duration, cannot be a term of ``q=``, but
+    ``I(pass > 1)`` can.
+
+    **Status.** If a group's status is not ``ok``, its lower confidence limit is its catch.
 
     References
     ----------

@@ -117,7 +117,7 @@ def fit(
     ci : {"profile", "wald", "bootstrap"}, default "profile"
         The method for confidence intervals. ``"profile"`` selects each model's recommended
         interval, which its help describes. ``"wald"`` is symmetric about the estimate. With
-        ``"wald"``, the status is never ``weak``.
+        ``"wald"``, a fit is ``weak`` only if an estimated option is unbounded.
     n_boot : int, default 2000
         The number of bootstrap replicates.
     seed : int, optional
@@ -221,9 +221,25 @@ def fit(
 
     **Confidence limits.** For a closed population, profile and bootstrap lower limits are not below
     the total removals, unless the estimate is too. Counts that fit exactly by chance get the limits
-    of binomial sampling. With ``ci="wald"``, ``n0_low`` is NaN for a group with no decline. The
+    of binomial sampling. With ``ci="wald"``, ``n0_low`` is NaN for a group with no estimate. The
     bootstrap gives percentile limits from resampled residuals or, for ``removal``, from simulated
     passes.
+
+    **Terms of a mixed model.** The terms of `q` may name columns and keys, including ``category``.
+    ``pass`` is the pass number, unless a column has that name. A column with one value in a group
+    needs that value on only one row. Write a known catchability as ``"~ 0 + offset(log(0.002))"``.
+    A random slope is centred on its covariate's mean over the groups, and a year that is used as a
+    trend need not be centred. A random term that has one level, or is also a fixed factor, gets a
+    standard deviation of NaN and a warning. A fixed factor may have thousands of levels if it has
+    one value in each group, is in no interaction, and keeps the default coding. If the site is a
+    fixed factor in `abundance`, drop any site that never had a catch, because such a site leaves
+    totals without an upper confidence limit.
+
+    **Results of a mixed model.** A group can get an estimate even with one period, or with a rising
+    catch. ``p_value`` tests the decline that the whole model gives at each group's terms. A group
+    with a missing catch is left out of the model. Groups that depend on an unidentified term have
+    the status ``too_few_periods``. If the model does not converge, every group has the status
+    ``no_convergence``, and every coefficient is NaN.
 
     Examples
     --------

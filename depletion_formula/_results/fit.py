@@ -178,6 +178,13 @@ class Fit:
             intercept. ``size`` is the dispersion parameter of the negative binomial distribution.
             The part ``"season"`` holds the model's estimated options.
 
+        Notes
+        -----
+        If one of your own terms is named ``sd`` or ``size``, the model's parameter is renamed
+        ``sd[random intercept]`` or ``size[negative binomial]``. A standard deviation that is
+        estimated as 0 still has an upper confidence limit. Under ``removal``, ``std_error`` and
+        ``statistic`` come from the plain likelihood, as in the R packages ef and unmarked.
+
         Examples
         --------
         >>> import pandas as pd
@@ -238,7 +245,8 @@ class Fit:
             within each group also serves, as does a Series of labels indexed by the keys.
         strata : name or list of names, optional
             The strata, such as streams, within which sites were sampled. Requires `size` and
-            `extent`.
+            `extent`. Species may be included here to add them up, and are then assumed to vary
+            independently between sites.
         size, extent : column name, expression, number, quantity or str, optional
             The length or area of each group, and that of its whole stratum. The groups are then
             treated as a random sample of sites, and the total is expanded to the whole extent.
@@ -274,6 +282,36 @@ class Fit:
         When the sites of a ``removal`` fit are expanded to a whole stream, the variance between
         sites is at least the Poisson variance. A stratum in which nothing was caught adds the
         Poisson upper confidence limit.
+
+        **Groups without a catch.** An empty site that was fitted separately has no upper confidence
+        limit, so fit with ``q=`` to bound its total. In a mixed model of catch and effort, an empty
+        group adds 0, with the upper limit that the lowest plausible q allows. A sample of sites
+        without any catch has no upper limit. No total is below its catch.
+
+        **Biomass.** Groups with the same weight and standard error are assumed to share one sample
+        of weights, so that error does not average out. With the columns of ``tally``, a group with
+        one weighed animal takes its error from the variation between animals in the other groups. A
+        group without a weight takes the mean of the rest of its total or stratum, with their spread
+        as its error. Under ``huggins``, a length-weight formula in `weight` reads its columns as
+        plain numbers.
+
+        **Complete totals.** With ``complete=True``, the period is the key that holds dates or has a
+        name such as ``year``, and the other keys define the site. With two keys, any names work if
+        each key is a term of ``abundance=`` or is in `by`. Ambiguous keys raise an error. A period
+        without any rows gets no total. A visit whose passes are all missing is predicted. For a
+        missed visit, a column that is constant within a site or within a year is filled in, and any
+        other column that is needed raises an error. A predicted unit without a weight takes the
+        mean weight of the sampled groups in its total. If `complete` is a table, its other columns
+        can be used in `by`, `area`, `place` and `weight`, and the total takes as long to compute as
+        the fit did.
+
+        **Shared time effects.** These effects are tested at the 5% level, separately for each
+        total, and never change the estimate. Without ``time=``, groups are matched by period
+        number. Times of day rarely match, so fit with ``freq="D"``. A lack of fit that the groups
+        share also widens the interval, but its bias remains. Expanding a sample of sites keeps the
+        shared error in full. If shared effects could explain the whole decline in a mixed model,
+        the total is ``weak``. Under ``allen``, a total that includes a group without an estimate
+        ignores shared effects.
 
         Examples
         --------
@@ -329,6 +367,9 @@ class Fit:
         ``m``, ``ratio``, ``alpha``, ``beta``, ``deviance``, ``dispersion``, ``cv``, ``free`` and
         ``q_first``. Compare ``aic`` only between fits whose responses are on the same scale, and
         for ``gould_pollock`` only if the catches are counts.
+
+        In a mixed model, ``log_likelihood``, ``aic`` and ``df_resid`` describe the whole model,
+        while ``r_squared``, ``mse`` and ``dispersion`` describe each group.
 
         Examples
         --------
@@ -801,6 +842,12 @@ class Fit:
         ``delury``, ``"fit"`` shows the log catch rate against cumulative effort.
         ``"retrospective"`` uses a log scale if an early lower confidence limit was far higher than
         the later estimates.
+
+        ``"totals"`` draws the trend only if ``abundance=`` has the year as a single linear term,
+        and shades the slopes within the trend's confidence interval. ``by=["river", "year"]`` draws
+        one series for each river. ``"capture"`` also compares the fitted probabilities with the
+        first pass's share of the catch. ``"pooling"`` compares the estimates of separate fits with
+        those of the mixed model.
 
         Examples
         --------

@@ -95,7 +95,8 @@ def tally(
         The categories, such as species. Each combination that occurs anywhere gets rows at every
         visit. A row with neither a category nor a catch only records that its period was fished.
     count : column name, optional
-        The number or amount caught in each row. By default, each row is one animal.
+        The number or amount caught in each row. By default, each row is one animal. A missing count
+        makes that catch missing.
     fished : int, column name or pandas.DataFrame, optional
         The periods that were fished: a number of passes, a column that holds that number, or an
         effort table with a row for each visit and period. The effort table's other columns are
@@ -105,7 +106,7 @@ def tally(
         The weight of one animal, or a missing value if the animal was not weighed.
     batch_weight : column name, optional
         The total weight of the animals that `count` counts in the row. Where it is missing,
-        `weight` is used.
+        `weight` is used. A single batch gives no standard error.
 
     Returns
     -------
@@ -114,6 +115,22 @@ def tally(
         of a visit. With weights, there are also ``mean_weight``, ``mean_weight_se`` and
         ``n_weighed`` for each visit and category. If visits end at different passes,
         ``n_passes`` gives each visit's number of passes.
+
+    Notes
+    -----
+    **Effort tables.** A table in `fished` also gives zeros to a visit without any catch, so drop
+    its rows for passes that were not fished. A visit code such as ``"007"`` matches 7 in that table
+    only if no other code reads as 7. A table with a column for each pass needs only ``melt``,
+    because headers such as ``sec_pass_1`` are read as pass numbers.
+
+    **Other columns.** A column that is constant within a visit, such as area, also fills the
+    periods that had no row. A column that may describe the animals, such as length, stays missing
+    beside a catch of zero. Effort is copied and never summed. For a logbook with several species,
+    use `count`, put the boat in `visit`, and let `fit` add up each day. A fit that keeps
+    ``mean_weight_se`` also keeps ``n_weighed``.
+
+    **Size.** The result can have up to 100 million rows. It needs 8 bytes for each cell, plus 24
+    bytes for each row.
 
     Examples
     --------
