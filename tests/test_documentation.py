@@ -68,3 +68,13 @@ def test_tutorial(script, capsys, monkeypatch):
     monkeypatch.setattr("matplotlib.pyplot.show", lambda: None)
     runpy.run_path(str(script), run_name="__main__")
     assert "Empty DataFrame" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", dpl.models.__all__)
+def test_the_table_of_models_lists_every_option(name):
+    page = (MANUAL / "reference" / "models.md").read_text(encoding="utf-8")
+    (listed,) = re.findall(rf"(?m)^\|[^|]*`{name}`[^|]*\|[^|]*\|(.*)\|$", page)
+    parameters = inspect.signature(getattr(dpl.models, name)).parameters.values()
+    assert re.findall(r"`(\w+)`", listed) == [
+        p.name for p in parameters if p.kind == p.KEYWORD_ONLY
+    ]

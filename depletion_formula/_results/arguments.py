@@ -17,7 +17,7 @@ from .._fitting import FitState
 from .._frames.columns import Columns
 from .._frames.group_values import align_to_rows, coerce_to_series
 from .._frames.groups import format_group_list
-from .._messages import DataError, arg, warn
+from .._messages import DataError, UnitError, arg, warn
 from .._numerics.arrays import Array
 from .._tools.density import convert_to_individuals, normalize_weight_unit
 
@@ -56,6 +56,11 @@ class ReportingUnit:
             )
             unit = last_weight.unit
             if unit and target is not None and not target.is_percent:
+                if target.unit is not None and not units.is_weight(target.unit):
+                    raise UnitError(
+                        f"{arg('escapement')} is in {units.format_unit(target.unit)}, but this fit "
+                        "has a mean weight and so reports weights. Give the escapement as a weight."
+                    )
                 unit = target.unit or unit
             return cls(unit, last_weight.to(unit))
 

@@ -41,8 +41,8 @@ _STATUS_MEANINGS = {
     "fillna(column, 0)",
     "not_fished": "the group has neither catch nor effort, so its abundance is unknown",
     "no_removals": "the group was fished, but nothing was removed",
-    "too_few_periods": "the model needs more periods or fewer covariates; check also for a "
-    "covariate that is missing, or that is collinear with the cumulative catch, as the day is",
+    "too_few_periods": "the model needs more periods or passes, which a mixed model can make up "
+    "for; or else a covariate is missing, or rises with the cumulative catch and hides the decline",
     "no_decline": "the catch rate does not fall, or falls no more than the model's other terms "
     "explain, so abundance has only a lower limit",
     "no_convergence": "the search found no best fit; use a simpler model or fix some of its "

@@ -141,3 +141,12 @@ def test_a_quota_in_weight_does_not_depend_on_which_fleet_fished_last():
         fit = table.depletion.model(GEARS, time="period")
         weight = fit.quota("10%").stock[0] / fit.predict().stock[0]
         assert weight == pytest.approx(0.7 * pots + 0.2 * (1 - pots), rel=0.02)
+
+
+def test_an_escapement_in_animals_is_refused_where_quotas_are_weights():
+    log = dpl.simulate(100_000, 6e-4, 60, periods=20, sigma=0.1, seed=1).assign(grams=300.0)
+    fit = log.assign(t=log.catch * 3e-4).depletion.model(
+        "~ generalized(t, effort, mean_weight=grams)", units={"t": "t", "grams": "g"}
+    )
+    with pytest.raises(dpl.UnitError, match="Give the escapement as a weight"):
+        fit.quota("2000 individual")

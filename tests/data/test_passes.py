@@ -341,3 +341,9 @@ def test_a_length_of_gear_is_carried_to_the_days_without_a_catch(name):
         "lake", "day", by="species", count="kg"
     )
     assert found[name].tolist() == [50, 60, 70] * 2
+
+
+def test_effort_in_a_removal_formula_points_to_a_model_that_takes_it():
+    passes = pd.DataFrame({"catch": [120, 29, 19], "seconds": [1200, 600, 600]})
+    with pytest.raises(dpl.FormulaError, match="gould_pollock"):
+        passes.depletion.fit("~ removal(catch, effort=seconds)")

@@ -252,6 +252,8 @@ class Removal(PassModel, SupportsBootstrap):
         unsupported={
             "covariates": "it assumes that every pass has the same capture probability; "
             "use gould_pollock() for covariates",
+            "effort": "it assumes the same effort in every pass; if effort differs, use "
+            "gould_pollock(catch, effort)",
             "subset": "it needs every pass; to drop rows that are not passes, filter the table "
             "before fitting, or to leave a pass out, use gould_pollock()",
         },
