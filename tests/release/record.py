@@ -22,6 +22,7 @@ import depletion_formula as dpl
 import depletion_formula.dask
 import depletion_formula.xarray
 from depletion_formula._cli.arguments import build_parser
+from depletion_formula._messages.catalogue import CATALOGUE
 from tests.support import LESLIE, TABLES, logbook
 
 HERE = Path(__file__).parent
@@ -209,6 +210,11 @@ def flags():
     }
 
 
+def codes():
+    """Give the category of each warning code."""
+    return {code: category.__name__ for code, (category, _) in CATALOGUE.items()}
+
+
 def columns():
     """Give the columns of the verbs other than a fit's own tables."""
     log = season().query("bank < 'c'")
@@ -239,7 +245,7 @@ def columns():
 if __name__ == "__main__":
     folder = HERE / sys.argv[1]
     folder.mkdir()  # fails if it exists: a record is never written twice
-    interface = {part.__name__: part() for part in (signatures, classes, flags, columns)}
+    interface = {part.__name__: part() for part in (signatures, classes, flags, codes, columns)}
     (folder / "interface.json").write_text(json.dumps(interface, indent=1) + "\n")
     stored = {}
     for name, (formula, options) in FITS.items():

@@ -36,6 +36,11 @@ def test_no_base_class_or_flag_is_lost(release, part):
 
 @pytest.mark.slow
 @each_release
+def test_no_warning_code_is_lost_or_changes_its_category(release):
+    assert release.get("codes", {}).items() <= record.codes().items()
+
+
+@each_release
 def test_results_keep_their_columns_in_order(release):
     today = record.columns()
     for name, then in release["columns"].items():
