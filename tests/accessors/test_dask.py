@@ -80,6 +80,7 @@ def test_results_equal_pandas(client, log, stored, formula, options):
     assert_same(lazy.compute(), log.depletion.fit(formula, time="day", errors="ignore", **options))
 
 
+@pytest.mark.slow
 def test_pint_columns_in_and_parquet_out(client, log, stored, tmp_path):
     lazy = stored.depletion.with_units(**UNITS).depletion.fit(
         LESLIE, by="bank", time="day", errors="ignore"
@@ -134,6 +135,7 @@ def test_a_pandas_frame_with_pint_columns(log, here):
     assert_same(lazy.compute(), labelled.depletion.fit(LESLIE, **options))
 
 
+@pytest.mark.slow
 def test_a_key_is_spelled_alike_in_every_partition():
     start = pd.Timestamp("2020-01-01")
     log = pd.DataFrame({"catch": [64, 32, 16, 8, 4, 2, 1, 0.5] * 2, "effort": 1})

@@ -5,6 +5,7 @@ import pydoc
 import re
 import subprocess
 import sys
+from annotationlib import Format
 
 import pandas as pd
 import pytest
@@ -44,12 +45,13 @@ def test_help_on_the_accessor_introduces_every_method():
 )
 def test_every_fit_has_the_same_options_types_and_defaults(method, absent):
     def get_options(function):
-        parameters = inspect.signature(function).parameters.values()
-        return [p for p in parameters if p.kind is p.KEYWORD_ONLY]
+        parameters = inspect.signature(function, annotation_format=Format.STRING).parameters
+        return [p for p in parameters.values() if p.kind is p.KEYWORD_ONLY]
 
     assert get_options(method) == [p for p in get_options(dpl.fit) if p.name not in absent]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "check",
     [

@@ -61,6 +61,7 @@ class Survey:
     total = functools.cached_property(dpl.Fit.total)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("front", CALLS)
 def test_a_warning_points_at_the_call(front):
     with warnings.catch_warnings(record=True) as caught:
@@ -70,6 +71,7 @@ def test_a_warning_points_at_the_call(front):
     assert lines == {(__file__, CALLS[front].__code__.co_firstlineno)}
 
 
+@pytest.mark.slow
 def test_a_report_warns_from_nowhere_else(tmp_path):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -236,6 +236,7 @@ def test_checks_name_the_failures(run):
     assert "durbin_watson" in pd.read_csv(io.StringIO(out)).failed[0]
 
 
+@pytest.mark.slow
 def test_quota_gives_the_fits_own(run, laysan):
     formula = "~ generalized(legal, effort, m=0.001)"
     target = ["--escapement", "20 t", "--mean-weight", "0.5 kg", "--risk", "0.1", "--periods", "9"]
@@ -247,6 +248,7 @@ def test_quota_gives_the_fits_own(run, laysan):
     assert "escapement" in run("quota", "laysan", formula)[2]
 
 
+@pytest.mark.slow
 def test_report_writes_a_page_in_the_commands_own_terms(run, tmp_path):
     rows = ["day,catch,effort", "1,90,10", "2,70,", "3,52,10", "4,41,10", "5,30,10"]
     (tmp_path / "days.csv").write_text("\n".join(rows))

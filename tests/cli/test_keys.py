@@ -35,6 +35,7 @@ def table(run):
     return table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "codes",
     [

@@ -47,6 +47,7 @@ def test_monitoring(same):
     assert Path("t.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_survey_in_weight(same):
     fish = reference("measured_fish").eval("reach = site % 2").eval("km = 3 + reach")
     fit = fish.depletion.model(

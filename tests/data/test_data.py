@@ -167,6 +167,7 @@ def test_freq_aggregates_as_resample_does(freq, alias):
     assert_same(log.depletion.fit(LESLIE, time="date", freq=freq), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "spell",
     [

@@ -64,6 +64,7 @@ def test_each_form_gives_each_group_its_own_amount(form):
     pd.testing.assert_frame_equal(whole, bare(weighed.total(size=[2, 3], extent=50)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", by_site("percent"))
 def test_a_percent_is_seen_and_is_never_an_amount(form):
     fit, percent = fitted("kg", "percent"), by_site("percent")[form]

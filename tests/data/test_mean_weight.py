@@ -100,6 +100,7 @@ def two_gears(sampled):
 GEARS = "~ generalized(kg, effort, mean_weight=w, fleet=fleet)"
 
 
+@pytest.mark.slow
 def test_each_fleet_goes_by_its_own_samples():
     log = two_gears("(fleet == 'net' and period == 5) or (fleet == 'pot' and period % 19 == 1)")
     assert log.depletion.fit(GEARS, time="period").removed[0] == pytest.approx(log.catch.sum())

@@ -44,6 +44,7 @@ def test_a_pulse_with_a_unit_needs_times_that_have_one():
                 n0(LOG, "pulses=x", when, time)
 
 
+@pytest.mark.slow
 def test_a_moment_is_the_same_in_every_zone():
     log = LOG.assign(t=pd.date_range("2024-03-01 06:00", periods=21, tz="Pacific/Honolulu"))
     moment = log.t[13]
@@ -53,6 +54,7 @@ def test_a_moment_is_the_same_in_every_zone():
         n0(log.assign(t=log.t.dt.tz_localize(None)), "pulses=[x]", moment)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", ["m=estimate(v, sd=0.01)", "beta=estimate(1, sd=v)"])
 def test_an_estimate_of_what_varies_says_so(option):
     with pytest.warns(dpl.DepletionWarning, match="v varies within"):
@@ -124,6 +126,7 @@ def test_fleets_may_not_disagree_about_the_initial_stock():
         n0(log, "fleet=fleet, n0=v", time="period")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fleet", ["fleet=fleet, ", ""])
 def test_a_step_takes_the_mean_of_its_dates_whichever_fleets_fished_them(fleet):
     log = two_fleets(m=0.01).query("fleet == 'net' or period % 2 == 1")

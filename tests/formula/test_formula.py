@@ -184,6 +184,7 @@ def test_limits_are_refused_at_once(log, formula, message):
         log.depletion.fit(formula)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::depletion_formula.DepletionWarning")
 def test_mangled_formulas_raise_only_our_errors(log):
     rng = np.random.default_rng(0)

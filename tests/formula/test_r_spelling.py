@@ -34,6 +34,7 @@ def as_table(value):
     return np.atleast_2d(getattr(value, "columns", value))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", VALUES.index.unique())
 def test_an_expression_has_rs_value(text):
     assert_allclose(as_table(evaluate(text)), VALUES.loc[[text]], rtol=1e-10, atol=1e-12)
@@ -47,6 +48,7 @@ def test_a_basis_is_built_from_its_own_group(text):
     assert_allclose(found, VALUES.loc[[text]], rtol=1e-10, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", list(reference("r_fits").itertuples()), ids=lambda c: f"{c.model} {c.terms}"
 )

@@ -77,6 +77,7 @@ def test_a_row_that_only_may_be_a_total_is_kept_with_a_warning(last):
         assert len(read(f"{HEAD}{OF_A}{last}\n")) == 5
 
 
+@pytest.mark.slow
 @given(st.integers(0, 999), st.sampled_from(["site,pass,a,b", "site,x,a,b"]))
 def test_small_counts_that_add_up_by_chance_are_records(seed, header):
     rng = np.random.default_rng(seed)

@@ -200,6 +200,7 @@ def written_by_pandas(table, kind):
     return buffer.getvalue()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "repeat"), [("csv", 1), ("csv", 50), ("excel", 1)])
 @pytest.mark.parametrize(
     "unit",

@@ -22,6 +22,7 @@ def banks():
     return logbook((8,) * 5, noise=0.05).round({"catch": 0})
 
 
+@pytest.mark.slow
 @ANY_Q
 @pytest.mark.filterwarnings("ignore:Left out of the fit")
 @pytest.mark.parametrize(("model", "options"), POOLS)
@@ -70,6 +71,7 @@ def test_an_unvisited_site_is_no_part_of_a_sample(tmp_path):
     assert "not fished are left out" in fit.report(tmp_path / "page.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_pool_of_a_few_fish_a_site_finds_the_multinomial_q(seed):
     rng = np.random.default_rng(seed)
@@ -83,6 +85,7 @@ def test_a_pool_of_a_few_fish_a_site_finds_the_multinomial_q(seed):
     assert_allclose(found.q.median(), right.x, rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [

@@ -94,6 +94,7 @@ def test_unclear_sites_and_periods_are_refused_with_the_remedy(table, by, abunda
         fit.total(total_by, complete=True)
 
 
+@pytest.mark.slow
 def test_a_table_of_every_visit_is_what_true_stands_for():
     fit = model()
     listed = fit.total(
@@ -123,6 +124,7 @@ def test_unsampled_habitat_is_predicted_with_limits_that_hold():
     assert np.mean(held) >= 0.875
 
 
+@pytest.mark.slow
 def test_a_table_has_its_own_units_types_and_labels():
     table = VISITS.assign(
         site=pd.Categorical(VISITS.site), kind=np.where(VISITS.site % 2, "b", "a")
@@ -158,11 +160,13 @@ def test_a_table_that_cannot_be_counted_says_why(change, message):
         fit.total(complete=change(WHOLE[["site", "year", "area"]]))
 
 
+@pytest.mark.slow
 def test_a_sampled_unit_with_another_area_draws_a_warning():
     with pytest.warns(dpl.DepletionWarning, match="disagrees with the fitted data about 'area'"):
         model().total(complete=WHOLE.assign(area=10 * WHOLE.area))
 
 
+@pytest.mark.slow
 def test_a_missed_site_keeps_its_area_although_another_was_measured_again():
     table = WHOLE.assign(area=WHOLE.area + 5 * WHOLE.eval("site == 0 and year > 2003"))
     found = model(table.query("site != 4 or year != 2002")).total("year", complete=True)
@@ -171,6 +175,7 @@ def test_a_missed_site_keeps_its_area_although_another_was_measured_again():
         model(table.query("site != 0 or year != 2002")).total("year", complete=True)
 
 
+@pytest.mark.slow
 def test_the_lower_limit_of_a_year_without_visits_is_that_of_a_lognormal():
     fit = model(survey(years=20, sd_year=1), f"~ {RANDOM}")
     sd = fit.coefficients().set_index("term").estimate["sd[year]"]
@@ -232,6 +237,7 @@ def test_a_report_takes_the_same_declarations(species, tmp_path):
     assert "Predicted" not in page(model(VISITS[:20]), complete=False)
 
 
+@pytest.mark.slow
 def test_predicted_units_have_their_own_weight():
     table = survey(species=["dace", "eel"])
     table["grams"] = table.species.map({"dace": 20.0, "eel": 400.0})
@@ -263,6 +269,7 @@ def test_a_code_that_lost_its_zeros_keeps_its_site_effect():
     assert_allclose(fit.total(complete=WHOLE)[N0], fit.total(complete=True)[N0], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_blank_row_is_no_site_and_no_year():
     fit = model(VISITS.reindex([*VISITS.index, -1]), errors="ignore")
     assert_allclose(

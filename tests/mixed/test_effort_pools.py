@@ -21,6 +21,7 @@ def fitted(log, formula, q, **options):
     return log.depletion.model(formula, by="bank", q=q, keep="stock", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("random", ["", " + (1 | bank)"])
 def test_catches_without_noise_give_the_truth(random):
     log = banks(warmth=0.3).query("bank > 2 or day <= bank")
@@ -78,6 +79,7 @@ def test_one_q_agrees_with_its_closed_form(model, term):
     assert_allclose(general.tidy().estimate, exact.tidy().estimate, rtol=1e-6)
 
 
+@pytest.mark.slow
 @each_model
 def test_limits_hold_and_pooling_helps(model):
     log = banks(n=400, periods=6, noise=0.2, tau=0.4).query("bank % 10 > 0 or day == 0")
@@ -130,6 +132,7 @@ def test_units_change_no_figure():
     assert_allclose(tonnes[NUMBERS] * ([1000] * 4 + [1] * 4), kg.iloc[:, 2:10], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", ["~ 1", "~ (1 | .)", "~ 0 + offset(log(0.2))"])
 def test_many_tiny_stocks_add_up_without_bias(q):
     log = dpl.simulate(15, 0.2, 1, periods=5, replicates=2000, seed=0)

@@ -48,6 +48,7 @@ def test_mistakes_are_named(formula, options, message):
         pool(sites(n=5), formula, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", ["(1|site) + species + z", "q ~ 1 + species + (1 | `site`) + z"])
 def test_the_random_intercept_may_stand_anywhere(q):
     assert_frame_equal(pool(sites(), q=q).estimates(), pool(sites(), q=Q).estimates())
@@ -122,6 +123,7 @@ def test_dask_shares_q_within_a_key_and_refuses_a_formula():
         lazy.fit(REMOVAL, q=Q, **options)
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, capsys):
     sites().to_csv(path := tmp_path / "sites.csv", index=False)
     keys = ["--by", "site,species", "--time", "pass", "--format", "csv"]

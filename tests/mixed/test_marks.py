@@ -67,6 +67,7 @@ def test_a_pool_maximises_the_likelihood_of_the_marked_and_the_rest(table):
     assert_allclose(fit.estimates().n0, stocks, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"abundance": "~ 1"}, {"q": "~ I(pass > 1) + (1 | .)"}, {"q": "~ (1 | crew) + (1 | .)"}],
@@ -91,6 +92,7 @@ def test_without_them_the_total_misses(fish, table):
     assert only(plain.total()).n0_high < len(fish)
 
 
+@pytest.mark.slow
 def test_every_way_of_keeping_the_marks_gives_the_same(table):
     expected = table.depletion.fit(MARKS, by="site")[NUMBERS]
     rows = long_form(table).sample(frac=1, random_state=0)

@@ -54,6 +54,7 @@ def test_the_bordered_inverse_is_numpys():
     assert_allclose(found.log_det, np.linalg.slogdet(known)[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("year", ["year", "I(year - 2005)"])
 def test_it_matches_glmmtmbs_restricted_likelihood(year):
     formula = ABUNDANCE.replace("~ year", f"~ {year}")
@@ -73,6 +74,7 @@ def test_a_level_for_each_visit_matches_glmmtmb():
     assert_allclose(found.estimate[["sd[site]", "sd[.]"]], [0.8157, 0.3454], rtol=0.01)
 
 
+@pytest.mark.slow
 @TOO_SIMPLE
 @pytest.mark.filterwarnings("ignore:The data cannot identify log")
 def test_a_factor_of_many_levels_is_statsmodels_glm():
@@ -126,6 +128,7 @@ def test_random_effects_are_the_true_ones_within_their_errors():
     assert 0.7 < np.std((sites.estimate - truth) / sites.std_error) < 1.2
 
 
+@pytest.mark.slow
 @TOO_SIMPLE
 def test_a_lone_intercept_has_the_levels_that_laplace_gives_it():
     table = replace(USUAL, sd_capture=0.5).survey(0)
@@ -137,6 +140,7 @@ def test_a_lone_intercept_has_the_levels_that_laplace_gives_it():
     assert_allclose(lone.std_error, laplace.std_error, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_a_random_slope_is_found_whatever_the_years_origin_and_unit():
     table = replace(USUAL, fish=200).survey(1)
     slopes = np.random.default_rng(0).normal(0, 0.05, 60)
@@ -210,6 +214,7 @@ def test_effort_models_take_crossed_terms(formula, own):
     assert (quota.quota > 0).all()
 
 
+@pytest.mark.slow
 def test_a_complete_total_counts_every_site_in_every_year():
     fit = model()
     found, seen = fit.total("year", complete=True), fit.total("year")
@@ -224,6 +229,7 @@ def test_a_complete_total_counts_every_site_in_every_year():
     assert_frame_equal(again.random_effects(), fit.random_effects())
 
 
+@pytest.mark.slow
 def test_blank_rows_and_nested_keys_are_the_same_visits():
     known = model().total("year", complete=True)
     blank = TABLE.assign(**{p: TABLE[p].where(TABLE.visited) for p in ("p1", "p2", "p3")})
@@ -261,6 +267,7 @@ def test_a_visits_own_labels_make_no_visits(by):
     assert_frame_equal(found, model().total("year", complete=True), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", ["date", "visit"])
 def test_repeat_visits_are_not_spread_over_every_site(label):
     fit = model(labelled(pd.concat([VISITS, VISITS.head(2)])), by=["site", "year", label])
@@ -275,6 +282,7 @@ def test_sites_are_not_invented_where_no_key_is_known_as_the_time():
         model(table, by=["river", "site", "jahr"], **formulas).total(complete=True)
 
 
+@pytest.mark.slow
 def test_a_cube_with_missed_visits_is_fitted_as_its_frame_is():
     import depletion_formula.xarray  # noqa: F401
 
@@ -298,6 +306,7 @@ def test_sites_with_trends_of_their_own_are_named():
         model(table.assign(area=table.area * np.exp(slopes[table.site] * (table.year - 2011.5))))
 
 
+@pytest.mark.slow
 def test_a_column_that_changes_between_visits_is_named():
     fit = model(
         VISITS.assign(area=VISITS.area * np.random.default_rng(0).uniform(0.9, 1.1, len(VISITS)))
@@ -322,6 +331,7 @@ def test_an_omitted_term_is_named(options, named):
     assert not fit.diagnose().query("check == 'omitted_term'").passed.any()
 
 
+@pytest.mark.slow
 def test_levels_of_their_own_do_not_pass_for_an_omitted_term():
     table = replace(USUAL, sites=600, years=3, fish=8, sd_capture=0, sd_own=0.8).survey(0)
     fit = model(table, q="~ (1 | .)", abundance=None)
@@ -384,6 +394,7 @@ def test_errors_name_the_cure(abundance, message):
         model(abundance=abundance)
 
 
+@pytest.mark.slow
 def test_what_a_fit_lacks_is_refused_with_the_cure():
     fit = model(abundance=None)
     with pytest.raises(dpl.DepletionError, match="Fit with one, such as"):
@@ -394,6 +405,7 @@ def test_what_a_fit_lacks_is_refused_with_the_cure():
         model(q=None, abundance=None, errors="ignore").random_effects()
 
 
+@pytest.mark.slow
 def test_the_plot_has_the_totals_and_their_trend():
     fit = model()
     axes, slope = fit.plot("totals", by="year"), terms(fit).estimate.year
@@ -405,6 +417,7 @@ def test_the_plot_has_the_totals_and_their_trend():
         fit.plot("totals")
 
 
+@pytest.mark.slow
 def test_a_complete_total_predicts_a_visit_with_a_missing_catch():
     programme = Programme(sites=12, years=6, missed=0.1)
     table = programme.survey(0)

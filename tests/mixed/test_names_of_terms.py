@@ -42,6 +42,7 @@ def test_a_covariate_may_have_the_name_of_a_parameter(name, formulas):
     assert printed(fit) == printed(plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["q", "n0", "cpue0", "rho"])
 def test_a_summary_lists_a_covariate_beside_the_parameter_of_its_name(name):
     def printed(covariate):

@@ -120,6 +120,7 @@ def test_each_option_and_pair_finds_a_known_fishery(pool, names):
     assert_allclose(rest.stock, left * growth, rtol=3 * rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The forecast may be far off")  # there is no noise to test
 def test_a_forecast_follows_the_season_to_come():
     truth = {"m": 0.02, "beta": 0.8, "pulses": {5: 3e4}}
@@ -132,6 +133,7 @@ def test_a_forecast_follows_the_season_to_come():
 NOISY = in_season.Fishery(full=12, begun=2)
 
 
+@pytest.mark.slow
 def test_a_vanishing_mortality_gives_the_closed_pool():
     log = replace(NOISY, m=0).fish(0)[0]
     closed, opened = (replace(NOISY, options=f"m={m}").fit(log) for m in (0, 1e-9))
@@ -178,6 +180,7 @@ def test_an_option_is_not_read_off_the_skew_of_q(options, term):
     assert abs(found.estimate - term) < 3 * found.std_error
 
 
+@pytest.mark.slow
 def test_each_value_that_is_given_has_a_parameter_of_its_own():
     kinds = {"crab": 0.01, "squid": 0.04}
     log = pd.concat(seasons(m=m).assign(kind=kind, told=m * 1.2) for kind, m in kinds.items())
@@ -227,6 +230,7 @@ def test_covariates_units_and_a_pickle_combine():
     assert_frame_equal(*(f.quota("10 t", periods=5).depletion.strip_units() for f in (again, fit)))
 
 
+@pytest.mark.slow
 def test_a_known_stock_is_exact_and_tells_the_others_their_q():
     log = seasons(sigma=0.1, m=0.02).query("period <= 3")
     found = model(log, "m=0.02, n0=survey", share_q=True).estimates()
@@ -242,6 +246,7 @@ def test_an_option_that_no_season_shows_is_named():
     assert fit.tidy().query("term == 'alpha'").estimate.isna().all()
 
 
+@pytest.mark.slow
 def test_a_survey_of_one_season_may_have_an_sd_of_its_own():
     log = NOISY.fish(0)[0].assign(survey=lambda d: d.survey.where(d.season == 12))
     fishery = replace(NOISY, options="m=0.01, n0=estimate(survey, sd=se)")
@@ -250,6 +255,7 @@ def test_a_survey_of_one_season_may_have_an_sd_of_its_own():
     assert found.n0_high < 1.3 * log.survey.max()
 
 
+@pytest.mark.slow
 def test_a_survey_in_the_wrong_unit_is_named():
     log = NOISY.fish(0)[0].assign(survey=lambda d: d.survey * np.where(d.season == 12, 10, 1))
     with pytest.warns(dpl.DepletionWarning, match="given for n0 is far .* in season 12"):
@@ -275,6 +281,7 @@ def test_a_pool_that_hardly_falls_claims_no_vast_stock(seed):
     assert (fishery.fit(log).estimates().n0_low < n0).all()
 
 
+@pytest.mark.slow
 def test_a_mortality_that_the_catches_hardly_tell_warns():
     fishery = in_season.Fishery("m=estimate()", full=8, begun=1, hazard=0.6)
     with pytest.warns(dpl.DepletionWarning, match="say little about m"):

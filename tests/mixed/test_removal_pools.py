@@ -102,6 +102,7 @@ def test_with_a_known_q_the_uncaught_are_negative_binomial():
     assert_allclose(found.n0, [0, 8, 80, 800])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"abundance": "~ species"}])
 @pytest.mark.parametrize("random", ["(1 | .)", "(1 | site:species)"])
 def test_limits_hold_with_sites_fished_once_or_empty(options, random):
@@ -155,6 +156,7 @@ def test_a_shared_q_is_an_intercept_for_each_pool():
     assert_allclose(each.estimates()[NUMBERS][::2], alone[NUMBERS], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::depletion_formula.DepletionWarning")
 @pytest.mark.parametrize(
     "options", [{"q": "~ 1"}, {"q": "~ z"}, {"q": "~ (1 | .)"}, {"abundance": "~ 1"}]
@@ -239,6 +241,7 @@ def test_capture_that_falls_is_found_and_the_advice_mends_it():
     assert mended.diagnose().query("check == 'first_pass'").passed.all()
 
 
+@pytest.mark.slow
 def test_sites_that_only_differ_do_not_look_like_falling_capture():
     fit = pool(sites(n=1000, tau=0.8), q="~ species + (1 | .)")
     assert fit.diagnose().query("check == 'first_pass'").passed.all()

@@ -34,6 +34,7 @@ def test_a_shared_error_is_that_of_the_delta_method():
     assert_allclose(found.n0_se, one * two * np.sqrt(one + two) / (one - two) ** 2, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [(LESLIE, {}), ("~ delury(catch, effort)", {}), (LESLIE, {"share_q": "region"})],

@@ -56,6 +56,7 @@ def test_a_part_of_a_pool_feels_the_weather_of_the_rest():
     assert covers(fit.estimates(), stock.ravel()) < 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"share_q": "survey"}])
 @pytest.mark.parametrize("banks", [2, 8, 40])
 def test_calm_weather_costs_next_to_no_width(banks, options):
@@ -90,6 +91,7 @@ def test_different_years_share_nothing(log, options):
     assert_frame_equal(fit.total(), unaware(fit))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", POOLS)
 def test_dates_numbers_and_no_time_agree(log, options):
     dated = log.assign(day=pd.Timestamp("2020-06-01") + pd.to_timedelta(log.day, "D"))
@@ -144,6 +146,7 @@ def test_awkward_groups_leave_the_weather_of_the_rest(log, options):
     assert 0 < fit.total().n0_low[0] < unaware(fit).n0_low[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", POOLS)
 def test_an_exact_fit_has_no_weather(options):
     log = pd.concat(dpl.simulate(1e4, 0.1, 1, periods=8, seed=0).assign(bank=b) for b in range(3))
@@ -152,6 +155,7 @@ def test_an_exact_fit_has_no_weather(options):
     assert_frame_equal(fit.total(), unaware(fit))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("weather", "least", "most"), [(0.2, 0.95, 1), (0, 0, 0.03)])
 def test_a_pools_quota_says_that_it_shares_its_weather(weather, least, most):
     fit = model(Banks(weather=weather).fish(200)[0], share_q="survey")

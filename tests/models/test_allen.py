@@ -22,6 +22,7 @@ def test_a_ratio_of_one_is_weighted_leslie(banks):
     assert found[0].status.tolist() == found[1].status.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ratio", [0.6, 0.9, 1.0, 1.03, 1.2, 1.5])
 @pytest.mark.parametrize("q", [2e-4, 2e-3])
 def test_exact_catches_give_back_the_truth(ratio, q):

@@ -57,6 +57,7 @@ def test_recruits_may_change_from_step_to_step():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The (quota|forecast) may be far off")  # there is no noise
 @pytest.mark.parametrize(
     ("truth", "options", "arrived"),
@@ -78,6 +79,7 @@ def test_a_search_finds_a_pulse_that_takes_time():
     assert_allclose(found[["n0", "pulse[11]"]], [1e5, 8e4], rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", [3, 701, 1497])
 def test_a_search_of_a_long_season_finds_the_day(row):
     log = season(np.resize(EFFORT, 1500), q=2e-5, sigma=0.02, pulses={row: 4e4})
@@ -92,6 +94,7 @@ def test_a_long_forecast_has_the_limits_of_short_ones():
         assert_allclose(whole.iloc[steps - 1], fit.forecast(effort[:steps]).iloc[-1], rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_recruits_have_the_unit_of_the_catch():
     log = season(recruits=2000).depletion.with_units(catch="kg", effort="hook")
     fit = model(log, "recruits=estimate('2 t/day', sd='0.01 t/day')", **DAILY)
@@ -108,6 +111,7 @@ def test_a_quota_that_allows_for_recruits_does_not_overfish():
         assert float(arrivals.cell(fishery, 100)["overfishes"].rstrip("%")) <= 7
 
 
+@pytest.mark.slow
 def test_arrivals_that_leave_the_stock_unbounded_are_named():
     log = season(np.full(30, 40), recruits=3500, replicates=10)
     fit = model(log, "recruits=estimate()", by="replicate", errors="ignore")
@@ -185,6 +189,7 @@ def test_a_pulse_arrives_in_a_month_that_has_no_row(closed):
     assert_allclose(*(fit.predict().stock for fit in fits), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_recruits_give_no_quota_where_nothing_falls():
     log = season(np.full(30, 40), q=1e-5 * np.linspace(1, 2, 30) ** 3)
     fit = model(log, "m=0.01, recruits=estimate()", errors="ignore")

@@ -19,6 +19,7 @@ def fished(hazard, n0=1000.5):
     return -np.diff(n0 * np.exp(-np.cumsum(hazard)), prepend=n0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [0.002, 0.03, 0.15])
 @pytest.mark.parametrize("term", ["x", "offset(0.7 * x)"])
 def test_catches_without_noise_give_the_truth(q, term):
@@ -75,6 +76,7 @@ def written_out(catch, rhos):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ar1", "rhos"),
     [

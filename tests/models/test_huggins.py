@@ -76,6 +76,7 @@ def test_animals_that_are_alike_are_a_pool_of_removal(fish, q):
     assert_allclose(found[NUMBERS], expected[NUMBERS], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", ["~ log(length) + (1 | .)", "~ log(length) + (1 | crew) + (1 | .)"])
 def test_random_terms_hold_a_known_stock_and_its_weight(q):
     every = BY_SITE.fished(1)
@@ -103,6 +104,7 @@ def test_order_labels_units_and_batches_change_nothing(fish, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blank", [np.nan, 0])
 def test_unmeasured_fish_are_counted_even_if_they_came_late(blank):
     survey = replace(BY_SITE, sd_site=0, sites=100)
@@ -183,6 +185,7 @@ def test_mistakes_are_named(fish, formula, options, message):
         fish.depletion.fit(formula, **{"by": "site"} | options)
 
 
+@pytest.mark.slow
 def test_the_plot_has_each_fishs_chance_of_capture(fish):
     fit = fish.depletion.model(HUGGINS, **LENGTH)
     length, chance = fit.plot("capture").lines[0].get_data()
@@ -210,6 +213,7 @@ def test_a_slope_that_few_fish_cannot_pin_leaves_only_the_catch_as_sure():
     assert_allclose([found.n0_low, found.biomass_low], [5, 74.1])
 
 
+@pytest.mark.slow
 def test_passes_that_were_not_fished_draw_a_warning():
     table = BY_SITE.table(BY_SITE.fished(0)).eval("n = 2 + site % 2").query("not `pass` > n")
     options = {"by": "site", "q": BY_SITE.q}
@@ -254,6 +258,7 @@ def by_site(rows):
     return rows.depletion.fit("~ huggins(pass, fished=3)", by="site", errors="ignore")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", ["No fish", " NO CATCH", "no_fish_caught"])
 @pytest.mark.parametrize("dtype", [object, "string", "category"])
 def test_rows_marked_no_fish_are_empty_passes(label, dtype):

@@ -43,6 +43,7 @@ def test_it_gives_the_stocks_of_fishmethods(free, n0):
     assert only(fit.glance())[["free", "df_resid"]].tolist() == [free, 3 - free]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ci", ["profile", "wald", "bootstrap"])
 @pytest.mark.parametrize(("free", "method"), [(0, "moran"), (1, "schnute")])
 def test_its_first_cases_are_morans_and_schnutes(free, method, ci):
@@ -56,6 +57,7 @@ def test_its_first_cases_are_morans_and_schnutes(free, method, ci):
         assert_frame_equal(getattr(ours, table)(), getattr(named, table)())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("catch", CASES)
 def test_the_choice_and_its_limits_are_the_profile_of_aic(catch):
     n = sum(catch) * np.geomspace(1, 1000, 100_000)

@@ -57,12 +57,14 @@ def test_scaling_catch_scales_n0_and_scaling_effort_does_not(formula, log, facto
     )
 
 
+@pytest.mark.slow
 @given(logbooks, st.integers(0, 99))
 def test_row_order_is_irrelevant_with_time(log, seed):
     shuffled = log.sample(frac=1, random_state=seed)
     pd.testing.assert_frame_equal(fit(shuffled, time="day"), fit(log))
 
 
+@pytest.mark.slow
 @given(logbooks)
 def test_kilograms_and_pounds_give_one_stock(log):
     pounds = log.assign(catch=log.catch / 0.45359237).depletion.fit(
@@ -71,6 +73,7 @@ def test_kilograms_and_pounds_give_one_stock(log):
     assert_allclose(pounds.n0.pint.to("kg").pint.magnitude.astype(float), fit(log).n0, rtol=1e-8)
 
 
+@pytest.mark.slow
 @given(logbooks)
 @ANY_EFFECT
 def test_the_input_is_never_changed(log):

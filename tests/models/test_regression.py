@@ -18,6 +18,7 @@ def regression_frame(log, model):
     return log.assign(y=rate if model == "leslie" else np.log(rate), x=running)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["leslie", "delury"])
 @pytest.mark.parametrize("weighted", [False, True])
 def test_weights_and_covariates_match_statsmodels(model, weighted):
@@ -128,6 +129,7 @@ def test_huge_catches_keep_their_precision():
     assert_allclose(huge, plain * 1e9, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["leslie", "delury"])
 @pytest.mark.parametrize("covariate", [False, True])
 @ANY_Q

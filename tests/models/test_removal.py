@@ -91,6 +91,7 @@ def test_limits_of_q_are_where_its_profile_drops(catch):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @ANY_DECLINE
 def test_sparse_rows(method):

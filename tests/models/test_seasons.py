@@ -82,6 +82,7 @@ def test_limits_and_quotas_are_scipys_profiles(free):
     assert_allclose(only(fit.quota(exploitation=0.85, risk=0.1)).quota, most, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_searched_pulse_is_where_scipy_finds_it_and_has_wider_limits():
     log = season(m=0.01, pulses={17: 1.2e4}, sigma=0.06)
     row, known = plain_season.search(log, m=0.01)
@@ -133,6 +134,7 @@ def test_it_finds_a_known_season(truth, options):
     assert_allclose(fit.augment().stock, log.true_stock, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_fleets_share_a_stock_and_may_come_and_go():
     efforts = {"trawl": EFFORT[::-1] / 5 * (np.arange(30) > 9), "pot": EFFORT}
     powers = {"trawl": 0.8, "pot": 1.0}
@@ -148,6 +150,7 @@ def test_fleets_share_a_stock_and_may_come_and_go():
     assert fit.augment().fleet.tolist() == ["pot"] * 10 + ["pot", "trawl"] * 20
 
 
+@pytest.mark.slow
 def test_a_group_has_only_its_own_fleets_and_pulses():
     one = season({"a": EFFORT, "b": EFFORT[::-1]}, 5e-4, pulses={9: 3e4}).assign(year=1)
     other = season({"c": EFFORT}, pulses={20: 3e4}).assign(year=2)
@@ -177,6 +180,7 @@ def test_a_dated_pulse_may_leave():
     assert_allclose(terms(log, "pulses=[12]").estimate["pulse[12]"], -gone, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_closed_days_and_a_rate_with_a_unit():
     effort = EFFORT * ~np.isin(np.arange(30), [5, 6, 7, 20])
     log = exact(effort, m=0.014, pulses={7: 2e4}).query("effort > 0")
@@ -214,6 +218,7 @@ def test_defaults_that_are_written_out_give_the_closed_model():
     assert_allclose(model(log, "m=1e-9").estimates()[NUMBERS], written[NUMBERS], rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:No estimate")
 @pytest.mark.parametrize(
     ("log", "options", "loose"),
@@ -289,6 +294,7 @@ def test_the_checks_advise_the_options():
     )
 
 
+@pytest.mark.slow
 def test_plots_mark_pulses_and_fleets_and_bound_an_open_stock():
     log = season({"a": EFFORT, "b": EFFORT[::-1]}, 5e-4, m=0.01, pulses={9: 3e4})
     fit = model(log, "fleet=fleet, m=0.01, pulses=[9]", time="period")
@@ -314,6 +320,7 @@ def test_limits_hold_in_a_few_seasons(kind):
     assert found["no_convergence"] == 0
 
 
+@pytest.mark.slow
 def test_a_fleet_without_a_catch_is_left_out():
     log = season(m=0.01, rho=0.6).assign(fleet="trap")
     idle = log.iloc[[4]].assign(fleet="line", catch=0.0)
@@ -341,6 +348,7 @@ def test_trips_taken_as_steps_warn():
         model(trips, "m=0.01")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", ["2e5", "estimate(2e5, sd=1e4)"])
 def test_knowledge_that_the_catches_contradict_warns(known):
     with pytest.warns(dpl.DepletionWarning, match="catches contradict"):
@@ -348,6 +356,7 @@ def test_knowledge_that_the_catches_contradict_warns(known):
     assert not fit.diagnose().set_index("check").passed["outside_knowledge"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("beta", "passes"), [(0.4, False), (0.8, True)])
 def test_a_very_low_beta_fails_a_check(beta, passes):
     checks = model(season(q=5e-4, beta=beta, sigma=0.003), "beta=estimate()").diagnose()

@@ -121,6 +121,7 @@ def test_the_same_call_gives_the_same_tables(release, name):
     assert_same(record.tables(fit), stored["tables"], emptied * name.startswith("removal"), only)
 
 
+@pytest.mark.slow
 def test_the_published_banks_open_from_format_1():
     fits = pd.read_pickle(ROOT / "tests" / "reference" / "fit-format-1.pickle")
     assert {fit.estimates().model[0] for fit in fits} == {

@@ -47,6 +47,7 @@ def test_every_kind_of_table_opens_without_pyarrow():
     assert done.stdout.decode().splitlines() == [expected] * len(fits), done.stderr.decode()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", TABLES.values(), ids=TABLES)
 def test_with_pyarrow_the_types_come_back(table):
     fit = model(table)

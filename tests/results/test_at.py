@@ -99,6 +99,7 @@ def test_a_value_beyond_the_data_warns():
         fit.predict(at={"temp": 68})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("at", "message"),
     [

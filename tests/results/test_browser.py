@@ -52,6 +52,7 @@ def test_it_loads_its_pictures_with_no_request_and_no_error(browser, path):
     assert min(widths) > 0
 
 
+@pytest.mark.slow
 def test_on_a_phone_nothing_is_cut_off_and_each_cell_has_its_header(browser, path):
     page, _ = opened(browser, path, PHONE)
     assert page.evaluate(OVERFLOWING) == []

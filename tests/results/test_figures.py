@@ -41,6 +41,7 @@ def test_digits_follow_the_limits(figure, text):
     assert figure.format_with_ci() == text
 
 
+@pytest.mark.slow
 @given(st.floats(1e-6, 1e13), st.floats(1e-3, 0.99), st.floats(1e-3, 50), st.floats(0, 1))
 def test_rounding_keeps_the_order_the_floor_and_most_of_the_width(value, down, up, floor):
     low, high = value * (1 - down), value * (1 + up)
@@ -66,6 +67,7 @@ def test_a_trend_in_words(percents, text):
     assert describe_trend(np.log1p(np.array(percents) / 100 * 1.001), "Year") == text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["generalized(catch, effort)", "leslie(catch, effort, ar1=True)"])
 @pytest.mark.parametrize("ci", ["profile", "wald"])
 def test_a_summary_has_nothing_impossible_and_no_end_of_a_grid(banks, model, ci):

@@ -87,6 +87,7 @@ def test_augment_has_the_contracts_columns(banks):
     assert_allclose(periods.stock[:2], [285_020.40, 285_020.40 - 2133], atol=0.005)
 
 
+@pytest.mark.slow
 def test_reprs_are_short_and_escape_the_users_text(banks):
     fit = banks.assign(bank="<b>" + banks.bank).depletion.model(
         f"{LESLIE} + I(effort<900)", by="bank", errors="ignore"

@@ -22,6 +22,7 @@ def texts(fit):
     return repr(fit), fit._repr_html_(), fit.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make_fit", "method"),
     [

@@ -100,6 +100,7 @@ def test_an_unmistakable_rise_leaves_only_the_catch_as_a_lower_limit(call):
     assert_allclose(estimates.n0_low, estimates.removed)
 
 
+@pytest.mark.slow
 def test_a_weak_fit_whose_best_stock_is_infinite_says_that_it_has_no_quota():
     fit = model(seasons(0, [0.0]), "generalized(catch, effort, m=estimate(0.01, sd=0.01))")
     assert fit.estimates().status[0] == "weak"
@@ -122,6 +123,7 @@ def test_in_a_lightly_fished_pool_limits_are_nested_and_the_level_changes_no_quo
         assert_allclose(fit.quota(100).stock_low, exact, rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", ["~ 1", "~ (1 | .)"])
 @pytest.mark.parametrize("call", ["leslie(catch, effort)", "generalized(catch, effort)"])
 def test_a_clear_rise_in_a_pool_is_no_evidence_of_a_large_stock(call, q):

@@ -55,6 +55,7 @@ def test_composition_is_each_categorys_share(laysan):
         laysan.depletion.model("~ leslie(legal, effort)").plot("composition")
 
 
+@pytest.mark.slow
 def test_facets_are_capped_and_can_be_chosen():
     fit = logbook([8] * 30).depletion.model(LESLIE, by="bank")
     with pytest.warns(dpl.DepletionWarning, match="first 24 of 30.*groups="):
@@ -85,6 +86,7 @@ def test_dollars_stay_text_and_a_failed_group_is_drawn(kind):
     assert any(name in text.get_text() for text in figure.findobj(plt.Text))
 
 
+@pytest.mark.slow
 def test_a_retrospective_keeps_its_lower_limit_in_the_frame_and_has_one_legend(banks):
     fit = banks.depletion.model(LESLIE, by="bank")
     grid, lows = fit.plot("retrospective"), fit.retrospective().groupby("bank").n0_low.max()
@@ -129,6 +131,7 @@ def test_points_are_light_on_a_dark_style():
     assert axes.collections[0].get_facecolor()[0, :3].min() > 0.7
 
 
+@pytest.mark.slow
 def test_a_reports_pictures_are_the_same_under_any_style():
     solved = dpl.model(logbook(), LESLIE)._state
     with plt.style.context(["dark_background", {"text.usetex": True, "savefig.bbox": "tight"}]):

@@ -33,6 +33,7 @@ def test_a_forecast_is_the_rest_of_a_known_season(call, truth):
     assert_allclose(found.stock, log.true_stock[41:], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_forecast_of_fleets_takes_each_ones_effort():
     efforts, qs = {"pot": EFFORT, "net": EFFORT[::-1]}, {"pot": 3e-4, "net": 9e-4}
     log = dpl.simulate(1e5, qs, efforts, noise="lognormal", sigma=0.002, seed=0)
@@ -59,6 +60,7 @@ def test_a_further_pass_takes_its_share():
     assert_allclose(fit.forecast(1, periods=2).catch, [100, 50], rtol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CLOSED)
 def test_no_effort_leaves_the_predicted_stock_and_its_limits(name):
     fit, columns = (
@@ -127,6 +129,7 @@ def test_a_fit_that_is_plainly_wrong_warns_and_a_failed_one_is_blank():
     assert found.stock_low.isna().tolist() == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "call", "message"),
     [
@@ -171,6 +174,7 @@ def test_a_stock_under_its_catch_has_no_quota_and_a_weak_one_a_warning():
     assert (found.status, found.quota) == ("weak", found.stock_low - 100)
 
 
+@pytest.mark.slow
 def test_failed_names_knowledge_that_the_catches_contradict():
     log, formula = logbook(noise=0.03), "~ generalized(catch, effort, n0=estimate({}, sd=300))"
     assert log.depletion.model(formula.format(10_000)).quota(1).failed[0] == ""
@@ -180,6 +184,7 @@ def test_failed_names_knowledge_that_the_catches_contradict():
     assert found.columns[-1] == "failed"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "truth"),
     [

@@ -53,6 +53,7 @@ def report(tmp_path):
     return lambda fit, **options: Page(fit.report(tmp_path / "page.html", **options))
 
 
+@pytest.mark.slow
 def test_it_leads_with_the_published_estimates_and_their_verdicts(report, banks):
     page = report(banks.depletion.model(LESLIE, by="bank", units={"catch": "lobster"}))
     headers, laysan, first, second = page.tables[0]
@@ -66,6 +67,7 @@ def test_it_leads_with_the_published_estimates_and_their_verdicts(report, banks)
     assert not plt.get_fignums()
 
 
+@pytest.mark.slow
 def test_it_needs_nothing_else_and_text_stays_text(report):
     evil = '"><script>alert(1)</script>&amp; $x^$ 日本'
     log = logbook((9, 9)).assign(bank=lambda d: d.bank.map({0: evil, 1: "b"}))
@@ -79,6 +81,7 @@ def test_it_needs_nothing_else_and_text_stays_text(report):
         assert not any(name.startswith("on") for name in attributes)
 
 
+@pytest.mark.slow
 def test_its_call_redoes_the_fit_even_from_a_pickle(report):
     data = logbook((12, 12)).assign(date=lambda d: pd.to_datetime(d.day, unit="D"))
     options = {"by": ["bank"], "time": "date", "freq": "2D", "subset": "day > k", "env": {"k": 2}}
@@ -91,6 +94,7 @@ def test_its_call_redoes_the_fit_even_from_a_pickle(report):
     assert [row[1] for row in page.tables[3][1:]] == ["Intercept", "sd"]
 
 
+@pytest.mark.slow
 def test_it_lists_the_rows_left_out_and_the_warnings(report):
     log = logbook((9, 9))
     log.loc[11, "effort"], log.loc[4, ["catch", "effort"]] = np.nan, 0
@@ -114,6 +118,7 @@ def test_totals_keep_years_apart(report):
         assert found == pytest.approx(stocks, rel=0.02)
 
 
+@pytest.mark.slow
 def test_many_groups_keep_the_table_and_cap_the_plots(report, monkeypatch):
     monkeypatch.setattr(reliability, "_MAX_PLOTTED_GROUPS", 2)
     page = report(logbook((8,) * 300).depletion.model(LESLIE, by="bank", errors="ignore"))
@@ -134,12 +139,14 @@ def test_every_check_and_status_has_plain_words():
     assert set(reliability._STATUS_VERDICTS) == {status.name for status in Status}
 
 
+@pytest.mark.slow
 def test_a_fit_of_format_1_is_reported(report):
     page = report(pd.read_pickle(ROOT / "tests" / "reference" / "fit-format-1.pickle")[0])
     assert "290,000" in page.text
     assert "an earlier release" in page.text
 
 
+@pytest.mark.slow
 def test_a_failure_leaves_what_was_there(tmp_path, laysan, monkeypatch):
     fit, path = laysan.depletion.model("~ leslie(legal, effort)"), tmp_path / "old.html"
     path.write_text("old")
@@ -152,12 +159,14 @@ def test_a_failure_leaves_what_was_there(tmp_path, laysan, monkeypatch):
     assert [(each.name, each.read_text()) for each in tmp_path.iterdir()] == [("old.html", "old")]
 
 
+@pytest.mark.slow
 def test_a_lower_limit_after_a_jump_is_not_to_be_used(report):
     log = dpl.simulate(10_000, 7e-4, 50, periods=24, sigma=0.05, pulses={12: 5000}, seed=0)
     page = report(log.depletion.model("~ generalized(catch, effort)", errors="ignore"))
     assert page.tables[0][1][-1].startswith("Do not use The catch rate jumped")
 
 
+@pytest.mark.slow
 def test_a_pooled_group_says_when_it_rests_on_the_others(report):
     passes = [[177, 75, 34], [123, 53, 24], [131, None, None], [40, 45, 52]]
     sites = pd.DataFrame(passes, columns=["a", "b", "c"]).rename_axis("site").reset_index()
@@ -169,11 +178,13 @@ def test_a_pooled_group_says_when_it_rests_on_the_others(report):
     assert page.tables[1][1][-1] == "Use with care"
 
 
+@pytest.mark.slow
 def test_wald_limits_without_a_decline_are_no_upper_limit(report, banks):
     page = report(banks.query("bank == 'Necker II'").depletion.model(LESLIE, ci="wald"))
     assert page.tables[0][1][:2] == ["–", "1,581 or more"]
 
 
+@pytest.mark.slow
 def test_a_row_without_weight_is_listed(report):
     page = report(logbook().depletion.model("~ leslie(catch, effort, weights=1 * (day != 9))"))
     assert page.tables[-1][1:] == [["8", "all rows", "9", "not used by this model"]]
@@ -187,6 +198,7 @@ def test_an_open_season_tells_what_arrived_and_what_is_left(report):
     assert f"about {1e4 * np.exp(-1) + 5000 * np.exp(-0.45):,.0f} remained" in page.text
 
 
+@pytest.mark.slow
 def test_it_says_what_no_check_can_see_and_how_much_that_matters(report):
     log = dpl.simulate(1e4, 1e-3, 50, periods=20, noise="none")
     _, fitted, arrivals, losses, *drifts = report(
@@ -198,6 +210,7 @@ def test_it_says_what_no_check_can_see_and_how_much_that_matters(report):
     assert [row[-1][0] for row in drifts] == ["−", "+"]
 
 
+@pytest.mark.slow
 def test_a_kept_area_and_weight_give_density_and_biomass(report):
     sites = pd.DataFrame({"site": ["a", "b"], "p1": [800, 400], "p2": [400, 200], "p3": [200, 100]})
     sites = sites.assign(wetted=[4000, 1000], mean_weight=[20, 50])
@@ -221,6 +234,7 @@ def test_each_animals_weight_and_capture_are_shown(report):
     assert "The probability that an animal is caught" in page.text
 
 
+@pytest.mark.slow
 def test_a_programme_has_its_trend_and_complete_totals(report, monkeypatch):
     monkeypatch.setattr(reliability, "_MAX_PLOTTED_GROUPS", 0)
     options = {
@@ -235,6 +249,7 @@ def test_a_programme_has_its_trend_and_complete_totals(report, monkeypatch):
     assert [int(row[1]) + int(row[2]) for row in page.tables[0][1:]] == [80] * 16
 
 
+@pytest.mark.slow
 def test_a_target_gives_a_quota_that_is_rounded_down(report):
     log = dpl.simulate(1000, 0.001, 100, periods=8, noise="none")  # leaves 449.3
     fit = log.depletion.model("~ generalized(catch, effort)")
@@ -246,6 +261,7 @@ def test_a_target_gives_a_quota_that_is_rounded_down(report):
         report(fit, mean_weight=2)
 
 
+@pytest.mark.slow
 def test_groups_that_would_each_be_a_total_have_none(report):
     log = logbook((9,) * 3).assign(sample=lambda d: d.bank + 10, bank=lambda d: d.bank // 2)
     assert "Totals" not in report(log.depletion.model(LESLIE, by=["bank", "sample"])).text
@@ -268,6 +284,7 @@ def test_a_column_is_taken_for_a_weight_only_if_it_is_the_one_candidate(report, 
     assert report(fit, weight="20 g").tables[0][1][4].startswith("32")
 
 
+@pytest.mark.slow
 @ANY_Q
 def test_a_group_is_compared_with_a_separate_fit_of_its_data_alone(report):
     log, formula = logbook((12, 12, 12), noise=0.02), "~ generalized(catch, effort)"
@@ -279,6 +296,7 @@ def test_a_group_is_compared_with_a_separate_fit_of_its_data_alone(report):
     assert "own catch rate did not fall" in page.tables[0][3][-1]
 
 
+@pytest.mark.slow
 def test_it_names_the_estimator_and_each_distinct_interval_method(report, monkeypatch):
     fit = logbook((9, 9, 9)).depletion.model(LESLIE, by="bank")
     state, text = fit._state, report(fit).text

@@ -104,6 +104,7 @@ def test_avoidance_is_undone_alone_and_pooled(options):
     assert (found.change[1::2] > 0.5).all()
 
 
+@pytest.mark.slow
 def test_under_huggins_and_with_marks():
     survey = Survey(**vars(BY_LENGTH) | {"capture": (0.6, 0.526, 0.451), "sites": 300})
     fish = survey.fished(0)
@@ -156,6 +157,7 @@ def test_a_stored_pool_that_needs_env_says_so(banks):
         pickle.loads(pickle.dumps(fit)).sensitivity()
 
 
+@pytest.mark.slow
 def test_rows_outside_the_fishing_change_nothing_and_a_vast_gap_is_doubted():
     log = season(gain=60)[0]
     padded = log.set_index("day").reindex(range(-30, 100)).fillna({"effort": 0}).reset_index()
@@ -173,6 +175,7 @@ def test_nothing_left_has_no_change():
     assert not np.isinf(found.change).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("days", [21, 24])
 def test_a_drift_is_undone_when_days_are_added_up_into_weeks(days):
     hazard = 0.05 * 1.2 ** (np.arange(days) / (days - 1) - 0.5)

@@ -73,6 +73,7 @@ def test_five_hundred_boats():
     assert_allclose(found.cpue, np.average(power, weights=trips.pots) * 0.9 ** np.arange(20))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("whole", [False, True])
 def test_with_limits_it_completes_catches_by_the_censored_likelihood(whole):
     trips = logbook(boats=4, days=5).round({"catch": 0 if whole else 9})
@@ -131,6 +132,7 @@ def test_errors_under_a_limit_match_the_spread_between_replicates():
     assert found.cpue_se.mean() == pytest.approx(found.cpue.std(), rel=0.15)
 
 
+@pytest.mark.slow
 def test_each_group_is_fitted_as_if_alone():
     parts = {n: logbook(n, *size) for n, size in enumerate([(5, 8), (6, 7), (30, 4), (4, 30)])}
     parts[1] = parts[1].assign(catch=parts[1].catch * 1e-6, bait="cod")
@@ -218,6 +220,7 @@ def test_too_few_exact_trips_give_no_rate():
     assert found[["effort", "cpue", "cpue_se"]].isna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_limits_for_the_stock_hold_when_a_third_of_trips_are_capped():
     found = cell(Fleet(capped=0.35), 100)
     assert found["raw coverage"] < 0.3
@@ -235,6 +238,7 @@ def anglers(size=2.0, extra_zeros=0.25, seed=0):
     return pd.DataFrame(columns).assign(catch=np.minimum(catch, most))
 
 
+@pytest.mark.slow
 def test_small_counts_are_completed_by_a_censored_negative_binomial():
     trips = anglers()
     x = np.asarray(patsy.dmatrix("0 + C(day) + boat", trips))
@@ -276,6 +280,7 @@ def test_rounded_weights_are_not_taken_for_poisson_counts():
     assert_allclose(standardize(trips, "catch ~ 1", limit=10).cpue, means, rtol=0.015)
 
 
+@pytest.mark.slow
 def test_each_group_chooses_between_counts_and_weights_as_if_alone():
     weights = logbook().assign(most=200, catch=lambda d: np.minimum(d.catch, 200))
     parts = [anglers(), weights, anglers(1e6, 0), weights.round(), anglers(seed=1)]

@@ -49,6 +49,7 @@ def test_ordered_labels_keep_their_order_for_the_fit():
     assert found.sort_values("day").day.tolist() == labels
 
 
+@pytest.mark.slow
 def test_units_go_through_to_the_fit():
     trips = CAPPED.assign(most=0.2).depletion.with_units(catch="kg", pots="trap", most="tonne")
     plain = standardize(CAPPED, limit=200)
@@ -189,6 +190,7 @@ def piles_up(trips, **options):
     return any("standardize" in str(warning.message) for warning in seen)
 
 
+@pytest.mark.slow
 def test_fit_names_standardize_where_catches_pile_up():
     trips = Fleet(capped=0.13).fish(20)
     over = trips.catch * np.where(trips.catch == trips.limit, 1 + trips.index % 4 / 100, 1)
@@ -213,6 +215,7 @@ def test_counts_and_boxes_seldom_pile_up(mean):
     assert false_alarms(lambda catch: 25 * np.ceil(catch), mean) < 0.05
 
 
+@pytest.mark.slow
 def test_catches_that_some_round_to_fives_seldom_pile_up():
     def heaped(catch):
         step = np.random.default_rng(0).choice([1, 5], len(catch))
@@ -222,6 +225,7 @@ def test_catches_that_some_round_to_fives_seldom_pile_up():
     assert np.mean([false_alarms(heaped, mean) for mean in MEANS]) < 0.05
 
 
+@pytest.mark.slow
 def test_an_overage_or_a_second_limit_does_not_hide_a_pile():
     trips = Fleet(capped=0.35).fish(10)
     once = trips.catch.where(trips.groupby("season").cumcount() > 0, 1.2 * trips.limit)

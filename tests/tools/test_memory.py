@@ -19,6 +19,7 @@ def grid(fish, **options):
     return fish.depletion.tally("site", "pass", by="species", **{"fished": 3} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("more", "options"),
     [

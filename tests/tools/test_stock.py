@@ -45,6 +45,7 @@ def test_each_target_takes_its_own_source(stocks):
     assert_allclose(by_rate.stock_high, [np.inf, 0.5 / source.q_low.iloc[1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [

@@ -89,6 +89,7 @@ def test_the_columns_of_the_rows_keep_their_units():
         stored("0.2.0", units=given)().total(size="leave", extent=0.1)
 
 
+@pytest.mark.slow
 def test_format_1_says_what_it_cannot_know(process):
     process("case = 20 * kg = cs", "basket = 30 * kg = bsk")
     loads = [stored("format 1", units={"catch": name}) for name in ("case", "basket", "kg")]
@@ -100,6 +101,7 @@ def test_format_1_says_what_it_cannot_know(process):
     assert_allclose(loads[2]().estimates().n0[0].m_as("t"), 0.1)
 
 
+@pytest.mark.slow
 def test_a_worker_reads_units_as_the_caller_does(process):
     pytest.importorskip("cloudpickle")
     two = process("tote = 40 * kg = tt", "mat = 100 * kg").Quantity(2, "tote")
@@ -115,6 +117,7 @@ def test_a_worker_reads_units_as_the_caller_does(process):
     assert_allclose([(1 * make(*parts).units).m_as("kg") for make, parts in dtypes], [40, 100])
 
 
+@pytest.mark.slow
 def test_a_warning_that_pandas_swallows_comes_at_first_use(process, tmp_path):
     process("tote = 40 * kg")
     pd.to_pickle(dpl.model(LOG, EXACT, units={"catch": "tote"}), tmp_path / "fit.pickle")

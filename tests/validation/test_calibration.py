@@ -52,6 +52,7 @@ def test_mixed_noise_on_real_logbooks(season):
         assert abs(found["bias"]) < 0.03 or season.size == 30
 
 
+@pytest.mark.slow
 def test_generalized_allows_for_autocorrelation():
     assert logbooks.cell("generalized", Season("Laysan", rho=0.5), 1500)["n0"] >= 0.91
 

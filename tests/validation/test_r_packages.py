@@ -18,6 +18,7 @@ def test_regressions(model, cumulative):
     assert_allclose(found[[*WALD, "q_se"]], expected[[*WALD, "q_se"]], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_gould_pollock():
     found = reference("effort_cases").depletion.fit("~ gould_pollock(catch, effort)", by="case")
     expected = reference("effort_results").query("model == 'gould_pollock'")
