@@ -40,6 +40,7 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
+@pytest.mark.slow
 @each_page
 def test_page(page, tmp_path):
     run_page(page)
