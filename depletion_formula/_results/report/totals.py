@@ -26,7 +26,14 @@ from ..._fitting import FitState
 from ..._frames.columns import Columns, normalize_name
 from ..._frames.groups import By, as_key_list, factorize_groups, format_label, match_keys
 from ..._frames.name_heuristics import infer_calendar_part, is_place_name
-from ..._messages import DepletionError, DepletionWarning, arg, collect_warnings, format_list
+from ..._messages import (
+    DepletionError,
+    DepletionWarning,
+    arg,
+    collect_warnings,
+    format_list,
+    silence_warnings,
+)
 from ..._numerics.arrays import Array
 from ..._tools.arguments import ESTIMATE_SUFFIXES
 from ..._tools.density import check_area
@@ -117,7 +124,7 @@ class AreaAndWeight:
         if area is not None:
             group_areas = check_area(parse_group_amounts(state, area, "area", needed=False))
         # The section of totals shows any warnings about the weights.
-        with warnings.catch_warnings(action="ignore"), collect_warnings():
+        with silence_warnings():
             body_weights = BodyWeights.from_fit(state, weight, weight_se, state.keys)
         source_note = f"{area_note} {weight_note}".strip()
         if body_weights is None:
